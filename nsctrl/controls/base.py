@@ -1,0 +1,157 @@
+"""What the schemes share: the control as values on patches of cells, and sums over them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import FIAT
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from ufl.core.expr import Expr
+
+from .. import parallel
+from ..fem import cells
+from ..fem.cells import Space
+from ..settings import Settings
+from .law import ControlLaw
+
+# Patches hold about this many values, so that their arrays stay in cache.
+PATCH_VALUES = 200_000
+
+
+@cache
+def bernstein(dimension: int, degree: int) -> Any:
+    return FIAT.Bernstein(FIAT.ufc_simplex(dimension), degree)
+
+
+def apply(values: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """values @ table, as one matrix product in place of one for each cell."""
+    return (values.reshape(-1, values.shape[-1]) @ table).reshape(*values.shape[:-1], -1)
+
+
+def batches(chosen: np.ndarray, values_per_cell: int) -> Iterator[np.ndarray]:
+    """The indices of a mask, a patch at a time."""
+    indices, size = np.flatnonzero(chosen), 1 + PATCH_VALUES // values_per_cell
+    for start in range(0, len(indices), size):
+        yield indices[start : start + size]
+
+
+class Patch(ABC):
+    """Cells on which the control is stored alike, with shape (cells, components, values)."""
+
+    cells: np.ndarray
+    table: np.ndarray  # From a velocity's coefficients on a cell to these values.
+
+    def sample(self, coefficients: np.ndarray) -> np.ndarray:
+        return apply(coefficients[self.cells], self.table)
+
+    def follow(self, law: ControlLaw, z: np.ndarray) -> np.ndarray:
+        """The control that belongs to an adjoint velocity with coefficients z."""
+        return self.project(law, self.sample(z) / -law.alpha, 1 / law.alpha)
+
+    @abstractmethod
+    def weigh(self, u: np.ndarray) -> np.ndarray:
+        """The mass matrix times u."""
+
+    @abstractmethod
+    def project(self, law: ControlLaw, g: np.ndarray, step: float) -> np.ndarray:
+        """`law.project`, within this scheme's control space."""
+
+    @abstractmethod
+    def inactive_mass(self, is_free: np.ndarray) -> np.ndarray:
+        """M_I on each cell and component, in the velocity's basis."""
+
+
+class Control(NamedTuple):
+    """What the rest of the solver needs to know of a control."""
+
+    load: np.ndarray  # (u, v)
+    cost: float  # (α/2)‖u‖² + β Σᵢ‖uᵢ‖₁
+    active_fraction: float
+
+
+class Scheme(ABC):
+    """How the control follows from the adjoint velocity on one mesh."""
+
+    def __init__(
+        self, space: Space, law: ControlLaw, region: fd.Function | None, settings: Settings
+    ) -> None:
+        self.space, self.law, self.settings = space, law, settings
+        self.element = cells.scalar_element(space)
+        self.dimension = space.block_size
+        self.volumes = cells.volumes(cells.vertices(space.mesh()))
+        self.bernstein = bernstein(self.dimension, self.element.degree())
+        nodal_values = cells.tabulate(self.bernstein, cells.reference_nodes(self.element))
+        self.to_bernstein = np.linalg.inv(nodal_values)
+        # The control region's indicator at the data rule's points.
+        self.region = np.ones((len(self.volumes), 1, 1), dtype=bool)
+        if region is not None:
+            self.region = cells.cell_coefficients(region) > 0
+        self.is_inside = self.region.all(axis=(1, 2))
+        self.is_cut = self.region.any(axis=(1, 2)) & ~self.is_inside
+
+    @abstractmethod
+    def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:
+        """Patches that cover the control region, suited to z, or to any control if it is None."""
+
+    @abstractmethod
+    def field(self, z: fd.Function) -> Expr:
+        """The control that belongs to z, not yet cut off outside the control region."""
+
+    @property
+    @abstractmethod
+    def unknowns(self) -> int:
+        """What the control adds to ndof."""
+
+    def following(self, z: fd.Function) -> Iterator[tuple[Patch, np.ndarray]]:
+        coefficients = cells.cell_coefficients(z)
+        return (
+            (patch, patch.follow(self.law, coefficients)) for patch in self.patches(coefficients)
+        )
+
+    def summarise(self, values: Iterable[tuple[Patch, np.ndarray]]) -> Control:
+        load = np.zeros((len(self.volumes), self.dimension, self.element.space_dimension()))
+        sums = np.zeros(3)
+        for patch, u in values:
+            weighted, weights = patch.weigh(u), patch.weigh(np.ones_like(u[:, :1]))
+            load[patch.cells] = apply(weighted, patch.table.T)
+            sums[0] += self.law.alpha / 2 * np.vdot(u, weighted)
+            if self.law.sparsity:
+                sums[0] += self.law.sparsity * np.sum(np.abs(u) * weights)
+            sums[1] += np.vdot(self.law.at_bound(u).any(axis=1), weights)
+            sums[2] += weights.sum()
+        cost, active, volume = self.space.comm.allreduce(sums)
+        return Control(cells.sum_over_cells(self.space, load), float(cost), float(active / volume))
+
+    def control(self, z: fd.Function) -> Control:
+        return self.summarise(self.following(z))
+
+    def inactive_mass(self, z: fd.Function) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Cells that are not wholly active, and their M_I = −α d(u, v)/dz."""
+        for patch, u in self.following(z):
+            blocks = patch.inactive_mass(self.law.is_free(u))
+            matters = blocks.any(axis=(1, 2, 3))
+            yield patch.cells[matters], blocks[matters]
+
+    def assemble_coupling(self, z: fd.Function, matrix: PETSc.Mat, fixed: np.ndarray) -> None:
+        """M_I/α, without the rows and columns of the `fixed` nodes."""
+        numbers = self.space.dof_dset.lgmap.block_indices.copy()
+        numbers[fixed] = -1
+        cell_nodes, d = self.space.cell_node_map().values, self.dimension
+        size = cell_nodes.shape[1]
+        matrix.zeroEntries()
+        for patch_cells, blocks in self.inactive_mass(z):
+            entries = np.zeros((len(patch_cells), size, d, size, d))
+            for i in range(d):
+                entries[:, :, i, :, i] = blocks[:, i] / self.law.alpha
+            if len(patch_cells):
+                rows = numbers[cell_nodes[patch_cells]]
+                matrix.setValuesBlockedRCV(rows, rows, entries.reshape(len(rows), -1), addv=True)
+        matrix.assemble()
+
+    def inner(self, patches: Iterable[Patch], u: Iterable, v: Iterable) -> float:
+        """The L² product of two controls, each a list of values by patch."""
+        parts = [np.vdot(patch.weigh(a), b) for patch, a, b in zip(patches, u, v, strict=True)]
+        return parallel.total(self.space.comm, parts)

@@ -1,0 +1,82 @@
+"""The fully discrete scheme: a discontinuous control with bounded Bernstein coefficients.
+
+Those bounds hold at every point. On each cell, u is the L² projection of −z/α onto their box.
+"""
+
+from collections.abc import Iterator
+
+import firedrake as fd
+import numpy as np
+
+from ..fem import cells
+from ..fem.quadrature import basis_at, data_rule
+from .base import Patch, Scheme, apply, batches
+from .box_projection import project_on_box, solve_on
+from .law import ControlLaw
+
+# The weight of a cut cell's part outside the region. It keeps the mass matrix definite.
+OUTSIDE_WEIGHT = 1e-9
+
+
+class BernsteinPatch(Patch):
+    def __init__(
+        self, cells: np.ndarray, table: np.ndarray, mass: np.ndarray, volumes: np.ndarray
+    ) -> None:
+        """`mass` is per unit volume: one matrix for all the cells, or one for each."""
+        self.cells, self.table, self.mass = cells, table, mass
+        self.volumes = volumes[:, None, None]
+
+    def weigh(self, u: np.ndarray) -> np.ndarray:
+        return self.volumes * (apply(u, self.mass) if self.mass.ndim == 2 else u @ self.mass)
+
+    def _mass_on(self, cell: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.mass, (len(self.cells), *self.mass.shape[-2:]))[cell]
+
+    def project(self, law: ControlLaw, g: np.ndarray, step: float) -> np.ndarray:
+        u = law.project(g, step)
+        lower, upper = law.box
+        # Clipping is the projection where it changes nothing, or puts the whole cell at one bound.
+        is_done = (u == g).all(axis=2) | (g <= lower).all(axis=2) | (g >= upper).all(axis=2)
+        cell, component = np.nonzero(~is_done)
+        u[cell, component] = project_on_box(
+            self._mass_on(cell), g[cell, component], lower[component], upper[component]
+        )
+        return u
+
+    def inactive_mass(self, is_free: np.ndarray) -> np.ndarray:
+        whole = (self.table @ self.mass @ self.table.T)[..., None, :, :]
+        blocks = whole * is_free.all(axis=2)[..., None, None]
+        cell, component = np.nonzero(is_free.any(axis=2) & ~is_free.all(axis=2))
+        mass = self._mass_on(cell)
+        moments = mass @ self.table.T
+        blocks[cell, component] = moments.swapaxes(1, 2) @ solve_on(
+            mass, is_free[cell, component], moments
+        )
+        return self.volumes[..., None] * blocks
+
+
+class DiscreteScheme(Scheme):
+    @property
+    def unknowns(self) -> int:
+        per_cell = self.dimension * self.bernstein.space_dimension()
+        return per_cell * cells.cell_count(self.space.mesh())
+
+    def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:
+        rule = data_rule(self.dimension)
+        basis = basis_at(self.bernstein, rule)
+        weighted, size = basis * rule.weights, self.dimension * len(basis) ** 2
+        for batch in batches(self.is_inside, size):
+            yield BernsteinPatch(batch, self.to_bernstein, weighted @ basis.T, self.volumes[batch])
+        for batch in batches(self.is_cut, basis.size):
+            mass = (weighted * np.maximum(self.region[batch], OUTSIDE_WEIGHT)) @ basis.T
+            yield BernsteinPatch(batch, self.to_bernstein, mass, self.volumes[batch])
+
+    def field(self, z: fd.Function) -> fd.Function:
+        space = fd.VectorFunctionSpace(self.space.mesh(), "DG", self.element.degree())
+        to_nodal = cells.tabulate(
+            self.bernstein, cells.reference_nodes(cells.scalar_element(space))
+        )
+        coefficients = np.zeros((len(self.volumes), self.dimension, len(to_nodal)))
+        for patch, u in self.following(z):
+            coefficients[patch.cells] = apply(u, to_nodal)
+        return cells.set_cell_coefficients(fd.Function(space, name="control"), coefficients)

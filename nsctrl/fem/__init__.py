@@ -1,0 +1,1 @@
+"""Finite element groundwork: cells, tags, quadrature, boundary values and sampled data."""

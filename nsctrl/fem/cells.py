@@ -1,0 +1,112 @@
+"""Cell-by-cell views of meshes and Functions, as arrays over the cells that a rank owns."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from math import factorial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyop2 import op2
+
+from .. import parallel
+
+Mesh = Any
+Space = Any
+
+
+def cell_coefficients(function: fd.Function) -> np.ndarray:
+    """Shape (cells, components, nodes of a cell). Collective."""
+    space = function.function_space()
+    data = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
+    return data[space.cell_node_map().values].transpose(0, 2, 1)
+
+
+def set_cell_coefficients(function: fd.Function, coefficients: np.ndarray) -> fd.Function:
+    """The inverse of `cell_coefficients`."""
+    space = function.function_space()
+    data = np.zeros((space.node_set.total_size, space.block_size))
+    data[space.cell_node_map().values] = coefficients.transpose(0, 2, 1)
+    owned = function.dat.data_wo
+    owned[...] = data[: len(owned)].reshape(owned.shape)
+    return function
+
+
+def sum_over_cells(space: Space, contributions: np.ndarray) -> np.ndarray:
+    """Assemble (cells, components, nodes of a cell) into this rank's part of a global vector."""
+    dat = space.make_dat()
+    nodes = space.cell_node_map().values.ravel()
+    local = dat.data_with_halos.reshape(-1, space.block_size)
+    for component in range(space.block_size):
+        local[:, component] = np.bincount(nodes, contributions[:, component].ravel(), len(local))
+    dat.local_to_global_begin(op2.INC)
+    dat.local_to_global_end(op2.INC)
+    return dat.data_ro.ravel().copy()
+
+
+def vertices(mesh: Mesh) -> np.ndarray:
+    """Shape (cells, vertices of a cell, dimension). Collective."""
+    return cell_coefficients(mesh.coordinates).transpose(0, 2, 1)
+
+
+def volumes(corners: np.ndarray) -> np.ndarray:
+    return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / factorial(corners.shape[2])
+
+
+def diameters(corners: np.ndarray) -> np.ndarray:
+    edges = [corners[:, i] - corners[:, j] for i, j in combinations(range(corners.shape[1]), 2)]
+    return np.linalg.norm(edges, axis=2).max(axis=0)
+
+
+def physical_points(corners: np.ndarray, reference_points: np.ndarray) -> np.ndarray:
+    """Shape (cells, points, dimension)."""
+    return corners[:, :1] + reference_points @ (corners[:, 1:] - corners[:, :1])
+
+
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    columns = mesh.coordinates.dat.data_ro.T
+    low = [-parallel.largest(mesh.comm, -column) for column in columns]
+    return np.array(low), np.array([parallel.largest(mesh.comm, column) for column in columns])
+
+
+def extent(mesh: Mesh) -> float:
+    """The length of the bounding box's diagonal."""
+    low, high = bounding_box(mesh)
+    return float(np.linalg.norm(high - low))
+
+
+def cell_count(mesh: Mesh) -> int:
+    return mesh.comm.allreduce(int(mesh.cell_set.size))
+
+
+def scalar_element(space: Space) -> Any:
+    element = space.finat_element
+    return getattr(element, "base_element", element).fiat_equivalent
+
+
+def tabulate(element: Any, points: np.ndarray) -> np.ndarray:
+    """A FIAT element's basis at reference points. Shape (basis functions, points)."""
+    if len(points) == 0:
+        return np.zeros((element.space_dimension(), 0))
+    return element.tabulate(0, points)[(0,) * points.shape[1]]
+
+
+def reference_nodes(element: Any) -> np.ndarray:
+    return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+
+
+def integrate_by_cell(mesh: Mesh, forms: Sequence[Callable[[Any], Any]]) -> np.ndarray:
+    """Assemble forms, each a function of a cell's indicator function, in one pass.
+
+    Shape (forms, cells).
+    """
+    indicator = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(forms)))
+    total = sum(form(indicator[i]) for i, form in enumerate(forms))
+    return fd.assemble(total).dat.data_ro.reshape(-1, len(forms)).T.copy()
+
+
+def cellwise(mesh: Mesh, values: np.ndarray, name: str | None = None) -> fd.Function:
+    """One value for each cell, as a DG0 Function."""
+    function = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name=name)
+    function.dat.data_wo[:] = values
+    return function

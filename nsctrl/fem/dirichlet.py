@@ -1,0 +1,87 @@
+"""The nodes at which the velocity is prescribed, and its values there."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyop2 import op2
+from pyop2.datatypes import IntType
+from ufl.core.expr import Expr
+
+from .. import parallel
+from .cells import Space, vertices
+from .sampling import refuse_at
+from .tags import facet_nodes, tagged_facets
+
+# Boundary values that differ by more than this share of the top speed are a jump.
+JUMP = 1e-3
+
+
+def nodes_on(space: Space, facets: np.ndarray) -> np.ndarray:
+    """A mask of the local nodes on these facets, or on another rank's. Collective."""
+    count = op2.Dat(space.node_set, dtype=float)
+    count.data_with_halos[facet_nodes(space, facets)] = 1
+    count.local_to_global_begin(op2.INC)
+    count.local_to_global_end(op2.INC)
+    return count.data_ro_with_halos > 0
+
+
+class AllButOutflow(fd.DirichletBC):
+    """A condition on every boundary facet, tagged or not, except those tagged `sub_domain`."""
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        space = self.function_space()
+        prescribed = ~tagged_facets(space.mesh(), list(self.sub_domain))
+        return np.flatnonzero(nodes_on(space, prescribed)).astype(IntType)
+
+
+def node_coordinates(space: Space) -> np.ndarray:
+    """Of the nodes that this rank owns, for a vector space."""
+    return fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro
+
+
+def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> np.ndarray:
+    """The expression at the owned nodes of the mask, and zero at the others."""
+    if isinstance(expression, fd.Constant):
+        values = expression.values()
+    else:
+        values = fd.Function(space).interpolate(expression).dat.data_ro
+    values = np.where(nodes[: space.node_set.size, None], values, 0.0)
+    is_bad = ~np.isfinite(values).all(axis=1)
+    if space.comm.allreduce(is_bad.any()):
+        refuse_at(space.mesh(), node_coordinates(space)[is_bad], f"{name} is not finite")
+    return values
+
+
+def boundary_velocity(
+    space: Space, parts: Sequence[tuple[Any, list[int], Expr]], outflow: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodal values from (name, tags, velocity) parts, and the vertices where they jump.
+
+    Where parts meet, a wall wins, and then the part that comes first.
+    """
+    mesh, owned = space.mesh(), space.node_set.size
+    values = np.zeros((owned, space.block_size))
+    if not parts:
+        return values, values[:0]
+    named = [tag for _, tags, _ in parts for tag in tags]
+    is_set = nodes_on(space, ~tagged_facets(mesh, [*named, *outflow]))[:owned].copy()
+    mismatch = np.zeros(owned)
+    for key, tags, velocity in parts:
+        nodes = nodes_on(space, tagged_facets(mesh, tags))[:owned]
+        wanted = values_on(f"the velocity on boundary {key!r}", velocity, space, nodes)
+        values[nodes & ~is_set] = wanted[nodes & ~is_set]
+        mismatch[nodes] = np.maximum(mismatch, np.abs(wanted - values).max(axis=1))[nodes]
+        is_set |= nodes
+
+    # Only vertices count: the other nodes of a curved rim lie off the curve.
+    places = np.zeros((space.node_set.total_size, space.block_size))
+    is_vertex = np.zeros(len(places), dtype=bool)
+    vertex_dofs = [dofs[0] for dofs in space.finat_element.entity_dofs()[0].values()]
+    vertex_nodes = space.cell_node_map().values[:, vertex_dofs]
+    places[vertex_nodes], is_vertex[vertex_nodes] = vertices(mesh), True
+    jumps = is_vertex[:owned] & (mismatch > JUMP * parallel.largest(mesh.comm, np.abs(values)))
+    return values, parallel.gather_all(mesh.comm, places[:owned][jumps])

@@ -1,0 +1,70 @@
+"""Turn users' numbers, tuples and UFL into checked UFL expressions."""
+
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_arguments
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..errors import InputError, number
+from .cells import Mesh
+from .tags import cell_tags
+
+
+def _checked(name: str, expression: Expr, shape: tuple[int, ...], mesh: Mesh) -> Expr:
+    if expression.ufl_shape != shape:
+        wanted = f"have {shape[0]} components on this mesh" if shape else "be a scalar"
+        given = " × ".join(map(str, expression.ufl_shape)) or "a scalar"
+        raise InputError(f"{name} must {wanted}, not {given}")
+    if any(domain is not mesh for domain in extract_domains(expression)):
+        raise InputError(f"{name} is defined on another mesh than the problem's")
+    if extract_arguments(expression):
+        raise InputError(f"{name} must not contain a test or trial function")
+    return expression
+
+
+def scalar(name: str, value: Any, mesh: Mesh) -> Expr:
+    if not isinstance(value, Expr):
+        value = fd.Constant(number(name, value))
+    return _checked(name, value, (), mesh)
+
+
+def vector(name: str, value: Any, mesh: Mesh) -> Expr:
+    """None and 0 stand for the zero vector. Numbers become Constants, which are not compiled in."""
+    dimension = mesh.geometric_dimension
+    if value is None or (isinstance(value, int | float) and value == 0):
+        value = [0] * dimension
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        if len(value) != dimension:
+            raise InputError(
+                f"{name} must have {dimension} components on this mesh, not {len(value)}"
+            )
+        if any(isinstance(part, Expr) for part in value):
+            value = ufl.as_vector([scalar(f"a component of {name}", part, mesh) for part in value])
+        else:
+            value = fd.Constant([number(f"a component of {name}", part) for part in value])
+    if not isinstance(value, Expr):
+        raise InputError(f"{name} must have {dimension} components on this mesh, not {value!r}")
+    if isinstance(value, ufl.classes.Zero):
+        value = fd.Constant(np.zeros(value.ufl_shape))
+    return _checked(name, value, (dimension,), mesh)
+
+
+def region(name: str, value: Any, mesh: Mesh) -> Expr | list[int] | None:
+    """None for everywhere, the tags of cell groups, or a UFL condition."""
+    if value is None:
+        return None
+    if isinstance(value, Expr):
+        _checked(name, value, (), mesh)
+        return value if isinstance(value, ufl.classes.Condition) else ufl.gt(value, 0)
+    groups = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(key, str | Integral) and not isinstance(key, bool) for key in groups):
+        raise InputError(f"{name} must be a UFL condition or cell groups, not {value!r}")
+    try:
+        return sorted({tag for key in groups for tag in cell_tags(mesh, key)})
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

@@ -1,0 +1,93 @@
+"""Quadrature rules on the reference simplex."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import permutations
+from typing import Any
+
+import FIAT
+import finat
+import firedrake as fd
+import numpy as np
+from FIAT.macro import IsoSplit
+from FIAT.quadrature_schemes import create_quadrature
+
+from .cells import Mesh, tabulate
+from .tetrahedron_rule import ORBITS
+
+# The degree at which data and errors are integrated, by dimension.
+DATA_DEGREE = {2: 19, 3: 14}
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Reference points, and weights that sum to one."""
+
+    points: np.ndarray
+    weights: np.ndarray
+
+
+def _normalised(points: Any, weights: Any) -> Rule:
+    return Rule(np.array(points), np.array(weights) / np.sum(weights))
+
+
+@cache
+def gauss_rule(dimension: int, degree: int) -> Rule:
+    if (dimension, degree) == (3, 14):
+        orbits = [
+            (point[1:], w) for w, orbit in ORBITS for point in sorted(set(permutations(orbit)))
+        ]
+        return _normalised(*zip(*orbits, strict=True))
+    rule = create_quadrature(FIAT.ufc_simplex(dimension), degree)
+    return _normalised(rule.get_points(), rule.get_weights())
+
+
+@cache
+def subdivided_rule(dimension: int, degree: int) -> Rule:
+    """A symmetric rule for integrands with a kink, on 36 triangles or 24 tetrahedra."""
+    if dimension == 2:
+        rule = create_quadrature(IsoSplit(FIAT.ufc_simplex(2), degree=6), degree)
+        return _normalised(rule.get_points(), rule.get_weights())
+    on_piece = gauss_rule(3, degree + 2)
+    # One piece of the barycentric subdivision: a vertex and the centres of an edge, face and cell.
+    piece = np.tril(np.ones((4, 4))) / np.arange(1, 5)[:, None]
+    barycentric = piece[0] + on_piece.points @ (piece[1:] - piece[0])
+    images = [barycentric[:, order][:, 1:] for order in permutations(range(4))]
+    return _normalised(np.concatenate(images), np.tile(on_piece.weights, len(images)))
+
+
+def data_rule(dimension: int) -> Rule:
+    return gauss_rule(dimension, DATA_DEGREE[dimension])
+
+
+@cache
+def basis_at(element: Any, rule: Rule) -> np.ndarray:
+    return tabulate(element, rule.points)
+
+
+class _NamedRule(finat.quadrature.QuadratureRule):
+    """UFL keys a custom rule by its text, so the text must identify it, and should be short."""
+
+    def __repr__(self) -> str:
+        return f"SymmetricTetrahedronRule(degree=14, points={len(self.weights)})"
+
+
+@cache
+def data_scheme(dimension: int) -> Any:
+    """The data rule, as Firedrake takes it."""
+    if dimension == 2:
+        return "default"
+    cell = FIAT.ufc_simplex(dimension)
+    rule = data_rule(dimension)
+    points = finat.point_set.PointSet(rule.points)
+    return _NamedRule(points, rule.weights * cell.volume(), ref_el=cell)
+
+
+def data_measure(mesh: Mesh) -> Any:
+    dimension = mesh.geometric_dimension
+    return fd.dx(domain=mesh, degree=DATA_DEGREE[dimension], scheme=data_scheme(dimension))
+
+
+def facet_measure(mesh: Mesh, tags: Any = "everywhere") -> Any:
+    """For data on the boundary."""
+    return fd.ds(tags, domain=mesh, degree=DATA_DEGREE[mesh.geometric_dimension])

@@ -1,0 +1,97 @@
+"""Data as values at the data rule's points.
+
+Each datum is evaluated once a level, and no other kernel depends on its formula.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from .. import parallel
+from ..errors import InputError, format_point
+from ..measured import MeasuredTarget
+from . import cells
+from .cells import Mesh
+from .quadrature import DATA_DEGREE, data_rule, data_scheme
+from .tags import tagged_cells
+
+
+def _point_function(mesh: Mesh, shape: tuple[int, ...]) -> fd.Function:
+    dimension = mesh.geometric_dimension
+    element = fd.FiniteElement(
+        "Quadrature", mesh.ufl_cell(), DATA_DEGREE[dimension], quad_scheme=data_scheme(dimension)
+    )
+    if shape:
+        element = fd.VectorElement(element, dim=shape[0])
+    return fd.Function(fd.FunctionSpace(mesh, element))
+
+
+def _points(mesh: Mesh) -> np.ndarray:
+    return cells.physical_points(cells.vertices(mesh), data_rule(mesh.geometric_dimension).points)
+
+
+def refuse_at(mesh: Mesh, places: np.ndarray, complaint: str) -> None:
+    """Raise on every rank if any has a place to complain about."""
+    places = parallel.gather_all(mesh.comm, places[:1])
+    if len(places):
+        raise InputError(f"{complaint} at {format_point(places[0])}")
+
+
+def sample(name: str, expression: Expr, mesh: Mesh) -> Expr:
+    """A Function at the data rule's points. A finite Constant is left as it is."""
+    if isinstance(expression, fd.Constant) and np.isfinite(expression.values()).all():
+        return expression
+    function = _point_function(mesh, expression.ufl_shape).interpolate(expression)
+    if mesh.comm.allreduce(not np.isfinite(function.dat.data_ro).all()):
+        is_finite = np.isfinite(cells.cell_coefficients(function)).all(axis=1)
+        refuse_at(mesh, _points(mesh)[~is_finite], f"{name} is not finite")
+    return function
+
+
+def sample_measured(target: MeasuredTarget, mesh: Mesh) -> tuple[fd.Function, fd.Function]:
+    """The target, and the indicator of where it is known."""
+    points = _points(mesh)
+    values = target(points.reshape(-1, points.shape[2])).reshape(points.shape).transpose(0, 2, 1)
+    is_known = ~np.isnan(values).any(axis=1, keepdims=True)
+    if not parallel.total(mesh.comm, is_known):
+        spans = [(target.points.min(axis=0), target.points.max(axis=0)), cells.bounding_box(mesh)]
+        data, domain = (f"{format_point(low)} to {format_point(high)}" for low, high in spans)
+        raise InputError(
+            f"the measured target covers none of the domain: its points span {data}, and the mesh "
+            f"{domain}. Do its coordinates need scaling?"
+        )
+    return (
+        cells.set_cell_coefficients(_point_function(mesh, points.shape[2:]), np.nan_to_num(values)),
+        cells.set_cell_coefficients(_point_function(mesh, ()), is_known),
+    )
+
+
+def indicator(region: Any, mesh: Mesh) -> Expr:
+    """One in the region and zero outside it, at every point."""
+    if region is None:
+        return ufl.as_ufl(1)
+    if isinstance(region, list):
+        return cells.cellwise(mesh, tagged_cells(mesh, region))
+    return ufl.conditional(region, 1.0, 0.0)
+
+
+def sample_region(
+    name: str, region: Any, mesh: Mesh, within: fd.Function | None = None
+) -> fd.Function | None:
+    """The indicator of the region's part `within` another, or None if that is everywhere."""
+    if region is None:
+        return within
+    function = _point_function(mesh, ()).interpolate(indicator(region, mesh))
+    if within is not None:
+        function.dat.data[:] *= within.dat.data_ro
+    if not parallel.total(mesh.comm, function.dat.data_ro):
+        where = "of the domain" if within is None else "that the measured target covers"
+        raise InputError(f"the {name} is empty: it holds no part {where}")
+    return function
+
+
+def restricted(region: Expr | None, expression: Expr) -> Expr:
+    return expression if region is None else region * expression

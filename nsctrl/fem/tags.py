@@ -1,0 +1,140 @@
+"""The integer tags of a mesh's facets and cells, and the names that stand for them."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .. import parallel
+from ..errors import InputError, unknown_name
+from .cells import Mesh, bounding_box
+
+FACETS, CELLS = "Face Sets", "Cell Sets"
+SIDES = {
+    2: ("left", "right", "bottom", "top"),
+    3: ("left", "right", "front", "back", "bottom", "top"),
+}
+
+
+@dataclass(frozen=True)
+class Names:
+    """Name → tags. Netgen gives each face its own tag, so one name can cover several."""
+
+    facets: dict[str, list[int]] = field(default_factory=dict)
+    cells: dict[str, list[int]] = field(default_factory=dict)
+
+
+_names: "WeakKeyDictionary[Mesh, Names]" = WeakKeyDictionary()
+
+
+def set_names(mesh: Mesh, names: Names) -> None:
+    _names[mesh] = names
+
+
+def names_of(mesh: Mesh) -> Names:
+    """The names that were set, or else Netgen's, or else those of a box's sides. Collective."""
+    if mesh not in _names:
+        if hasattr(mesh, "netgen_mesh"):
+            _names[mesh] = mesh.comm.bcast(_netgen_names(mesh.netgen_mesh))
+        else:
+            _names[mesh] = Names(facets=_box_sides(mesh))
+    return _names[mesh]
+
+
+def _netgen_names(netgen_mesh: Any) -> Names:
+    names = Names()
+    for codimension, groups in enumerate((names.cells, names.facets)):
+        for tag, name in enumerate(netgen_mesh.GetRegionNames(codim=codimension), start=1):
+            if name and name != "default":
+                groups.setdefault(name, []).append(tag)
+    return names
+
+
+def _box_sides(mesh: Mesh) -> dict[str, list[int]]:
+    """Names for the tags of Firedrake's rectangles and boxes, if the mesh is tagged like one."""
+    box = bounding_box(mesh)
+    sides = SIDES[mesh.geometric_dimension]
+    if tags_in_use(mesh, FACETS, mesh.exterior_facets.facets) != list(range(1, len(sides) + 1)):
+        return {}
+    points = mesh.coordinates.dat.data_ro_with_halos
+    for i in range(len(sides)):
+        axis, end = divmod(i, 2)
+        nodes = facet_nodes(mesh.coordinates.function_space(), tagged_facets(mesh, [i + 1]))
+        distance = parallel.largest(mesh.comm, np.abs(points[nodes, axis] - box[end][axis]))
+        if distance > 1e-10 * (box[1][axis] - box[0][axis]):
+            return {}
+    return {side: [i + 1] for i, side in enumerate(sides)}
+
+
+def _carrying(mesh: Mesh, label: str, tags: list[int], points: np.ndarray) -> np.ndarray:
+    plex = mesh.topology_dm
+    found = np.zeros(len(points), dtype=bool)
+    for tag in tags:
+        if plex.hasLabel(label) and plex.getStratumSize(label, tag):
+            found |= np.isin(points, plex.getStratumIS(label, tag).indices)
+    return found
+
+
+def _owned_cells(mesh: Mesh) -> np.ndarray:
+    return mesh.cell_closure[: mesh.cell_set.size, -1]
+
+
+def tags_in_use(mesh: Mesh, label: str, points: np.ndarray) -> list[int]:
+    plex = mesh.topology_dm
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    used = [tag for tag in local if _carrying(mesh, label, [tag], points).any()]
+    return sorted(set().union(*mesh.comm.allgather(used)))
+
+
+def tagged_facets(mesh: Mesh, tags: list[int]) -> np.ndarray:
+    """Which of this rank's boundary facets, its halo's included, carry one of `tags`."""
+    return _carrying(mesh, FACETS, tags, mesh.exterior_facets.facets)
+
+
+def tagged_cells(mesh: Mesh, tags: list[int]) -> np.ndarray:
+    return _carrying(mesh, CELLS, tags, _owned_cells(mesh))
+
+
+def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
+    """The local nodes on the chosen boundary facets, in no order and with repeats."""
+    mesh = space.mesh()
+    element = space.finat_element
+    on_facet = np.array(
+        list(element.entity_closure_dofs()[mesh.topological_dimension - 1].values())
+    )
+    facet_in_cell = mesh.exterior_facets.local_facet_dat.data_ro_with_halos.ravel()[chosen]
+    nodes = space.exterior_facet_node_map().values_with_halo[chosen]
+    return np.take_along_axis(nodes, on_facet[facet_in_cell], axis=1).ravel()
+
+
+def _resolve(kind: str, key: Any, names: dict[str, list[int]], used: list[int]) -> list[int]:
+    if isinstance(key, str) and key in names:
+        return names[key]
+    is_tag = isinstance(key, Integral) or (isinstance(key, str) and key.isdecimal())
+    if is_tag and int(key) in used:
+        return [int(key)]
+    known = [name for name, tags in names.items() if set(tags) & set(used)]
+    raise unknown_name(kind, key, known + [str(tag) for tag in used])
+
+
+def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
+    """The tags of the boundary that has this name or tag. Collective."""
+    names = names_of(mesh).facets
+    outside = tags_in_use(mesh, FACETS, mesh.exterior_facets.facets)
+    inside = tags_in_use(mesh, FACETS, mesh.interior_facets.facets)
+    if set(names.get(key, [])) & set(inside) or str(key) in map(str, inside):
+        raise InputError(
+            f"boundary {key!r} lies inside the domain, where no boundary condition can be set"
+        )
+    tags = [tag for tag in _resolve("boundary", key, names, outside) if tag in outside]
+    if not tags:
+        raise InputError(f"boundary {key!r} has no facets in this mesh")
+    return tags
+
+
+def cell_tags(mesh: Mesh, key: Any) -> list[int]:
+    """The tags of the cell group that has this name or tag. Collective."""
+    used = tags_in_use(mesh, CELLS, _owned_cells(mesh))
+    return _resolve("cell group", key, names_of(mesh).cells, used)

@@ -1,0 +1,89 @@
+"""A target velocity known at measured points."""
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.spatial import Delaunay, KDTree, QhullError
+
+from .errors import InputError, format_point
+
+# A triangle this many times as long as the local spacing spans a gap in scattered data.
+GAP_RATIO = 4.0
+
+
+class MeasuredTarget:
+    """Velocities at points, interpolated linearly. A NaN marks a missing vector.
+
+    The flow is not observed outside the data, nor next to a missing vector.
+    """
+
+    def __init__(self, points: Any, velocities: Any) -> None:
+        try:
+            points, velocities = np.array(points, dtype=float), np.array(velocities, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"measured points and velocities must be numbers: {error}") from None
+        if points.ndim != 2 or points.shape[1] not in (2, 3) or velocities.shape != points.shape:
+            raise InputError(
+                "measured points and velocities must both have shape (n, 2) or (n, 3), "
+                f"not {points.shape} and {velocities.shape}"
+            )
+        if not np.isfinite(points).all() or np.isinf(velocities).any():
+            raise InputError("the measured points or velocities are not finite")
+        if np.isnan(velocities).any(axis=1).all():
+            raise InputError("every measured vector is missing")
+        self.points, self.velocities = _without_repeats(points, velocities)
+        axes = [np.unique(column) for column in self.points.T]
+        grid_size = np.prod([float(len(axis)) for axis in axes])
+        if min(map(len, axes)) > 1 and grid_size <= 4 * len(self.points):
+            self._interpolate = _on_grid(axes, self.points, self.velocities)
+        else:
+            self._interpolate = _Scattered(self.points, self.velocities)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The target at `points`, NaN where the flow is not observed."""
+        return self._interpolate(points)
+
+
+def _without_repeats(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted too, so that the order of a table's rows cannot change the result."""
+    unique, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    agrees = np.isclose(velocities, velocities[first][inverse.ravel()], equal_nan=True).all(axis=1)
+    if not agrees.all():
+        place = format_point(points[~agrees][0])
+        raise InputError(f"the point {place} has two different measured velocities")
+    return unique, velocities[first]
+
+
+def _on_grid(axes: list[np.ndarray], points: np.ndarray, velocities: np.ndarray) -> Any:
+    values = np.full((*map(len, axes), len(axes)), np.nan)
+    values[tuple(map(np.searchsorted, axes, points.T))] = velocities
+    return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=np.nan)
+
+
+class _Scattered:
+    def __init__(self, points: np.ndarray, velocities: np.ndarray) -> None:
+        dimension = points.shape[1]
+        try:
+            self.triangulation = Delaunay(points)
+        except QhullError:
+            space = "an area" if dimension == 2 else "a volume"
+            raise InputError(f"the measured points do not span {space}") from None
+        self.velocities = velocities
+        neighbours = min(2 * dimension + 1, len(points))
+        spacing = KDTree(points).query(points, k=neighbours)[0][:, -1]
+        simplices = self.triangulation.simplices
+        corners = points[simplices]
+        longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
+        self.spans_gap = longest > GAP_RATIO * spacing[simplices].mean(axis=1)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        simplex = self.triangulation.find_simplex(points)
+        transform = self.triangulation.transform[simplex]
+        weights = np.einsum("pij,pj->pi", transform[:, :-1], points - transform[:, -1])
+        weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
+        values = np.einsum(
+            "pi,pij->pj", weights, self.velocities[self.triangulation.simplices[simplex]]
+        )
+        values[(simplex < 0) | self.spans_gap[simplex]] = np.nan
+        return values

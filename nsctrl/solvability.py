@@ -1,0 +1,111 @@
+"""Checks that a discretised problem has a solution, made once, before the first solve."""
+
+import logging
+
+import firedrake as fd
+import numpy as np
+from ufl import FacetNormal, div, dot, grad, inner, sqrt
+
+from . import parallel
+from .discretization import Discretization
+from .errors import InputError, format_point
+from .fem import cells
+from .fem.dirichlet import nodes_on
+from .fem.quadrature import facet_measure
+from .fem.sampling import refuse_at
+
+# The net flux allowed, as a share of the flux in and out. A polygon that stands for a round
+# inlet has less area than the circle, so a mesh that follows a geometry is allowed more.
+NET_FLUX, NET_FLUX_CURVED = 2e-3, 5e-2
+
+
+def check_solvable(d: Discretization) -> None:
+    _check_mesh(d)
+    if d.inflows and not d.outflow:
+        _check_net_flux(d)
+    if d.problem.exact is not None:
+        _check_divergence_free(d)
+    if len(d.jumps):
+        _warn_of_jumps(d)
+
+
+def _check_mesh(d: Discretization) -> None:
+    corners = cells.vertices(d.mesh)
+    is_flat = ~(d.scheme.volumes > 1e-14 * cells.diameters(corners) ** corners.shape[2])
+    refuse_at(d.mesh, corners[is_flat].mean(axis=1), "the mesh has a cell with no volume")
+    if not parallel.total(d.comm, d.is_fixed):
+        raise InputError("every boundary is an outflow, so nothing holds the flow in place")
+    complaint = "the mesh is too coarse for Taylor–Hood elements: "
+    free = parallel.total(d.comm, ~d.is_fixed[: d.V.node_set.size]) * d.V.block_size
+    if free < d.Q.dim():
+        raise InputError(
+            f"{complaint}{free:.0f} free velocities cannot determine {d.Q.dim()} pressures. "
+            "Refine it."
+        )
+    refuse_at(
+        d.mesh,
+        corners[locked_cells(d.mesh, d.V, d.is_fixed)].mean(axis=1),
+        f"{complaint}refine the cell that has all its edges on the boundary",
+    )
+
+
+def locked_cells(
+    mesh: cells.Mesh, space: cells.Space = None, is_fixed: np.ndarray | None = None
+) -> np.ndarray:
+    """Cells around a vertex whose pressure no free velocity touches."""
+    if is_fixed is None:
+        space = fd.FunctionSpace(mesh, "CG", 2)
+        is_fixed = nodes_on(space, np.ones(len(mesh.exterior_facets.facets), dtype=bool))
+    can_move = ~is_fixed[space.cell_node_map().values].all(axis=1)
+    touched = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    per_vertex = np.repeat(can_move[:, None, None], mesh.geometric_dimension + 1, axis=2)
+    touched.dat.data_wo[:] = cells.sum_over_cells(touched.function_space(), per_vertex)
+    return (cells.cell_coefficients(touched) == 0).any(axis=(1, 2))
+
+
+def _check_net_flux(d: Discretization) -> None:
+    n = FacetNormal(d.mesh)
+    parts = [(velocity, facet_measure(d.mesh, tuple(tags))) for _, tags, velocity in d.inflows]
+    forms = [
+        lambda chi: sum(chi * dot(g, n) * ds for g, ds in parts),
+        lambda chi: sum(chi * abs(dot(g, n)) * ds for g, ds in parts),
+        lambda chi: sum(chi * sqrt(inner(g, g)) * ds for g, ds in parts),
+    ]
+    net, through, speed = (
+        parallel.total(d.comm, row) for row in cells.integrate_by_cell(d.mesh, forms)
+    )
+    share = NET_FLUX_CURVED if hasattr(d.mesh, "netgen_mesh") else NET_FLUX
+    if abs(net) > share * (through + 1e-3 * speed):
+        names = ", ".join(repr(key) for key, _, _ in d.inflows)
+        raise InputError(
+            f"the velocities on {names} have a net {'inflow' if net < 0 else 'outflow'} of "
+            f"{abs(net):.4g}, and no boundary is an outflow. Balance them, or add an outflow."
+        )
+
+
+def _check_divergence_free(d: Discretization) -> None:
+    for name in ("velocity", "adjoint_velocity"):
+        field = getattr(d.problem.exact, name)
+        if isinstance(field, fd.Constant):
+            continue
+        space = fd.VectorFunctionSpace(d.mesh, "DG", 1, dim=2)
+        gradient = grad(field)
+        values = fd.Function(space).interpolate(
+            fd.as_vector([div(field) ** 2, inner(gradient, gradient)])
+        )
+        divergence, size = (parallel.total(d.comm, column) for column in values.dat.data_ro.T)
+        if divergence > 1e-12 * size:
+            raise InputError(f"exact.{name} is not divergence-free")
+
+
+def _warn_of_jumps(d: Discretization) -> None:
+    places = sorted(map(tuple, d.jumps))
+    shown = ", ".join(map(format_point, places[:4]))
+    more = f" and {len(places) - 4} more vertices" if len(places) > 4 else ""
+    parallel.log(
+        d.comm,
+        logging.WARNING,
+        f"the boundary velocity jumps at {'the corners ' if len(places) > 1 else 'the corner '}"
+        f"{shown}{more}. The flow is not in H¹ there, so the estimator cannot fall to zero, and "
+        "refinement stops there at a floor. A velocity that tapers off avoids this.",
+    )

@@ -1,0 +1,1 @@
+"""Newton's method, projected gradient and the linear solvers beneath them."""

@@ -1,0 +1,121 @@
+"""Solve on one mesh."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+
+from ..discretization import Discretization
+from ..errors import InputError
+from ..fem import expressions, sampling
+from ..fem.sampling import restricted
+from ..isolation import petsc_options, untaped
+from ..problem import ControlProblem
+from ..settings import SOLVE_TABLES, Settings
+from ..solution import Flow, Solution, fields_of
+from ..solvability import check_solvable
+from .continuation import semismooth_newton, solve_state
+from .pair import flatten
+from .preconditioners import PRESETS
+from .projected_gradient import projected_gradient
+from .systems import OptimalitySystem, StateEquation, load_of
+
+METHODS = {"newton": semismooth_newton, "projected-gradient": projected_gradient}
+
+
+@contextmanager
+def solving(state: StateEquation) -> Iterator[None]:
+    """The PETSc options are in force inside, and the factorisations are freed on the way out."""
+    with petsc_options({**PRESETS, **state.d.settings.petsc_options}):
+        try:
+            yield
+        finally:
+            state.linear.release()
+
+
+def checked_discretization(problem: ControlProblem, settings: Settings) -> Discretization:
+    if not isinstance(problem, ControlProblem):
+        raise InputError(f"expected an nsctrl.ControlProblem, not {type(problem).__name__}")
+    d = Discretization(problem, settings)
+    check_solvable(d)
+    return d
+
+
+def start_from(system: OptimalitySystem, fields: Sequence[fd.Function]) -> None:
+    """Set the four fields from Functions on the same mesh, of any degree."""
+    spaces = [system.d.V, system.d.Q] * 2
+    system.values = flatten(
+        *(
+            field if field.function_space() == space else fd.Function(space).interpolate(field)
+            for field, space in zip(fields, spaces, strict=True)
+        )
+    )
+
+
+def initial_fields(problem: ControlProblem, initial: Solution | None) -> list[fd.Function] | None:
+    if initial is None:
+        return None
+    if not isinstance(initial, Solution) or initial.mesh is not problem.mesh:
+        raise InputError("initial must be a solution on the problem's own mesh")
+    return fields_of(initial)
+
+
+def solve_discretized(d: Discretization, guess: Sequence[fd.Function] | None) -> Solution:
+    system = OptimalitySystem(d)
+    state, adjoint = system.state, system.adjoint
+    if guess is not None:
+        start_from(system, guess)
+    with solving(state):
+        METHODS[d.settings.method](system, guess is not None)
+    control, field = system.apply_control(), d.scheme.field(adjoint.velocity)
+    region = d.problem.control_region
+    return Solution(
+        cost=system.cost(control),
+        ndof=d.ndof,
+        active_fraction=control.active_fraction,
+        newton_iterations=state.steps,
+        krylov_iterations=state.linear.iterations,
+        velocity=state.velocity,
+        pressure=state.pressure,
+        adjoint_velocity=adjoint.velocity,
+        adjoint_pressure=adjoint.pressure,
+        control=field if region is None else sampling.indicator(region, d.mesh) * field,
+        problem=d.problem,
+        _discretization=d,
+        _uncut_control=field,
+    )
+
+
+@untaped
+def solve(problem: ControlProblem, *, initial: Solution | None = None, **options: Any) -> Solution:
+    """Solve the control problem on its mesh.
+
+    The options are the keys of a case file's [discretization] and [solver] tables. `initial`,
+    a solution of a nearby problem on the same mesh, saves Newton steps but is never needed.
+    """
+    d = checked_discretization(problem, Settings.from_keywords(options, SOLVE_TABLES))
+    return solve_discretized(d, initial_fields(problem, initial))
+
+
+def solved_state(d: Discretization, control: Any = None) -> StateEquation:
+    """The state for a control that is given as data."""
+    state = StateEquation(d)
+    if control is not None:
+        u = sampling.sample("the control", expressions.vector("control", control, d.mesh), d.mesh)
+        state.set_control_load(load_of(d, restricted(d.actuated, u)))
+    with solving(state):
+        solve_state(state)
+    return state
+
+
+@untaped
+def solve_flow(problem: ControlProblem, control: Any = None, **options: Any) -> Flow:
+    """The flow under a given control, which acts in the control region and is not clipped."""
+    d = checked_discretization(problem, Settings.from_keywords(options, SOLVE_TABLES))
+    state = solved_state(d, control)
+    return Flow(state.velocity, state.pressure)
+
+
+def uncontrolled_cost(d: Discretization) -> float:
+    return solved_state(d).tracking_cost()

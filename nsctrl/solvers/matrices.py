@@ -1,0 +1,111 @@
+"""The blocks of the Jacobians."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from ufl import inner
+
+from .. import equations
+from ..discretization import Discretization
+from ..fem.sampling import restricted
+
+
+class VelocityBlock:
+    """A bilinear form on velocities, assembled again and again into one matrix."""
+
+    def __init__(self, form: fd.Form, d: Discretization, diagonal: float) -> None:
+        self._assembler = get_assembler(form, bcs=d.bc, mat_type="baij", weight=diagonal)
+        self._tensor = self._assembler.allocate()
+        self.matrix = self._tensor.petscmat
+
+    def assemble(self) -> None:
+        self._assembler.assemble(tensor=self._tensor)
+
+
+def drop_columns(matrix: PETSc.Mat, bc: fd.DirichletBC) -> None:
+    keep = fd.Function(bc.function_space())
+    keep.dat.data_wo_with_halos[:] = 1
+    keep.dat.data_wo_with_halos[bc.nodes] = 0
+    with keep.dat.vec_ro as scaling:
+        matrix.diagonalScale(R=scaling)
+
+
+def _nest(blocks: list[list[PETSc.Mat | None]], d: Discretization) -> PETSc.Mat:
+    matrix = PETSc.Mat().createNest(blocks, comm=d.comm)
+    matrix.setVecType("standard")
+    return matrix
+
+
+class FlowMatrix:
+    """A = [F Bᵀ; B 0], the state equation linearised at a velocity."""
+
+    def __init__(self, d: Discretization, velocity: fd.Function) -> None:
+        self.d, self.velocity = d, velocity
+        dy, v, q = fd.TrialFunction(d.V), fd.TestFunction(d.V), fd.TestFunction(d.Q)
+        self.F = VelocityBlock(
+            equations.linearised_momentum(d.fluid, velocity, dy, v) * d.dx, d, 1.0
+        )
+        self.B = fd.assemble(equations.continuity(dy, q) * d.dx, mat_type="aij").petscmat
+        drop_columns(self.B, d.bc)
+        self.Bt = self.B.transpose(PETSc.Mat())
+        self.matrix = _nest(self.blocks(None), d)
+        self.transposed = PETSc.Mat().createTranspose(self.matrix)
+
+    def blocks(self, corner: PETSc.Mat | None, transposed: bool = False) -> list[list]:
+        F = PETSc.Mat().createTranspose(self.F.matrix) if transposed else self.F.matrix
+        return [[F, self.Bt], [self.B, corner]]
+
+    @cached_property
+    def pin(self) -> PETSc.Mat | None:
+        """A pressure block with one entry, which makes A regular when there is no outflow.
+
+        Only factorisations use it. It leaves the solution of a consistent system as it was.
+        """
+        if self.d.outflow:
+            return None
+        mass, comm = self.d.pressure_mass, self.d.comm
+        heaviest, rank = comm.allreduce((mass.max(initial=0), comm.rank), op=MPI.MAXLOC)
+        diagonal = self.B.createVecLeft()
+        if rank == comm.rank:
+            diagonal.array_w[np.argmax(mass)] = -heaviest / self.d.problem.viscosity
+        return PETSc.Mat().createDiagonal(diagonal)
+
+    def regular(self) -> PETSc.Mat:
+        return _nest(self.blocks(self.pin), self.d)
+
+
+class OptimalityMatrix:
+    """[A M_I/α; H Aᵀ], with H minus the Lagrangian's second derivative in the state."""
+
+    def __init__(self, flow: FlowMatrix, adjoint_velocity: fd.Function) -> None:
+        self.flow, self.adjoint_velocity = flow, adjoint_velocity
+        d = flow.d
+        dy, w = fd.TrialFunction(d.V), fd.TestFunction(d.V)
+        curvature = equations.adjoint_convection(dy, adjoint_velocity, w) * d.dx
+        self.H = VelocityBlock(
+            curvature - restricted(d.observed, inner(dy, w)) * d.dx_observed, d, 0.0
+        )
+        self.coupling = self.H.matrix.duplicate()
+        self.matrix = self._with_corner(None)
+
+    def assemble(self) -> None:
+        d = self.flow.d
+        self.H.assemble()
+        d.scheme.assemble_coupling(self.adjoint_velocity, self.coupling, d.is_fixed)
+
+    def regular(self) -> PETSc.Mat:
+        return self._with_corner(self.flow.pin)
+
+    def _with_corner(self, corner: PETSc.Mat | None) -> PETSc.Mat:
+        state, adjoint = self.flow.blocks(corner), self.flow.blocks(corner, transposed=True)
+        blocks = [
+            [*state[0], self.coupling, None],
+            [*state[1], None, None],
+            [self.H.matrix, None, *adjoint[0]],
+            [None, None, *adjoint[1]],
+        ]
+        return _nest(blocks, self.flow.d)

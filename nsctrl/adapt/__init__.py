@@ -1,0 +1,1 @@
+"""The adaptive loop: marking, refinement and transfer between meshes."""

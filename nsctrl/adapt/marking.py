@@ -1,0 +1,68 @@
+"""Choose the cells to refine. Only sums and maxima cross between ranks."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .. import parallel
+from ..fem import cells
+
+# Indicators this close count as tied, so rounding error cannot break a mesh's symmetry.
+TIE = 1e-6
+# The smallest cell next to a jump in the boundary data, over the domain's size, by dimension.
+# In 3D the jump runs along an edge, and each halving doubles the cells on it.
+JUMP_FLOOR = {2: 1e-3, 3: 2e-2}
+# Below this share of the domain's size, coordinates have too few digits left.
+ROUNDING_FLOOR = 1e-12
+
+
+def maximum_threshold(comm: parallel.Comm, squares: np.ndarray, fraction: float) -> float:
+    """E_T² > fraction · max E_T². The largest cells are always marked."""
+    return min(fraction * (1 + TIE), 1 - TIE) * max(parallel.largest(comm, squares), 0.0)
+
+
+def dorfler_threshold(comm: parallel.Comm, squares: np.ndarray, fraction: float) -> float:
+    """That of a smallest set which holds this fraction of ΣE_T², with its ties."""
+    ascending = np.sort(squares)
+    sum_from = np.append(np.cumsum(ascending[::-1])[::-1], 0.0)
+    wanted = (1 - 1e-12) * fraction * parallel.total(comm, sum_from[0])
+    # Bisection on the bits, which order positive floats as their values do.
+    low, high = 0, int(np.float64(np.inf).view(np.int64))
+    while high - low > 1:
+        middle = (low + high) // 2
+        first = np.searchsorted(ascending, np.int64(middle).view(np.float64))
+        low, high = (
+            (middle, high) if parallel.total(comm, sum_from[first]) >= wanted else (low, middle)
+        )
+    return (1 - TIE) * float(np.int64(low).view(np.float64)) if wanted > 0 else 0.0
+
+
+THRESHOLDS: dict[str, Callable[[parallel.Comm, np.ndarray, float], float]] = {
+    "dorfler": dorfler_threshold,
+    "maximum": maximum_threshold,
+}
+
+
+def mark(
+    mesh: cells.Mesh, squares: np.ndarray, marking: str, fraction: float, jumps: np.ndarray
+) -> np.ndarray:
+    """A mask of the cells to refine.
+
+    Next to a jump in the boundary data the indicators never fall. Those cells have no say in
+    the threshold, and are refined down to a floor only.
+    """
+    everything = np.ones(len(squares), dtype=bool)
+    if marking == "uniform":
+        return everything
+    corners, size = cells.vertices(mesh), cells.extent(mesh)
+    h = cells.diameters(corners)
+    is_frozen, at_jump = h < ROUNDING_FLOOR * size, ~everything
+    if len(jumps):
+        floor = JUMP_FLOOR[mesh.geometric_dimension] * size
+        distance = KDTree(jumps).query(corners.mean(axis=1))[0]
+        at_jump = distance < h
+        is_frozen |= (h < floor) & (distance < 8 * floor)
+    threshold = THRESHOLDS[marking](mesh.comm, squares[~is_frozen & ~at_jump], fraction)
+    marked = (squares > threshold) & ~is_frozen
+    return marked if parallel.total(mesh.comm, marked) else everything

@@ -1,0 +1,1 @@
+"""A posteriori estimates of the error in the energy norm and in the cost."""

@@ -1,0 +1,1 @@
+"""Evidence that a result is right: pyadjoint checks and optimality diagnostics."""

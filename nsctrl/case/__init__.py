@@ -1,0 +1,1 @@
+"""Case files and the meshes and tables that they name."""

@@ -1,0 +1,112 @@
+"""From a checked case to a ControlProblem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+
+from ..errors import InputError
+from ..fem import expressions
+from ..fem.cells import Mesh
+from ..fem.tags import boundary_tags
+from ..problem import ControlProblem, ExactSolution, Outflow, Velocity
+from .meshes import first_mesh, name_by_condition
+from .reader import Case
+from .schema import is_condition
+from .symbolic import Evaluator
+from .table import read_table
+
+
+def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
+    with case.at("mesh"):
+        mesh = first_mesh(case.tables["mesh"], case.path, comm)
+    return _Builder(case, mesh).problem()
+
+
+class _Builder:
+    def __init__(self, case: Case, mesh: Mesh) -> None:
+        self.case, self.mesh = case, mesh
+        self.evaluate = Evaluator(case.definitions, fd.SpatialCoordinate(mesh))
+
+    def problem(self) -> ControlProblem:
+        tables, get = self.case.tables, self._get
+        for name in tables["mesh"].get("names", {}):
+            get(
+                lambda text, name=name: name_by_condition(
+                    self.mesh, name, self.evaluate.condition(text)
+                ),
+                "mesh",
+                "names",
+                name,
+            )
+        exact = None
+        if "exact" in tables:
+            exact = ExactSolution(
+                **{
+                    key: get(
+                        self._vector if key.endswith("velocity") else self.evaluate.value,
+                        "exact",
+                        key,
+                    )
+                    for key in tables["exact"]
+                }
+            )
+        arguments = {
+            "viscosity": get(self._constant, "flow", "viscosity"),
+            "force": get(self._vector, "flow", "force"),
+            "boundaries": {name: self._boundary(name) for name in tables.get("boundary", {})},
+            "target": get(self._target, "objective", "target"),
+            "alpha": get(self._constant, "objective", "alpha"),
+            "sparsity": get(self._constant, "objective", "sparsity"),
+            "observation_region": get(self._region, "objective", "region"),
+            "lower": get(self._constant, "control", "lower"),
+            "upper": get(self._constant, "control", "upper"),
+            "control_region": get(self._region, "control", "region"),
+        }
+        with self.case.at():
+            return ControlProblem(self.mesh, exact=exact, **arguments)
+
+    def _get(self, convert: Callable[..., Any], *keys: str) -> Any:
+        """The converted value of a key, or None if the case leaves it out."""
+        value: Any = self.case.tables
+        for key in keys:
+            value = (value or {}).get(key)
+        with self.case.at(*keys):
+            try:
+                return None if value is None else convert(value)
+            except InputError as error:
+                raise InputError(f"{'.'.join(keys)}: {error}") from None
+
+    def _constant(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._constant(part) for part in value]
+        if isinstance(value, str) and not isinstance(value := self.evaluate.value(value), float):
+            raise InputError("it must be a constant, and cannot depend on x, y or z")
+        return value
+
+    def _vector(self, components: list) -> Any:
+        return expressions.vector(
+            "it", [self.evaluate.value(part) for part in components], self.mesh
+        )
+
+    def _target(self, target: Any) -> Any:
+        if isinstance(target, list):
+            return self._vector(target)
+        options = {key: value for key, value in target.items() if key != "file"}
+        return read_table(
+            self.case.path(target["file"]), dimension=self.mesh.geometric_dimension, **options
+        )
+
+    def _region(self, region: Any) -> Any:
+        return (
+            self.evaluate.condition(region)
+            if is_condition(region, self.case.definitions)
+            else region
+        )
+
+    def _boundary(self, name: str) -> Velocity | Outflow:
+        with self.case.at("boundary", name):
+            boundary_tags(self.mesh, name)
+        if self.case.tables["boundary"][name].get("outflow"):
+            return Outflow()
+        return Velocity(self._get(self._vector, "boundary", name, "velocity"))

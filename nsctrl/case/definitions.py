@@ -1,0 +1,81 @@
+"""Named sub-expressions, and the limits on an expression once they are expanded."""
+
+from typing import Any, NamedTuple
+
+from ..errors import InputError, number, unknown_name
+from .syntax import FUNCTIONS, MAX_DEPTH, Node, parse
+
+COORDINATES = ("x", "y", "z")
+RESERVED = (*COORDINATES, "pi", "and", "or", "not", *FUNCTIONS)
+MAX_SIZE, MAX_DERIVATIVES = 100_000, 4
+# A derivative is taken to be this many times as large as what it differentiates.
+DIFF_GROWTH = 3
+
+
+class _Extent(NamedTuple):
+    size: int
+    depth: int
+    derivatives: int
+
+
+def tree_of(value: Any) -> Node:
+    return (
+        parse(value) if isinstance(value, str) else Node("number", value=number("the value", value))
+    )
+
+
+class Definitions:
+    def __init__(self) -> None:
+        self.trees: dict[str, Node] = {}
+        # Definitions that something is differentiated by.
+        self.variables: set[str] = set()
+        self._extents: dict[str, _Extent] = {}
+
+    def add(self, name: str, value: Any) -> None:
+        if name in RESERVED or not name.isidentifier():
+            raise InputError(f"{name!r} cannot be defined: it is built in, or not a plain name")
+        self.trees[name] = tree_of(value)
+
+    def check(self, value: Any) -> None:
+        """Refuse unknown names, circular definitions, and expressions beyond the limits."""
+        self._measure(tree_of(value), (), 0)
+
+    def _measure(self, node: Node, within: tuple[str, ...], level: int) -> _Extent:
+        too_deep = f"with its definitions, the expression is nested over the limit of {MAX_DEPTH}"
+        if level > MAX_DEPTH:
+            raise InputError(too_deep)
+        if node.kind == "name":
+            extent = self._measure_name(node.name, within, level)
+        else:
+            parts = [self._measure(child, within, level + 1) for child in node.children]
+            is_diff = node.kind == "diff"
+            if is_diff:
+                self.variables.add(node.children[1].name)
+            extent = _Extent(
+                1 + sum(part.size for part in parts) * (DIFF_GROWTH if is_diff else 1),
+                1 + max((part.depth for part in parts), default=0),
+                is_diff + max((part.derivatives for part in parts), default=0),
+            )
+        if extent.depth > MAX_DEPTH:
+            raise InputError(too_deep)
+        if extent.size > MAX_SIZE:
+            raise InputError(
+                f"with its definitions, the expression is over the limit of {MAX_SIZE:,} terms"
+            )
+        if extent.derivatives > MAX_DERIVATIVES:
+            raise InputError(f"the expression nests diff over the limit of {MAX_DERIVATIVES} times")
+        return extent
+
+    def _measure_name(self, name: str, within: tuple[str, ...], level: int) -> _Extent:
+        if name in (*COORDINATES, "pi"):
+            return _Extent(1, 1, 0)
+        if name in within:
+            raise InputError(
+                "circular definition: " + " -> ".join((*within[within.index(name) :], name))
+            )
+        if name not in self.trees:
+            raise unknown_name("name", name, (*COORDINATES, "pi", *self.trees))
+        if name not in self._extents:
+            extent = self._measure(self.trees[name], (*within, name), level + 1)
+            self._extents[name] = extent._replace(depth=extent.depth + 1)
+        return self._extents[name]

@@ -1,0 +1,120 @@
+"""Outlines and CAD files, meshed by Netgen."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from netgen import occ
+
+from ..errors import InputError, format_point
+from .limits import check_cell_count
+from .text import read_bytes
+
+Shape = Any
+CAD_SUFFIXES = (".step", ".stp", ".brep")
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """OpenCASCADE and Netgen write to the terminal themselves."""
+    sys.stdout.flush()
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
+    with open(os.devnull, "w") as nowhere:
+        try:
+            for stream in saved:
+                os.dup2(nowhere.fileno(), stream)
+            yield
+        finally:
+            for stream, copy in saved.items():
+                os.dup2(copy, stream)
+                os.close(copy)
+
+
+def read_cad(path: Path, scale: float) -> Shape:
+    if path.suffix.lower() not in CAD_SUFFIXES:
+        raise InputError(f"mesh.geometry must be a {', '.join(CAD_SUFFIXES)} file, not {path}")
+    is_step = path.suffix.lower() != ".brep"
+    if b"END-ISO-10303-21" not in read_bytes(path) and is_step:
+        raise InputError(f"{path} is truncated, or is not a STEP file")
+    try:
+        with _silenced():
+            shape = occ.OCCGeometry(str(path)).shape
+    except Exception as error:  # Netgen raises plain exceptions of several types.
+        raise InputError(f"cannot read the geometry in {path}: {error}") from None
+    low, high = shape.bounding_box
+    is_flat = len(shape.faces) and max(abs(low.z), abs(high.z)) < 1e-5 * (high - low).Norm()
+    if not len(shape.solids) and not is_flat:
+        raise InputError(
+            f"{path} holds a surface, and nsctrl needs a solid or a face in the plane z = 0"
+        )
+    return shape if scale == 1 else shape.Scale(occ.Pnt(0, 0, 0), scale)
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def _polygon(name: str, corners: list, sides: list[str] | None) -> Shape:
+    points = np.array(corners[:-1] if corners[0] == corners[-1] else corners)
+    if sides is not None and len(sides) != len(points):
+        raise InputError(f"{name} has {len(points)} sides, and mesh.sides has {len(sides)} names")
+    edges = np.roll(points, -1, axis=0) - points
+    offsets = points[None] - points[:, None]
+    straddles = _cross(edges[:, None], offsets) * _cross(edges[:, None], offsets + edges[None]) < 0
+    is_bad = (straddles & straddles.T).any(axis=1) | ((offsets == 0).all(axis=2).sum(axis=1) > 1)
+    area = _cross(points, edges).sum() / 2
+    if is_bad.any() or area == 0:
+        place = format_point(points[np.argmax(is_bad)])
+        raise InputError(f"{name} crosses or touches itself, at the side that starts at {place}")
+    names = list(sides or [None] * len(points))  # type: ignore[list-item]
+    if area < 0:
+        points, names = np.roll(points[::-1], 1, axis=0), names[::-1]
+    plane = occ.WorkPlane().MoveTo(*points[0])
+    for end, side in zip(np.roll(points, -1, axis=0), names, strict=True):
+        plane.LineTo(*end, name=side)
+    return plane.Face()
+
+
+def outline(corners: list, sides: list[str] | None, holes: list[dict[str, Any]]) -> Shape:
+    shape = _polygon("mesh.outline", corners, sides)
+    for number, hole in enumerate(holes, start=1):
+        if "outline" in hole:
+            cut = _polygon(f"hole {number}", hole["outline"], None)
+        else:
+            cut = occ.WorkPlane().Circle(*hole["center"], hole["radius"]).Face()
+        cut.edges.name = hole.get("name", f"hole{number}")
+        if "size" in hole:
+            rim_cells = sum(edge.mass for edge in cut.edges) / hole["size"]
+            check_cell_count(20 * rim_cells, f"Raise the size of hole {number}")
+            cut.edges.maxh = hole["size"]
+        area, shape = _measure(shape.faces), shape - cut
+        if len(shape.faces) != 1 or _measure(shape.faces) > area - 1e-6 * cut.mass:
+            raise InputError(
+                f"hole {number} lies outside the outline, covers it, or cuts it in two"
+            )
+    return shape
+
+
+def _measure(parts: Any) -> float:
+    return sum(abs(part.mass) for part in parts)
+
+
+def generate(shape: Shape, size: float) -> Any:
+    dimension = 3 if len(shape.solids) else 2
+    width = _measure(shape.solids if dimension == 3 else shape.faces) ** (1 / dimension)
+    # The cells that fill a unit volume when their edges have unit length.
+    check_cell_count(
+        {2: 2.3, 3: 8.5}[dimension] * min(width / size, 1e30) ** dimension, "Raise mesh.size"
+    )
+    try:
+        with _silenced():
+            mesh = occ.OCCGeometry(shape, dim=dimension).GenerateMesh(maxh=size)
+    except Exception as error:
+        raise InputError(f"Netgen could not mesh the geometry at size {size:g}: {error}") from None
+    if not mesh.ne:
+        raise InputError(f"Netgen could not mesh the geometry at size {size:g}")
+    return mesh

@@ -1,0 +1,108 @@
+"""The first mesh of a case."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+
+from .. import parallel
+from ..adapt.refinement import Refinement
+from ..errors import InputError
+from ..fem.cells import Mesh
+from ..fem.sampling import indicator
+from ..fem.tags import FACETS, Names, facet_nodes, names_of, set_names, tagged_facets, tags_in_use
+from ..solvability import locked_cells
+from .gmsh import read_mesh
+from .limits import check_cell_count
+
+MAX_REPAIRS = 3
+
+
+def first_mesh(table: dict[str, Any], path_of: Callable[[str], Path], comm: Any) -> Mesh:
+    if "shape" in table:
+        build, cells_per_square, dimension = _SHAPES[table["shape"]]
+        check_cell_count(
+            cells_per_square * float(min(table["cells"], 1e30)) ** dimension, "Lower mesh.cells"
+        )
+        return build(table["cells"], comm)
+    if "file" in table:
+        mesh = read_mesh(path_of(table["file"]), comm=comm)
+        mesh.coordinates.dat.data[:] *= table.get("scale", 1.0)
+        return _repaired(mesh)
+    from . import geometry  # Netgen is slow to import.
+
+    if "geometry" in table:
+        shape = geometry.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
+    else:
+        shape = geometry.outline(table["outline"], table.get("sides"), table.get("holes", []))
+    return _repaired(fd.Mesh(geometry.generate(shape, table["size"]), comm=comm))
+
+
+def _repaired(mesh: Mesh) -> Mesh:
+    """Mesh generators can leave a corner cell that has no free velocity. Split it."""
+    for _ in range(MAX_REPAIRS):
+        locked = locked_cells(mesh)
+        if not (count := parallel.total(mesh.comm, locked)):
+            break
+        parallel.log(
+            mesh.comm, logging.INFO, "splitting %d cells too coarse for Taylor–Hood", count
+        )
+        mesh = Refinement(mesh, locked).mesh
+    return mesh
+
+
+def name_by_condition(mesh: Mesh, name: str, condition: Any) -> None:
+    """Give a name to the faces of the geometry on which the condition holds throughout."""
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    fails = fd.Function(space).interpolate(indicator(condition, mesh)).dat.data_ro_with_halos == 0
+    tags = [
+        tag
+        for tag in tags_in_use(mesh, FACETS, mesh.exterior_facets.facets)
+        if not parallel.total(mesh.comm, fails[facet_nodes(space, tagged_facets(mesh, [tag]))])
+    ]
+    if not tags:
+        raise InputError("the condition holds on no whole face of the geometry")
+    names = names_of(mesh)
+    set_names(mesh, Names(names.facets | {name: tags}, names.cells))
+
+
+def lshape(n: int, comm: Any = fd.COMM_WORLD) -> Mesh:
+    """(−1, 1)² without its lower right quarter, in squares cut by both diagonals."""
+    centres = np.array(
+        [
+            (i, j)
+            for i in range(1 - 2 * n, 2 * n, 2)
+            for j in range(1 - 2 * n, 2 * n, 2)
+            if i < 0 or j > 0
+        ]
+    )
+    around = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    triangles = np.stack([0 * around, around, np.roll(around, -1, axis=0)], axis=1)
+    points, cells = np.unique(
+        (centres[:, None, None] + triangles).reshape(-1, 2), axis=0, return_inverse=True
+    )
+    plex = plex_from_cell_list(2, cells.reshape(-1, 3), points / (2 * n), comm)
+    plex.markBoundaryFaces("outside")
+    if plex.getStratumSize("outside", 1):
+        for facet in plex.getStratumIS("outside", 1).indices:
+            x, y = points[plex.getCone(facet) - plex.getDepthStratum(0)[0]].mean(axis=0) / (2 * n)
+            plex.setLabelValue(
+                FACETS, facet, 1 + [x == -1, x == 1, y == -1, y == 1, True].index(True)
+            )
+    plex.removeLabel("outside")
+    mesh = fd.Mesh(plex, comm=comm)
+    sides = ("left", "right", "bottom", "top", "notch")
+    set_names(mesh, Names({side: [tag] for tag, side in enumerate(sides, start=1)}))
+    return mesh
+
+
+# Each shape's builder, its cells for one cell per unit length, and its dimension.
+_SHAPES: dict[str, tuple[Callable[[int, Any], Mesh], int, int]] = {
+    "square": (lambda n, comm: fd.UnitSquareMesh(n, n, comm=comm), 2, 2),
+    "lshape": (lshape, 12, 2),
+    "cube": (lambda n, comm: fd.UnitCubeMesh(n, n, n, comm=comm), 6, 3),
+}

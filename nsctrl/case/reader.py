@@ -1,0 +1,213 @@
+"""Read and check a case file, without importing Firedrake."""
+
+import hashlib
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, unknown_name
+from ..settings import CHECKS, Settings
+from .definitions import Definitions
+from .schema import MESH_SOURCES, Check, check_mesh_keys, checks_by_table
+from .text import read_bytes, read_text
+
+BUNDLED = Path(__file__).parent / "bundled"
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    **{table: {key: asdict(Settings())[key] for key in keys} for table, keys in CHECKS.items()},
+    "objective": {"sparsity": 0.0},
+    "control": {"lower": -float("inf"), "upper": float("inf")},
+}
+_DEFAULT_CELLS = 8
+_QUOTED_PATH = re.compile(r"""(\b(?:file|geometry)\s*=\s*)("[^"\n]*"|'[^'\n]*')""")
+
+
+def bundled_cases() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"), key=lambda path: path.stem)}
+
+
+@dataclass
+class Case:
+    """`tables` is the resolved case: checked, with overrides and defaults."""
+
+    name: str
+    source: str
+    directory: Path
+    text: str
+    overridden: list[tuple[str, ...]]
+    tables: dict[str, Any]
+    definitions: Definitions
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(
+            **{key: value for table in CHECKS for key, value in self.tables[table].items()}
+        )
+
+    def path(self, name: str) -> Path:
+        return self.directory / Path(name).expanduser()
+
+    @contextmanager
+    def at(self, *keys: str) -> Iterator[None]:
+        """Input errors inside name the file, and the line of these keys."""
+        try:
+            yield
+        except InputError as error:
+            if keys and any(
+                keys == changed[: len(keys)]
+                for changed in self.overridden
+                if len(keys) > 1 or len(changed) == 1
+            ):
+                raise InputError(f"{self.source}, --set: {error}") from None
+            line = _line_of(self.text, keys)
+            raise InputError(f"{self.source}{f', line {line}' if line else ''}: {error}") from None
+
+    def identity(self) -> dict[str, Any]:
+        """What a resumed run must share with the first: all but [solver] and [adapt].
+
+        Defaults are left out, so that a key added in a later release changes nothing.
+        """
+        entries = {}
+        for keys, value in _leaves(self.tables):
+            is_default = len(keys) == 2 and _DEFAULTS.get(keys[0], {}).get(keys[1]) == value
+            if keys[0] in ("solver", "adapt") or is_default:
+                continue
+            if keys[0] in ("mesh", "objective") and keys[-1] in ("file", "geometry"):
+                value = hashlib.sha256(read_bytes(self.path(value))).hexdigest()
+            entries[".".join(keys)] = _without_spaces(value)
+        return entries
+
+
+def _leaves(
+    table: dict[str, Any], keys: tuple[str, ...] = ()
+) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, (*keys, key))
+        else:
+            yield (*keys, key), value
+
+
+def _without_spaces(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without_spaces(part) for part in value]
+    return "".join(value.split()) if isinstance(value, str) else value
+
+
+def _line_of(text: str, keys: tuple[str, ...]) -> int | None:
+    table: tuple[str, ...] = ()
+    for number, line in enumerate(text.split("\n"), start=1):
+        match = re.match(r"\s*(?:\[+([^\]=,]+)\]|([^=#]+)=)", line)
+        if not match:
+            continue
+        parts = tuple(part.strip(" \t\"'") for part in (match[1] or match[2]).split("."))
+        table, here = (parts, parts) if match[1] else (table, table + parts)
+        if keys and here[: len(keys)] == keys:
+            return number
+    return None
+
+
+def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
+    path, directory = Path(source), Path(source).parent
+    if not path.is_file():
+        if source not in bundled_cases():
+            reason = unknown_name("bundled case", source, bundled_cases())
+            raise InputError(f"there is no case file {source}, and it is an {reason}")
+        path, directory = bundled_cases()[source], Path()
+    # A Windows path's backslashes would be escapes to TOML.
+    text = _QUOTED_PATH.sub(lambda m: m[1] + re.sub(r"\\+", "/", m[2]), read_text(path))
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not valid TOML: {error}") from None
+    overridden = [_override(tables, assignment) for assignment in overrides]
+    case = Case(path.stem, source, directory, text, overridden, tables, Definitions())
+    _check(case)
+    for table, defaults in _DEFAULTS.items():
+        tables[table] = defaults | tables.get(table, {})
+    if "shape" in tables["mesh"]:
+        tables["mesh"].setdefault("cells", _DEFAULT_CELLS)
+    return case
+
+
+def _override(tables: dict[str, Any], assignment: str) -> tuple[str, ...]:
+    name, equals, text = assignment.partition("=")
+    keys = tuple(part.strip(" \"'") for part in name.split("."))
+    if not equals or len(keys) < 2 or not all(keys):
+        raise InputError(f"--set needs TABLE.KEY=VALUE, not {assignment!r}")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text.strip()
+    table = tables
+    for key in keys[:-1]:
+        if not isinstance(table.get(key), dict):
+            table[key] = {}
+        table = table[key]
+    if keys[0] == "mesh" and keys[1] in MESH_SOURCES and keys[1] not in table:
+        # Another kind of mesh replaces the case's own.
+        for key in {k for s in MESH_SOURCES if s in table for k in (s, *MESH_SOURCES[s])}:
+            if key not in MESH_SOURCES[keys[1]]:
+                table.pop(key, None)
+    table[keys[-1]] = value
+    return keys
+
+
+def _check(case: Case) -> None:
+    tables, checks = case.tables, checks_by_table(case.definitions)
+    for name, table in tables.items():
+        with case.at(name):
+            if name not in (*checks, "definitions"):
+                raise _unknown_key("table", name, ["definitions", *checks], checks)
+            if not isinstance(table, dict):
+                raise InputError(f"{name} must be a table, written [{name}]")
+    for step in (case.definitions.add, lambda name, _: case.definitions.check(name)):
+        for name, value in tables.get("definitions", {}).items():
+            with case.at("definitions", name):
+                try:
+                    step(name, value)
+                except InputError as error:
+                    raise InputError(f"definitions.{name}: {error}") from None
+    for name in (name for name in tables if name not in ("definitions", "boundary")):
+        _check_table(case, (name,), tables[name], checks)
+    for name, table in tables.get("boundary", {}).items():
+        if isinstance(table, dict):
+            _check_table(case, ("boundary", name), table, checks)
+        with case.at("boundary", name):
+            if not isinstance(table, dict) or ("velocity" in table and table.get("outflow")):
+                raise InputError(f"[boundary.{name}] takes either a velocity or outflow = true")
+    with case.at("mesh"):
+        check_mesh_keys(tables.get("mesh", {}))
+    required = [("flow", "viscosity"), ("objective", "alpha")]
+    required += (
+        [("exact", key) for key in checks["exact"]]
+        if "exact" in tables
+        else [("objective", "target")]
+    )
+    for name, key in required:
+        with case.at(name):
+            if key not in tables.get(name, {}):
+                raise InputError(f"{name}.{key} is missing")
+
+
+def _check_table(
+    case: Case, keys: tuple[str, ...], table: dict, checks: dict[str, dict[str, Check]]
+) -> None:
+    name, known = ".".join(keys), checks[keys[0]]
+    for key, value in table.items():
+        with case.at(*keys, key):
+            if key not in known:
+                raise _unknown_key(f"[{name}] key", key, list(known), checks)
+            table[key] = known[key](f"{name}.{key}", value)
+
+
+def _unknown_key(
+    kind: str, key: str, known: list[str], checks: dict[str, dict[str, Check]]
+) -> InputError:
+    homes = [f"[{table}]" for table, keys in checks.items() if key in keys]
+    if homes:
+        return InputError(f"unknown {kind} {key!r}. It belongs in {' or '.join(homes)}.")
+    return unknown_name(kind, key, known)

@@ -1,0 +1,164 @@
+"""The tables and keys of a case file, and the checks on them that need no mesh."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ..errors import InputError, non_negative, number, one_of, positive, unknown_name, whole
+from ..settings import CHECKS
+from .definitions import Definitions
+
+Check = Callable[[str, Any], Any]
+
+# The keys that choose a mesh, and the other keys that go with each.
+MESH_SOURCES = {
+    "shape": ("cells",),
+    "file": ("scale",),
+    "geometry": ("size", "scale", "names"),
+    "outline": ("size", "sides", "holes"),
+}
+HOLE_KEYS = ("center", "radius", "outline", "name", "size")
+TABLE_KEYS = ("file", "scale", "velocity_scale", "decimal")
+SHAPES = ("square", "lshape", "cube")
+
+
+def _of_type(kind: type, description: str) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise InputError(f"{name} must be {description}, not {value!r}")
+        return value
+
+    return check
+
+
+_text, _flag, _table = (
+    _of_type(str, "text"),
+    _of_type(bool, "true or false"),
+    _of_type(dict, "a table"),
+)
+
+
+def _list_of(check: Check, description: str, least: int, most: float = float("inf")) -> Check:
+    def checked(name: str, value: Any) -> list:
+        if not isinstance(value, list) or not least <= len(value) <= most:
+            raise InputError(f"{name} must be a list of {description}, not {value!r}")
+        return [check(name, part) for part in value]
+
+    return checked
+
+
+def _record(checks: dict[str, Check], name: str, value: Any) -> dict[str, Any]:
+    for key in _table(name, value):
+        if key not in checks:
+            raise unknown_name(f"key of {name}", key, checks)
+    return {key: checks[key](f"{name}.{key}", part) for key, part in value.items()}
+
+
+_point = _list_of(number, "2 coordinates", 2, 2)
+_polygon = _list_of(_point, "3 to 2000 points", 3, 2000)
+
+
+def _hole(name: str, value: Any) -> dict[str, Any]:
+    hole = _record(
+        dict(zip(HOLE_KEYS, (_point, positive, _polygon, _text, positive), strict=True)),
+        name,
+        value,
+    )
+    if set(hole) - {"name", "size"} not in ({"center", "radius"}, {"outline"}):
+        raise InputError(f"each of {name} needs either a center and a radius, or an outline")
+    return hole
+
+
+def _measured(name: str, value: dict) -> dict[str, Any]:
+    checks = (_text, positive, number, partial(one_of, choices=(".", ",")))
+    if "file" not in (table := _record(dict(zip(TABLE_KEYS, checks, strict=True)), name, value)):
+        raise InputError(f"{name} as a table needs a file")
+    return table
+
+
+def is_condition(region: Any, definitions: Definitions) -> bool:
+    """Or else it names cell groups."""
+    return isinstance(region, str) and (
+        region in definitions.trees or bool(set(region) & set("<>=≤≥("))
+    )
+
+
+def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
+    """Every accepted key. The entry "boundary" holds those of each [boundary.NAME]."""
+
+    def formula(name: str, value: Any) -> Any:
+        try:
+            definitions.check(value)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        return value
+
+    def constant(check: Check) -> Check:
+        return lambda name, value: (
+            formula(name, value) if isinstance(value, str) else check(name, value)
+        )
+
+    def bound(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return _list_of(bound, "2 or 3 components", 2, 3)(name, value)
+        if isinstance(value, str) and value.strip().lower().lstrip("+-") in ("inf", "infinity"):
+            value = float(value)
+        return constant(partial(number, infinite=True))(name, value)
+
+    def region(name: str, value: Any) -> Any:
+        if is_condition(value, definitions):
+            return formula(name, value)
+        if not all(
+            type(part) in (str, int) for part in (value if isinstance(value, list) else [value])
+        ):
+            raise InputError(f"{name} must be a condition or a cell group's name, not {value!r}")
+        return value
+
+    vector = _list_of(formula, "2 or 3 components", 2, 3)
+    return {
+        "mesh": {
+            "shape": partial(one_of, choices=SHAPES),
+            "cells": whole,
+            "file": _text,
+            "geometry": _text,
+            "size": positive,
+            "scale": positive,
+            "names": lambda name, value: {
+                k: formula(f"{name}.{k}", v) for k, v in _table(name, value).items()
+            },
+            "outline": _polygon,
+            "sides": _list_of(_text, "names", 3),
+            "holes": _list_of(_hole, "tables", 0, 1000),
+        },
+        "flow": {"viscosity": constant(positive), "force": vector},
+        "boundary": {"velocity": vector, "outflow": _flag},
+        "objective": {
+            "target": lambda name, value: (_measured if isinstance(value, dict) else vector)(
+                name, value
+            ),
+            "alpha": constant(positive),
+            "region": region,
+            "sparsity": constant(non_negative),
+        },
+        "control": {"lower": bound, "upper": bound, "region": region},
+        "exact": {
+            "velocity": vector,
+            "pressure": formula,
+            "adjoint_velocity": vector,
+            "adjoint_pressure": formula,
+        },
+        **CHECKS,
+    }
+
+
+def check_mesh_keys(mesh: dict[str, Any]) -> None:
+    sources = [key for key in MESH_SOURCES if key in mesh]
+    if len(sources) != 1:
+        found = f", not {' and '.join(sources)}" if sources else ""
+        raise InputError(f"[mesh] needs exactly one of {', '.join(MESH_SOURCES)}{found}")
+    source = sources[0]
+    for key in mesh:
+        if key != source and key not in MESH_SOURCES[source]:
+            raise InputError(f"mesh.{key} does not go with mesh.{source}")
+    if "size" in MESH_SOURCES[source] and "size" not in mesh:
+        raise InputError(f"mesh.{source} needs mesh.size, the largest cell's width")

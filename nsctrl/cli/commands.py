@@ -1,0 +1,160 @@
+"""run, check and report."""
+
+import logging
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+from firedrake import COMM_WORLD
+
+from .. import parallel
+from ..adapt.loop import AdaptiveResult, adapt, first_level
+from ..adapt.refinement import attach_geometry
+from ..adapt.transfer import problem_on
+from ..case.build import build_problem
+from ..case.reader import Case
+from ..errors import ConvergenceError, InputError, OutputError
+from ..output import files
+from ..output.folder import RunFolder
+from ..output.page import STATUS_TEXT
+from ..output.report import write_report
+from ..solution import FIELDS
+from ..solvers.driver import solve
+from ..verification.diagnostics import diagnose
+from ..verification.gradient import check_gradient
+from . import process
+from .terminal import Terminal, terminal
+
+CHECK_FAILED = 1
+
+
+def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
+    """`command` is this run's command line, to tell the user how to go on."""
+    started = time.perf_counter()
+    with terminal(COMM_WORLD.rank == 0, quiet) as screen:
+        parallel.log(COMM_WORLD, logging.DEBUG, "setting up the problem")
+        problem, folder, guess = build_problem(case), RunFolder(out, case, COMM_WORLD), None
+        if resume and (stored := folder.stored_level()) is not None:
+            if hasattr(problem.mesh, "netgen_mesh"):
+                attach_geometry(stored.mesh, problem.mesh.netgen_mesh)
+            problem, guess = (
+                problem_on(problem, stored.mesh),
+                [getattr(stored, name) for name in FIELDS],
+            )
+        with case.at():
+            level = first_level(problem, case.settings)
+        screen.say(_heading(case, problem.mesh.geometric_dimension, resume, len(folder.history)))
+        if not resume:
+            folder.clear()
+        for row in folder.history[:-1]:
+            screen.show_level(row)
+
+        def after_level(result: AdaptiveResult) -> None:
+            folder.save_level(result)
+            process.advice = _how_to_go_on(folder, command)
+            screen.show_level(result.history[-1])
+
+        process.advice = _how_to_go_on(folder, command)
+        try:
+            result = adapt(level, guess, after_level, folder.history)
+            folder.finish(result)
+        except (ConvergenceError, OutputError, InputError) as error:
+            if isinstance(error, ConvergenceError):
+                folder.finish(error.result) if error.result else folder.save_records("diverged")
+            if folder.history:
+                error.add_note(_how_to_go_on(folder, command, _REMEDIES.get(type(error), "")))
+            raise
+        _closing_summary(screen, folder, result, time.perf_counter() - started)
+    return 0
+
+
+_REMEDIES = {OutputError: "make room, then ", ConvergenceError: "change [solver] or [adapt], then "}
+
+
+def _heading(case: Case, dimension: int, resume: bool, finished: int) -> str:
+    settings, ranks = case.settings, COMM_WORLD.size
+    heading = (
+        f"{case.name}: {dimension}D, P{settings.degree}/P{settings.degree - 1}, "
+        f"{settings.scheme} scheme, {settings.marking} marking, {ranks} rank{'s' * (ranks > 1)}"
+    )
+    if resume:
+        heading += (
+            f"\nResuming from level {finished - 1}."
+            if finished
+            else "\nNo level to resume from, so starting at the first."
+        )
+    return heading + "\n"
+
+
+def _how_to_go_on(folder: RunFolder, command: str, remedy: str = "") -> str:
+    if not folder.history:
+        return "No level was finished."
+    return (
+        f"Every level up to {folder.history[-1].level} is kept in {folder.path}. "
+        f"To go on, {remedy}run:\n  {command} --resume"
+    )
+
+
+def _closing_summary(
+    screen: Terminal, folder: RunFolder, result: AdaptiveResult, seconds: float
+) -> None:
+    row, settings, baseline = (
+        result.history[-1],
+        folder.case.settings,
+        folder.findings.get("uncontrolled"),
+    )
+    levels = len(result.history)
+    lines = [
+        f"\nThe run {STATUS_TEXT[result.status]} after {levels} level{'s' * (levels > 1)}, "
+        f"with {row.ndof:,} unknowns, in {seconds:.0f} s.",
+        f"  cost        {row.cost:.9g}"
+        + (f"  (without control: {baseline['cost']:.4g})" if baseline else ""),
+    ]
+    tolerance = f"  (tolerance: {settings.tolerance:g})" if settings.tolerance else ""
+    if settings.goal == "cost":
+        lines.append(f"  cost error  {row.cost_error:.2e}{tolerance}")
+    else:
+        lines.append(f"  estimator   {row.estimator:.2e}{tolerance}")
+    lines += [
+        f"  report      {folder.path / files.REPORT}",
+        f"  also there  {files.HISTORY}, {files.SUMMARY}, {files.PARAVIEW}, {files.CHECKPOINT}, pictures",
+    ]
+    screen.say("\n".join(lines))
+
+
+def check(case: Case) -> int:
+    settings = asdict(case.settings)
+    options = {
+        key: settings[key] for table in ("discretization", "solver") for key in case.tables[table]
+    }
+    with terminal(COMM_WORLD.rank == 0) as screen:
+        problem = build_problem(case)
+        with case.at():
+            gradient = check_gradient(problem, **options)
+        screen.say(f"{gradient}\n")
+        solution = solve(problem, **options)
+        diagnostics = diagnose(solution)
+        screen.say(f"Optimality on the first mesh, with {solution.ndof:,} unknowns")
+        screen.say("\n".join(f"  {sentence}" for sentence in diagnostics.sentences()))
+        passed = gradient.passed and diagnostics.passed
+        screen.say("\nAll checks passed." if passed else "\nA check FAILED.")
+    return 0 if passed else CHECK_FAILED
+
+
+def report(folders: list[Path], out: Path | None) -> int:
+    out = out or (folders[0] if len(folders) == 1 else Path("comparison"))
+
+    def check_destination() -> None:
+        files.check_usable(out, may_hold_results=True)
+        if (out / files.SUMMARY).exists() and [out.resolve()] != [
+            folder.resolve() for folder in folders
+        ]:
+            raise InputError(
+                f"{out} holds a run, whose report this would replace. Choose another --out."
+            )
+
+    parallel.on_root(COMM_WORLD, check_destination)
+    with terminal(COMM_WORLD.rank == 0) as screen:
+        write_report(folders, out, COMM_WORLD)
+        screen.say(f"Wrote {out / files.REPORT}")
+    return 0

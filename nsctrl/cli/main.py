@@ -1,0 +1,128 @@
+"""The arguments, and the exit status of each kind of ending. Firedrake loads only when needed."""
+
+import argparse
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import __version__
+from ..case.reader import bundled_cases, read_case
+from ..errors import ConvergenceError, InputError, OutputError, unknown_name
+from ..output import files
+from . import process
+
+EXIT_STATUS = {InputError: 2, ConvergenceError: 3, OutputError: 4}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="nsctrl",
+        description="Find the bounded force that steers a steady flow toward a target.",
+        epilog="Try: nsctrl run lshape",
+    )
+    parser.add_argument("--version", action="version", version=f"nsctrl {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, description: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=description, description=description, allow_abbrev=False
+        )
+
+    run = command("run", "solve a case adaptively, and write the results")
+    check = command("check", "check a case's adjoint against pyadjoint, and its optimality")
+    for reader in (run, check):
+        reader.add_argument(
+            "case", metavar="CASE", help=f"a TOML file, or one of {', '.join(bundled_cases())}"
+        )
+        reader.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="TABLE.KEY=VALUE",
+            help="change a key of the case",
+        )
+    run.add_argument(
+        "--out", type=Path, metavar="DIR", help="the output folder (default: CASE-results)"
+    )
+    existing = run.add_mutually_exclusive_group()
+    existing.add_argument(
+        "--overwrite", action="store_true", help="replace the results in the folder"
+    )
+    existing.add_argument(
+        "--resume", action="store_true", help="carry on from the folder's last level"
+    )
+    run.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+    init = command("init", "list the bundled cases, or write one out to edit")
+    init.add_argument("name", nargs="?", metavar="NAME")
+    init.add_argument("file", nargs="?", type=Path, metavar="FILE", help="default: NAME.toml")
+
+    report = command("report", "draw a run's report again, or compare several runs")
+    report.add_argument("folders", nargs="+", type=Path, metavar="DIR")
+    report.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="default: the run's folder, or 'comparison' for several",
+    )
+    return parser
+
+
+def _init(name: str | None, file: Path | None) -> None:
+    cases = bundled_cases()
+    if name is None:
+        for name, path in cases.items():
+            print(f"{name:16}{path.read_text().splitlines()[0].lstrip('# ')}")
+        return
+    if name not in cases:
+        raise unknown_name("bundled case", name, cases)
+    file = file or Path(f"{name}.toml")
+    if file.exists():
+        raise InputError(f"{file} exists already. Give another FILE.")
+    files.write_atomically(file, cases[name].read_bytes())
+    print(f"Wrote {file}. Edit it, then start it with: {process.command_line(['run', str(file)])}")
+
+
+def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
+    if arguments.command == "init":
+        process.on_root(lambda: _init(arguments.name, arguments.file))
+        return 0
+    if arguments.command != "report":
+        case = read_case(arguments.case, arguments.set)
+    if arguments.command == "run":
+        out = arguments.out or Path(f"{case.name}-results")
+        process.on_root(lambda: files.check_usable(out, arguments.overwrite or arguments.resume))
+    process.prepare_for_firedrake()
+    from . import commands
+
+    if arguments.command == "report":
+        return commands.report(arguments.folders, arguments.out)
+    if arguments.command == "check":
+        return commands.check(case)
+    again = process.command_line([word for word in argv if word not in ("--overwrite", "--resume")])
+    return commands.run(case, out, arguments.resume, arguments.quiet, again)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    with process.quiet_off_root():
+        arguments = _parser().parse_args(argv)
+    try:
+        with process.ending_on_signals():
+            return _dispatch(arguments, argv)
+    except (InputError, ConvergenceError, OutputError) as error:
+        notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", []))
+        process.on_root(
+            lambda: print(f"nsctrl: error: {error}{notes}", file=sys.stderr, flush=True)
+        )  # noqa: F821
+        return next(status for kind, status in EXIT_STATUS.items() if isinstance(error, kind))
+    except Exception:
+        if process.world() is None:
+            raise
+        # The other ranks may be waiting for this one.
+        traceback.print_exc()
+        sys.stderr.flush()
+        process.world().Abort(os.EX_SOFTWARE)
+        raise

@@ -1,0 +1,102 @@
+"""The process itself: its rank, its signals and what PETSc sees of it."""
+
+import io
+import os
+import shlex
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, NoReturn
+
+INTERRUPTED = 130
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+# What to tell the user if a signal ends the process now.
+advice = ""
+
+
+def world() -> Any:
+    """The communicator under an MPI launcher. Otherwise None, which saves starting MPI."""
+    if not any(name in os.environ for name in _RANK_VARIABLES):
+        return None
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def is_root() -> bool:
+    return world() is None or world().rank == 0
+
+
+def on_root(action: Callable[[], Any]) -> Any:
+    if world() is None:
+        return action()
+    from .. import parallel
+
+    return parallel.on_root(world(), action)
+
+
+@contextmanager
+def quiet_off_root() -> Iterator[None]:
+    if is_root():
+        yield
+    else:
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            yield
+
+
+def command_line(arguments: Sequence[str]) -> str:
+    return shlex.join(["nsctrl", *arguments])
+
+
+def prepare_for_firedrake() -> None:
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # PETSc reads sys.argv on import, and would warn about our flags.
+    arguments, sys.argv = sys.argv, sys.argv[:1]
+    try:
+        import firedrake  # noqa: F401
+    finally:
+        sys.argv = arguments
+
+
+@contextmanager
+def ending_on_signals() -> Iterator[None]:
+    """Every finished level is on the disk already, so a signal can end the process at once.
+
+    A thread waits for it, because the main one may be deep in a factorisation or an MPI call.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signals, speaks = (signal.SIGINT, signal.SIGTERM), is_root()
+    reading, writing = os.pipe()
+    os.set_blocking(writing, False)
+
+    def end(*_: Any) -> NoReturn:
+        with ending:
+            if speaks:
+                os.write(2, f"\nnsctrl: interrupted. {advice}\n".encode())
+            else:
+                time.sleep(5)  # The launcher kills the others as soon as one rank ends.
+            os._exit(INTERRUPTED)
+
+    def wait() -> None:
+        while number := os.read(reading, 1):
+            if number[0] in signals:
+                end()
+        os.close(reading)
+
+    ending = threading.Lock()
+    handlers = {number: signal.signal(number, end) for number in signals}
+    earlier = signal.set_wakeup_fd(writing)
+    threading.Thread(target=wait, daemon=True).start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(earlier)
+        os.close(writing)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

@@ -1,0 +1,108 @@
+"""The table of levels and the progress line."""
+
+import logging
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..history import HistoryRow
+
+# Column: heading, width and format.
+_COLUMNS = {
+    "level": ("level", 5, "d"),
+    "ndof": ("unknowns", 10, ",d"),
+    "cost": ("cost", 15, ".8e"),
+    "cost_error": ("cost error", 11, ".2e"),
+    "estimator": ("estimator", 10, ".2e"),
+    "error": ("error", 9, ".2e"),
+    "active_fraction": ("active", 7, ".1%"),
+    "newton_iterations": ("Newton", 7, "d"),
+    "krylov_iterations": ("Krylov", 7, "d"),
+    "seconds": ("seconds", 8, ".1f"),
+}
+# Without a terminal, progress gets a line of its own after this many silent seconds.
+PLAIN_PROGRESS_SECONDS = 20
+
+
+class Terminal(logging.Handler):
+    """Results go to standard output. Warnings and progress go to standard error."""
+
+    def __init__(self, speaks: bool, quiet: bool) -> None:
+        super().__init__()
+        self.speaks, self.chatty = speaks, speaks and not quiet
+        self._rewrites = (
+            sys.stderr.isatty() and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+        )
+        self._columns: list[str] = []
+        self._last_line = time.monotonic()
+        self._has_noted_compiling = False
+
+    def _erase(self) -> None:
+        if self._rewrites and self.chatty:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+
+    def say(self, text: str) -> None:
+        if self.chatty:
+            self._erase()
+            self._last_line = time.monotonic()
+            try:
+                print(text, flush=True)
+            except BrokenPipeError:
+                # The reader has gone, as `head` does. The run goes on.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def show_level(self, row: HistoryRow) -> None:
+        columns = [name for name in _COLUMNS if getattr(row, name) is not None]
+        if columns != self._columns:
+            self._columns = columns
+            self.say("".join(_COLUMNS[name][0].rjust(_COLUMNS[name][1]) for name in columns))
+        self.say(
+            "".join(
+                format(getattr(row, name), "{1}{2}".format(*_COLUMNS[name])) for name in columns
+            )
+        )
+
+    def _progress(self, text: str) -> None:
+        waited = time.monotonic() - self._last_line
+        if self._rewrites:
+            line = f"  {text} ({waited:.0f} s)"[: shutil.get_terminal_size().columns - 1]
+            print(f"\r\033[K{line}", end="", file=sys.stderr, flush=True)
+        elif waited > PLAIN_PROGRESS_SECONDS:
+            self._last_line = time.monotonic()
+            print(f"  ... {text}", file=sys.stderr, flush=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING and self.speaks:
+            self._erase()
+            print(f"nsctrl: warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        elif not self.chatty:
+            return
+        elif record.name == "nsctrl" and record.levelno == logging.DEBUG:
+            self._progress(record.getMessage())
+        elif record.getMessage().startswith("Compiling"):
+            if not self._has_noted_compiling and not self._rewrites:
+                print(
+                    "  ... compiling kernels, which later runs reuse", file=sys.stderr, flush=True
+                )
+            self._has_noted_compiling = True
+            self._progress("compiling kernels, which later runs reuse")
+
+
+@contextmanager
+def terminal(speaks: bool, quiet: bool = False) -> Iterator[Terminal]:
+    """Show nsctrl's log, and PyOP2's news that it is compiling."""
+    handler = Terminal(speaks, quiet)
+    levels = {logging.getLogger("nsctrl"): logging.DEBUG, logging.getLogger("pyop2"): logging.INFO}
+    saved = {logger: (logger.level, logger.handlers, logger.propagate) for logger in levels}
+    for logger, level in levels.items():
+        logger.setLevel(level)
+        logger.handlers, logger.propagate = [handler], False
+    try:
+        yield handler
+    finally:
+        handler._erase()
+        for logger, (level, logger.handlers, logger.propagate) in saved.items():
+            logger.setLevel(level)

@@ -1,0 +1,111 @@
+"""checkpoint.h5: Firedrake's checkpoint of one level, plus a JSON record at /nsctrl."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+from firedrake.petsc import PETSc
+
+from .. import parallel
+from ..adapt.loop import AdaptiveResult
+from ..controls.law import ControlLaw
+from ..data import control_law
+from ..errors import InputError
+from ..fem.cells import Mesh, cell_count
+from ..fem.tags import Names, names_of, set_names
+from ..history import HistoryRow
+from ..isolation import untaped
+from . import files
+from .fields import named_fields
+from .records import check_format
+
+CHECKPOINT_FORMAT = 1
+_RECORD = "nsctrl"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredSolution:
+    """The last finished level of a run. The regions hold each cell's share inside them."""
+
+    mesh: Mesh
+    history: list[HistoryRow]
+    velocity: fd.Function
+    pressure: fd.Function
+    adjoint_velocity: fd.Function
+    adjoint_pressure: fd.Function
+    control: fd.Function
+    target: fd.Function
+    observation_region: fd.Function
+    control_region: fd.Function
+    indicators: fd.Function
+    _law: ControlLaw = field(kw_only=True)
+    cost_indicators: fd.Function | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.history[-1].cost
+
+
+def write_checkpoint(folder: Path, result: AdaptiveResult, identity: dict[str, Any]) -> None:
+    path, mesh, fields = folder / files.CHECKPOINT, result.solution.mesh, named_fields(result)
+    record = {
+        "format": CHECKPOINT_FORMAT,
+        "problem": identity,
+        "mesh": mesh.name,
+        "names": asdict(names_of(mesh)),
+        "fields": list(fields),
+        "law": asdict(control_law(result.solution.problem)),
+        "history": [row.as_dict() for row in result.history],
+    }
+    # Twice the values, and the topology and sections: an upper bound.
+    size = (
+        16 * sum(f.function_space().dim() for f in fields.values())
+        + 1500 * cell_count(mesh)
+        + 2**20
+    )
+    parallel.on_root(mesh.comm, lambda: files.check_room(path, size))
+    with fd.CheckpointFile(str(files.partial(path)), "w", comm=mesh.comm) as file:
+        file.save_mesh(mesh)
+        for function in fields.values():
+            file.save_function(function)
+
+    def finish() -> None:
+        with files.writing(path) as temporary:
+            with h5py.File(temporary, "a") as file:
+                file[_RECORD] = json.dumps(record)
+            files.publish(path)
+
+    mesh.comm.barrier()
+    parallel.on_root(mesh.comm, finish)
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint {path}")
+    try:
+        with h5py.File(path, "r") as file:
+            record = json.loads(file[_RECORD][()])
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"{path} is damaged, or is not an nsctrl checkpoint") from None
+    check_format(path, record.get("format"), CHECKPOINT_FORMAT)
+    return record
+
+
+@untaped
+def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
+    """Read the solution in an output folder or a checkpoint file, on any number of ranks."""
+    path = Path(path) / files.CHECKPOINT if Path(path).is_dir() else Path(path)
+    record = parallel.on_root(comm, lambda: read_record(path))
+    try:
+        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+            mesh = file.load_mesh(record["mesh"], distribution_parameters={"partition": True})
+            fields = {name: file.load_function(mesh, name) for name in record["fields"]}
+    except (PETSc.Error, OSError, KeyError):
+        raise InputError(f"{path} is damaged") from None
+    set_names(mesh, Names(**record["names"]))
+    history = [HistoryRow(**row) for row in record["history"]]
+    return StoredSolution(mesh, history, **fields, _law=ControlLaw(**record["law"]))

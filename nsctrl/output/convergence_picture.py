@@ -1,0 +1,102 @@
+"""convergence.png: estimators, errors and the cost against the number of unknowns."""
+
+import io
+from collections.abc import Mapping, Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation
+
+from ..history import HistoryRow, fitted_slope
+
+History = Sequence[HistoryRow]
+ESTIMATORS = {
+    "estimator": "total",
+    "estimator_state": "state",
+    "estimator_adjoint": "adjoint",
+    "estimator_control": "control",
+    "cost_error": "|cost error|",
+}
+ERRORS = {
+    "error": "total",
+    "error_velocity": "velocity",
+    "error_pressure": "pressure",
+    "error_adjoint_velocity": "adjoint velocity",
+    "error_adjoint_pressure": "adjoint pressure",
+    "error_control": "control",
+}
+_STYLES = ("o-", "s-", "^-", "x--", "+--", "d-")
+
+
+def as_png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110, bbox_inches="tight")
+    return image.getvalue()
+
+
+def plot_rates(
+    axes: Axes, curves: Sequence[tuple[str, History, str]], title: str, ylabel: str
+) -> None:
+    """Each curve is a label, a history and a column."""
+    axes.set(xscale="log", yscale="log")
+    for i, (label, history, column) in enumerate(curves):
+        rows = [row for row in history if getattr(row, column)]
+        if rows:
+            slope = fitted_slope(history, column)
+            text = label if slope is None else f"{label}, slope {slope:.2f}"
+            values = [abs(getattr(row, column)) for row in rows]
+            axes.plot(
+                [row.ndof for row in rows],
+                values,
+                _STYLES[i % len(_STYLES)],
+                markersize=4,
+                label=text,
+            )
+    _finish(axes, title, ylabel)
+
+
+def plot_values(
+    axes: Axes, runs: Mapping[str, History], column: str, title: str, ylabel: str
+) -> None:
+    axes.set(xscale="log")
+    for i, (label, history) in enumerate(runs.items()):
+        points = [
+            (row.ndof, getattr(row, column)) for row in history if getattr(row, column) is not None
+        ]
+        if points:
+            axes.plot(
+                *zip(*points, strict=True), _STYLES[i % len(_STYLES)], markersize=4, label=label
+            )
+    axes.ticklabel_format(axis="y", useOffset=False)
+    _finish(axes, title, ylabel)
+
+
+def _finish(axes: Axes, title: str, ylabel: str) -> None:
+    axes.set(title=title, xlabel="unknowns", ylabel=ylabel)
+    axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.6, 0.01)))
+    axes.grid(alpha=0.3)
+    lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+    if lines:
+        legend = axes.legend(lines, [str(line.get_label()) for line in lines], fontsize=9)
+        for text in legend.get_texts():
+            text.set_parse_math(False)  # A run's name is the user's text.
+
+
+def convergence_figure(runs: Mapping[str, History]) -> Figure:
+    """One run in its parts, or the totals of several."""
+    has_errors = any(history[-1].error is not None for history in runs.values())
+    figure = Figure(figsize=(16 if has_errors else 11, 4.4), layout="constrained")
+    panels = iter(figure.subplots(1, 4 if has_errors else 2))
+
+    def curves(columns: dict[str, str]) -> list[tuple[str, History, str]]:
+        if len(runs) > 1:
+            return [(name, history, next(iter(columns))) for name, history in runs.items()]
+        return [(label, *runs.values(), column) for column, label in columns.items()]  # type: ignore[misc]
+
+    labelled = runs if len(runs) > 1 else {"": next(iter(runs.values()))}
+    plot_rates(next(panels), curves(ESTIMATORS), "Estimator", "estimated error")
+    if has_errors:
+        plot_rates(next(panels), curves(ERRORS), "Error", "true error")
+        plot_values(next(panels), labelled, "effectivity", "Effectivity", "estimator / error")
+    plot_values(next(panels), labelled, "cost", "Cost", "J")
+    return figure

@@ -1,0 +1,71 @@
+"""Everything about a level that is stored or drawn, as Functions."""
+
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+from .. import parallel
+from ..adapt.loop import AdaptiveResult
+from ..discretization import Discretization
+from ..fem import cells
+from ..fem.quadrature import basis_at, data_rule
+from ..solution import FIELDS
+from . import files
+
+
+def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
+    solution, d = result.solution, result.solution._discretization
+    # These nodes are ParaView's too, so the values that it shows lie within the bounds.
+    space = fd.VectorFunctionSpace(d.mesh, "DG", d.settings.degree, variant="equispaced")
+    fields = {name: getattr(solution, name) for name in FIELDS} | {
+        "control": fd.Function(space).interpolate(solution.control),
+        "target": _target(d, space),
+        "observation_region": _share_of_cells(d, d.observed),
+        "control_region": _share_of_cells(d, d.actuated),
+        "indicators": result.estimate.indicators,
+    }
+    if result.estimate.cost_indicators is not None:
+        fields["cost_indicators"] = result.estimate.cost_indicators
+    for name, field in fields.items():
+        field.rename(name)
+    return fields
+
+
+def _share_of_cells(d: Discretization, region: fd.Function | None) -> fd.Function:
+    if region is None:
+        return cells.cellwise(d.mesh, np.ones(d.mesh.cell_set.size))
+    weights = data_rule(d.mesh.geometric_dimension).weights
+    return cells.cellwise(d.mesh, cells.cell_coefficients(region)[:, 0] @ weights)
+
+
+def _target(d: Discretization, space: cells.Space) -> fd.Function:
+    """Its L² projection, or its mean over the observed part of a cell that is partly observed."""
+    if isinstance(d.target, fd.Constant):
+        return fd.Function(space).assign(d.target)
+    rule, values = data_rule(space.block_size), cells.cell_coefficients(d.target)
+    basis = basis_at(cells.scalar_element(space), rule)
+    weighted = basis * rule.weights
+    coefficients = values @ np.linalg.solve(weighted @ basis.T, weighted).T
+    if d.observed is not None:
+        observed = cells.cell_coefficients(d.observed)
+        is_cut = observed.any(axis=(1, 2)) & ~observed.all(axis=(1, 2))
+        weights = observed[is_cut] * rule.weights
+        coefficients[is_cut] = ((values[is_cut] * weights).sum(axis=2) / weights.sum(axis=2))[
+            ..., None
+        ]
+    return cells.set_cell_coefficients(fd.Function(space), coefficients)
+
+
+def write_paraview(folder: Path, fields: dict[str, fd.Function]) -> None:
+    path, control = folder / files.PARAVIEW, fields["control"].function_space()
+    # Every field is written at every node of every cell, and vectors with three components.
+    size = 8 * (3 * len(fields)) * control.dim() // control.block_size
+
+    def prepare() -> None:
+        for piece in files.paraview_pieces(folder):
+            piece.unlink()
+        files.check_room(path, size)
+
+    parallel.on_root(control.comm, prepare)
+    fd.VTKFile(str(path), comm=control.comm).write(*fields.values())

@@ -1,0 +1,89 @@
+"""The files of an output folder, and how they are replaced safely."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError, OutputError
+
+HISTORY, SUMMARY, CHECKPOINT = "history.csv", "summary.json", "checkpoint.h5"
+PARAVIEW, REPORT = "solution.pvd", "report.html"
+CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
+_NAMES = (HISTORY, SUMMARY, CHECKPOINT, PARAVIEW, REPORT, CONVERGENCE_PICTURE, SOLUTION_PICTURE)
+_PARAVIEW_FOLDER, _PARAVIEW_PIECE = "solution", re.compile(r"solution_\d+(_\d+)?\.p?vtu")
+
+
+def partial(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
+def paraview_pieces(folder: Path) -> list[Path]:
+    return [
+        path
+        for path in (folder / _PARAVIEW_FOLDER).glob("*")
+        if _PARAVIEW_PIECE.fullmatch(path.name)
+    ]
+
+
+def own_files(folder: Path) -> list[Path]:
+    return [folder / name for name in _NAMES if os.path.lexists(folder / name)] + paraview_pieces(
+        folder
+    )
+
+
+def check_usable(folder: Path, may_hold_results: bool) -> None:
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write results to {folder}: {existing} is not a writable folder")
+    if not may_hold_results and (found := own_files(folder)):
+        raise InputError(
+            f"{folder} holds results already ({found[0].name}). Add --resume to carry on from "
+            "them, --overwrite to replace them, or choose another folder with --out."
+        )
+
+
+def remove_results(folder: Path) -> None:
+    """Remove our own files, and nothing else."""
+    for path in own_files(folder) + [partial(folder / name) for name in _NAMES]:
+        path.unlink(missing_ok=True)
+
+
+def write_error(path: Path, error: Exception) -> OutputError:
+    return OutputError(f"cannot write {path}: {getattr(error, 'strerror', None) or error}")
+
+
+def publish(path: Path) -> None:
+    """Put the partial file in its place, once it is wholly on the disk."""
+    with partial(path).open("rb") as file:
+        os.fsync(file.fileno())
+    partial(path).replace(path)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Give the partial file to write to. After a failure it is gone, and `path` is as it was."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial(path)
+    except OSError as error:
+        partial(path).unlink(missing_ok=True)
+        raise write_error(path, error) from None
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    with writing(path) as temporary:
+        temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+        publish(path)
+
+
+def check_room(path: Path, size: int) -> None:
+    """HDF5 and VTK do not fail cleanly on a full disk, least of all on several ranks."""
+    with writing(path) as temporary:
+        with temporary.open("wb") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+        temporary.unlink()

@@ -1,0 +1,165 @@
+"""report.html. Every piece of text goes through `escape`."""
+
+import base64
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+from ..history import HistoryRow, fitted_slope
+from ..verification.diagnostics import Diagnostics
+from .convergence_picture import ERRORS, ESTIMATORS
+
+STATUS_TEXT = {
+    "tolerance": "reached the tolerance",
+    "max_dofs": "stopped at max_dofs",
+    "max_levels": "stopped at max_levels",
+    "diverged": "did not converge on the next level",
+    "interrupted": "was interrupted",
+}
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 1400px;
+       margin: 2em auto; padding: 0 1.5em }
+h1 { margin-bottom: 0; overflow-wrap: anywhere }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc; overflow-wrap: anywhere }
+img { max-width: 100% }
+.table { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+td, th { padding: 0.2em 1.4em 0.2em 0; text-align: left; vertical-align: top }
+th { border-bottom: 1px solid #999 }
+td:first-child { white-space: nowrap; color: #555 }
+summary { cursor: pointer; margin-top: 1em }
+footer { margin-top: 3em; color: #666; font-size: 13px }
+"""
+
+
+@dataclass(frozen=True)
+class Run:
+    label: str
+    summary: dict[str, Any]
+    history: list[HistoryRow]
+    picture: bytes | None
+
+
+def _tag(name: str, text: Any) -> str:
+    return f"<{name}>{escape(str(text))}</{name}>"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = ["".join(_tag("th", name) for name in header)] if header else []
+    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
+    return (
+        '<div class="table"><table>'
+        + "".join(f"<tr>{line}</tr>\n" for line in lines)
+        + "</table></div>"
+    )
+
+
+def _image(png: bytes, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def _shown(value: Any, digits: int = 3) -> str:
+    return (
+        "" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
+    )
+
+
+def _figures(run: Run) -> dict[str, str]:
+    row, baseline = run.history[-1], run.summary.get("uncontrolled")
+    figures = {
+        "The run": STATUS_TEXT[run.summary["status"]],
+        "Cost with control": _shown(row.cost, 9),
+        "Estimated error in the cost": _shown(row.cost_error),
+        "Cost without control": f"{baseline['cost']:.6g}, on {baseline['ndof']:,} unknowns"
+        if baseline
+        else "",
+        "Estimator": _shown(row.estimator),
+        "True error": _shown(row.error),
+        "Effectivity": _shown(row.effectivity),
+        "At a bound": f"{row.active_fraction:.1%} of the control region",
+        "Size": f"{row.ndof:,} unknowns on {row.cells:,} cells, after {len(run.history)} levels",
+        "Time in the levels": f"{sum(row.seconds for row in run.history):.1f} s",
+    }
+    return figures
+
+
+def _slopes(run: Run) -> dict[str, str]:
+    columns = {f"Estimator: {label}": column for column, label in ESTIMATORS.items()}
+    columns |= {f"Error: {label}": column for column, label in ERRORS.items()}
+    slopes = {label: fitted_slope(run.history, column) for label, column in columns.items()}
+    return {label: "" if slope is None else f"{slope:.2f}" for label, slope in slopes.items()}
+
+
+def _settings(run: Run) -> dict[str, str]:
+    entries = {}
+    for table, keys in run.summary["case"].items():
+        for key, value in keys.items():
+            if value != {}:
+                entries[f"{table}.{key}"] = (
+                    value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+                )
+    return entries
+
+
+def _side_by_side(runs: Sequence[Run], columns: Sequence[dict[str, str]]) -> str:
+    labels = dict.fromkeys(label for column in columns for label in column)
+    rows = [[label, *(column.get(label, "") for column in columns)] for label in labels]
+    header = ["", *(run.label for run in runs)] if len(runs) > 1 else []
+    return _table(header, [row for row in rows if any(row[1:])])
+
+
+def _diagnostics(run: Run) -> str:
+    entries = dict(run.summary.get("diagnostics") or {})
+    if not entries:
+        return _tag("p", "Not computed for this run. nsctrl check computes them on the first mesh.")
+    ndof = entries.pop("ndof")
+    sentences = Diagnostics(**{name: float(value) for name, value in entries.items()}).sentences()
+    items = "".join(_tag("li", sentence) for sentence in sentences)
+    return _tag("p", f"On the level with {ndof:,} unknowns:") + f"<ul>{items}</ul>"
+
+
+def _levels(run: Run) -> str:
+    columns = list(run.history[-1].as_dict())
+    rows = [
+        [_shown(getattr(row, name), 9 if name == "cost" else 3) for name in columns]
+        for row in run.history
+    ]
+    table = _table([name.replace("_", " ") for name in columns], rows)
+    return f"<details>{_tag('summary', 'Every level')}{table}</details>"
+
+
+def render(runs: Sequence[Run], convergence: bytes) -> str:
+    title = " against ".join(run.label for run in runs)
+    parts = [
+        _tag("h1", title),
+        _tag("p", "Optimal control of a steady Navier–Stokes flow"),
+        _tag("h2", "Result"),
+        _side_by_side(runs, [_figures(run) for run in runs]),
+        _tag("h2", "Convergence"),
+        _image(convergence, "Estimators, errors and cost against the number of unknowns"),
+        _tag("p", "Slopes against the number of unknowns, fitted over its last decade:"),
+        _side_by_side(runs, [_slopes(run) for run in runs]),
+    ]
+    for run in runs:
+        suffix = f": {run.label}" if len(runs) > 1 else ""
+        if run.picture is not None:
+            parts += [
+                _tag("h2", f"Solution{suffix}"),
+                _image(run.picture, "Mesh, target, flow, control and active sets"),
+            ]
+        parts += [_tag("h2", f"Diagnostics{suffix}"), _diagnostics(run), _levels(run)]
+    versions = ", ".join(f"{name} {number}" for name, number in runs[0].summary["versions"].items())
+    parts += [
+        _tag("h2", "Problem"),
+        _side_by_side(runs, [_settings(run) for run in runs]),
+        _tag("footer", versions),
+    ]
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{_tag('title', title)}<style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )

@@ -1,0 +1,49 @@
+"""Draw the pictures and the page from stored results."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import parallel
+from ..errors import InputError
+from . import files
+from .checkpoint import StoredSolution, load
+from .convergence_picture import as_png, convergence_figure
+from .page import Run, render
+from .records import read_history, read_summary
+from .solution_picture import solution_figure
+
+
+def _read_run(
+    folder: Path, label: str | None, comm: parallel.Comm, stored: StoredSolution | None
+) -> Run:
+    summary = parallel.on_root(comm, lambda: read_summary(folder))
+    if "level" not in summary:
+        raise InputError(f"the run in {folder} finished no level")
+    history = parallel.on_root(comm, lambda: read_history(folder))
+    if stored is None and comm.bcast((folder / files.CHECKPOINT).exists()):
+        stored = load(folder, comm=comm)
+    figure = None if stored is None else solution_figure(stored)
+    return Run(
+        label or summary["name"], summary, history, None if figure is None else as_png(figure)
+    )
+
+
+def write_report(
+    folders: Sequence[Path], out: Path, comm: parallel.Comm, stored: StoredSolution | None = None
+) -> None:
+    """`stored` saves reading the checkpoint of a run that has just ended."""
+    names = [folder.resolve().name for folder in folders]
+    labels = names if len(set(names)) == len(names) else [str(folder) for folder in folders]
+    runs = [
+        _read_run(folder, label if len(folders) > 1 else None, comm, stored)
+        for folder, label in zip(folders, labels, strict=True)
+    ]
+
+    def write() -> None:
+        convergence = as_png(convergence_figure({run.label: run.history for run in runs}))
+        files.write_atomically(out / files.CONVERGENCE_PICTURE, convergence)
+        if len(runs) == 1 and runs[0].picture is not None:
+            files.write_atomically(out / files.SOLUTION_PICTURE, runs[0].picture)
+        files.write_atomically(out / files.REPORT, render(runs, convergence))
+
+    parallel.on_root(comm, write)

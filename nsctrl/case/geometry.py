@@ -115,6 +115,6 @@ def generate(shape: Shape, size: float) -> Any:
             mesh = occ.OCCGeometry(shape, dim=dimension).GenerateMesh(maxh=size)
     except Exception as error:
         raise InputError(f"Netgen could not mesh the geometry at size {size:g}: {error}") from None
-    if not mesh.ne:
+    if not len(mesh.Elements3D() if dimension == 3 else mesh.Elements2D()):
         raise InputError(f"Netgen could not mesh the geometry at size {size:g}")
     return mesh

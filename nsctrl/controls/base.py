@@ -135,14 +135,19 @@ class Scheme(ABC):
             matters = blocks.any(axis=(1, 2, 3))
             yield patch.cells[matters], blocks[matters]
 
-    def assemble_coupling(self, z: fd.Function, matrix: PETSc.Mat, fixed: np.ndarray) -> None:
-        """M_I/α, without the rows and columns of the `fixed` nodes."""
+    def assemble_coupling(self, z: fd.Function, matrix: PETSc.Mat, fixed: np.ndarray) -> np.ndarray:
+        """M_I/α, without the rows and columns of the `fixed` nodes.
+
+        Returns the inactive share of each cell.
+        """
         numbers = self.space.dof_dset.lgmap.block_indices.copy()
         numbers[fixed] = -1
         cell_nodes, d = self.space.cell_node_map().values, self.dimension
         size = cell_nodes.shape[1]
         matrix.zeroEntries()
+        inactive = np.zeros_like(self.volumes)
         for patch_cells, blocks in self.inactive_mass(z):
+            inactive[patch_cells] = blocks.sum(axis=(1, 2, 3)) / d
             entries = np.zeros((len(patch_cells), size, d, size, d))
             for i in range(d):
                 entries[:, :, i, :, i] = blocks[:, i] / self.law.alpha
@@ -150,6 +155,7 @@ class Scheme(ABC):
                 rows = numbers[cell_nodes[patch_cells]]
                 matrix.setValuesBlockedRCV(rows, rows, entries.reshape(len(rows), -1), addv=True)
         matrix.assemble()
+        return inactive / self.volumes
 
     def inner(self, patches: Iterable[Patch], u: Iterable, v: Iterable) -> float:
         """The L² product of two controls, each a list of values by patch."""

@@ -1,5 +1,6 @@
 """Quadrature rules on the reference simplex."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations
@@ -70,6 +71,9 @@ class _NamedRule(finat.quadrature.QuadratureRule):
 
     def __repr__(self) -> str:
         return f"SymmetricTetrahedronRule(degree=14, points={len(self.weights)})"
+
+
+warnings.filterwarnings("ignore", f".* metadata value of type {_NamedRule.__name__}")
 
 
 @cache

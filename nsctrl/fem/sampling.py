@@ -19,14 +19,18 @@ from .quadrature import DATA_DEGREE, data_rule, data_scheme
 from .tags import tagged_cells
 
 
-def _point_function(mesh: Mesh, shape: tuple[int, ...]) -> fd.Function:
+def _point_space(mesh: Mesh, shape: tuple[int, ...]) -> cells.Space:
     dimension = mesh.geometric_dimension
     element = fd.FiniteElement(
         "Quadrature", mesh.ufl_cell(), DATA_DEGREE[dimension], quad_scheme=data_scheme(dimension)
     )
     if shape:
         element = fd.VectorElement(element, dim=shape[0])
-    return fd.Function(fd.FunctionSpace(mesh, element))
+    return fd.FunctionSpace(mesh, element)
+
+
+def _at_points(expression: Expr, mesh: Mesh) -> fd.Function:
+    return fd.assemble(fd.interpolate(expression, _point_space(mesh, expression.ufl_shape)))
 
 
 def _points(mesh: Mesh) -> np.ndarray:
@@ -44,7 +48,7 @@ def sample(name: str, expression: Expr, mesh: Mesh) -> Expr:
     """A Function at the data rule's points. A finite Constant is left as it is."""
     if isinstance(expression, fd.Constant) and np.isfinite(expression.values()).all():
         return expression
-    function = _point_function(mesh, expression.ufl_shape).interpolate(expression)
+    function = _at_points(expression, mesh)
     if mesh.comm.allreduce(not np.isfinite(function.dat.data_ro).all()):
         is_finite = np.isfinite(cells.cell_coefficients(function)).all(axis=1)
         refuse_at(mesh, _points(mesh)[~is_finite], f"{name} is not finite")
@@ -64,8 +68,8 @@ def sample_measured(target: MeasuredTarget, mesh: Mesh) -> tuple[fd.Function, fd
             f"{domain}. Do its coordinates need scaling?"
         )
     return (
-        cells.set_cell_coefficients(_point_function(mesh, points.shape[2:]), np.nan_to_num(values)),
-        cells.set_cell_coefficients(_point_function(mesh, ()), is_known),
+        cells.set_cell_coefficients(fd.Function(_point_space(mesh, points.shape[2:])), np.nan_to_num(values)),
+        cells.set_cell_coefficients(fd.Function(_point_space(mesh, ())), is_known),
     )
 
 
@@ -84,13 +88,21 @@ def sample_region(
     """The indicator of the region's part `within` another, or None if that is everywhere."""
     if region is None:
         return within
-    function = _point_function(mesh, ()).interpolate(indicator(region, mesh))
+    function = _at_points(indicator(region, mesh), mesh)
     if within is not None:
         function.dat.data[:] *= within.dat.data_ro
     if not parallel.total(mesh.comm, function.dat.data_ro):
         where = "of the domain" if within is None else "that the measured target covers"
         raise InputError(f"the {name} is empty: it holds no part {where}")
     return function
+
+
+def share_of_cells(region: fd.Function | None, mesh: Mesh) -> fd.Function:
+    """The share of each cell that lies in a sampled region."""
+    if region is None:
+        return cells.cellwise(mesh, np.ones(mesh.cell_set.size))
+    weights = data_rule(mesh.geometric_dimension).weights
+    return cells.cellwise(mesh, cells.cell_coefficients(region)[:, 0] @ weights)
 
 
 def restricted(region: Expr | None, expression: Expr) -> Expr:

@@ -105,7 +105,7 @@ def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
         list(element.entity_closure_dofs()[mesh.topological_dimension - 1].values())
     )
     facet_in_cell = mesh.exterior_facets.local_facet_dat.data_ro_with_halos.ravel()[chosen]
-    nodes = space.exterior_facet_node_map().values_with_halo[chosen]
+    nodes = space.cell_node_map().values_with_halo[mesh.exterior_facets.facet_cell.ravel()[chosen]]
     return np.take_along_axis(nodes, on_facet[facet_in_cell], axis=1).ravel()
 
 

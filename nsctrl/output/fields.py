@@ -10,6 +10,7 @@ from ..adapt.loop import AdaptiveResult
 from ..discretization import Discretization
 from ..fem import cells
 from ..fem.quadrature import basis_at, data_rule
+from ..fem.sampling import share_of_cells
 from ..solution import FIELDS
 from . import files
 
@@ -21,8 +22,8 @@ def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
     fields = {name: getattr(solution, name) for name in FIELDS} | {
         "control": fd.Function(space).interpolate(solution.control),
         "target": _target(d, space),
-        "observation_region": _share_of_cells(d, d.observed),
-        "control_region": _share_of_cells(d, d.actuated),
+        "observation_region": share_of_cells(d.observed, d.mesh),
+        "control_region": share_of_cells(d.actuated, d.mesh),
         "indicators": result.estimate.indicators,
     }
     if result.estimate.cost_indicators is not None:
@@ -30,13 +31,6 @@ def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
     for name, field in fields.items():
         field.rename(name)
     return fields
-
-
-def _share_of_cells(d: Discretization, region: fd.Function | None) -> fd.Function:
-    if region is None:
-        return cells.cellwise(d.mesh, np.ones(d.mesh.cell_set.size))
-    weights = data_rule(d.mesh.geometric_dimension).weights
-    return cells.cellwise(d.mesh, cells.cell_coefficients(region)[:, 0] @ weights)
 
 
 def _target(d: Discretization, space: cells.Space) -> fd.Function:

@@ -9,7 +9,7 @@ from .newton import TOLERANCE, Equations, newton
 from .systems import AdjointEquation, OptimalitySystem, StateEquation
 
 # Problems on the way are only starting points.
-ROUGH_TOLERANCE = 1e-4
+ROUGH_TOLERANCE = 1e-6
 SMALLEST_RATIO = 1.02
 MAX_EASINGS, MAX_STAGES = 8, 60
 

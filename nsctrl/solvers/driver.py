@@ -17,7 +17,7 @@ from ..solution import Flow, Solution, fields_of
 from ..solvability import check_solvable
 from .continuation import semismooth_newton, solve_state
 from .pair import flatten
-from .preconditioners import PRESETS
+from .presets import PRESETS
 from .projected_gradient import projected_gradient
 from .systems import OptimalitySystem, StateEquation, load_of
 

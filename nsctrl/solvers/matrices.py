@@ -72,7 +72,9 @@ class FlowMatrix:
         diagonal = self.B.createVecLeft()
         if rank == comm.rank:
             diagonal.array_w[np.argmax(mass)] = -heaviest / self.d.problem.viscosity
-        return PETSc.Mat().createDiagonal(diagonal)
+        pin = PETSc.Mat().createAIJ((diagonal.sizes, diagonal.sizes), nnz=(1, 0), comm=comm)
+        pin.setDiagonal(diagonal)
+        return pin
 
     def regular(self) -> PETSc.Mat:
         return _nest(self.blocks(self.pin), self.d)
@@ -91,11 +93,12 @@ class OptimalityMatrix:
         )
         self.coupling = self.H.matrix.duplicate()
         self.matrix = self._with_corner(None)
+        self.inactive = np.zeros(0)  # The inactive share of each cell.
 
     def assemble(self) -> None:
         d = self.flow.d
         self.H.assemble()
-        d.scheme.assemble_coupling(self.adjoint_velocity, self.coupling, d.is_fixed)
+        self.inactive = d.scheme.assemble_coupling(self.adjoint_velocity, self.coupling, d.is_fixed)
 
     def regular(self) -> PETSc.Mat:
         return self._with_corner(self.flow.pin)

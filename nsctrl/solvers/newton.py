@@ -1,4 +1,4 @@
-"""Inexact Newton with a backtracking line search."""
+"""Inexact Newton with a line search."""
 
 import logging
 from typing import Protocol
@@ -7,18 +7,19 @@ import numpy as np
 
 from .. import parallel
 
-TOLERANCE = 1e-11
-# A residual this small that no step can halve is rounding error.
-ROUNDING_FLOOR = 1e-8
-MAX_STEPS = 30
-MAX_HALVINGS = 6
+TOLERANCE = 1e-10
+# A residual this small that a full step cannot halve is rounding error.
+ROUNDING_FLOOR = 1e-9
+MAX_STEPS, MAX_HALVINGS, MAX_SADDLE_TRIALS = 40, 6, 20
 # This many steps that together fail to halve the residual show a start too far away.
-PATIENCE = 6
+PATIENCE = 10
 
 
 class Equations(Protocol):
-    comm: parallel.Comm
     name: str
+
+    @property
+    def comm(self) -> parallel.Comm: ...
 
     @property
     def values(self) -> np.ndarray: ...
@@ -37,50 +38,84 @@ class Equations(Protocol):
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
         """The Jacobian's inverse times the residual, or None if the linear solve fails."""
 
+    def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
+        """Positive while it pays to go on along −step toward a saddle point. Zero if unknown."""
+
 
 def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
     """Iterate from the current values. On failure they are left at the last iterate."""
-    comm, weights = equations.comm, equations.weights()
-    residual = equations.residual()
-    norms = [parallel.norm(comm, weights * residual)]
-    first_size = equations.size()
+    comm, residual, first_size = equations.comm, equations.residual(), equations.size()
+    reductions: list[float] = []
     for iteration in range(MAX_STEPS):
+        weights = equations.weights()
+        norm = parallel.norm(comm, weights * residual)
         # The first size keeps the test meaningful when the solution is zero.
         size = max(equations.size(), 1e-3 * first_size)
-        if not np.isfinite(norms[-1] + size):
+        if not np.isfinite(norm + size):
             return False
-        if norms[-1] <= tolerance * size:
+        if norm <= tolerance * size:
             return True
-        if iteration >= PATIENCE and norms[-1] > norms[-1 - PATIENCE] / 2:
+        if iteration >= PATIENCE and np.prod(reductions[-PATIENCE:]) > 0.5:
             return False
-        relative = norms[-1] / max(size, norms[-1])
+        relative = norm / max(size, norm)
         parallel.log(
-            comm,
-            logging.DEBUG,
-            "%s step %d, residual %.1e",
-            equations.name,
-            iteration + 1,
-            relative,
+            comm, logging.DEBUG, "%s step %d, residual %.1e", equations.name, iteration + 1, relative
         )
-        start = equations.values
         step = equations.step(residual, _forcing(relative, tolerance))
         if step is None:
             return False
-        for length in 0.5 ** np.arange(MAX_HALVINGS + 1):
-            equations.values = start - length * step
-            residual = equations.residual()
-            norm = parallel.norm(comm, weights * residual)
-            if relative < ROUNDING_FLOOR and norms[-1] / 2 < norm < 10 * norms[-1]:
-                return True
-            if norm <= (1 - 1e-4 * length) * norms[-1]:
-                break
-        else:
-            equations.values = start
+        line = _Line(equations, residual, step, weights / norm)
+        if relative < ROUNDING_FLOOR and 0.5 < line.reduction < 10:
+            return True
+        if not line.search():
             return False
-        norms.append(norm)
+        residual = line.residual
+        reductions.append(line.reduction)
     return False
 
 
 def _forcing(relative: float, tolerance: float) -> float:
     """Solve as finely as quadratic convergence can use, and no finer than the tolerance needs."""
     return min(0.1, max(min(1e-3, relative), 0.3 * tolerance / relative))
+
+
+class _Line:
+    """The points along one Newton step. It starts at the full step."""
+
+    def __init__(
+        self, equations: Equations, residual: np.ndarray, step: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self.equations, self.start, self.step, self.weights = equations, equations.values, step, weights
+        self.first_slope = equations.slope(residual, step)
+        self._go(1.0)
+
+    def _go(self, length: float) -> None:
+        self.length = length
+        self.equations.values = self.start - length * self.step
+        self.residual = self.equations.residual()
+        self.reduction = parallel.norm(self.equations.comm, self.weights * self.residual)
+
+    def search(self) -> bool:
+        if self.reduction <= 0.5:
+            return True
+        if self.first_slope > 0 and self._find_saddle():
+            return True
+        for halvings in range(MAX_HALVINGS + 1):
+            if self.length != 0.5**halvings:
+                self._go(0.5**halvings)
+            if self.reduction <= 1 - 1e-4 * self.length:
+                return True
+        return False
+
+    def _find_saddle(self) -> bool:
+        """Bisect for the end of the slope. Where the control switches sharply between its bounds,
+        the residual must often rise on the way, and backtracking on its norm crawls.
+        """
+        low, high = 0.0, 1.0
+        for _ in range(MAX_SADDLE_TRIALS):
+            share = self.equations.slope(self.residual, self.step) / self.first_slope
+            if abs(share) <= 0.3 or (share > 0 and self.length == 1):
+                return self.reduction < 10
+            low, high = (self.length, high) if share > 0 else (low, self.length)
+            self._go((low + high) / 2)
+        return False

@@ -51,6 +51,9 @@ class _FlowEquation(Pair):
     def size(self) -> float:
         return self.norm.size(self.values)
 
+    def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
+        return 0.0
+
 
 class StateEquation(_FlowEquation):
     name = "flow"
@@ -150,19 +153,29 @@ class OptimalitySystem:
         self.apply_control()
         return np.concatenate([self.state.residual(), self.adjoint.residual()])
 
-    # In y and z/√α the two couplings, M_I/α and H, are equally strong.
+    def _adjoint_weight(self) -> float:
+        """1/√α balances the two couplings. Less is used if the adjoint would dwarf the state."""
+        balanced = self.d.scheme.law.alpha**-0.5
+        state, adjoint = self.state.size(), self.adjoint.size()
+        return float(np.clip(state / adjoint, 1e-4 * balanced, balanced)) if state and adjoint else balanced
+
     def weights(self) -> np.ndarray:
         weights = self.state.weights()
-        return np.concatenate([weights, weights / self.d.scheme.law.alpha**0.5])
+        return np.concatenate([weights, weights * self._adjoint_weight()])
 
     def size(self) -> float:
-        return self.state.size() + self.adjoint.size() / self.d.scheme.law.alpha**0.5
+        return self.state.size() + self.adjoint.size() * self._adjoint_weight()
 
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
         self.state.steps += 1
         self.state.linearise()
         self.jacobian.assemble()
         return self.state.linear.solve_optimality(self.jacobian, residual, self.weights(), rtol)
+
+    def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
+        """The Lagrangian's descent in the state plus its ascent in the adjoint."""
+        (state_residual, adjoint_residual), (dy, dz) = np.split(residual, 2), np.split(step, 2)
+        return parallel.total(self.comm, state_residual @ dz - adjoint_residual @ dy)
 
     def cost(self, control: Control) -> float:
         return self.state.tracking_cost() + control.cost

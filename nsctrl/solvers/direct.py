@@ -1,0 +1,39 @@
+"""Preconditioners from a factorisation."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..isolation import petsc_options
+from .krylov import Action, Preconditioner
+from .matrices import OptimalityMatrix
+from .presets import configured
+
+
+class Factorisation:
+    """It stays as it is when the matrix changes."""
+
+    def __init__(self, part: str, matrix: PETSc.Mat) -> None:
+        # On small systems MUMPS would choose minimum fill, which is several times as slow for
+        # the coupled one. PORD, in turn, ends the process on tiny, nearly dense matrices.
+        with petsc_options({f"{part}_mat_mumps_icntl_7": 4} if matrix.size[0] > 2000 else {}):
+            self._pc = pc = configured(PETSc.PC(), part, matrix)
+        pc.setReusePreconditioner(True)
+        self.has_failed = matrix.comm.tompi4py().allreduce(bool(pc.getFailedReason())) > 0
+        self.apply, self.apply_transposed = Action(pc.apply, matrix), Action(pc.applyTranspose, matrix)
+
+    def destroy(self) -> None:
+        self._pc.destroy()
+
+
+def lower_triangle(flow: Factorisation, system: OptimalityMatrix) -> Preconditioner:
+    """[A 0; H Aᵀ]⁻¹, from the one factorisation of A."""
+    H = Action(system.H.matrix.mult, system.H.matrix)
+    velocities = system.H.matrix.getLocalSize()[0]
+
+    def apply(residual: np.ndarray) -> np.ndarray:
+        state_residual, adjoint_residual = np.split(residual, 2)
+        state = flow.apply(state_residual)
+        adjoint_residual[:velocities] -= H(state[:velocities])
+        return np.concatenate([state, flow.apply_transposed(adjoint_residual)])
+
+    return apply

@@ -11,6 +11,7 @@ from .errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from .adapt.loop import solve_adaptive as solve_adaptive
+    from .case.build import load_case as load_case
     from .case.gmsh import read_mesh as read_mesh
     from .case.table import read_table as read_table
     from .estimators.driver import estimate as estimate
@@ -39,6 +40,7 @@ _HOMES = {
     "diagnose": "verification.diagnostics",
     "estimate": "estimators.driver",
     "load": "output.checkpoint",
+    "load_case": "case.build",
     "read_mesh": "case.gmsh",
     "read_table": "case.table",
     "reduced_functional": "verification.taped",

@@ -32,10 +32,15 @@ class MeasuredTarget:
             raise InputError("the measured points or velocities are not finite")
         if np.isnan(velocities).any(axis=1).all():
             raise InputError("every measured vector is missing")
+        velocities[np.isnan(velocities).any(axis=1)] = np.nan
         self.points, self.velocities = _without_repeats(points, velocities)
+        if np.linalg.matrix_rank(self.points - self.points[0]) < points.shape[1]:
+            raise InputError(
+                f"the measured points do not span {'an area' if points.shape[1] == 2 else 'a volume'}"
+            )
         axes = [np.unique(column) for column in self.points.T]
         grid_size = np.prod([float(len(axis)) for axis in axes])
-        if min(map(len, axes)) > 1 and grid_size <= 4 * len(self.points):
+        if grid_size <= 4 * len(self.points):
             self._interpolate = _on_grid(axes, self.points, self.velocities)
         else:
             self._interpolate = _Scattered(self.points, self.velocities)
@@ -67,8 +72,7 @@ class _Scattered:
         try:
             self.triangulation = Delaunay(points)
         except QhullError:
-            space = "an area" if dimension == 2 else "a volume"
-            raise InputError(f"the measured points do not span {space}") from None
+            raise InputError("the measured points are too close to a line or a plane") from None
         self.velocities = velocities
         neighbours = min(2 * dimension + 1, len(points))
         spacing = KDTree(points).query(points, k=neighbours)[0][:, -1]

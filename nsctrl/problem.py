@@ -109,7 +109,9 @@ class ControlProblem:
         fields = {}
         for name, value in vars(self.exact).items():
             convert = expressions.vector if name.endswith("velocity") else expressions.scalar
-            fields[name] = convert(f"exact.{name}", value, self.mesh)
+            fields[name] = expressions.on_mesh(
+                convert(f"exact.{name}", value, self.mesh), self.mesh
+            )
         return {"exact": ExactSolution(**fields)}
 
 

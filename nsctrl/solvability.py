@@ -86,8 +86,6 @@ def _check_net_flux(d: Discretization) -> None:
 def _check_divergence_free(d: Discretization) -> None:
     for name in ("velocity", "adjoint_velocity"):
         field = getattr(d.problem.exact, name)
-        if isinstance(field, fd.Constant):
-            continue
         space = fd.VectorFunctionSpace(d.mesh, "DG", 1, dim=2)
         gradient = grad(field)
         values = fd.Function(space).interpolate(

@@ -32,14 +32,20 @@ class Refinement:
         plex, self._parents = refine(coarse, marked)
         geometry = _snap_to_geometry(plex, coarse) if hasattr(coarse, "netgen_mesh") else None
         distribution = _distribution(coarse.comm, self._parents >= 0)
-        self.mesh = fd.Mesh(plex, reorder=False, distribution_parameters=distribution, comm=coarse.comm)
+        self.mesh = fd.Mesh(
+            plex, reorder=False, distribution_parameters=distribution, comm=coarse.comm
+        )
         set_names(self.mesh, names_of(coarse))
         if geometry is not None:
             attach_geometry(self.mesh, geometry)
 
     def from_parents(self, values: np.ndarray) -> np.ndarray:
         """For each fine cell, its parent's entry of `values`, from whichever rank had it."""
-        values = values[self._parents] if len(values) else np.zeros((len(self._parents), *values.shape[1:]))
+        values = (
+            values[self._parents]
+            if len(values)
+            else np.zeros((len(self._parents), *values.shape[1:]))
+        )
         cells = self.mesh.cell_closure[: self.mesh.cell_set.size, -1]
         return values[cells] if self.mesh.sfBC is None else migrate(self.mesh, values, cells)
 
@@ -63,7 +69,9 @@ def _snap_to_geometry(plex: PETSc.DMPlex, coarse: Mesh) -> Any:
     if comm.allreduce(not source.GetRegionNames(codim=1)):
         source = comm.bcast(source)
     snapped, coordinates = createNetgenMesh(plex, source), plex.getCoordinatesLocal()
-    moves = (snapped.Coordinates().ravel() - coordinates.array_r).reshape(-1, coarse.geometric_dimension)
+    moves = (snapped.Coordinates().ravel() - coordinates.array_r).reshape(
+        -1, coarse.geometric_dimension
+    )
     # A rank can hold a boundary vertex and none of its boundary facets, so the largest move wins.
     vertices, on_points = slice(*plex.getDepthStratum(0)), np.zeros(plex.getChart()[1])
     for column in moves.T:

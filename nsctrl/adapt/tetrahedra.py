@@ -29,7 +29,11 @@ _LABELS = (("Edge Sets", range(4, 10), 2), (FACETS, range(10, 14), 3), (CELLS, r
 
 def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.ndarray]:
     """The refined mesh, without a halo, and the parent of each of its cells."""
-    coarse, closures, corners = mesh.topology_dm, mesh.cell_closure[: len(marked)], cells.vertices(mesh)
+    coarse, closures, corners = (
+        mesh.topology_dm,
+        mesh.cell_closure[: len(marked)],
+        cells.vertices(mesh),
+    )
     ends, edges = corners[:, _ENDS], closures[:, 4:10]
     midpoints = 0.5 * (ends[:, :, 0] + ends[:, :, 1])
     lengths = np.sqrt(((ends[:, :, 0] - ends[:, :, 1]) ** 2).sum(axis=2))
@@ -38,15 +42,21 @@ def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.
     is_split = _conforming_edges(coarse, edges, np.argsort(longest_first, axis=1), marked)
     parents, children = _bisect(is_split, longest_first)
 
-    sources, first, cones = np.unique(closures[parents[:, None], children], return_index=True, return_inverse=True)
-    points = np.concatenate([corners, midpoints], axis=1)[parents[first // 4], children.ravel()[first]]
+    sources, first, cones = np.unique(
+        closures[parents[:, None], children], return_index=True, return_inverse=True
+    )
+    points = np.concatenate([corners, midpoints], axis=1)[
+        parents[first // 4], children.ravel()[first]
+    ]
     cones = (len(parents) + cones.reshape(-1, 4)).astype(PETSc.IntType)
     fine = _plex(coarse, cones, sources, points)
     _inherit_labels(coarse, fine, closures[parents], children, cones)
     return fine, parents
 
 
-def _conforming_edges(plex: PETSc.DMPlex, edges: np.ndarray, rank: np.ndarray, marked: np.ndarray) -> np.ndarray:
+def _conforming_edges(
+    plex: PETSc.DMPlex, edges: np.ndarray, rank: np.ndarray, marked: np.ndarray
+) -> np.ndarray:
     """Those of the marked cells, and the longest of any face or cell that has a split one."""
     groups = [(edges[:, own], own[rank[:, own].argmin(axis=1)]) for own in _EDGES_OF_FACE_OR_CELL]
     groups = [(own, edges[np.arange(len(edges)), longest]) for own, longest in groups]
@@ -69,14 +79,18 @@ def _bisect(is_split: np.ndarray, longest_first: np.ndarray) -> tuple[np.ndarray
         edge = longest_first[parents, turn]
         at_start, at_end = (children == _ENDS[edge, end, None] for end in (0, 1))
         splits = is_split[parents, edge] & at_start.any(axis=1) & at_end.any(axis=1)
-        halves = [np.where(at & splits[:, None], 4 + edge[:, None], children) for at in (at_start, at_end)]
+        halves = [
+            np.where(at & splits[:, None], 4 + edge[:, None], children) for at in (at_start, at_end)
+        ]
         children = np.concatenate([halves[0], halves[1][splits]])
         parents = np.concatenate([parents, parents[splits]])
     order = np.argsort(parents, kind="stable")
     return parents[order], children[order]
 
 
-def _plex(coarse: PETSc.DMPlex, cones: np.ndarray, sources: np.ndarray, points: np.ndarray) -> PETSc.DMPlex:
+def _plex(
+    coarse: PETSc.DMPlex, cones: np.ndarray, sources: np.ndarray, points: np.ndarray
+) -> PETSc.DMPlex:
     """`sources` are the coarse vertices and edges that become the vertices, at `points`."""
     count, vertices = len(cones), range(len(cones), len(cones) + len(sources))
     plex = PETSc.DMPlex().create(coarse.comm)
@@ -92,10 +106,14 @@ def _plex(coarse: PETSc.DMPlex, cones: np.ndarray, sources: np.ndarray, points: 
 
     rank, numbers = coarse.comm.rank, np.zeros(coarse.getChart()[1])
     numbers[sources] = vertices
-    owners = np.column_stack([from_owners(coarse, v)[sources] for v in (np.full_like(numbers, rank), numbers)])
+    owners = np.column_stack(
+        [from_owners(coarse, v)[sources] for v in (np.full_like(numbers, rank), numbers)]
+    )
     ghosts = np.flatnonzero(owners[:, 0] != rank).astype(PETSc.IntType)
     if coarse.comm.size > 1:
-        plex.getPointSF().setGraph(vertices.stop, count + ghosts, owners[ghosts].astype(PETSc.IntType).ravel())
+        plex.getPointSF().setGraph(
+            vertices.stop, count + ghosts, owners[ghosts].astype(PETSc.IntType).ravel()
+        )
 
     plex.setCoordinateDim(3)
     section = plex.getCoordinateSection()
@@ -114,7 +132,11 @@ def _plex(coarse: PETSc.DMPlex, cones: np.ndarray, sources: np.ndarray, points: 
 
 
 def _inherit_labels(
-    coarse: PETSc.DMPlex, fine: PETSc.DMPlex, parent_closures: np.ndarray, children: np.ndarray, cones: np.ndarray
+    coarse: PETSc.DMPlex,
+    fine: PETSc.DMPlex,
+    parent_closures: np.ndarray,
+    children: np.ndarray,
+    cones: np.ndarray,
 ) -> None:
     for label, entities, size in _LABELS:
         if not coarse.hasLabel(label):

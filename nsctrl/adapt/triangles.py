@@ -19,7 +19,9 @@ def refine_triangles(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.n
     _use_current_coordinates(plex, mesh)
     owned = mesh.cell_closure[: len(marked), -1]
     plex.createLabel(_MARK)
-    plex.getLabel(_MARK).setStratumIS(_REFINE, PETSc.IS().createGeneral(np.sort(owned[marked]), PETSc.COMM_SELF))
+    plex.getLabel(_MARK).setStratumIS(
+        _REFINE, PETSc.IS().createGeneral(np.sort(owned[marked]), PETSc.COMM_SELF)
+    )
     plex.setSaveTransform()
     with petsc_options({"dm_plex_transform_type": "refine_sbr"}, prefix=""):
         fine = plex.adaptLabel(_MARK)

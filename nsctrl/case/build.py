@@ -1,7 +1,9 @@
 """From a checked case to a ControlProblem."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import asdict
+from os import PathLike
+from typing import Any, NamedTuple
 
 import firedrake as fd
 
@@ -9,12 +11,28 @@ from ..errors import InputError
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags
+from ..isolation import untaped
 from ..problem import ControlProblem, ExactSolution, Outflow, Velocity
 from .meshes import first_mesh, name_by_condition
-from .reader import Case
+from .reader import Case, read_case
 from .schema import is_condition
 from .symbolic import Evaluator
 from .table import read_table
+
+
+class LoadedCase(NamedTuple):
+    problem: ControlProblem
+    options: dict[str, Any]
+
+
+@untaped
+def load_case(source: str | PathLike, *overrides: str, comm: Any = fd.COMM_WORLD) -> LoadedCase:
+    """The problem of a case file or a bundled case, and its options for `solve_adaptive`.
+
+    Each override is written as for --set: "adapt.marking=uniform".
+    """
+    case = read_case(str(source), overrides)
+    return LoadedCase(build_problem(case, comm), asdict(case.settings))
 
 
 def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:

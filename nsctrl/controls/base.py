@@ -123,7 +123,9 @@ class Scheme(ABC):
             sums[1] += np.vdot(self.law.at_bound(u).any(axis=1), weights)
             sums[2] += weights.sum()
         cost, active, volume = self.space.comm.allreduce(sums)
-        return Control(cells.sum_over_cells(self.space, load), float(cost), float(active / volume))
+        return Control(
+            cells.sum_over_cells(self.space, load), float(cost), float(min(active / volume, 1))
+        )
 
     def control(self, z: fd.Function) -> Control:
         return self.summarise(self.following(z))

@@ -54,6 +54,13 @@ def vector(name: str, value: Any, mesh: Mesh) -> Expr:
     return _checked(name, value, (dimension,), mesh)
 
 
+def on_mesh(expression: Expr, mesh: Mesh) -> Expr:
+    """UFL cannot differentiate a constant unless something in it names the mesh."""
+    if extract_domains(expression):
+        return expression
+    return expression + fd.Constant(np.zeros(expression.ufl_shape)) * ufl.SpatialCoordinate(mesh)[0]
+
+
 def region(name: str, value: Any, mesh: Mesh) -> Expr | list[int] | None:
     """None for everywhere, the tags of cell groups, or a UFL condition."""
     if value is None:

@@ -68,7 +68,9 @@ def sample_measured(target: MeasuredTarget, mesh: Mesh) -> tuple[fd.Function, fd
             f"{domain}. Do its coordinates need scaling?"
         )
     return (
-        cells.set_cell_coefficients(fd.Function(_point_space(mesh, points.shape[2:])), np.nan_to_num(values)),
+        cells.set_cell_coefficients(
+            fd.Function(_point_space(mesh, points.shape[2:])), np.nan_to_num(values)
+        ),
         cells.set_cell_coefficients(fd.Function(_point_space(mesh, ())), is_known),
     )
 

@@ -116,7 +116,8 @@ class RunFolder:
                 self.findings["diagnostics"] = asdict(diagnose(solution)) | size
             parallel.log(self.comm, logging.DEBUG, "solving the flow without control")
             self.findings["uncontrolled"] = {
-                "cost": uncontrolled_cost(solution._discretization)
+                "cost": uncontrolled_cost(solution._discretization),
+                "cost_with_control": solution.cost,
             } | size
         except ConvergenceError as error:
             parallel.log(self.comm, logging.WARNING, "the report is incomplete: %s", error)

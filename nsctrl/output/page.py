@@ -42,6 +42,15 @@ class Run:
     picture: bytes | None
 
 
+def cost_without_control(baseline: dict[str, Any] | None) -> str:
+    if not baseline:
+        return ""
+    return (
+        f"{baseline['cost']:.6g}, against {baseline['cost_with_control']:.6g} with it, "
+        f"on the level with {baseline['ndof']:,} unknowns"
+    )
+
+
 def _tag(name: str, text: Any) -> str:
     return f"<{name}>{escape(str(text))}</{name}>"
 
@@ -72,9 +81,7 @@ def _figures(run: Run) -> dict[str, str]:
         "The run": STATUS_TEXT[run.summary["status"]],
         "Cost with control": _shown(row.cost, 9),
         "Estimated error in the cost": _shown(row.cost_error),
-        "Cost without control": f"{baseline['cost']:.6g}, on {baseline['ndof']:,} unknowns"
-        if baseline
-        else "",
+        "Cost without control": cost_without_control(baseline),
         "Estimator": _shown(row.estimator),
         "True error": _shown(row.error),
         "Effectivity": _shown(row.effectivity),

@@ -19,7 +19,10 @@ class Factorisation:
             self._pc = pc = configured(PETSc.PC(), part, matrix)
         pc.setReusePreconditioner(True)
         self.has_failed = matrix.comm.tompi4py().allreduce(bool(pc.getFailedReason())) > 0
-        self.apply, self.apply_transposed = Action(pc.apply, matrix), Action(pc.applyTranspose, matrix)
+        self.apply, self.apply_transposed = (
+            Action(pc.apply, matrix),
+            Action(pc.applyTranspose, matrix),
+        )
 
     def destroy(self) -> None:
         self._pc.destroy()

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 
 from ..discretization import Discretization
 from ..errors import InputError
@@ -27,9 +28,18 @@ METHODS = {"newton": semismooth_newton, "projected-gradient": projected_gradient
 @contextmanager
 def solving(state: StateEquation) -> Iterator[None]:
     """The PETSc options are in force inside, and the factorisations are freed on the way out."""
-    with petsc_options({**PRESETS, **state.d.settings.petsc_options}):
+    options = state.d.settings.petsc_options
+    with petsc_options({**PRESETS, **options}):
         try:
             yield
+        except PETSc.Error as error:
+            state.linear.abandon()
+            if not options:
+                raise
+            reason = str(error).strip().splitlines()[-1].partition("] ")[2]
+            raise InputError(
+                f"PETSc failed with petsc_options {dict(options)}: {reason}"
+            ) from error
         finally:
             state.linear.release()
 

@@ -56,6 +56,12 @@ class LinearSolver:
             self._held.destroy()
         self._held, self._held_kind = None, ""
 
+    def abandon(self) -> None:
+        """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
+        if isinstance(self._held, FlowCycle):
+            self._held.leak()
+            self._held = None
+
     def solve_flow(
         self, rhs: np.ndarray, weights: np.ndarray, rtol: float, transposed: bool = False
     ) -> np.ndarray | None:
@@ -65,7 +71,11 @@ class LinearSolver:
             if (solution := self._iterate(cycle, *system)) is not None:
                 return solution
         return self._factored(
-            "direct", self.flow, lambda lu: lu.apply_transposed if transposed else lu.apply, FLOW_FACTOR_STEPS, *system
+            "direct",
+            self.flow,
+            lambda lu: lu.apply_transposed if transposed else lu.apply,
+            FLOW_FACTOR_STEPS,
+            *system,
         )
 
     def solve_optimality(
@@ -80,12 +90,16 @@ class LinearSolver:
                 return solution
         if not self._is_coupled:
             steps = self._steps_worth_a_coupled_factorisation()
-            solution = self._factored("direct", self.flow, lambda lu: lower_triangle(lu, jacobian), steps, *system)
+            solution = self._factored(
+                "direct", self.flow, lambda lu: lower_triangle(lu, jacobian), steps, *system
+            )
             if solution is not None:
                 return solution
             # The triangle leaves out M_I/α, which matters more as α falls.
             self._is_coupled = True
-        return self._factored("coupled", jacobian, lambda lu: lu.apply, COUPLED_FACTOR_STEPS, *system)
+        return self._factored(
+            "coupled", jacobian, lambda lu: lu.apply, COUPLED_FACTOR_STEPS, *system
+        )
 
     def _steps_worth_a_coupled_factorisation(self) -> int:
         steps = self.d.ndof ** (0.4 if self.d.mesh.geometric_dimension == 2 else 0.5)
@@ -148,5 +162,7 @@ class LinearSolver:
 
     def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
         scheme = self.d.scheme
-        change = parallel.total(self.d.comm, np.abs(jacobian.inactive - self._held.inactive) @ scheme.volumes)
+        change = parallel.total(
+            self.d.comm, np.abs(jacobian.inactive - self._held.inactive) @ scheme.volumes
+        )
         return scheme.law.alpha != self._held.alpha or change > STALE_INACTIVE * self.d.volume

@@ -53,8 +53,12 @@ class FlowCycle:
         space = fd.TensorFunctionSpace(d.mesh, "CG", 1, shape=(len(transposes), d.V.block_size))
         integrand = self._p1_integrand(fd.TrialFunction(space), fd.TestFunction(space))
         form = integrand * fd.dx(degree=d.settings.degree + 1)
-        self._coarse = self._inverse("coarse", _matrix(form, bcs=AllButOutflow(space, 0, d.outflow)))
-        self._mass = self._inverse("mass", _matrix(fd.TrialFunction(d.Q) * fd.TestFunction(d.Q) * d.dx))
+        self._coarse = self._inverse(
+            "coarse", _matrix(form, bcs=AllButOutflow(space, 0, d.outflow))
+        )
+        self._mass = self._inverse(
+            "mass", _matrix(fd.TrialFunction(d.Q) * fd.TestFunction(d.Q) * d.dx)
+        )
         self._viscosity = float(d.fluid.viscosity) + d.settings.grad_div
         self._scales = np.ones((len(transposes), 1))
 
@@ -68,7 +72,9 @@ class FlowCycle:
     def _p1_integrand(self, trials: Any, tests: Any) -> Any:
         pairs = [(trials[i, :], tests[i, :]) for i in range(len(self.transposes))]
         return sum(
-            equations.linearised_momentum(self.d.fluid, self.flow.velocity, *(pair[::-1] if transposed else pair))
+            equations.linearised_momentum(
+                self.d.fluid, self.flow.velocity, *(pair[::-1] if transposed else pair)
+            )
             for pair, transposed in zip(pairs, self.transposes, strict=True)
         )
 
@@ -94,6 +100,10 @@ class FlowCycle:
             result[i, : self._split] = velocity.array_r
         return (result / self._scales).ravel()
 
+    def leak(self) -> None:
+        for solver in self._solvers:
+            solver.incRef()
+
     def destroy(self) -> None:
         for solver in self._solvers:
             solver.destroy()
@@ -107,12 +117,17 @@ class OptimalityCycle(FlowCycle):
     def __init__(self, system: OptimalityMatrix) -> None:
         d = system.flow.d
         self.alpha, self.inactive = d.scheme.law.alpha, system.inactive
-        self._adjoint_velocity, self._weight = system.adjoint_velocity, fd.Constant(self.alpha**-0.5)
+        self._adjoint_velocity, self._weight = (
+            system.adjoint_velocity,
+            fd.Constant(self.alpha**-0.5),
+        )
         self._shares = cells.cellwise(d.mesh, system.inactive), share_of_cells(d.observed, d.mesh)
         super().__init__(system.flow, (False, True))
         self._scales[1] = self.alpha**-0.5
         p, q = fd.TrialFunction(d.Q), fd.TestFunction(d.Q)
-        couplings = [_matrix(share * self._weight * inner(grad(p), grad(q)) * d.dx) for share in self._shares]
+        couplings = [
+            _matrix(share * self._weight * inner(grad(p), grad(q)) * d.dx) for share in self._shares
+        ]
         self._couplings = [Action(matrix.mult, matrix) for matrix in couplings]
         self._laplacian = self._inverse("laplacian", _matrix(_pressure_laplacian(d, p, q)))
 
@@ -126,7 +141,9 @@ class OptimalityCycle(FlowCycle):
     def _solve_schur(self, residuals: np.ndarray) -> np.ndarray:
         pressures = super()._solve_schur(residuals)
         for i, sign in enumerate((-1, 1)):
-            pressures[i] += sign * self._laplacian(self._couplings[i](self._laplacian(residuals[1 - i])))
+            pressures[i] += sign * self._laplacian(
+                self._couplings[i](self._laplacian(residuals[1 - i]))
+            )
         return pressures
 
 

@@ -59,7 +59,12 @@ def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
             return False
         relative = norm / max(size, norm)
         parallel.log(
-            comm, logging.DEBUG, "%s step %d, residual %.1e", equations.name, iteration + 1, relative
+            comm,
+            logging.DEBUG,
+            "%s step %d, residual %.1e",
+            equations.name,
+            iteration + 1,
+            relative,
         )
         step = equations.step(residual, _forcing(relative, tolerance))
         if step is None:
@@ -85,7 +90,12 @@ class _Line:
     def __init__(
         self, equations: Equations, residual: np.ndarray, step: np.ndarray, weights: np.ndarray
     ) -> None:
-        self.equations, self.start, self.step, self.weights = equations, equations.values, step, weights
+        self.equations, self.start, self.step, self.weights = (
+            equations,
+            equations.values,
+            step,
+            weights,
+        )
         self.first_slope = equations.slope(residual, step)
         self._go(1.0)
 

@@ -22,7 +22,12 @@ _MULTIGRID = {
 _BY_PART = {
     "direct": MUMPS,
     "coupled": MUMPS,
-    "smoother": {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", "pc_type": "sor"},
+    "smoother": {
+        "ksp_type": "richardson",
+        "ksp_max_it": 1,
+        "ksp_norm_type": "none",
+        "pc_type": "sor",
+    },
     "coarse": _MULTIGRID,
     "laplacian": _MULTIGRID,
     "mass": {"pc_type": "bjacobi", "sub_pc_type": "ilu"},

@@ -157,7 +157,11 @@ class OptimalitySystem:
         """1/√α balances the two couplings. Less is used if the adjoint would dwarf the state."""
         balanced = self.d.scheme.law.alpha**-0.5
         state, adjoint = self.state.size(), self.adjoint.size()
-        return float(np.clip(state / adjoint, 1e-4 * balanced, balanced)) if state and adjoint else balanced
+        return (
+            float(np.clip(state / adjoint, 1e-4 * balanced, balanced))
+            if state and adjoint
+            else balanced
+        )
 
     def weights(self) -> np.ndarray:
         weights = self.state.weights()

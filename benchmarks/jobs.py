@@ -1,0 +1,94 @@
+"""The things that are timed. `python jobs.py NAME` runs one, and prints its figures as JSON.
+
+Each runs once at a small size first, so that no kernel is compiled while the clock runs.
+"""
+
+import json
+import resource
+import sys
+import time
+from functools import partial
+
+import baselines
+from firedrake import COMM_WORLD
+
+import nsctrl
+
+
+def adaptive(name, cells, **options):
+    problem, defaults = nsctrl.load_case(name, f"mesh.cells={cells}")
+    history = nsctrl.solve_adaptive(problem, **defaults | options).history
+    last = history[-1]
+    return {
+        "ndof": last.ndof,
+        "cost": last.cost,
+        "newton": last.newton_iterations,
+        "krylov": last.krylov_iterations,
+        "history": [row.as_dict() for row in history],
+    }
+
+
+def uniform_vortex(cells, levels):
+    return adaptive(
+        "vortex", cells, marking="uniform", tolerance=0, max_dofs=1e9, max_levels=levels
+    )
+
+
+def cube_on_one_mesh(cells, linear):
+    solution = nsctrl.solve(nsctrl.load_case("cube", f"mesh.cells={cells}").problem, linear=linear)
+    return {
+        "ndof": solution.ndof,
+        "cost": solution.cost,
+        "newton": solution.newton_iterations,
+        "krylov": solution.krylov_iterations,
+    }
+
+
+def control_load(quadrature, cells):
+    """Only the assembly of (u, v) is timed, 20 times over."""
+    solution = nsctrl.solve(
+        nsctrl.load_case("vortex", f"mesh.cells={cells}").problem, quadrature=quadrature
+    )
+    started = time.perf_counter()
+    for _ in range(20):
+        solution._discretization.scheme.control(solution.adjoint_velocity)
+    return {"seconds": time.perf_counter() - started}
+
+
+def sized(job, small, large):
+    return partial(job, *small), partial(job, *large)
+
+
+def adaptive_cube(max_dofs):
+    return adaptive("cube", 2, max_dofs=max_dofs)
+
+
+# Each job's warm-up, and the job.
+JOBS = {
+    "vortex-75k": sized(uniform_vortex, (8, 2), (16, 3)),
+    "vortex-297k": sized(uniform_vortex, (8, 2), (16, 4)),
+    "vortex-100k": sized(uniform_vortex, (8, 2), (19, 3)),
+    "vortex-1M": sized(uniform_vortex, (8, 2), (15, 5)),
+    "flow-297k": sized(baselines.one_flow_solve, (8,), (128,)),
+    "monolithic-297k": sized(baselines.monolithic_newton, (8,), (128,)),
+    "lbfgsb-75k": sized(baselines.pyadjoint_lbfgsb, (4,), (64,)),
+    "load-auto": sized(control_load, ("auto", 8), ("auto", 64)),
+    "load-19": sized(control_load, (19, 8), (19, 64)),
+    "cube-direct": sized(cube_on_one_mesh, (3, "direct"), (21, "direct")),
+    "cube-iterative": sized(cube_on_one_mesh, (3, "iterative"), (21, "iterative")),
+    "cube-300k": sized(adaptive_cube, (2e4,), (3e5,)),
+    "cube-1M": sized(adaptive_cube, (2e4,), (1e6,)),
+}
+
+if __name__ == "__main__":
+    warm_up, job = JOBS[sys.argv[1]]
+    warm_up()
+    COMM_WORLD.barrier()
+    started = time.perf_counter()
+    figures = job()
+    figures.setdefault("seconds", time.perf_counter() - started)
+    figures["gigabytes"] = (
+        COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+    )
+    if COMM_WORLD.rank == 0:
+        print(json.dumps(figures))

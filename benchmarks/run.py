@@ -1,0 +1,127 @@
+"""Run the comparisons side by side, each job in a process of its own, and print a table.
+
+    ci/with-firedrake python benchmarks/run.py [NAME...]
+
+With no name it runs them all, which takes about 40 minutes and 10 GB.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+JOBS = Path(__file__).parent / "jobs.py"
+NSCTRL = [sys.executable, "-m", "nsctrl"]
+
+
+@cache
+def job(name, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    output = subprocess.run(
+        [*launcher, sys.executable, JOBS, name], stdout=subprocess.PIPE, check=True
+    ).stdout
+    figures = json.loads(output.splitlines()[-1])
+    counts = [
+        f"{key} {figures[key]:,}"
+        for key in ("ndof", "newton", "krylov", "evaluations")
+        if key in figures
+    ]
+    counts += [f"cost {figures['cost']:.9g}"] if "cost" in figures else []
+    label = name + f", {ranks} ranks" * (ranks > 1)
+    print(
+        f"  {label:20}{figures['seconds']:8.2f} s{figures['gigabytes']:6.2f} GB  {', '.join(counts)}",
+        flush=True,
+    )
+    return figures
+
+
+def ratio(description, numerator, denominator, key="seconds"):
+    print(f"{description}: {numerator[key] / denominator[key]:.2f}", flush=True)
+
+
+def newton():
+    ratio("monolithic Newton over nsctrl", job("monolithic-297k"), job("vortex-297k"))
+
+
+def flow():
+    ratio("nsctrl over one flow solve", job("vortex-297k"), job("flow-297k"))
+
+
+def lbfgsb():
+    ratio("pyadjoint with L-BFGS-B over nsctrl", job("lbfgsb-75k"), job("vortex-75k"))
+
+
+def scaling():
+    ratio("time for ten times the size", job("vortex-1M"), job("vortex-100k"))
+    ratio("memory for ten times the size", job("vortex-1M"), job("vortex-100k"), "gigabytes")
+
+
+def quadrature():
+    ratio("control load, degree 19 over auto", job("load-19"), job("load-auto"))
+
+
+def iterative():
+    ratio("direct over iterative", job("cube-direct"), job("cube-iterative"))
+
+
+def ranks():
+    ratio("one rank over two", job("cube-300k"), job("cube-300k", ranks=2))
+
+
+def million():
+    history = job("cube-1M")["history"]
+    steps = [
+        row["krylov_iterations"] / row["newton_iterations"]
+        for row in history
+        if row["ndof"] >= 50_000
+    ]
+    print("Krylov steps per Newton step from 50k:", *(f"{count:.0f}" for count in steps))
+    rows = [row for row in history if 10 * row["ndof"] >= history[-1]["ndof"]]
+    for column in ["estimator", *(name for name in rows[0] if name.startswith("error"))]:
+        points = np.log([(row["ndof"], row[column]) for row in rows])
+        print(f"slope of {column} over the last decade: {np.polyfit(*points.T, 1)[0]:.2f}")
+
+
+def startup():
+    def seconds(*words, **variables):
+        started = time.perf_counter()
+        subprocess.run([*NSCTRL, *words], capture_output=True, env=os.environ | variables)
+        return time.perf_counter() - started
+
+    print(f"nsctrl --help: {seconds('--help'):.2f} s")
+    print(f"a wrong key: {seconds('run', 'lshape', '--set', 'adapt.tolerence=1'):.2f} s")
+    for case in ("vortex", "lshape", "cube"):
+        with tempfile.TemporaryDirectory() as folder:
+            caches = {
+                "PYOP2_CACHE_DIR": f"{folder}/pyop2",
+                "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{folder}/tsfc",
+            }
+            words = [
+                "run",
+                case,
+                "--out",
+                f"{folder}/out",
+                "--overwrite",
+                "--set",
+                "adapt.max_levels=2",
+            ]
+            first, second = seconds(*words, **caches), seconds(*words, **caches)
+        print(f"compiling for {case}: {first - second:.0f} s", flush=True)
+
+
+COMPARISONS = {
+    f.__name__: f
+    for f in (newton, flow, lbfgsb, scaling, quadrature, iterative, ranks, million, startup)
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(COMPARISONS):
+        sys.exit(f"unknown comparison {unknown.pop()!r}. Known: {', '.join(COMPARISONS)}")
+    for name in sys.argv[1:] or COMPARISONS:
+        COMPARISONS[name]()

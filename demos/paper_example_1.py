@@ -1,0 +1,16 @@
+"""Redraw the figures of the paper's Example 1, on the L-shaped domain. Run it on one rank."""
+
+from _paper_figures import arguments, reproduce
+
+GUIDES = {
+    "uniform": {"error_control": -1 / 2, "others": -0.3},
+    "maximum": {"error_control": -3 / 2, "estimator": -1.2, "others": -1},
+}
+
+
+def main(max_dofs, out):
+    return reproduce("lshape", 19, GUIDES, max_dofs, out)
+
+
+if __name__ == "__main__":
+    main(**arguments(__doc__, 200_000))

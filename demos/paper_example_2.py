@@ -1,0 +1,13 @@
+"""Redraw the figures of the paper's Example 2, in the cube. Run it on one rank."""
+
+from _paper_figures import arguments, reproduce
+
+OPTIMAL = {"error_control": -1, "others": -2 / 3}
+
+
+def main(max_dofs, out):
+    return reproduce("cube", 14, {"uniform": OPTIMAL, "maximum": OPTIMAL}, max_dofs, out)
+
+
+if __name__ == "__main__":
+    main(**arguments(__doc__, 80_000))

@@ -1,0 +1,113 @@
+"""Problems, files and processes that several tests use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+import nsctrl
+from nsctrl.fem import cells
+
+ROOT = Path(__file__).parent.parent
+NSCTRL = [sys.executable, str(ROOT / "ci" / "bin" / "nsctrl")]
+# Half the squared norm of the vortex target, from its two one-dimensional integrals.
+UNCONTROLLED = 0.17845453091812669
+
+
+def bundled(name, *overrides):
+    return nsctrl.load_case(name, *overrides).problem
+
+
+def vortex(cells=16, **changes):
+    return bundled("vortex", f"mesh.cells={cells}").replace(**changes)
+
+
+def curl(psi):
+    return fd.as_vector([psi.dx(1), -psi.dx(0)])
+
+
+def manufactured(n, **arguments):
+    """A smooth optimum on the unit square. Both velocities are zero on the boundary."""
+    mesh = fd.UnitSquareMesh(n, n)
+    x, y = fd.SpatialCoordinate(mesh)
+    bump = (fd.sin(fd.pi * x) * fd.sin(fd.pi * y)) ** 2
+    exact = nsctrl.ExactSolution(
+        0.3 * curl(bump), fd.cos(2 * x + y), 0.05 * curl(x * bump), 0.1 * fd.sin(x - 2 * y)
+    )
+    return nsctrl.ControlProblem(
+        mesh, **{"viscosity": 0.5, "alpha": 0.1, "exact": exact} | arguments
+    )
+
+
+def channel(n=4, **changes):
+    """An inflow, an outflow and both regions, whose borders cut through cells."""
+    mesh = fd.RectangleMesh(2 * n, n, 2, 1)
+    x, y = fd.SpatialCoordinate(mesh)
+    return nsctrl.ControlProblem(
+        mesh,
+        viscosity=0.1,
+        alpha=1e-2,
+        lower=-1,
+        upper=(1, 0.5),
+        target=(6 * y * y * (1 - y), 0),
+        boundaries={"left": nsctrl.Velocity((4 * y * (1 - y), 0)), "right": nsctrl.Outflow()},
+        control_region=x + 0.3 * y < 1.2,
+        observation_region=x > 0.9,
+    ).replace(**changes)
+
+
+def stirred_cube(n=2, **changes):
+    mesh = fd.UnitCubeMesh(n, n, n)
+    x, y, z = fd.SpatialCoordinate(mesh)
+    target = (y - 0.5, 0.5 - x + 0.3 * z, 0.2 * fd.sin(3 * x))
+    return nsctrl.ControlProblem(
+        mesh, viscosity=0.1, alpha=1e-2, target=target, lower=-1, upper=1
+    ).replace(**changes)
+
+
+def uniformly(problem, levels, **options):
+    return nsctrl.solve_adaptive(
+        problem, marking="uniform", max_levels=levels, tolerance=0, **options
+    ).history
+
+
+def last_slope(history, column):
+    coarse, fine = history[-2:]
+    return np.log(getattr(fine, column) / getattr(coarse, column)) / np.log(fine.ndof / coarse.ndof)
+
+
+def values_at(function, reference_points):
+    """Shape (cells, components, points)."""
+    element = cells.scalar_element(function.function_space())
+    return cells.cell_coefficients(function) @ cells.tabulate(element, reference_points)
+
+
+def environment():
+    # Ranks that share a core must give way while they wait.
+    sharing = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    return os.environ | sharing | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+
+
+def launch(command, ranks=1, **options):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    options = {"env": environment(), "timeout": 600} | options
+    return subprocess.run(
+        [*launcher, *map(str, command)], capture_output=True, text=True, **options
+    )
+
+
+def sets(*assignments):
+    return [word for assignment in assignments for word in ("--set", assignment)]
+
+
+def same_history(ours, theirs, rtol=1e-7):
+    assert [(row.level, row.cells, row.ndof) for row in ours] == [
+        (row.level, row.cells, row.ndof) for row in theirs
+    ]
+    for column in ("cost", "estimator"):
+        np.testing.assert_allclose(
+            *([getattr(row, column) for row in rows] for rows in (ours, theirs)), rtol=rtol
+        )

@@ -1,0 +1,102 @@
+"""Every demo at a small size. `test_NAME` belongs to demos/NAME.py."""
+
+import json
+from importlib import import_module
+
+import numpy as np
+import pytest
+from helpers import ROOT, sets
+
+import nsctrl
+
+
+@pytest.fixture
+def demo(request, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    monkeypatch.chdir(tmp_path)
+    return import_module(request.node.name.removeprefix("test_")).main
+
+
+def test_every_demo_has_a_test():
+    demos = [path.stem for path in (ROOT / "demos").glob("[!_]*.py")]
+    assert demos and [name for name in demos if f"test_{name}" not in globals()] == []
+
+
+def test_paper_example_1(demo, tmp_path):
+    slopes = demo(12_000, tmp_path)
+    for (marking, variant), fitted in slopes.items():
+        if marking == "maximum":
+            assert fitted["estimator"] < -0.9 and fitted["error"] < -0.9, variant
+        else:
+            assert -0.35 < fitted["estimator"] < -0.2, variant
+    assert len(slopes) == 8 and len(list(tmp_path.glob("lshape-*.png"))) == 3
+
+
+def test_paper_example_2(demo, tmp_path):
+    slopes = demo(6000, tmp_path)
+    assert slopes["maximum", "degree 5"]["error"] == pytest.approx(
+        slopes["maximum", "degree 14"]["error"], abs=0.01
+    )
+    assert all(slopes["maximum", variant]["estimator"] < -0.1 for _, variant in slopes)
+    assert len(list(tmp_path.glob("cube-*.png"))) == 3
+
+
+def test_scipy_optimiser(demo):
+    theirs, ours = demo(cells=3)
+    assert theirs == pytest.approx(ours, rel=1e-6)
+
+
+def test_tao_optimiser(demo):
+    theirs, ours = demo(cells=3)
+    assert theirs == pytest.approx(ours, rel=1e-6)
+
+
+def test_l_curve(demo, tmp_path):
+    misfit, control = demo(cells=8).T
+    assert (np.diff(misfit) < 0).all() and (np.diff(control) > 0).all()
+    assert (tmp_path / "l_curve.png").exists()
+
+
+def test_watch_and_stop(demo):
+    result = demo(change=1e-3)
+    costs = np.array([row.cost for row in result.history])
+    assert result.status == "interrupted"
+    assert list(np.abs(costs[1:] / costs[:-1] - 1) < 1e-3) == [False] * (len(costs) - 2) + [True]
+
+
+def test_reload_solution(demo, cli):
+    assert cli("run", "vortex", *sets("adapt.max_levels=1"))[0] == 0
+    misfit, effort = demo("vortex-results")
+    assert (misfit**2 + 1e-3 * effort**2) / 2 == pytest.approx(
+        nsctrl.load("vortex-results").cost, rel=5e-3
+    )
+
+
+def test_dfg_benchmark(demo):
+    errors = demo()
+    assert abs(errors["drag"]) < 0.005 and abs(errors["pressure difference"]) < 0.005
+    assert abs(errors["lift"]) < 0.03
+
+
+def test_measured_target(demo):
+    errors = demo(cells=10, samples=(6, 12, 24))
+    assert errors[0] > 2 * errors[1] > 4 * errors[2] and errors[2] < 0.02
+
+
+def test_cad_duct(demo, cli, tmp_path):
+    demo()
+    assert cli("run", "duct.toml", *sets("adapt.max_levels=2"))[0] == 0
+    summary = json.loads((tmp_path / "duct-results" / "summary.json").read_text())
+    assert summary["level"] == 1 and summary["cost"] < 0.3 * summary["uncontrolled"]["cost"]
+
+
+def test_cost_error(demo):
+    findings = demo(max_dofs=24_000, accuracy=1e-4)
+    assert all(0.7 < ratio < 1.4 for ratios, _ in findings.values() for ratio in ratios)
+    needed = findings["small region"][1]
+    assert needed["cost"] < needed["energy"]
+
+
+def test_higher_degree(demo):
+    plain, better = demo([(2, 0, 5), (3, 1, 3)])
+    assert better < plain / 10

@@ -1,0 +1,64 @@
+"""The same results on any number of ranks, with output from one and no hang on an error."""
+
+import json
+import sys
+from functools import cache
+from pathlib import Path
+
+import pytest
+from helpers import NSCTRL, ROOT, launch, same_history, sets
+
+from nsctrl.output.records import read_history
+
+
+@cache
+def figures_on(ranks):
+    done = launch([sys.executable, ROOT / "tests" / "on_ranks.py"], ranks)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_agree_and_stay_balanced(ranks):
+    (expected, _), (figures, imbalances) = figures_on(1), figures_on(ranks)
+    assert all(figures["check"] + figures["diagnose"])
+    for name, values in figures.items():
+        # Refinement amplifies the solver's tolerance, which is relative to the whole solution.
+        assert values == pytest.approx(expected[name], rel=1e-6 if "adaptive" in name else 1e-8), (
+            name
+        )
+    assert imbalances and max(imbalances) < 1.25
+
+
+def test_a_run_resumes_on_other_numbers_of_ranks(cli):
+    case = ["run", "cylinder", *sets("mesh.size=0.15")]
+    assert cli(*case, "--out", "whole", *sets("adapt.max_levels=4"))[0] == 0
+    assert cli(*case, *sets("adapt.max_levels=1"))[0] == 0
+    done = launch([*NSCTRL, *case, "--resume", *sets("adapt.max_levels=3")], ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert (
+        done.stdout.count("The run stopped") == 1 and "Option left" not in done.stdout + done.stderr
+    )
+    assert cli(*case, "--resume", *sets("adapt.max_levels=4"))[0] == 0
+    same_history(read_history(Path("cylinder-results")), read_history(Path("whole")))
+
+
+@pytest.mark.parametrize(
+    "assignment",
+    [
+        "flow.viscocity=1",
+        "mesh.file=cut.msh",
+        'flow.force=["sqrt(x + y - 0.1)", 0]',
+        "control.region=x > 2",
+    ],
+)
+def test_bad_input_is_reported_once(tmp_path, assignment):
+    (tmp_path / "cut.msh").write_text(
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n9\n$EndNodes\n$EndElements\n"
+    )
+    done = launch([*NSCTRL, "run", "vortex", "--set", assignment], ranks=2, cwd=tmp_path)
+    assert (
+        done.returncode == 2
+        and done.stderr.count("nsctrl: error") == 1
+        and "Traceback" not in done.stderr
+    )

@@ -1,0 +1,146 @@
+"""One mesh: reference values, globalisation and the two methods."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import UNCONTROLLED, bundled, channel, stirred_cube, vortex
+
+import nsctrl
+from nsctrl.solvers.driver import uncontrolled_cost
+
+
+def test_vortex_gives_the_reference_values():
+    solution = nsctrl.solve(vortex(), quadrature=19)
+    estimate = nsctrl.estimate(solution)
+    assert solution.ndof == 4934
+    assert solution.cost == pytest.approx(2.5111451e-2, rel=1e-6)
+    assert estimate.state == pytest.approx(8.655e-2, rel=1e-3)
+    assert estimate.adjoint == pytest.approx(4.8308e-3, rel=1e-3)
+    assert estimate.control == 0
+    assert np.linalg.norm(estimate.indicators.dat.data_ro) == pytest.approx(estimate.total)
+    assert uncontrolled_cost(solution._discretization) == pytest.approx(UNCONTROLLED, rel=1e-12)
+
+
+@pytest.mark.parametrize("viscosity, bound", [(1, 20), (0.1, 2), (0.01, 0.3), (0.005, 0.2)])
+def test_newton_needs_no_starting_guess(viscosity, bound):
+    problem, costs = vortex(viscosity=viscosity, lower=-bound, upper=bound), []
+    for alpha in (1e-1, 1e-3, 1e-5, 1e-7):
+        costs.append(nsctrl.solve(problem.replace(alpha=alpha)).cost)
+    # The least cost falls with alpha. A saddle or a poor local minimum would break the order.
+    assert all(np.diff([UNCONTROLLED, *costs]) < 0)
+
+
+def test_cavity_at_reynolds_1000_converges_from_defaults():
+    mesh = fd.UnitSquareMesh(16, 16)
+    problem = nsctrl.ControlProblem(
+        mesh,
+        viscosity=1e-3,
+        alpha=1e-1,
+        target=(0, 0),
+        lower=-0.02,
+        upper=0.02,
+        boundaries={"top": nsctrl.Velocity((1, 0))},
+    )
+    solution = nsctrl.solve(problem)
+    assert solution.cost < 0.8 * uncontrolled_cost(solution._discretization)
+    assert nsctrl.diagnose(solution).passed
+
+
+def test_the_flow_under_the_optimal_control_is_the_optimal_flow():
+    solution = nsctrl.solve(channel(), quadrature=19)
+    flow = nsctrl.solve_flow(solution.problem, control=solution.control)
+    np.testing.assert_allclose(flow.velocity.dat.data_ro, solution.velocity.dat.data_ro, atol=1e-8)
+    np.testing.assert_allclose(flow.pressure.dat.data_ro, solution.pressure.dat.data_ro, atol=1e-7)
+
+
+def test_poiseuille_flow_passes_through_an_outflow_unchanged():
+    problem = channel()
+    flow, (x, y) = nsctrl.solve_flow(problem), fd.SpatialCoordinate(problem.mesh)
+    assert fd.errornorm(fd.as_vector([4 * y * (1 - y), 0]), flow.velocity) < 1e-9
+    assert fd.errornorm(0.8 * (2 - x), flow.pressure) < 1e-9
+
+
+def test_interpolation_flux_is_spread_over_the_domain():
+    mesh = fd.UnitSquareMesh(3, 3)
+    _, y = fd.SpatialCoordinate(mesh)
+    sides = {"left": (fd.pi / 2 * fd.sin(fd.pi * y), 0), "right": (6 * y * (1 - y), 0)}
+    boundaries = {name: nsctrl.Velocity(value) for name, value in sides.items()}
+    flow = nsctrl.solve_flow(
+        nsctrl.ControlProblem(mesh, viscosity=1, alpha=1, target=0, boundaries=boundaries)
+    )
+    q = fd.TestFunction(flow.pressure.function_space())
+    sources = (
+        fd.assemble(fd.div(flow.velocity) * q * fd.dx).dat.data_ro
+        / fd.assemble(q * fd.dx).dat.data_ro
+    )
+    assert abs(sources[0]) > 1e-5
+    np.testing.assert_allclose(sources, sources[0], rtol=1e-4)
+    assert abs(fd.assemble(flow.pressure * fd.dx)) < 1e-12
+
+
+@pytest.mark.parametrize("scheme", ["variational", "discrete"])
+@pytest.mark.parametrize("problem", [lambda: vortex(6), channel], ids=["vortex", "channel"])
+def test_projected_gradient_reaches_newtons_cost(problem, scheme):
+    problem = problem()
+    slow = nsctrl.solve(problem, scheme=scheme, method="projected-gradient")
+    assert slow.cost == pytest.approx(nsctrl.solve(problem, scheme=scheme).cost, rel=1e-6)
+
+
+def test_projected_gradient_follows_a_manufactured_adjoint():
+    problem = bundled("lshape")
+    slow = nsctrl.solve(problem, method="projected-gradient")
+    assert fd.errornorm(nsctrl.solve(problem).adjoint_velocity, slow.adjoint_velocity) < 1e-8
+
+
+def test_a_warm_start_saves_steps():
+    first = nsctrl.solve(vortex(8))
+    nearby = first.problem.replace(alpha=0.9e-3)
+    warm, cold = nsctrl.solve(nearby, initial=first), nsctrl.solve(nearby)
+    assert warm.cost == pytest.approx(cold.cost, rel=1e-8)
+    assert warm.newton_iterations < cold.newton_iterations
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (0, None), (0.5, 0.5), ((-1, 0), (np.inf, 0))])
+def test_unusual_boxes_give_a_minimum(bounds):
+    solution = nsctrl.solve(vortex(6, lower=bounds[0], upper=bounds[1]))
+    assert nsctrl.diagnose(solution).passed
+
+
+def test_a_target_that_is_met_already_needs_no_control():
+    assert nsctrl.solve(vortex(4, target=(0, 0))).cost == 0
+    problem = channel()
+    assert nsctrl.solve(problem.replace(target=problem.boundaries["left"].value)).cost < 1e-16
+
+
+def test_the_iterative_solver_agrees_with_the_direct_one_in_steps_that_stay_flat():
+    steps = []
+    for n in (4, 8):
+        solution = nsctrl.solve(problem := stirred_cube(n), linear="iterative")
+        steps.append(solution.krylov_iterations / solution.newton_iterations)
+        if n == 4:
+            assert solution.cost == pytest.approx(
+                nsctrl.solve(problem, linear="direct").cost, rel=1e-8
+            )
+    assert steps[1] < 1.5 * steps[0]
+
+
+def test_the_iterative_solver_handles_outflows_and_regions():
+    problem = channel(8)
+    assert nsctrl.solve(problem, linear="iterative").cost == pytest.approx(
+        nsctrl.solve(problem).cost, rel=1e-7
+    )
+
+
+def test_a_stalled_iterative_solver_hands_over_with_a_message(monkeypatch, caplog):
+    monkeypatch.setattr("nsctrl.solvers.linear.ITERATIVE_FROM", 0)
+    problem, useless = stirred_cube(3), {"coarse_pc_type": "none", "smoother_ksp_max_it": 0}
+    solution = nsctrl.solve(problem, petsc_options=useless)
+    assert "stalled" in caplog.text and "direct solver takes over" in caplog.text
+    assert solution.cost == pytest.approx(nsctrl.solve(problem, linear="direct").cost, rel=1e-8)
+    with pytest.raises(nsctrl.ConvergenceError, match="stalled"):
+        nsctrl.solve(problem, linear="iterative", petsc_options=useless)
+
+
+def test_a_petsc_option_that_petsc_refuses_is_bad_input():
+    with pytest.raises(nsctrl.InputError, match="petsc_options.*no_such_method"):
+        nsctrl.solve(vortex(4), petsc_options={"direct_pc_type": "no_such_method"})

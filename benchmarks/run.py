@@ -35,7 +35,8 @@ def job(name, ranks=1):
     counts += [f"cost {figures['cost']:.9g}"] if "cost" in figures else []
     label = name + f", {ranks} ranks" * (ranks > 1)
     print(
-        f"  {label:20}{figures['seconds']:8.2f} s{figures['gigabytes']:6.2f} GB  {', '.join(counts)}",
+        f"  {label:20}{figures['seconds']:8.2f} s{figures['gigabytes']:6.2f} GB ",
+        ", ".join(counts),
         flush=True,
     )
     return figures

@@ -21,7 +21,8 @@ def main(variants=VARIANTS):
         errors.append(row.error_velocity)
         PETSc.Sys.Print(
             f"degree {degree}, grad_div {grad_div}: {row.ndof:7,} unknowns, velocity error "
-            f"{errors[-1]:.2e} ({errors[0] / errors[-1]:.0f} times less), {time.perf_counter() - started:.1f} s"
+            f"{errors[-1]:.2e} ({errors[0] / errors[-1]:.0f} times less), "
+            f"{time.perf_counter() - started:.1f} s"
         )
     return errors
 

@@ -11,7 +11,7 @@ from .data import control_law, data_of
 from .equations import Fluid
 from .errors import InputError
 from .fem import cells, dirichlet, sampling
-from .fem.quadrature import data_measure, facet_measure
+from .fem.quadrature import basis_at, data_measure, data_rule, facet_measure
 from .fem.tags import boundary_tags
 from .measured import MeasuredTarget
 from .problem import ControlProblem, Outflow, Velocity
@@ -107,7 +107,9 @@ class Discretization:
     @cached_property
     def pressure_mass(self) -> np.ndarray:
         """∫q for each basis function."""
-        return fd.assemble(fd.TestFunction(self.Q) * self.dx).dat.data_ro.copy()
+        rule = data_rule(self.mesh.geometric_dimension)
+        means = basis_at(cells.scalar_element(self.Q), rule) @ rule.weights
+        return cells.sum_over_cells(self.Q, self.scheme.volumes[:, None, None] * means)
 
     @cached_property
     def volume(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class HistoryRow:
     effectivity: float | None = None
     cost_error: float | None = None
 
-    def as_dict(self) -> dict[str, float]:
+    def as_dict(self) -> dict[str, Any]:
         """The columns that have a value."""
         return {name: value for name, value in asdict(self).items() if value is not None}
 

@@ -35,9 +35,8 @@ class MeasuredTarget:
         velocities[np.isnan(velocities).any(axis=1)] = np.nan
         self.points, self.velocities = _without_repeats(points, velocities)
         if np.linalg.matrix_rank(self.points - self.points[0]) < points.shape[1]:
-            raise InputError(
-                f"the measured points do not span {'an area' if points.shape[1] == 2 else 'a volume'}"
-            )
+            space = "an area" if points.shape[1] == 2 else "a volume"
+            raise InputError(f"the measured points do not span {space}")
         axes = [np.unique(column) for column in self.points.T]
         grid_size = np.prod([float(len(axis)) for axis in axes])
         if grid_size <= 4 * len(self.points):

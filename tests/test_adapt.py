@@ -79,8 +79,8 @@ def test_prolongation_is_exact(family, degree):
 
 def test_functions_in_the_data_reach_every_level():
     problem = channel(2)
-    (x, y), space = (
-        fd.SpatialCoordinate(problem.mesh),
+    x, space = (
+        fd.SpatialCoordinate(problem.mesh)[0],
         fd.VectorFunctionSpace(problem.mesh, "CG", 3),
     )
     problem = problem.replace(control_region=None, observation_region=x > 1)

@@ -93,7 +93,10 @@ def test_refusals(cli, tmp_path, case, assignments, cause):
 )
 def test_errors_name_their_line_without_loading_firedrake(tmp_path, old, new, message):
     (tmp_path / "case.toml").write_text(bundled_cases()["vortex"].read_text().replace(old, new))
-    script = "import sys; from nsctrl.cli.main import main; print(main(['run', 'case.toml']), 'numpy' in sys.modules)"
+    script = (
+        "import sys; from nsctrl.cli.main import main; "
+        "print(main(['run', 'case.toml']), 'numpy' in sys.modules)"
+    )
     done = launch([sys.executable, "-c", script], cwd=tmp_path)
     assert done.stdout == "2 False\n" and message in done.stderr
 

@@ -35,7 +35,10 @@ def summary(folder=OUT):
 def test_a_run_writes_its_folder(cli):
     status, output, _ = cli("run", "vortex", *SMALL, *sets("control.lower=-inf"))
     assert status == 0 and "stopped at max_levels after 3 levels" in output and "\033" not in output
-    names = "checkpoint.h5 convergence.png history.csv report.html solution solution.png solution.pvd summary.json"
+    names = (
+        "checkpoint.h5 convergence.png history.csv report.html "
+        "solution solution.png solution.pvd summary.json"
+    )
     assert sorted(os.listdir(OUT)) == names.split()
     rows = list(csv.DictReader((OUT / "history.csv").read_text().splitlines()))
     assert list(rows[0]) == COLUMNS and len(rows) == 3

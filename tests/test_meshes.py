@@ -124,7 +124,8 @@ def test_an_outline_keeps_its_names_in_either_direction(corners):
         f"mesh.outline={corners}",
         'mesh.sides=["floor", "wall", "lid", "wall"]',
         "mesh.size=0.3",
-        'mesh.holes=[{center=[0.5, 0.5], radius=0.2}, {name="box", outline=[[2, 0.4], [2, 0.6], [2.5, 0.6], [2.5, 0.4]]}]',
+        "mesh.holes=[{center=[0.5, 0.5], radius=0.2}, "
+        '{name="box", outline=[[2, 0.4], [2, 0.6], [2.5, 0.6], [2.5, 0.4]]}]',
     ).mesh
     for _ in range(2):
         mesh = Refinement(mesh, np.ones(mesh.cell_set.size, dtype=bool)).mesh

@@ -2,7 +2,6 @@
 
 import json
 import sys
-from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,23 +10,20 @@ from helpers import NSCTRL, ROOT, launch, same_history, sets
 from nsctrl.output.records import read_history
 
 
-@cache
 def figures_on(ranks):
     done = launch([sys.executable, ROOT / "tests" / "on_ranks.py"], ranks)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_agree_and_stay_balanced(ranks):
-    (expected, _), (figures, imbalances) = figures_on(1), figures_on(ranks)
-    assert all(figures["check"] + figures["diagnose"])
-    for name, values in figures.items():
-        # Refinement amplifies the solver's tolerance, which is relative to the whole solution.
-        assert values == pytest.approx(expected[name], rel=1e-6 if "adaptive" in name else 1e-8), (
-            name
-        )
-    assert imbalances and max(imbalances) < 1.25
+def test_ranks_agree_and_stay_balanced():
+    expected, _ = figures_on(1)
+    for ranks in (2, 3):
+        figures, imbalances = figures_on(ranks)
+        assert all(figures["check"] + figures["diagnose"])
+        for name, values in figures.items():
+            assert values == pytest.approx(expected[name], rel=1e-8), (ranks, name)
+        assert imbalances and max(imbalances) < 1.25
 
 
 def test_a_run_resumes_on_other_numbers_of_ranks(cli):

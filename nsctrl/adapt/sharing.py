@@ -28,7 +28,7 @@ def combine(plex: PETSc.DMPlex, values: np.ndarray, operation: Any) -> np.ndarra
 
 
 def migrate(mesh: Mesh, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The rows of the `wanted` cells, from the ranks that had them before `mesh` was distributed."""
+    """The `wanted` cells' rows, from the ranks that had them before `mesh` was distributed."""
     _, leaves, roots = mesh.sfBC.getGraph()
     origin = np.empty((mesh.topology_dm.getChart()[1], 2), dtype=PETSc.IntType)
     origin[leaves] = roots

@@ -91,7 +91,7 @@ class _Parser:
             raise InputError(f"the expression is nested more deeply than the limit of {MAX_DEPTH}")
 
     def _logic(self) -> Node:
-        alternatives = []
+        alternatives: list[Node] = []
         while not alternatives or self._take("or"):
             parts = [self._comparison()]
             while self._take("and"):

@@ -118,7 +118,8 @@ def _closing_summary(
         lines.append(f"  estimator   {row.estimator:.2e}{tolerance}")
     lines += [
         f"  report      {folder.path / files.REPORT}",
-        f"  also there  {files.HISTORY}, {files.SUMMARY}, {files.PARAVIEW}, {files.CHECKPOINT}, pictures",
+        f"  also there  {files.HISTORY}, {files.SUMMARY}, {files.PARAVIEW}, "
+        f"{files.CHECKPOINT}, pictures",
     ]
     screen.say("\n".join(lines))
 

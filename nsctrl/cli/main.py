@@ -113,10 +113,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with process.ending_on_signals():
             return _dispatch(arguments, argv)
     except (InputError, ConvergenceError, OutputError) as error:
-        notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", []))
-        process.on_root(
-            lambda: print(f"nsctrl: error: {error}{notes}", file=sys.stderr, flush=True)
-        )  # noqa: F821
+        message = "\n".join([f"nsctrl: error: {error}", *getattr(error, "__notes__", [])])
+        # Collective, so that no rank ends, and has the others killed, before this is printed.
+        process.on_root(lambda: print(message, file=sys.stderr, flush=True))
         return next(status for kind, status in EXIT_STATUS.items() if isinstance(error, kind))
     except Exception:
         if process.world() is None:

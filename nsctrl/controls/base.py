@@ -89,8 +89,8 @@ class Scheme(ABC):
         self.region = np.ones((len(self.volumes), 1, 1), dtype=bool)
         if region is not None:
             self.region = cells.cell_coefficients(region) > 0
-        self.is_inside = self.region.all(axis=(1, 2))
-        self.is_cut = self.region.any(axis=(1, 2)) & ~self.is_inside
+        self.is_inside = np.asarray(self.region.all(axis=(1, 2)))
+        self.is_cut = np.asarray(self.region.any(axis=(1, 2))) & ~self.is_inside
 
     @abstractmethod
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:

@@ -35,7 +35,7 @@ def check_cost_goal(d: Discretization) -> None:
     z = exact.adjoint_velocity
     size = fd.assemble(inner(z, z) * d.dx_data) / d.volume
     mismatch = parallel.largest(d.comm, d.boundary_adjoint**2)
-    if d.outflow:
+    if d.outflow and d.data.adjoint_traction is not None:
         traction = d.data.adjoint_traction * d.extent / d.fluid.viscosity
         mismatch += fd.assemble(inner(traction, traction) * d.ds_outflow) * d.extent / d.volume
     if mismatch > 1e-16 * size:

@@ -77,7 +77,14 @@ def _finish(axes: Axes, title: str, ylabel: str) -> None:
     axes.grid(alpha=0.3)
     lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
     if lines:
-        legend = axes.legend(lines, [str(line.get_label()) for line in lines], fontsize=9)
+        legend = axes.legend(
+            lines,
+            [str(line.get_label()) for line in lines],
+            fontsize=9,
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.17),
+            frameon=False,
+        )
         for text in legend.get_texts():
             text.set_parse_math(False)  # A run's name is the user's text.
 
@@ -85,7 +92,7 @@ def _finish(axes: Axes, title: str, ylabel: str) -> None:
 def convergence_figure(runs: Mapping[str, History]) -> Figure:
     """One run in its parts, or the totals of several."""
     has_errors = any(history[-1].error is not None for history in runs.values())
-    figure = Figure(figsize=(16 if has_errors else 11, 4.4), layout="constrained")
+    figure = Figure(figsize=(16 if has_errors else 11, 5.6), layout="constrained")
     panels = iter(figure.subplots(1, 4 if has_errors else 2))
 
     def curves(columns: dict[str, str]) -> list[tuple[str, History, str]]:

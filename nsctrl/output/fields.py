@@ -11,6 +11,7 @@ from ..discretization import Discretization
 from ..fem import cells
 from ..fem.quadrature import basis_at, data_rule
 from ..fem.sampling import share_of_cells
+from ..measured import MeasuredTarget
 from ..solution import FIELDS
 from . import files
 
@@ -34,14 +35,14 @@ def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
 
 
 def _target(d: Discretization, space: cells.Space) -> fd.Function:
-    """Its L² projection, or its mean over the observed part of a cell that is partly observed."""
+    """Its L² projection, or on a cell where measured data end, the mean of the known part."""
     if isinstance(d.target, fd.Constant):
         return fd.Function(space).assign(d.target)
     rule, values = data_rule(space.block_size), cells.cell_coefficients(d.target)
     basis = basis_at(cells.scalar_element(space), rule)
     weighted = basis * rule.weights
     coefficients = values @ np.linalg.solve(weighted @ basis.T, weighted).T
-    if d.observed is not None:
+    if isinstance(d.problem.target, MeasuredTarget):
         observed = cells.cell_coefficients(d.observed)
         is_cut = observed.any(axis=(1, 2)) & ~observed.all(axis=(1, 2))
         weights = observed[is_cut] * rule.weights

@@ -113,7 +113,10 @@ class LinearSolver:
         # Slow progress is still a useful inexact Newton step.
         if result.converged or result.reduction < min(1e-2, rtol**0.5):
             return result.solution
-        stall = f"the iterative solver stalled (residual {result.reduction:.1e} after {result.iterations} steps)"
+        stall = (
+            "the iterative solver stalled "
+            f"(residual {result.reduction:.1e} after {result.iterations} steps)"
+        )
         if self.d.settings.linear == "iterative":
             raise ConvergenceError(f"{stall}. Use linear = 'auto' or 'direct'.")
         parallel.log(self.d.comm, logging.WARNING, f"{stall}, so the direct solver takes over")

@@ -19,7 +19,7 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-_BY_PART = {
+_BY_PART: dict[str, dict[str, Any]] = {
     "direct": MUMPS,
     "coupled": MUMPS,
     "smoother": {

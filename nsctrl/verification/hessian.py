@@ -63,7 +63,8 @@ def smallest_eigenvalue(system: OptimalitySystem) -> float:
     if (length := parallel.norm(comm, x)) == 0:
         return np.inf
     # Lanczos on the Hessian less α, with full reorthogonalisation.
-    basis, diagonal, beside = np.empty((LANCZOS_STEPS, len(x))), [], []
+    basis, diagonal = np.empty((LANCZOS_STEPS, len(x))), []
+    beside: list[float] = []
     for step in range(LANCZOS_STEPS):
         basis[step] = x / length
         x, known = act(basis[step]), basis[: step + 1]

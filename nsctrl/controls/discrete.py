@@ -45,7 +45,7 @@ class BernsteinPatch(Patch):
 
     def inactive_mass(self, is_free: np.ndarray) -> np.ndarray:
         whole = (self.table @ self.mass @ self.table.T)[..., None, :, :]
-        blocks = whole * is_free.all(axis=2, keepdims=True)[..., None]
+        blocks = whole * is_free.all(axis=2).reshape(*is_free.shape[:2], 1, 1)
         cell, component = np.nonzero(is_free.any(axis=2) & ~is_free.all(axis=2))
         mass = self._mass_on(cell)
         moments = mass @ self.table.T

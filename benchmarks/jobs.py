@@ -49,9 +49,9 @@ def control_load(quadrature, cells):
     solution = nsctrl.solve(
         nsctrl.load_case("vortex", f"mesh.cells={cells}").problem, quadrature=quadrature
     )
-    started = time.perf_counter()
+    scheme, started = solution._discretization.scheme, time.perf_counter()
     for _ in range(20):
-        solution._discretization.scheme.control(solution.adjoint_velocity)
+        scheme.load(scheme.following(solution.adjoint_velocity))
     return {"seconds": time.perf_counter() - started}
 
 

@@ -2,11 +2,14 @@
 
 from _paper_figures import arguments, reproduce
 
-OPTIMAL = {"error_control": -1, "others": -2 / 3}
+GUIDES = {
+    "uniform": {"error_control": -1 / 2, "others": -1 / 3},
+    "maximum": {"error_control": -1, "others": -2 / 3},
+}
 
 
 def main(max_dofs, out):
-    return reproduce("cube", 14, {"uniform": OPTIMAL, "maximum": OPTIMAL}, max_dofs, out)
+    return reproduce("cube", 14, GUIDES, max_dofs, out)
 
 
 if __name__ == "__main__":

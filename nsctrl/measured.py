@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import binary_opening
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from .errors import InputError, format_point
 
 # A triangle this many times as long as the local spacing spans a gap in scattered data.
 GAP_RATIO = 4.0
+# Grid lines closer than this share of the data's width differ by rounding only.
+ROUNDING = 1e-6
+ON_GRID_SHARE = 0.98
 
 
 class MeasuredTarget:
@@ -37,12 +41,9 @@ class MeasuredTarget:
         if np.linalg.matrix_rank(self.points - self.points[0]) < points.shape[1]:
             space = "an area" if points.shape[1] == 2 else "a volume"
             raise InputError(f"the measured points do not span {space}")
-        axes = [np.unique(column) for column in self.points.T]
-        grid_size = np.prod([float(len(axis)) for axis in axes])
-        if grid_size <= 4 * len(self.points):
-            self._interpolate = _on_grid(axes, self.points, self.velocities)
-        else:
-            self._interpolate = _Scattered(self.points, self.velocities)
+        self._interpolate = _on_grid(self.points, self.velocities) or _Scattered(
+            self.points, self.velocities
+        )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The target at `points`, NaN where the flow is not observed."""
@@ -59,9 +60,24 @@ def _without_repeats(points: np.ndarray, velocities: np.ndarray) -> tuple[np.nda
     return unique, velocities[first]
 
 
-def _on_grid(axes: list[np.ndarray], points: np.ndarray, velocities: np.ndarray) -> Any:
-    values = np.full((*map(len, axes), len(axes)), np.nan)
-    values[tuple(map(np.searchsorted, axes, points.T))] = velocities
+def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpolator | None:
+    """None unless nearly every point is a corner of a whole cell of one grid."""
+    axes = []
+    for column in points.T:
+        lines = np.unique(column)
+        axes.append(lines[np.diff(lines, prepend=-np.inf) > ROUNDING * np.ptp(lines)])
+    shape = [len(axis) for axis in axes]
+    if np.prod(shape, dtype=float) > 20 * len(points):
+        return None
+    nodes = tuple(
+        np.searchsorted(axis, x, "right") - 1 for axis, x in zip(axes, points.T, strict=True)
+    )
+    is_given = np.zeros(shape, dtype=bool)
+    is_given[nodes] = True
+    if binary_opening(is_given, np.ones((2,) * len(axes))).sum() < ON_GRID_SHARE * len(points):
+        return None
+    values = np.full((*shape, len(axes)), np.nan)
+    values[nodes] = velocities
     return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=np.nan)
 
 

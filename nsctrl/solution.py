@@ -6,6 +6,7 @@ import firedrake as fd
 from ufl.core.expr import Expr
 
 from .discretization import Discretization
+from .errors import InputError
 from .problem import ControlProblem
 
 FIELDS = ("velocity", "pressure", "adjoint_velocity", "adjoint_pressure")
@@ -43,6 +44,14 @@ class Solution:
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self.problem.mesh
+
+
+def check_is_solution(solution: object) -> None:
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"expected the result of solve, or the .solution of solve_adaptive, "
+            f"not {type(solution).__name__}"
+        )
 
 
 def fields_of(solution: Solution) -> list[fd.Function]:

@@ -13,6 +13,7 @@ from .fem import cells
 from .fem.dirichlet import nodes_on
 from .fem.quadrature import facet_measure
 from .fem.sampling import refuse_at
+from .fem.tags import facet_nodes, tagged_facets
 
 # The net flux allowed, as a share of the flux in and out. A polygon that stands for a round
 # inlet has less area than the circle, so a mesh that follows a geometry is allowed more.
@@ -74,13 +75,30 @@ def _check_net_flux(d: Discretization) -> None:
     net, through, speed = (
         parallel.total(d.comm, row) for row in cells.integrate_by_cell(d.mesh, forms)
     )
-    share = NET_FLUX_CURVED if hasattr(d.mesh, "netgen_mesh") else NET_FLUX
-    if abs(net) > share * (through + 1e-3 * speed):
-        names = ", ".join(repr(key) for key, _, _ in d.inflows)
-        raise InputError(
-            f"the velocities on {names} have a net {'inflow' if net < 0 else 'outflow'} of "
-            f"{abs(net):.4g}, and no boundary is an outflow. Balance them, or add an outflow."
-        )
+    scale = through + 1e-3 * speed
+    if abs(net) <= NET_FLUX * scale:
+        return
+    imbalance = (
+        f"the velocities on {', '.join(repr(key) for key, _, _ in d.inflows)} have a net "
+        f"{'inflow' if net < 0 else 'outflow'} of {abs(net):.4g}, and no boundary is an outflow"
+    )
+    if abs(net) > NET_FLUX_CURVED * scale or not _inflow_may_be_curved(d):
+        raise InputError(f"{imbalance}. Balance them, or add an outflow.")
+    advice = "It is spread over the domain. Check that it comes from the curved inlet's polygon."
+    parallel.log(d.comm, logging.WARNING, f"{imbalance}. {advice}")
+
+
+def _inflow_may_be_curved(d: Discretization) -> bool:
+    if not hasattr(d.mesh, "netgen_mesh"):
+        return False
+    coordinates = d.mesh.coordinates
+    for tag in (tag for _, tags, _ in d.inflows for tag in tags):
+        nodes = facet_nodes(coordinates.function_space(), tagged_facets(d.mesh, [tag]))
+        points = parallel.gather_all(d.comm, coordinates.dat.data_ro_with_halos[nodes])
+        # Only a straight side in 2D is certain to be meshed exactly.
+        if np.linalg.matrix_rank(points - points[0], tol=1e-8 * d.extent) > 1:
+            return True
+    return False
 
 
 def _check_divergence_free(d: Discretization) -> None:

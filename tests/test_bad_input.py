@@ -39,6 +39,12 @@ REFUSALS = [
         "every boundary is an outflow",
     ),
     ("vortex", ['boundary.left.velocity=["y*(1 - y)", 0]'], "net inflow of 0.1667"),
+    (
+        "cylinder",
+        ["boundary.outlet.outflow=false", 'boundary.outlet.velocity=["0.95*parabola", 0]'],
+        "net inflow of 0.0041",
+    ),
+    ("vortex", ["flow.viscosity=where(2 > 1, -3, 1)"], "viscosity must be positive, not -3"),
     ("vortex", ["control.region=x > 2"], "the control region is empty"),
     ("vortex", ["objective.region=x > 2"], "the observation region is empty"),
     ("vortex", ["objective.region=wake"], "unknown cell group 'wake'"),
@@ -125,6 +131,11 @@ def test_case_files_saved_on_windows(tmp_path, encoding):
         (lambda p: nsctrl.solve(p, tolerance=1), "unknown option 'tolerance'"),
         (lambda p: nsctrl.solve(p, initial=nsctrl.solve(vortex(2))), "own mesh"),
         (lambda p: nsctrl.solve_adaptive(p, fraction=2), "fraction"),
+        (
+            lambda p: p.replace(boundaries={1: nsctrl.Velocity(fd.FacetNormal(p.mesh))}),
+            "FacetNormal",
+        ),
+        (lambda p: nsctrl.diagnose(p), "expected the result of solve"),
     ],
 )
 def test_python_refusals(call, cause):

@@ -114,7 +114,7 @@ def far_finer_load(solution):
     )
     scheme = solution._discretization.scheme
     scheme._rules = lambda: (gauss_rule(2, 4), rule)
-    return scheme.control(solution.adjoint_velocity).load
+    return scheme.load(scheme.following(solution.adjoint_velocity))
 
 
 @pytest.mark.parametrize("n", [16, 64])
@@ -125,7 +125,7 @@ def test_auto_is_more_accurate_than_degree_19(n):
     def error(quadrature):
         scheme = Discretization(solution.problem, Settings(quadrature=quadrature)).scheme
         return np.linalg.norm(
-            scheme.control(solution.adjoint_velocity).load - reference
+            scheme.load(scheme.following(solution.adjoint_velocity)) - reference
         ) / np.linalg.norm(reference)
 
     assert error("auto") < error(19) < error(5)

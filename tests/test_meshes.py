@@ -66,6 +66,36 @@ def test_untagged_facets_are_walls_and_cell_groups_are_regions(saved):
     assert from_file == pytest.approx(cost(fd.UnitSquareMesh(4, 4), 4, lambda x: x < 0.5), rel=1e-9)
 
 
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+def test_an_element_can_be_in_two_groups(saved, version):
+    points, groups = box(2)
+    lid, west = groups[0], groups[3]
+    if version == "2.2":
+        content = gmsh_file(
+            points, [lid, (1, 7, "roof", *lid[3:]), *groups[3:], (2, 7, "pump", *west[3:])]
+        )
+    else:
+        content = gmsh_file(points, groups, version).replace(
+            b"\n1 0 0 0 1 1 1 1 1 0", b"\n1 0 0 0 1 1 1 2 1 7 0"
+        )
+    mesh = nsctrl.read_mesh(saved(content))
+    mesh = Refinement(mesh, np.arange(32) % 3 == 0).mesh
+    assert [measure(mesh), measure(mesh, "lid"), measure(mesh, 7)] == pytest.approx([1, 1, 1])
+    assert [fd.assemble(1 * fd.dx(tag, domain=mesh)) for tag in (1, 7)] == pytest.approx([0.5, 0.5])
+
+
+def test_solids_that_touch_are_joined_and_others_are_refused(tmp_path):
+    def mesh_with_gap(gap):
+        solids = [occ.Box((0, 0, 0), (1, 1, 1)), occ.Box((1 + gap, 0, 0), (2, 1, 1))]
+        occ.Compound(solids).WriteStep(str(tmp_path / "two.step"))
+        keys = f"mesh.geometry={tmp_path}/two.step", "mesh.size=0.5", "objective.target=[0, 0, 0]"
+        return bundled("vortex", *keys).mesh
+
+    assert fd.assemble(1 * fd.ds(domain=mesh_with_gap(0))) == pytest.approx(10)
+    with pytest.raises(InputError, match="2 separate pieces"):
+        mesh_with_gap(0.2)
+
+
 def bad_files():
     points, groups = box(2)
     good, square = gmsh_file(points, groups), np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)])

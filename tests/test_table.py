@@ -89,6 +89,12 @@ def test_units_must_be_answered_with_a_scale(read, header):
     "content, cause",
     [
         (table(header="x|y|u [mm/s]|v [mm/s]"), "velocities are in mm/s.*velocity_scale"),
+        (table().replace("v\n", "v\nmm,mm\n"), "coordinates are in mm"),
+        (
+            table(header="x [mm]|y [mm]|u|v").replace("v\n", "v\n,,m/s,m/s\n"),
+            "coordinates are in mm",
+        ),
+        ("x;y;u;v\n1.250;0;1;1\n0;1;1;1\n0;0;1;1\n", "line 2: '1.250' is ambiguous"),
         (table(header="x [mm]|y [cm]|u|v"), "different units"),
         ("x;y;u;v\n1,250;0;1;1\n0;1;1;1\n0;0;1;1\n", "line 2: '1,250' is ambiguous"),
         (table(";") + "0,75;0;1;1\n", "mixes decimal points and decimal commas"),
@@ -132,6 +138,24 @@ def test_scattered_points_are_interpolated_but_not_across_a_gap(dimension):
         np.full((3, dimension), [[0.15], [0.5], [1.5]])
     )
     np.testing.assert_allclose(values[:, 0], [0.3, np.nan, np.nan])
+
+
+def grid(n, m, width=1.0):
+    return np.mgrid[0 : width : n * 1j, 0 : 1 : m * 1j].reshape(2, -1).T
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        np.vstack([grid(11, 11), (0.05 + 0.9 * grid(10, 10))]),
+        np.vstack([grid(11, 21, 0.5), grid(5, 11, 0.4) + (0.6, 0)]),
+        grid(21, 21) + 1e-16 * np.random.default_rng(0).integers(3, size=(441, 2)),
+    ],
+    ids=["staggered", "two fields of view", "rounding noise"],
+)
+def test_points_that_are_nearly_a_grid_are_all_used(points):
+    inside = np.random.default_rng(1).uniform(0.01, 0.99, (500, 2))
+    np.testing.assert_allclose(nsctrl.MeasuredTarget(points, 2 * points)(inside), 2 * inside)
 
 
 def test_a_table_acts_as_a_formula_on_the_region_that_it_covers(read):

@@ -59,7 +59,7 @@ def solve_adaptive(
     """
     started = time.perf_counter()
     d = first_level(problem, Settings.from_keywords(options))
-    return adapt(d, initial_fields(problem, initial), callback, started=started)
+    return adapt(d, initial_fields(problem, initial), callback, started)
 
 
 def first_level(problem: ControlProblem, settings: Settings) -> Discretization:
@@ -74,12 +74,11 @@ def adapt(
     d: Discretization,
     guess: Sequence[fd.Function] | None,
     callback: Callback | None,
+    started: float,
     finished: Sequence[HistoryRow] = (),
-    started: float | None = None,
 ) -> AdaptiveResult:
     """To resume, `finished` is the history up to and including the level of `d`."""
     history, result = list(finished[:-1]), None
-    started = started or time.perf_counter()
     while True:
         try:
             solution = solve_discretized(d, guess)

@@ -15,7 +15,7 @@ from .sharing import combine, migrate
 from .tetrahedra import refine_tetrahedra
 from .triangles import refine_triangles
 
-MAX_IMBALANCE = 1.08
+MAX_IMBALANCE = 1.05
 # PETSc refines the halo too, so it grows until the mesh is partitioned again.
 MAX_HALO_SHARE = 0.2
 

@@ -98,9 +98,7 @@ class _Builder:
     def _constant(self, value: Any) -> Any:
         if isinstance(value, list):
             return [self._constant(part) for part in value]
-        if isinstance(value, str) and not isinstance(value := self.evaluate.value(value), float):
-            raise InputError("it must be a constant, and cannot depend on x, y or z")
-        return value
+        return self.evaluate.constant(value) if isinstance(value, str) else value
 
     def _vector(self, components: list) -> Any:
         return expressions.vector(

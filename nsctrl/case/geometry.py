@@ -11,7 +11,7 @@ import numpy as np
 from netgen import occ
 
 from ..errors import InputError, format_point
-from .limits import check_cell_count
+from .limits import check_cell_count, check_connected
 from .text import read_bytes
 
 Shape = Any
@@ -51,6 +51,9 @@ def read_cad(path: Path, scale: float) -> Shape:
         raise InputError(
             f"{path} holds a surface, and nsctrl needs a solid or a face in the plane z = 0"
         )
+    # Otherwise the face between two parts that touch would be a wall.
+    if len(parts := shape.solids if len(shape.solids) else shape.faces) > 1:
+        shape = occ.Glue(list(parts))
     return shape if scale == 1 else shape.Scale(occ.Pnt(0, 0, 0), scale)
 
 
@@ -115,6 +118,8 @@ def generate(shape: Shape, size: float) -> Any:
             mesh = occ.OCCGeometry(shape, dim=dimension).GenerateMesh(maxh=size)
     except Exception as error:
         raise InputError(f"Netgen could not mesh the geometry at size {size:g}: {error}") from None
-    if not len(mesh.Elements3D() if dimension == 3 else mesh.Elements2D()):
+    cells = mesh.Elements3D() if dimension == 3 else mesh.Elements2D()
+    if not len(cells):
         raise InputError(f"Netgen could not mesh the geometry at size {size:g}")
+    check_connected(cells.NumPy()["nodes"][:, : dimension + 1], "the geometry")
     return mesh

@@ -3,61 +3,78 @@
 import re
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from .. import parallel
 from ..errors import InputError
 from ..fem.cells import Mesh
-from ..fem.tags import Names, set_names
+from ..fem.tags import CELLS, FACETS, Names, set_names
 from ..isolation import petsc_options, untaped
-from .limits import check_cell_count
+from .limits import check_cell_count, check_connected
 from .text import read_bytes
 
-# Corner vertices only, also from a file of second-order elements.
-_OPTIONS = {"dm_plex_gmsh_highorder": False}
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+(\d)")
 
 
 @untaped
 def read_mesh(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> Mesh:
     """A mesh from a Gmsh 2.2 or 4.1 file, whose group names then work as boundaries and regions."""
-    path = Path(path)
-    names = parallel.on_root(comm, lambda: _inspect(path))
-    mesh = fd.Mesh(_load(path, comm), comm=comm)
+    found: list[_Content] = []
+
+    def read() -> tuple[int, Names]:
+        raw = read_bytes(Path(path))
+        found.append(_read(Path(path), raw))
+        return found[0].dimension, _names(raw, found[0].dimension)
+
+    # On one rank, so that a bad file cannot leave the others waiting.
+    dimension, names = parallel.on_root(comm, read)
+    cells, points = (found[0].cells, found[0].points) if found else (None, None)
+    plex = plex_from_cell_list(dimension, cells, points, comm)
+    first_vertex = plex.getDepthStratum(0)[0]
+    for label, tag, vertices in found[0].tagged if found else []:
+        plex.setLabelValue(label, plex.getFullJoin(first_vertex + vertices)[0], tag)
+    mesh = fd.Mesh(plex, comm=comm)
     set_names(mesh, names)
     return mesh
 
 
-def _load(path: Path, comm: Any, **options: Any) -> PETSc.DMPlex:
-    viewer = PETSc.Viewer().create(comm)
-    with path.open("rb") as file:
-        is_binary = _FORMAT.search(file.read(4096))[2] == b"1"  # type: ignore[index]
+class _Content(NamedTuple):
+    dimension: int
+    points: np.ndarray
+    cells: np.ndarray
+    tagged: list[tuple[str, int, np.ndarray]]  # A label, a tag and an entity's vertices.
+
+
+def _load(path: Path, raw: bytes) -> PETSc.DMPlex:
+    version, is_binary = _check_sections(path, raw)
+    options = {
+        "dm_plex_gmsh_spacedim": 3,
+        "dm_plex_gmsh_highorder": False,
+        # In format 2.2 an element's second tag is no physical group.
+        "dm_plex_gmsh_multiple_tags": version == b"4.1",
+    }
+    viewer = PETSc.Viewer().create(fd.COMM_SELF)
     viewer.setType("binary" if is_binary else "ascii")
     viewer.setFileMode("r")
     viewer.setFileName(str(path))
     try:
-        with petsc_options(_OPTIONS | options, prefix=""):
-            return PETSc.DMPlex().createGmsh(viewer, comm=comm)
-    finally:
-        viewer.destroy()
-
-
-_FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+(\d)")
-
-
-def _inspect(path: Path) -> Names:
-    """On one rank, so that a bad file cannot leave the others waiting."""
-    raw = read_bytes(path)
-    _check_sections(path, raw)
-    try:
-        plex = _load(path, fd.COMM_SELF, dm_plex_gmsh_spacedim=3)
+        with petsc_options(options, prefix=""):
+            return PETSc.DMPlex().createGmsh(viewer, comm=fd.COMM_SELF)
     except PETSc.Error:
         raise InputError(
             f"{path} is truncated or damaged: its nodes and elements cannot be read"
         ) from None
+    finally:
+        viewer.destroy()
+
+
+def _read(path: Path, raw: bytes) -> _Content:
+    plex = _load(path, raw)
     dimension, cells = plex.getDimension(), range(*plex.getHeightStratum(0))
     if dimension < 2 or not cells:
         raise InputError(
@@ -76,10 +93,27 @@ def _inspect(path: Path) -> Names:
             f"{path} is a surface mesh in 3D. nsctrl needs triangles in the x-y plane, or "
             "tetrahedra: in Gmsh, mesh the volume and put it in a physical group."
         )
-    return _names(raw, dimension)
+    first_vertex = plex.getDepthStratum(0)[0]
+
+    def vertices(entity: int, count: int) -> np.ndarray:
+        return plex.getTransitiveClosure(entity)[0][-count:] - first_vertex
+
+    # Format 2.2 repeats a cell for each group that it is in.
+    corners = np.array([vertices(cell, dimension + 1) for cell in cells])
+    corners = corners[np.sort(np.unique(np.sort(corners), axis=0, return_index=True)[1])]
+    check_connected(corners, str(path))
+    tagged = [
+        (label, tag, vertices(entity, count))
+        for label, count in ((CELLS, dimension + 1), (FACETS, dimension))
+        if plex.hasLabel(label)
+        for tag in plex.getLabelIdIS(label).indices
+        for entity in plex.getStratumIS(label, tag).indices
+    ]
+    return _Content(dimension, points[:, :dimension].copy(), corners, tagged)
 
 
-def _check_sections(path: Path, raw: bytes) -> None:
+def _check_sections(path: Path, raw: bytes) -> tuple[bytes, bool]:
+    """Returns the version, and whether the file is binary."""
     header = _FORMAT.match(raw.lstrip())
     if not header:
         raise InputError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
@@ -93,6 +127,7 @@ def _check_sections(path: Path, raw: bytes) -> None:
     for section in ("$EndNodes", "$EndElements"):
         if section.encode() not in raw:
             raise InputError(f"{path} is truncated: it has no {section}")
+    return header[1], header[2] == b"1"
 
 
 def _names(raw: bytes, dimension: int) -> Names:

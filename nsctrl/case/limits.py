@@ -1,4 +1,8 @@
-"""The limit on the first mesh's size."""
+"""What a first mesh from a file or a geometry must satisfy."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
 
@@ -10,4 +14,16 @@ def check_cell_count(cells: float, remedy: str) -> None:
         raise InputError(
             f"the first mesh would have about {cells:.2g} cells, over the limit of {MAX_CELLS:,}. "
             f"{remedy}: the adaptive loop refines where it is needed."
+        )
+
+
+def check_connected(cells: np.ndarray, source: str) -> None:
+    """Each separate piece would have a pressure constant of its own."""
+    vertices = np.unique(cells, return_inverse=True)[1].reshape(cells.shape)
+    ends = np.repeat(vertices[:, 0], cells.shape[1]), vertices.ravel()
+    graph = coo_array((np.ones(cells.size), ends), shape=(vertices.max() + 1,) * 2)
+    if (pieces := connected_components(graph, directed=False)[0]) > 1:
+        raise InputError(
+            f"{source} is in {pieces} separate pieces, and nsctrl needs one. "
+            "Parts that touch must share their faces and nodes."
         )

@@ -78,7 +78,11 @@ class Case:
             if keys[0] in ("mesh", "objective") and keys[-1] in ("file", "geometry"):
                 value = hashlib.sha256(read_bytes(self.path(value))).hexdigest()
             entries[".".join(keys)] = _without_spaces(value)
-        return entries
+        # Where two velocities meet, the first wins.
+        moving = [
+            name for name, keys in self.tables.get("boundary", {}).items() if "velocity" in keys
+        ]
+        return entries | ({"the order of the boundaries": moving} if len(moving) > 1 else {})
 
 
 def _leaves(
@@ -142,6 +146,8 @@ def _override(tables: dict[str, Any], assignment: str) -> tuple[str, ...]:
         value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         value = text.strip()
+    if keys[:2] == ("mesh", "holes") and len(keys) > 2:
+        raise InputError("mesh.holes is a list, so set it whole: --set 'mesh.holes=[{...}, {...}]'")
     table = tables
     for key in keys[:-1]:
         if not isinstance(table.get(key), dict):
@@ -150,7 +156,7 @@ def _override(tables: dict[str, Any], assignment: str) -> tuple[str, ...]:
     if keys[0] == "mesh" and keys[1] in MESH_SOURCES and keys[1] not in table:
         # Another kind of mesh replaces the case's own.
         for key in {k for s in MESH_SOURCES if s in table for k in (s, *MESH_SOURCES[s])}:
-            if key not in MESH_SOURCES[keys[1]]:
+            if key != "size" or key not in MESH_SOURCES[keys[1]]:
                 table.pop(key, None)
     table[keys[-1]] = value
     return keys

@@ -54,6 +54,15 @@ class Evaluator:
     def value(self, source: Any) -> Any:
         return _as_value(self._evaluate(tree_of(source)))
 
+    def constant(self, source: Any) -> float:
+        value = ufl.as_ufl(self.value(source))
+        if extract_domains(value):
+            raise InputError("it must be a constant, and cannot depend on x, y or z")
+        try:
+            return float(value(()))
+        except (ArithmeticError, TypeError, ValueError):
+            raise InputError("the value is not finite") from None
+
     def condition(self, source: Any) -> Condition:
         return _as_condition(self._evaluate(tree_of(source)))
 

@@ -85,7 +85,7 @@ def _check_units(layout: Layout, names: str, what: str, key: str, scale: float |
         )
 
 
-def _decimal_mark(fields: list[tuple[int, str]]) -> str:
+def _decimal_mark(fields: list[tuple[int, str]], delimiter: str) -> str:
     """A number such as 1,250 proves nothing, since its comma may group thousands."""
     proofs: dict[str, tuple[int, str]] = {}
     for line, field in fields:
@@ -95,10 +95,12 @@ def _decimal_mark(fields: list[tuple[int, str]]) -> str:
     if len(proofs) == 2:
         places = " and ".join(f"{field!r} in line {line}" for line, field in proofs.values())
         raise InputError(f"it mixes decimal points and decimal commas: {places}")
-    doubtful = next(((line, field) for line, field in fields if "," in field), None)
+    # Semicolons come from places where 1.250 is a whole number.
+    suspect = "[.,]" if delimiter == ";" else ","
+    doubtful = next(((line, field) for line, field in fields if re.search(suspect, field)), None)
     if not proofs and doubtful:
         raise InputError(
-            f"line {doubtful[0]}: {doubtful[1]!r} is ambiguous, since its comma may group "
+            f"line {doubtful[0]}: {doubtful[1]!r} is ambiguous, since its mark may group "
             "thousands. Set the target's decimal to ',' or '.'."
         )
     return next(iter(proofs), ".")
@@ -115,7 +117,7 @@ def _numbers(layout: Layout, decimal: str | None) -> dict[str, np.ndarray]:
     mark = (
         one_of("decimal", decimal, ".,")
         if decimal
-        else _decimal_mark([f for c in texts.values() for f in c])
+        else _decimal_mark([f for c in texts.values() for f in c], layout.delimiter)
     )
     grouping = "," if mark == "." else "."
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
@@ -124,7 +126,7 @@ def _numbers(layout: Layout, decimal: str | None) -> dict[str, np.ndarray]:
         text = field.lower()
         if name not in COORDINATES and text in _MISSING:
             return np.nan
-        if name in ("valid", "mask") and text in _FLAGS:
+        if name in ("valid", "mask", "flags") and text in _FLAGS:
             return _FLAGS[text]
         try:
             if grouping in text and not grouped.fullmatch(text):
@@ -160,6 +162,6 @@ def _vectors(
     )
     if "valid" in columns:
         velocities[columns["valid"] == 0] = np.nan
-    if "mask" in columns:
-        velocities[columns["mask"] > 0] = np.nan
+    for name in columns.keys() & {"mask", "flags"}:
+        velocities[columns[name] > 0] = np.nan
     return points, velocities

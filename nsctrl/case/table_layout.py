@@ -13,7 +13,13 @@ _UNIT = r"(?:[mcdkuµμn]?m|px|pix|pixels?|in|inch|ft)(?:[/_ ]\w+)?"
 
 
 def _aliases() -> dict[str, str]:
-    names = {"valid": "valid", "isvalid": "valid", "mask": "mask", "masked": "mask"}
+    names = {
+        "valid": "valid",
+        "isvalid": "valid",
+        "mask": "mask",
+        "masked": "mask",
+        "flags": "flags",
+    }
     for i, (x, u) in enumerate(zip(COORDINATES, VELOCITIES, strict=True)):
         for word in ("", "pos", "position", "coord", "coordinate"):
             names |= dict.fromkeys((word + x, x + word), x)
@@ -31,6 +37,7 @@ class Layout(NamedTuple):
     columns: dict[str, int]
     units: dict[str, str]
     rows: list[tuple[int, list[str]]]  # Line numbers and fields.
+    delimiter: str
     has_header: bool
 
 
@@ -120,9 +127,14 @@ def find_layout(text: str, dimension: int | None) -> Layout:
     for number, fields in above if found else []:
         if sum(map(_is_number, fields)) >= 2 and "=" not in "".join(fields):
             rows.insert(0, (number, fields))  # A damaged first row, to be refused with the rest.
-        elif len(fields) > max(columns[name] for name in "xyuv") and "=" not in "".join(fields):
-            units |= {
+        else:
+            below = {
                 name: fields[i].strip("[]()") for name, i in columns.items() if i < len(fields)
+            }
+            units |= {
+                name: unit
+                for name, unit in below.items()
+                if re.fullmatch(_UNIT, unit, re.IGNORECASE)
             }
     for number, fields in rows:
         is_short = delimiter == " " and len(columns) // 2 < len(fields) < width
@@ -133,4 +145,4 @@ def find_layout(text: str, dimension: int | None) -> Layout:
             raise InputError(
                 f"line {number} has {len(fields)} fields, where {width} are expected.{hint}"
             )
-    return Layout(columns, units, rows, bool(found))
+    return Layout(columns, units, rows, delimiter, bool(found))

@@ -41,6 +41,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
                 problem_on(problem, stored.mesh),
                 [getattr(stored, name) for name in FIELDS],
             )
+        level_started = time.perf_counter()
         with case.at():
             level = first_level(problem, case.settings)
         screen.say(_heading(case, problem.mesh.geometric_dimension, resume, len(folder.history)))
@@ -56,7 +57,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
 
         process.advice = _how_to_go_on(folder, command)
         try:
-            result = adapt(level, guess, after_level, folder.history)
+            result = adapt(level, guess, after_level, level_started, folder.history)
             folder.finish(result)
         except (ConvergenceError, OutputError, InputError) as error:
             if isinstance(error, ConvergenceError):

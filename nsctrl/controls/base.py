@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import FIAT
 import firedrake as fd
@@ -64,12 +64,7 @@ class Patch(ABC):
         """M_I on each cell and component, in the velocity's basis."""
 
 
-class Control(NamedTuple):
-    """What the rest of the solver needs to know of a control."""
-
-    load: np.ndarray  # (u, v)
-    cost: float  # (α/2)‖u‖² + β Σᵢ‖uᵢ‖₁
-    active_fraction: float
+Control = Iterable[tuple[Patch, np.ndarray]]
 
 
 class Scheme(ABC):
@@ -105,30 +100,31 @@ class Scheme(ABC):
     def unknowns(self) -> int:
         """What the control adds to ndof."""
 
-    def following(self, z: fd.Function) -> Iterator[tuple[Patch, np.ndarray]]:
+    def following(self, z: fd.Function) -> Control:
         coefficients = cells.cell_coefficients(z)
         return (
             (patch, patch.follow(self.law, coefficients)) for patch in self.patches(coefficients)
         )
 
-    def summarise(self, values: Iterable[tuple[Patch, np.ndarray]]) -> Control:
+    def load(self, control: Control) -> np.ndarray:
+        """(u, v)"""
         load = np.zeros((len(self.volumes), self.dimension, self.element.space_dimension()))
+        for patch, u in control:
+            load[patch.cells] = apply(patch.weigh(u), patch.table.T)
+        return cells.sum_over_cells(self.space, load)
+
+    def measure(self, control: Control) -> tuple[float, float]:
+        """The cost (α/2)‖u‖² + β Σᵢ‖uᵢ‖₁, and the share of the region that is at a bound."""
         sums = np.zeros(3)
-        for patch, u in values:
-            weighted, weights = patch.weigh(u), patch.weigh(np.ones_like(u[:, :1]))
-            load[patch.cells] = apply(weighted, patch.table.T)
-            sums[0] += self.law.alpha / 2 * np.vdot(u, weighted)
+        for patch, u in control:
+            weights = patch.weigh(np.ones_like(u[:, :1]))
+            sums[0] += self.law.alpha / 2 * np.vdot(u, patch.weigh(u))
             if self.law.sparsity:
                 sums[0] += self.law.sparsity * np.sum(np.abs(u) * weights)
             sums[1] += np.vdot(self.law.at_bound(u).any(axis=1), weights)
             sums[2] += weights.sum()
         cost, active, volume = self.space.comm.allreduce(sums)
-        return Control(
-            cells.sum_over_cells(self.space, load), float(cost), float(min(active / volume, 1))
-        )
-
-    def control(self, z: fd.Function) -> Control:
-        return self.summarise(self.following(z))
+        return float(cost), float(min(active / volume, 1))
 
     def inactive_mass(self, z: fd.Function) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Cells that are not wholly active, and their M_I = −α d(u, v)/dz."""

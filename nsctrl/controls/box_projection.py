@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from ..errors import ConvergenceError
-
 # Block updates can cycle, since a mass matrix is no M-matrix. After this many, one index changes
 # at a time, the first in order (Murty's rule), which ends for every positive definite matrix.
 BLOCK_UPDATES = 12
@@ -42,4 +40,4 @@ def project_on_box(
             changes &= changes.cumsum(axis=1) == 1
         side[todo] = np.where(changes, np.sign(trial - u[todo]), s)
         todo = todo[changes.any(axis=1)]
-    raise ConvergenceError("the active sets of the discrete control did not settle")
+    raise AssertionError("the active sets of the discrete control did not settle")

@@ -7,7 +7,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..fem.quadrature import Rule, basis_at, data_rule, gauss_rule, subdivided_rule
-from .base import Patch, Scheme, apply, batches
+from .base import Patch, Scheme, batches
 from .law import ControlLaw
 
 COMPOSITE_KINK_DEGREE = 5
@@ -26,7 +26,9 @@ class PointPatch(Patch):
     def inactive_mass(self, is_free: np.ndarray) -> np.ndarray:
         size = len(self.table)
         products = (self.table[:, None] * self.table[None]).reshape(size * size, -1)
-        return apply(self.weights * is_free, products.T).reshape(*is_free.shape[:2], size, size)
+        blocks, has_free = np.zeros((*is_free.shape[:2], size * size)), is_free.any(axis=2)
+        blocks[has_free] = (self.weights * is_free)[has_free] @ products.T
+        return blocks.reshape(*is_free.shape[:2], size, size)
 
 
 class VariationalScheme(Scheme):

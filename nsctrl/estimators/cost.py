@@ -55,8 +55,8 @@ def cost_error(solution: Solution) -> tuple[float, np.ndarray]:
     start_from(system, fields_of(solution))
 
     # Setting the start has moved it to the richer boundary values, and L includes that change.
-    control_and_boundary_part = system.lagrangian(system.apply_control()) - solution.cost
     residual = system.residual()
+    control_and_boundary_part = system.lagrangian(system.control()) - solution.cost
     with solving(system.state):
         step = system.step(residual, CORRECTION_RTOL)
     if step is None:

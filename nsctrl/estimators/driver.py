@@ -6,11 +6,10 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
-from ..errors import InputError
 from ..fem.cells import cellwise
 from ..isolation import untaped
 from ..settings import Settings
-from ..solution import Solution
+from ..solution import Solution, check_is_solution
 from .cost import check_cost_goal, cost_error
 from .energy import squared_indicators
 
@@ -33,8 +32,7 @@ class Estimate:
 @untaped
 def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
     """The residual estimator, and with `goal="cost"` the error in the cost as well."""
-    if not isinstance(solution, Solution):
-        raise InputError(f"expected the result of nsctrl.solve, not {type(solution).__name__}")
+    check_is_solution(solution)
     mesh, error, cost_indicators = solution.mesh, None, None
     if Settings.from_keywords({"goal": goal}).goal == "cost":
         check_cost_goal(solution._discretization)

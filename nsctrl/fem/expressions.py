@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -22,6 +23,10 @@ def _checked(name: str, expression: Expr, shape: tuple[int, ...], mesh: Mesh) ->
         raise InputError(f"{name} must {wanted}, not {given}")
     if any(domain is not mesh for domain in extract_domains(expression)):
         raise InputError(f"{name} is defined on another mesh than the problem's")
+    if extract_type(expression, ufl.classes.GeometricFacetQuantity):
+        raise InputError(
+            f"{name} must not use FacetNormal or the like, which has no value at a node"
+        )
     if extract_arguments(expression):
         raise InputError(f"{name} must not contain a test or trial function")
     return expression

@@ -58,9 +58,9 @@ def write_paraview(folder: Path, fields: dict[str, fd.Function]) -> None:
     size = 8 * (3 * len(fields)) * control.dim() // control.block_size
 
     def prepare() -> None:
+        files.check_room(path, size)
         for piece in files.paraview_pieces(folder):
             piece.unlink()
-        files.check_room(path, size)
 
     parallel.on_root(control.comm, prepare)
     fd.VTKFile(str(path), comm=control.comm).write(*fields.values())

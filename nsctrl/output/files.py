@@ -34,9 +34,11 @@ def own_files(folder: Path) -> list[Path]:
 
 
 def check_usable(folder: Path, may_hold_results: bool) -> None:
-    existing = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
+    deepest = folder.absolute() / _PARAVIEW_FOLDER
+    try:
+        existing = next(path for path in (deepest, *deepest.parents) if path.exists())
+    except OSError as error:
+        raise InputError(f"cannot write results to {folder}: {error.strerror}") from None
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write results to {folder}: {existing} is not a writable folder")
     if not may_hold_results and (found := own_files(folder)):
@@ -49,7 +51,10 @@ def check_usable(folder: Path, may_hold_results: bool) -> None:
 def remove_results(folder: Path) -> None:
     """Remove our own files, and nothing else."""
     for path in own_files(folder) + [partial(folder / name) for name in _NAMES]:
-        path.unlink(missing_ok=True)
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise write_error(path, error) from None
 
 
 def write_error(path: Path, error: Exception) -> OutputError:

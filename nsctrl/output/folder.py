@@ -44,7 +44,7 @@ class RunFolder:
     def _check_resumable(self) -> bool:
         path = self.path / files.CHECKPOINT
         if not path.exists():
-            if (self.path / files.HISTORY).exists():
+            if set(files.own_files(self.path)) - {self.path / files.SUMMARY}:
                 raise InputError(
                     f"{self.path} has results and no {files.CHECKPOINT} to resume from"
                 )

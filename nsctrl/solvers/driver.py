@@ -78,12 +78,13 @@ def solve_discretized(d: Discretization, guess: Sequence[fd.Function] | None) ->
         start_from(system, guess)
     with solving(state):
         METHODS[d.settings.method](system, guess is not None)
-    control, field = system.apply_control(), d.scheme.field(adjoint.velocity)
+    control_cost, active_fraction = d.scheme.measure(system.control())
+    field = d.scheme.field(adjoint.velocity)
     region = d.problem.control_region
     return Solution(
-        cost=system.cost(control),
+        cost=state.tracking_cost() + control_cost,
         ndof=d.ndof,
-        active_fraction=control.active_fraction,
+        active_fraction=active_fraction,
         newton_iterations=state.steps,
         krylov_iterations=state.linear.iterations,
         velocity=state.velocity,

@@ -46,14 +46,17 @@ class FlowMatrix:
     def __init__(self, d: Discretization, velocity: fd.Function) -> None:
         self.d, self.velocity = d, velocity
         dy, v, q = fd.TrialFunction(d.V), fd.TestFunction(d.V), fd.TestFunction(d.Q)
-        self.F = VelocityBlock(
-            equations.linearised_momentum(d.fluid, velocity, dy, v) * d.dx, d, 1.0
-        )
+        self._form = equations.linearised_momentum(d.fluid, velocity, dy, v) * d.dx
+        self.F = VelocityBlock(self._form, d, 1.0)
         self.B = fd.assemble(equations.continuity(dy, q) * d.dx, mat_type="aij").petscmat
         drop_columns(self.B, d.bc)
         self.Bt = self.B.transpose(PETSc.Mat())
         self.matrix = _nest(self.blocks(None), d)
         self.transposed = PETSc.Mat().createTranspose(self.matrix)
+
+    def stored_transpose(self) -> PETSc.Mat:
+        """Fᵀ. It is assembled, since PETSc takes minutes to transpose a parallel block matrix."""
+        return fd.assemble(fd.adjoint(self._form), bcs=self.d.bc, mat_type="baij").petscmat
 
     def blocks(self, corner: PETSc.Mat | None, transposed: bool = False) -> list[list]:
         F = PETSc.Mat().createTranspose(self.F.matrix) if transposed else self.F.matrix

@@ -38,7 +38,7 @@ class FlowCycle:
         self._split = F.getLocalSize()[0]
         # SOR has no transposed sweep, so Fᵀ is stored.
         self._smoothers = [
-            self._configured(PETSc.KSP(), "smoother", F.transpose(PETSc.Mat()) if transposed else F)
+            self._configured(PETSc.KSP(), "smoother", flow.stored_transpose() if transposed else F)
             for transposed in transposes
         ]
         for smoother in self._smoothers:

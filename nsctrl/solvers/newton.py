@@ -46,6 +46,7 @@ def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
     """Iterate from the current values. On failure they are left at the last iterate."""
     comm, residual, first_size = equations.comm, equations.residual(), equations.size()
     reductions: list[float] = []
+    rtol = 0.0
     for iteration in range(MAX_STEPS):
         weights = equations.weights()
         norm = parallel.norm(comm, weights * residual)
@@ -66,7 +67,10 @@ def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
             iteration + 1,
             relative,
         )
-        step = equations.step(residual, _forcing(relative, tolerance))
+        # What the last step failed to gain over its linear solve is nonlinearity, and will recur.
+        nonlinear = reductions[-1] if reductions and reductions[-1] > 3 * rtol else 0.0
+        rtol = _forcing(relative, nonlinear, tolerance)
+        step = equations.step(residual, rtol)
         if step is None:
             return False
         line = _Line(equations, residual, step, weights / norm)
@@ -79,9 +83,9 @@ def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
     return False
 
 
-def _forcing(relative: float, tolerance: float) -> float:
-    """Solve as finely as quadratic convergence can use, and no finer than the tolerance needs."""
-    return min(0.1, max(min(1e-3, relative), 0.3 * tolerance / relative))
+def _forcing(relative: float, nonlinear: float, tolerance: float) -> float:
+    """Solve as finely as the step can use, and no finer than the tolerance needs."""
+    return min(0.1, max(min(1e-3, max(relative, 0.1 * nonlinear)), 0.3 * tolerance / relative))
 
 
 class _Line:

@@ -36,8 +36,8 @@ class ReducedProblem:
         return [patch.follow(self.law, z) for patch in self.patches]
 
     def load(self, u: Values) -> None:
-        self._control = self.scheme.summarise(zip(self.patches, u, strict=True))
-        self.system.state.set_control_load(self._control.load)
+        self._control = list(zip(self.patches, u, strict=True))
+        self.system.state.set_control_load(self.scheme.load(self._control))
 
     def merit(self) -> float:
         return self.system.lagrangian(self._control)

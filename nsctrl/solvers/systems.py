@@ -143,11 +143,12 @@ class OptimalitySystem:
     def set_alpha(self, alpha: float) -> None:
         self.d.scheme.law = replace(self.d.scheme.law, alpha=alpha)
 
-    def apply_control(self) -> Control:
-        """Load the state equation with the control that belongs to the current adjoint."""
-        control = self.d.scheme.control(self.adjoint.velocity)
-        self.state.set_control_load(control.load)
-        return control
+    def control(self) -> Control:
+        """The one that belongs to the current adjoint."""
+        return self.d.scheme.following(self.adjoint.velocity)
+
+    def apply_control(self) -> None:
+        self.state.set_control_load(self.d.scheme.load(self.control()))
 
     def residual(self) -> np.ndarray:
         self.apply_control()
@@ -181,9 +182,6 @@ class OptimalitySystem:
         (state_residual, adjoint_residual), (dy, dz) = np.split(residual, 2), np.split(step, 2)
         return parallel.total(self.comm, state_residual @ dz - adjoint_residual @ dy)
 
-    def cost(self, control: Control) -> float:
-        return self.state.tracking_cost() + control.cost
-
     def lagrangian(self, control: Control) -> float:
         """J − ⟨state residual, adjoint⟩, for the control that the state is loaded with.
 
@@ -191,4 +189,5 @@ class OptimalitySystem:
         """
         pairing = self.adjoint.traction_load @ self.state.velocity.dat.data_ro.ravel()
         pairing -= self.state.reaction() @ self.adjoint.values
-        return self.cost(control) + parallel.total(self.comm, pairing)
+        cost = self.state.tracking_cost() + self.d.scheme.measure(control)[0]
+        return cost + parallel.total(self.comm, pairing)

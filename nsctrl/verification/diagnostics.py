@@ -7,7 +7,7 @@ import firedrake as fd
 from ufl import grad, inner
 
 from ..isolation import untaped
-from ..solution import Solution, fields_of
+from ..solution import Solution, check_is_solution, fields_of
 from ..solvers.continuation import solve_adjoint, solve_state
 from ..solvers.driver import solving, start_from
 from ..solvers.projected_gradient import ReducedProblem
@@ -76,7 +76,7 @@ def _smallness(solution: Solution) -> tuple[float, float]:
     largest_control = math.hypot(*extremes) * math.sqrt(reach)
     gradient = math.sqrt(fd.assemble(inner(grad(y), grad(y)) * d.dx))
     return (
-        c_b * c_2 * largest_control / problem.viscosity** 2,
+        c_b * c_2 * largest_control / problem.viscosity**2,
         2 * c_b * gradient / problem.viscosity,
     )
 
@@ -84,6 +84,7 @@ def _smallness(solution: Solution) -> tuple[float, float]:
 @untaped
 def diagnose(solution: Solution) -> Diagnostics:
     """It takes up to 200 linear flow solves, with one factorisation."""
+    check_is_solution(solution)
     system = OptimalitySystem(solution._discretization)
     start_from(system, fields_of(solution))
     reduced = ReducedProblem(system, solution.adjoint_velocity)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import parallel
 from ..discretization import Discretization
+from ..errors import ConvergenceError
 from ..fem import cells
 from ..isolation import untaped
 from ..problem import ControlProblem
@@ -97,7 +98,7 @@ class _CellControls:
         )
 
     def load(self, u: np.ndarray) -> np.ndarray:
-        return self.d.scheme.summarise((patch, patch.sample(u)) for patch in self._patches).load
+        return self.d.scheme.load((patch, patch.sample(u)) for patch in self._patches)
 
     def dual(self, u: np.ndarray) -> np.ndarray:
         """(u, φ) over the control region, for the basis of the taped control's space."""
@@ -156,7 +157,10 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
     slope, curvature = (
         parallel.total(d.comm, v @ direction.dat.data_ro.ravel()) for v in (gradient, hessian)
     )
-    costs = np.array([float(functional(controls.function(u + h * du))) for h in TAYLOR_STEPS])
+    try:
+        costs = np.array([float(functional(controls.function(u + h * du))) for h in TAYLOR_STEPS])
+    except fd.ConvergenceError:
+        raise ConvergenceError("a flow solve of the Taylor test failed. Refine the mesh.") from None
     remainders = costs - cost - TAYLOR_STEPS * slope
     return GradientCheck(
         gradient_rate=_rate(remainders, cost),

@@ -5,8 +5,10 @@ Each runs once at a small size first, so that no kernel is compiled while the cl
 
 import json
 import resource
+import statistics
 import sys
 import time
+import timeit
 from functools import partial
 
 import baselines
@@ -45,14 +47,13 @@ def cube_on_one_mesh(cells, linear):
 
 
 def control_load(quadrature, cells):
-    """Only the assembly of (u, v) is timed, 20 times over."""
+    """Only the assembly of (u, v) is timed. It is short, so this is the median of many."""
     solution = nsctrl.solve(
         nsctrl.load_case("vortex", f"mesh.cells={cells}").problem, quadrature=quadrature
     )
-    scheme, started = solution._discretization.scheme, time.perf_counter()
-    for _ in range(20):
-        scheme.load(scheme.following(solution.adjoint_velocity))
-    return {"seconds": time.perf_counter() - started}
+    scheme, z = solution._discretization.scheme, solution.adjoint_velocity
+    times = timeit.repeat(lambda: scheme.load(scheme.following(z)), number=1, repeat=200)
+    return {"seconds": statistics.median(times)}
 
 
 def sized(job, small, large):

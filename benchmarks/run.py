@@ -2,7 +2,7 @@
 
     ci/with-firedrake python benchmarks/run.py [NAME...]
 
-With no name it runs them all, which takes about 40 minutes and 10 GB.
+With no name it runs them all, which takes about 30 minutes and 12 GB.
 """
 
 import json
@@ -35,7 +35,7 @@ def job(name, ranks=1):
     counts += [f"cost {figures['cost']:.9g}"] if "cost" in figures else []
     label = name + f", {ranks} ranks" * (ranks > 1)
     print(
-        f"  {label:20}{figures['seconds']:8.2f} s{figures['gigabytes']:6.2f} GB ",
+        f"  {label:20}{figures['seconds']:8.3f} s{figures['gigabytes']:6.2f} GB ",
         ", ".join(counts),
         flush=True,
     )

@@ -18,7 +18,7 @@ def main(cells=24, picture="l_curve.png"):
         figure = Figure(layout="constrained")
         axes = figure.add_subplot(xlabel=r"misfit $\|y - y_\Omega\|$", ylabel=r"control $\|u\|$")
         axes.loglog(*np.transpose(points), "o-")
-        axes.margins(0.12)
+        axes.margins(0.18)
         for alpha, point in list(zip(alphas, points, strict=True))[::2]:
             axes.annotate(rf"$\alpha$ = {alpha:.0e}", point, (6, 6), textcoords="offset points")
         figure.savefig(picture)

@@ -100,6 +100,7 @@ def test_units_must_be_answered_with_a_scale(read, header):
         (table(";") + "0,75;0;1;1\n", "mixes decimal points and decimal commas"),
         (table(number=comma), "line 2 has 8 fields"),
         (table() + "1,1,fast,1\n", "line 11: 'fast' in column u is not a number"),
+        (table() + "#DIV/0!,1,1,1\n", "line 11: '#DIV/0!' in column x is not a number"),
         (table() + "1,1,inf,1\n", "line 11.*not finite"),
         (table() + "0,0,9,9\n", r"\(0, 0\) has two different"),
         (table(header="a b c d"), "no header that names"),

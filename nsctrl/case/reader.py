@@ -123,6 +123,7 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
         path, directory = bundled_cases()[source], Path()
     # A Windows path's backslashes would be escapes to TOML.
     text = _QUOTED_PATH.sub(lambda m: m[1] + re.sub(r"\\+", "/", m[2]), read_text(path))
+    text = text.replace("\xa0", " ")  # Pasted from a web page or a word processor.
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

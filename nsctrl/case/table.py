@@ -123,7 +123,7 @@ def _numbers(layout: Layout, decimal: str | None) -> dict[str, np.ndarray]:
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
 
     def convert(name: str, line: int, field: str) -> float:
-        text = field.lower()
+        text = re.sub("[\xa0\u202f]", "", field.lower())  # These spaces group thousands.
         if name not in COORDINATES and text in _MISSING:
             return np.nan
         if name in ("valid", "mask", "flags") and text in _FLAGS:

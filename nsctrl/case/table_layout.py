@@ -90,7 +90,9 @@ def _delimiter(line: str, columns: dict[str, int]) -> str | None:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(_COMMENT) and not line.lstrip().upper().startswith("#N/A")
+    line = line.lstrip(' \t"')
+    # A spreadsheet's #N/A or #DIV/0! starts a damaged row, not a comment.
+    return line.startswith(_COMMENT) and not re.match(r"#(N/A|NV\b|[A-Z/0]+[!?])", line)
 
 
 def find_layout(text: str, dimension: int | None) -> Layout:

@@ -63,4 +63,15 @@ def write_paraview(folder: Path, fields: dict[str, fd.Function]) -> None:
             piece.unlink()
 
     parallel.on_root(control.comm, prepare)
-    fd.VTKFile(str(path), comm=control.comm).write(*fields.values())
+    fd.VTKFile(str(path), comm=control.comm).write(
+        *(_at_nodes_of(control, f) for f in fields.values())
+    )
+
+
+def _at_nodes_of(space: cells.Space, field: fd.Function) -> fd.Function:
+    """Left to VTKFile, this would compile a kernel for each kind of field."""
+    element = space.ufl_element() if field.ufl_shape else space.ufl_element().sub_elements[0]
+    nodes = cells.reference_nodes(cells.scalar_element(space))
+    table = cells.tabulate(cells.scalar_element(field.function_space()), nodes)
+    result = fd.Function(fd.FunctionSpace(space.mesh(), element), name=field.name())
+    return cells.set_cell_coefficients(result, cells.cell_coefficients(field) @ table)

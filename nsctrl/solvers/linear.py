@@ -15,7 +15,8 @@ from .krylov import Preconditioner, fgmres
 from .matrices import FlowMatrix, OptimalityMatrix
 from .multigrid import FlowCycle, OptimalityCycle
 
-# In 3D the cycle beats MUMPS from about this many unknowns in the state.
+# In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
+# steps for degrees above 2, so there it pays only from five times as many.
 ITERATIVE_FROM = 10_000
 # The cycle's smoother cannot cope with a grad-div weight above this many viscosities.
 ITERATIVE_MAX_GRAD_DIV = 10
@@ -31,7 +32,7 @@ def _prefers_iterative(d: Discretization) -> bool:
         return d.settings.linear == "iterative"
     return (
         d.mesh.geometric_dimension == 3
-        and d.V.dim() + d.Q.dim() >= ITERATIVE_FROM
+        and d.V.dim() + d.Q.dim() >= ITERATIVE_FROM * (1 if d.settings.degree == 2 else 5)
         and d.settings.grad_div <= ITERATIVE_MAX_GRAD_DIV * d.problem.viscosity
     )
 

@@ -88,8 +88,8 @@ def monolithic_newton(cells):
     return {"cost": cost, "newton": solver.snes.getIterationNumber()}
 
 
-def pyadjoint_lbfgsb(cells):
-    """A P2 control with nodal bounds, scaled by the mass matrix's diagonal."""
+def pyadjoint_lbfgsb(cells, scaled):
+    """A P2 control with nodal bounds. If `scaled`, by the root of the mass matrix's diagonal."""
     from firedrake.adjoint import (
         Control,
         ReducedFunctional,
@@ -105,7 +105,7 @@ def pyadjoint_lbfgsb(cells):
         inner(fd.TrialFunction(u.function_space()), fd.TestFunction(u.function_space())) * dx,
         diagonal=True,
     )
-    scale = np.sqrt(mass.dat.data_ro.ravel())
+    scale = np.sqrt(mass.dat.data_ro.ravel()) if scaled else np.ones(u.dat.data_ro.size)
     get_working_tape().clear_tape()
     continue_annotation()
     miss = fd.split(solve_flow(mesh, u)[0])[0] - target(mesh)

@@ -56,6 +56,7 @@ def flow():
 
 def lbfgsb():
     ratio("pyadjoint with L-BFGS-B over nsctrl", job("lbfgsb-75k"), job("vortex-75k"))
+    ratio("the same with a scaled control", job("lbfgsb-scaled-75k"), job("vortex-75k"))
 
 
 def scaling():

@@ -16,7 +16,7 @@ from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
 from ..output import files
 from ..output.folder import RunFolder
-from ..output.page import STATUS_TEXT, cost_without_control
+from ..output.page import STATUS_TEXT, cost_remark, cost_without_control
 from ..output.report import write_report
 from ..solution import FIELDS
 from ..solvers.driver import solve
@@ -108,7 +108,7 @@ def _closing_summary(
     lines = [
         f"\nThe run {STATUS_TEXT[result.status]} after {levels} level{'s' * (levels > 1)}, "
         f"with {row.ndof:,} unknowns, in {seconds:.0f} s.",
-        f"  cost        {row.cost:.9g}",
+        f"  cost        {row.cost:.9g}{cost_remark(result.history)}",
     ]
     if baseline:
         lines.append(f"  no control  {cost_without_control(baseline)}")

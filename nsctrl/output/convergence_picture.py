@@ -73,7 +73,7 @@ def plot_values(
 
 def _finish(axes: Axes, title: str, ylabel: str) -> None:
     axes.set(title=title, xlabel="unknowns", ylabel=ylabel)
-    axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.6, 0.01)))
+    axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.3, 0.2)))
     axes.grid(alpha=0.3)
     lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
     if lines:

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import pairwise
 from typing import Any
 
 from ..history import HistoryRow, fitted_slope
@@ -40,6 +41,13 @@ class Run:
     summary: dict[str, Any]
     history: list[HistoryRow]
     picture: bytes | None
+
+
+def cost_remark(history: Sequence[HistoryRow]) -> str:
+    costs = [row.cost for row in history[-4:]]
+    if len(costs) == 4 and all(after > 1.2 * before for before, after in pairwise(costs)):
+        return " (it keeps growing, as it does if the target is not square-integrable)"
+    return ""
 
 
 def cost_without_control(baseline: dict[str, Any] | None) -> str:
@@ -80,7 +88,7 @@ def _figures(run: Run) -> dict[str, str]:
     row, baseline = run.history[-1], run.summary.get("uncontrolled")
     figures = {
         "The run": STATUS_TEXT[run.summary["status"]],
-        "Cost with control": _shown(row.cost, 9),
+        "Cost with control": _shown(row.cost, 9) + cost_remark(run.history),
         "Estimated error in the cost": _shown(row.cost_error),
         "Cost without control": cost_without_control(baseline),
         "Estimator": _shown(row.estimator),

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 import nsctrl
 
 # The degree, the grad-div weight, and the cells along an edge for about 31,000 unknowns.
-VARIANTS = ((2, 0, 8), (2, 1, 8), (3, 0, 5), (3, 1, 5), (4, 1, 4))
+VARIANTS = ((2, 0, 8), (2, 1, 8), (3, 1, 5), (4, 1, 4))
 
 
 def main(variants=VARIANTS):

@@ -10,7 +10,6 @@ from . import parallel
 from .discretization import Discretization
 from .errors import InputError, format_point
 from .fem import cells
-from .fem.dirichlet import nodes_on
 from .fem.quadrature import facet_measure
 from .fem.sampling import refuse_at
 from .fem.tags import facet_nodes, tagged_facets
@@ -45,18 +44,14 @@ def _check_mesh(d: Discretization) -> None:
         )
     refuse_at(
         d.mesh,
-        corners[locked_cells(d.mesh, d.V, d.is_fixed)].mean(axis=1),
+        corners[locked_cells(d.V, d.is_fixed)].mean(axis=1),
         f"{complaint}refine the cell that has all its edges on the boundary",
     )
 
 
-def locked_cells(
-    mesh: cells.Mesh, space: cells.Space = None, is_fixed: np.ndarray | None = None
-) -> np.ndarray:
+def locked_cells(space: cells.Space, is_fixed: np.ndarray) -> np.ndarray:
     """Cells around a vertex whose pressure no free velocity touches."""
-    if is_fixed is None:
-        space = fd.FunctionSpace(mesh, "CG", 2)
-        is_fixed = nodes_on(space, np.ones(len(mesh.exterior_facets.facets), dtype=bool))
+    mesh = space.mesh()
     can_move = ~is_fixed[space.cell_node_map().values].all(axis=1)
     touched = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     per_vertex = np.repeat(can_move[:, None, None], mesh.geometric_dimension + 1, axis=2)

@@ -10,6 +10,16 @@ sys.argv = arguments
 pytest.register_assert_rewrite("helpers")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """The whole suite runs on two workers if pytest-xdist is there and -n is not given."""
+    is_whole_suite = config.args_source == pytest.Config.ArgsSource.TESTPATHS
+    is_worker = hasattr(config, "workerinput")
+    if is_whole_suite and not is_worker and getattr(config.option, "numprocesses", 0) is None:
+        config.option.numprocesses, config.option.dist = 2, "worksteal"
+    return (yield)
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capfd):
     """Run the command line in this process, in an empty folder: status, output, errors."""

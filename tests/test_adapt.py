@@ -172,12 +172,14 @@ def test_a_lid_is_warned_of_and_its_corners_stop_at_a_floor(caplog):
     ) == pytest.approx(0, abs=1e-9)
 
 
-def test_nothing_is_compiled_for_later_levels_or_other_parameters(monkeypatch):
+@pytest.mark.parametrize("case, levels", [("lshape", 5), ("cube", 3)])
+def test_nothing_is_compiled_for_later_levels_or_other_parameters(monkeypatch, case, levels):
     import pyop2.global_kernel
     import tsfc.driver
 
-    problem = bundled("lshape")
-    nsctrl.solve_adaptive(problem, max_levels=2)
+    # The cube then changes to the iterative solver after its first levels.
+    monkeypatch.setattr("nsctrl.solvers.linear.ITERATIVE_FROM", 2000)
+    nsctrl.solve_adaptive(bundled(case), max_levels=2, marking="maximum")
     compiled = []
     load = pyop2.global_kernel.load
     monkeypatch.setattr(
@@ -187,11 +189,12 @@ def test_nothing_is_compiled_for_later_levels_or_other_parameters(monkeypatch):
         tsfc.driver, "compile_integral", lambda *a, **k: pytest.fail("a form was compiled")
     )
     changed = bundled(
-        "lshape",
+        case,
         "flow.viscosity=0.7",
         "objective.alpha=0.02",
         "control.lower=-1",
         "control.upper=inf",
     )
-    assert len(nsctrl.solve_adaptive(changed, max_levels=5).history) == 5
+    history = nsctrl.solve_adaptive(changed, max_levels=levels, marking="maximum").history
+    assert len(history) == levels and (case == "lshape" or history[-1].ndof > 4000)
     assert not compiled

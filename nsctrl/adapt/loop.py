@@ -22,7 +22,12 @@ from ..isolation import untaped
 from ..problem import ControlProblem
 from ..settings import Settings
 from ..solution import Solution, fields_of
-from ..solvers.driver import checked_discretization, initial_fields, solve_discretized
+from ..solvers.driver import (
+    checked_discretization,
+    compile_ahead,
+    initial_fields,
+    solve_discretized,
+)
 from .marking import mark
 from .refinement import Refinement, imbalance
 from .transfer import Prolongation, problem_on
@@ -67,6 +72,7 @@ def first_level(problem: ControlProblem, settings: Settings) -> Discretization:
     d = checked_discretization(problem, settings)
     if settings.goal == "cost":
         check_cost_goal(d)
+    compile_ahead(d)
     return d
 
 

@@ -13,6 +13,7 @@ from .. import parallel
 from ..adapt.refinement import Refinement
 from ..errors import InputError
 from ..fem.cells import Mesh
+from ..fem.dirichlet import nodes_on
 from ..fem.sampling import indicator
 from ..fem.tags import FACETS, Names, facet_nodes, names_of, set_names, tagged_facets, tags_in_use
 from ..solvability import locked_cells
@@ -45,7 +46,8 @@ def first_mesh(table: dict[str, Any], path_of: Callable[[str], Path], comm: Any)
 def _repaired(mesh: Mesh) -> Mesh:
     """Mesh generators can leave a corner cell that has no free velocity. Split it."""
     for _ in range(MAX_REPAIRS):
-        locked = locked_cells(mesh)
+        space, boundary = fd.FunctionSpace(mesh, "CG", 2), ~tagged_facets(mesh, [])
+        locked = locked_cells(space, nodes_on(space, boundary))
         if not (count := parallel.total(mesh.comm, locked)):
             break
         parallel.log(

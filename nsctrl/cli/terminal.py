@@ -40,13 +40,13 @@ class Terminal(logging.Handler):
         self._last_line = time.monotonic()
         self._has_noted_compiling = False
 
-    def _erase(self) -> None:
+    def erase(self) -> None:
         if self._rewrites and self.chatty:
             print("\r\033[K", end="", file=sys.stderr, flush=True)
 
     def say(self, text: str) -> None:
         if self.chatty:
-            self._erase()
+            self.erase()
             self._last_line = time.monotonic()
             try:
                 print(text, flush=True)
@@ -76,7 +76,7 @@ class Terminal(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING and self.speaks:
-            self._erase()
+            self.erase()
             print(f"nsctrl: warning: {record.getMessage()}", file=sys.stderr, flush=True)
         elif not self.chatty:
             return
@@ -103,6 +103,6 @@ def terminal(speaks: bool, quiet: bool = False) -> Iterator[Terminal]:
     try:
         yield handler
     finally:
-        handler._erase()
+        handler.erase()
         for logger, (level, logger.handlers, logger.propagate) in saved.items():
             logger.setLevel(level)

@@ -95,7 +95,9 @@ def sample_region(
         function.dat.data[:] *= within.dat.data_ro
     if not parallel.total(mesh.comm, function.dat.data_ro):
         where = "of the domain" if within is None else "that the measured target covers"
-        raise InputError(f"the {name} is empty: it holds no part {where}")
+        raise InputError(
+            f"the {name} is empty: it holds no part {where}, or too little for this mesh to see"
+        )
     return function
 
 

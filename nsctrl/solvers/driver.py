@@ -17,6 +17,8 @@ from ..settings import SOLVE_TABLES, Settings
 from ..solution import Flow, Solution, fields_of
 from ..solvability import check_solvable
 from .continuation import semismooth_newton, solve_state
+from .linear import iterative_from
+from .multigrid import OptimalityCycle
 from .pair import flatten
 from .presets import PRESETS
 from .projected_gradient import projected_gradient
@@ -50,6 +52,19 @@ def checked_discretization(problem: ControlProblem, settings: Settings) -> Discr
     d = Discretization(problem, settings)
     check_solvable(d)
     return d
+
+
+def compile_ahead(d: Discretization) -> None:
+    """If finer levels will use the multigrid cycle, compile its kernels on this one."""
+    if (
+        d.V.dim() + d.Q.dim() < iterative_from(d) <= d.settings.max_dofs
+        and d.settings.max_levels > 1
+    ):
+        system = OptimalitySystem(d)
+        with solving(system.state):
+            system.state.linearise()
+            system.jacobian.assemble()
+            OptimalityCycle(system.jacobian).destroy()
 
 
 def start_from(system: OptimalitySystem, fields: Sequence[fd.Function]) -> None:

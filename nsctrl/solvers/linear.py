@@ -1,6 +1,7 @@
 """Choose the preconditioner of each linear solve, and keep it for as long as it serves."""
 
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,14 +28,17 @@ CYCLE_STEPS, FLOW_FACTOR_STEPS, COUPLED_FACTOR_STEPS = 300, 30, 15
 STALE_SHARE, STALE_REYNOLDS, STALE_INACTIVE = 0.2, 20, 0.1
 
 
-def _prefers_iterative(d: Discretization) -> bool:
-    if d.settings.linear != "auto":
-        return d.settings.linear == "iterative"
-    return (
-        d.mesh.geometric_dimension == 3
-        and d.V.dim() + d.Q.dim() >= ITERATIVE_FROM * (1 if d.settings.degree == 2 else 5)
-        and d.settings.grad_div <= ITERATIVE_MAX_GRAD_DIV * d.problem.viscosity
-    )
+def iterative_from(d: Discretization) -> float:
+    """The number of state unknowns from which these settings use the cycle."""
+    settings = d.settings
+    if settings.linear != "auto":
+        return 0 if settings.linear == "iterative" else math.inf
+    if (
+        d.mesh.geometric_dimension == 2
+        or settings.grad_div > ITERATIVE_MAX_GRAD_DIV * d.problem.viscosity
+    ):
+        return math.inf
+    return ITERATIVE_FROM * (1 if settings.degree == 2 else 5)
 
 
 class LinearSolver:
@@ -46,7 +50,8 @@ class LinearSolver:
 
     def __init__(self, flow: FlowMatrix) -> None:
         self.flow, self.d = flow, flow.d
-        self.is_iterative, self._is_coupled = _prefers_iterative(self.d), False
+        self.is_iterative = self.d.V.dim() + self.d.Q.dim() >= iterative_from(self.d)
+        self._is_coupled = False
         self.iterations = 0
         self._held: Any = None
         self._held_kind = ""

@@ -1,13 +1,13 @@
-import sys
-
 import pytest
 
-# PETSc reads sys.argv on import, and would warn about pytest's flags.
-arguments, sys.argv = sys.argv, sys.argv[:1]
-import firedrake  # noqa: E402, F401
+from nsctrl.cli.process import prepare_for_firedrake
 
-sys.argv = arguments
 pytest.register_assert_rewrite("helpers")
+
+
+def pytest_collectstart():
+    """Not at import: workers that start after MPI inherit variables that break `mpiexec`."""
+    prepare_for_firedrake()
 
 
 @pytest.hookimpl(wrapper=True)

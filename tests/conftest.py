@@ -6,7 +6,7 @@ pytest.register_assert_rewrite("helpers")
 
 
 def pytest_collectstart():
-    """Not at import: workers that start after MPI inherit variables that break `mpiexec`."""
+    """PETSc would warn about pytest's flags."""
     prepare_for_firedrake()
 
 

@@ -88,7 +88,10 @@ def values_at(function, reference_points):
 def environment():
     # Ranks that share a core must give way while they wait.
     sharing = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
-    return os.environ | sharing | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    # A pytest worker inherits what MPI set in its parent, and a new process must not.
+    set_by_mpi = ("PMIX_", "ORTE_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP")
+    own = {name: value for name, value in os.environ.items() if not name.startswith(set_by_mpi)}
+    return own | sharing | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
 
 
 def launch(command, ranks=1, **options):

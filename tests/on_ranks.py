@@ -51,7 +51,7 @@ figures["adaptive cost"] = adaptively(vortex(4, sparsity=0.002), goal="cost", ma
 figures["adaptive pipe"] = adaptively(swirl_in_a_pipe(), max_levels=3, fraction=0.3)
 figures["check"] = [nsctrl.check_gradient(problem).passed for problem in (channel(), vortex(4))]
 figures["diagnose"] = [nsctrl.diagnose(nsctrl.solve(vortex(4))).passed]
-lshape = nsctrl.solve_adaptive(bundled("lshape"), marking="maximum", max_dofs=14_000).history
+lshape = nsctrl.solve_adaptive(bundled("lshape"), marking="maximum", max_dofs=10_000).history
 figures["adaptive lshape"] = [row.estimator for row in lshape]
 imbalances = [row.imbalance for row in lshape if row.cells > 1000]
 if fd.COMM_WORLD.rank == 0:

@@ -1,7 +1,7 @@
 """A problem on one mesh: its spaces, sampled data, boundary values and control scheme."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -11,18 +11,30 @@ from .data import control_law, data_of
 from .equations import Fluid
 from .errors import InputError
 from .fem import cells, dirichlet, sampling
-from .fem.quadrature import basis_at, data_measure, data_rule, facet_measure
+from .fem.fitting import Fitter, Region
+from .fem.maps import CellMaps
+from .fem.quadrature import data_measure, facet_measure
 from .fem.tags import boundary_tags
 from .measured import MeasuredTarget
 from .problem import ControlProblem, Outflow, Velocity
-from .settings import Settings
+from .settings import THOROUGH, Settings
+
+
+class Samples(NamedTuple):
+    """The data's own values at the data rule's points. A region that is everywhere is None."""
+
+    force: Any
+    target: Any
+    observed: fd.Function | None
+    actuated: fd.Function | None
 
 
 class Discretization:
-    def __init__(
-        self, problem: ControlProblem, settings: Settings, same_data: "Discretization | None" = None
-    ) -> None:
-        """`same_data`, if given, has sampled this problem already."""
+    """`force`, `target`, `observed` and `actuated` are fitted where they jump inside a cell, and
+    serve for integrals. `sampled` has their true values.
+    """
+
+    def __init__(self, problem: ControlProblem, settings: Settings) -> None:
         if problem.sparsity and settings.scheme != "variational":
             raise InputError(
                 f"sparsity needs the variational scheme, and cannot be combined with "
@@ -30,27 +42,27 @@ class Discretization:
             )
         self.problem, self.settings = problem, settings
         self.mesh = mesh = problem.mesh
-        self.comm = mesh.comm
+        self.comm, self.maps = mesh.comm, CellMaps(mesh)
         self.V = fd.VectorFunctionSpace(mesh, "CG", settings.degree)
         self.Q = fd.FunctionSpace(mesh, "CG", settings.degree - 1)
         grad_div = fd.Constant(settings.grad_div) if settings.grad_div else None
         self.fluid = Fluid(fd.Constant(problem.viscosity), grad_div)
 
-        # Exact for the convection term, the highest polynomial in the equations.
+        # Exact on straight cells for the convection term, the equations' highest polynomial.
         self.dx = fd.dx(domain=mesh, degree=3 * settings.degree - 1)
         self.dx_data = data_measure(mesh)
 
         # Its own Constant, since continuation changes the equations' viscosity and not the data.
         self.data = data_of(problem, fd.Constant(problem.viscosity))
-        self.force, self.target, self.observed, self.actuated = (
-            self._sample() if same_data is None else same_data.samples
-        )
+        self.sampled = self._sample()
+        self.fitter = Fitter(self.maps, settings.degree, settings.quadrature == THOROUGH)
+        region = self._fit()
         self.scheme = SCHEMES[settings.scheme](
-            self.V, control_law(problem), self.actuated, settings
+            self.V, self.maps, control_law(problem), region, settings
         )
         self._set_boundaries()
 
-    def _sample(self) -> tuple[Any, Any, Any, Any]:
+    def _sample(self) -> Samples:
         problem, mesh = self.problem, self.mesh
         origin = "" if problem.exact is None else " derived from exact"
         force = sampling.sample(f"the force{origin}", self.data.force, mesh)
@@ -58,16 +70,34 @@ class Discretization:
             target, known = sampling.sample_measured(self.data.target, mesh)
         else:
             target, known = sampling.sample(f"the target{origin}", self.data.target, mesh), None
-        return (
-            force,
-            target,
-            sampling.sample_region("observation region", problem.observation_region, mesh, known),
-            sampling.sample_region("control region", problem.control_region, mesh),
+        observed = sampling.sample_region(problem.observation_region, mesh, known)
+        return Samples(
+            force, target, observed, sampling.sample_region(problem.control_region, mesh)
         )
 
-    @property
-    def samples(self) -> tuple[Any, Any, Any, Any]:
-        return self.force, self.target, self.observed, self.actuated
+    def _fit(self) -> Region | None:
+        """Returns the control region."""
+        problem, sampled, fitter = self.problem, self.sampled, self.fitter
+        self.force = fitter.force(self.data.force, sampled.force)
+        self.observed, self.target, self.target_remainder = fitter.observation(
+            problem.observation_region, self.data.target, sampled.observed, sampled.target
+        )
+        region = None
+        if sampled.actuated is not None:
+            has_mass_matrix = self.settings.scheme == "discrete"
+            region = fitter.region(problem.control_region, sampled.actuated, has_mass_matrix)
+        self.actuated = None if region is None else region.weights
+        is_measured = isinstance(problem.target, MeasuredTarget)
+        for name, weights, where in (
+            ("observation", self.observed, "that the measured target covers" * is_measured),
+            ("control", self.actuated, ""),
+        ):
+            if weights is not None and not self.comm.allreduce(weights.dat.data_ro.any()):
+                raise InputError(
+                    f"the {name} region is empty: it holds no part {where or 'of the domain'}, "
+                    "or too little for this mesh to see"
+                )
+        return region
 
     def _set_boundaries(self) -> None:
         conditions = [
@@ -98,7 +128,11 @@ class Discretization:
     @property
     def dx_observed(self) -> Any:
         """For a product of two velocities on the observation region."""
-        return self.dx if self.observed is None else self.dx_data
+        return self.dx_on(self.observed)
+
+    def dx_on(self, region: fd.Function | None) -> Any:
+        """Exact for a product of two velocities on this region."""
+        return self.dx if region is None and self.maps.degree == 1 else self.dx_data
 
     @cached_property
     def ndof(self) -> int:
@@ -107,13 +141,18 @@ class Discretization:
     @cached_property
     def pressure_mass(self) -> np.ndarray:
         """∫q for each basis function."""
-        rule = data_rule(self.mesh.geometric_dimension)
-        means = basis_at(cells.scalar_element(self.Q), rule) @ rule.weights
-        return cells.sum_over_cells(self.Q, self.scheme.volumes[:, None, None] * means)
+        return cells.sum_over_cells(
+            self.Q, self.maps.integrals(cells.scalar_element(self.Q))[:, None]
+        )
+
+    @cached_property
+    def diameters(self) -> fd.Function:
+        """UFL's own works on straight cells only."""
+        return cells.cellwise(self.mesh, cells.diameters(self.maps.corners))
 
     @cached_property
     def volume(self) -> float:
-        return self.comm.allreduce(float(self.scheme.volumes.sum()))
+        return self.comm.allreduce(float(self.maps.volumes.sum()))
 
     @cached_property
     def extent(self) -> float:

@@ -59,6 +59,12 @@ def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     return int(result)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise unknown_name(name, value, choices)
@@ -66,4 +72,7 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def format_point(point: Iterable[float]) -> str:
-    return "(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in point) + ")"
+    """What is only the rounding error of the other coordinates shows as 0."""
+    point = list(point)
+    rounding = 1e-12 * max(map(abs, point))
+    return "(" + ", ".join(f"{0 if abs(x) <= rounding else x:.4g}" for x in point) + ")"

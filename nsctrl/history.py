@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class HistoryRow:
-    """The errors need an exact solution, and `cost_error` the cost as the goal."""
+    """The errors need an exact solution, and `cost_error` and `cost_bar` the cost as the goal."""
 
     level: int
     cells: int
@@ -32,6 +32,8 @@ class HistoryRow:
     error_control: float | None = None
     effectivity: float | None = None
     cost_error: float | None = None
+    cost_bar: float | None = None
+    relative_estimator: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The columns that have a value."""

@@ -1,11 +1,12 @@
 """A target velocity known at measured points."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import binary_opening
-from scipy.spatial import Delaunay, KDTree, QhullError
+from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from .errors import InputError, format_point
 
@@ -48,6 +49,32 @@ class MeasuredTarget:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The target at `points`, NaN where the flow is not observed."""
         return self._interpolate(points)
+
+
+def spacing(target: MeasuredTarget) -> float:
+    """The mean distance between neighbouring points."""
+    volume = np.ptp(target.points, axis=0).prod()
+    return float((volume / len(target.points)) ** (1 / target.points.shape[1]))
+
+
+def next_plane(target: MeasuredTarget, corners: np.ndarray) -> np.ndarray:
+    """For each simplex, the corner values of a linear function that vanishes where the target
+    bends or ends inside it. They have one sign if it does neither.
+    """
+    if isinstance(target._interpolate, _Scattered):
+        return target._interpolate.next_plane(corners)
+    candidates = []
+    for lines, x in zip(target._interpolate.grid, np.moveaxis(corners, 2, 0), strict=True):
+        middles = (x.min(axis=1) + x.max(axis=1)) / 2
+        candidates.append(x - lines[np.searchsorted((lines[1:] + lines[:-1]) / 2, middles), None])
+    return _deepest_cut(np.stack(candidates, axis=1))
+
+
+def _deepest_cut(candidates: np.ndarray) -> np.ndarray:
+    """Of corner values with shape (simplices, planes, corners)."""
+    depths = np.minimum(candidates.max(axis=2), -candidates.min(axis=2))
+    depths *= 1 + 1e-6 * np.arange(depths.shape[1])  # Rounding must not settle a tie.
+    return candidates[np.arange(len(candidates)), np.argmax(depths, axis=1)]
 
 
 def _without_repeats(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +122,24 @@ class _Scattered:
         corners = points[simplices]
         longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
         self.spans_gap = longest > GAP_RATIO * spacing[simplices].mean(axis=1)
+
+    @cached_property
+    def _hull(self) -> np.ndarray:
+        return ConvexHull(self.triangulation.points).equations
+
+    def next_plane(self, corners: np.ndarray) -> np.ndarray:
+        """A facet of the triangle around each centre, or of the hull if there is none."""
+        centres = corners.mean(axis=1)
+        simplex = self.triangulation.find_simplex(centres)
+        transform = self.triangulation.transform[simplex]
+        weights = transform[:, :-1] @ (corners - transform[:, -1:]).swapaxes(1, 2)
+        weights = np.concatenate([weights, 1 - weights.sum(axis=1, keepdims=True)], axis=1)
+        levels, is_outside = _deepest_cut(weights), simplex < 0
+        normals, offsets = self._hull[:, :-1], self._hull[:, -1]
+        facet = np.argmax(centres[is_outside] @ normals.T + offsets, axis=1)
+        levels[is_outside] = (corners[is_outside] @ normals[facet, :, None])[..., 0]
+        levels[is_outside] += offsets[facet, None]
+        return levels
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         simplex = self.triangulation.find_simplex(points)

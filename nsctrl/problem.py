@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 
 from .bounds import box
-from .errors import InputError, non_negative, positive
+from .errors import InputError, flag, non_negative, positive
 from .fem import expressions
 from .fem.cells import Mesh
 from .fem.tags import boundary_tags
@@ -43,7 +43,8 @@ class ControlProblem:
     """Minimise ½‖y − target‖² + (alpha/2)‖u‖² + sparsity Σᵢ‖uᵢ‖₁ over lower ≤ u ≤ upper,
 
     where y is the steady Navier–Stokes flow under the body force `force` + u.
-    Boundary facets that `boundaries` does not mention are no-slip walls.
+    Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
+    false, the cells of an adaptive run follow the mesh's geometry at the element's degree.
     """
 
     mesh: Mesh
@@ -59,6 +60,7 @@ class ControlProblem:
     control_region: Any = None
     observation_region: Any = None
     exact: ExactSolution | None = None
+    curved: bool = True
 
     @untaped
     def __post_init__(self) -> None:
@@ -68,6 +70,7 @@ class ControlProblem:
             "viscosity": positive("viscosity", self.viscosity),
             "alpha": positive("alpha", self.alpha),
             "sparsity": non_negative("sparsity", self.sparsity),
+            "curved": flag("curved", self.curved),
             "boundaries": _checked_boundaries(self.boundaries, mesh),
         }
         checked["lower"], checked["upper"] = box(self.lower, self.upper, mesh.geometric_dimension)
@@ -115,6 +118,11 @@ class ControlProblem:
         return {"exact": ExactSolution(**fields)}
 
 
+def check_is_problem(problem: object) -> None:
+    if not isinstance(problem, ControlProblem):
+        raise InputError(f"expected an nsctrl.ControlProblem, not {type(problem).__name__}")
+
+
 def check_mesh_kind(mesh: Mesh) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise InputError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}")
@@ -123,12 +131,7 @@ def check_mesh_kind(mesh: Mesh) -> None:
         raise InputError(f"the mesh has {cell} cells, and nsctrl needs triangles or tetrahedra")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise InputError("the mesh is a surface in 3D, and nsctrl needs a flat or a volume mesh")
-    coordinates = mesh.coordinates.function_space()
-    if coordinates.ufl_element().degree() != 1:
-        raise InputError(
-            "the mesh has curved cells. Use straight ones: refinement follows Netgen's geometry"
-        )
-    if coordinates.finat_element.is_dg():
+    if mesh.coordinates.function_space().finat_element.is_dg():
         raise InputError("the mesh is periodic, which nsctrl does not support")
 
 

@@ -7,6 +7,9 @@ from typing import Any
 
 from .errors import InputError, non_negative, one_of, positive, unknown_name, whole
 
+# The quadrature of the cost's estimate, which integrates data and kinks more finely than a solve.
+THOROUGH = "thorough"
+
 
 def _quadrature(name: str, value: Any) -> str | int:
     if isinstance(value, str):
@@ -31,6 +34,25 @@ def _petsc_options(name: str, value: Any) -> dict[str, Any]:
     return {key.lstrip("-"): option for key, option in value.items()}
 
 
+class DefaultTolerance(float):
+    """A tolerance that nobody gave. It is relative, where one that was given is absolute."""
+
+
+DEFAULT_TOLERANCE = DefaultTolerance(1e-3)
+
+
+def _tolerance(name: str, value: Any) -> float:
+    if value is None or isinstance(value, DefaultTolerance):
+        return DEFAULT_TOLERANCE
+    return non_negative(name, value)
+
+
+def _accuracy(name: str, value: Any) -> float | None:
+    if value is not None and positive(name, value) >= 1:
+        raise InputError(f"{name} is a relative error such as 1e-3, so it must be below 1")
+    return value and float(value)
+
+
 # Each setting's check, under the case file's table that holds it.
 CHECKS: dict[str, dict[str, Callable[[str, Any], Any]]] = {
     "discretization": {
@@ -47,7 +69,9 @@ CHECKS: dict[str, dict[str, Callable[[str, Any], Any]]] = {
     "adapt": {
         "marking": partial(one_of, choices=("dorfler", "maximum", "uniform")),
         "fraction": _fraction,
-        "tolerance": non_negative,
+        "indicators": partial(one_of, choices=("scaled", "paper")),
+        "tolerance": _tolerance,
+        "accuracy": _accuracy,
         "max_dofs": whole,
         "max_levels": whole,
         "goal": partial(one_of, choices=("energy", "cost")),
@@ -67,10 +91,16 @@ class Settings:
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
     marking: str = "dorfler"
     fraction: float = 0.5
-    tolerance: float = 1e-3
+    tolerance: float = DEFAULT_TOLERANCE
     max_dofs: int = 100_000
     max_levels: int = 100
     goal: str = "energy"
+    indicators: str = "scaled"
+    accuracy: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.accuracy is not None:
+            object.__setattr__(self, "goal", "cost")
 
     @classmethod
     def from_keywords(

@@ -13,6 +13,8 @@ from .fem import cells
 from .fem.quadrature import facet_measure
 from .fem.sampling import refuse_at
 from .fem.tags import facet_nodes, tagged_facets
+from .geometry.chart import flat_of
+from .geometry.shape import folded_cells
 
 # The net flux allowed, as a share of the flux in and out. A polygon that stands for a round
 # inlet has less area than the circle, so a mesh that follows a geometry is allowed more.
@@ -30,9 +32,14 @@ def check_solvable(d: Discretization) -> None:
 
 
 def _check_mesh(d: Discretization) -> None:
-    corners = cells.vertices(d.mesh)
-    is_flat = ~(d.scheme.volumes > 1e-14 * cells.diameters(corners) ** corners.shape[2])
+    corners = d.maps.corners
+    is_flat = ~(d.maps.volumes > 1e-14 * cells.diameters(corners) ** corners.shape[2])
     refuse_at(d.mesh, corners[is_flat].mean(axis=1), "the mesh has a cell with no volume")
+    refuse_at(
+        d.mesh,
+        corners[folded_cells(d.maps)].mean(axis=1),
+        "solve_adaptive can repair this mesh, but as it is, it has a folded cell",
+    )
     if not parallel.total(d.comm, d.is_fixed):
         raise InputError("every boundary is an outflow, so nothing holds the flow in place")
     complaint = "the mesh is too coarse for Taylor–Hood elements: "
@@ -86,7 +93,7 @@ def _check_net_flux(d: Discretization) -> None:
 def _inflow_may_be_curved(d: Discretization) -> bool:
     if not hasattr(d.mesh, "netgen_mesh"):
         return False
-    coordinates = d.mesh.coordinates
+    coordinates = flat_of(d.mesh).coordinates
     for tag in (tag for _, tags, _ in d.inflows for tag in tags):
         nodes = facet_nodes(coordinates.function_space(), tagged_facets(d.mesh, [tag]))
         points = parallel.gather_all(d.comm, coordinates.dat.data_ro_with_halos[nodes])
@@ -117,6 +124,6 @@ def _warn_of_jumps(d: Discretization) -> None:
         d.comm,
         logging.WARNING,
         f"the boundary velocity jumps at {'the corners ' if len(places) > 1 else 'the corner '}"
-        f"{shown}{more}. The flow is not in H¹ there, so the estimator cannot fall to zero, and "
-        "refinement stops there at a floor. A velocity that tapers off avoids this.",
+        f"{shown}{more}. The flow is not in H¹ there, so the energy estimator cannot fall to zero, "
+        "and its refinement stops there at a floor. A velocity that tapers off avoids this.",
     )

@@ -88,3 +88,21 @@ def gmsh_file(points, groups, version="2.2", binary=False):
         rows.append(record("iiiQ", dimension, tag, kind, len(elements)))
         rows += [record("Q" * (1 + len(e)), next(numbers), *e + 1) for e in elements]
     return content + section("Elements", *rows)
+
+
+def second_order(dimension, deform):
+    """`box` with a node on each edge, and its points deformed."""
+    points, groups = box(dimension)
+    # Gmsh's order of the edges, and its type of element, by the number of vertices.
+    edges = [(0, 1), (1, 2), (2, 0), (3, 0), (3, 2), (3, 1)]
+    kinds, numbers, raised = {2: (1, 8), 3: (3, 9), 4: (6, 11)}, {}, []
+    for group_dimension, tag, name, _, elements in groups:
+        count, kind = kinds[elements.shape[1]]
+        middles = [
+            [numbers.setdefault(frozenset(row[list(edge)]), len(numbers)) for edge in edges[:count]]
+            for row in elements
+        ]
+        nodes = np.hstack([elements, len(points) + np.array(middles)])
+        raised.append((group_dimension, tag, name, kind, nodes))
+    middles = [points[list(ends)].mean(axis=0) for ends in numbers]
+    return deform(np.vstack([points, middles])), raised

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from netgen import occ
 
 import nsctrl
 from nsctrl.fem import cells
@@ -114,3 +115,35 @@ def same_history(ours, theirs, rtol=1e-7):
         np.testing.assert_allclose(
             *([getattr(row, column) for row in rows] for rows in (ours, theirs)), rtol=rtol
         )
+
+
+def ball_mesh(dimension=2, size=0.7, **options):
+    """Of the unit disc or ball."""
+    shape = occ.Circle((0, 0), 1).Face() if dimension == 2 else occ.Sphere((0, 0, 0), 1)
+    geometry = occ.OCCGeometry(shape, dim=dimension)
+    return fd.Mesh(geometry.GenerateMesh(maxh=size, curvaturesafety=1), **options)
+
+
+def manufactured_ball(dimension=2, **arguments):
+    """A smooth optimum in the unit disc or ball. The adjoint velocity is zero on the wall."""
+    mesh = ball_mesh(dimension)
+    position = fd.SpatialCoordinate(mesh)
+    x, y, bump = position[0], position[1], (1 - fd.dot(position, position)) ** 2
+    velocity, adjoint = (
+        fd.as_vector([*curl(psi), 0][:dimension])
+        for psi in (0.3 * fd.sin(x + 2 * y), 0.05 * fd.exp(x) * bump)
+    )
+    exact = nsctrl.ExactSolution(velocity, fd.cos(2 * x + y), adjoint, 0.1 * fd.sin(x - 2 * y))
+    return nsctrl.ControlProblem(
+        mesh, **{"viscosity": 0.5, "alpha": 0.1, "exact": exact} | arguments
+    )
+
+
+def stirred(mesh, **changes):
+    x = fd.SpatialCoordinate(mesh)
+    target = (x[1], -x[0], 0)[: len(x)]
+    return nsctrl.ControlProblem(mesh, viscosity=0.1, alpha=1e-2, target=target).replace(**changes)
+
+
+def volume(mesh):
+    return fd.assemble(1 * fd.dx(domain=mesh, degree=10))

@@ -3,10 +3,12 @@
 import json
 
 import firedrake as fd
-from helpers import bundled, channel, stirred_cube, vortex
+import numpy as np
+from helpers import ball_mesh, bundled, channel, stirred, stirred_cube, volume, vortex
 from netgen import occ
 
 import nsctrl
+from nsctrl.adapt.curving import following_geometry
 
 
 def on_one_mesh(problem, **options):
@@ -19,7 +21,13 @@ def adaptively(problem, **options):
     return [
         value
         for row in history
-        for value in (row.cells, row.cost, row.estimator, row.cost_error or 0)
+        for value in (
+            row.cells,
+            row.cost,
+            row.estimator,
+            row.relative_estimator,
+            row.cost_error or 0,
+        )
     ]
 
 
@@ -49,6 +57,18 @@ figures["adaptive lid"] = adaptively(
 )
 figures["adaptive cost"] = adaptively(vortex(4, sparsity=0.002), goal="cost", max_levels=3)
 figures["adaptive pipe"] = adaptively(swirl_in_a_pipe(), max_levels=3, fraction=0.3)
+figures["adaptive cylinder"] = adaptively(
+    bundled("cylinder", "mesh.size=0.15"), goal="cost", max_levels=3
+)
+figures["narrow gap"] = adaptively(
+    bundled("cylinder", "mesh.size=0.25", "mesh.holes=[{center=[0.6, 0.151], radius=0.15}]"),
+    max_levels=2,
+)
+figures["pinched ball"] = [volume(following_geometry(stirred(ball_mesh(3)), 2)[0].mesh)]
+points = np.random.default_rng(0).random((60, 2))
+figures["measured"] = adaptively(
+    vortex(4, target=nsctrl.MeasuredTarget(points, points[:, ::-1] ** 2)), goal="cost", max_levels=2
+)
 figures["check"] = [nsctrl.check_gradient(problem).passed for problem in (channel(), vortex(4))]
 figures["diagnose"] = [nsctrl.diagnose(nsctrl.solve(vortex(4))).passed]
 lshape = nsctrl.solve_adaptive(bundled("lshape"), marking="maximum", max_dofs=10_000).history

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import NSCTRL, ROOT, UNCONTROLLED, environment, same_history, sets
+from helpers import NSCTRL, ROOT, UNCONTROLLED, environment, launch, same_history, sets, volume
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -24,7 +24,7 @@ SMALL = sets("mesh.cells=4", "adapt.max_levels=3")
 OUT = Path("vortex-results")
 COLUMNS = (
     "level cells ndof cost estimator estimator_state estimator_adjoint estimator_control "
-    "newton_iterations krylov_iterations active_fraction imbalance seconds"
+    "newton_iterations krylov_iterations active_fraction imbalance seconds relative_estimator"
 ).split()
 
 
@@ -44,7 +44,7 @@ def test_a_run_writes_its_folder(cli):
     assert list(rows[0]) == COLUMNS and len(rows) == 3
     assert all(summary()[name] == float(rows[-1][name]) for name in COLUMNS)
     assert (summary()["format"], summary()["status"], summary()["case"]["mesh"]["cells"]) == (
-        1,
+        2,
         "max_levels",
         4,
     )
@@ -189,12 +189,39 @@ def test_format_1_results_still_open(cli):
         stored.history == read_history(Path("old")) and stored.cost == summary(Path("old"))["cost"]
     )
     assert cli("report", "old")[0] == 0
-    assert (
-        cli("run", "old/case.toml", "--out", "old", "--resume", *sets("adapt.max_levels=3"))[0] == 0
-    )
-    assert cli("run", "old/case.toml", "--out", "new", *sets("adapt.max_levels=3"))[0] == 0
+    further = sets("adapt.max_levels=3", "adapt.indicators=paper")
+    assert cli("run", "old/case.toml", "--out", "old", "--resume", *further)[0] == 0
+    assert cli("run", "old/case.toml", "--out", "new", *further)[0] == 0
     same_history(read_history(Path("old")), read_history(Path("new")))
     Path("old/checkpoint.h5").write_bytes(b"cut short")
     assert "damaged" in cli("run", "old/case.toml", "--out", "old", "--resume")[2]
     Path("old/summary.json").write_text('{"format": 99}')
     assert "newer nsctrl" in cli("report", "old")[2]
+
+
+@pytest.mark.parametrize(
+    "name, ranks", [("format-1-curved", 1), ("format-1-curved", 2), ("format-2", 1)]
+)
+def test_stored_runs_on_a_curved_wall_load_and_resume(cli, name, ranks):
+    shutil.copytree(ROOT / "tests" / "stored" / name, "old")
+    stored = nsctrl.load("old")
+    assert stored.history == read_history(Path("old")) and cli("report", "old")[0] == 0
+    assert stored.mesh.ufl_coordinate_element().degree() == (2 if name == "format-2" else 1)
+    case = ["run", "old/case.toml", *sets("adapt.accuracy=1e-4", "adapt.max_levels=9")]
+    done = launch([*NSCTRL, *case, "--out", "old", "--resume"], ranks)
+    assert done.returncode == 0 and "reached the tolerance" in done.stdout, done.stderr
+    resumed = nsctrl.load("old")
+    assert [row.cost for row in resumed.history[:2]] == [row.cost for row in stored.history]
+    assert volume(resumed.mesh) == pytest.approx(1.5 - 0.04 * np.pi, rel=1e-5)
+    assert cli(*case, "--out", "new", *sets("adapt.accuracy=1e-5"))[0] == 0
+    exact = summary(Path("new"))["cost"]
+    assert all(abs(row.cost - exact) < row.cost_bar for row in resumed.history[1:])
+
+
+def test_paraview_gets_the_curved_cells(cli):
+    assert cli("run", "cylinder", *sets("mesh.size=0.15", "adapt.max_levels=1"))[0] == 0
+    path = next(Path("cylinder-results/solution").glob("*.vtu"))
+    reader = vtkXMLUnstructuredGridReader(file_name=str(path))
+    reader.Update()
+    points = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())[:, :2]
+    assert np.linalg.norm(points - 0.2, axis=1).min() == pytest.approx(0.05, rel=1e-6)

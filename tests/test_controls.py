@@ -3,6 +3,8 @@
 import math
 from itertools import permutations, product
 
+import FIAT
+import finat
 import firedrake as fd
 import numpy as np
 import pytest
@@ -138,8 +140,10 @@ def test_no_force_acts_outside_the_control_region(scheme):
     solution = nsctrl.solve(channel(), scheme=scheme)
     (x, y), size = fd.SpatialCoordinate(solution.mesh), fd.inner(solution.control, solution.control)
     assert fd.assemble(fd.conditional(x + 0.3 * y > 1.2, size, 0) * fd.dx(degree=8)) == 0
+    # A rule on 400 triangles a cell integrates across both borders.
     miss = fd.conditional(x > 0.9, 1, 0) * (solution.velocity - solution.problem.target) ** 2
-    assert fd.assemble((miss + 1e-2 * size) / 2 * fd.dx(degree=19)) == pytest.approx(
+    fine = finat.quadrature.make_quadrature(FIAT.macro.IsoSplit(FIAT.ufc_simplex(2), 20), 6)
+    assert fd.assemble((miss + 1e-2 * size) / 2 * fd.dx(scheme=fine)) == pytest.approx(
         solution.cost, rel=1e-4
     )
 

@@ -105,7 +105,7 @@ def test_the_cost_error_works_with_outflow_regions_sparsity_and_degree():
 @pytest.mark.parametrize("scheme", ["variational", "discrete"])
 def test_cube_converges_in_both_schemes(scheme):
     history = nsctrl.solve_adaptive(
-        bundled("cube"), scheme=scheme, marking="maximum", max_dofs=30_000
+        bundled("cube"), scheme=scheme, indicators="paper", marking="maximum", max_dofs=30_000
     ).history[1:]
     assert fitted_slope(history, "error") < -0.55 and fitted_slope(history, "estimator") < -0.5
     assert 0.7 < history[-1].effectivity < 1

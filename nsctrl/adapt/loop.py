@@ -7,19 +7,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import firedrake as fd
 from firedrake.petsc import PETSc
 
 from .. import parallel
 from ..discretization import Discretization
 from ..errors import ConvergenceError
 from ..estimators.cost import check_cost_goal
-from ..estimators.driver import Estimate, estimate
+from ..estimators.driver import Estimate, estimate_checked
 from ..estimators.exact import true_errors
+from ..estimators.relative import observed_square
 from ..fem.cells import cell_count
 from ..history import HistoryRow
 from ..isolation import untaped
-from ..problem import ControlProblem
+from ..problem import ControlProblem, check_is_problem
 from ..settings import Settings
 from ..solution import Solution, fields_of
 from ..solvers.driver import (
@@ -28,9 +28,10 @@ from ..solvers.driver import (
     initial_fields,
     solve_discretized,
 )
+from .curving import Fields, following_geometry, refined
 from .marking import mark
-from .refinement import Refinement, imbalance
-from .transfer import Prolongation, problem_on
+from .refinement import imbalance
+from .stopping import status
 
 # Smaller levels are not worth the time of a garbage collection.
 COLLECT_FROM_DOFS = 100_000
@@ -63,22 +64,28 @@ def solve_adaptive(
     the result so far after each level, and stops the loop by returning True on any rank.
     """
     started = time.perf_counter()
-    d = first_level(problem, Settings.from_keywords(options))
-    return adapt(d, initial_fields(problem, initial), callback, started)
+    settings = Settings.from_keywords(options)
+    check_is_problem(problem)
+    return adapt(
+        *first_level(problem, settings, initial_fields(problem, initial)), callback, started
+    )
 
 
-def first_level(problem: ControlProblem, settings: Settings) -> Discretization:
+def first_level(
+    problem: ControlProblem, settings: Settings, guess: Fields = ()
+) -> tuple[Discretization, Fields]:
     """Every check on the input has passed when this returns."""
+    problem, guess = following_geometry(problem, settings.degree, guess)
     d = checked_discretization(problem, settings)
     if settings.goal == "cost":
         check_cost_goal(d)
     compile_ahead(d)
-    return d
+    return d, guess
 
 
 def adapt(
     d: Discretization,
-    guess: Sequence[fd.Function] | None,
+    guess: Fields,
     callback: Callback | None,
     started: float,
     finished: Sequence[HistoryRow] = (),
@@ -89,7 +96,7 @@ def adapt(
         try:
             solution = solve_discretized(d, guess)
             parallel.log(d.comm, logging.DEBUG, "estimating the error")
-            errors = estimate(solution, goal=d.settings.goal)
+            errors = estimate_checked(solution, d.settings.goal)
         except ConvergenceError as error:
             error.result = result and AdaptiveResult(
                 result.solution, result.estimate, history, "diverged"
@@ -97,9 +104,10 @@ def adapt(
             raise
         row = _history_row(len(history), solution, errors, started)
         if len(history) < len(finished):
-            row = HistoryRow(**(row.as_dict() | finished[-1].as_dict()))
+            row = _resumed_row(finished[-1], row)
         history = [*history, row]
-        result = AdaptiveResult(solution, errors, history, _status(row, d.settings))
+        full_miss = observed_square(solution) / 2 if d.settings.goal == "cost" else 0.0
+        result = AdaptiveResult(solution, errors, history, status(history, d.settings, full_miss))
         parallel.log(
             d.comm,
             logging.INFO,
@@ -116,32 +124,37 @@ def adapt(
         d, guess = _next_level(solution, errors)
 
 
-def _next_level(solution: Solution, errors: Estimate) -> tuple[Discretization, list[fd.Function]]:
+def _next_level(solution: Solution, errors: Estimate) -> tuple[Discretization, Fields]:
     d, settings = solution._discretization, solution._discretization.settings
     parallel.log(d.comm, logging.DEBUG, "refining")
     if d.ndof >= COLLECT_FROM_DOFS:
         # Firedrake's objects refer to one another, so only a collection frees earlier levels.
         gc.collect()
         PETSc.garbage_cleanup(d.comm)
-    if errors.cost_indicators is None:
-        shares = errors.indicators.dat.data_ro**2
+    if errors.cost_indicators is not None:
+        # These fall at a jump in the boundary data too, so they need no floor there.
+        shares, jumps = errors.cost_indicators.dat.data_ro, d.jumps[:0]
     else:
-        shares = errors.cost_indicators.dat.data_ro
-    refinement = Refinement(
-        d.mesh, mark(d.mesh, shares, settings.marking, settings.fraction, d.jumps)
-    )
-    prolong = Prolongation(d.mesh, refinement)
-    problem = problem_on(d.problem, refinement.mesh, prolong)
-    return Discretization(problem, settings), [prolong(field) for field in fields_of(solution)]
+        is_paper = settings.indicators == "paper"
+        indicators = errors.indicators if is_paper else errors.scaled_indicators
+        shares, jumps = indicators.dat.data_ro**2, d.jumps
+    marked = mark(d.mesh, shares, settings.marking, settings.fraction, jumps)
+    problem, guess = refined(d.problem, settings.degree, fields_of(solution), marked)
+    return Discretization(problem, settings), guess
 
 
-def _status(row: HistoryRow, settings: Settings) -> str:
-    error = row.cost_error if settings.goal == "cost" else row.estimator
-    if error is not None and abs(error) < settings.tolerance:
-        return "tolerance"
-    if row.ndof >= settings.max_dofs:
-        return "max_dofs"
-    return "max_levels" if row.level + 1 >= settings.max_levels else "interrupted"
+def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
+    """The stored row stays. Its cost can be of straight cells, which are now curved, so what it
+    gains about the cost's error counts that change.
+    """
+    columns = again.as_dict()
+    if again.cost_error is not None and again.cost_bar is not None:
+        change = again.cost - stored.cost
+        columns |= {
+            "cost_error": again.cost_error + change,
+            "cost_bar": again.cost_bar + abs(change),
+        }
+    return HistoryRow(**(columns | stored.as_dict()))
 
 
 def _history_row(level: int, solution: Solution, errors: Estimate, started: float) -> HistoryRow:
@@ -165,5 +178,7 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
         imbalance=imbalance(mesh.comm, mesh.cell_set.size),
         seconds=parallel.largest(mesh.comm, time.perf_counter() - started),
         cost_error=errors.cost_error,
+        cost_bar=errors.cost_bar,
+        relative_estimator=errors.relative,
         **exact,
     )

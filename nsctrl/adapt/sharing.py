@@ -6,7 +6,26 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..fem.cells import Mesh
+from ..fem.cells import Mesh, nodes_at
+
+
+def vertex_positions(mesh: Mesh) -> np.ndarray:
+    """A row for each local point of the DMPlex, filled in for the vertices.
+
+    PETSc's own copy does not follow a user who scales or moves `mesh.coordinates`.
+    """
+    field, count = mesh.coordinates, mesh.geometric_dimension + 1
+    positions = np.zeros((mesh.topology_dm.getChart()[1], count - 1))
+    nodes = field.cell_node_map().values_with_halo[:, nodes_at(field.function_space(), 0)]
+    positions[mesh.cell_closure[:, :count]] = field.dat.data_ro_with_halos[nodes]
+    return positions
+
+
+def set_vertices(plex: PETSc.DMPlex, positions: np.ndarray) -> None:
+    """From a row for each local point."""
+    coordinates = plex.getCoordinatesLocal().duplicate()
+    coordinates.array_w[:] = positions[slice(*plex.getDepthStratum(0))].ravel()
+    plex.setCoordinatesLocal(coordinates)
 
 
 def from_owners(plex: PETSc.DMPlex, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Plaza and Carey's longest-edge refinement of tetrahedra.
 
-The mesh is the one that PETSc's `refine_sbr` gives. PETSc 3.26 searches a list of every order of
-bisection for each point that it creates, which takes minutes once a mesh has many shapes.
+Up to ties between equal edges, the mesh is the one that PETSc's `refine_sbr` gives. PETSc 3.26
+searches a list of every order of bisection for each point that it creates, which takes minutes
+once a mesh has many shapes.
 
 A cell's points are numbered as in Firedrake's closures: 0–3 are its vertices, 4–9 its edges,
 which stand for their midpoints, 10–13 its faces and 14 the cell.
@@ -23,12 +24,17 @@ _ENTITIES = [set(vertices) for dimension in range(4) for vertices in _TOPOLOGY[d
 _LIES_ON = np.array([[point <= entity for entity in _ENTITIES] for point in _ENTITIES[:10]])
 _ENDS = np.array(list(_TOPOLOGY[1].values()))
 _EDGES_OF_FACE_OR_CELL = [np.flatnonzero(_LIES_ON[4:, entity]) for entity in range(10, 15)]
+# Lengths and coordinates that differ by less than this share of an edge are equal.
+_TIE = 1e-9
 # Each label, the entities that carry it, and their number of vertices.
 _LABELS = (("Edge Sets", range(4, 10), 2), (FACETS, range(10, 14), 3), (CELLS, range(14, 15), 4))
 
 
 def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """The refined mesh, without a halo, and the parent of each of its cells."""
+    """The refined mesh, without a halo, and the parent of each of its cells.
+
+    If `marked` has a column for each edge of a cell, just those edges are split.
+    """
     coarse, closures, corners = (
         mesh.topology_dm,
         mesh.cell_closure[: len(marked)],
@@ -37,8 +43,7 @@ def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.
     ends, edges = corners[:, _ENDS], closures[:, 4:10]
     midpoints = 0.5 * (ends[:, :, 0] + ends[:, :, 1])
     lengths = np.sqrt(((ends[:, :, 0] - ends[:, :, 1]) ** 2).sum(axis=2))
-    # Ties go by position, so that neighbours agree, whichever rank has them.
-    longest_first = np.lexsort((*midpoints.transpose(2, 0, 1)[::-1], lengths), axis=1)[:, ::-1]
+    longest_first = _longest_first(lengths, midpoints)
     is_split = _conforming_edges(coarse, edges, np.argsort(longest_first, axis=1), marked)
     parents, children = _bisect(is_split, longest_first)
 
@@ -54,6 +59,18 @@ def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.
     return fine, parents
 
 
+def _longest_first(lengths: np.ndarray, midpoints: np.ndarray) -> np.ndarray:
+    """Ties go by position and never by rounding, so that neighbours agree, on any rank and in
+    any units.
+    """
+    tie = _TIE * np.maximum(lengths[:, :, None], lengths[:, None])
+    precedes = np.zeros(tie.shape, dtype=bool)
+    for key in (*midpoints.transpose(2, 0, 1)[::-1], lengths):
+        lead = key[:, :, None] - key[:, None]
+        precedes = np.where(np.abs(lead) > tie, lead > 0, precedes)
+    return np.argsort(-precedes.sum(axis=2), axis=1)
+
+
 def _conforming_edges(
     plex: PETSc.DMPlex, edges: np.ndarray, rank: np.ndarray, marked: np.ndarray
 ) -> np.ndarray:
@@ -64,7 +81,7 @@ def _conforming_edges(
     is_split[edges[marked]] = 1
     while True:
         before = is_split.sum()
-        for own, longest in groups:
+        for own, longest in groups if marked.ndim == 1 else ():
             is_split[longest[is_split[own].any(axis=1)]] = 1
         is_split = combine(plex, is_split, MPI.MAX)
         if not plex.comm.tompi4py().allreduce(int(is_split.sum() - before)):

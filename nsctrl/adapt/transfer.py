@@ -9,12 +9,15 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..fem import cells
+from ..fem import bernstein, cells
 from ..fem.cells import Mesh
+from ..fem.expressions import in_pointwise_space, pointwise_space, with_same_values
+from ..fem.maps import CellMaps, bernstein_coefficients
+from ..geometry.chart import flat_of
 from ..problem import ControlProblem, ExactSolution, Velocity
 from .refinement import Refinement
 
-_POINTWISE_FAMILIES = ("Lagrange", "Discontinuous Lagrange")
+_CELL_SIZES = "CellDiameter CellVolume Circumradius MinCellEdgeLength MaxCellEdgeLength".split()
 
 
 class Prolongation:
@@ -22,13 +25,14 @@ class Prolongation:
 
     def __init__(self, coarse: Mesh, refinement: Refinement) -> None:
         self.refinement, self.mesh = refinement, refinement.mesh
-        parents = refinement.from_parents(cells.vertices(coarse))
-        to_reference = np.linalg.inv(parents[:, 1:] - parents[:, :1])
-        self._corners_in_parent = (cells.vertices(self.mesh) - parents[:, :1]) @ to_reference
+        parents = refinement.from_parents(cells.vertices(flat_of(coarse)))
+        self._corners_in_parent = cells.reference_points(
+            parents, cells.vertices(flat_of(self.mesh))
+        )
         self._matrices: dict[Any, np.ndarray] = {}
 
     def __call__(self, function: fd.Function) -> fd.Function:
-        function = _in_pointwise_space(function)
+        function = in_pointwise_space(function)
         space = function.function_space()
         coefficients = self.refinement.from_parents(cells.cell_coefficients(function))
         fine = fd.Function(fd.FunctionSpace(self.mesh, space.ufl_element()), name=function.name())
@@ -44,21 +48,24 @@ class Prolongation:
         return self._matrices[element]
 
 
-def _in_pointwise_space(function: fd.Function) -> fd.Function:
-    """The same field in a discontinuous Lagrange space, unless its own is of that kind."""
-    element = function.ufl_element()
-    if element.family() in _POINTWISE_FAMILIES and element.variant() in (
-        None,
-        "spectral",
-        "equispaced",
-    ):
-        return function
-    mesh, degree = function.function_space().mesh(), element.embedded_superdegree
-    if function.ufl_shape:
-        space = fd.TensorFunctionSpace(mesh, "DG", degree, shape=function.ufl_shape)
-    else:
-        space = fd.FunctionSpace(mesh, "DG", degree)
-    return fd.Function(space).interpolate(function)
+def bent_with(function: fd.Function, mesh: Mesh) -> fd.Function:
+    """On such a mesh, with each straight cell's polynomial carried on to the curved one's nodes."""
+    function, degree = in_pointwise_space(function), function.ufl_element().embedded_superdegree
+    straight = function.function_space().mesh()
+    if degree == 0 or cells.geometry_degree(straight) > 1:
+        return with_same_values(function, mesh)
+    space = pointwise_space(mesh, max(degree, cells.geometry_degree(mesh)), function.ufl_shape)
+    maps, nodes = CellMaps(mesh), cells.reference_nodes(cells.scalar_element(space))
+    points = cells.reference_points(cells.vertices(straight), maps.points(maps.everywhere, nodes))
+    values = bernstein_coefficients(function)[1] @ bernstein.basis(degree, points)
+    return cells.set_cell_coefficients(fd.Function(space, name=function.name()), values)
+
+
+def _geometric_quantity(kind: type, mesh: Mesh) -> Expr:
+    """UFL knows the sizes of straight cells only."""
+    if kind.__name__ not in _CELL_SIZES or (flat := flat_of(mesh)) is mesh:
+        return kind(mesh)
+    return with_same_values(fd.Function(pointwise_space(flat, 0, ())).interpolate(kind(flat)), mesh)
 
 
 def problem_on(
@@ -71,7 +78,7 @@ def problem_on(
         if not isinstance(value, Expr) or isinstance(value, fd.Constant):
             return value
         for quantity in extract_type(value, ufl.classes.GeometricQuantity):
-            moved.setdefault(quantity, type(quantity)(mesh))
+            moved.setdefault(quantity, _geometric_quantity(type(quantity), mesh))
         for function in ufl.algorithms.extract_coefficients(value):
             if function not in moved:
                 assert carry is not None

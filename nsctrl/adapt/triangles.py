@@ -6,36 +6,40 @@ from firedrake.petsc import PETSc
 
 from ..fem.cells import Mesh
 from ..isolation import petsc_options
+from .sharing import set_vertices, vertex_positions
 
 _MARK, _REFINE = "nsctrl_mark", 1
+# PETSc sees the mesh through this, so that rounding, and with it the units, never decides which of
+# two equal edges is the longer.
+_TIE_BREAKER = np.array([[1 + 3e-7, 0], [1.9e-7, 1]])
 
 
 def refine_triangles(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """The refined mesh, and the parent of each of its cells. That is −1 in the refined halo."""
+    """The refined mesh, and the parent of each of its cells. That is −1 in the refined halo.
+
+    `marked` can have a column for each edge of a cell, to split those and what they force.
+    """
     plex = mesh.topology_dm.clone()
     # Firedrake makes these labels again.
     for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets"):
         plex.removeLabel(label)
-    _use_current_coordinates(plex, mesh)
+    positions, closures = vertex_positions(mesh), mesh.cell_closure
+    set_vertices(plex, positions @ _TIE_BREAKER)
     owned = mesh.cell_closure[: len(marked), -1]
+    chosen = (owned if marked.ndim == 1 else closures[: len(marked), 3:6])[marked]
     plex.createLabel(_MARK)
     plex.getLabel(_MARK).setStratumIS(
-        _REFINE, PETSc.IS().createGeneral(np.sort(owned[marked]), PETSc.COMM_SELF)
+        _REFINE, PETSc.IS().createGeneral(np.unique(chosen), PETSc.COMM_SELF)
     )
     plex.setSaveTransform()
     with petsc_options({"dm_plex_transform_type": "refine_sbr"}, prefix=""):
         fine = plex.adaptLabel(_MARK)
     fine.removeLabel(_MARK)
+    sources = transform_source_points(fine)
+    for edge, ends in enumerate(([1, 2], [0, 2], [0, 1]), start=3):
+        positions[closures[:, edge]] = positions[closures[:, ends]].mean(axis=1)
+    set_vertices(fine, positions[sources])
     index = np.full(plex.getHeightStratum(0)[1], -1)
     index[owned] = np.arange(len(owned))
     # The clone has no transform, which would keep every coarser level alive.
-    return fine.clone(), index[transform_source_points(fine)[: fine.getHeightStratum(0)[1]]]
-
-
-def _use_current_coordinates(plex: PETSc.DMPlex, mesh: Mesh) -> None:
-    """PETSc's copy does not follow a user who scales or moves `mesh.coordinates`."""
-    field, coordinates = mesh.coordinates, plex.getCoordinatesLocal().duplicate()
-    vertices = mesh.cell_closure[:, :3] - plex.getDepthStratum(0)[0]
-    current = field.dat.data_ro_with_halos[field.cell_node_map().values_with_halo]
-    coordinates.array_w.reshape(-1, 2)[vertices] = current
-    plex.setCoordinatesLocal(coordinates)
+    return fine.clone(), index[sources[: fine.getHeightStratum(0)[1]]]

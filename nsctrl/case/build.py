@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 
+from ..adapt.curving import following_geometry
 from ..errors import InputError
 from ..fem import expressions
 from ..fem.cells import Mesh
@@ -38,7 +39,9 @@ def load_case(source: str | PathLike, *overrides: str, comm: Any = fd.COMM_WORLD
 def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
     with case.at("mesh"):
         mesh = first_mesh(case.tables["mesh"], case.path, comm)
-    return _Builder(case, mesh).problem()
+    problem = _Builder(case, mesh).problem()
+    with case.at("mesh"):
+        return following_geometry(problem, case.settings.degree)[0]
 
 
 class _Builder:
@@ -82,7 +85,9 @@ class _Builder:
             "control_region": get(self._region, "control", "region"),
         }
         with self.case.at():
-            return ControlProblem(self.mesh, exact=exact, **arguments)
+            return ControlProblem(
+                self.mesh, exact=exact, curved=tables["mesh"]["curved"], **arguments
+            )
 
     def _get(self, convert: Callable[..., Any], *keys: str) -> Any:
         """The converted value of a key, or None if the case leaves it out."""

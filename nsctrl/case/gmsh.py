@@ -9,11 +9,16 @@ import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
+from scipy.spatial import KDTree
 
 from .. import parallel
-from ..errors import InputError
-from ..fem.cells import Mesh
+from ..errors import InputError, flag
+from ..fem import bernstein
+from ..fem.cells import Mesh, physical_points, reference_corners
 from ..fem.tags import CELLS, FACETS, Names, set_names
+from ..geometry.chart import Chart
+from ..geometry.shape import Shape
+from ..geometry.untangle import CurvedCells, repaired_shape
 from ..isolation import petsc_options, untaped
 from .limits import check_cell_count, check_connected
 from .text import read_bytes
@@ -22,17 +27,21 @@ _FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+(\d)")
 
 
 @untaped
-def read_mesh(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> Mesh:
-    """A mesh from a Gmsh 2.2 or 4.1 file, whose group names then work as boundaries and regions."""
+def read_mesh(path: str | PathLike, *, curved: bool = True, comm: Any = fd.COMM_WORLD) -> Mesh:
+    """A mesh from a Gmsh 2.2 or 4.1 file, whose group names then work as boundaries and regions.
+
+    Elements of second or higher order give curved cells, unless `curved` is false.
+    """
     found: list[_Content] = []
 
-    def read() -> tuple[int, Names]:
+    def read() -> tuple[int, Names, Shape | None]:
         raw = read_bytes(Path(path))
-        found.append(_read(Path(path), raw))
-        return found[0].dimension, _names(raw, found[0].dimension)
+        found.append(content := _read(Path(path), raw))
+        shape = _shape(Path(path), raw, content) if flag("curved", curved) else None
+        return content.dimension, _names(raw, content.dimension), shape
 
     # On one rank, so that a bad file cannot leave the others waiting.
-    dimension, names = parallel.on_root(comm, read)
+    dimension, names, shape = parallel.on_root(comm, read)
     cells, points = (found[0].cells, found[0].points) if found else (None, None)
     plex = plex_from_cell_list(dimension, cells, points, comm)
     first_vertex = plex.getDepthStratum(0)[0]
@@ -40,7 +49,7 @@ def read_mesh(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> Mesh:
         plex.setLabelValue(label, plex.getFullJoin(first_vertex + vertices)[0], tag)
     mesh = fd.Mesh(plex, comm=comm)
     set_names(mesh, names)
-    return mesh
+    return mesh if shape is None else Chart(shape, mesh).mesh(shape.degree)
 
 
 class _Content(NamedTuple):
@@ -50,11 +59,11 @@ class _Content(NamedTuple):
     tagged: list[tuple[str, int, np.ndarray]]  # A label, a tag and an entity's vertices.
 
 
-def _load(path: Path, raw: bytes) -> PETSc.DMPlex:
+def _load(path: Path, raw: bytes, high_order: bool = False) -> PETSc.DMPlex:
     version, is_binary = _check_sections(path, raw)
     options = {
         "dm_plex_gmsh_spacedim": 3,
-        "dm_plex_gmsh_highorder": False,
+        "dm_plex_gmsh_highorder": high_order,
         # In format 2.2 an element's second tag is no physical group.
         "dm_plex_gmsh_multiple_tags": version == b"4.1",
     }
@@ -110,6 +119,32 @@ def _read(path: Path, raw: bytes) -> _Content:
         for entity in plex.getStratumIS(label, tag).indices
     ]
     return _Content(dimension, points[:, :dimension].copy(), corners, tagged)
+
+
+def _shape(path: Path, raw: bytes, content: _Content) -> Shape | None:
+    """The curved cells of a file that has nodes besides its cells' vertices."""
+    plex, dimension = _load(path, raw, high_order=True), content.dimension
+    dual = plex.getCoordinateDM().getField(0)[0].getDualSpace()
+    # PETSc's reference simplex is (−1, 1) wide, and it has a functional for each component.
+    places = [dual.getFunctional(i).getData()[0] for i in range(0, dual.getDimension(), 3)]
+    nodes = (np.array(places) + 1) / 2
+    degree = len(np.unique(nodes[:, 0].round(6))) - 1
+    if degree == 1:
+        return None
+    owner, vector = plex.getCoordinateDM(), plex.getCoordinatesLocal()
+    cells, section = range(*plex.getHeightStratum(0)), plex.getCoordinateSection()
+    values = np.array([owner.vecGetClosure(section, vector, cell) for cell in cells])
+    values = values.reshape(-1, len(nodes), 3)[..., :dimension]
+    if not np.isfinite(values).all():
+        raise InputError(f"{path} has coordinates that are not finite")
+    corners = values[:, KDTree(nodes).query(reference_corners(dimension))[1]]
+    tags = {tuple(sorted(cell)): tag for label, tag, cell in content.tagged if label == CELLS}
+    vertices = np.sort(KDTree(content.points).query(corners)[1])
+    groups = np.array([tags.get(tuple(cell), 0) for cell in vertices])
+    moves = (values - physical_points(corners, nodes)).swapaxes(1, 2)
+    moves = moves @ np.linalg.inv(bernstein.basis(degree, nodes))
+    is_curved = np.ones(len(corners), dtype=bool)
+    return repaired_shape(CurvedCells.between(corners, groups, degree, is_curved, moves))
 
 
 def _check_sections(path: Path, raw: bytes) -> tuple[bytes, bool]:

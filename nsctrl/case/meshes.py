@@ -11,11 +11,13 @@ from firedrake.mesh import plex_from_cell_list
 
 from .. import parallel
 from ..adapt.refinement import Refinement
+from ..adapt.sharing import set_vertices, vertex_positions
 from ..errors import InputError
 from ..fem.cells import Mesh
 from ..fem.dirichlet import nodes_on
 from ..fem.sampling import indicator
 from ..fem.tags import FACETS, Names, facet_nodes, names_of, set_names, tagged_facets, tags_in_use
+from ..geometry.chart import chart_of, flat_of, share_geometry
 from ..solvability import locked_cells
 from .gmsh import read_mesh
 from .limits import check_cell_count
@@ -31,16 +33,24 @@ def first_mesh(table: dict[str, Any], path_of: Callable[[str], Path], comm: Any)
         )
         return build(table["cells"], comm)
     if "file" in table:
-        mesh = read_mesh(path_of(table["file"]), comm=comm)
+        mesh = read_mesh(path_of(table["file"]), curved=table["curved"], comm=comm)
         mesh.coordinates.dat.data[:] *= table.get("scale", 1.0)
         return _repaired(mesh)
     from . import geometry  # Netgen is slow to import.
 
     if "geometry" in table:
-        shape = geometry.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
+        part = geometry.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
     else:
-        shape = geometry.outline(table["outline"], table.get("sides"), table.get("holes", []))
-    return _repaired(fd.Mesh(geometry.generate(shape, table["size"]), comm=comm))
+        part = geometry.outline(table["outline"], table.get("sides"), table.get("holes", []))
+    netgen_mesh = geometry.generate(part, table["size"])
+    mesh = fd.Mesh(netgen_mesh, comm=comm)
+    mesh.coordinates.dat.data[:] = part.true_places(mesh.coordinates.dat.data_ro)
+    # The chart is made while the Netgen mesh and PETSc's vertices are still in the part's frame.
+    chart_of(mesh)
+    set_vertices(mesh.topology_dm, vertex_positions(mesh))
+    mesh.netgen_mesh = part.at_true_size(netgen_mesh)
+    share_geometry(flat_of(mesh), mesh)
+    return _repaired(mesh)
 
 
 def _repaired(mesh: Mesh) -> Mesh:

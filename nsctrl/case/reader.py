@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,11 @@ from .text import read_bytes, read_text
 
 BUNDLED = Path(__file__).parent / "bundled"
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    **{table: {key: asdict(Settings())[key] for key in keys} for table, keys in CHECKS.items()},
+    **{
+        table: {key: value for key in keys if (value := getattr(Settings(), key)) is not None}
+        for table, keys in CHECKS.items()
+    },
+    "mesh": {"curved": True},
     "objective": {"sparsity": 0.0},
     "control": {"lower": -float("inf"), "upper": float("inf")},
 }
@@ -133,6 +137,7 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
     _check(case)
     for table, defaults in _DEFAULTS.items():
         tables[table] = defaults | tables.get(table, {})
+    tables["adapt"]["goal"] = case.settings.goal
     if "shape" in tables["mesh"]:
         tables["mesh"].setdefault("cells", _DEFAULT_CELLS)
     return case

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..errors import InputError, non_negative, number, one_of, positive, unknown_name, whole
+from ..errors import InputError, flag, non_negative, number, one_of, positive, unknown_name, whole
 from ..settings import CHECKS
 from .definitions import Definitions
 
@@ -31,11 +31,7 @@ def _of_type(kind: type, description: str) -> Check:
     return check
 
 
-_text, _flag, _table = (
-    _of_type(str, "text"),
-    _of_type(bool, "true or false"),
-    _of_type(dict, "a table"),
-)
+_text, _table = _of_type(str, "text"), _of_type(dict, "a table")
 
 
 def _list_of(check: Check, description: str, least: int, most: float = float("inf")) -> Check:
@@ -126,12 +122,13 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "names": lambda name, value: {
                 k: formula(f"{name}.{k}", v) for k, v in _table(name, value).items()
             },
+            "curved": flag,
             "outline": _polygon,
             "sides": _list_of(_text, "names", 3),
             "holes": _list_of(_hole, "tables", 0, 1000),
         },
         "flow": {"viscosity": constant(positive), "force": vector},
-        "boundary": {"velocity": vector, "outflow": _flag},
+        "boundary": {"velocity": vector, "outflow": flag},
         "objective": {
             "target": lambda name, value: (_measured if isinstance(value, dict) else vector)(
                 name, value
@@ -158,7 +155,7 @@ def check_mesh_keys(mesh: dict[str, Any]) -> None:
         raise InputError(f"[mesh] needs exactly one of {', '.join(MESH_SOURCES)}{found}")
     source = sources[0]
     for key in mesh:
-        if key != source and key not in MESH_SOURCES[source]:
+        if key not in (source, "curved") and key not in MESH_SOURCES[source]:
             raise InputError(f"mesh.{key} does not go with mesh.{source}")
     if "size" in MESH_SOURCES[source] and "size" not in mesh:
         raise InputError(f"mesh.{source} needs mesh.size, the largest cell's width")

@@ -9,15 +9,17 @@ from firedrake import COMM_WORLD
 
 from .. import parallel
 from ..adapt.loop import AdaptiveResult, adapt, first_level
-from ..adapt.refinement import attach_geometry
+from ..adapt.stopping import stop_rule
 from ..adapt.transfer import problem_on
 from ..case.build import build_problem
 from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
 from ..output import files
+from ..output.checkpoint import adopt_geometry
 from ..output.folder import RunFolder
-from ..output.page import STATUS_TEXT, cost_remark, cost_without_control
+from ..output.page import STATUS_TEXT, cost_text, cost_without_control
 from ..output.report import write_report
+from ..settings import SOLVE_TABLES
 from ..solution import FIELDS
 from ..solvers.driver import solve
 from ..verification.diagnostics import diagnose
@@ -33,17 +35,14 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
     started = time.perf_counter()
     with terminal(COMM_WORLD.rank == 0, quiet) as screen:
         parallel.log(COMM_WORLD, logging.DEBUG, "setting up the problem")
-        problem, folder, guess = build_problem(case), RunFolder(out, case, COMM_WORLD), None
+        problem, folder, guess = build_problem(case), RunFolder(out, case, COMM_WORLD), []
         if resume and (stored := folder.stored_level()) is not None:
-            if hasattr(problem.mesh, "netgen_mesh"):
-                attach_geometry(stored.mesh, problem.mesh.netgen_mesh)
-            problem, guess = (
-                problem_on(problem, stored.mesh),
-                [getattr(stored, name) for name in FIELDS],
-            )
+            adopt_geometry(stored, problem.mesh)
+            problem = problem_on(problem, stored.mesh)
+            guess = [getattr(stored, name) for name in FIELDS]
         level_started = time.perf_counter()
         with case.at():
-            level = first_level(problem, case.settings)
+            level, start = first_level(problem, case.settings, guess)
         screen.say(_heading(case, problem.mesh.geometric_dimension, resume, len(folder.history)))
         if not resume:
             folder.clear()
@@ -57,7 +56,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
 
         process.advice = _how_to_go_on(folder, command)
         try:
-            result = adapt(level, guess, after_level, level_started, folder.history)
+            result = adapt(level, start, after_level, level_started, folder.history)
             folder.finish(result)
         except (ConvergenceError, OutputError, InputError) as error:
             if isinstance(error, ConvergenceError):
@@ -108,15 +107,18 @@ def _closing_summary(
     lines = [
         f"\nThe run {STATUS_TEXT[result.status]} after {levels} level{'s' * (levels > 1)}, "
         f"with {row.ndof:,} unknowns, in {seconds:.0f} s.",
-        f"  cost        {row.cost:.9g}{cost_remark(result.history)}",
+        f"  cost        {cost_text(result.history)}",
+        *(f"  left out    {source}" for source in result.estimate.not_estimated),
     ]
     if baseline:
         lines.append(f"  no control  {cost_without_control(baseline)}")
-    tolerance = f"  (tolerance: {settings.tolerance:g})" if settings.tolerance else ""
     if settings.goal == "cost":
-        lines.append(f"  cost error  {row.cost_error:.2e}{tolerance}")
+        lines.append(f"  cost error  {row.cost_error:.2e}, the best estimate of J − J_h")
     else:
-        lines.append(f"  estimator   {row.estimator:.2e}{tolerance}")
+        lines.append(f"  estimator   {row.estimator:.2e}, or {row.relative_estimator:.2e} relative")
+        lines.append("  error bar   none: adapt.accuracy = 1e-3, say, gives the cost one")
+    if rule := stop_rule(settings):
+        lines.append(f"  tolerance   {rule}")
     lines += [
         f"  report      {folder.path / files.REPORT}",
         f"  also there  {files.HISTORY}, {files.SUMMARY}, {files.PARAVIEW}, "
@@ -127,9 +129,7 @@ def _closing_summary(
 
 def check(case: Case) -> int:
     settings = asdict(case.settings)
-    options = {
-        key: settings[key] for table in ("discretization", "solver") for key in case.tables[table]
-    }
+    options = {key: settings[key] for table in SOLVE_TABLES for key in case.tables[table]}
     with terminal(COMM_WORLD.rank == 0) as screen:
         problem = build_problem(case)
         with case.at():

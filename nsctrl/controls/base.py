@@ -14,11 +14,11 @@ from ufl.core.expr import Expr
 from .. import parallel
 from ..fem import cells
 from ..fem.cells import Space
+from ..fem.fitting import Region
+from ..fem.maps import CellMaps
+from ..fem.quadrature import Rule
 from ..settings import Settings
 from .law import ControlLaw
-
-# Patches hold about this many values, so that their arrays stay in cache.
-PATCH_VALUES = 200_000
 
 
 @cache
@@ -29,13 +29,6 @@ def bernstein(dimension: int, degree: int) -> Any:
 def apply(values: np.ndarray, table: np.ndarray) -> np.ndarray:
     """values @ table, as one matrix product in place of one for each cell."""
     return (values.reshape(-1, values.shape[-1]) @ table).reshape(*values.shape[:-1], -1)
-
-
-def batches(chosen: np.ndarray, values_per_cell: int) -> Iterator[np.ndarray]:
-    """The indices of a mask, a patch at a time."""
-    indices, size = np.flatnonzero(chosen), 1 + PATCH_VALUES // values_per_cell
-    for start in range(0, len(indices), size):
-        yield indices[start : start + size]
 
 
 class Patch(ABC):
@@ -50,6 +43,14 @@ class Patch(ABC):
     def follow(self, law: ControlLaw, z: np.ndarray) -> np.ndarray:
         """The control that belongs to an adjoint velocity with coefficients z."""
         return self.project(law, self.sample(z) / -law.alpha, 1 / law.alpha)
+
+    def by_cell(self, by_row: np.ndarray) -> np.ndarray:
+        """Sum the rows of values that belong to one cell."""
+        return by_row
+
+    def moments(self, u: np.ndarray) -> np.ndarray:
+        """(u, v) on each cell, for the velocity's basis."""
+        return apply(self.weigh(u), self.table.T)
 
     @abstractmethod
     def weigh(self, u: np.ndarray) -> np.ndarray:
@@ -71,21 +72,30 @@ class Scheme(ABC):
     """How the control follows from the adjoint velocity on one mesh."""
 
     def __init__(
-        self, space: Space, law: ControlLaw, region: fd.Function | None, settings: Settings
+        self,
+        space: Space,
+        maps: CellMaps,
+        law: ControlLaw,
+        region: Region | None,
+        settings: Settings,
     ) -> None:
         self.space, self.law, self.settings = space, law, settings
         self.element = cells.scalar_element(space)
         self.dimension = space.block_size
-        self.volumes = cells.volumes(cells.vertices(space.mesh()))
+        self.maps, self.volumes, self.region = maps, maps.volumes, region
         self.bernstein = bernstein(self.dimension, self.element.degree())
         nodal_values = cells.tabulate(self.bernstein, cells.reference_nodes(self.element))
         self.to_bernstein = np.linalg.inv(nodal_values)
-        # The control region's indicator at the data rule's points.
-        self.region = np.ones((len(self.volumes), 1, 1), dtype=bool)
+        # The control region's fitted indicator, at the data rule's points.
+        self.shares = np.ones((len(self.volumes), 1, 1))
         if region is not None:
-            self.region = cells.cell_coefficients(region) > 0
-        self.is_inside = np.asarray(self.region.all(axis=(1, 2)))
-        self.is_cut = np.asarray(self.region.any(axis=(1, 2))) & ~self.is_inside
+            self.shares = cells.cell_coefficients(region.weights)
+        self.is_inside = np.asarray((self.shares == 1).all(axis=(1, 2)))
+        self.is_cut = np.asarray(self.shares.any(axis=(1, 2))) & ~self.is_inside
+
+    def weights(self, chosen: np.ndarray, rule: Rule) -> np.ndarray:
+        """Of a rule on whole cells. Shape (cells, 1, points)."""
+        return (self.maps.densities(chosen, rule.points) * rule.weights)[:, None]
 
     @abstractmethod
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:
@@ -100,6 +110,16 @@ class Scheme(ABC):
     def unknowns(self) -> int:
         """What the control adds to ndof."""
 
+    def may_have_kink(self, z: np.ndarray) -> np.ndarray:
+        """A polynomial lies between its least and its greatest Bernstein coefficient."""
+        g = np.tensordot(self.to_bernstein, z / -self.law.alpha, axes=(0, 2))
+        least, greatest, kinks = (
+            g.min(axis=0)[..., None],
+            g.max(axis=0)[..., None],
+            self.law.kinks(),
+        )
+        return ((least < kinks) & (kinks < greatest)).any(axis=(1, 2))
+
     def following(self, z: fd.Function) -> Control:
         coefficients = cells.cell_coefficients(z)
         return (
@@ -110,7 +130,7 @@ class Scheme(ABC):
         """(u, v)"""
         load = np.zeros((len(self.volumes), self.dimension, self.element.space_dimension()))
         for patch, u in control:
-            load[patch.cells] = apply(patch.weigh(u), patch.table.T)
+            load[patch.cells] = patch.moments(u)
         return cells.sum_over_cells(self.space, load)
 
     def measure(self, control: Control) -> tuple[float, float]:
@@ -124,7 +144,16 @@ class Scheme(ABC):
             sums[1] += np.vdot(self.law.at_bound(u).any(axis=1), weights)
             sums[2] += weights.sum()
         cost, active, volume = self.space.comm.allreduce(sums)
-        return float(cost), float(min(active / volume, 1))
+        return float(cost), float(np.clip(active / volume, 0, 1))
+
+    def mean_lagrangian(self, z: fd.Function) -> np.ndarray:
+        """Each cell's mean of (α/2)|u|² + β Σᵢ|uᵢ| + z·u, for the control that belongs to z."""
+        coefficients, integrals = cells.cell_coefficients(z), np.zeros_like(self.volumes)
+        for patch, u in self.following(z):
+            factor = self.law.alpha / 2 * u + self.law.sparsity * np.sign(u)
+            factor += patch.sample(coefficients)
+            integrals[patch.cells] = patch.by_cell((patch.weigh(u) * factor).sum(axis=(1, 2)))
+        return integrals / self.volumes
 
     def inactive_mass(self, z: fd.Function) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Cells that are not wholly active, and their M_I = −α d(u, v)/dz."""
@@ -153,7 +182,7 @@ class Scheme(ABC):
                 rows = numbers[cell_nodes[patch_cells]]
                 matrix.setValuesBlockedRCV(rows, rows, entries.reshape(len(rows), -1), addv=True)
         matrix.assemble()
-        return inactive / self.volumes
+        return (inactive / self.volumes).clip(0)
 
     def inner(self, patches: Iterable[Patch], u: Iterable, v: Iterable) -> float:
         """The L² product of two controls, each a list of values by patch."""

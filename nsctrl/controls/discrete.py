@@ -10,27 +10,35 @@ import numpy as np
 
 from ..fem import cells
 from ..fem.quadrature import basis_at, data_rule
-from .base import Patch, Scheme, apply, batches
+from .base import Patch, Scheme, apply
 from .box_projection import project_on_box, solve_on
 from .law import ControlLaw
 
-# The weight of a cut cell's part outside the region. It keeps the mass matrix definite.
+# In the projection, this share of the whole cell's mass matrix keeps a cut cell's definite.
 OUTSIDE_WEIGHT = 1e-9
 
 
 class BernsteinPatch(Patch):
     def __init__(
-        self, cells: np.ndarray, table: np.ndarray, mass: np.ndarray, volumes: np.ndarray
+        self,
+        cells: np.ndarray,
+        table: np.ndarray,
+        mass: np.ndarray,
+        volumes: np.ndarray,
+        padding: np.ndarray | float = 0.0,
     ) -> None:
         """`mass` is per unit volume: one matrix for all the cells, or one for each."""
-        self.cells, self.table, self.mass = cells, table, mass
+        self.cells, self.table, self.mass, self.padding = cells, table, mass, padding
         self.volumes = volumes[:, None, None]
 
     def weigh(self, u: np.ndarray) -> np.ndarray:
         return self.volumes * (apply(u, self.mass) if self.mass.ndim == 2 else u @ self.mass)
 
     def _mass_on(self, cell: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.mass, (len(self.cells), *self.mass.shape[-2:]))[cell]
+        return (
+            np.broadcast_to(self.mass, (len(self.cells), *self.mass.shape[-2:]))[cell]
+            + self.padding
+        )
 
     def project(self, law: ControlLaw, g: np.ndarray, step: float) -> np.ndarray:
         u = law.project(g, step)
@@ -65,11 +73,14 @@ class DiscreteScheme(Scheme):
         rule = data_rule(self.dimension)
         basis = basis_at(self.bernstein, rule)
         weighted, size = basis * rule.weights, self.dimension * len(basis) ** 2
-        for batch in batches(self.is_inside, size):
+        is_plain = self.is_inside & ~self.maps.is_curved
+        for batch in cells.batches(is_plain, size):
             yield BernsteinPatch(batch, self.to_bernstein, weighted @ basis.T, self.volumes[batch])
-        for batch in batches(self.is_cut, basis.size):
-            mass = (weighted * np.maximum(self.region[batch], OUTSIDE_WEIGHT)) @ basis.T
-            yield BernsteinPatch(batch, self.to_bernstein, mass, self.volumes[batch])
+        for batch in cells.batches((self.is_inside | self.is_cut) & ~is_plain, basis.size):
+            weights = self.shares[batch] * self.weights(batch, rule)
+            mass = (basis * weights) @ basis.T / self.volumes[batch, None, None]
+            padding = OUTSIDE_WEIGHT * weighted @ basis.T
+            yield BernsteinPatch(batch, self.to_bernstein, mass, self.volumes[batch], padding)
 
     def field(self, z: fd.Function) -> fd.Function:
         space = fd.VectorFunctionSpace(self.space.mesh(), "DG", self.element.degree())

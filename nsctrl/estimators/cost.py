@@ -1,10 +1,12 @@
-"""A dual-weighted residual estimate of J − J_h.
+"""A dual-weighted residual estimate of J − J_h, and a bar around J_h.
 
 With L the Lagrangian and x = (y, p, z, r), J − J_h = ½L′(x_h)(x − x_h) up to third order. The
-weight x − x_h comes from one rough Newton step with Taylor–Hood elements of the next degree.
+weight x − x_h comes from one rough Newton step on a richer problem: elements and cells of the
+next degree, and data that are integrated more finely.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,19 +14,31 @@ from ufl import Form, avg, inner
 from ufl.core.expr import Expr
 
 from .. import parallel
+from ..adapt.curving import curved_to
+from ..adapt.transfer import problem_on
 from ..discretization import Discretization
 from ..errors import ConvergenceError, InputError
 from ..fem import cells
+from ..fem.expressions import with_same_values
 from ..fem.quadrature import facet_measure
-from ..fem.sampling import restricted
+from ..settings import THOROUGH
 from ..solution import Solution, fields_of
 from ..solvers.driver import solving, start_from
 from ..solvers.systems import OptimalitySystem
-from .energy import control_gap
+from .approximation import boundary_data_parts, control_parts, data_parts, wall_parts
+from .bar import cost_bar, decay
 from .residuals import Residual, residuals
 
 # The estimate's own error is quadratic in that of this linear solve.
 CORRECTION_RTOL = 1e-3
+
+
+class CostError(NamedTuple):
+    """`parts` has the size of each cell's part in the error."""
+
+    estimate: float
+    bar: float
+    parts: np.ndarray
 
 
 def check_cost_goal(d: Discretization) -> None:
@@ -45,35 +59,55 @@ def check_cost_goal(d: Discretization) -> None:
         )
 
 
-def cost_error(solution: Solution) -> tuple[float, np.ndarray]:
-    """The estimate with its sign, and the size of each cell's part in it."""
-    d = solution._discretization
-    settings = replace(
-        d.settings, degree=d.settings.degree + 1, scheme="variational", quadrature="auto"
-    )
-    system = OptimalitySystem(Discretization(d.problem, settings, same_data=d))
-    start_from(system, fields_of(solution))
+def cost_error(solution: Solution) -> CostError:
+    d, system = solution._discretization, _richer_system(solution)
 
     # Setting the start has moved it to the richer boundary values, and L includes that change.
     residual = system.residual()
-    control_and_boundary_part = system.lagrangian(system.control()) - solution.cost
+    change_of_problem = system.lagrangian(system.control()) - solution.cost
+    approximation_parts = np.abs(control_parts(solution, system))
     with solving(system.state):
         step = system.step(residual, CORRECTION_RTOL)
     if step is None:
         raise ConvergenceError("the correction for the cost estimate could not be computed")
-    start = system.values
-    system.values = start - step
+    system.values = system.values - step
     # L′ is minus the residuals, the state's paired with the adjoint's weight and the reverse.
     weights = np.concatenate(np.split(step, 2)[::-1])
-    weighted_residual = parallel.total(d.comm, (residual + system.residual()) @ weights) / 2
-    return control_and_boundary_part + weighted_residual, np.abs(_local_parts(solution, system))
+    before, after = (parallel.total(d.comm, r @ weights) / 2 for r in (residual, system.residual()))
+    estimate = change_of_problem + before + after
+
+    y, p, z, r = (
+        with_same_values(field, d.mesh)
+        for pair in (system.state, system.adjoint)
+        for field in (pair.velocity, pair.pressure)
+    )
+    residual_parts = np.abs(_residual_parts(solution, [y, p, z, r]))
+    approximation_parts += np.abs(wall_parts(solution, system.d))
+    approximation_parts += np.abs(data_parts(solution, system.d))
+    unresolved = boundary_data_parts(system)
+    # What the one Newton step has left undone is as uncertain as it is large.
+    unsigned = abs(after) + parallel.total(d.comm, unresolved)
+    decays = np.sqrt(decay(y) * decay(z))
+    bar = cost_bar(solution, estimate, residual_parts, decays, approximation_parts, unsigned)
+    return CostError(estimate, bar, residual_parts + approximation_parts + unresolved)
 
 
-def _local_parts(solution: Solution, enriched: OptimalitySystem) -> np.ndarray:
+def _richer_system(solution: Solution) -> OptimalitySystem:
+    """It starts at the solution."""
+    problem, degree = solution.problem, solution._discretization.settings.degree + 1
+    mesh = curved_to(problem.mesh, degree)
+    if mesh is not problem.mesh:
+        problem = problem_on(problem, mesh, lambda function: with_same_values(function, mesh))
+    settings = replace(
+        solution._discretization.settings, degree=degree, scheme="variational", quadrature=THOROUGH
+    )
+    system = OptimalitySystem(Discretization(problem, settings))
+    start_from(system, fields_of(solution))
+    return system
+
+
+def _residual_parts(solution: Solution, richer: list[fd.Function]) -> np.ndarray:
     d = solution._discretization
-    richer = [
-        f for pair in (enriched.state, enriched.adjoint) for f in (pair.velocity, pair.pressure)
-    ]
     # The residuals vanish on the solution's own space, so only what lies beyond it has weight.
     w_y, w_p, w_z, w_r = (
         field - fd.Function(coarse.function_space()).interpolate(field)
@@ -90,11 +124,6 @@ def _local_parts(solution: Solution, enriched: OptimalitySystem) -> np.ndarray:
         )
 
     def parts(chi: Expr) -> Form:
-        form = 0.5 * (weighted(state, w_z, w_r, chi) + weighted(adjoint, w_y, w_p, chi))
-        if (gap := control_gap(solution)) is not None:
-            alpha, u = fd.Constant(d.problem.alpha), solution._uncut_control
-            slope = solution.adjoint_velocity + alpha * (u + gap / 2)
-            form += chi * restricted(d.actuated, inner(slope, gap)) * d.dx_data
-        return form
+        return 0.5 * (weighted(state, w_z, w_r, chi) + weighted(adjoint, w_y, w_p, chi))
 
     return cells.integrate_by_cell(d.mesh, [parts])[0]

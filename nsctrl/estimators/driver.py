@@ -1,6 +1,6 @@
 """Estimate a solution's error."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import firedrake as fd
 import numpy as np
@@ -10,14 +10,19 @@ from ..fem.cells import cellwise
 from ..isolation import untaped
 from ..settings import Settings
 from ..solution import Solution, check_is_solution
+from .approximation import unestimated_sources
 from .cost import check_cost_goal, cost_error
 from .energy import squared_indicators
+from .relative import relative_squares
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """`total` is the root of the sum of the squares of `state`, `adjoint` and `control`, and of
-    the `indicators`. With the cost as the goal, `cost_error` estimates J − J_h.
+    the `indicators`. `relative` is the same, made free of units and relative to the solution.
+
+    With the cost as the goal, `cost_error` estimates J − J_h, and J lies within `cost_bar` of J_h,
+    but for the sources of error that `not_estimated` names.
     """
 
     total: float
@@ -27,25 +32,42 @@ class Estimate:
     indicators: fd.Function = field(repr=False)
     cost_error: float | None = None
     cost_indicators: fd.Function | None = field(default=None, repr=False)
+    _: KW_ONLY
+    relative: float
+    scaled_indicators: fd.Function = field(repr=False)
+    cost_bar: float | None = None
+    not_estimated: tuple[str, ...] = ()
 
 
 @untaped
 def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
     """The residual estimator, and with `goal="cost"` the error in the cost as well."""
     check_is_solution(solution)
-    mesh, error, cost_indicators = solution.mesh, None, None
     if Settings.from_keywords({"goal": goal}).goal == "cost":
         check_cost_goal(solution._discretization)
-        error, parts = cost_error(solution)
-        cost_indicators = cellwise(mesh, parts, "cost_indicators")
-    squares = squared_indicators(solution)
-    state, adjoint, control = (parallel.total(mesh.comm, row) for row in squares)
-    return Estimate(
+    return estimate_checked(solution, goal)
+
+
+def estimate_checked(solution: Solution, goal: str) -> Estimate:
+    mesh, squares = solution.mesh, squared_indicators(solution)
+    paper, scaled = squares.as_in_the_paper(), relative_squares(solution, squares)
+    state, adjoint, control = (parallel.total(mesh.comm, row) for row in paper)
+    result = Estimate(
         total=(state + adjoint + control) ** 0.5,
         state=state**0.5,
         adjoint=adjoint**0.5,
         control=control**0.5,
-        indicators=cellwise(mesh, np.sqrt(squares.sum(axis=0)), "indicators"),
-        cost_error=error,
-        cost_indicators=cost_indicators,
+        indicators=cellwise(mesh, np.sqrt(np.sum(paper, axis=0)), "indicators"),
+        relative=parallel.total(mesh.comm, scaled) ** 0.5,
+        scaled_indicators=cellwise(mesh, np.sqrt(scaled), "scaled_indicators"),
+        not_estimated=unestimated_sources(mesh),
+    )
+    if goal != "cost":
+        return result
+    error = cost_error(solution)
+    return replace(
+        result,
+        cost_error=error.estimate,
+        cost_bar=error.bar,
+        cost_indicators=cellwise(mesh, error.parts, "cost_indicators"),
     )

@@ -22,20 +22,21 @@ def residuals(solution: Solution) -> tuple[Residual, Residual]:
     d = solution._discretization
     fluid, n = d.fluid, FacetNormal(d.mesh)
     y, p, z, r = fields_of(solution)
-    u = restricted(d.actuated, solution._uncut_control)
+    force, target, observed, actuated = d.sampled
+    u = restricted(actuated, solution._uncut_control)
 
     def minus(traction: Expr, prescribed: Expr | None) -> Expr:
         return traction if prescribed is None or not d.outflow else traction - prescribed
 
     # The pressures are continuous, so only the viscous part of the stress jumps.
     state = Residual(
-        d.force + u - equations.state_operator(fluid, y, p),
+        force + u - equations.state_operator(fluid, y, p),
         div(y),
         jump(equations.viscous_stress(fluid, y), n),
         minus(equations.state_traction(fluid, y, p, n), d.data.state_traction),
     )
     adjoint = Residual(
-        restricted(d.observed, y - d.target) - equations.adjoint_operator(fluid, y, z, r),
+        restricted(observed, y - target) - equations.adjoint_operator(fluid, y, z, r),
         div(z),
         jump(equations.viscous_stress(fluid, z), n),
         minus(equations.adjoint_traction(fluid, y, z, r, n), d.data.adjoint_traction),

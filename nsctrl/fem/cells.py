@@ -1,6 +1,6 @@
 """Cell-by-cell views of meshes and Functions, as arrays over the cells that a rank owns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 from math import factorial
 from typing import Any
@@ -44,12 +44,35 @@ def sum_over_cells(space: Space, contributions: np.ndarray) -> np.ndarray:
     return dat.data_ro.ravel().copy()
 
 
+def batches(chosen: np.ndarray, values_per_cell: int, size: int = 200_000) -> Iterator[np.ndarray]:
+    """The indices of a mask, for about `size` values at a time, so that they stay in cache."""
+    indices, count = np.flatnonzero(chosen), 1 + size // values_per_cell
+    for start in range(0, len(indices), count):
+        yield indices[start : start + count]
+
+
+def geometry_degree(mesh: Mesh) -> int:
+    return mesh.ufl_coordinate_element().degree()
+
+
 def vertices(mesh: Mesh) -> np.ndarray:
     """Shape (cells, vertices of a cell, dimension). Collective."""
-    return cell_coefficients(mesh.coordinates).transpose(0, 2, 1)
+    corners = nodes_at(mesh.coordinates.function_space(), 0)
+    return cell_coefficients(mesh.coordinates)[..., corners].transpose(0, 2, 1)
+
+
+def nodes_at(space: Space, dimension: int) -> list[int]:
+    """A cell's first node on each of its vertices, or on each of its edges."""
+    nodes = space.finat_element.entity_dofs()[dimension]
+    return [nodes[entity][0] for entity in sorted(nodes)]
+
+
+def reference_corners(dimension: int) -> np.ndarray:
+    return np.eye(dimension + 1)[:, 1:]
 
 
 def volumes(corners: np.ndarray) -> np.ndarray:
+    """Of the straight cells between these corners."""
     return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / factorial(corners.shape[2])
 
 
@@ -61,6 +84,11 @@ def diameters(corners: np.ndarray) -> np.ndarray:
 def physical_points(corners: np.ndarray, reference_points: np.ndarray) -> np.ndarray:
     """Shape (cells, points, dimension)."""
     return corners[:, :1] + reference_points @ (corners[:, 1:] - corners[:, :1])
+
+
+def reference_points(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The inverse of `physical_points`."""
+    return (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

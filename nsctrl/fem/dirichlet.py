@@ -11,7 +11,7 @@ from pyop2.datatypes import IntType
 from ufl.core.expr import Expr
 
 from .. import parallel
-from .cells import Space, vertices
+from .cells import Space, nodes_at, vertices
 from .sampling import refuse_at
 from .tags import facet_nodes, tagged_facets
 
@@ -80,8 +80,7 @@ def boundary_velocity(
     # Only vertices count: the other nodes of a curved rim lie off the curve.
     places = np.zeros((space.node_set.total_size, space.block_size))
     is_vertex = np.zeros(len(places), dtype=bool)
-    vertex_dofs = [dofs[0] for dofs in space.finat_element.entity_dofs()[0].values()]
-    vertex_nodes = space.cell_node_map().values[:, vertex_dofs]
+    vertex_nodes = space.cell_node_map().values[:, nodes_at(space, 0)]
     places[vertex_nodes], is_vertex[vertex_nodes] = vertices(mesh), True
     jumps = is_vertex[:owned] & (mismatch > JUMP * parallel.largest(mesh.comm, np.abs(values)))
     return values, parallel.gather_all(mesh.comm, places[:owned][jumps])

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..errors import InputError, number
-from .cells import Mesh
+from .cells import Mesh, Space
 from .tags import cell_tags
 
 
@@ -64,6 +64,29 @@ def on_mesh(expression: Expr, mesh: Mesh) -> Expr:
     if extract_domains(expression):
         return expression
     return expression + fd.Constant(np.zeros(expression.ufl_shape)) * ufl.SpatialCoordinate(mesh)[0]
+
+
+def pointwise_space(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> Space:
+    if shape:
+        return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape)
+    return fd.FunctionSpace(mesh, "DG", degree)
+
+
+def in_pointwise_space(function: fd.Function) -> fd.Function:
+    """The same field in a discontinuous Lagrange space, unless its own is of that kind."""
+    element = function.ufl_element()
+    is_lagrange = element.family() in ("Lagrange", "Discontinuous Lagrange")
+    if is_lagrange and element.variant() in (None, "spectral", "equispaced"):
+        return function
+    mesh, degree = function.function_space().mesh(), element.embedded_superdegree
+    return fd.Function(pointwise_space(mesh, degree, function.ufl_shape)).interpolate(function)
+
+
+def with_same_values(function: fd.Function, mesh: Mesh) -> fd.Function:
+    """On a mesh that differs from the function's own only in how its cells are curved."""
+    function = in_pointwise_space(function)
+    space = fd.FunctionSpace(mesh, function.ufl_element())
+    return fd.Function(space, val=function.dat.data_ro_with_halos.copy(), name=function.name())
 
 
 def region(name: str, value: Any, mesh: Mesh) -> Expr | list[int] | None:

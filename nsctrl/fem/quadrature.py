@@ -44,17 +44,19 @@ def gauss_rule(dimension: int, degree: int) -> Rule:
 
 
 @cache
-def subdivided_rule(dimension: int, degree: int) -> Rule:
+def subdivided_rule(dimension: int, degree: int, thorough: bool = False) -> Rule:
     """A symmetric rule for integrands with a kink, exact to at least this degree.
 
     In 2D it is the data rule on four triangles. For as many points, that is about six times as
     accurate on a control load as a low degree on many. In 3D it has 24 tetrahedra, on which 7
-    is the least degree that beats the data rule.
+    is the least degree that beats the data rule. A `thorough` one has 16 triangles, or degree 8.
     """
     if dimension == 2:
-        rule = create_quadrature(IsoSplit(FIAT.ufc_simplex(2), degree=2), DATA_DEGREE[2])
+        rule = create_quadrature(
+            IsoSplit(FIAT.ufc_simplex(2), degree=2 + 2 * thorough), DATA_DEGREE[2]
+        )
         return _normalised(rule.get_points(), rule.get_weights())
-    on_piece = gauss_rule(3, max(degree, 7))
+    on_piece = gauss_rule(3, max(degree, 7 + thorough))
     # One piece of the barycentric subdivision: a vertex and the centres of an edge, face and cell.
     piece = np.tril(np.ones((4, 4))) / np.arange(1, 5)[:, None]
     barycentric = piece[0] + on_piece.points @ (piece[1:] - piece[0])

@@ -15,6 +15,7 @@ from ..errors import InputError, format_point
 from ..measured import MeasuredTarget
 from . import cells
 from .cells import Mesh
+from .maps import CellMaps
 from .quadrature import DATA_DEGREE, data_rule, data_scheme
 from .tags import tagged_cells
 
@@ -34,7 +35,8 @@ def _at_points(expression: Expr, mesh: Mesh) -> fd.Function:
 
 
 def _points(mesh: Mesh) -> np.ndarray:
-    return cells.physical_points(cells.vertices(mesh), data_rule(mesh.geometric_dimension).points)
+    maps = CellMaps(mesh)
+    return maps.points(maps.everywhere, data_rule(maps.dimension).points)
 
 
 def refuse_at(mesh: Mesh, places: np.ndarray, complaint: str) -> None:
@@ -52,6 +54,15 @@ def sample(name: str, expression: Expr, mesh: Mesh) -> Expr:
     if mesh.comm.allreduce(not np.isfinite(function.dat.data_ro).all()):
         is_finite = np.isfinite(cells.cell_coefficients(function)).all(axis=1)
         refuse_at(mesh, _points(mesh)[~is_finite], f"{name} is not finite")
+    return function
+
+
+def as_samples(sampled: Expr, mesh: Mesh) -> fd.Function:
+    """What `sample` gave, as a Function even if it is a Constant."""
+    if isinstance(sampled, fd.Function):
+        return sampled
+    function = fd.Function(_point_space(mesh, sampled.ufl_shape))
+    function.dat.data_wo[:] = sampled.values()
     return function
 
 
@@ -84,20 +95,13 @@ def indicator(region: Any, mesh: Mesh) -> Expr:
     return ufl.conditional(region, 1.0, 0.0)
 
 
-def sample_region(
-    name: str, region: Any, mesh: Mesh, within: fd.Function | None = None
-) -> fd.Function | None:
+def sample_region(region: Any, mesh: Mesh, within: fd.Function | None = None) -> fd.Function | None:
     """The indicator of the region's part `within` another, or None if that is everywhere."""
     if region is None:
         return within
     function = _at_points(indicator(region, mesh), mesh)
     if within is not None:
         function.dat.data[:] *= within.dat.data_ro
-    if not parallel.total(mesh.comm, function.dat.data_ro):
-        where = "of the domain" if within is None else "that the measured target covers"
-        raise InputError(
-            f"the {name} is empty: it holds no part {where}, or too little for this mesh to see"
-        )
     return function
 
 
@@ -106,7 +110,7 @@ def share_of_cells(region: fd.Function | None, mesh: Mesh) -> fd.Function:
     if region is None:
         return cells.cellwise(mesh, np.ones(mesh.cell_set.size))
     weights = data_rule(mesh.geometric_dimension).weights
-    return cells.cellwise(mesh, cells.cell_coefficients(region)[:, 0] @ weights)
+    return cells.cellwise(mesh, (cells.cell_coefficients(region)[:, 0] @ weights).clip(0, 1))
 
 
 def restricted(region: Expr | None, expression: Expr) -> Expr:

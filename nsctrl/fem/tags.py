@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,21 +25,19 @@ class Names:
     cells: dict[str, list[int]] = field(default_factory=dict)
 
 
-_names: "WeakKeyDictionary[Mesh, Names]" = WeakKeyDictionary()
-
-
 def set_names(mesh: Mesh, names: Names) -> None:
-    _names[mesh] = names
+    """Meshes that differ only in their coordinates share them."""
+    mesh.topology._nsctrl_names = names
 
 
 def names_of(mesh: Mesh) -> Names:
     """The names that were set, or else Netgen's, or else those of a box's sides. Collective."""
-    if mesh not in _names:
+    if not hasattr(mesh.topology, "_nsctrl_names"):
         if hasattr(mesh, "netgen_mesh"):
-            _names[mesh] = mesh.comm.bcast(_netgen_names(mesh.netgen_mesh))
+            set_names(mesh, mesh.comm.bcast(_netgen_names(mesh.netgen_mesh)))
         else:
-            _names[mesh] = Names(facets=_box_sides(mesh))
-    return _names[mesh]
+            set_names(mesh, Names(facets=_box_sides(mesh)))
+    return mesh.topology._nsctrl_names
 
 
 def _netgen_names(netgen_mesh: Any) -> Names:

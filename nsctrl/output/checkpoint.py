@@ -1,4 +1,4 @@
-"""checkpoint.h5: Firedrake's checkpoint of one level, plus a JSON record at /nsctrl."""
+"""checkpoint.h5: Firedrake's checkpoint of one level, a JSON record and the domain's shape."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -15,16 +15,19 @@ from ..adapt.loop import AdaptiveResult
 from ..controls.law import ControlLaw
 from ..data import control_law
 from ..errors import InputError
-from ..fem.cells import Mesh, cell_count
+from ..fem.cells import Mesh, cell_coefficients, cell_count, vertices
+from ..fem.expressions import with_same_values
 from ..fem.tags import Names, names_of, set_names
+from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
+from ..geometry.shape import Shape
 from ..history import HistoryRow
 from ..isolation import untaped
 from . import files
 from .fields import named_fields
 from .records import check_format
 
-CHECKPOINT_FORMAT = 1
-_RECORD = "nsctrl"
+CHECKPOINT_FORMAT = 2
+_RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +47,8 @@ class StoredSolution:
     indicators: fd.Function
     _law: ControlLaw = field(kw_only=True)
     cost_indicators: fd.Function | None = None
+    scaled_indicators: fd.Function | None = None
+    _format: int = field(default=CHECKPOINT_FORMAT, kw_only=True)
 
     @property
     def cost(self) -> float:
@@ -52,6 +57,7 @@ class StoredSolution:
 
 def write_checkpoint(folder: Path, result: AdaptiveResult, identity: dict[str, Any]) -> None:
     path, mesh, fields = folder / files.CHECKPOINT, result.solution.mesh, named_fields(result)
+    chart = chart_of(mesh)
     record = {
         "format": CHECKPOINT_FORMAT,
         "problem": identity,
@@ -61,22 +67,29 @@ def write_checkpoint(folder: Path, result: AdaptiveResult, identity: dict[str, A
         "law": asdict(control_law(result.solution.problem)),
         "history": [row.as_dict() for row in result.history],
     }
+    if chart is not None:
+        record["shape"] = {"degree": chart.shape.degree, "caveat": chart.shape.caveat}
+        fields[_FLAT] = with_same_values(chart.flat.coordinates, mesh)
     # Twice the values, and the topology and sections: an upper bound.
     size = (
-        16 * sum(f.function_space().dim() for f in fields.values())
+        16 * sum(f.function_space().dim() for f in (*fields.values(), mesh.coordinates))
+        + (0 if chart is None else 2 * chart.shape.displacements.nbytes)
         + 1500 * cell_count(mesh)
         + 2**20
     )
     parallel.on_root(mesh.comm, lambda: files.check_room(path, size))
     with fd.CheckpointFile(str(files.partial(path)), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
-        for function in fields.values():
-            file.save_function(function)
+        for name, function in fields.items():
+            file.save_function(function, name=name)
 
     def finish() -> None:
         with files.writing(path) as temporary:
             with h5py.File(temporary, "a") as file:
                 file[_RECORD] = json.dumps(record)
+                if chart is not None:
+                    file[f"{_SHAPE}/corners"] = chart.shape.corners
+                    file[f"{_SHAPE}/displacements"] = chart.shape.displacements
             files.publish(path)
 
     mesh.comm.barrier()
@@ -89,6 +102,8 @@ def read_record(path: Path) -> dict[str, Any]:
     try:
         with h5py.File(path, "r") as file:
             record = json.loads(file[_RECORD][()])
+            if "shape" in record:
+                record["shape"] |= {name: array[()] for name, array in file[_SHAPE].items()}
     except (OSError, KeyError, ValueError):
         raise InputError(f"{path} is damaged, or is not an nsctrl checkpoint") from None
     check_format(path, record.get("format"), CHECKPOINT_FORMAT)
@@ -104,8 +119,30 @@ def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             mesh = file.load_mesh(record["mesh"], distribution_parameters={"partition": True})
             fields = {name: file.load_function(mesh, name) for name in record["fields"]}
+            flat = file.load_function(mesh, _FLAT) if "shape" in record else None
     except (PETSc.Error, OSError, KeyError):
         raise InputError(f"{path} is damaged") from None
     set_names(mesh, Names(**record["names"]))
+    if flat is not None:
+        corners = cell_coefficients(flat).swapaxes(1, 2)
+        set_chart(mesh, Chart(Shape(**record["shape"], is_final=True), flat_mesh(mesh, corners)))
     history = [HistoryRow(**row) for row in record["history"]]
-    return StoredSolution(mesh, history, **fields, _law=ControlLaw(**record["law"]))
+    return StoredSolution(
+        mesh, history, **fields, _law=ControlLaw(**record["law"]), _format=record["format"]
+    )
+
+
+def adopt_geometry(stored: StoredSolution, first_mesh: Mesh) -> None:
+    """Before resuming, give the stored mesh what only the case's first mesh knows."""
+    mesh, chart = stored.mesh, chart_of(first_mesh)
+    if stored._format == 1 and chart is not None:
+        # Format 1 has no shape. It moved new vertices to a Netgen geometry, and left a Gmsh
+        # mesh flat.
+        if hasattr(first_mesh, "netgen_mesh"):
+            from ngsPETSc import createNetgenMesh
+
+            mesh.netgen_mesh = createNetgenMesh(mesh.topology_dm, first_mesh.netgen_mesh)
+        else:
+            set_chart(mesh, Chart(chart.shape, flat_mesh(mesh, vertices(mesh))))
+    chart_of(mesh)
+    share_geometry(mesh, first_mesh)

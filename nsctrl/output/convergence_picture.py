@@ -16,6 +16,7 @@ ESTIMATORS = {
     "estimator_adjoint": "adjoint",
     "estimator_control": "control",
     "cost_error": "|cost error|",
+    "cost_bar": "cost bar",
 }
 ERRORS = {
     "error": "total",

@@ -26,6 +26,7 @@ def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
         "observation_region": share_of_cells(d.observed, d.mesh),
         "control_region": share_of_cells(d.actuated, d.mesh),
         "indicators": result.estimate.indicators,
+        "scaled_indicators": result.estimate.scaled_indicators,
     }
     if result.estimate.cost_indicators is not None:
         fields["cost_indicators"] = result.estimate.cost_indicators
@@ -36,14 +37,15 @@ def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
 
 def _target(d: Discretization, space: cells.Space) -> fd.Function:
     """Its L² projection, or on a cell where measured data end, the mean of the known part."""
-    if isinstance(d.target, fd.Constant):
-        return fd.Function(space).assign(d.target)
-    rule, values = data_rule(space.block_size), cells.cell_coefficients(d.target)
+    target = d.sampled.target
+    if isinstance(target, fd.Constant):
+        return fd.Function(space).assign(target)
+    rule, values = data_rule(space.block_size), cells.cell_coefficients(target)
     basis = basis_at(cells.scalar_element(space), rule)
     weighted = basis * rule.weights
     coefficients = values @ np.linalg.solve(weighted @ basis.T, weighted).T
     if isinstance(d.problem.target, MeasuredTarget):
-        observed = cells.cell_coefficients(d.observed)
+        observed = cells.cell_coefficients(d.sampled.observed)
         is_cut = observed.any(axis=(1, 2)) & ~observed.all(axis=(1, 2))
         weights = observed[is_cut] * rule.weights
         coefficients[is_cut] = ((values[is_cut] * weights).sum(axis=2) / weights.sum(axis=2))[

@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import parallel
 from ..adapt.loop import AdaptiveResult
+from ..adapt.stopping import stop_rule
 from ..case.reader import Case
 from ..data import control_law
 from ..errors import ConvergenceError, InputError
@@ -30,6 +31,7 @@ class RunFolder:
         self.identity = parallel.on_root(comm, case.identity)
         self.history: list[HistoryRow] = []
         self.findings: dict[str, Any] = {}
+        self._not_estimated: tuple[str, ...] = ()
         self._modest_level: Solution | None = None
 
     def stored_level(self) -> StoredSolution | None:
@@ -73,7 +75,7 @@ class RunFolder:
         if len(result.history) > len(self.history):
             parallel.log(self.comm, logging.DEBUG, "writing the checkpoint")
             write_checkpoint(self.path, result, self.identity)
-        self.history = result.history
+        self.history, self._not_estimated = result.history, result.estimate.not_estimated
         self.save_records("interrupted")
         if self._modest_level is None or result.solution.ndof <= DIAGNOSE_UP_TO:
             self._modest_level = result.solution
@@ -87,6 +89,8 @@ class RunFolder:
                 status,
                 self.history,
                 **self.findings,
+                stop_rule=stop_rule(self.case.settings),
+                not_estimated=self._not_estimated,
                 name=self.case.name,
                 case=self.case.tables,
             )

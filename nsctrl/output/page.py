@@ -11,6 +11,7 @@ from typing import Any
 from ..history import HistoryRow, fitted_slope
 from ..verification.diagnostics import Diagnostics
 from .convergence_picture import ERRORS, ESTIMATORS
+from .digits import with_bar
 
 STATUS_TEXT = {
     "tolerance": "reached the tolerance",
@@ -43,11 +44,14 @@ class Run:
     picture: bytes | None
 
 
-def cost_remark(history: Sequence[HistoryRow]) -> str:
-    costs = [row.cost for row in history[-4:]]
+def cost_text(history: Sequence[HistoryRow]) -> str:
+    last, costs = history[-1], [row.cost for row in history[-4:]]
+    text = f"{last.cost:.9g}" if last.cost_bar is None else with_bar(last.cost, last.cost_bar)
     if len(costs) == 4 and all(after > 1.2 * before for before, after in pairwise(costs)):
-        return " (it keeps growing, as it does if the target is not square-integrable)"
-    return ""
+        return text + " (it keeps growing, as it does if the target is not square-integrable)"
+    if last.cost_bar is not None and abs(last.cost) <= last.cost_bar:
+        return text + " (it may be zero)"
+    return text
 
 
 def cost_without_control(baseline: dict[str, Any] | None) -> str:
@@ -88,10 +92,13 @@ def _figures(run: Run) -> dict[str, str]:
     row, baseline = run.history[-1], run.summary.get("uncontrolled")
     figures = {
         "The run": STATUS_TEXT[run.summary["status"]],
-        "Cost with control": _shown(row.cost, 9) + cost_remark(run.history),
+        "Tolerance": run.summary.get("stop_rule", ""),
+        "Cost with control": cost_text(run.history),
+        "Left out of the error estimates": "; ".join(run.summary.get("not_estimated", [])),
         "Estimated error in the cost": _shown(row.cost_error),
         "Cost without control": cost_without_control(baseline),
         "Estimator": _shown(row.estimator),
+        "Relative estimator": _shown(row.relative_estimator),
         "True error": _shown(row.error),
         "Effectivity": _shown(row.effectivity),
         "At a bound": f"{row.active_fraction:.1%} of the control region",

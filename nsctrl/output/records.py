@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..history import HistoryRow
 from . import files
 
-SUMMARY_FORMAT = 1
+SUMMARY_FORMAT = 2
 _LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "netgen-mesher", "numpy", "scipy")
 
 

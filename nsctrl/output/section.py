@@ -10,9 +10,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from ..fem import cells
+from ..fem import bernstein, cells
+from ..fem.maps import CellMaps, bernstein_coefficients
 
 PIXELS = 300_000
+# A curved side is drawn as this many straight ones.
+SEGMENTS = 6
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Section:
     axes: list[int]  # The coordinates that run across and up.
     plane: str  # Such as "x = 0.5", or empty in 2D.
     extent: tuple[float, float, float, float]
-    polygons: np.ndarray  # The cells.
+    polygons: list[np.ndarray]  # The cells.
     images: dict[str, np.ndarray]  # Shape (rows, columns, components), NaN outside the domain.
 
 
@@ -37,13 +40,22 @@ def take_section(
         axes, plane = [i for i in range(3) if i != normal], f"{'xyz'[normal]} = {cut[1]:.3g}"
         is_beyond = corners[..., normal] > position
         chosen = is_beyond.any(axis=1) & ~is_beyond.all(axis=1)
-    parts = mesh.comm.gather(
-        [corners[chosen], *(cells.cell_coefficients(f)[chosen] for f in fields.values())]
-    )
+    degree, shapes = bernstein_coefficients(mesh.coordinates)
+    by_cell = [
+        corners,
+        CellMaps(mesh).is_curved,
+        shapes,
+        *map(cells.cell_coefficients, fields.values()),
+    ]
+    parts = mesh.comm.gather([array[chosen] for array in by_cell])
     if mesh.comm.rank != 0:
         return None
-    corners, *coefficients = map(np.concatenate, zip(*parts, strict=True))
-    polygons = corners if cut is None else _cut_polygons(corners, normal, position, axes)
+    corners, is_curved, shapes, *coefficients = map(np.concatenate, zip(*parts, strict=True))
+    outlines = corners if cut is None else _cut_polygons(corners, normal, position, axes)
+    polygons = list(outlines[..., axes])
+    bent = _bent(outlines[is_curved], corners[is_curved], degree, shapes[is_curved])
+    for i, polygon in zip(np.flatnonzero(is_curved), bent[..., axes], strict=True):
+        polygons[i] = polygon
 
     extent = (low[axes[0]], high[axes[0]], low[axes[1]], high[axes[1]])
     cell_at, across, up = _rasterise(polygons, extent)
@@ -51,7 +63,10 @@ def take_section(
     cell, points = cell_at[is_inside], np.column_stack([across[is_inside], up[is_inside]])
     if cut is not None:
         points = np.insert(points, normal, position, axis=1)
-    reference = _reference_points(corners, cell, points)
+    reference, in_curved = _reference_points(corners, cell, points), is_curved[cell]
+    reference[in_curved] = _unbent(
+        reference[in_curved], points[in_curved], degree, shapes[cell[in_curved]]
+    )
     images, tables = {}, {}
     for (name, field), values in zip(fields.items(), coefficients, strict=True):
         element = cells.scalar_element(field.function_space())
@@ -70,15 +85,30 @@ def _cut_polygons(corners: np.ndarray, normal: int, position: float, axes: list[
     share = height_a / np.where(crosses, height_a - height_b, 1)
     edges = np.argsort(~crosses, axis=1, kind="stable")[:, :4]
     edges[:, 3] = np.where(crosses.sum(axis=1) == 4, edges[:, 3], edges[:, 2])
-    points = np.take_along_axis(
-        (a + share[..., None] * (b - a))[..., axes], edges[..., None], axis=1
-    )
-    offsets = points - points.mean(axis=1, keepdims=True)
+    points = np.take_along_axis(a + share[..., None] * (b - a), edges[..., None], axis=1)
+    offsets = (points - points.mean(axis=1, keepdims=True))[..., axes]
     order = np.argsort(np.arctan2(offsets[..., 1], offsets[..., 0]), axis=1)
     return np.take_along_axis(points, order[..., None], axis=1)
 
 
-def _rasterise(polygons: np.ndarray, extent: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _bent(outlines: np.ndarray, corners: np.ndarray, degree: int, shapes: np.ndarray) -> np.ndarray:
+    """Polygons in straight cells, carried to the curved cells with these coefficients."""
+    starts = cells.reference_points(corners, outlines)[:, :, None]
+    steps = (np.roll(starts, -1, axis=1) - starts) * np.arange(SEGMENTS)[:, None] / SEGMENTS
+    reference = (starts + steps).reshape(len(corners), SEGMENTS * starts.shape[1], corners.shape[2])
+    return (shapes @ bernstein.basis(degree, reference)).swapaxes(1, 2)
+
+
+def _unbent(guess: np.ndarray, points: np.ndarray, degree: int, shapes: np.ndarray) -> np.ndarray:
+    """Newton's method for each point's place in its curved cell."""
+    for _ in range(3):
+        misses = shapes @ bernstein.basis(degree, guess[:, None]) - points[..., None]
+        jacobians = bernstein.gradient(degree, shapes, guess[:, None])[:, 0]
+        guess = _into_cell(guess - (np.linalg.pinv(jacobians) @ misses)[..., 0])
+    return guess
+
+
+def _rasterise(polygons: list, extent: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pixel's polygon, or −1, and its coordinates. Polygons are painted with their numbers."""
     left, right, bottom, top = extent
     aspect = np.clip((right - left) / (top - bottom), 1 / 20, 20)
@@ -89,7 +119,7 @@ def _rasterise(polygons: np.ndarray, extent: tuple) -> tuple[np.ndarray, np.ndar
     digits = 256 ** np.arange(3)
     colours = (np.arange(1, len(polygons) + 1)[:, None] // digits % 256) / 255
     axes.add_collection(
-        PolyCollection(list(polygons), facecolors=colours, linewidths=0, antialiaseds=False)
+        PolyCollection(polygons, facecolors=colours, linewidths=0, antialiaseds=False)
     )
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
@@ -102,7 +132,11 @@ def _rasterise(polygons: np.ndarray, extent: tuple) -> tuple[np.ndarray, np.ndar
 
 
 def _reference_points(corners: np.ndarray, cell: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Moved into the cell, since a pixel's centre can lie just outside the one that paints it."""
     inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    reference = np.einsum("pi,pij->pj", points - corners[cell, 0], inverse[cell]).clip(0, None)
+    return _into_cell(np.einsum("pi,pij->pj", points - corners[cell, 0], inverse[cell]))
+
+
+def _into_cell(reference: np.ndarray) -> np.ndarray:
+    """A pixel's centre can lie just outside the cell that paints it."""
+    reference = reference.clip(0, None)
     return reference / reference.sum(axis=1, keepdims=True).clip(1, None)

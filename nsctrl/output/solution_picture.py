@@ -111,9 +111,7 @@ def frame(axes: Axes, section: Section, title: str) -> None:
 def draw_mesh(axes: Axes, section: Section, title: str) -> None:
     width = float(np.clip(12 / len(section.polygons) ** 0.45, 0.08, 0.6))
     axes.add_collection(
-        PolyCollection(
-            list(section.polygons), facecolors="none", edgecolors="0.15", linewidths=width
-        )
+        PolyCollection(section.polygons, facecolors="none", edgecolors="0.15", linewidths=width)
     )
     frame(axes, section, title)
 

@@ -10,9 +10,10 @@ from firedrake.petsc import PETSc
 from ..discretization import Discretization
 from ..errors import InputError
 from ..fem import expressions, sampling
-from ..fem.sampling import restricted
+from ..fem.expressions import with_same_values
+from ..fem.fitting import Fitter
 from ..isolation import petsc_options, untaped
-from ..problem import ControlProblem
+from ..problem import ControlProblem, check_is_problem
 from ..settings import SOLVE_TABLES, Settings
 from ..solution import Flow, Solution, fields_of
 from ..solvability import check_solvable
@@ -47,8 +48,7 @@ def solving(state: StateEquation) -> Iterator[None]:
 
 
 def checked_discretization(problem: ControlProblem, settings: Settings) -> Discretization:
-    if not isinstance(problem, ControlProblem):
-        raise InputError(f"expected an nsctrl.ControlProblem, not {type(problem).__name__}")
+    check_is_problem(problem)
     d = Discretization(problem, settings)
     check_solvable(d)
     return d
@@ -68,31 +68,34 @@ def compile_ahead(d: Discretization) -> None:
 
 
 def start_from(system: OptimalitySystem, fields: Sequence[fd.Function]) -> None:
-    """Set the four fields from Functions on the same mesh, of any degree."""
-    spaces = [system.d.V, system.d.Q] * 2
+    """Set the four fields from Functions on the same cells, of any degree and however curved."""
+    d = system.d
+    fields = [
+        f if f.function_space().mesh() is d.mesh else with_same_values(f, d.mesh) for f in fields
+    ]
     system.values = flatten(
         *(
             field if field.function_space() == space else fd.Function(space).interpolate(field)
-            for field, space in zip(fields, spaces, strict=True)
+            for field, space in zip(fields, [d.V, d.Q] * 2, strict=True)
         )
     )
 
 
-def initial_fields(problem: ControlProblem, initial: Solution | None) -> list[fd.Function] | None:
+def initial_fields(problem: ControlProblem, initial: Solution | None) -> list[fd.Function]:
     if initial is None:
-        return None
-    if not isinstance(initial, Solution) or initial.mesh is not problem.mesh:
+        return []
+    if not isinstance(initial, Solution) or initial.mesh.topology is not problem.mesh.topology:
         raise InputError("initial must be a solution on the problem's own mesh")
     return fields_of(initial)
 
 
-def solve_discretized(d: Discretization, guess: Sequence[fd.Function] | None) -> Solution:
+def solve_discretized(d: Discretization, guess: Sequence[fd.Function]) -> Solution:
     system = OptimalitySystem(d)
     state, adjoint = system.state, system.adjoint
-    if guess is not None:
+    if guess:
         start_from(system, guess)
     with solving(state):
-        METHODS[d.settings.method](system, guess is not None)
+        METHODS[d.settings.method](system, bool(guess))
     control_cost, active_fraction = d.scheme.measure(system.control())
     field = d.scheme.field(adjoint.velocity)
     region = d.problem.control_region
@@ -128,8 +131,10 @@ def solved_state(d: Discretization, control: Any = None) -> StateEquation:
     """The state for a control that is given as data."""
     state = StateEquation(d)
     if control is not None:
-        u = sampling.sample("the control", expressions.vector("control", control, d.mesh), d.mesh)
-        state.set_control_load(load_of(d, restricted(d.actuated, u)))
+        u = expressions.vector("control", control, d.mesh)
+        u = sampling.indicator(d.problem.control_region, d.mesh) * u
+        sampled = sampling.sample("the control", u, d.mesh)
+        state.set_control_load(load_of(d, Fitter(d.maps, d.settings.degree).force(u, sampled)))
     with solving(state):
         solve_state(state)
     return state

@@ -69,10 +69,13 @@ def fgmres(
     ksp.setFromOptions()
     x, b = weighted.createVecs()
     b.array_w[:] = weights * rhs
+    # PETSc's tests for breakdown are absolute.
+    size = b.norm() or 1.0
+    b.scale(1 / size)
     try:
         ksp.solve(b, x)
-        reduction = ksp.getResidualNorm() / (b.norm() or 1.0)
-        return KrylovResult(x.array_r.copy(), ksp.its, reduction, ksp.getConvergedReason() > 0)
+        converged = ksp.getConvergedReason() > 0
+        return KrylovResult(size * x.array_r, ksp.its, ksp.getResidualNorm(), converged)
     finally:
         for used in (ksp, weighted, x, b):
             used.destroy()

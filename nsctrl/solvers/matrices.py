@@ -1,6 +1,7 @@
 """The blocks of the Jacobians."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -40,6 +41,22 @@ def _nest(blocks: list[list[PETSc.Mat | None]], d: Discretization) -> PETSc.Mat:
     return matrix
 
 
+class Unitless(NamedTuple):
+    """`matrix`, with each of its blocks times a factor, is diag(rows) matrix diag(columns).
+
+    The factors are powers of two, so a block can be scaled in place and restored exactly.
+    """
+
+    matrix: PETSc.Mat
+    factors: list[tuple[PETSc.Mat, float]]
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def _power_of_two(value: float) -> float:
+    return 2.0 ** round(np.log2(value))
+
+
 class FlowMatrix:
     """A = [F Bᵀ; B 0], the state equation linearised at a velocity."""
 
@@ -47,7 +64,9 @@ class FlowMatrix:
         self.d, self.velocity = d, velocity
         dy, v, q = fd.TrialFunction(d.V), fd.TestFunction(d.V), fd.TestFunction(d.Q)
         self._form = equations.linearised_momentum(d.fluid, velocity, dy, v) * d.dx
-        self.F = VelocityBlock(self._form, d, 1.0)
+        # The diagonal of a prescribed velocity. It has the units of the other entries.
+        self.diagonal = d.problem.viscosity * d.extent ** (d.V.block_size - 2)
+        self.F = VelocityBlock(self._form, d, self.diagonal)
         self.B = fd.assemble(equations.continuity(dy, q) * d.dx, mat_type="aij").petscmat
         drop_columns(self.B, d.bc)
         self.Bt = self.B.transpose(PETSc.Mat())
@@ -56,7 +75,9 @@ class FlowMatrix:
 
     def stored_transpose(self) -> PETSc.Mat:
         """Fᵀ. It is assembled, since PETSc takes minutes to transpose a parallel block matrix."""
-        return fd.assemble(fd.adjoint(self._form), bcs=self.d.bc, mat_type="baij").petscmat
+        transpose = VelocityBlock(fd.adjoint(self._form), self.d, self.diagonal)
+        transpose.assemble()
+        return transpose.matrix
 
     def blocks(self, corner: PETSc.Mat | None, transposed: bool = False) -> list[list]:
         F = PETSc.Mat().createTranspose(self.F.matrix) if transposed else self.F.matrix
@@ -79,8 +100,14 @@ class FlowMatrix:
         pin.setDiagonal(diagonal)
         return pin
 
-    def regular(self) -> PETSc.Mat:
-        return _nest(self.blocks(self.pin), self.d)
+    def regular(self) -> Unitless:
+        velocity = _power_of_two(self.diagonal**-0.5)
+        pressure = _power_of_two(self.d.extent ** (1 - self.d.V.block_size) / velocity)
+        factors = [(self.F.matrix, velocity**2)]
+        factors += [(block, velocity * pressure) for block in (self.B, self.Bt)]
+        factors += [] if self.pin is None else [(self.pin, pressure**2)]
+        scales = np.repeat([velocity, pressure], self.Bt.getLocalSize())
+        return Unitless(_nest(self.blocks(self.pin), self.d), factors, scales, scales)
 
 
 class OptimalityMatrix:
@@ -103,8 +130,15 @@ class OptimalityMatrix:
         self.H.assemble()
         self.inactive = d.scheme.assemble_coupling(self.adjoint_velocity, self.coupling, d.is_fixed)
 
-    def regular(self) -> PETSc.Mat:
-        return self._with_corner(self.flow.pin)
+    def regular(self) -> Unitless:
+        flow, time = self.flow.regular(), _power_of_two(self.flow.d.scheme.law.alpha**0.5)
+        momentum = flow.factors[0][1]
+        return Unitless(
+            self._with_corner(self.flow.pin),
+            [*flow.factors, (self.coupling, momentum * time), (self.H.matrix, momentum / time)],
+            np.concatenate([flow.rows, flow.rows / time]),
+            np.concatenate([flow.columns, flow.columns * time]),
+        )
 
     def _with_corner(self, corner: PETSc.Mat | None) -> PETSc.Mat:
         state, adjoint = self.flow.blocks(corner), self.flow.blocks(corner, transposed=True)

@@ -18,7 +18,7 @@ from ..discretization import Discretization
 from ..fem import cells
 from ..fem.dirichlet import AllButOutflow
 from ..fem.sampling import share_of_cells
-from .krylov import Action
+from .krylov import Action, Preconditioner
 from .matrices import FlowMatrix, OptimalityMatrix, drop_columns
 from .presets import configured
 
@@ -54,7 +54,7 @@ class FlowCycle:
         integrand = self._p1_integrand(fd.TrialFunction(space), fd.TestFunction(space))
         form = integrand * fd.dx(degree=d.settings.degree + 1)
         self._coarse = self._inverse(
-            "coarse", _matrix(form, bcs=AllButOutflow(space, 0, d.outflow))
+            "coarse", _matrix(form, bcs=AllButOutflow(space, 0, d.outflow), weight=flow.diagonal)
         )
         self._mass = self._inverse(
             "mass", _matrix(fd.TrialFunction(d.Q) * fd.TestFunction(d.Q) * d.dx)
@@ -66,8 +66,12 @@ class FlowCycle:
         self._solvers.append(configured(solver, part, matrix))
         return solver
 
-    def _inverse(self, part: str, matrix: PETSc.Mat) -> Action:
-        return Action(self._configured(PETSc.PC(), part, matrix).apply, matrix)
+    def _inverse(self, part: str, matrix: PETSc.Mat) -> Preconditioner:
+        """PETSc's thresholds are absolute, so it gets the matrix free of units."""
+        unit = matrix.getDiagonal().norm(PETSc.NormType.INFINITY)
+        matrix.scale(1 / unit)
+        inverse = Action(self._configured(PETSc.PC(), part, matrix).apply, matrix)
+        return lambda residual: inverse(residual) / unit
 
     def _p1_integrand(self, trials: Any, tests: Any) -> Any:
         pairs = [(trials[i, :], tests[i, :]) for i in range(len(self.transposes))]
@@ -151,5 +155,5 @@ def _pressure_laplacian(d: Discretization, p: Any, q: Any) -> fd.Form:
     """Made definite by a small shift, and close to zero on an outflow."""
     form = (inner(grad(p), grad(q)) + fd.Constant(d.extent**-2) * p * q) * d.dx
     if d.outflow:
-        form += 10 / fd.CellDiameter(d.mesh) * p * q * fd.ds(d.outflow)
+        form += 10 / d.diameters * p * q * fd.ds(d.outflow)
     return form

@@ -30,7 +30,8 @@ _BY_PART: dict[str, dict[str, Any]] = {
     },
     "coarse": _MULTIGRID,
     "laplacian": _MULTIGRID,
-    "mass": {"pc_type": "bjacobi", "sub_pc_type": "ilu"},
+    # A tiny pivot of a mass matrix is only a tiny cell.
+    "mass": {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0},
 }
 PRESETS: dict[str, Any] = {
     f"{part}_{key}": value for part, preset in _BY_PART.items() for key, value in preset.items()

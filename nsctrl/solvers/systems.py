@@ -75,7 +75,7 @@ class StateEquation(_FlowEquation):
     def tracking_cost(self) -> float:
         d = self.d
         density = restricted(d.observed, equations.tracking(self.velocity, d.target))
-        return float(fd.assemble(density * d.dx_data))
+        return float(fd.assemble(density * d.dx_data)) + parallel.total(d.comm, d.target_remainder)
 
     def linearise(self) -> None:
         self.linear.flow.F.assemble()

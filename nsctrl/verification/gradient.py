@@ -7,11 +7,12 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
+from ..adapt.curving import following_geometry
 from ..discretization import Discretization
 from ..errors import ConvergenceError
 from ..fem import cells
 from ..isolation import untaped
-from ..problem import ControlProblem
+from ..problem import ControlProblem, check_is_problem
 from ..settings import SOLVE_TABLES, Settings
 from ..solvers.continuation import solve_state
 from ..solvers.driver import checked_discretization, solving
@@ -104,7 +105,7 @@ class _CellControls:
         """(u, φ) over the control region, for the basis of the taped control's space."""
         moments = np.zeros_like(u)
         for patch in self._patches:
-            moments[patch.cells] = patch.weigh(patch.sample(u)) @ patch.table.T
+            moments[patch.cells] = patch.moments(patch.sample(u))
         return cells.sum_over_cells(self.space, moments @ self._to_nodal.T)
 
 
@@ -122,7 +123,8 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
     settings = replace(
         Settings.from_keywords(options, SOLVE_TABLES), quadrature="auto", linear="direct"
     )
-    d = checked_discretization(problem, settings)
+    check_is_problem(problem)
+    d = checked_discretization(following_geometry(problem, settings.degree)[0], settings)
     system, controls = OptimalitySystem(d, manufactured=False), _CellControls(d)
     state, viscosity = system.state, problem.viscosity
     with solving(state):
@@ -142,17 +144,15 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
             SecondOrder(system).adjoint_change(controls.load(du)) + problem.alpha * du
         )
 
-    def difference(ours: np.ndarray, theirs: Any) -> float:
-        reference = theirs.dat.data_ro.ravel()
+    def difference(ours: np.ndarray, theirs: np.ndarray) -> float:
+        reference = theirs.ravel()
         return parallel.norm(d.comm, ours.ravel() - reference) / parallel.norm(d.comm, reference)
 
-    functional, solve_block = record(d, controls.function(u), state)
+    functional, taped_adjoint = record(d, controls.function(u), state)
     cost, direction = float(functional.functional), controls.function(du)
-    gradient_difference = difference(gradient, functional.derivative())
-    adjoint_difference = difference(
-        system.adjoint.velocity.dat.data_ro, solve_block.adj_sol.subfunctions[0]
-    )
-    hessian_difference = difference(hessian, functional.hessian(direction))
+    gradient_difference = difference(gradient, functional.derivative().dat.data_ro)
+    adjoint_difference = difference(system.adjoint.velocity.dat.data_ro, taped_adjoint())
+    hessian_difference = difference(hessian, functional.hessian(direction).dat.data_ro)
 
     slope, curvature = (
         parallel.total(d.comm, v @ direction.dat.data_ro.ravel()) for v in (gradient, hessian)

@@ -1,5 +1,6 @@
 """The reduced cost on a pyadjoint tape, written without the hand-written adjoint."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -8,7 +9,7 @@ import pyadjoint
 from firedrake.adjoint import Control, ReducedFunctional
 from ufl import inner
 
-from .. import equations
+from .. import equations, parallel
 from ..discretization import Discretization
 from ..errors import InputError
 from ..fem.dirichlet import AllButOutflow
@@ -45,16 +46,23 @@ def _flux_and_pin(d: Discretization, state: Pair, p: Any, q: Any) -> fd.Form:
     return source * q * d.dx - pin / d.fluid.viscosity * p * q * at_vertices
 
 
-def record(d: Discretization, u: fd.Function, start: Pair) -> tuple[ReducedFunctional, Any]:
-    """The functional of u and the tape's solve block. `start` is a flow to start Newton from."""
+def record(d: Discretization, u: fd.Function, start: Pair) -> tuple[ReducedFunctional, Callable]:
+    """The functional of u, and what gives its adjoint velocity once it has been differentiated.
+
+    `start` is a flow to start Newton from.
+    """
     W = d.V * d.Q
     w, boundary_values = fd.Function(W), fd.Function(d.V)
-    for part, field in zip(w.subfunctions, (start.velocity, start.pressure), strict=True):
-        part.dat.data_wo[:] = field.dat.data_ro
+    # Every unknown and equation is scaled to a velocity, so that the solvers see no units.
+    pressure_unit, area = d.problem.viscosity / d.extent, d.extent ** (d.V.block_size - 1)
+    w.subfunctions[0].dat.data_wo[:] = start.velocity.dat.data_ro
+    w.subfunctions[1].dat.data_wo[:] = start.pressure.dat.data_ro / pressure_unit
     boundary_values.dat.data_wo[:] = d.boundary_velocity
     (y, p), (v, q) = fd.split(w), fd.TestFunctions(W)
+    p, q = fd.Constant(pressure_unit) * p, fd.Constant(1 / area) * q
+    v = fd.Constant(1 / (pressure_unit * area)) * v
 
-    dx_control = d.dx if d.actuated is None else d.dx_data
+    dx_control = d.dx_on(d.actuated)
     form = (equations.state_momentum(d.fluid, y, p, v) + equations.continuity(y, q)) * d.dx
     form -= inner(d.force, v) * d.dx_data + restricted(d.actuated, inner(u, v)) * dx_control
     if not d.outflow:
@@ -66,6 +74,7 @@ def record(d: Discretization, u: fd.Function, start: Pair) -> tuple[ReducedFunct
     if d.problem.sparsity:
         l1 = fd.Constant(d.problem.sparsity) * sum(abs(u[i]) for i in range(len(u)))
         cost += restricted(d.actuated, l1) * d.dx_data
+    remainder = parallel.total(d.comm, d.target_remainder)
 
     with pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
         pyadjoint.continue_annotation()
@@ -78,9 +87,10 @@ def record(d: Discretization, u: fd.Function, start: Pair) -> tuple[ReducedFunct
             )
             solver.solve(adj_kwargs={"solver_parameters": _LINEAR})
             block = tape.get_blocks()[-1]
-            return ReducedFunctional(fd.assemble(cost), control, tape=tape), block
+            functional = ReducedFunctional(fd.assemble(cost) + remainder, control, tape=tape)
         finally:
             pyadjoint.pause_annotation()
+    return functional, lambda: block.adj_sol.subfunctions[0].dat.data_ro / (pressure_unit * area)
 
 
 @untaped

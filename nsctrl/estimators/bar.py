@@ -1,0 +1,53 @@
+"""How far the exact cost may lie from J_h, given the richer problem's estimate of the distance.
+
+The estimate leaves out the richer problem's own error. Each cell keeps some of its part in that,
+the more so the slower its polynomials decay, and those remainders need not cancel where the parts
+do. So the bar stays open where the estimate changes sign.
+"""
+
+import firedrake as fd
+import numpy as np
+
+from .. import parallel
+from ..fem import bernstein, cells
+from ..fem.quadrature import basis_at, gauss_rule
+from ..solution import Solution
+from ..solvers.newton import TOLERANCE
+from .relative import observed_square
+
+# For the remainders that add up over many cells, as the parts of the estimate do.
+MARGIN = 1.5
+# At the sharpest corner, one degree more leaves k/2 of a cell's part, and the decay is about 1/2.
+# This, times k and the decay, is twice that.
+REMAINDER = 2.0
+
+
+def decay(field: fd.Function) -> np.ndarray:
+    """On each cell: the field's part of the top degree, over its part of the top two."""
+    element = cells.scalar_element(field.function_space())
+    degree, dimension = element.degree(), field.function_space().block_size
+    rule = gauss_rule(dimension, 2 * degree)
+    root = np.sqrt(rule.weights)
+    values = cells.cell_coefficients(field) @ (basis_at(element, rule) * root)
+    tails = []
+    for lower in (degree - 1, degree - 2):
+        table = bernstein.basis(lower, rule.points) * root
+        tails.append(((values - values @ np.linalg.pinv(table) @ table) ** 2).sum(axis=(1, 2)))
+    return np.sqrt(tails[0] / np.where(tails[1] > 0, tails[1], 1))
+
+
+def cost_bar(
+    solution: Solution,
+    estimate: float,
+    residual_parts: np.ndarray,
+    decays: np.ndarray,
+    approximation_parts: np.ndarray,
+    unsigned: float,
+) -> float:
+    """`unsigned` is the size of the errors whose sign is not known."""
+    d = solution._discretization
+    remainders = REMAINDER * d.settings.degree * decays * np.abs(residual_parts)
+    scatter = parallel.norm(d.comm, remainders + np.abs(approximation_parts))
+    noise = TOLERANCE * observed_square(solution) ** 0.5
+    rounding = noise * (noise + abs(2 * solution.cost) ** 0.5)
+    return MARGIN * (abs(estimate) + unsigned) + scatter + rounding

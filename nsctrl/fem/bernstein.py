@@ -1,0 +1,84 @@
+"""Bernstein polynomials on the reference simplex, for many points at once.
+
+A polynomial lies between its least and its greatest coefficient in this basis.
+"""
+
+from functools import cache
+from itertools import product
+from math import factorial, prod
+
+import numpy as np
+
+
+@cache
+def exponents(dimension: int, degree: int) -> np.ndarray:
+    """The powers of the barycentric coordinates. Shape (basis functions, dimension + 1)."""
+    tails = [tail for tail in product(range(degree + 1), repeat=dimension) if sum(tail) <= degree]
+    return np.array([(degree - sum(tail), *tail) for tail in tails])
+
+
+@cache
+def _multinomials(dimension: int, degree: int) -> np.ndarray:
+    rows = exponents(dimension, degree)
+    return np.array([factorial(degree) / prod(map(factorial, row)) for row in rows])
+
+
+def lattice(dimension: int, degree: int) -> np.ndarray:
+    """Equispaced reference points, one for each basis function."""
+    if degree == 0:
+        return np.full((1, dimension), 1 / (dimension + 1))
+    return exponents(dimension, degree)[:, 1:] / degree
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+def basis(degree: int, points: np.ndarray) -> np.ndarray:
+    """Shape (..., basis functions, points), for reference points of shape (..., points, d)."""
+    dimension = points.shape[-1]
+    coordinates = np.moveaxis(barycentric(points), -1, 0)
+    powers = np.ones((degree + 1, *coordinates.shape))
+    for power in range(degree):
+        np.multiply(powers[power], coordinates, out=powers[power + 1])
+    rows = exponents(dimension, degree)
+    values = np.empty((len(rows), *points.shape[:-1]))
+    for value, row, factor in zip(values, rows, _multinomials(dimension, degree), strict=True):
+        value[...] = factor
+        for axis in np.flatnonzero(row):
+            value *= powers[row[axis], axis]
+    return np.moveaxis(values, 0, -2)
+
+
+@cache
+def from_values(dimension: int, degree: int) -> np.ndarray:
+    """Values on the lattice, times this, are the coefficients."""
+    return np.linalg.inv(basis(degree, lattice(dimension, degree)))
+
+
+@cache
+def elevation(dimension: int, degree: int, higher: int) -> np.ndarray:
+    """Coefficients, times this, are those of the same polynomial in the higher basis."""
+    return basis(degree, lattice(dimension, higher)) @ from_values(dimension, higher)
+
+
+@cache
+def derivatives(dimension: int, degree: int) -> np.ndarray:
+    """Coefficients, times matrix i of these, are those of ∂ᵢ in the basis of one degree less."""
+    position = {tuple(row): i for i, row in enumerate(exponents(dimension, degree))}
+    lower, steps = exponents(dimension, degree - 1), np.eye(dimension + 1, dtype=int)
+    matrices = np.zeros((dimension, len(position), len(lower)))
+    for axis, (column, row) in product(range(dimension), enumerate(lower)):
+        matrices[axis, position[tuple(row + steps[axis + 1])], column] = degree
+        matrices[axis, position[tuple(row + steps[0])], column] = -degree
+    return matrices
+
+
+def gradient(degree: int, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Shape (cells, points, components, d), from coefficients (cells, components, functions).
+
+    The points are shared, or have a row for each cell.
+    """
+    table = basis(degree - 1, points)
+    parts = [coefficients @ matrix @ table for matrix in derivatives(points.shape[-1], degree)]
+    return np.stack(parts, axis=-1).swapaxes(1, 2)

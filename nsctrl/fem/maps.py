@@ -1,0 +1,105 @@
+"""The maps from the reference simplex to a mesh's cells, straight or curved."""
+
+from functools import cache, cached_property
+from math import factorial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from . import bernstein, cells
+from .cells import Mesh
+from .quadrature import basis_at, gauss_rule
+
+# A node closer than this share of the cell's diameter to its straight place has not moved.
+STRAIGHT = 1e-10
+
+
+@cache
+def to_bernstein(element: Any) -> np.ndarray:
+    """A FIAT element's coefficients, times this, are those in the Bernstein basis."""
+    degree, dimension = element.degree(), element.get_reference_element().get_spatial_dimension()
+    at_lattice = cells.tabulate(element, bernstein.lattice(dimension, degree))
+    return at_lattice @ bernstein.from_values(dimension, degree)
+
+
+def bernstein_coefficients(function: fd.Function) -> tuple[int, np.ndarray]:
+    """A Lagrange field's degree, and an array (cells, components, basis functions). Collective."""
+    element = cells.scalar_element(function.function_space())
+    return element.degree(), cells.cell_coefficients(function) @ to_bernstein(element)
+
+
+def is_displaced(corners: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+    """Which cells have a displacement above rounding error."""
+    rounding = STRAIGHT * cells.diameters(corners) + 1e-13 * np.abs(corners).max(axis=(1, 2))
+    return np.abs(displacements).max(axis=(1, 2)) > rounding
+
+
+def determinants(matrices: np.ndarray) -> np.ndarray:
+    """Written out, since LAPACK is slow on many small matrices."""
+    first, *others = np.moveaxis(matrices, -2, 0)
+    if len(others) == 1:
+        return first[..., 0] * others[0][..., 1] - first[..., 1] * others[0][..., 0]
+    return (first * np.cross(*others)).sum(axis=-1)
+
+
+class CellMaps:
+    """For the cells that this rank owns.
+
+    Reference points have shape (points, d) if the `chosen` cells share them, and else a row for
+    each cell.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.dimension = mesh, mesh.geometric_dimension
+        self.corners, self.degree = cells.vertices(mesh), cells.geometry_degree(mesh)
+        self.everywhere = np.arange(len(self.corners))
+        self.is_curved = np.zeros(len(self.corners), dtype=bool)
+        if self.degree > 1:
+            self._coefficients = bernstein_coefficients(mesh.coordinates)[1]
+            nodes = bernstein.lattice(self.dimension, self.degree)
+            straight = cells.physical_points(self.corners, nodes).swapaxes(1, 2)
+            self.is_curved = is_displaced(self.corners, self._coefficients - straight)
+
+    def points(self, chosen: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Shape (cells, points, d)."""
+        points = cells.physical_points(self.corners[chosen], reference)
+        if (curved := self.is_curved[chosen]).any():
+            table = bernstein.basis(self.degree, _rows(reference, curved))
+            points[curved] = (self._coefficients[chosen[curved]] @ table).swapaxes(1, 2)
+        return points
+
+    def jacobians(self, chosen: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """On a curved mesh. Shape (cells, points, d, d)."""
+        return bernstein.gradient(self.degree, self._coefficients[chosen], reference)
+
+    def densities(self, chosen: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Shape (cells, points). Their mean over the reference simplex is the cell's volume."""
+        densities = np.repeat(self._straight_volumes[chosen, None], reference.shape[-2], axis=1)
+        if (curved := self.is_curved[chosen]).any():
+            jacobians = self.jacobians(chosen[curved], _rows(reference, curved))
+            densities[curved] = np.abs(determinants(jacobians)) / factorial(self.dimension)
+        return densities
+
+    @property
+    def density_degree(self) -> int:
+        return self.dimension * (self.degree - 1)
+
+    @cached_property
+    def _straight_volumes(self) -> np.ndarray:
+        return cells.volumes(self.corners)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        rule = gauss_rule(self.dimension, max(self.density_degree, 1))
+        return self.densities(self.everywhere, rule.points) @ rule.weights
+
+    def integrals(self, element: Any) -> np.ndarray:
+        """Of each basis function of a FIAT element. Shape (cells, basis functions)."""
+        rule = gauss_rule(self.dimension, element.degree() + self.density_degree)
+        weighted = basis_at(element, rule) * rule.weights
+        return self.densities(self.everywhere, rule.points) @ weighted.T
+
+
+def _rows(reference: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    return reference if reference.ndim == 2 else reference[chosen]

@@ -1,0 +1,19 @@
+"""A value to the digits that its error bar supports."""
+
+import math
+
+
+def with_bar(value: float, bar: float) -> str:
+    """Such as 1.1209e-4 ± 0.0002e-4. The printed interval holds the exact one."""
+    if not (bar > 0 and math.isfinite(bar + value)):
+        return f"{value:.9g} ± {bar:g}"
+    last = math.floor(math.log10(bar))
+    while True:
+        digits = round(value / 10.0**last)
+        width = math.ceil((bar + abs(value - digits * 10.0**last)) / 10.0**last - 1e-9)
+        if width < 10:
+            break
+        last += 1
+    decimals = len(str(max(abs(digits), width))) - 1
+    power = f"e{last + decimals}" if last + decimals else ""
+    return " ± ".join(f"{n / 10**decimals:.{decimals}f}{power}" for n in (digits, width))

@@ -225,3 +225,12 @@ def test_paraview_gets_the_curved_cells(cli):
     reader.Update()
     points = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())[:, :2]
     assert np.linalg.norm(points - 0.2, axis=1).min() == pytest.approx(0.05, rel=1e-6)
+
+
+def test_a_format_1_run_can_resume_on_straight_cells(cli):
+    shutil.copytree(ROOT / "tests" / "stored" / "format-1-curved", "old")
+    further = sets("mesh.curved=false", "adapt.max_levels=3", "adapt.marking=uniform")
+    assert cli("run", "old/case.toml", "--out", "old", "--resume", *further)[0] == 0
+    mesh = nsctrl.load("old").mesh
+    radii = np.linalg.norm(mesh.coordinates.dat.data_ro - (0.6, 0.45), axis=1)
+    assert mesh.ufl_coordinate_element().degree() == 1 and radii.min() == pytest.approx(0.2)

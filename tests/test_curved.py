@@ -204,3 +204,24 @@ def test_bernstein_polynomials_interpolate_and_differentiate(dimension, degree):
         degree * (1 + points @ slope)[:, None] ** (degree - 1) * slope,
         rtol=1e-8,
     )
+
+
+def test_firedrake_can_refine_a_cases_mesh_and_a_solutions():
+    problem = bundled("cylinder", "mesh.size=0.2")
+    for mesh in (problem.mesh, levels(problem, count=2)[-1]):
+        fine = fd.MeshHierarchy(mesh, 1)[-1]
+        assert 2.2 * 0.41 - volume(fine) == pytest.approx(np.pi * 0.05**2, rel=1e-4)
+
+
+def test_a_cells_size_in_the_data_follows_refinement():
+    mesh = ball_mesh()
+    problem = stirred(mesh, target=(fd.CellDiameter(mesh), 0), lower=0, upper=0)
+    coarse, fine = uniformly(problem, 2)
+    assert fine.cost < coarse.cost / 3
+
+
+def test_a_cell_with_two_facets_on_one_wall_is_split():
+    problem = stirred(ball_mesh(3))
+    (mesh,) = levels(problem, degree=3, count=1)
+    assert problem.mesh.cell_set.size < mesh.cell_set.size < 4 * problem.mesh.cell_set.size
+    assert not has_folds(mesh)

@@ -62,9 +62,20 @@ def test_formulas_agree_with_firedrake():
         (lambda x, y: fd.Or(x < 0.45, x > 0.3), 1, 1e-12),
         (lambda x, y: (x - 0.5) * fd.exp(y) > 0, 0.5, 1e-12),
         (lambda x, y: (x - 0.45) ** 2 + (y - 0.55) ** 2 < 0.09, 0.09 * np.pi, 1e-6),
+        (lambda x, y: ufl.max_value(0, 0.7 - x - y) > 0, 0.245, 1e-12),
+        (lambda x, y: ufl.max_value(0, 0.49 - x * x - y * y) > 0, 0.49 * np.pi / 4, 2e-4),
         (lambda x, y: (x - 0.41) ** 2 + (y - 0.53) ** 2 < 1e-4, 1e-4 * np.pi, 1e-3),
     ],
-    ids=["polygon", "kinked", "union", "along edges", "disc", "inside one cell"],
+    ids=[
+        "polygon",
+        "kinked",
+        "union",
+        "along edges",
+        "disc",
+        "clipped",
+        "clipped disc",
+        "inside one cell",
+    ],
 )
 def test_regions_have_their_true_area(region, area, tolerance):
     mesh = fd.UnitSquareMesh(4, 4)

@@ -65,7 +65,9 @@ def _geometric_quantity(kind: type, mesh: Mesh) -> Expr:
     """UFL knows the sizes of straight cells only."""
     if kind.__name__ not in _CELL_SIZES or (flat := flat_of(mesh)) is mesh:
         return kind(mesh)
-    return with_same_values(fd.Function(pointwise_space(flat, 0, ())).interpolate(kind(flat)), mesh)
+    size = with_same_values(fd.Function(pointwise_space(flat, 0, ())).interpolate(kind(flat)), mesh)
+    size._nsctrl_stands_for = kind
+    return size
 
 
 def problem_on(
@@ -80,7 +82,9 @@ def problem_on(
         for quantity in extract_type(value, ufl.classes.GeometricQuantity):
             moved.setdefault(quantity, _geometric_quantity(type(quantity), mesh))
         for function in ufl.algorithms.extract_coefficients(value):
-            if function not in moved:
+            if hasattr(function, "_nsctrl_stands_for"):
+                moved[function] = _geometric_quantity(function._nsctrl_stands_for, mesh)
+            elif function not in moved:
                 assert carry is not None
                 moved[function] = carry(function)
         return ufl.replace(value, moved)

@@ -33,13 +33,18 @@ def load_case(source: str | PathLike, *overrides: str, comm: Any = fd.COMM_WORLD
     Each override is written as for --set: "adapt.marking=uniform".
     """
     case = read_case(str(source), overrides)
-    return LoadedCase(build_problem(case, comm), asdict(case.settings))
+    return LoadedCase(curved_problem(case, comm), asdict(case.settings))
 
 
 def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
+    """Its cells do not follow the geometry yet."""
     with case.at("mesh"):
         mesh = first_mesh(case.tables["mesh"], case.path, comm)
-    problem = _Builder(case, mesh).problem()
+    return _Builder(case, mesh).problem()
+
+
+def curved_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
+    problem = build_problem(case, comm)
     with case.at("mesh"):
         return following_geometry(problem, case.settings.degree)[0]
 

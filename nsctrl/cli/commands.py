@@ -11,7 +11,7 @@ from .. import parallel
 from ..adapt.loop import AdaptiveResult, adapt, first_level
 from ..adapt.stopping import stop_rule
 from ..adapt.transfer import problem_on
-from ..case.build import build_problem
+from ..case.build import build_problem, curved_problem
 from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
 from ..output import files
@@ -131,7 +131,7 @@ def check(case: Case) -> int:
     settings = asdict(case.settings)
     options = {key: settings[key] for table in SOLVE_TABLES for key in case.tables[table]}
     with terminal(COMM_WORLD.rank == 0) as screen:
-        problem = build_problem(case)
+        problem = curved_problem(case)
         with case.at():
             gradient = check_gradient(problem, **options)
         screen.say(f"{gradient}\n")

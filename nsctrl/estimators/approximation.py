@@ -22,7 +22,7 @@ from ..solvers.systems import OptimalitySystem
 JUMP_MISS = 1e-2
 # A boundary may stand for a curve if it turns by angles between these, in degrees, and takes
 # this many directions in doing so.
-GENTLE_TURN, CURVE_DIRECTIONS = (0.01, 40), 5
+GENTLE_TURN, CURVE_DIRECTIONS = (0.01, 61), 4
 
 
 def _data_terms(solution: Solution, d: Discretization, chosen: np.ndarray) -> np.ndarray:

@@ -17,11 +17,17 @@ PRESSURE_ROUNDING = 1e-6
 STOKES_EIGENVALUE = 50
 
 
+def _nodal_squares(function: fd.Function) -> np.ndarray:
+    """Shape (cells, nodes of a cell)."""
+    space = function.function_space()
+    values = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
+    return np.einsum("ni,ni->n", values, values)[space.cell_node_map().values]
+
+
 def _mean_square(solution: Solution, function: fd.Function) -> float:
     """From nodal values, which is near enough for a scale."""
     d = solution._discretization
-    squares = (cells.cell_coefficients(function) ** 2).sum(axis=1).mean(axis=1)
-    return parallel.total(d.comm, squares @ d.maps.volumes) / d.volume
+    return parallel.total(d.comm, _nodal_squares(function).mean(axis=1) @ d.maps.volumes) / d.volume
 
 
 def observed_square(solution: Solution) -> float:
@@ -29,14 +35,12 @@ def observed_square(solution: Solution) -> float:
     d = solution._discretization
     target, observed = d.sampled.target, d.sampled.observed
     weights = data_rule(d.maps.dimension).weights
-    if isinstance(target, fd.Constant):
-        squares = np.sum(target.values() ** 2)
-    else:
-        squares = (cells.cell_coefficients(target) ** 2).sum(axis=1)
-    flow = (cells.cell_coefficients(solution.velocity) ** 2).sum(axis=1).mean(axis=1, keepdims=True)
     if observed is not None:
         weights = weights * cells.cell_coefficients(observed)[:, 0]
-    return parallel.total(d.comm, ((squares + flow) * weights).sum(axis=1) @ d.maps.volumes)
+    squares = _nodal_squares(solution.velocity).mean(axis=1, keepdims=True)
+    is_constant = isinstance(target, fd.Constant)
+    squares = squares + (np.sum(target.values() ** 2) if is_constant else _nodal_squares(target))
+    return parallel.total(d.comm, (squares * weights).sum(axis=1) @ d.maps.volumes)
 
 
 def relative_squares(solution: Solution, squares: Squares) -> np.ndarray:

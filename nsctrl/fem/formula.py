@@ -156,10 +156,11 @@ class Formula:
                 elif isinstance(node, classes.Variable):
                     value = known[parts[0]]
                 else:
-                    value = _POINTWISE[type(node)](*(_aligned(p, known[p], node) for p in parts))
-                if isinstance(node, _COMPARISONS) and node in self._numbers:
-                    side = sides[:, self._numbers[node], None]
-                    value = np.where(side == 0, value, _POINTWISE[type(node)](side, 0))
+                    operands = [_aligned(part, known[part], node) for part in parts]
+                    value = _POINTWISE[type(node)](*operands)
+                    if node in self._numbers:
+                        side = sides[:, self._numbers[node], None]
+                        value = np.where(side == 0, value, _on_side(node, operands, side))
                 known[node] = value
         return np.broadcast_to(known[root], (*root.ufl_shape, *reference.shape[:2]))
 
@@ -178,6 +179,15 @@ class Formula:
         else:
             numbers = [float(node((), component=place)) for place in np.ndindex(shape)]
         return np.reshape(numbers, (*shape, 1, 1))
+
+
+def _on_side(switch: Expr, operands: list[np.ndarray], side: np.ndarray) -> np.ndarray:
+    """The branch that a switch takes where its level has this sign."""
+    if isinstance(switch, _COMPARISONS):
+        return _POINTWISE[type(switch)](side, 0)
+    if isinstance(switch, classes.Abs):
+        return side * operands[0]
+    return np.where((side > 0) == isinstance(switch, classes.MaxValue), *operands)
 
 
 def _free(node: Expr) -> tuple[int, ...]:

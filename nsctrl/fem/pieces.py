@@ -130,11 +130,14 @@ def _cut_at(pieces: Pieces, formula: Formula, switch: int, fineness: Fineness) -
 
         linear = values @ np.linalg.pinv(weights).T
         bend = np.abs(values - linear @ weights.T).max(axis=1) * pieces.edge_lengths().max(axis=1)
-        is_last = (bend <= fineness.bend * np.ptp(linear, axis=1)) | (bisections == MAX_BISECTIONS)
+        is_flat = bend <= fineness.bend * np.ptp(linear, axis=1)
+        is_last = is_flat | (bisections == MAX_BISECTIONS)
         is_last |= (counts - earlier)[pieces.cells] >= fineness.pieces
-        parts, signs = clipped(pieces[is_last], _balanced(linear[is_last], bounds[is_last]))
-        parts.sides[:, switch] = signs
-        done.append(parts)
+        # Where bisection has run out with the border still far from flat, each point decides.
+        is_cut = is_last & (bend <= 10 * fineness.bend * np.ptp(linear, axis=1))
+        parts, signs = clipped(pieces[is_cut], _balanced(linear[is_cut], bounds[is_cut]))
+        parts.sides[:, switch], pieces.sides[:, switch] = signs, 0
+        done += [parts, pieces[is_last & ~is_cut]]
         if is_last.all():
             break
         counts += np.bincount(pieces.cells[~is_last], minlength=len(counts))

@@ -75,7 +75,10 @@ def inherit(mesh: Mesh, source: Mesh) -> None:
 def share_geometry(mesh: Mesh, source: Mesh) -> None:
     """Firedrake's own refinement follows it."""
     if hasattr(source, "netgen_mesh"):
-        mesh.netgen_mesh, mesh.netgen_flags = source.netgen_mesh, {}
+        mesh.netgen_mesh, mesh.netgen_flags = (
+            source.netgen_mesh,
+            {"degree": cells.geometry_degree(mesh)},
+        )
 
 
 def flat_mesh(mesh: Mesh, corners: np.ndarray) -> Mesh:

@@ -51,7 +51,11 @@ class RunFolder:
                     f"{self.path} has results and no {files.CHECKPOINT} to resume from"
                 )
             return False
-        theirs, ours = read_record(path)["problem"], self.identity
+        record, ours = read_record(path), self.identity
+        theirs = record["problem"]
+        if record["format"] == 1:
+            # Its cells are straight, and may stay so or be curved from here on.
+            theirs["mesh.curved"] = ours.get("mesh.curved")
         differing = [key for key in theirs | ours if theirs.get(key) != ours.get(key)]
         if differing:
             raise InputError(

@@ -3,7 +3,7 @@
     ci/with-firedrake python benchmarks/error_bar.py [NAME...]
 
 The true cost is that of a far finer run: one degree higher, on curved cells, with its own estimate
-added. Every level goes to standard error. All the cases take about 40 minutes.
+added. Every level goes to standard error. All the cases take about 20 minutes.
 """
 
 import shutil

@@ -12,7 +12,7 @@ def main(refinements=2):
     case = nsctrl.load_case("cylinder").problem
     mesh = case.mesh
     for _ in range(refinements):
-        # New vertices on the cylinder move to Netgen's circle.
+        # The new cells on the cylinder are curved to Netgen's circle.
         mesh = mesh.refine_marked_elements(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1))
     x, y = fd.SpatialCoordinate(mesh)
     inflow = nsctrl.Velocity((1.2 * y * (0.41 - y) / 0.41**2, 0))

@@ -172,6 +172,7 @@ def test_a_lid_is_warned_of_and_its_corners_stop_at_a_floor(caplog):
     ) == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case, levels", [("lshape", 5), ("cube", 3)])
 def test_nothing_is_compiled_for_later_levels_or_other_parameters(monkeypatch, case, levels):
     import pyop2.global_kernel

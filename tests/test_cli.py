@@ -82,6 +82,7 @@ def test_init_lists_and_writes_cases(cli):
     assert status == 0 and "local minimum" in output and "smallness" in output
 
 
+@pytest.mark.slow
 def test_resume_goes_further_on_the_curved_wall_and_refuses_another_problem(cli):
     case = ["run", "cylinder", *sets("mesh.size=0.15", "adapt.marking=uniform")]
     assert cli(*case, *sets("adapt.max_levels=1"))[0] == 0
@@ -133,6 +134,7 @@ def test_a_full_disk_keeps_the_finished_levels(cli, monkeypatch):
     assert cli("run", "vortex", *SMALL, "--resume")[0] == 0 and len(read_history(OUT)) == 3
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_and_resumed_has_the_same_history(cli):
     case, rng = (
         ["run", "vortex", *sets("mesh.cells=4", "adapt.max_levels=12", "adapt.fraction=0.3")],
@@ -153,6 +155,7 @@ def test_a_run_that_is_killed_and_resumed_has_the_same_history(cli):
     same_history(read_history(OUT), read_history(Path("whole")))
 
 
+@pytest.mark.slow
 def test_reports_are_redrawn_and_compared_and_names_stay_text(cli):
     name = "<img src=x onerror=alert(1)>$_{"
     assert cli("init", "vortex", f"{name}.toml")[0] == 0
@@ -199,6 +202,7 @@ def test_format_1_results_still_open(cli):
     assert "newer nsctrl" in cli("report", "old")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, ranks", [("format-1-curved", 1), ("format-1-curved", 2), ("format-2", 1)]
 )

@@ -65,6 +65,7 @@ def test_grad_div_removes_pressure_pollution():
     assert stabilised.error_velocity < plain.error_velocity / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["variational", "discrete"])
 def test_the_cost_error_is_sharp_on_a_manufactured_case(scheme):
     problem = manufactured(4, lower=-0.5, upper=0.5)
@@ -90,6 +91,7 @@ def test_the_tolerance_applies_to_the_cost_error():
     )
 
 
+@pytest.mark.slow
 def test_the_cost_error_works_with_outflow_regions_sparsity_and_degree():
     problem = channel(sparsity=0.002)
     x, _ = fd.SpatialCoordinate(problem.mesh)
@@ -102,6 +104,7 @@ def test_the_cost_error_works_with_outflow_regions_sparsity_and_degree():
         assert 0.7 < row.cost_error / (history[-1].cost - row.cost) < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["variational", "discrete"])
 def test_cube_converges_in_both_schemes(scheme):
     history = nsctrl.solve_adaptive(

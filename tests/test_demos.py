@@ -22,6 +22,7 @@ def test_every_demo_has_a_test():
     assert demos and [name for name in demos if f"test_{name}" not in globals()] == []
 
 
+@pytest.mark.slow
 def test_paper_example_1(demo, tmp_path):
     slopes = demo(4000, tmp_path)
     for variant in ("degree 19", "degree 5", "composite", "discrete"):
@@ -30,6 +31,7 @@ def test_paper_example_1(demo, tmp_path):
     assert len(list(tmp_path.glob("lshape-*.png"))) == 3
 
 
+@pytest.mark.slow
 def test_paper_example_2(demo, tmp_path):
     # At this size only the pressures have reached their rate.
     slopes = demo(6900, tmp_path)
@@ -69,17 +71,20 @@ def test_reload_solution(demo, cli):
     )
 
 
+@pytest.mark.slow
 def test_dfg_benchmark(demo):
     errors = demo()
     assert abs(errors["drag"]) < 0.005 and abs(errors["pressure difference"]) < 0.005
     assert abs(errors["lift"]) < 0.03
 
 
+@pytest.mark.slow
 def test_measured_target(demo):
     errors = demo(cells=10, samples=(6, 12, 24))
     assert errors[0] > 2 * errors[1] > 4 * errors[2] and errors[2] < 0.02
 
 
+@pytest.mark.slow
 def test_cad_duct(demo, cli, tmp_path):
     demo()
     assert cli("run", "duct.toml", *sets("adapt.max_levels=2"))[0] == 0
@@ -87,6 +92,7 @@ def test_cad_duct(demo, cli, tmp_path):
     assert summary["level"] == 1 and summary["cost"] < 0.3 * summary["uncontrolled"]["cost"]
 
 
+@pytest.mark.slow
 def test_cost_error(demo):
     findings = demo(max_dofs=24_000, accuracy=1e-4)
     assert all(0.7 < ratio < 1.4 for ratios, _ in findings.values() for ratio in ratios)
@@ -94,6 +100,7 @@ def test_cost_error(demo):
     assert needed["cost"] < needed["energy"]
 
 
+@pytest.mark.slow
 def test_higher_degree(demo):
     plain, better = demo([(2, 0, 5), (3, 1, 3)])
     assert better < plain / 10

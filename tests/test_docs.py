@@ -48,6 +48,7 @@ def test_the_readme_example_runs(capsys):
     assert "tolerance" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(cli):
     names = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page("tutorial.md"), re.DOTALL):

@@ -7,12 +7,15 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import ROOT, bundled, channel, curl, sets, stirred, vortex
+from helpers import ROOT, bundled, channel, curl, manufactured_ball, sets, stirred, vortex
 
 import nsctrl
+from nsctrl.adapt.curving import following_geometry
+from nsctrl.data import data_of, exact_control
+from nsctrl.fem.quadrature import data_measure
 from nsctrl.output.digits import with_bar
 
-# From NGSolve, with curved cells of degree 5 on a mesh that fits the regions.
+# From NGSolve, with curved cells of high degree on a mesh that fits the regions.
 CYLINDER = 1.12091e-4
 
 
@@ -37,6 +40,19 @@ def test_the_bar_covers_the_error_of_a_far_finer_run(name, monkeypatch, tmp_path
     benchmark.write_inputs(tmp_path)
     rows, errors, _ = benchmark.compare(tmp_path / f"{name}.toml")
     assert all(abs(error) < row.cost_bar for row, error in zip(rows, errors, strict=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dimension, levels", [(2, 6), (3, 2)])
+def test_the_bar_covers_an_exact_cost_on_a_curved_domain(dimension, levels):
+    problem = manufactured_ball(dimension)
+    result = nsctrl.solve_adaptive(problem, goal="cost", tolerance=0, max_levels=levels)
+    fine = following_geometry(result.solution.problem, 8)[0]
+    misfit = fine.exact.velocity - data_of(fine, fine.viscosity).target
+    density = misfit**2 + fine.alpha * exact_control(fine) ** 2
+    exact = fd.assemble(density / 2 * data_measure(fine.mesh))
+    assert all(abs(row.cost - exact) < row.cost_bar for row in result.history)
+    assert result.estimate.cost_error == pytest.approx(exact - result.solution.cost, rel=0.3)
 
 
 def test_the_bar_counts_data_that_the_mesh_does_not_resolve():

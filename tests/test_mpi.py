@@ -9,6 +9,8 @@ from helpers import NSCTRL, ROOT, launch, same_history, sets
 
 from nsctrl.output.records import read_history
 
+pytestmark = pytest.mark.slow
+
 
 def figures_on(ranks):
     done = launch([sys.executable, ROOT / "tests" / "on_ranks.py"], ranks)

@@ -21,6 +21,7 @@ def test_vortex_gives_the_reference_values():
     assert uncontrolled_cost(solution._discretization) == pytest.approx(UNCONTROLLED, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("viscosity, bound", [(1, 20), (0.1, 2), (0.01, 0.3), (0.005, 0.2)])
 def test_newton_needs_no_starting_guess(viscosity, bound):
     problem, costs = vortex(viscosity=viscosity, lower=-bound, upper=bound), []

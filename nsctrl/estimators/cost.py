@@ -52,7 +52,8 @@ def check_cost_goal(d: Discretization) -> None:
     if d.outflow and d.data.adjoint_traction is not None:
         traction = d.data.adjoint_traction * d.extent / d.fluid.viscosity
         mismatch += fd.assemble(inner(traction, traction) * d.ds_outflow) * d.extent / d.volume
-    if mismatch > 1e-16 * size:
+    # On a coarse mesh, the nodes of a curved wall can be 1e-6 of a cell away from it.
+    if mismatch > (1e-16 if d.maps.degree == 1 else 1e-9) * size:
         raise InputError(
             "goal = 'cost' cannot be combined with this exact solution: its adjoint_velocity "
             "must be zero on the walls, and meet the do-nothing condition on an outflow"

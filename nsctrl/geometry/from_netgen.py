@@ -12,7 +12,7 @@ from ..fem.maps import is_displaced
 from .shape import Motion, Shape
 from .untangle import CurvedCells, repaired_shape
 
-# On circles and spheres these leave about 1e-13 and 1e-9 of the radius, on the coarsest mesh.
+# They leave about 1e-14 of a circle's radius with 13 cells on it, and 3e-9 of a sphere's in 107.
 DEGREE = {2: 12, 3: 8}
 # How far two degrees less may move a node, over the cell's diameter. Above the first the shape
 # has a caveat. Above the second the mesh does not lie on the geometry at all.

@@ -116,6 +116,16 @@ def test_a_target_may_jump_and_be_undefined_beyond_its_jump():
     assert cost_at_rest(stirred(mesh, target=target)) == pytest.approx(exact, rel=1e-6)
 
 
+def test_parts_of_mixed_and_real_functions_can_be_data_in_a_cut_region():
+    mesh = fd.UnitSquareMesh(3, 3)
+    flow = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1))
+    flow.subfunctions[0].assign(1)
+    gain = fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(2)
+    region = fd.SpatialCoordinate(mesh)[0] < 0.4
+    problem = stirred(mesh, target=gain * fd.split(flow)[0], observation_region=region)
+    assert cost_at_rest(problem) == pytest.approx(1.6)
+
+
 def test_a_force_that_jumps_does_its_exact_work():
     mesh = fd.UnitSquareMesh(3, 3)
     x, y = fd.SpatialCoordinate(mesh)

@@ -118,7 +118,7 @@ class Formula:
         }
 
     def _as_function(self, leaf: Expr) -> fd.Function:
-        if isinstance(leaf, fd.Function):
+        if isinstance(leaf, fd.Function) and len(leaf.subfunctions) == 1:
             return in_pointwise_space(leaf)
         inside = [node for node in unique_pre_traversal(leaf) if isinstance(node, fd.Function)]
         degree = max((f.ufl_element().embedded_superdegree for f in inside), default=0)

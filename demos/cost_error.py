@@ -23,12 +23,17 @@ def main(max_dofs=150_000, accuracy=1e-6):
             problem, degree=3, goal="cost", tolerance=0, max_dofs=max_dofs
         )
         cost = finer.solution.cost + finer.estimate.cost_error
+        ways = {
+            "cost": {"goal": "cost", "max_dofs": max_dofs // 3},
+            "scaled": {"max_dofs": max_dofs},
+            "paper": {"indicators": "paper", "max_dofs": max_dofs},
+        }
         runs = {
-            goal: nsctrl.solve_adaptive(problem, goal=goal, tolerance=0, max_dofs=size).history
-            for goal, size in {"cost": max_dofs // 3, "energy": 2 * max_dofs}.items()
+            way: nsctrl.solve_adaptive(problem, tolerance=0, **options).history
+            for way, options in ways.items()
         }
         ratios = [row.cost_error / (cost - row.cost) for row in runs["cost"][-3:]]
-        needed = {goal: unknowns_needed(history, cost, accuracy) for goal, history in runs.items()}
+        needed = {way: unknowns_needed(history, cost, accuracy) for way, history in runs.items()}
         findings[name] = ratios, needed
         PETSc.Sys.Print(
             f"{name}: J = {cost:.11g}, estimate / error = {', '.join(f'{r:.3f}' for r in ratios)}, "

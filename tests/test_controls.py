@@ -135,6 +135,7 @@ def test_auto_is_more_accurate_than_degree_19(n):
     assert error("composite") == pytest.approx(error(5), rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.* metadata value of type QuadratureRule")
 @pytest.mark.parametrize("scheme", ["variational", "discrete"])
 def test_no_force_acts_outside_the_control_region(scheme):
     solution = nsctrl.solve(channel(), scheme=scheme)

@@ -97,7 +97,7 @@ def test_cost_error(demo):
     findings = demo(max_dofs=24_000, accuracy=1e-4)
     assert all(0.7 < ratio < 1.4 for ratios, _ in findings.values() for ratio in ratios)
     needed = findings["small region"][1]
-    assert needed["cost"] < needed["energy"]
+    assert needed["cost"] < needed["paper"]
 
 
 @pytest.mark.slow

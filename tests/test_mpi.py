@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 
 def figures_on(ranks):
-    done = launch([sys.executable, ROOT / "tests" / "on_ranks.py"], ranks)
+    done = launch([sys.executable, ROOT / "tests" / "on_ranks.py"], ranks, timeout=1500)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 

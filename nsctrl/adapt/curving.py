@@ -9,7 +9,6 @@ from .. import parallel
 from ..fem import cells
 from ..fem.cells import Mesh
 from ..fem.dirichlet import nodes_on
-from ..fem.expressions import with_same_values
 from ..fem.sampling import refuse_at
 from ..fem.tags import tagged_facets
 from ..geometry.chart import Chart, chart_of, repaired_again
@@ -39,7 +38,7 @@ def curved_to(mesh: Mesh, degree: int) -> Mesh:
 def following_geometry(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """The problem and the fields, on cells that suit elements of this degree."""
+    """The problem on cells that suit elements of this degree, and the fields on its topology."""
     chart = chart_of(problem.mesh)
     if chart is not None and not chart.shape.is_final and chart.shape.stretches.min() < PINCHED:
         problem, fields = _split(problem, fields, _inner_edges_of_pinched_cells(chart))
@@ -51,7 +50,6 @@ def following_geometry(
         mesh = curved_to(problem.mesh, degree if problem.curved else 1)
     if mesh is not problem.mesh:
         problem = problem_on(problem, mesh, lambda function: bent_with(function, mesh))
-        fields = [with_same_values(field, mesh) for field in fields]
     return refined(problem, degree, fields, _folds(mesh, degree))
 
 

@@ -46,8 +46,7 @@ class Refinement:
             if len(values)
             else np.zeros((len(self._parents), *values.shape[1:]))
         )
-        flat = self._flat
-        owned = flat.cell_closure[: flat.cell_set.size, -1]
+        flat, owned = self._flat, cells.owned_cells(self._flat)
         return values[owned] if flat.sfBC is None else migrate(flat, values, owned)
 
 

@@ -49,7 +49,7 @@ class Prolongation:
 
 
 def bent_with(function: fd.Function, mesh: Mesh) -> fd.Function:
-    """On such a mesh, with each straight cell's polynomial carried on to the curved one's nodes."""
+    """On the same cells, curved. A straight cell's polynomial is carried on to the new nodes."""
     function, degree = in_pointwise_space(function), function.ufl_element().embedded_superdegree
     straight = function.function_space().mesh()
     if degree == 0 or cells.geometry_degree(straight) > 1:
@@ -80,7 +80,8 @@ def problem_on(
         if not isinstance(value, Expr) or isinstance(value, fd.Constant):
             return value
         for quantity in extract_type(value, ufl.classes.GeometricQuantity):
-            moved.setdefault(quantity, _geometric_quantity(type(quantity), mesh))
+            if quantity not in moved:
+                moved[quantity] = _geometric_quantity(type(quantity), mesh)
         for function in ufl.algorithms.extract_coefficients(value):
             if hasattr(function, "_nsctrl_stands_for"):
                 moved[function] = _geometric_quantity(function._nsctrl_stands_for, mesh)

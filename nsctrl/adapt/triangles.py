@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.cython.mgimpl import transform_source_points
 from firedrake.petsc import PETSc
 
-from ..fem.cells import Mesh
+from ..fem.cells import Mesh, owned_cells
 from ..isolation import petsc_options
 from .sharing import set_vertices, vertex_positions
 
@@ -25,7 +25,7 @@ def refine_triangles(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.n
         plex.removeLabel(label)
     positions, closures = vertex_positions(mesh), mesh.cell_closure
     set_vertices(plex, positions @ _TIE_BREAKER)
-    owned = mesh.cell_closure[: len(marked), -1]
+    owned = owned_cells(mesh)
     chosen = (owned if marked.ndim == 1 else closures[: len(marked), 3:6])[marked]
     plex.createLabel(_MARK)
     plex.getLabel(_MARK).setStratumIS(

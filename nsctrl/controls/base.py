@@ -16,7 +16,6 @@ from ..fem import cells
 from ..fem.cells import Space
 from ..fem.fitting import Region
 from ..fem.maps import CellMaps
-from ..fem.quadrature import Rule
 from ..settings import Settings
 from .law import ControlLaw
 
@@ -92,10 +91,6 @@ class Scheme(ABC):
             self.shares = cells.cell_coefficients(region.weights)
         self.is_inside = np.asarray((self.shares == 1).all(axis=(1, 2)))
         self.is_cut = np.asarray(self.shares.any(axis=(1, 2))) & ~self.is_inside
-
-    def weights(self, chosen: np.ndarray, rule: Rule) -> np.ndarray:
-        """Of a rule on whole cells. Shape (cells, 1, points)."""
-        return (self.maps.densities(chosen, rule.points) * rule.weights)[:, None]
 
     @abstractmethod
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:

@@ -106,5 +106,5 @@ class VariationalScheme(Scheme):
             return
         table = basis_at(self.element, rule)
         for cells in batches(chosen, self.dimension * max(table.shape[1], len(table) ** 2)):
-            weights = self.weights(cells, rule)
+            weights = self.maps.weights(cells, rule)
             yield PointPatch(cells, table, weights if region is None else weights * region[cells])

@@ -1,5 +1,5 @@
 """Each cell's part in the cost's error from approximating the problem itself: its walls, its
-boundary values, its control and its data. And the sources that no estimate can see.
+boundary values, its control and its data.
 """
 
 import firedrake as fd
@@ -8,21 +8,14 @@ from ufl import FacetNormal, dot, grad, inner, sqrt
 
 from .. import equations, parallel
 from ..discretization import Discretization
-from ..errors import format_point
 from ..fem import cells
-from ..fem.cells import Mesh
 from ..fem.quadrature import basis_at, data_rule, facet_measure
 from ..fem.sampling import as_samples
-from ..fem.tags import facet_nodes, tagged_facets
-from ..geometry.chart import chart_of
 from ..solution import Solution, fields_of
 from ..solvers.systems import OptimalitySystem
 
 # Boundary values that miss the data by this share of the top speed have met a jump.
 JUMP_MISS = 1e-2
-# A boundary may stand for a curve if it turns by angles between these, in degrees, and takes
-# this many directions in doing so.
-GENTLE_TURN, CURVE_DIRECTIONS = (0.01, 61), 4
 
 
 def _data_terms(solution: Solution, d: Discretization, chosen: np.ndarray) -> np.ndarray:
@@ -98,45 +91,3 @@ def boundary_data_parts(richer: OptimalitySystem) -> np.ndarray:
     # No quadrature locates a jump well enough to trust a cancellation across it.
     at_jump = misses > JUMP_MISS * parallel.largest(d.comm, np.abs(d.boundary_velocity)) * areas
     return np.maximum(at_jump * unsigned, np.abs(signed))
-
-
-def unestimated_sources(mesh: Mesh) -> tuple[str, ...]:
-    """What the bar leaves out, in words. Collective."""
-    if (chart := chart_of(mesh)) is not None:
-        return (chart.shape.caveat,) if chart.shape.caveat else ()
-    places, directions = _gentle_turns(mesh)
-    if len(_distinct(directions)) < CURVE_DIRECTIONS:
-        return ()
-    return (
-        "the gap between the mesh's straight facets and a curved wall, if they stand for one, "
-        f"as they seem to at {format_point(min(map(tuple, places)))}",
-    )
-
-
-def _distinct(directions: np.ndarray) -> np.ndarray:
-    """Whichever way they point."""
-    products = (directions[:, :, None] * directions[:, None]).round(4) + 0.0
-    return directions[np.unique(products, axis=0, return_index=True)[1]]
-
-
-def _gentle_turns(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Some vertices at which the boundary bends a little, and some of its directions there."""
-    dimension = mesh.geometric_dimension
-    space = fd.VectorFunctionSpace(mesh, "CG", 1)
-    points = cells.set_cell_coefficients(fd.Function(space), cells.vertices(mesh).swapaxes(1, 2))
-    points = points.dat.data_ro_with_halos
-    facets = facet_nodes(space, ~tagged_facets(mesh, [])).reshape(-1, dimension)
-    sides = points[facets[:, 1:]] - points[facets[:, :1]]
-    directions = sides[:, 0] if dimension == 2 else np.cross(sides[:, 0], sides[:, 1])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    one_at_vertex = np.zeros_like(points)
-    one_at_vertex[facets] = directions[:, None]
-    cosines = np.abs((one_at_vertex[facets] * directions[:, None]).sum(axis=2))
-    flattest, sharpest = np.cos(np.radians(GENTLE_TURN))
-    turns = (sharpest < cosines) & (cosines < flattest)
-    places = points[facets[turns]]
-    found = np.concatenate([directions[turns.any(axis=1)], one_at_vertex[facets[turns]]])
-    return (
-        parallel.gather_all(mesh.comm, places[np.lexsort(places.T[::-1])[:1]]),
-        parallel.gather_all(mesh.comm, _distinct(found)[:CURVE_DIRECTIONS]),
-    )

@@ -10,7 +10,7 @@ from ..fem.cells import cellwise
 from ..isolation import untaped
 from ..settings import Settings
 from ..solution import Solution, check_is_solution
-from .approximation import unestimated_sources
+from .caveats import unestimated_sources
 from .cost import check_cost_goal, cost_error
 from .energy import squared_indicators
 from .relative import relative_squares

@@ -61,7 +61,7 @@ def _flow_forms(
     ]
 
 
-def control_gap(solution: Solution) -> Expr | None:
+def _control_gap(solution: Solution) -> Expr | None:
     """Π(−z/α) − u, or None for a scheme without a control space, where it is zero."""
     scheme = solution._discretization.scheme
     if not scheme.unknowns:
@@ -77,7 +77,7 @@ def squared_indicators(solution: Solution) -> Squares:
         _flow_forms(d, state, solution.velocity)
         + _flow_forms(d, adjoint, solution.adjoint_velocity),
     )
-    gap, control = control_gap(solution), np.zeros_like(flow[0])
+    gap, control = _control_gap(solution), np.zeros_like(flow[0])
     if gap is not None:
         density = restricted(d.sampled.actuated, _squared(gap))
         (control,) = cells.integrate_by_cell(d.mesh, [lambda chi: chi * density * d.dx_data])

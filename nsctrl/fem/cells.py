@@ -103,6 +103,11 @@ def extent(mesh: Mesh) -> float:
     return float(np.linalg.norm(high - low))
 
 
+def owned_cells(mesh: Mesh) -> np.ndarray:
+    """Their points in the DMPlex."""
+    return mesh.cell_closure[: mesh.cell_set.size, -1]
+
+
 def cell_count(mesh: Mesh) -> int:
     return mesh.comm.allreduce(int(mesh.cell_set.size))
 

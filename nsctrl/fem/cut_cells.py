@@ -76,8 +76,7 @@ class CutCells:
 
     def data_weights(self) -> np.ndarray:
         """Of the data rule. Shape (cut cells, 1, points)."""
-        rule = data_rule(self.maps.dimension)
-        return (self.maps.densities(self.cells, rule.points) * rule.weights)[:, None]
+        return self.maps.weights(self.cells, data_rule(self.maps.dimension))
 
     def fitted(self, moments: np.ndarray, degree: int) -> np.ndarray:
         """Values at the data rule's points that have these moments."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import bernstein, cells
 from .cells import Mesh
-from .quadrature import basis_at, gauss_rule
+from .quadrature import Rule, basis_at, gauss_rule
 
 # A node closer than this share of the cell's diameter to its straight place has not moved.
 STRAIGHT = 1e-10
@@ -80,6 +80,10 @@ class CellMaps:
             jacobians = self.jacobians(chosen[curved], _rows(reference, curved))
             densities[curved] = np.abs(determinants(jacobians)) / factorial(self.dimension)
         return densities
+
+    def weights(self, chosen: np.ndarray, rule: Rule) -> np.ndarray:
+        """Of a rule on whole cells. Shape (cells, 1, points)."""
+        return (self.densities(chosen, rule.points) * rule.weights)[:, None]
 
     @property
     def density_degree(self) -> int:

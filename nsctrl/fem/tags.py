@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import parallel
 from ..errors import InputError, unknown_name
-from .cells import Mesh, bounding_box
+from .cells import Mesh, bounding_box, owned_cells
 
 FACETS, CELLS = "Face Sets", "Cell Sets"
 SIDES = {
@@ -74,10 +74,6 @@ def _carrying(mesh: Mesh, label: str, tags: list[int], points: np.ndarray) -> np
     return found
 
 
-def _owned_cells(mesh: Mesh) -> np.ndarray:
-    return mesh.cell_closure[: mesh.cell_set.size, -1]
-
-
 def tags_in_use(mesh: Mesh, label: str, points: np.ndarray) -> list[int]:
     plex = mesh.topology_dm
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
@@ -91,7 +87,7 @@ def tagged_facets(mesh: Mesh, tags: list[int]) -> np.ndarray:
 
 
 def tagged_cells(mesh: Mesh, tags: list[int]) -> np.ndarray:
-    return _carrying(mesh, CELLS, tags, _owned_cells(mesh))
+    return _carrying(mesh, CELLS, tags, owned_cells(mesh))
 
 
 def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
@@ -133,5 +129,5 @@ def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
 
 def cell_tags(mesh: Mesh, key: Any) -> list[int]:
     """The tags of the cell group that has this name or tag. Collective."""
-    used = tags_in_use(mesh, CELLS, _owned_cells(mesh))
+    used = tags_in_use(mesh, CELLS, owned_cells(mesh))
     return _resolve("cell group", key, names_of(mesh).cells, used)

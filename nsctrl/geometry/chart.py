@@ -171,7 +171,7 @@ def _gathered_shape(
     caveat: str | None,
 ) -> Shape | None:
     groups = np.zeros(len(corners), dtype=int)
-    for tag in tags_in_use(mesh, CELLS, mesh.cell_closure[: len(corners), -1]):
+    for tag in tags_in_use(mesh, CELLS, cells.owned_cells(mesh)):
         groups[tagged_cells(mesh, [tag])] = tag
     parts = mesh.comm.gather((corners, groups, is_curved, displacements))
 

@@ -51,7 +51,7 @@ def control_load(quadrature, cells):
     solution = nsctrl.solve(
         nsctrl.load_case("vortex", f"mesh.cells={cells}").problem, quadrature=quadrature
     )
-    scheme, z = solution._discretization.scheme, solution.adjoint_velocity
+    scheme, z = solution._discrete.body_force.scheme, solution.adjoint_velocity
     times = timeit.repeat(lambda: scheme.load(scheme.following(z)), number=1, repeat=200)
     return {"seconds": statistics.median(times)}
 

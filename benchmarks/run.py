@@ -14,7 +14,7 @@ import time
 from functools import cache
 from pathlib import Path
 
-import numpy as np
+from nsctrl.adapt.history import HistoryRow, fitted_slope
 
 JOBS = Path(__file__).parent / "jobs.py"
 NSCTRL = [sys.executable, "-m", "nsctrl"]
@@ -84,10 +84,9 @@ def million():
         if row["ndof"] >= 50_000
     ]
     print("Krylov steps per Newton step from 50k:", *(f"{count:.0f}" for count in steps))
-    rows = [row for row in history if 10 * row["ndof"] >= history[-1]["ndof"]]
-    for column in ["estimator", *(name for name in rows[0] if name.startswith("error"))]:
-        points = np.log([(row["ndof"], row[column]) for row in rows])
-        print(f"slope of {column} over the last decade: {np.polyfit(*points.T, 1)[0]:.2f}")
+    levels = [HistoryRow(**row) for row in history]
+    for column in ["estimator", *(name for name in history[0] if name.startswith("error"))]:
+        print(f"slope of {column} over the last decade: {fitted_slope(levels, column):.2f}")
 
 
 def startup():

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 import nsctrl
+from nsctrl.adapt.history import fitted_slope
 
 TITLES = {
     "estimator": "estimator",
@@ -19,12 +20,6 @@ TITLES = {
     "error_adjoint_pressure": r"$\|e_r\|$",
     "error_control": r"$\|e_u\|$",
 }
-
-
-def slope(history, column):
-    """Against the number of unknowns, over its last decade."""
-    rows = [row for row in history[:-2] if 10 * row.ndof >= history[-1].ndof] + history[-2:]
-    return np.polyfit(*np.log([(row.ndof, getattr(row, column)) for row in rows]).T, 1)[0]
 
 
 def reproduce(case, high_degree, guides, max_dofs, out):
@@ -51,7 +46,7 @@ def reproduce(case, high_degree, guides, max_dofs, out):
         )
         for name, result in results.items():
             slopes[marking, name] = fitted = {
-                column: slope(result.history, column) for column in TITLES
+                column: fitted_slope(result.history, column) for column in TITLES
             }
             last = result.history[-1]
             print(
@@ -68,7 +63,7 @@ def rates(results, guides):
     for column, axes in panels.items():
         for (name, result), style in zip(results.items(), ("o-", "x--", "+:", "s-"), strict=True):
             ndof, values = np.array([(row.ndof, getattr(row, column)) for row in result.history]).T
-            fitted = f", {slope(result.history, column):.2f}" if column in TITLES else ""
+            fitted = f", {fitted_slope(result.history, column):.2f}" if column in TITLES else ""
             axes.plot(ndof, values, style, markersize=3.5, linewidth=1, label=name + fitted)
         if column in TITLES:
             span, guide = np.array([ndof[-1] / 20, ndof[-1]]), guides.get(column, guides["others"])

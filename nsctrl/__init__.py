@@ -11,42 +11,42 @@ from .errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from .adapt.loop import solve_adaptive as solve_adaptive
+    from .analysis.diagnostics import diagnose as diagnose
+    from .analysis.gradient import check_gradient as check_gradient
+    from .analysis.taped import reduced_functional as reduced_functional
     from .case.build import load_case as load_case
-    from .case.gmsh import read_mesh as read_mesh
-    from .case.table import read_table as read_table
-    from .estimators.driver import estimate as estimate
-    from .measured import MeasuredTarget as MeasuredTarget
+    from .estimators.estimate import estimate as estimate
+    from .formats.gmsh import read_mesh as read_mesh
+    from .formats.table import read_table as read_table
     from .output.checkpoint import load as load
-    from .problem import ControlProblem as ControlProblem
-    from .problem import ExactSolution as ExactSolution
-    from .problem import Outflow as Outflow
-    from .problem import Velocity as Velocity
-    from .solvers.driver import solve as solve
-    from .solvers.driver import solve_flow as solve_flow
-    from .verification.diagnostics import diagnose as diagnose
-    from .verification.gradient import check_gradient as check_gradient
-    from .verification.taped import reduced_functional as reduced_functional
+    from .problem.boundaries import Outflow as Outflow
+    from .problem.boundaries import Velocity as Velocity
+    from .problem.control_problem import ControlProblem as ControlProblem
+    from .problem.flow import ExactSolution as ExactSolution
+    from .problem.measured import MeasuredTarget as MeasuredTarget
+    from .solvers.solve import solve as solve
+    from .solvers.solve import solve_flow as solve_flow
 
 __version__ = "0.1.0"
 
 # Firedrake takes seconds to import, so these names load on first use.
 _HOMES = {
-    "ControlProblem": "problem",
-    "ExactSolution": "problem",
-    "MeasuredTarget": "measured",
-    "Outflow": "problem",
-    "Velocity": "problem",
-    "check_gradient": "verification.gradient",
-    "diagnose": "verification.diagnostics",
-    "estimate": "estimators.driver",
+    "ControlProblem": "problem.control_problem",
+    "ExactSolution": "problem.flow",
+    "MeasuredTarget": "problem.measured",
+    "Outflow": "problem.boundaries",
+    "Velocity": "problem.boundaries",
+    "check_gradient": "analysis.gradient",
+    "diagnose": "analysis.diagnostics",
+    "estimate": "estimators.estimate",
     "load": "output.checkpoint",
     "load_case": "case.build",
-    "read_mesh": "case.gmsh",
-    "read_table": "case.table",
-    "reduced_functional": "verification.taped",
-    "solve": "solvers.driver",
+    "read_mesh": "formats.gmsh",
+    "read_table": "formats.table",
+    "reduced_functional": "analysis.taped",
+    "solve": "solvers.solve",
     "solve_adaptive": "adapt.loop",
-    "solve_flow": "solvers.driver",
+    "solve_flow": "solvers.solve",
 }
 __all__ = ["ConvergenceError", "InputError"]
 __all__ += _HOMES

@@ -179,7 +179,7 @@ def test_nothing_is_compiled_for_later_levels_or_other_parameters(monkeypatch, c
     import tsfc.driver
 
     # The cube then changes to the iterative solver after its first levels.
-    monkeypatch.setattr("nsctrl.solvers.linear.ITERATIVE_FROM", 2000)
+    monkeypatch.setattr("nsctrl.solvers.linear.strategy.ITERATIVE_FROM", 2000)
     nsctrl.solve_adaptive(bundled(case), max_levels=2, marking="maximum")
     compiled = []
     load = pyop2.global_kernel.load

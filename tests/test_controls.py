@@ -12,12 +12,12 @@ from helpers import channel, stirred_cube, values_at, vortex
 from scipy.optimize import Bounds, lsq_linear, minimize
 
 import nsctrl
-from nsctrl.controls.base import bernstein
-from nsctrl.controls.box_projection import project_on_box
-from nsctrl.controls.law import ControlLaw
-from nsctrl.discretization import Discretization
-from nsctrl.fem.quadrature import Rule, basis_at, data_rule, gauss_rule, subdivided_rule
-from nsctrl.settings import Settings
+from nsctrl.controls.body_force.box_projection import project_on_box
+from nsctrl.controls.body_force.law import ControlLaw
+from nsctrl.fem import bernstein
+from nsctrl.fem.quadrature import Rule, data_rule, gauss_rule, subdivided_rule
+from nsctrl.optimality.discrete_problem import DiscreteProblem
+from nsctrl.problem.settings import Settings
 
 
 @pytest.mark.parametrize("problem", [lambda: vortex(8), lambda: stirred_cube(3)], ids=["2D", "3D"])
@@ -52,7 +52,7 @@ def test_an_optimiser_on_the_taped_functional_reaches_the_discrete_cost():
 @pytest.mark.parametrize("dimension, degree", [(2, 2), (3, 2), (2, 4), (3, 4)])
 def test_the_box_projection_agrees_with_scipy(dimension, degree):
     rule, rng = data_rule(dimension), np.random.default_rng(degree)
-    basis = basis_at(bernstein(dimension, degree), rule)
+    basis = bernstein.basis(degree, rule.points)
     mass = (basis * rule.weights) @ basis.T
     g = rng.standard_normal((40, len(mass))) * rng.lognormal(size=(40, 1))
     lower, upper = np.full((40, 1), -0.5), rng.choice([0.1, 1.0, np.inf], (40, 1))
@@ -114,7 +114,7 @@ def far_finer_load(solution):
         np.concatenate([upright, inverted]).reshape(-1, 2) / n,
         np.tile(coarse.weights, n * n) / n**2,
     )
-    scheme = solution._discretization.scheme
+    scheme = solution._discrete.body_force.scheme
     scheme._rules = lambda: (gauss_rule(2, 4), rule)
     return scheme.load(scheme.following(solution.adjoint_velocity))
 
@@ -125,7 +125,9 @@ def test_auto_is_more_accurate_than_degree_19(n):
     reference = far_finer_load(solution)
 
     def error(quadrature):
-        scheme = Discretization(solution.problem, Settings(quadrature=quadrature)).scheme
+        scheme = DiscreteProblem(
+            solution.problem, Settings(quadrature=quadrature)
+        ).body_force.scheme
         return np.linalg.norm(
             scheme.load(scheme.following(solution.adjoint_velocity)) - reference
         ) / np.linalg.norm(reference)

@@ -6,7 +6,7 @@ import pytest
 from helpers import bundled, channel, curl, last_slope, manufactured, uniformly, vortex
 
 import nsctrl
-from nsctrl.history import fitted_slope
+from nsctrl.adapt.history import fitted_slope
 
 
 def test_uniform_refinement_of_lshape_is_held_back_by_the_corner():
@@ -70,10 +70,12 @@ def test_grad_div_removes_pressure_pollution():
 def test_the_cost_error_is_sharp_on_a_manufactured_case(scheme):
     problem = manufactured(4, lower=-0.5, upper=0.5)
     # The cost of the exact fields, integrated on a fine mesh.
-    fine = nsctrl.solve(manufactured(64, lower=-0.5, upper=0.5))._discretization
-    u = fine.scheme.law.expression(fine.problem.exact.adjoint_velocity)
+    fine = nsctrl.solve(manufactured(64, lower=-0.5, upper=0.5))._discrete
+    u = fine.body_force.law.expression(fine.problem.exact.adjoint_velocity)
     exact = fd.assemble(
-        ((fine.problem.exact.velocity - fine.target) ** 2 + 0.1 * u**2) / 2 * fine.dx_data
+        ((fine.problem.exact.velocity - fine.terms[0].target) ** 2 + 0.1 * u**2)
+        / 2
+        * fine.flow.dx_data
     )
     history = nsctrl.solve_adaptive(
         problem, scheme=scheme, goal="cost", tolerance=0, max_levels=7

@@ -8,17 +8,17 @@ from helpers import ball_mesh, channel, stirred
 
 import nsctrl
 from nsctrl.adapt.curving import following_geometry
-from nsctrl.discretization import Discretization
 from nsctrl.fem import cells
 from nsctrl.fem.formula import Formula
 from nsctrl.fem.maps import CellMaps
 from nsctrl.fem.pieces import Pieces, clipped
-from nsctrl.settings import Settings
-from nsctrl.solvers.driver import uncontrolled_cost
+from nsctrl.optimality.discrete_problem import DiscreteProblem
+from nsctrl.problem.settings import Settings
+from nsctrl.solvers.solve import uncontrolled_cost
 
 
 def cost_at_rest(problem):
-    return uncontrolled_cost(Discretization(problem, Settings()))
+    return uncontrolled_cost(DiscreteProblem(problem, Settings()))
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -129,8 +129,8 @@ def test_parts_of_mixed_and_real_functions_can_be_data_in_a_cut_region():
 def test_a_force_that_jumps_does_its_exact_work():
     mesh = fd.UnitSquareMesh(3, 3)
     x, y = fd.SpatialCoordinate(mesh)
-    d = Discretization(stirred(mesh, force=(fd.conditional(x < 0.4, y, 0), 0)), Settings())
-    assert fd.assemble(d.force[0] * x * x * d.dx_data) == pytest.approx(0.4**3 / 6, rel=1e-12)
+    flow = DiscreteProblem(stirred(mesh, force=(fd.conditional(x < 0.4, y, 0), 0)), Settings()).flow
+    assert fd.assemble(flow.force[0] * x * x * flow.dx_data) == pytest.approx(0.4**3 / 6, rel=1e-12)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

@@ -12,10 +12,10 @@ import pytest
 from helpers import ROOT
 
 import nsctrl
+from nsctrl.adapt.history import HistoryRow
 from nsctrl.case.definitions import Definitions
 from nsctrl.case.schema import HOLE_KEYS, TABLE_KEYS, checks_by_table
 from nsctrl.case.syntax import FUNCTIONS
-from nsctrl.history import HistoryRow
 
 
 def page(name):
@@ -88,7 +88,7 @@ def test_imports_have_no_cycles_and_the_core_knows_no_files():
                 ]
                 graph[path] |= {candidate for candidate in candidates if candidate.is_file()}
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
-    outer = {"case", "output", "cli"}
+    outer = {"case", "formats", "output", "cli"}
     for path, imported in graph.items():
         if path.parent.name not in outer and path.name != "__main__.py":
             assert not {module.parent.name for module in imported} & outer, path

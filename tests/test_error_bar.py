@@ -11,9 +11,9 @@ from helpers import ROOT, bundled, channel, curl, manufactured_ball, sets, stirr
 
 import nsctrl
 from nsctrl.adapt.curving import following_geometry
-from nsctrl.data import data_of, exact_control
 from nsctrl.fem.quadrature import data_measure
 from nsctrl.output.digits import with_bar
+from nsctrl.problem.manufactured import exact_control, target_of
 
 # From NGSolve, with curved cells of high degree on a mesh that fits the regions.
 CYLINDER = 1.12091e-4
@@ -48,7 +48,7 @@ def test_the_bar_covers_an_exact_cost_on_a_curved_domain(dimension, levels):
     problem = manufactured_ball(dimension)
     result = nsctrl.solve_adaptive(problem, goal="cost", tolerance=0, max_levels=levels)
     fine = following_geometry(result.solution.problem, 8)[0]
-    misfit = fine.exact.velocity - data_of(fine, fine.viscosity).target
+    misfit = fine.exact.velocity - target_of(fine)
     density = misfit**2 + fine.alpha * exact_control(fine) ** 2
     exact = fd.assemble(density / 2 * data_measure(fine.mesh))
     assert all(abs(row.cost - exact) < row.cost_bar for row in result.history)

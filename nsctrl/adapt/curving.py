@@ -12,7 +12,7 @@ from ..fem.dirichlet import nodes_on
 from ..fem.sampling import refuse_at
 from ..fem.tags import tagged_facets
 from ..geometry.chart import Chart, chart_of, repaired_again
-from ..problem import ControlProblem
+from ..problem.control_problem import ControlProblem
 from .refinement import Refinement
 from .transfer import Prolongation, bent_with, problem_on
 

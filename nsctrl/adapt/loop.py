@@ -10,25 +10,25 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from .. import parallel
-from ..discretization import Discretization
 from ..errors import ConvergenceError
+from ..estimators.caveats import unestimated_sources
 from ..estimators.cost import check_cost_goal
-from ..estimators.driver import Estimate, estimate_checked
+from ..estimators.estimate import Estimate, estimate_checked
 from ..estimators.exact import true_errors
-from ..estimators.relative import observed_square
 from ..fem.cells import cell_count
-from ..history import HistoryRow
 from ..isolation import untaped
-from ..problem import ControlProblem, check_is_problem
-from ..settings import Settings
-from ..solution import Solution, fields_of
-from ..solvers.driver import (
-    checked_discretization,
+from ..optimality.discrete_problem import DiscreteProblem
+from ..optimality.solution import Solution, discrete_of, fields_of, misfit_scale
+from ..problem.control_problem import ControlProblem, check_is_problem
+from ..problem.settings import Settings
+from ..solvers.solve import (
+    checked_discrete_problem,
     compile_ahead,
     initial_fields,
-    solve_discretized,
+    solve_discrete,
 )
 from .curving import Fields, following_geometry, refined
+from .history import HistoryRow
 from .marking import mark
 from .refinement import imbalance
 from .stopping import status
@@ -73,30 +73,31 @@ def solve_adaptive(
 
 def first_level(
     problem: ControlProblem, settings: Settings, guess: Fields = ()
-) -> tuple[Discretization, Fields]:
+) -> tuple[DiscreteProblem, Fields]:
     """Every check on the input has passed when this returns."""
     problem, guess = following_geometry(problem, settings.degree, guess)
-    d = checked_discretization(problem, settings)
+    discrete = checked_discrete_problem(problem, settings)
     if settings.goal == "cost":
-        check_cost_goal(d)
-    compile_ahead(d)
-    return d, guess
+        check_cost_goal(discrete.flow)
+    compile_ahead(discrete)
+    return discrete, guess
 
 
 def adapt(
-    d: Discretization,
+    discrete: DiscreteProblem,
     guess: Fields,
     callback: Callback | None,
     started: float,
     finished: Sequence[HistoryRow] = (),
 ) -> AdaptiveResult:
-    """To resume, `finished` is the history up to and including the level of `d`."""
+    """To resume, `finished` is the history up to and including the level of `discrete`."""
     history, result = list(finished[:-1]), None
+    not_estimated = unestimated_sources(discrete.problem.mesh)
     while True:
         try:
-            solution = solve_discretized(d, guess)
-            parallel.log(d.comm, logging.DEBUG, "estimating the error")
-            errors = estimate_checked(solution, d.settings.goal)
+            solution = solve_discrete(discrete, guess)
+            parallel.log(discrete.comm, logging.DEBUG, "estimating the error")
+            errors = estimate_checked(solution, discrete.settings.goal, not_estimated)
         except ConvergenceError as error:
             error.result = result and AdaptiveResult(
                 result.solution, result.estimate, history, "diverged"
@@ -106,10 +107,12 @@ def adapt(
         if len(history) < len(finished):
             row = _resumed_row(finished[-1], row)
         history = [*history, row]
-        full_miss = observed_square(solution) / 2 if d.settings.goal == "cost" else 0.0
-        result = AdaptiveResult(solution, errors, history, status(history, d.settings, full_miss))
+        full_miss = misfit_scale(solution) / 2 if discrete.settings.goal == "cost" else 0.0
+        result = AdaptiveResult(
+            solution, errors, history, status(history, discrete.settings, full_miss)
+        )
         parallel.log(
-            d.comm,
+            discrete.comm,
             logging.INFO,
             "level %d: %d unknowns, cost %.9g, estimator %.3e",
             row.level,
@@ -117,30 +120,30 @@ def adapt(
             row.cost,
             row.estimator,
         )
-        stop = callback is not None and d.comm.allreduce(bool(callback(result)))
+        stop = callback is not None and discrete.comm.allreduce(bool(callback(result)))
         if stop or result.status != "interrupted":
             return result
         started = time.perf_counter()
-        d, guess = _next_level(solution, errors)
+        discrete, guess = _next_level(solution, errors)
 
 
-def _next_level(solution: Solution, errors: Estimate) -> tuple[Discretization, Fields]:
-    d, settings = solution._discretization, solution._discretization.settings
-    parallel.log(d.comm, logging.DEBUG, "refining")
-    if d.ndof >= COLLECT_FROM_DOFS:
+def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Fields]:
+    discrete, settings = discrete_of(solution), discrete_of(solution).settings
+    parallel.log(discrete.comm, logging.DEBUG, "refining")
+    if discrete.ndof >= COLLECT_FROM_DOFS:
         # Firedrake's objects refer to one another, so only a collection frees earlier levels.
         gc.collect()
-        PETSc.garbage_cleanup(d.comm)
+        PETSc.garbage_cleanup(discrete.comm)
     if errors.cost_indicators is not None:
         # These fall at a jump in the boundary data too, so they need no floor there.
-        shares, jumps = errors.cost_indicators.dat.data_ro, d.jumps[:0]
+        shares, jumps = errors.cost_indicators.dat.data_ro, discrete.flow.boundary.jumps[:0]
     else:
         is_paper = settings.indicators == "paper"
         indicators = errors.indicators if is_paper else errors.scaled_indicators
-        shares, jumps = indicators.dat.data_ro**2, d.jumps
-    marked = mark(d.mesh, shares, settings.marking, settings.fraction, jumps)
-    problem, guess = refined(d.problem, settings.degree, fields_of(solution), marked)
-    return Discretization(problem, settings), guess
+        shares, jumps = indicators.dat.data_ro**2, discrete.flow.boundary.jumps
+    marked = mark(solution.mesh, shares, settings.marking, settings.fraction, jumps)
+    problem, guess = refined(discrete.problem, settings.degree, fields_of(solution), marked)
+    return DiscreteProblem(problem, settings), guess
 
 
 def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:

@@ -4,10 +4,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
 
 from .. import parallel
-from ..fem import cells
+from ..fem import cells, internals
 from ..fem.cells import Mesh
 from ..geometry.chart import Chart, chart_of, flat_of, inherit
 from .sharing import migrate, set_vertices, vertex_positions
@@ -37,7 +36,7 @@ class Refinement:
         if (chart := chart_of(coarse)) is not None:
             self.mesh = Chart(chart.shape, self._flat).mesh(cells.geometry_degree(coarse))
             # Firedrake's own refinement starts from PETSc's copy of the vertices.
-            set_vertices(self.mesh.topology_dm, vertex_positions(self.mesh))
+            set_vertices(internals.plex_of(self.mesh), vertex_positions(self.mesh))
 
     def from_parents(self, values: np.ndarray) -> np.ndarray:
         """For each fine cell, its parent's entry of `values`, from whichever rank had it."""
@@ -47,11 +46,15 @@ class Refinement:
             else np.zeros((len(self._parents), *values.shape[1:]))
         )
         flat, owned = self._flat, cells.owned_cells(self._flat)
-        return values[owned] if flat.sfBC is None else migrate(flat, values, owned)
+        return (
+            values[owned]
+            if internals.distribution_of(flat) is None
+            else migrate(flat, values, owned)
+        )
 
 
 def _distribution(comm: parallel.Comm, is_owned: np.ndarray) -> dict[str, Any]:
     halo_share = parallel.total(comm, ~is_owned) / parallel.total(comm, is_owned)
     if imbalance(comm, is_owned.sum()) > MAX_IMBALANCE or halo_share > MAX_HALO_SHARE:
         return {"partition": True}
-    return DISTRIBUTION_PARAMETERS_NOOP if halo_share else {"partition": False}
+    return internals.DISTRIBUTION_PARAMETERS_NOOP if halo_share else {"partition": False}

@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..fem import internals
 from ..fem.cells import Mesh, nodes_at
 
 
@@ -15,9 +16,9 @@ def vertex_positions(mesh: Mesh) -> np.ndarray:
     PETSc's own copy does not follow a user who scales or moves `mesh.coordinates`.
     """
     field, count = mesh.coordinates, mesh.geometric_dimension + 1
-    positions = np.zeros((mesh.topology_dm.getChart()[1], count - 1))
+    positions = np.zeros((internals.plex_of(mesh).getChart()[1], count - 1))
     nodes = field.cell_node_map().values_with_halo[:, nodes_at(field.function_space(), 0)]
-    positions[mesh.cell_closure[:, :count]] = field.dat.data_ro_with_halos[nodes]
+    positions[internals.closures(mesh)[:, :count]] = field.dat.data_ro_with_halos[nodes]
     return positions
 
 
@@ -48,8 +49,8 @@ def combine(plex: PETSc.DMPlex, values: np.ndarray, operation: Any) -> np.ndarra
 
 def migrate(mesh: Mesh, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The `wanted` cells' rows, from the ranks that had them before `mesh` was distributed."""
-    _, leaves, roots = mesh.sfBC.getGraph()
-    origin = np.empty((mesh.topology_dm.getChart()[1], 2), dtype=PETSc.IntType)
+    _, leaves, roots = internals.distribution_of(mesh).getGraph()
+    origin = np.empty((internals.plex_of(mesh).getChart()[1], 2), dtype=PETSc.IntType)
     origin[leaves] = roots
     sf = PETSc.SF().create(mesh.comm)
     sf.setGraph(len(values), None, origin[wanted].ravel())

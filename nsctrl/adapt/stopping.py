@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..history import HistoryRow
-from ..settings import DefaultTolerance, Settings
+from ..problem.settings import DefaultTolerance, Settings
+from .history import HistoryRow
 
 # A cost that may be zero has no relative error. It is measured against this share of the cost of
 # missing the target altogether.

@@ -13,7 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..fem import cells
+from ..fem import cells, internals
 from ..fem.cells import Mesh
 from ..fem.tags import CELLS, FACETS
 from .sharing import combine, from_owners
@@ -36,8 +36,8 @@ def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.
     If `marked` has a column for each edge of a cell, just those edges are split.
     """
     coarse, closures, corners = (
-        mesh.topology_dm,
-        mesh.cell_closure[: len(marked)],
+        internals.plex_of(mesh),
+        internals.closures(mesh)[: len(marked)],
         cells.vertices(mesh),
     )
     ends, edges = corners[:, _ENDS], closures[:, 4:10]

@@ -14,7 +14,9 @@ from ..fem.cells import Mesh
 from ..fem.expressions import in_pointwise_space, pointwise_space, with_same_values
 from ..fem.maps import CellMaps, bernstein_coefficients
 from ..geometry.chart import flat_of
-from ..problem import ControlProblem, ExactSolution, Velocity
+from ..problem.boundaries import Velocity
+from ..problem.control_problem import ControlProblem
+from ..problem.flow import ExactSolution
 from .refinement import Refinement
 
 _CELL_SIZES = "CellDiameter CellVolume Circumradius MinCellEdgeLength MaxCellEdgeLength".split()

@@ -1,9 +1,9 @@
 """Refine triangles with PETSc's `refine_sbr`, as Firedrake does, up to the bare DMPlex."""
 
 import numpy as np
-from firedrake.cython.mgimpl import transform_source_points
 from firedrake.petsc import PETSc
 
+from ..fem import internals
 from ..fem.cells import Mesh, owned_cells
 from ..isolation import petsc_options
 from .sharing import set_vertices, vertex_positions
@@ -19,11 +19,10 @@ def refine_triangles(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.n
 
     `marked` can have a column for each edge of a cell, to split those and what they force.
     """
-    plex = mesh.topology_dm.clone()
-    # Firedrake makes these labels again.
-    for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets"):
+    plex = internals.plex_of(mesh).clone()
+    for label in internals.GENERATED_LABELS:
         plex.removeLabel(label)
-    positions, closures = vertex_positions(mesh), mesh.cell_closure
+    positions, closures = vertex_positions(mesh), internals.closures(mesh)
     set_vertices(plex, positions @ _TIE_BREAKER)
     owned = owned_cells(mesh)
     chosen = (owned if marked.ndim == 1 else closures[: len(marked), 3:6])[marked]
@@ -35,7 +34,7 @@ def refine_triangles(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.n
     with petsc_options({"dm_plex_transform_type": "refine_sbr"}, prefix=""):
         fine = plex.adaptLabel(_MARK)
     fine.removeLabel(_MARK)
-    sources = transform_source_points(fine)
+    sources = internals.transform_source_points(fine)
     for edge, ends in enumerate(([1, 2], [0, 2], [0, 1]), start=3):
         positions[closures[:, edge]] = positions[closures[:, ends]].mean(axis=1)
     set_vertices(fine, positions[sources])

@@ -12,13 +12,15 @@ from ..errors import InputError
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags
+from ..formats.table import read_table
 from ..isolation import untaped
-from ..problem import ControlProblem, ExactSolution, Outflow, Velocity
+from ..problem.boundaries import Outflow, Velocity
+from ..problem.control_problem import ControlProblem
+from ..problem.flow import ExactSolution
 from .meshes import first_mesh, name_by_condition
 from .reader import Case, read_case
 from .schema import is_condition
 from .symbolic import Evaluator
-from .table import read_table
 
 
 class LoadedCase(NamedTuple):

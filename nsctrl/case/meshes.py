@@ -7,20 +7,20 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
 
 from .. import parallel
 from ..adapt.refinement import Refinement
 from ..adapt.sharing import set_vertices, vertex_positions
 from ..errors import InputError
+from ..fem import internals
 from ..fem.cells import Mesh
 from ..fem.dirichlet import nodes_on
 from ..fem.sampling import indicator
-from ..fem.tags import FACETS, Names, facet_nodes, names_of, set_names, tagged_facets, tags_in_use
+from ..fem.tags import FACETS, Names, facet_nodes, facet_tags, names_of, set_names, tagged_facets
+from ..formats.gmsh import read_mesh
+from ..formats.limits import check_cell_count
 from ..geometry.chart import chart_of, flat_of, share_geometry
-from ..solvability import locked_cells
-from .gmsh import read_mesh
-from .limits import check_cell_count
+from ..optimality.solvability import locked_cells
 
 MAX_REPAIRS = 3
 
@@ -36,18 +36,18 @@ def first_mesh(table: dict[str, Any], path_of: Callable[[str], Path], comm: Any)
         mesh = read_mesh(path_of(table["file"]), curved=table["curved"], comm=comm)
         mesh.coordinates.dat.data[:] *= table.get("scale", 1.0)
         return _repaired(mesh)
-    from . import geometry  # Netgen is slow to import.
+    from ..formats import cad  # Netgen is slow to import.
 
     if "geometry" in table:
-        part = geometry.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
+        part = cad.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
     else:
-        part = geometry.outline(table["outline"], table.get("sides"), table.get("holes", []))
-    netgen_mesh = geometry.generate(part, table["size"])
+        part = cad.outline(table["outline"], table.get("sides"), table.get("holes", []))
+    netgen_mesh = cad.generate(part, table["size"])
     mesh = fd.Mesh(netgen_mesh, comm=comm)
     mesh.coordinates.dat.data[:] = part.true_places(mesh.coordinates.dat.data_ro)
     # The chart is made while the Netgen mesh and PETSc's vertices are still in the part's frame.
     chart_of(mesh)
-    set_vertices(mesh.topology_dm, vertex_positions(mesh))
+    set_vertices(internals.plex_of(mesh), vertex_positions(mesh))
     mesh.netgen_mesh = part.at_true_size(netgen_mesh)
     share_geometry(flat_of(mesh), mesh)
     return _repaired(mesh)
@@ -73,7 +73,7 @@ def name_by_condition(mesh: Mesh, name: str, condition: Any) -> None:
     fails = fd.Function(space).interpolate(indicator(condition, mesh)).dat.data_ro_with_halos == 0
     tags = [
         tag
-        for tag in tags_in_use(mesh, FACETS, mesh.exterior_facets.facets)
+        for tag in facet_tags(mesh)[0]
         if not parallel.total(mesh.comm, fails[facet_nodes(space, tagged_facets(mesh, [tag]))])
     ]
     if not tags:
@@ -97,7 +97,7 @@ def lshape(n: int, comm: Any = fd.COMM_WORLD) -> Mesh:
     points, cells = np.unique(
         (centres[:, None, None] + triangles).reshape(-1, 2), axis=0, return_inverse=True
     )
-    plex = plex_from_cell_list(2, cells.reshape(-1, 3), points / (2 * n), comm)
+    plex = internals.plex_from_cell_list(2, cells.reshape(-1, 3), points / (2 * n), comm)
     plex.markBoundaryFaces("outside")
     if plex.getStratumSize("outside", 1):
         for facet in plex.getStratumIS("outside", 1).indices:

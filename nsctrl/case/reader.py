@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from ..settings import CHECKS, Settings
+from ..formats.text import read_bytes, read_text
+from ..problem.settings import CHECKS, Settings
 from .definitions import Definitions
 from .schema import MESH_SOURCES, Check, check_mesh_keys, checks_by_table
-from .text import read_bytes, read_text
 
 BUNDLED = Path(__file__).parent / "bundled"
 _DEFAULTS: dict[str, dict[str, Any]] = {

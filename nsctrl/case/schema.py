@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..errors import InputError, flag, non_negative, number, one_of, positive, unknown_name, whole
-from ..settings import CHECKS
+from ..problem.settings import CHECKS
 from .definitions import Definitions
 
 Check = Callable[[str, Any], Any]

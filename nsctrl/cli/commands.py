@@ -11,19 +11,20 @@ from .. import parallel
 from ..adapt.loop import AdaptiveResult, adapt, first_level
 from ..adapt.stopping import stop_rule
 from ..adapt.transfer import problem_on
+from ..analysis.diagnostics import diagnose
+from ..analysis.findings import Examiner
+from ..analysis.gradient import check_gradient
 from ..case.build import build_problem, curved_problem
 from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
+from ..optimality.solution import fields_of
 from ..output import files
 from ..output.checkpoint import adopt_geometry
 from ..output.folder import RunFolder
 from ..output.page import STATUS_TEXT, cost_text, cost_without_control
 from ..output.report import write_report
-from ..settings import SOLVE_TABLES
-from ..solution import FIELDS
-from ..solvers.driver import solve
-from ..verification.diagnostics import diagnose
-from ..verification.gradient import check_gradient
+from ..problem.settings import SOLVE_TABLES
+from ..solvers.solve import solve
 from . import process
 from .terminal import Terminal, terminal
 
@@ -39,7 +40,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
         if resume and (stored := folder.stored_level()) is not None:
             adopt_geometry(stored, problem.mesh)
             problem = problem_on(problem, stored.mesh)
-            guess = [getattr(stored, name) for name in FIELDS]
+            guess = fields_of(stored)
         level_started = time.perf_counter()
         with case.at():
             level, start = first_level(problem, case.settings, guess)
@@ -49,7 +50,14 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
         for row in folder.history[:-1]:
             screen.show_level(row)
 
+        examiner = Examiner()
+
+        def finish(result: AdaptiveResult) -> None:
+            folder.save_fields(result)
+            folder.finish(result, examiner.findings(folder.findings))
+
         def after_level(result: AdaptiveResult) -> None:
+            examiner.consider(result.solution)
             folder.save_level(result)
             process.advice = _how_to_go_on(folder, command)
             screen.show_level(result.history[-1])
@@ -57,10 +65,10 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
         process.advice = _how_to_go_on(folder, command)
         try:
             result = adapt(level, start, after_level, level_started, folder.history)
-            folder.finish(result)
+            finish(result)
         except (ConvergenceError, OutputError, InputError) as error:
             if isinstance(error, ConvergenceError):
-                folder.finish(error.result) if error.result else folder.save_records("diverged")
+                finish(error.result) if error.result else folder.save_records("diverged")
             if folder.history:
                 error.add_note(_how_to_go_on(folder, command, _REMEDIES.get(type(error), "")))
             raise

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..history import HistoryRow
+from ..adapt.history import HistoryRow
 
 # Column: heading, width and format.
 _COLUMNS = {

@@ -1,7 +1,1 @@
-"""How the distributed control follows from the adjoint: one file a scheme."""
-
-from .base import Scheme
-from .discrete import DiscreteScheme
-from .variational import VariationalScheme
-
-SCHEMES: dict[str, type[Scheme]] = {"variational": VariationalScheme, "discrete": DiscreteScheme}
+"""The kinds of control: one file, or one folder, each."""

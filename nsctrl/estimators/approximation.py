@@ -7,80 +7,81 @@ import numpy as np
 from ufl import FacetNormal, dot, grad, inner, sqrt
 
 from .. import equations, parallel
-from ..discretization import Discretization
 from ..fem import cells
 from ..fem.quadrature import basis_at, data_rule, facet_measure
 from ..fem.sampling import as_samples
-from ..solution import Solution, fields_of
-from ..solvers.systems import OptimalitySystem
+from ..optimality.discrete_flow import DiscreteFlow
+from ..optimality.discrete_problem import DiscreteProblem
+from ..optimality.solution import Solution, discrete_of, fields_of
+from ..optimality.system import OptimalitySystem
 
 # Boundary values that miss the data by this share of the top speed have met a jump.
 JUMP_MISS = 1e-2
 
 
-def _data_terms(solution: Solution, d: Discretization, chosen: np.ndarray) -> np.ndarray:
-    """The cell means of ½|y − y_Ω|² and of f·z, as `d` integrates them."""
-    rule = data_rule(d.maps.dimension)
-    basis = basis_at(cells.scalar_element(solution.velocity.function_space()), rule)
-    y, z = (cells.cell_coefficients(f) for f in (solution.velocity, solution.adjoint_velocity))
-    force, target = (cells.cell_coefficients(as_samples(f, d.mesh)) for f in (d.force, d.target))
-    tracking = 0.5 * ((y[chosen] @ basis - target[chosen]) ** 2).sum(axis=1)
-    if d.observed is not None:
-        tracking *= cells.cell_coefficients(d.observed)[chosen, 0]
-    work = (force[chosen] * (z[chosen] @ basis)).sum(axis=1)
-    terms = (np.array([tracking, work]) * d.maps.densities(chosen, rule.points)) @ rule.weights
-    terms[0] += d.target_remainder[chosen]
-    return terms / d.maps.volumes[chosen]
+def _data_means(solution: Solution, discrete: DiscreteProblem, chosen: np.ndarray) -> np.ndarray:
+    """The cell means of the cost's terms and of f·z, as `discrete` integrates them."""
+    flow, z = discrete.flow, solution.adjoint_velocity
+    rule = data_rule(flow.dimension)
+    basis = basis_at(cells.scalar_element(z.function_space()), rule)
+    force = cells.cell_coefficients(as_samples(flow.force, flow.mesh))[chosen]
+    work = (force * (cells.cell_coefficients(z)[chosen] @ basis)).sum(axis=1)
+    means = (
+        work * flow.maps.densities(chosen, rule.points) @ rule.weights / flow.maps.volumes[chosen]
+    )
+    return means + sum(term.data_means(solution.velocity, chosen) for term in discrete.terms)
 
 
 def control_parts(solution: Solution, richer: OptimalitySystem) -> np.ndarray:
     """Of the rule across the control's kinks and border, and of the discrete scheme's gap to
     Π(−z/α). The richer system must still be at its start.
     """
-    d, z = solution._discretization, solution.adjoint_velocity
-    ours = d.scheme.mean_lagrangian(z)
-    theirs = richer.d.scheme.mean_lagrangian(richer.adjoint.velocity)
-    can_differ = d.scheme.may_have_kink(cells.cell_coefficients(z)) | d.scheme.is_cut
-    return (theirs - ours) * can_differ * d.maps.volumes
+    scheme, z = discrete_of(solution).body_force.scheme, solution.adjoint_velocity
+    change = richer.scheme.mean_lagrangian(richer.adjoint.velocity) - scheme.mean_lagrangian(z)
+    can_differ = scheme.may_have_kink(cells.cell_coefficients(z)) | scheme.is_cut
+    return change * can_differ * scheme.volumes
 
 
-def data_parts(solution: Solution, richer: Discretization) -> np.ndarray:
+def data_parts(solution: Solution, richer: DiscreteProblem) -> np.ndarray:
     """Of the rule for the force, the target and the observation region."""
-    d = solution._discretization
-    parts, chosen = np.zeros_like(d.maps.volumes), np.flatnonzero(richer.fitter.is_fitted)
-    if parallel.total(d.comm, len(chosen)):
-        change = _data_terms(solution, richer, chosen) - _data_terms(solution, d, chosen)
-        parts[chosen] = change.sum(axis=0) * d.maps.volumes[chosen]
+    ours = discrete_of(solution)
+    volumes, chosen = ours.flow.maps.volumes, np.flatnonzero(richer.flow.fitter.is_fitted)
+    parts = np.zeros_like(volumes)
+    if parallel.total(ours.comm, len(chosen)):
+        change = _data_means(solution, richer, chosen) - _data_means(solution, ours, chosen)
+        parts[chosen] = change * volumes[chosen]
     return parts
 
 
-def wall_parts(solution: Solution, richer: Discretization) -> np.ndarray:
+def wall_parts(solution: Solution, richer: DiscreteFlow) -> np.ndarray:
     """The cost's shape derivative, for the move from this mesh's walls to the richer one's."""
-    d = solution._discretization
-    if richer.mesh is d.mesh:
-        return np.zeros_like(d.maps.volumes)
-    move = fd.Function(fd.VectorFunctionSpace(d.mesh, "CG", richer.maps.degree))
+    flow = discrete_of(solution).flow
+    if richer.mesh is flow.mesh:
+        return np.zeros_like(flow.maps.volumes)
+    move = fd.Function(fd.VectorFunctionSpace(flow.mesh, "CG", richer.maps.degree))
     nodes = cells.reference_nodes(cells.scalar_element(move.function_space()))
-    there, here = (maps.points(maps.everywhere, nodes) for maps in (richer.maps, d.maps))
+    there, here = (maps.points(maps.everywhere, nodes) for maps in (richer.maps, flow.maps))
     cells.set_cell_coefficients(move, (there - here).swapaxes(1, 2))
-    (y, _, z, r), n = fields_of(solution), FacetNormal(d.mesh)
-    tracking = cells.cellwise(d.mesh, _data_terms(solution, d, d.maps.everywhere)[0])
-    shear = inner(equations.adjoint_traction(d.fluid, y, z, r, n), dot(grad(y), n))
-    density = (tracking + shear) * dot(move, n)
-    return cells.integrate_by_cell(d.mesh, [lambda chi: chi * density * facet_measure(d.mesh)])[0]
+    (y, p, z, r), n = fields_of(solution), FacetNormal(flow.mesh)
+    gain = sum(term.density(y, p) for term in discrete_of(solution).terms)
+    shear = inner(equations.adjoint_traction(flow.fluid, y, z, r, n), dot(grad(y), n))
+    density = (gain + shear) * dot(move, n)
+    return cells.integrate_by_cell(
+        flow.mesh, [lambda chi: chi * density * facet_measure(flow.mesh)]
+    )[0]
 
 
 def boundary_data_parts(richer: OptimalitySystem) -> np.ndarray:
     """The size of what even the richer boundary values miss. It matters where the data jump."""
-    d, y, n = richer.d, richer.state.velocity, FacetNormal(richer.d.mesh)
-    if not d.inflows:
-        return np.zeros_like(d.maps.volumes)
+    flow, y, n = richer.flow, richer.state.velocity, FacetNormal(richer.flow.mesh)
+    if not flow.boundary.inflows:
+        return np.zeros_like(flow.maps.volumes)
     traction = equations.adjoint_traction(
-        d.fluid, y, richer.adjoint.velocity, richer.adjoint.pressure, n
+        flow.fluid, y, richer.adjoint.velocity, richer.adjoint.pressure, n
     )
-    parts = [(g - y, facet_measure(d.mesh, tuple(tags))) for _, tags, g in d.inflows]
+    parts = [(g - y, facet_measure(flow.mesh, tuple(tags))) for _, tags, g in flow.boundary.inflows]
     signed, unsigned, misses, areas = cells.integrate_by_cell(
-        d.mesh,
+        flow.mesh,
         [
             lambda chi: sum(chi * inner(miss, traction) * ds for miss, ds in parts),
             lambda chi: sum(chi * abs(inner(miss, traction)) * ds for miss, ds in parts),
@@ -89,5 +90,7 @@ def boundary_data_parts(richer: OptimalitySystem) -> np.ndarray:
         ],
     )
     # No quadrature locates a jump well enough to trust a cancellation across it.
-    at_jump = misses > JUMP_MISS * parallel.largest(d.comm, np.abs(d.boundary_velocity)) * areas
+    at_jump = (
+        misses > JUMP_MISS * parallel.largest(flow.comm, np.abs(flow.boundary.velocity)) * areas
+    )
     return np.maximum(at_jump * unsigned, np.abs(signed))

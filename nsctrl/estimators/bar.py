@@ -11,9 +11,8 @@ import numpy as np
 from .. import parallel
 from ..fem import bernstein, cells
 from ..fem.quadrature import basis_at, gauss_rule
-from ..solution import Solution
+from ..optimality.solution import Solution, discrete_of, misfit_scale
 from ..solvers.newton import TOLERANCE
-from .relative import observed_square
 
 # For the remainders that add up over many cells, as the parts of the estimate do.
 MARGIN = 1.5
@@ -45,9 +44,9 @@ def cost_bar(
     unsigned: float,
 ) -> float:
     """`unsigned` is the size of the errors whose sign is not known."""
-    d = solution._discretization
-    remainders = REMAINDER * d.settings.degree * decays * np.abs(residual_parts)
-    scatter = parallel.norm(d.comm, remainders + np.abs(approximation_parts))
-    noise = TOLERANCE * observed_square(solution) ** 0.5
+    flow = discrete_of(solution).flow
+    remainders = REMAINDER * flow.settings.degree * decays * np.abs(residual_parts)
+    scatter = parallel.norm(flow.comm, remainders + np.abs(approximation_parts))
+    noise = TOLERANCE * misfit_scale(solution) ** 0.5
     rounding = noise * (noise + abs(2 * solution.cost) ** 0.5)
     return MARGIN * (abs(estimate) + unsigned) + scatter + rounding

@@ -16,15 +16,16 @@ from ufl.core.expr import Expr
 from .. import parallel
 from ..adapt.curving import curved_to
 from ..adapt.transfer import problem_on
-from ..discretization import Discretization
 from ..errors import ConvergenceError, InputError
 from ..fem import cells
 from ..fem.expressions import with_same_values
 from ..fem.quadrature import facet_measure
-from ..settings import THOROUGH
-from ..solution import Solution, fields_of
-from ..solvers.driver import solving, start_from
-from ..solvers.systems import OptimalitySystem
+from ..optimality.discrete_flow import DiscreteFlow
+from ..optimality.discrete_problem import DiscreteProblem
+from ..optimality.solution import Solution, discrete_of, fields_of
+from ..optimality.system import OptimalitySystem
+from ..problem.settings import THOROUGH
+from ..solvers.solve import solving, start_from
 from .approximation import boundary_data_parts, control_parts, data_parts, wall_parts
 from .bar import cost_bar, decay
 from .residuals import Residual, residuals
@@ -41,19 +42,21 @@ class CostError(NamedTuple):
     parts: np.ndarray
 
 
-def check_cost_goal(d: Discretization) -> None:
+def check_cost_goal(flow: DiscreteFlow) -> None:
     """A manufactured adjoint with boundary data is the adjoint of some other cost."""
-    exact = d.problem.exact
+    exact = flow.exact
     if exact is None:
         return
     z = exact.adjoint_velocity
-    size = fd.assemble(inner(z, z) * d.dx_data) / d.volume
-    mismatch = parallel.largest(d.comm, d.boundary_adjoint**2)
-    if d.outflow and d.data.adjoint_traction is not None:
-        traction = d.data.adjoint_traction * d.extent / d.fluid.viscosity
-        mismatch += fd.assemble(inner(traction, traction) * d.ds_outflow) * d.extent / d.volume
+    size = fd.assemble(inner(z, z) * flow.dx_data) / flow.volume
+    mismatch = parallel.largest(flow.comm, flow.boundary.adjoint_velocity**2)
+    for tags, traction in flow.boundary.adjoint_tractions:
+        speed = traction * flow.extent / flow.fluid.viscosity
+        mismatch += (
+            fd.assemble(inner(speed, speed) * flow.boundary.ds(tags)) * flow.extent / flow.volume
+        )
     # On a coarse mesh, the nodes of a curved wall can be 1e-6 of a cell away from it.
-    if mismatch > (1e-16 if d.maps.degree == 1 else 1e-9) * size:
+    if mismatch > (1e-16 if flow.maps.degree == 1 else 1e-9) * size:
         raise InputError(
             "goal = 'cost' cannot be combined with this exact solution: its adjoint_velocity "
             "must be zero on the walls, and meet the do-nothing condition on an outflow"
@@ -61,7 +64,7 @@ def check_cost_goal(d: Discretization) -> None:
 
 
 def cost_error(solution: Solution) -> CostError:
-    d, system = solution._discretization, _richer_system(solution)
+    flow, system = discrete_of(solution).flow, _richer_system(solution)
 
     # Setting the start has moved it to the richer boundary values, and L includes that change.
     residual = system.residual()
@@ -74,20 +77,22 @@ def cost_error(solution: Solution) -> CostError:
     system.values = system.values - step
     # L′ is minus the residuals, the state's paired with the adjoint's weight and the reverse.
     weights = np.concatenate(np.split(step, 2)[::-1])
-    before, after = (parallel.total(d.comm, r @ weights) / 2 for r in (residual, system.residual()))
+    before, after = (
+        parallel.total(flow.comm, r @ weights) / 2 for r in (residual, system.residual())
+    )
     estimate = change_of_problem + before + after
 
     y, p, z, r = (
-        with_same_values(field, d.mesh)
+        with_same_values(field, flow.mesh)
         for pair in (system.state, system.adjoint)
         for field in (pair.velocity, pair.pressure)
     )
     residual_parts = np.abs(_residual_parts(solution, [y, p, z, r]))
-    approximation_parts += np.abs(wall_parts(solution, system.d))
-    approximation_parts += np.abs(data_parts(solution, system.d))
+    approximation_parts += np.abs(wall_parts(solution, system.flow))
+    approximation_parts += np.abs(data_parts(solution, system.discrete))
     unresolved = boundary_data_parts(system)
     # What the one Newton step has left undone is as uncertain as it is large.
-    unsigned = abs(after) + parallel.total(d.comm, unresolved)
+    unsigned = abs(after) + parallel.total(flow.comm, unresolved)
     decays = np.sqrt(decay(y) * decay(z))
     bar = cost_bar(solution, estimate, residual_parts, decays, approximation_parts, unsigned)
     return CostError(estimate, bar, residual_parts + approximation_parts + unresolved)
@@ -95,36 +100,36 @@ def cost_error(solution: Solution) -> CostError:
 
 def _richer_system(solution: Solution) -> OptimalitySystem:
     """It starts at the solution."""
-    problem, degree = solution.problem, solution._discretization.settings.degree + 1
+    problem, degree = solution.problem, discrete_of(solution).settings.degree + 1
     mesh = curved_to(problem.mesh, degree)
     if mesh is not problem.mesh:
         problem = problem_on(problem, mesh, lambda function: with_same_values(function, mesh))
     settings = replace(
-        solution._discretization.settings, degree=degree, scheme="variational", quadrature=THOROUGH
+        discrete_of(solution).settings, degree=degree, scheme="variational", quadrature=THOROUGH
     )
-    system = OptimalitySystem(Discretization(problem, settings))
+    system = OptimalitySystem(DiscreteProblem(problem, settings))
     start_from(system, fields_of(solution))
     return system
 
 
 def _residual_parts(solution: Solution, richer: list[fd.Function]) -> np.ndarray:
-    d = solution._discretization
+    flow = discrete_of(solution).flow
     # The residuals vanish on the solution's own space, so only what lies beyond it has weight.
     w_y, w_p, w_z, w_r = (
         field - fd.Function(coarse.function_space()).interpolate(field)
         for field, coarse in zip(richer, fields_of(solution), strict=True)
     )
     state, adjoint = residuals(solution)
-    dS = fd.dS(domain=d.mesh, degree=2 * d.settings.degree)
+    dS = fd.dS(domain=flow.mesh, degree=2 * flow.settings.degree)
 
     def weighted(residual: Residual, w: Expr, q: Expr, chi: Expr) -> Form:
         return (
-            chi * (inner(residual.momentum, w) + residual.divergence * q) * d.dx_data
+            chi * (inner(residual.momentum, w) + residual.divergence * q) * flow.dx_data
             - avg(chi) * inner(residual.jump, avg(w)) * dS
-            - chi * inner(residual.traction, w) * facet_measure(d.mesh)
+            - chi * inner(residual.traction, w) * facet_measure(flow.mesh)
         )
 
     def parts(chi: Expr) -> Form:
         return 0.5 * (weighted(state, w_z, w_r, chi) + weighted(adjoint, w_y, w_p, chi))
 
-    return cells.integrate_by_cell(d.mesh, [parts])[0]
+    return cells.integrate_by_cell(flow.mesh, [parts])[0]

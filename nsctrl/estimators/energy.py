@@ -8,10 +8,10 @@ import numpy as np
 from ufl import Form, grad, inner
 from ufl.core.expr import Expr
 
-from ..discretization import Discretization
+from ..controls.control import Adjoint, Gap
 from ..fem import cells
-from ..fem.sampling import restricted
-from ..solution import Solution
+from ..optimality.discrete_flow import DiscreteFlow
+from ..optimality.solution import Solution, controls_of, discrete_of
 from .residuals import Residual, residuals
 
 
@@ -23,35 +23,22 @@ class FlowSquares(NamedTuple):
     gradient: np.ndarray
 
 
-class Squares(NamedTuple):
-    state: FlowSquares
-    adjoint: FlowSquares
-    control: np.ndarray
-
-    def as_in_the_paper(self) -> list[np.ndarray]:
-        """E_st,T², E_ad,T² and E_ct,T²."""
-        return [
-            *(flow.momentum + flow.divergence for flow in (self.state, self.adjoint)),
-            self.control,
-        ]
-
-
 def _squared(value: Expr) -> Expr:
     return inner(value, value)
 
 
 def _flow_forms(
-    d: Discretization, residual: Residual, velocity: Expr
+    flow: DiscreteFlow, residual: Residual, velocity: Expr
 ) -> list[Callable[[Expr], Form]]:
     """E_T² = h²‖momentum‖²_T + h‖[σn]‖²_∂T∖∂Ω + h‖traction‖²_∂T∩outflow + ‖div‖²_T"""
-    exact = {"domain": d.mesh, "degree": 2 * d.settings.degree - 2}
-    h, dx = d.diameters, fd.dx(**exact) if d.maps.degree == 1 else d.dx_data
+    exact = {"domain": flow.mesh, "degree": 2 * flow.settings.degree - 2}
+    h, dx = flow.diameters, fd.dx(**exact) if flow.maps.degree == 1 else flow.dx_data
 
     def momentum(chi: Expr) -> Form:
-        form = chi * h**2 * _squared(residual.momentum) * d.dx_data
+        form = chi * h**2 * _squared(residual.momentum) * flow.dx_data
         form += ((chi * h)("+") + (chi * h)("-")) * _squared(residual.jump) * fd.dS(**exact)
-        if d.outflow:
-            form += chi * h * _squared(residual.traction) * d.ds_outflow
+        if flow.boundary.open:
+            form += chi * h * _squared(residual.traction) * flow.boundary.ds(flow.boundary.open)
         return form
 
     return [
@@ -61,24 +48,19 @@ def _flow_forms(
     ]
 
 
-def _control_gap(solution: Solution) -> Expr | None:
-    """Π(−z/α) − u, or None for a scheme without a control space, where it is zero."""
-    scheme = solution._discretization.scheme
-    if not scheme.unknowns:
-        return None
-    return scheme.law.expression(solution.adjoint_velocity) - solution._uncut_control
-
-
-def squared_indicators(solution: Solution) -> Squares:
-    d = solution._discretization
-    state, adjoint = residuals(solution)
-    flow = cells.integrate_by_cell(
-        d.mesh,
-        _flow_forms(d, state, solution.velocity)
-        + _flow_forms(d, adjoint, solution.adjoint_velocity),
+def flow_squares(solution: Solution) -> tuple[FlowSquares, FlowSquares]:
+    """Of the state and of the adjoint."""
+    flow, (state, adjoint) = discrete_of(solution).flow, residuals(solution)
+    squares = cells.integrate_by_cell(
+        flow.mesh,
+        _flow_forms(flow, state, solution.velocity)
+        + _flow_forms(flow, adjoint, solution.adjoint_velocity),
     )
-    gap, control = _control_gap(solution), np.zeros_like(flow[0])
-    if gap is not None:
-        density = restricted(d.sampled.actuated, _squared(gap))
-        (control,) = cells.integrate_by_cell(d.mesh, [lambda chi: chi * density * d.dx_data])
-    return Squares(FlowSquares(*flow[:3]), FlowSquares(*flow[3:]), control)
+    return FlowSquares(*squares[:3]), FlowSquares(*squares[3:])
+
+
+def control_gaps(solution: Solution, adjoint: Adjoint) -> Gap:
+    """E_ct,T², summed over the controls."""
+    gaps = [control.gap(value, adjoint) for control, value in controls_of(solution)]
+    nothing = np.zeros((2, solution.mesh.cell_set.size))
+    return Gap(*sum((np.array(gap) for gap in gaps if gap is not None), nothing))

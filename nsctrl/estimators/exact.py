@@ -4,21 +4,21 @@ import firedrake as fd
 from ufl import grad, inner
 
 from .. import parallel
-from ..data import exact_control
 from ..fem.cells import integrate_by_cell
-from ..solution import FIELDS, Solution
+from ..optimality.solution import FIELDS, Solution, discrete_of
+from ..problem.manufactured import exact_control
 
 
 def true_errors(solution: Solution) -> dict[str, float]:
     """‖∇e_y‖, ‖e_p‖, ‖∇e_z‖, ‖e_r‖ and ‖e_u‖ by field, with pressures at equal mean."""
-    d, exact = solution._discretization, solution.problem.exact
+    flow, exact = discrete_of(solution).flow, solution.problem.exact
 
     def integrals(integrands: list) -> list[float]:
-        forms = [lambda chi, f=f: chi * f * d.dx_data for f in integrands]
-        return [parallel.total(d.comm, row) for row in integrate_by_cell(d.mesh, forms)]
+        forms = [lambda chi, f=f: chi * f * flow.dx_data for f in integrands]
+        return [parallel.total(flow.comm, row) for row in integrate_by_cell(flow.mesh, forms)]
 
     e_y, e_p, e_z, e_r = (getattr(exact, name) - getattr(solution, name) for name in FIELDS)
-    mean_p, mean_r = (fd.Constant(integral / d.volume) for integral in integrals([e_p, e_r]))
+    mean_p, mean_r = (fd.Constant(integral / flow.volume) for integral in integrals([e_p, e_r]))
     e_u = exact_control(solution.problem) - solution.control
     errors = [grad(e_y), e_p - mean_p, grad(e_z), e_r - mean_r, e_u]
     squares = integrals([inner(e, e) for e in errors])

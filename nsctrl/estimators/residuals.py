@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-from ufl import FacetNormal, div, jump
+from ufl import FacetNormal, div, jump, zero
 from ufl.core.expr import Expr
 
 from .. import equations
-from ..fem.sampling import restricted
-from ..solution import Solution, fields_of
+from ..optimality.solution import Solution, controls_of, discrete_of, fields_of
 
 
 class Residual(NamedTuple):
@@ -19,26 +18,25 @@ class Residual(NamedTuple):
 
 def residuals(solution: Solution) -> tuple[Residual, Residual]:
     """Of the state and of the adjoint equation."""
-    d = solution._discretization
-    fluid, n = d.fluid, FacetNormal(d.mesh)
-    y, p, z, r = fields_of(solution)
-    force, target, observed, actuated = d.sampled
-    u = restricted(actuated, solution._uncut_control)
-
-    def minus(traction: Expr, prescribed: Expr | None) -> Expr:
-        return traction if prescribed is None or not d.outflow else traction - prescribed
+    flow, (y, p, z, r) = discrete_of(solution).flow, fields_of(solution)
+    fluid, n, boundary = flow.fluid, FacetNormal(flow.mesh), flow.boundary
+    forces = [control.force(value) for control, value in controls_of(solution)]
+    sources = [term.sources(y, p) for term in discrete_of(solution).terms]
 
     # The pressures are continuous, so only the viscous part of the stress jumps.
     state = Residual(
-        force + u - equations.state_operator(fluid, y, p),
+        sum((force for force in forces if force is not None), flow.sampled_force)
+        - equations.state_operator(fluid, y, p),
         div(y),
         jump(equations.viscous_stress(fluid, y), n),
-        minus(equations.state_traction(fluid, y, p, n), d.data.state_traction),
+        equations.state_traction(fluid, y, p, n)
+        - sum((t.value for t in boundary.tractions), zero(flow.dimension)),
     )
     adjoint = Residual(
-        restricted(observed, y - target) - equations.adjoint_operator(fluid, y, z, r),
+        sum(source.force for source in sources) - equations.adjoint_operator(fluid, y, z, r),
         div(z),
         jump(equations.viscous_stress(fluid, z), n),
-        minus(equations.adjoint_traction(fluid, y, z, r, n), d.data.adjoint_traction),
+        equations.adjoint_traction(fluid, y, z, r, n)
+        - sum((t.value for t in boundary.adjoint_tractions), zero(flow.dimension)),
     )
     return state, adjoint

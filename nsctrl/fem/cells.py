@@ -7,9 +7,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyop2 import op2
 
 from .. import parallel
+from . import internals
 
 Mesh = Any
 Space = Any
@@ -34,14 +34,16 @@ def set_cell_coefficients(function: fd.Function, coefficients: np.ndarray) -> fd
 
 def sum_over_cells(space: Space, contributions: np.ndarray) -> np.ndarray:
     """Assemble (cells, components, nodes of a cell) into this rank's part of a global vector."""
-    dat = space.make_dat()
-    nodes = space.cell_node_map().values.ravel()
-    local = dat.data_with_halos.reshape(-1, space.block_size)
-    for component in range(space.block_size):
-        local[:, component] = np.bincount(nodes, contributions[:, component].ravel(), len(local))
-    dat.local_to_global_begin(op2.INC)
-    dat.local_to_global_end(op2.INC)
-    return dat.data_ro.ravel().copy()
+    nodes, count = space.cell_node_map().values.ravel(), space.node_set.total_size
+    local = [np.bincount(nodes, part.ravel(), count) for part in contributions.swapaxes(0, 1)]
+    return internals.summed_over_ranks(space, np.column_stack(local)).ravel()
+
+
+def nodal_squares(function: fd.Function) -> np.ndarray:
+    """Shape (cells, nodes of a cell). Collective."""
+    space = function.function_space()
+    values = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
+    return np.einsum("ni,ni->n", values, values)[space.cell_node_map().values]
 
 
 def batches(chosen: np.ndarray, values_per_cell: int, size: int = 200_000) -> Iterator[np.ndarray]:
@@ -105,7 +107,7 @@ def extent(mesh: Mesh) -> float:
 
 def owned_cells(mesh: Mesh) -> np.ndarray:
     """Their points in the DMPlex."""
-    return mesh.cell_closure[: mesh.cell_set.size, -1]
+    return internals.closures(mesh)[: mesh.cell_set.size, -1]
 
 
 def cell_count(mesh: Mesh) -> int:

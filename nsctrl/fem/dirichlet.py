@@ -6,12 +6,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyop2 import op2
-from pyop2.datatypes import IntType
+from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from .. import parallel
 from .cells import Space, nodes_at, vertices
+from .internals import summed_over_ranks
 from .sampling import refuse_at
 from .tags import facet_nodes, tagged_facets
 
@@ -21,21 +21,19 @@ JUMP = 1e-3
 
 def nodes_on(space: Space, facets: np.ndarray) -> np.ndarray:
     """A mask of the local nodes on these facets, or on another rank's. Collective."""
-    count = op2.Dat(space.node_set, dtype=float)
-    count.data_with_halos[facet_nodes(space, facets)] = 1
-    count.local_to_global_begin(op2.INC)
-    count.local_to_global_end(op2.INC)
-    return count.data_ro_with_halos > 0
+    count = np.zeros((space.node_set.total_size, 1))
+    count[facet_nodes(space, facets)] = 1
+    return summed_over_ranks(space, count, with_halo=True)[:, 0] > 0
 
 
-class AllButOutflow(fd.DirichletBC):
+class EverywhereBut(fd.DirichletBC):
     """A condition on every boundary facet, tagged or not, except those tagged `sub_domain`."""
 
     @cached_property
     def nodes(self) -> np.ndarray:
         space = self.function_space()
         prescribed = ~tagged_facets(space.mesh(), list(self.sub_domain))
-        return np.flatnonzero(nodes_on(space, prescribed)).astype(IntType)
+        return np.flatnonzero(nodes_on(space, prescribed)).astype(PETSc.IntType)
 
 
 def node_coordinates(space: Space) -> np.ndarray:
@@ -57,18 +55,19 @@ def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> n
 
 
 def boundary_velocity(
-    space: Space, parts: Sequence[tuple[Any, list[int], Expr]], outflow: Sequence[int]
+    space: Space, parts: Sequence[tuple[Any, Sequence[int], Expr]], free: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Nodal values from (name, tags, velocity) parts, and the vertices where they jump.
 
-    Where parts meet, a wall wins, and then the part that comes first.
+    `free` has the tags without a prescribed velocity. Where parts meet, a wall wins, and then
+    the part that comes first.
     """
     mesh, owned = space.mesh(), space.node_set.size
     values = np.zeros((owned, space.block_size))
     if not parts:
         return values, values[:0]
     named = [tag for _, tags, _ in parts for tag in tags]
-    is_set = nodes_on(space, ~tagged_facets(mesh, [*named, *outflow]))[:owned].copy()
+    is_set = nodes_on(space, ~tagged_facets(mesh, [*named, *free]))[:owned].copy()
     mismatch = np.zeros(owned)
     for key, tags, velocity in parts:
         nodes = nodes_on(space, tagged_facets(mesh, tags))[:owned]

@@ -1,5 +1,6 @@
 """The integer tags of a mesh's facets and cells, and the names that stand for them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from .. import parallel
 from ..errors import InputError, unknown_name
 from .cells import Mesh, bounding_box, owned_cells
+from .internals import boundary_facets, facet_points, plex_of
 
 FACETS, CELLS = "Face Sets", "Cell Sets"
 SIDES = {
@@ -53,7 +55,7 @@ def _box_sides(mesh: Mesh) -> dict[str, list[int]]:
     """Names for the tags of Firedrake's rectangles and boxes, if the mesh is tagged like one."""
     box = bounding_box(mesh)
     sides = SIDES[mesh.geometric_dimension]
-    if tags_in_use(mesh, FACETS, mesh.exterior_facets.facets) != list(range(1, len(sides) + 1)):
+    if facet_tags(mesh)[0] != list(range(1, len(sides) + 1)):
         return {}
     points = mesh.coordinates.dat.data_ro_with_halos
     for i in range(len(sides)):
@@ -65,8 +67,8 @@ def _box_sides(mesh: Mesh) -> dict[str, list[int]]:
     return {side: [i + 1] for i, side in enumerate(sides)}
 
 
-def _carrying(mesh: Mesh, label: str, tags: list[int], points: np.ndarray) -> np.ndarray:
-    plex = mesh.topology_dm
+def _carrying(mesh: Mesh, label: str, tags: Sequence[int], points: np.ndarray) -> np.ndarray:
+    plex = plex_of(mesh)
     found = np.zeros(len(points), dtype=bool)
     for tag in tags:
         if plex.hasLabel(label) and plex.getStratumSize(label, tag):
@@ -75,18 +77,18 @@ def _carrying(mesh: Mesh, label: str, tags: list[int], points: np.ndarray) -> np
 
 
 def tags_in_use(mesh: Mesh, label: str, points: np.ndarray) -> list[int]:
-    plex = mesh.topology_dm
+    plex = plex_of(mesh)
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     used = [tag for tag in local if _carrying(mesh, label, [tag], points).any()]
     return sorted(set().union(*mesh.comm.allgather(used)))
 
 
-def tagged_facets(mesh: Mesh, tags: list[int]) -> np.ndarray:
+def tagged_facets(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
     """Which of this rank's boundary facets, its halo's included, carry one of `tags`."""
-    return _carrying(mesh, FACETS, tags, mesh.exterior_facets.facets)
+    return _carrying(mesh, FACETS, tags, facet_points(mesh))
 
 
-def tagged_cells(mesh: Mesh, tags: list[int]) -> np.ndarray:
+def tagged_cells(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
     return _carrying(mesh, CELLS, tags, owned_cells(mesh))
 
 
@@ -97,9 +99,18 @@ def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
     on_facet = np.array(
         list(element.entity_closure_dofs()[mesh.topological_dimension - 1].values())
     )
-    facet_in_cell = mesh.exterior_facets.local_facet_dat.data_ro_with_halos.ravel()[chosen]
-    nodes = space.cell_node_map().values_with_halo[mesh.exterior_facets.facet_cell.ravel()[chosen]]
-    return np.take_along_axis(nodes, on_facet[facet_in_cell], axis=1).ravel()
+    cells, sides = boundary_facets(mesh)
+    nodes = space.cell_node_map().values_with_halo[cells[chosen]]
+    return np.take_along_axis(nodes, on_facet[sides[chosen]], axis=1).ravel()
+
+
+def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
+    """Those on the boundary, and those inside the domain. Collective."""
+    if not hasattr(mesh.topology, "_nsctrl_facet_tags"):
+        mesh.topology._nsctrl_facet_tags = tuple(
+            tags_in_use(mesh, FACETS, facet_points(mesh, interior)) for interior in (False, True)
+        )
+    return mesh.topology._nsctrl_facet_tags
 
 
 def _resolve(kind: str, key: Any, names: dict[str, list[int]], used: list[int]) -> list[int]:
@@ -115,8 +126,7 @@ def _resolve(kind: str, key: Any, names: dict[str, list[int]], used: list[int]) 
 def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
     """The tags of the boundary that has this name or tag. Collective."""
     names = names_of(mesh).facets
-    outside = tags_in_use(mesh, FACETS, mesh.exterior_facets.facets)
-    inside = tags_in_use(mesh, FACETS, mesh.interior_facets.facets)
+    outside, inside = facet_tags(mesh)
     if set(names.get(key, [])) & set(inside) or str(key) in map(str, inside):
         raise InputError(
             f"boundary {key!r} lies inside the domain, where no boundary condition can be set"

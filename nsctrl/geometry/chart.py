@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
-from ..fem import bernstein, cells
+from ..fem import bernstein, cells, internals
 from ..fem.cells import Mesh
 from ..fem.maps import bernstein_coefficients
 from ..fem.tags import CELLS, names_of, set_names, tagged_cells, tags_in_use
@@ -132,9 +132,11 @@ def _moved(chart: Chart, mesh: Mesh, motion: Motion | None) -> Chart | None:
 
 def _netgen_chart(mesh: Mesh) -> Chart | None:
     # PETSc's copy of the coordinates is still as Netgen made it.
-    plex, corners = mesh.topology_dm, cells.vertices(mesh)
+    plex, corners = internals.plex_of(mesh), cells.vertices(mesh)
     dimension = mesh.geometric_dimension
-    vertices = mesh.cell_closure[: len(corners), : dimension + 1] - plex.getDepthStratum(0)[0]
+    vertices = (
+        internals.closures(mesh)[: len(corners), : dimension + 1] - plex.getDepthStratum(0)[0]
+    )
     original = plex.getCoordinatesLocal().array_r.reshape(-1, dimension)[vertices]
     motion = _affine_map(mesh, original.reshape(-1, dimension), corners.reshape(-1, dimension))
     if motion is None:

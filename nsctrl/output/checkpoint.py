@@ -11,19 +11,19 @@ import h5py
 from firedrake.petsc import PETSc
 
 from .. import parallel
+from ..adapt.history import HistoryRow
 from ..adapt.loop import AdaptiveResult
-from ..controls.law import ControlLaw
-from ..data import control_law
+from ..controls.body_force.law import ControlLaw
 from ..errors import InputError
+from ..fem import internals
 from ..fem.cells import Mesh, cell_coefficients, cell_count, vertices
 from ..fem.expressions import with_same_values
 from ..fem.tags import Names, names_of, set_names
 from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
 from ..geometry.shape import Shape
-from ..history import HistoryRow
 from ..isolation import untaped
+from ..problem.manufactured import control_law
 from . import files
-from .fields import named_fields
 from .records import check_format
 
 CHECKPOINT_FORMAT = 2
@@ -55,8 +55,10 @@ class StoredSolution:
         return self.history[-1].cost
 
 
-def write_checkpoint(folder: Path, result: AdaptiveResult, identity: dict[str, Any]) -> None:
-    path, mesh, fields = folder / files.CHECKPOINT, result.solution.mesh, named_fields(result)
+def write_checkpoint(
+    folder: Path, result: AdaptiveResult, fields: dict[str, fd.Function], identity: dict[str, Any]
+) -> None:
+    path, mesh, fields = folder / files.CHECKPOINT, result.solution.mesh, dict(fields)
     chart = chart_of(mesh)
     record = {
         "format": CHECKPOINT_FORMAT,
@@ -141,7 +143,7 @@ def adopt_geometry(stored: StoredSolution, first_mesh: Mesh) -> None:
         if hasattr(first_mesh, "netgen_mesh"):
             from ngsPETSc import createNetgenMesh
 
-            mesh.netgen_mesh = createNetgenMesh(mesh.topology_dm, first_mesh.netgen_mesh)
+            mesh.netgen_mesh = createNetgenMesh(internals.plex_of(mesh), first_mesh.netgen_mesh)
         else:
             set_chart(mesh, Chart(chart.shape, flat_mesh(mesh, vertices(mesh))))
     chart_of(mesh)

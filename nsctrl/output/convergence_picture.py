@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation
 
-from ..history import HistoryRow, fitted_slope
+from ..adapt.history import HistoryRow, fitted_slope
 
 History = Sequence[HistoryRow]
 ESTIMATORS = {

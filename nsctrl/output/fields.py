@@ -3,55 +3,31 @@
 from pathlib import Path
 
 import firedrake as fd
-import numpy as np
 
 from .. import parallel
 from ..adapt.loop import AdaptiveResult
-from ..discretization import Discretization
 from ..fem import cells
-from ..fem.quadrature import basis_at, data_rule
-from ..fem.sampling import share_of_cells
-from ..measured import MeasuredTarget
-from ..solution import FIELDS
+from ..optimality.solution import FIELDS, controls_of, discrete_of
 from . import files
 
 
 def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
-    solution, d = result.solution, result.solution._discretization
+    solution, discrete = result.solution, discrete_of(result.solution)
     # These nodes are ParaView's too, so the values that it shows lie within the bounds.
-    space = fd.VectorFunctionSpace(d.mesh, "DG", d.settings.degree, variant="equispaced")
-    fields = {name: getattr(solution, name) for name in FIELDS} | {
-        "control": fd.Function(space).interpolate(solution.control),
-        "target": _target(d, space),
-        "observation_region": share_of_cells(d.observed, d.mesh),
-        "control_region": share_of_cells(d.actuated, d.mesh),
-        "indicators": result.estimate.indicators,
-        "scaled_indicators": result.estimate.scaled_indicators,
-    }
+    degree = discrete.settings.degree
+    space = fd.VectorFunctionSpace(solution.mesh, "DG", degree, variant="equispaced")
+    fields = {name: getattr(solution, name) for name in FIELDS}
+    for control, value in controls_of(solution):
+        fields |= control.fields(value, space)
+    for term in discrete.terms:
+        fields |= term.fields(space)
+    fields["indicators"] = result.estimate.indicators
+    fields["scaled_indicators"] = result.estimate.scaled_indicators
     if result.estimate.cost_indicators is not None:
         fields["cost_indicators"] = result.estimate.cost_indicators
     for name, field in fields.items():
         field.rename(name)
     return fields
-
-
-def _target(d: Discretization, space: cells.Space) -> fd.Function:
-    """Its L² projection, or on a cell where measured data end, the mean of the known part."""
-    target = d.sampled.target
-    if isinstance(target, fd.Constant):
-        return fd.Function(space).assign(target)
-    rule, values = data_rule(space.block_size), cells.cell_coefficients(target)
-    basis = basis_at(cells.scalar_element(space), rule)
-    weighted = basis * rule.weights
-    coefficients = values @ np.linalg.solve(weighted @ basis.T, weighted).T
-    if isinstance(d.problem.target, MeasuredTarget):
-        observed = cells.cell_coefficients(d.sampled.observed)
-        is_cut = observed.any(axis=(1, 2)) & ~observed.all(axis=(1, 2))
-        weights = observed[is_cut] * rule.weights
-        coefficients[is_cut] = ((values[is_cut] * weights).sum(axis=2) / weights.sum(axis=2))[
-            ..., None
-        ]
-    return cells.set_cell_coefficients(fd.Function(space), coefficients)
 
 
 def write_paraview(folder: Path, fields: dict[str, fd.Function]) -> None:

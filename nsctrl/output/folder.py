@@ -1,28 +1,20 @@
 """A run's output folder: written after each level, finished at the end, and resumed from."""
 
 import logging
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from .. import parallel
+from ..adapt.history import HistoryRow
 from ..adapt.loop import AdaptiveResult
 from ..adapt.stopping import stop_rule
 from ..case.reader import Case
-from ..data import control_law
-from ..errors import ConvergenceError, InputError
-from ..history import HistoryRow
-from ..solution import Solution
-from ..solvers.driver import uncontrolled_cost
-from ..verification.diagnostics import diagnose
+from ..errors import InputError
+from ..problem.manufactured import control_law
 from . import files, records
 from .checkpoint import StoredSolution, load, read_record, write_checkpoint
 from .fields import named_fields, write_paraview
 from .report import write_report
-
-# The diagnostics cost many flow solves, so they use the last level up to the first size,
-# and are left out if even the first level is over the second.
-DIAGNOSE_UP_TO, DIAGNOSE_AT_MOST = 15_000, 40_000
 
 
 class RunFolder:
@@ -32,7 +24,7 @@ class RunFolder:
         self.history: list[HistoryRow] = []
         self.findings: dict[str, Any] = {}
         self._not_estimated: tuple[str, ...] = ()
-        self._modest_level: Solution | None = None
+        self._fields: dict[str, Any] = {}
 
     def stored_level(self) -> StoredSolution | None:
         """The level to resume from, or None if no level was finished."""
@@ -76,13 +68,12 @@ class RunFolder:
 
     def save_level(self, result: AdaptiveResult) -> None:
         """The checkpoint goes first and holds the history too, so it is never behind."""
+        self._fields = named_fields(result)
         if len(result.history) > len(self.history):
             parallel.log(self.comm, logging.DEBUG, "writing the checkpoint")
-            write_checkpoint(self.path, result, self.identity)
+            write_checkpoint(self.path, result, self._fields, self.identity)
         self.history, self._not_estimated = result.history, result.estimate.not_estimated
         self.save_records("interrupted")
-        if self._modest_level is None or result.solution.ndof <= DIAGNOSE_UP_TO:
-            self._modest_level = result.solution
 
     def save_records(self, status: str) -> None:
         def write() -> None:
@@ -101,31 +92,17 @@ class RunFolder:
 
         parallel.on_root(self.comm, write)
 
-    def finish(self, result: AdaptiveResult) -> None:
+    def save_fields(self, result: AdaptiveResult) -> None:
+        """Of the level that was saved last."""
         self.save_records(result.status)
         parallel.log(self.comm, logging.DEBUG, "writing the ParaView files")
-        fields, solution = named_fields(result), result.solution
-        write_paraview(self.path, fields)
-        self._examine(self._modest_level or solution)
+        write_paraview(self.path, self._fields)
+
+    def finish(self, result: AdaptiveResult, findings: dict[str, Any]) -> None:
+        self.findings, solution = findings, result.solution
         self.save_records(result.status)
         parallel.log(self.comm, logging.DEBUG, "drawing the report")
         stored = StoredSolution(
-            solution.mesh, result.history, **fields, _law=control_law(solution.problem)
+            solution.mesh, result.history, **self._fields, _law=control_law(solution.problem)
         )
         write_report([self.path], self.path, self.comm, stored)
-
-    def _examine(self, solution: Solution) -> None:
-        size = {"ndof": solution.ndof}
-        if self.findings and solution.ndof > DIAGNOSE_UP_TO:
-            return
-        try:
-            if solution.ndof <= DIAGNOSE_AT_MOST:
-                parallel.log(self.comm, logging.DEBUG, "computing the diagnostics")
-                self.findings["diagnostics"] = asdict(diagnose(solution)) | size
-            parallel.log(self.comm, logging.DEBUG, "solving the flow without control")
-            self.findings["uncontrolled"] = {
-                "cost": uncontrolled_cost(solution._discretization),
-                "cost_with_control": solution.cost,
-            } | size
-        except ConvergenceError as error:
-            parallel.log(self.comm, logging.WARNING, "the report is incomplete: %s", error)

@@ -8,8 +8,8 @@ from html import escape
 from itertools import pairwise
 from typing import Any
 
-from ..history import HistoryRow, fitted_slope
-from ..verification.diagnostics import Diagnostics
+from ..adapt.history import HistoryRow, fitted_slope
+from ..analysis.diagnostics import Diagnostics
 from .convergence_picture import ERRORS, ESTIMATORS
 from .digits import with_bar
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..case.text import read_text
+from ..adapt.history import HistoryRow
 from ..errors import InputError
-from ..history import HistoryRow
+from ..formats.text import read_text
 from . import files
 
 SUMMARY_FORMAT = 2

@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ..controls.law import ControlLaw
+from ..controls.body_force.law import ControlLaw
 from ..fem import cells
 from .checkpoint import StoredSolution
 from .section import Section, take_section

@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 from .. import parallel
 from ..errors import ConvergenceError
+from ..optimality.adjoint import AdjointEquation
+from ..optimality.state import StateEquation
+from ..optimality.system import OptimalitySystem
 from .newton import TOLERANCE, Equations, newton
-from .systems import AdjointEquation, OptimalitySystem, StateEquation
 
 # Problems on the way are only starting points.
 ROUGH_TOLERANCE = 1e-6
@@ -53,8 +55,10 @@ def _continue(
 
 
 def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> None:
-    viscosity = state.d.problem.viscosity
-    if not _continue(state, "viscosity", state.d.fluid.viscosity.assign, viscosity, 4.0, tolerance):
+    viscosity = state.flow.viscosity
+    if not _continue(
+        state, "viscosity", state.flow.fluid.viscosity.assign, viscosity, 4.0, tolerance
+    ):
         raise ConvergenceError(
             f"no steady flow was found at viscosity {viscosity:g}, even by continuation from "
             "larger ones. The mesh may be too coarse for this Reynolds number."
@@ -67,7 +71,7 @@ def solve_adjoint(adjoint: AdjointEquation, tolerance: float = TOLERANCE) -> Non
 
 
 def semismooth_newton(system: OptimalitySystem, is_warm: bool) -> None:
-    alpha = system.d.problem.alpha
+    alpha = system.discrete.body_force.law.alpha
     if is_warm:
         start = system.values
         if newton(system):

@@ -73,7 +73,7 @@ def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
         step = equations.step(residual, rtol)
         if step is None:
             return False
-        line = _Line(equations, residual, step, weights / norm)
+        line = _LineSearch(equations, residual, step, weights / norm)
         if relative < ROUNDING_FLOOR and 0.5 < line.reduction < 10:
             return True
         if not line.search():
@@ -88,7 +88,7 @@ def _forcing(relative: float, nonlinear: float, tolerance: float) -> float:
     return min(0.1, max(min(1e-3, max(relative, 0.1 * nonlinear)), 0.3 * tolerance / relative))
 
 
-class _Line:
+class _LineSearch:
     """The points along one Newton step. It starts at the full step."""
 
     def __init__(

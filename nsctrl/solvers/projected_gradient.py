@@ -8,9 +8,9 @@ import numpy as np
 from .. import parallel
 from ..errors import ConvergenceError
 from ..fem.cells import cell_coefficients
+from ..optimality.system import OptimalitySystem
 from .continuation import solve_adjoint, solve_state
 from .newton import newton
-from .systems import OptimalitySystem
 
 TOLERANCE = 1e-7
 MAX_STEPS, MAX_HALVINGS = 5000, 40
@@ -25,7 +25,7 @@ class ReducedProblem:
 
     def __init__(self, system: OptimalitySystem, near: fd.Function | None = None) -> None:
         """The patches suit controls `near` the one of this adjoint, or else every control."""
-        self.system, self.scheme, self.law = system, system.d.scheme, system.d.scheme.law
+        self.system, self.scheme, self.law = system, system.scheme, system.scheme.law
         self.patches = list(self.scheme.patches(None if near is None else cell_coefficients(near)))
 
     def inner(self, u: Values, v: Values) -> float:

@@ -1,0 +1,1 @@
+"""The body force, which follows from the adjoint: one file a scheme."""

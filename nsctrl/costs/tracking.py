@@ -1,0 +1,102 @@
+"""The paper's term: ½‖y − y_Ω‖² on the observation region."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl import inner
+from ufl.core.expr import Expr
+
+from .. import equations, parallel
+from ..fem import cells, sampling
+from ..fem.quadrature import basis_at, data_rule
+from ..fem.sampling import restricted, share_of_cells
+from ..optimality.discrete_flow import DiscreteFlow
+from ..optimality.loads import load_of
+from ..problem.measured import MeasuredTarget
+from .term import CostTerm, Sources
+
+
+class Tracking(CostTerm):
+    """`target` and `region` are fitted where they jump inside a cell, and serve for integrals.
+    The sampled ones have the true values. A region that is everywhere is None.
+    """
+
+    def __init__(self, flow: DiscreteFlow, target: Any, region: Any) -> None:
+        self.flow, self._is_measured = flow, isinstance(target, MeasuredTarget)
+        if self._is_measured:
+            self.sampled_target, known = sampling.sample_measured(target, flow.mesh)
+        else:
+            self.sampled_target, known = flow.sample("the target", target), None
+        self.sampled_region = sampling.sample_region(region, flow.mesh, known)
+        self.region, self.target, self._remainders = flow.fitter.observation(
+            region, target, self.sampled_region, self.sampled_target
+        )
+        within = "that the measured target covers" * self._is_measured
+        flow.check_region("the observation region", self.region, within)
+        self.constant = parallel.total(flow.comm, self._remainders)
+        self._scale_of: tuple[Any, float] = None, 0.0
+
+    def form(self, y: Expr, p: Expr) -> fd.Form:
+        return restricted(self.region, equations.tracking(y, self.target)) * self.flow.dx_data
+
+    def first_derivative(self, y: fd.Function, p: fd.Function, w: Expr) -> fd.Form:
+        return self.second_derivative(y, p, y, w)
+
+    def fixed_derivative(self) -> np.ndarray:
+        return -load_of(self.flow, restricted(self.region, self.target))
+
+    def second_derivative(self, y: fd.Function, p: fd.Function, dy: Expr, w: Expr) -> fd.Form:
+        return restricted(self.region, inner(dy, w)) * self.flow.dx_on(self.region)
+
+    def sources(self, y: fd.Function, p: fd.Function) -> Sources:
+        return Sources(restricted(self.sampled_region, y - self.sampled_target))
+
+    def density(self, y: fd.Function, p: fd.Function) -> Expr:
+        return cells.cellwise(self.flow.mesh, self.data_means(y, self.flow.maps.everywhere))
+
+    def data_means(self, y: fd.Function, chosen: np.ndarray) -> np.ndarray:
+        maps, rule = self.flow.maps, data_rule(self.flow.dimension)
+        basis = basis_at(cells.scalar_element(y.function_space()), rule)
+        target = cells.cell_coefficients(sampling.as_samples(self.target, self.flow.mesh))
+        misses = cells.cell_coefficients(y)[chosen] @ basis - target[chosen]
+        values = 0.5 * (misses**2).sum(axis=1) * maps.densities(chosen, rule.points)
+        if self.region is not None:
+            values *= cells.cell_coefficients(self.region)[chosen, 0]
+        return (values @ rule.weights + self._remainders[chosen]) / maps.volumes[chosen]
+
+    def misfit_scale(self, y: fd.Function) -> float:
+        if self._scale_of[0] is not y:
+            target, weights = self.sampled_target, data_rule(self.flow.dimension).weights
+            if self.sampled_region is not None:
+                weights = weights * cells.cell_coefficients(self.sampled_region)[:, 0]
+            squares = cells.nodal_squares(y).mean(axis=1, keepdims=True) + (
+                np.sum(target.values() ** 2)
+                if isinstance(target, fd.Constant)
+                else cells.nodal_squares(target)
+            )
+            by_cell = (squares * weights).sum(axis=1)
+            self._scale_of = y, parallel.total(self.flow.comm, by_cell @ self.flow.maps.volumes)
+        return self._scale_of[1]
+
+    def mass_share(self) -> fd.Function:
+        return share_of_cells(self.region, self.flow.mesh)
+
+    def fields(self, space: cells.Space) -> dict[str, fd.Function]:
+        return {"target": self._projected_target(space), "observation_region": self.mass_share()}
+
+    def _projected_target(self, space: cells.Space) -> fd.Function:
+        """In L², or on a cell where measured data end, the mean of the known part."""
+        if isinstance(self.sampled_target, fd.Constant):
+            return fd.Function(space).assign(self.sampled_target)
+        rule, values = data_rule(space.block_size), cells.cell_coefficients(self.sampled_target)
+        basis = basis_at(cells.scalar_element(space), rule)
+        weighted = basis * rule.weights
+        coefficients = values @ np.linalg.solve(weighted @ basis.T, weighted).T
+        if self._is_measured:
+            observed = cells.cell_coefficients(self.sampled_region)
+            is_cut = observed.any(axis=(1, 2)) & ~observed.all(axis=(1, 2))
+            weights = observed[is_cut] * rule.weights
+            means = (values[is_cut] * weights).sum(axis=2) / weights.sum(axis=2)
+            coefficients[is_cut] = means[..., None]
+        return cells.set_cell_coefficients(fd.Function(space), coefficients)

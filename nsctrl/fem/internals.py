@@ -1,0 +1,66 @@
+"""Every use of Firedrake's and PyOP2's private names. Check these first on a new release."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.cython.mgimpl import transform_source_points
+from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, plex_from_cell_list
+from firedrake.petsc import PETSc
+from pyop2 import op2
+
+__all__ = [
+    "DISTRIBUTION_PARAMETERS_NOOP",
+    "get_assembler",
+    "plex_from_cell_list",
+    "transform_source_points",
+]
+
+# Firedrake makes these labels again for a new mesh.
+GENERATED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets")
+
+
+def plex_of(mesh: Any) -> PETSc.DMPlex:
+    return mesh.topology_dm
+
+
+def closures(mesh: Any) -> np.ndarray:
+    """For each local cell, the DMPlex points of its vertices, edges, faces and itself."""
+    return mesh.cell_closure
+
+
+def distribution_of(mesh: Any) -> Any:
+    """Where each point was before the mesh was partitioned. None if it has not moved."""
+    return mesh.sfBC
+
+
+def facet_points(mesh: Any, interior: bool = False) -> np.ndarray:
+    """In the DMPlex, the halo's included."""
+    return (mesh.interior_facets if interior else mesh.exterior_facets).facets
+
+
+class BoundaryFacets(NamedTuple):
+    cells: np.ndarray
+    sides: np.ndarray  # Side i of a cell lies opposite its vertex i.
+
+
+def boundary_facets(mesh: Any) -> BoundaryFacets:
+    """In the order of `facet_points`."""
+    facets = mesh.exterior_facets
+    return BoundaryFacets(
+        facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()
+    )
+
+
+def global_nodes(space: Any) -> np.ndarray:
+    """Each local node's number among all ranks' nodes."""
+    return space.dof_dset.lgmap.block_indices.copy()
+
+
+def summed_over_ranks(space: Any, local: np.ndarray, with_halo: bool = False) -> np.ndarray:
+    """From a row for each local node, the sums over the ranks that have it. Collective."""
+    dat = op2.Dat(space.node_set ** local.shape[1], dtype=float)
+    dat.data_with_halos.reshape(local.shape)[:] = local
+    dat.local_to_global_begin(op2.INC)
+    dat.local_to_global_end(op2.INC)
+    return (dat.data_ro_with_halos if with_halo else dat.data_ro).reshape(-1, local.shape[1]).copy()

@@ -1,0 +1,81 @@
+"""A velocity and its pressure, seen as one vector, and the norm of such vectors."""
+
+import firedrake as fd
+import numpy as np
+
+from .. import parallel
+from ..fem import cells
+from .discrete_flow import DiscreteFlow
+from .loads import flatten
+
+
+class FlowFields:
+    """The setter imposes the boundary values and, in a closed domain, a zero mean pressure."""
+
+    def __init__(self, flow: DiscreteFlow, boundary_values: np.ndarray, prefix: str = "") -> None:
+        self.flow, self.boundary_values = flow, boundary_values.ravel()
+        self.velocity = fd.Function(flow.V, name=f"{prefix}velocity")
+        self.pressure = fd.Function(flow.Q, name=f"{prefix}pressure")
+        self.split = boundary_values.size
+        self.is_fixed = np.repeat(flow.boundary.is_fixed[: len(boundary_values)], flow.dimension)
+        self.values = np.zeros(self.split + flow.Q.node_set.size)
+
+    @property
+    def values(self) -> np.ndarray:
+        return flatten(self.velocity, self.pressure)
+
+    @values.setter
+    def values(self, values: np.ndarray) -> None:
+        velocity, pressure = np.split(self.admissible(values, self.boundary_values), [self.split])
+        self.velocity.dat.data_wo[:] = velocity.reshape(-1, self.flow.dimension)
+        self.pressure.dat.data_wo[:] = pressure
+
+    def admissible(self, values: np.ndarray, boundary_values: np.ndarray) -> np.ndarray:
+        flow, (velocity, pressure) = self.flow, np.split(values, [self.split])
+        if not flow.boundary.open:
+            mean = parallel.total(flow.comm, flow.pressure_mass @ pressure) / flow.volume
+            pressure = pressure - mean
+        return np.concatenate([np.where(self.is_fixed, boundary_values, velocity), pressure])
+
+    def constrain(self, residual: np.ndarray) -> np.ndarray:
+        """Drop the rows of prescribed velocities, and spread any net flux over the domain."""
+        flow, (momentum, continuity) = self.flow, np.split(residual, [self.split])
+        if not flow.boundary.open:
+            flux = parallel.total(flow.comm, continuity)
+            continuity = continuity - flux / flow.volume * flow.pressure_mass
+        return np.concatenate([np.where(self.is_fixed, 0.0, momentum), continuity])
+
+    def padded(self, load: np.ndarray) -> np.ndarray:
+        """A load on the momentum equation, with none on the continuity equation."""
+        return np.concatenate([load, np.zeros(self.flow.Q.node_set.size)])
+
+
+class EnergyNorm:
+    """Diagonal weights under which residuals and fields compare alike on every mesh."""
+
+    def __init__(self, flow: DiscreteFlow) -> None:
+        self.flow, volumes = flow, flow.maps.volumes
+        stiffness = volumes / cells.diameters(flow.maps.corners) ** 2
+        self._momentum = self._at_nodes(flow.V, stiffness)
+        self._velocity_mass = self._at_nodes(flow.V, volumes) / flow.V.cell_node_map().arity
+        self._continuity = self._at_nodes(flow.Q, volumes) / flow.Q.cell_node_map().arity
+
+    @staticmethod
+    def _at_nodes(space: cells.Space, per_cell: np.ndarray) -> np.ndarray:
+        shape = (len(per_cell), space.block_size, space.cell_node_map().arity)
+        return cells.sum_over_cells(space, np.broadcast_to(per_cell[:, None, None], shape))
+
+    def residual_weights(self) -> np.ndarray:
+        viscosity = float(self.flow.fluid.viscosity)
+        return (
+            np.concatenate([10 * viscosity * self._momentum, self._continuity / viscosity]) ** -0.5
+        )
+
+    def size(self, values: np.ndarray) -> float:
+        """About √(ν‖∇y‖² + ‖p‖²/ν) for a flow as wide as the domain."""
+        viscosity = float(self.flow.fluid.viscosity)
+        velocity_weight = 100 * viscosity / self.flow.extent**2
+        weights = np.concatenate(
+            [velocity_weight * self._velocity_mass, self._continuity / viscosity]
+        )
+        return parallel.norm(self.flow.comm, np.sqrt(weights) * values)

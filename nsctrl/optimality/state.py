@@ -1,0 +1,68 @@
+"""The discrete state equation, as Newton's method takes it."""
+
+import firedrake as fd
+import numpy as np
+
+from .. import equations, parallel
+from ..solvers.linear.strategy import LinearSolver
+from .discrete_flow import DiscreteFlow
+from .flow_fields import EnergyNorm, FlowFields
+from .loads import LinearForms, load_of
+from .matrices import FlowMatrix
+
+
+class FlowEquation(FlowFields):
+    """What the state and the adjoint equation share."""
+
+    forms: LinearForms
+    load: np.ndarray
+    norm: EnergyNorm
+
+    @property
+    def comm(self) -> parallel.Comm:
+        return self.flow.comm
+
+    def reaction(self) -> np.ndarray:
+        """The residual with its boundary rows."""
+        return self.forms() - self.padded(self.load)
+
+    def residual(self) -> np.ndarray:
+        return self.constrain(self.reaction())
+
+    def weights(self) -> np.ndarray:
+        return self.norm.residual_weights()
+
+    def size(self) -> float:
+        return self.norm.size(self.values)
+
+    def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
+        return 0.0
+
+
+class StateEquation(FlowEquation):
+    name = "flow"
+
+    def __init__(self, flow: DiscreteFlow) -> None:
+        super().__init__(flow, flow.boundary.velocity)
+        y, p = self.velocity, self.pressure
+        v, q = fd.TestFunction(flow.V), fd.TestFunction(flow.Q)
+        self.forms = LinearForms(
+            equations.state_momentum(flow.fluid, y, p, v) * flow.dx,
+            equations.continuity(y, q) * flow.dx,
+        )
+        self.load = self._given_load = load_of(flow, flow.force, flow.boundary.tractions)
+        self.norm = EnergyNorm(flow)
+        self.jacobian = FlowMatrix(flow, y)
+        self.linear = LinearSolver(self.jacobian)
+        self.steps = 0
+
+    def set_control_load(self, load: np.ndarray) -> None:
+        self.load = self._given_load + load
+
+    def linearise(self) -> None:
+        self.jacobian.F.assemble()
+
+    def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
+        self.steps += 1
+        self.linearise()
+        return self.linear.solve_flow(residual, self.weights(), rtol)

@@ -1,0 +1,1 @@
+"""What is asked, checked as it is given."""

@@ -1,0 +1,30 @@
+"""The box that holds the control."""
+
+import math
+from typing import Any
+
+from ..errors import InputError, number
+
+
+def box(lower: Any, upper: Any, dimension: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """One lower and one upper bound for each component. None is unbounded."""
+    low = _components("lower", lower, -math.inf, dimension)
+    high = _components("upper", upper, math.inf, dimension)
+    for i, (a, b) in enumerate(zip(low, high, strict=True), start=1):
+        if a > b:
+            raise InputError(f"lower is above upper in component {i}: {a:g} > {b:g}")
+        if a == math.inf or b == -math.inf:
+            raise InputError(f"no control lies between lower = {a:g} and upper = {b:g}")
+    return low, high
+
+
+def _components(name: str, bound: Any, unbounded: float, dimension: int) -> tuple[float, ...]:
+    if getattr(bound, "ufl_shape", ()) and hasattr(bound, "values"):
+        bound = list(bound.values())
+    is_sequence = isinstance(bound, list | tuple) or getattr(bound, "ndim", 0) == 1
+    parts = list(bound) if is_sequence else [bound] * dimension
+    if len(parts) != dimension:
+        raise InputError(
+            f"{name} must be a number or have {dimension} components on this mesh, not {len(parts)}"
+        )
+    return tuple(unbounded if part is None else number(name, part, infinite=True) for part in parts)

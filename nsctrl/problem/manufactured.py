@@ -1,0 +1,43 @@
+"""A problem's data as UFL: as given, or derived from a manufactured solution."""
+
+from typing import Any
+
+import firedrake as fd
+from ufl.core.expr import Expr
+
+from .. import equations
+from ..controls.body_force.law import ControlLaw
+from ..equations import Fluid
+from ..fem.sampling import indicator
+from .control_problem import ControlProblem
+from .flow import FlowProblem
+
+
+def control_law(problem: ControlProblem) -> ControlLaw:
+    return ControlLaw(problem.alpha, problem.lower, problem.upper, problem.sparsity)
+
+
+def exact_control(problem: ControlProblem) -> Expr:
+    assert problem.exact is not None
+    control = control_law(problem).expression(problem.exact.adjoint_velocity)
+    return indicator(problem.control_region, problem.mesh) * control
+
+
+def _fluid(problem: ControlProblem) -> Fluid:
+    """The exact velocities are divergence-free, so the data do not depend on grad-div."""
+    return Fluid(fd.Constant(problem.viscosity))
+
+
+def flow_of(problem: ControlProblem) -> FlowProblem:
+    force, exact = problem.force, problem.exact
+    if exact is not None:
+        force = equations.state_operator(_fluid(problem), exact.velocity, exact.pressure)
+        force -= exact_control(problem)
+    return FlowProblem(problem.mesh, problem.viscosity, force, problem.boundaries, exact)
+
+
+def target_of(problem: ControlProblem) -> Any:
+    if problem.exact is None:
+        return problem.target
+    y, _, z, r = vars(problem.exact).values()
+    return y - equations.adjoint_operator(_fluid(problem), y, z, r)

@@ -1,0 +1,153 @@
+"""A target velocity known at measured points."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import binary_opening
+from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
+
+from ..errors import InputError, format_point
+
+# A triangle this many times as long as the local spacing spans a gap in scattered data.
+GAP_RATIO = 4.0
+# Grid lines closer than this share of the data's width differ by rounding only.
+ROUNDING = 1e-6
+ON_GRID_SHARE = 0.98
+
+
+class MeasuredTarget:
+    """Velocities at points, interpolated linearly. A NaN marks a missing vector.
+
+    The flow is not observed outside the data, nor next to a missing vector.
+    """
+
+    def __init__(self, points: Any, velocities: Any) -> None:
+        try:
+            points, velocities = np.array(points, dtype=float), np.array(velocities, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"measured points and velocities must be numbers: {error}") from None
+        if points.ndim != 2 or points.shape[1] not in (2, 3) or velocities.shape != points.shape:
+            raise InputError(
+                "measured points and velocities must both have shape (n, 2) or (n, 3), "
+                f"not {points.shape} and {velocities.shape}"
+            )
+        if not np.isfinite(points).all() or np.isinf(velocities).any():
+            raise InputError("the measured points or velocities are not finite")
+        if np.isnan(velocities).any(axis=1).all():
+            raise InputError("every measured vector is missing")
+        velocities[np.isnan(velocities).any(axis=1)] = np.nan
+        self.points, self.velocities = _without_repeats(points, velocities)
+        if np.linalg.matrix_rank(self.points - self.points[0]) < points.shape[1]:
+            space = "an area" if points.shape[1] == 2 else "a volume"
+            raise InputError(f"the measured points do not span {space}")
+        self._interpolate = _on_grid(self.points, self.velocities) or _Scattered(
+            self.points, self.velocities
+        )
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The target at `points`, NaN where the flow is not observed."""
+        return self._interpolate(points)
+
+
+def spacing(target: MeasuredTarget) -> float:
+    """The mean distance between neighbouring points."""
+    volume = np.ptp(target.points, axis=0).prod()
+    return float((volume / len(target.points)) ** (1 / target.points.shape[1]))
+
+
+def next_plane(target: MeasuredTarget, corners: np.ndarray) -> np.ndarray:
+    """For each simplex, the corner values of a linear function that vanishes where the target
+    bends or ends inside it. They have one sign if it does neither.
+    """
+    if isinstance(target._interpolate, _Scattered):
+        return target._interpolate.next_plane(corners)
+    candidates = []
+    for lines, x in zip(target._interpolate.grid, np.moveaxis(corners, 2, 0), strict=True):
+        middles = (x.min(axis=1) + x.max(axis=1)) / 2
+        candidates.append(x - lines[np.searchsorted((lines[1:] + lines[:-1]) / 2, middles), None])
+    return _deepest_cut(np.stack(candidates, axis=1))
+
+
+def _deepest_cut(candidates: np.ndarray) -> np.ndarray:
+    """Of corner values with shape (simplices, planes, corners)."""
+    depths = np.minimum(candidates.max(axis=2), -candidates.min(axis=2))
+    depths *= 1 + 1e-6 * np.arange(depths.shape[1])  # Rounding must not settle a tie.
+    return candidates[np.arange(len(candidates)), np.argmax(depths, axis=1)]
+
+
+def _without_repeats(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted too, so that the order of a table's rows cannot change the result."""
+    unique, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    agrees = np.isclose(velocities, velocities[first][inverse.ravel()], equal_nan=True).all(axis=1)
+    if not agrees.all():
+        place = format_point(points[~agrees][0])
+        raise InputError(f"the point {place} has two different measured velocities")
+    return unique, velocities[first]
+
+
+def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpolator | None:
+    """None unless nearly every point is a corner of a whole cell of one grid."""
+    axes = []
+    for column in points.T:
+        lines = np.unique(column)
+        axes.append(lines[np.diff(lines, prepend=-np.inf) > ROUNDING * np.ptp(lines)])
+    shape = [len(axis) for axis in axes]
+    if np.prod(shape, dtype=float) > 20 * len(points):
+        return None
+    nodes = tuple(
+        np.searchsorted(axis, x, "right") - 1 for axis, x in zip(axes, points.T, strict=True)
+    )
+    is_given = np.zeros(shape, dtype=bool)
+    is_given[nodes] = True
+    if binary_opening(is_given, np.ones((2,) * len(axes))).sum() < ON_GRID_SHARE * len(points):
+        return None
+    values = np.full((*shape, len(axes)), np.nan)
+    values[nodes] = velocities
+    return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=np.nan)
+
+
+class _Scattered:
+    def __init__(self, points: np.ndarray, velocities: np.ndarray) -> None:
+        dimension = points.shape[1]
+        try:
+            self.triangulation = Delaunay(points)
+        except QhullError:
+            raise InputError("the measured points are too close to a line or a plane") from None
+        self.velocities = velocities
+        neighbours = min(2 * dimension + 1, len(points))
+        spacing = KDTree(points).query(points, k=neighbours)[0][:, -1]
+        simplices = self.triangulation.simplices
+        corners = points[simplices]
+        longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
+        self.spans_gap = longest > GAP_RATIO * spacing[simplices].mean(axis=1)
+
+    @cached_property
+    def _hull(self) -> np.ndarray:
+        return ConvexHull(self.triangulation.points).equations
+
+    def next_plane(self, corners: np.ndarray) -> np.ndarray:
+        """A facet of the triangle around each centre, or of the hull if there is none."""
+        centres = corners.mean(axis=1)
+        simplex = self.triangulation.find_simplex(centres)
+        transform = self.triangulation.transform[simplex]
+        weights = transform[:, :-1] @ (corners - transform[:, -1:]).swapaxes(1, 2)
+        weights = np.concatenate([weights, 1 - weights.sum(axis=1, keepdims=True)], axis=1)
+        levels, is_outside = _deepest_cut(weights), simplex < 0
+        normals, offsets = self._hull[:, :-1], self._hull[:, -1]
+        facet = np.argmax(centres[is_outside] @ normals.T + offsets, axis=1)
+        levels[is_outside] = (corners[is_outside] @ normals[facet, :, None])[..., 0]
+        levels[is_outside] += offsets[facet, None]
+        return levels
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        simplex = self.triangulation.find_simplex(points)
+        transform = self.triangulation.transform[simplex]
+        weights = np.einsum("pij,pj->pi", transform[:, :-1], points - transform[:, -1])
+        weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
+        values = np.einsum(
+            "pi,pij->pj", weights, self.velocities[self.triangulation.simplices[simplex]]
+        )
+        values[(simplex < 0) | self.spans_gap[simplex]] = np.nan
+        return values

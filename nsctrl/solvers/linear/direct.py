@@ -1,0 +1,57 @@
+"""Preconditioners from a factorisation."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...isolation import petsc_options
+from ...optimality.matrices import OptimalityMatrix, Unitless
+from .krylov import Action, Preconditioner
+from .presets import configured
+
+
+class Factorisation:
+    """It stays as it is when the matrix changes."""
+
+    def __init__(self, part: str, system: Unitless) -> None:
+        """MUMPS's own scaling gives out where the blocks' units lie many decades apart."""
+        self._system, matrix = system, system.matrix
+        # On small systems MUMPS would choose minimum fill, which is several times as slow for
+        # the coupled one. PORD, in turn, ends the process on tiny, nearly dense matrices.
+        ordering = {f"{part}_mat_mumps_icntl_7": 4} if matrix.size[0] > 2000 else {}
+        try:
+            for block, factor in system.factors:
+                block.scale(factor)
+            with petsc_options(ordering):
+                self._pc = pc = configured(PETSc.PC(), part, matrix)
+        finally:
+            for block, factor in system.factors:
+                block.scale(1 / factor)
+        pc.setReusePreconditioner(True)
+        self.has_failed = matrix.comm.tompi4py().allreduce(bool(pc.getFailedReason())) > 0
+        self._solve, self._solve_transposed = (
+            Action(pc.apply, matrix),
+            Action(pc.applyTranspose, matrix),
+        )
+
+    def apply(self, residual: np.ndarray) -> np.ndarray:
+        return self._system.columns * self._solve(self._system.rows * residual)
+
+    def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
+        return self._system.rows * self._solve_transposed(self._system.columns * residual)
+
+    def destroy(self) -> None:
+        self._pc.destroy()
+
+
+def lower_triangle(flow: Factorisation, system: OptimalityMatrix) -> Preconditioner:
+    """[A 0; H Aᵀ]⁻¹, from the one factorisation of A."""
+    H = Action(system.H.matrix.mult, system.H.matrix)
+    velocities = system.H.matrix.getLocalSize()[0]
+
+    def apply(residual: np.ndarray) -> np.ndarray:
+        state_residual, adjoint_residual = np.split(residual, 2)
+        state = flow.apply(state_residual)
+        adjoint_residual[:velocities] -= H(state[:velocities])
+        return np.concatenate([state, flow.apply_transposed(adjoint_residual)])
+
+    return apply

@@ -15,11 +15,21 @@ if TYPE_CHECKING:
     from .analysis.gradient import check_gradient as check_gradient
     from .analysis.taped import reduced_functional as reduced_functional
     from .case.build import load_case as load_case
+    from .controls.actuator import Actuator as Actuator
+    from .costs.dissipation import Dissipation as Dissipation
+    from .costs.enstrophy import Enstrophy as Enstrophy
+    from .costs.flux import Flux as Flux
+    from .costs.force import Force as Force
+    from .costs.integral import Integral as Integral
+    from .costs.mean_pressure import MeanPressure as MeanPressure
     from .estimators.estimate import estimate as estimate
     from .formats.gmsh import read_mesh as read_mesh
     from .formats.table import read_table as read_table
     from .output.checkpoint import load as load
+    from .problem.boundaries import BoundaryControl as BoundaryControl
     from .problem.boundaries import Outflow as Outflow
+    from .problem.boundaries import Pressure as Pressure
+    from .problem.boundaries import Slip as Slip
     from .problem.boundaries import Velocity as Velocity
     from .problem.control_problem import ControlProblem as ControlProblem
     from .problem.flow import ExactSolution as ExactSolution
@@ -31,10 +41,20 @@ __version__ = "0.1.0"
 
 # Firedrake takes seconds to import, so these names load on first use.
 _HOMES = {
+    "Actuator": "controls.actuator",
+    "BoundaryControl": "problem.boundaries",
     "ControlProblem": "problem.control_problem",
+    "Dissipation": "costs.dissipation",
+    "Enstrophy": "costs.enstrophy",
     "ExactSolution": "problem.flow",
+    "Flux": "costs.flux",
+    "Force": "costs.force",
+    "Integral": "costs.integral",
+    "MeanPressure": "costs.mean_pressure",
     "MeasuredTarget": "problem.measured",
     "Outflow": "problem.boundaries",
+    "Pressure": "problem.boundaries",
+    "Slip": "problem.boundaries",
     "Velocity": "problem.boundaries",
     "check_gradient": "analysis.gradient",
     "diagnose": "analysis.diagnostics",

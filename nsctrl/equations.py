@@ -6,7 +6,7 @@ y, p are the velocity and pressure; z, r their adjoints; v, w, q test functions.
 
 from typing import Any, NamedTuple
 
-from ufl import Identity, div, dot, grad, inner
+from ufl import Identity, div, dot, grad, inner, outer
 from ufl.core.expr import Expr
 
 
@@ -88,3 +88,55 @@ def state_traction(fluid: Fluid, y: Expr, p: Expr, n: Expr) -> Expr:
 def adjoint_traction(fluid: Fluid, y: Expr, z: Expr, r: Expr, n: Expr) -> Expr:
     """σ(z, r)n + (y·n)z, which is zero on a do-nothing outflow."""
     return dot(stress(fluid, z, r), n) + dot(y, n) * z
+
+
+class Wall(NamedTuple):
+    """A slip wall. `normal` differs from the facets' own `n` where they stand for a curve.
+
+    `curvature` is ∇_Γ n, or None if that is zero. `penalty` has the unit 1/length.
+    """
+
+    n: Expr
+    normal: Expr
+    curvature: Expr | None
+    penalty: Expr
+
+
+def tangential_projector(n: Expr) -> Expr:
+    return Identity(len(n)) - outer(n, n)
+
+
+def surface_divergence(y: Expr, n: Expr) -> Expr:
+    """div_Γ y"""
+    return inner(grad(y), tangential_projector(n))
+
+
+def transposed_traction(fluid: Fluid, y: Expr, n: Expr) -> Expr:
+    """ν(∇y)ᵀn, which the true stress adds to σn. With div y = 0 it needs y on the boundary only."""
+    along = dot(dot(n, grad(y)), tangential_projector(n))
+    return fluid.viscosity * (along - surface_divergence(y, n) * n)
+
+
+def shear_stress(fluid: Fluid, y: Expr, n: Expr) -> Expr:
+    """The tangential part of ν(∇y + ∇yᵀ)n."""
+    return fluid.viscosity * dot(tangential_projector(n), dot(grad(y) + grad(y).T, n))
+
+
+def _normal_stress(fluid: Fluid, wall: Wall, y: Expr) -> Expr:
+    return dot(wall.normal, dot(viscous_stress(fluid, y), wall.n))
+
+
+def slip_traction(fluid: Fluid, wall: Wall, y: Expr, p: Expr) -> Expr:
+    """σ(y, p)n as Nitsche's method sets it. With y·n = 0, no shear stress means (∂ₙy)ₜ = ∇_Γn y."""
+    stiffness = fluid.viscosity + (0 if fluid.grad_div is None else fluid.grad_div)
+    normal_stress = _normal_stress(fluid, wall, y) - stiffness * wall.penalty * dot(y, wall.normal)
+    traction = normal_stress * wall.normal - p * wall.n
+    if wall.curvature is None:
+        return traction
+    return traction + fluid.viscosity * dot(wall.curvature, y)
+
+
+def slip_momentum(fluid: Fluid, wall: Wall, y: Expr, p: Expr, v: Expr) -> Expr:
+    """The wall's part of the momentum equation. The continuity equation gains q y·n."""
+    symmetry = _normal_stress(fluid, wall, v) * dot(y, wall.normal)
+    return -dot(slip_traction(fluid, wall, y, p), v) - symmetry

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
@@ -147,3 +148,64 @@ def stirred(mesh, **changes):
 
 def volume(mesh):
     return fd.assemble(1 * fd.dx(domain=mesh, degree=10))
+
+
+def plain_channel(n=4, **arguments):
+    """Poiseuille flow at a mean speed of 2/3, with no cost and no control."""
+    mesh = fd.RectangleMesh(2 * n, n, 2, 1)
+    y = fd.SpatialCoordinate(mesh)[1]
+    ends = {"left": nsctrl.Velocity((4 * y * (1 - y), 0)), "right": nsctrl.Outflow()}
+    boundaries = ends | arguments.pop("boundaries", {})
+    return nsctrl.ControlProblem(mesh, **{"viscosity": 0.1, "boundaries": boundaries} | arguments)
+
+
+def fully_controlled(mesh, closed=False):
+    """Every kind of control, and a quantity of every kind, on a rectangle or a box."""
+    x, n = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
+    along, up = np.eye(len(x))[[0, -1]]
+    across = x[len(x) - 1]
+    profile = 4 * across * (1 - across) * fd.as_vector(along)
+    free = nsctrl.BoundaryControl(0.1, lower=-0.2, upper=0.2)
+    normal = nsctrl.BoundaryControl(0.05, smoothing=0.1, direction="normal", lower=-0.1, upper=0.1)
+    boundaries = {
+        "left": nsctrl.Velocity(profile),
+        "right": nsctrl.Velocity(profile, control=free)
+        if closed
+        else nsctrl.Pressure(0.2, control=free),
+        "bottom": nsctrl.Velocity(control=normal),
+        "top": nsctrl.Slip(),
+    } | ({"front": nsctrl.Slip(), "back": nsctrl.Slip()} if len(x) == 3 else {})
+    actuators = {
+        "pump": nsctrl.Actuator(boundary="left", velocity=across * profile, alpha=0.1, lower=-0.3),
+        "fan": nsctrl.Actuator(force=across * fd.as_vector(along), region=x[0] < 0.7, alpha=0.01),
+    }
+    if not closed:
+        actuators["valve"] = nsctrl.Actuator(boundary="right", pressure=across, alpha=0.1)
+    quantities = {
+        "force": nsctrl.Force(["bottom", "top", "right"], along + 2 * up),
+        "flux": nsctrl.Flux("right"),
+        "mean_pressure": nsctrl.MeanPressure(["left", "right"]),
+        "dissipation": nsctrl.Dissipation(),
+        "enstrophy": nsctrl.Enstrophy(x[0] > 0.6),
+        "integral": nsctrl.Integral(lambda y, p: p * p + p * y[0] + fd.sin(x[0] * y[1])),
+        "head": nsctrl.Integral(lambda y, p: (p + y**2 / 2) * fd.dot(y, n), boundary="right"),
+    }
+    return nsctrl.ControlProblem(
+        mesh,
+        viscosity=0.2,
+        alpha=0.1,
+        lower=-0.5,
+        upper=0.5,
+        target=across * profile,
+        boundaries=boundaries,
+        actuators=actuators,
+        quantities=quantities,
+    )
+
+
+def weighted(problem, **changes):
+    """With these keys changed on the named quantities."""
+    quantities = {
+        name: replace(q, **changes.get(name, {})) for name, q in problem.quantities.items()
+    }
+    return problem.replace(quantities=quantities)

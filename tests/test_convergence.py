@@ -73,7 +73,7 @@ def test_the_cost_error_is_sharp_on_a_manufactured_case(scheme):
     fine = nsctrl.solve(manufactured(64, lower=-0.5, upper=0.5))._discrete
     u = fine.body_force.law.expression(fine.problem.exact.adjoint_velocity)
     exact = fd.assemble(
-        ((fine.problem.exact.velocity - fine.terms[0].target) ** 2 + 0.1 * u**2)
+        ((fine.problem.exact.velocity - fine.terms[0].fitted_target) ** 2 + 0.1 * u**2)
         / 2
         * fine.flow.dx_data
     )

@@ -72,10 +72,27 @@ def test_reload_solution(demo, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_dfg_benchmark(demo):
-    errors = demo()
-    assert abs(errors["drag"]) < 0.005 and abs(errors["pressure difference"]) < 0.005
-    assert abs(errors["lift"]) < 0.03
+    result, published = demo(), import_module("dfg_benchmark").PUBLISHED
+    for name, accuracy in {"drag": 1e-6, "lift": 1e-4}.items():
+        assert result.solution.quantities[name] == pytest.approx(published[name], rel=accuracy)
+        for row in result.history:
+            error = getattr(row, f"quantity_{name}") - published[name]
+            assert abs(error) < getattr(row, f"quantity_{name}_bar")
+
+
+@pytest.mark.slow
+def test_spinning_cylinder(demo):
+    row = demo(accuracy=1e-3)
+    assert abs(row.amplitude_spin - 4.542e-4) < row.amplitude_spin_bar + 1e-7 < 6e-7
+    assert abs(row.quantity_drag - 5.57958) < row.quantity_drag_bar + 1e-5
+
+
+@pytest.mark.slow
+def test_blowing(demo):
+    """Meshes of this size differ by a percent or two, for the body's corners."""
+    assert demo(sizes=[0.025], accuracy=None)[0.025] == pytest.approx((2.9236, 1.7103), rel=0.02)
 
 
 @pytest.mark.slow

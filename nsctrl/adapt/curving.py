@@ -12,6 +12,7 @@ from ..fem.dirichlet import nodes_on
 from ..fem.sampling import refuse_at
 from ..fem.tags import tagged_facets
 from ..geometry.chart import Chart, chart_of, repaired_again
+from ..problem.boundaries import Slip
 from ..problem.control_problem import ControlProblem
 from .refinement import Refinement
 from .transfer import Prolongation, bent_with, problem_on
@@ -35,22 +36,32 @@ def curved_to(mesh: Mesh, degree: int) -> Mesh:
     return mesh if parallel.largest(mesh.comm, moves) < 1e-11 * cells.extent(mesh) else curved
 
 
+def cell_degree(problem: ControlProblem, degree: int) -> int:
+    """For elements of this degree. Where the normal matters, it needs one degree more."""
+    uses_normal = any(
+        isinstance(condition, Slip)
+        or (condition.control and condition.control.direction == "normal")
+        for condition in problem.boundaries.values()
+    )
+    return degree + uses_normal
+
+
 def following_geometry(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
     """The problem on cells that suit elements of this degree, and the fields on its topology."""
-    chart = chart_of(problem.mesh)
+    chart, curvature = chart_of(problem.mesh), cell_degree(problem, degree) if problem.curved else 1
     if chart is not None and not chart.shape.is_final and chart.shape.stretches.min() < PINCHED:
         problem, fields = _split(problem, fields, _inner_edges_of_pinched_cells(chart))
         chart = repaired_again(chart_of(problem.mesh) or chart)
         centres = chart.shape.corners[chart.shape.stretches <= 0].mean(axis=1)
         refuse_at(problem.mesh, centres, _FOLDED)
-        mesh = chart.mesh(degree if problem.curved else 1)
+        mesh = chart.mesh(curvature)
     else:
-        mesh = curved_to(problem.mesh, degree if problem.curved else 1)
+        mesh = curved_to(problem.mesh, curvature)
     if mesh is not problem.mesh:
         problem = problem_on(problem, mesh, lambda function: bent_with(function, mesh))
-    return refined(problem, degree, fields, _folds(mesh, degree))
+    return refined(problem, degree, fields, _folds(mesh, cell_degree(problem, degree)))
 
 
 def refined(
@@ -61,7 +72,7 @@ def refined(
         if not parallel.total(problem.mesh.comm, marked):
             break
         problem, fields = _split(problem, fields, marked)
-        marked = _folds(problem.mesh, degree)
+        marked = _folds(problem.mesh, cell_degree(problem, degree))
     refuse_at(problem.mesh, cells.vertices(problem.mesh)[marked].mean(axis=1), _FOLDED)
     return problem, fields
 

@@ -1,15 +1,31 @@
 """One row of figures for each level."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+NAMED_KINDS = ("quantity", "amplitude")
+
+
+def as_columns(
+    quantities: Mapping[str, float], amplitudes: Mapping[str, float], suffix: str = ""
+) -> dict[str, float]:
+    groups = zip(NAMED_KINDS, (quantities, amplitudes), strict=True)
+    return {f"{kind}_{name}{suffix}": v for kind, values in groups for name, v in values.items()}
+
+
+def is_named(column: str) -> bool:
+    return column.partition("_")[0] in NAMED_KINDS
+
 
 @dataclass(frozen=True)
 class HistoryRow:
-    """The errors need an exact solution, and `cost_error` and `cost_bar` the cost as the goal."""
+    """The errors need an exact solution, and `cost_error` and the bars the cost as the goal.
+
+    The columns that users name, such as `quantity_drag`, are attributes too.
+    """
 
     level: int
     cells: int
@@ -34,10 +50,32 @@ class HistoryRow:
     cost_error: float | None = None
     cost_bar: float | None = None
     relative_estimator: float | None = None
+    _named: Mapping[str, float] = field(default_factory=dict, hash=False)
+
+    @classmethod
+    def from_dict(cls, columns: Mapping[str, Any]) -> "HistoryRow":
+        named = {name: value for name, value in columns.items() if is_named(name)}
+        return cls(**{name: v for name, v in columns.items() if name not in named}, _named=named)
+
+    def __getattr__(self, column: str) -> float | None:
+        if is_named(column) and {column, column.removesuffix("_bar")} & set(self._named):
+            return self._named.get(column)
+        raise AttributeError(f"the history has no column {column!r}")
 
     def as_dict(self) -> dict[str, Any]:
         """The columns that have a value."""
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        columns = {name: value for name, value in vars(self).items() if name != "_named"}
+        return {name: v for name, v in (columns | dict(self._named)).items() if v is not None}
+
+
+def named_columns(row: HistoryRow, kind: str = "") -> list[str]:
+    """Of the quantities and the amplitudes, without their bars."""
+    return [
+        column
+        for column in row._named
+        if column.startswith(kind)
+        and not (column.endswith("_bar") and column.removesuffix("_bar") in row._named)
+    ]
 
 
 def fitted_slope(history: Sequence[HistoryRow], column: str) -> float | None:

@@ -10,25 +10,27 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from .. import parallel
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, InputError
 from ..estimators.caveats import unestimated_sources
 from ..estimators.cost import check_cost_goal
-from ..estimators.estimate import Estimate, estimate_checked
+from ..estimators.estimate import Estimate, estimate_checked, goal_scales, marking_shares
 from ..estimators.exact import true_errors
 from ..fem.cells import cell_count
 from ..isolation import untaped
 from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.solution import Solution, discrete_of, fields_of, misfit_scale
+from ..optimality.guess import Guess
+from ..optimality.solution import Solution, discrete_of, guess_of, named_values
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import Settings
 from ..solvers.solve import (
+    check_method,
     checked_discrete_problem,
     compile_ahead,
-    initial_fields,
+    initial_guess,
     solve_discrete,
 )
-from .curving import Fields, following_geometry, refined
-from .history import HistoryRow
+from .curving import following_geometry, refined
+from .history import HistoryRow, as_columns
 from .marking import mark
 from .refinement import imbalance
 from .stopping import status
@@ -67,25 +69,30 @@ def solve_adaptive(
     settings = Settings.from_keywords(options)
     check_is_problem(problem)
     return adapt(
-        *first_level(problem, settings, initial_fields(problem, initial)), callback, started
+        *first_level(problem, settings, initial_guess(problem, initial)), callback, started
     )
 
 
 def first_level(
-    problem: ControlProblem, settings: Settings, guess: Fields = ()
-) -> tuple[DiscreteProblem, Fields]:
+    problem: ControlProblem, settings: Settings, guess: Guess | None = None
+) -> tuple[DiscreteProblem, Guess | None]:
     """Every check on the input has passed when this returns."""
-    problem, guess = following_geometry(problem, settings.degree, guess)
+    problem, fields = following_geometry(problem, settings.degree, guess.functions if guess else ())
     discrete = checked_discrete_problem(problem, settings)
     if settings.goal == "cost":
         check_cost_goal(discrete.flow)
+        if not (discrete.terms or discrete.quantities):
+            raise InputError(
+                "an accuracy, or goal = 'cost', needs a target or a quantity to be accurate about"
+            )
+    check_method(discrete)
     compile_ahead(discrete)
-    return discrete, guess
+    return discrete, guess and guess.with_functions(fields)
 
 
 def adapt(
     discrete: DiscreteProblem,
-    guess: Fields,
+    guess: Guess | None,
     callback: Callback | None,
     started: float,
     finished: Sequence[HistoryRow] = (),
@@ -107,9 +114,8 @@ def adapt(
         if len(history) < len(finished):
             row = _resumed_row(finished[-1], row)
         history = [*history, row]
-        full_miss = misfit_scale(solution) / 2 if discrete.settings.goal == "cost" else 0.0
         result = AdaptiveResult(
-            solution, errors, history, status(history, discrete.settings, full_miss)
+            solution, errors, history, status(history, discrete.settings, goal_scales(errors))
         )
         parallel.log(
             discrete.comm,
@@ -127,23 +133,25 @@ def adapt(
         discrete, guess = _next_level(solution, errors)
 
 
-def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Fields]:
+def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Guess | None]:
     discrete, settings = discrete_of(solution), discrete_of(solution).settings
     parallel.log(discrete.comm, logging.DEBUG, "refining")
     if discrete.ndof >= COLLECT_FROM_DOFS:
         # Firedrake's objects refer to one another, so only a collection frees earlier levels.
         gc.collect()
         PETSc.garbage_cleanup(discrete.comm)
-    if errors.cost_indicators is not None:
-        # These fall at a jump in the boundary data too, so they need no floor there.
-        shares, jumps = errors.cost_indicators.dat.data_ro, discrete.flow.boundary.jumps[:0]
-    else:
+    # Those of the cost goal fall at a jump in the boundary data too, so they need no floor there.
+    shares, jumps = marking_shares(errors), discrete.flow.boundary.jumps[:0]
+    if shares is None:
         is_paper = settings.indicators == "paper"
         indicators = errors.indicators if is_paper else errors.scaled_indicators
-        shares, jumps = indicators.dat.data_ro**2, discrete.flow.boundary.jumps
-    marked = mark(solution.mesh, shares, settings.marking, settings.fraction, jumps)
-    problem, guess = refined(discrete.problem, settings.degree, fields_of(solution), marked)
-    return DiscreteProblem(problem, settings), guess
+        shares, jumps = indicators.dat.data_ro**2, discrete.jumps()
+    marked, guess = (
+        mark(solution.mesh, shares, settings.marking, settings.fraction, jumps),
+        guess_of(solution),
+    )
+    problem, fields = refined(discrete.problem, settings.degree, guess.functions, marked)
+    return DiscreteProblem(problem, settings), guess.with_functions(fields)
 
 
 def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
@@ -157,11 +165,12 @@ def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
             "cost_error": again.cost_error + change,
             "cost_bar": again.cost_bar + abs(change),
         }
-    return HistoryRow(**(columns | stored.as_dict()))
+    return HistoryRow.from_dict(columns | stored.as_dict())
 
 
 def _history_row(level: int, solution: Solution, errors: Estimate, started: float) -> HistoryRow:
-    mesh, exact = solution.mesh, {}
+    mesh = solution.mesh
+    exact: dict[str, Any] = {}
     if solution.problem.exact is not None:
         exact = {f"error_{name}": value for name, value in true_errors(solution).items()}
         exact["error"] = error = sum(value**2 for value in exact.values()) ** 0.5
@@ -183,5 +192,7 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
         cost_error=errors.cost_error,
         cost_bar=errors.cost_bar,
         relative_estimator=errors.relative,
+        _named=named_values(solution)
+        | as_columns(errors.quantity_bars, errors.amplitude_bars, "_bar"),
         **exact,
     )

@@ -1,13 +1,10 @@
 """When a run is accurate enough, or large enough, to stop."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from ..estimators.bar import relative_bar
 from ..problem.settings import DefaultTolerance, Settings
-from .history import HistoryRow
-
-# A cost that may be zero has no relative error. It is measured against this share of the cost of
-# missing the target altogether.
-ZERO_COST_SHARE = 1e-4
+from .history import HistoryRow, named_columns
 
 
 def _relative_accuracy(settings: Settings) -> float | None:
@@ -19,43 +16,51 @@ def _absolute_tolerance(settings: Settings) -> float:
     return 0.0 if isinstance(settings.tolerance, DefaultTolerance) else settings.tolerance
 
 
-def stop_rule(settings: Settings) -> str:
+def _stand_ins(row: HistoryRow) -> list[str]:
+    """A cost that may be zero says little of the accuracy, so the other numbers must."""
+    may_be_zero = row.cost_bar is not None and abs(row.cost) <= row.cost_bar
+    return named_columns(row) if may_be_zero else []
+
+
+def stop_rule(settings: Settings, history: Sequence[HistoryRow]) -> str:
     """In the history's terms. Empty if only the size stops the run."""
-    relative, absolute, rules = _relative_accuracy(settings), _absolute_tolerance(settings), []
-    is_cost = settings.goal == "cost"
-    if relative:
-        rules.append(
-            f"cost_bar ≤ {relative:g} × cost" if is_cost else f"relative_estimator < {relative:g}"
-        )
-    if absolute:
-        rules.append(f"{'|cost_error|' if is_cost else 'estimator'} < {absolute:g}")
+    relative, absolute = _relative_accuracy(settings), _absolute_tolerance(settings)
+    if settings.goal != "cost":
+        templates = "relative_estimator < {:g}", "estimator < {:g}"
+    elif history and _stand_ins(history[-1]):
+        templates = "each bar ≤ {:g} × its value", "each bar < {:g}"
+    else:
+        templates = "cost_bar ≤ {:g} × cost", "|cost_error| < {:g}"
+    rules = [text.format(v) for text, v in zip(templates, (relative, absolute), strict=True) if v]
     return " and ".join(rules)
 
 
-def _is_accurate(history: Sequence[HistoryRow], settings: Settings, full_miss: float) -> bool:
+def _is_accurate(
+    history: Sequence[HistoryRow], settings: Settings, scales: Mapping[str, float]
+) -> bool:
     row, relative, absolute = (
         history[-1],
         _relative_accuracy(settings),
         _absolute_tolerance(settings),
     )
-    error = row.cost_error if settings.goal == "cost" else row.estimator
-    if absolute and (error is None or not abs(error) < absolute):
-        return False
-    if not relative:
-        return bool(absolute)
     if settings.goal != "cost":
-        return row.relative_estimator is not None and row.relative_estimator < relative
-    if row.cost_bar is None:
+        error, is_near = row.estimator, not relative or (row.relative_estimator or 0.0) < relative
+    elif row.cost_error is None or row.cost_bar is None:
         return False
-    size = abs(row.cost)
-    if size <= row.cost_bar:
-        size = max(size, ZERO_COST_SHARE * max(full_miss, *(earlier.cost for earlier in history)))
-    return row.cost_bar <= relative * size
+    else:
+        bars = {column: getattr(row, f"{column}_bar") for column in _stand_ins(row)}
+        error = max([abs(row.cost_error), *bars.values()])
+        scale = max(scales["cost"], *(abs(earlier.cost) for earlier in history))
+        worst = [relative_bar(getattr(row, c), bar, scales[c]) for c, bar in bars.items()]
+        is_near = (
+            not relative or max([relative_bar(row.cost, row.cost_bar, scale), *worst]) <= relative
+        )
+    return bool(relative or absolute) and is_near and (not absolute or error < absolute)
 
 
-def status(history: Sequence[HistoryRow], settings: Settings, full_miss: float) -> str:
-    """`full_miss` is the cost of a flow that is nothing like the target."""
-    if _is_accurate(history, settings, full_miss):
+def status(history: Sequence[HistoryRow], settings: Settings, scales: Mapping[str, float]) -> str:
+    """`scales` has the size that each column with a bar would have if nothing in it cancelled."""
+    if _is_accurate(history, settings, scales):
         return "tolerance"
     if history[-1].ndof >= settings.max_dofs:
         return "max_dofs"

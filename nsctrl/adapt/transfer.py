@@ -11,10 +11,9 @@ from ufl.core.expr import Expr
 
 from ..fem import bernstein, cells
 from ..fem.cells import Mesh
-from ..fem.expressions import in_pointwise_space, pointwise_space, with_same_values
+from ..fem.expressions import carried, in_pointwise_space, pointwise_space, with_same_values
 from ..fem.maps import CellMaps, bernstein_coefficients
 from ..geometry.chart import flat_of
-from ..problem.boundaries import Velocity
 from ..problem.control_problem import ControlProblem
 from ..problem.flow import ExactSolution
 from .refinement import Refinement
@@ -96,10 +95,9 @@ def problem_on(
         name: move(getattr(problem, name))
         for name in ("force", "target", "control_region", "observation_region")
     }
-    changes["boundaries"] = {
-        key: Velocity(move(condition.value)) if isinstance(condition, Velocity) else condition
-        for key, condition in problem.boundaries.items()
-    }
+    for name in ("boundaries", "actuators"):
+        changes[name] = {key: carried(part, move) for key, part in getattr(problem, name).items()}
+    changes["quantities"] = {name: q._carried(move) for name, q in problem.quantities.items()}
     if problem.exact is not None:
         changes["exact"] = ExactSolution(*map(move, vars(problem.exact).values()))
     return problem.replace(mesh=mesh, **changes)

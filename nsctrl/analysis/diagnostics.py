@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 from ufl import grad, inner
 
 from ..isolation import untaped
-from ..optimality.solution import Solution, check_is_solution, discrete_of, fields_of
+from ..optimality.reduced_hessian import least_curvature
+from ..optimality.solution import Solution, check_is_solution, discrete_of, guess_of
 from ..optimality.system import OptimalitySystem
-from ..solvers.continuation import solve_adjoint, solve_state
+from ..solvers.descent import solve_without_control
 from ..solvers.projected_gradient import ReducedProblem
-from ..solvers.solve import solving, start_from
-from .hessian import smallest_eigenvalue
+from ..solvers.solve import solving
 
 # Of ‖u − Π(−z/α)‖ over ‖u‖. Both methods stop well below it.
 STATIONARY = 1e-5
@@ -33,16 +34,18 @@ class Diagnostics:
 
     @property
     def passed(self) -> bool:
-        return self.first_order_residual <= STATIONARY and self.hessian_eigenvalue > 0
+        return self.first_order_residual <= STATIONARY and self.hessian_eigenvalue >= 0
 
     def sentences(self) -> list[str]:
         is_stationary = self.first_order_residual <= STATIONARY
         if math.isinf(self.hessian_eigenvalue):
             curvature = "No control is free to move, so the bounds alone hold it in place."
         else:
-            verdict = (
-                "a local minimum" if self.hessian_eigenvalue > 0 else "a saddle, not a minimum"
-            )
+            verdict = {
+                1: "a local minimum",
+                0: "a minimum that is not unique",
+                -1: "a saddle, not a minimum",
+            }[int(np.sign(self.hessian_eigenvalue))]
             curvature = (
                 "The smallest eigenvalue of the reduced Hessian on the inactive set is "
                 f"{self.hessian_eigenvalue:.4g}, which is evidence of {verdict}."
@@ -71,10 +74,12 @@ def _smallness(solution: Solution) -> tuple[float, float]:
     n, volume = len(y), flow.volume
     c_b = volume**0.5 / 2 if n == 2 else 2 * math.sqrt(2) / 3 * volume ** (1 / 6)
     c_2 = (n - 1) / math.sqrt(n) * volume ** (1 / n)
-    region = discrete_of(solution).body_force.region
-    reach = volume if region is None else fd.assemble(region * flow.dx_data)
+    force = discrete_of(solution).body_force
+    reach = volume * (force is not None)
+    if force is not None and force.region is not None:
+        reach = fd.assemble(force.region * flow.dx_data)
     extremes = [max(abs(a), abs(b)) for a, b in zip(problem.lower, problem.upper, strict=True)]
-    largest_control = math.hypot(*extremes) * math.sqrt(reach)
+    largest_control = math.hypot(*extremes) * math.sqrt(reach) if reach else 0.0
     gradient = math.sqrt(fd.assemble(inner(grad(y), grad(y)) * flow.dx))
     return (
         c_b * c_2 * largest_control / problem.viscosity**2,
@@ -87,12 +92,32 @@ def diagnose(solution: Solution) -> Diagnostics:
     """It takes up to 200 linear flow solves, with one factorisation."""
     check_is_solution(solution)
     system = OptimalitySystem(discrete_of(solution))
-    start_from(system, fields_of(solution))
-    reduced = ReducedProblem(system, solution.adjoint_velocity)
+    system.start_from(guess_of(solution))
+    reduced = None if system.scheme is None else ReducedProblem(system, solution.adjoint_velocity)
     with solving(system.state):
-        eigenvalue = smallest_eigenvalue(system)
-        u = reduced.following_adjoint()
-        reduced.load(u)
-        solve_state(system.state, tolerance=1e-14)
-        solve_adjoint(system.adjoint, tolerance=1e-14)
-    return Diagnostics(reduced.first_order_residual(u), eigenvalue, *_smallness(solution))
+        eigenvalue = least_curvature(system, system.border.parameters.norm).eigenvalue
+        if reduced is not None:
+            reduced.load(u := reduced.following_adjoint())
+        solve_without_control(system, tolerance=1e-14)
+    residuals = [_parameters_residual(system)]
+    residuals += [] if reduced is None else [reduced.first_order_residual(u)]
+    return Diagnostics(max(residuals), eigenvalue, *_smallness(solution))
+
+
+def _parameters_residual(system: OptimalitySystem) -> float:
+    """Their projected gradient, in Newton's norm, over the solution's size."""
+    border, state = system.border, system.state
+    if not border.parameters.size:
+        return 0.0
+    gradient = border.residual(state.reaction(), system.adjoint.reaction())
+    if (fluxes := border.parameters.fluxes) is not None:
+        s, scaled = state.parameters, fluxes / border.reach
+        is_free = (border.parameters.lower < s) & (s < border.parameters.upper)
+        if (scaled * is_free).any():
+            slopes = gradient[border.s] / border.reach
+            gradient[border.s] -= (
+                fluxes * ((scaled * is_free) @ slopes) / ((scaled * is_free) @ scaled)
+            )
+    weights = border.shared(system.split(system.weights())[2])
+    violation = border.violation(weights * gradient, border.values)
+    return float(np.linalg.norm(violation)) / (system.size() or 1.0)

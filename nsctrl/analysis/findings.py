@@ -6,13 +6,24 @@ from typing import Any
 
 from .. import parallel
 from ..errors import ConvergenceError
+from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.solution import Solution, discrete_of
-from ..solvers.solve import uncontrolled_cost
+from ..optimality.solvability import NET_FLUX_CURVED
+from ..solvers.solve import solved_state
 from .diagnostics import diagnose
 
 # The diagnostics cost many flow solves, so they use the last level up to the first size,
 # and are left out if even the first level is over the second.
 DIAGNOSE_UP_TO, DIAGNOSE_AT_MOST = 15_000, 40_000
+
+
+def _has_uncontrolled_flow(discrete: DiscreteProblem) -> bool:
+    """In a closed domain it can be left to the controls to balance the flux."""
+    parameters, boundary = discrete.parameters, discrete.flow.boundary
+    if parameters.fluxes is None:
+        return True
+    through = parallel.total(discrete.comm, abs(boundary.flux * boundary.velocity.ravel()))
+    return abs(parameters.given_flux) <= NET_FLUX_CURVED * through
 
 
 class Examiner:
@@ -30,16 +41,22 @@ class Examiner:
         solution, findings = self._modest_level, dict(earlier)
         if solution is None or (earlier and solution.ndof > DIAGNOSE_UP_TO):
             return findings
+        if not (discrete := discrete_of(solution)).controls:
+            return findings
         comm, size = solution.mesh.comm, {"ndof": solution.ndof}
         try:
             if solution.ndof <= DIAGNOSE_AT_MOST:
                 parallel.log(comm, logging.DEBUG, "computing the diagnostics")
                 findings["diagnostics"] = asdict(diagnose(solution)) | size
-            parallel.log(comm, logging.DEBUG, "solving the flow without control")
-            findings["uncontrolled"] = {
-                "cost": uncontrolled_cost(discrete_of(solution)),
-                "cost_with_control": solution.cost,
-            } | size
+            if _has_uncontrolled_flow(discrete):
+                parallel.log(comm, logging.DEBUG, "solving the flow without control")
+                state = solved_state(discrete)
+                findings["uncontrolled"] = {
+                    "cost": state.cost(),
+                    "cost_with_control": solution.cost,
+                    "quantities": state.quantities(),
+                    "quantities_with_control": solution.quantities,
+                } | size
         except ConvergenceError as error:
             parallel.log(comm, logging.WARNING, "the report is incomplete: %s", error)
         return findings

@@ -1,15 +1,20 @@
 """The reduced cost on a pyadjoint tape, written without the hand-written adjoint."""
 
 from collections.abc import Callable
+from functools import reduce
+from numbers import Real
+from operator import add
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 from firedrake.adjoint import Control, ReducedFunctional
+from ufl import dot
+from ufl.core.expr import Expr
 
-from .. import equations
 from ..errors import InputError
+from ..fem.facets import common
 from ..isolation import untaped
 from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.discrete_problem import DiscreteProblem
@@ -18,6 +23,8 @@ from ..optimality.loads import work_of
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import SOLVE_TABLES, Settings
 from ..solvers.solve import checked_discrete_problem, solved_state
+
+Values = list[fd.Function]
 
 _LINEAR = {
     "mat_type": "aij",
@@ -29,9 +36,40 @@ _LINEAR = {
 _NEWTON = _LINEAR | {"snes_linesearch_type": "bt", "snes_rtol": 1e-13, "snes_stol": 1e-10}
 
 
-def _flux_and_pin(flow: DiscreteFlow, state: FlowFields, p: Any, q: Any) -> fd.Form:
-    """With no outflow: spread the boundary data's net flux, and hold p at one vertex."""
-    source = fd.Constant(fd.assemble(fd.div(state.velocity) * flow.dx) / flow.volume)
+class _AsCoefficient(pyadjoint.Block):
+    """A number on the tape, for use in a form. `Function.assign` has no second derivative here."""
+
+    def __init__(self, flow: DiscreteFlow, number: Any) -> None:
+        super().__init__()
+        self._space = fd.FunctionSpace(flow.mesh, "R", 0)
+        self.function = self._function(number)
+        self.add_dependency(number)
+        pyadjoint.get_working_tape().add_block(self)
+        self.add_output(self.function.create_block_variable())
+
+    def _function(self, number: Any) -> fd.Function:
+        return fd.Function(self._space, val=float(number))
+
+    def recompute_component(self, inputs: list, *_: Any, **__: Any) -> fd.Function:
+        return self._function(inputs[0])
+
+    def evaluate_tlm_component(self, _: list, changes: list, *__: Any, **___: Any) -> fd.Function:
+        return self._function(changes[0])
+
+    def evaluate_adj_component(self, _: list, duals: list, *__: Any, **___: Any) -> float:
+        return float(duals[0].dat.data_ro[0])
+
+    evaluate_hessian_component = evaluate_adj_component
+
+
+def _flux_and_pin(
+    flow: DiscreteFlow, given_flux: float, lifts: list[Expr], p: Expr, q: Expr
+) -> fd.Form:
+    """In a closed domain: spread the boundary velocities' net flux, and hold p at one vertex."""
+    boundary, source = flow.boundary, fd.Constant(given_flux / flow.volume)
+    if lifts:
+        added = fd.assemble(boundary.where_fixed(dot(reduce(add, lifts), boundary.normal)))
+        source = source + _AsCoefficient(flow, added / flow.volume).function
     pin = fd.Function(fd.FunctionSpace(flow.mesh, "CG", 1))
     has_vertices = flow.comm.allgather(len(pin.dat.data_ro) > 0)
     pin.dat.data[:1] = float(flow.comm.rank == np.argmax(has_vertices))
@@ -39,38 +77,64 @@ def _flux_and_pin(flow: DiscreteFlow, state: FlowFields, p: Any, q: Any) -> fd.F
     return source * q * flow.dx - pin / flow.fluid.viscosity * p * q * at_vertices
 
 
-def record(
-    discrete: DiscreteProblem, u: fd.Function, start: FlowFields
-) -> tuple[ReducedFunctional, Callable]:
-    """The functional of u, and what gives its adjoint velocity once it has been differentiated.
+def _momentum(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr, v: Expr) -> fd.Form:
+    flow = discrete.flow
+    form = flow.momentum(y, p, v)
+    loads = [control.work(u, v) for control, u in zip(discrete.controls, values, strict=True)]
+    for load in (work_of(flow, v, flow.force, flow.boundary.tractions), *loads):
+        form = form - load if load else form
+    return form
 
-    `start` is a flow to start Newton from.
+
+def _cost(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr) -> Any:
+    flow, controls = discrete.flow, list(zip(discrete.controls, values, strict=True))
+    if not flow.boundary.open and any(term.name for term in discrete.terms):
+        p = p - _AsCoefficient(flow, fd.assemble(p * flow.dx) / flow.volume).function
+    cost = fd.assemble(sum(control.penalty(u) for control, u in controls))
+    for term in discrete.terms:
+        q = fd.assemble(term.form(y, p)) + term.constant
+        if term.lifting is not None:
+            q -= fd.assemble(_momentum(discrete, values, y, p, term.lifting))
+        if (weight := term.traction_weight) is not None:
+            for tags, traction in (t for control, u in controls for t in control.tractions(u)):
+                if shared := common(tags, weight.tags):
+                    q += fd.assemble(dot(traction, weight.value) * flow.boundary.ds(shared))
+        cost += term.cost(q)
+    return cost
+
+
+def record(
+    discrete: DiscreteProblem, values: Values, start: FlowFields
+) -> tuple[ReducedFunctional, Callable]:
+    """The functional of the controls, and what gives its adjoint velocity at the free nodes, once
+    it has been differentiated. `start` is a flow to start Newton from.
     """
     flow = discrete.flow
     W = flow.V * flow.Q
     w, boundary_values = fd.Function(W), fd.Function(flow.V)
     # Every unknown and equation is scaled to a velocity, so that the solvers see no units.
     pressure_unit, area = flow.viscosity / flow.extent, flow.extent ** (flow.dimension - 1)
-    w.subfunctions[0].dat.data_wo[:] = start.velocity.dat.data_ro
+    is_fixed = flow.boundary.is_fixed[: flow.V.node_set.size, None]
+    w.subfunctions[0].dat.data_wo[:] = np.where(
+        is_fixed, flow.boundary.velocity, start.velocity.dat.data_ro
+    )
     w.subfunctions[1].dat.data_wo[:] = start.pressure.dat.data_ro / pressure_unit
     boundary_values.dat.data_wo[:] = flow.boundary.velocity
     (y, p), (v, q) = fd.split(w), fd.TestFunctions(W)
     p, q = fd.Constant(pressure_unit) * p, fd.Constant(1 / area) * q
     v = fd.Constant(1 / (pressure_unit * area)) * v
-
-    form = (equations.state_momentum(flow.fluid, y, p, v) + equations.continuity(y, q)) * flow.dx
-    form -= work_of(flow, v, flow.force, flow.boundary.tractions)
-    form -= sum(control.work(u, v) for control in discrete.controls)
-    if not flow.boundary.open:
-        form += _flux_and_pin(flow, start, p, q)
-    cost = sum(term.form(y, p) for term in discrete.terms)
-    cost += sum(control.penalty(u) for control in discrete.controls)
-    remainder = sum(term.constant for term in discrete.terms)
+    given_flux = 0.0 if flow.boundary.open else discrete.parameters.given_flux
 
     with pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
         pyadjoint.continue_annotation()
         try:
-            control = Control(u)
+            controls = [Control(u) for u in values]
+            lifted = [c.lifted(u) for c, u in zip(discrete.controls, values, strict=True)]
+            lifts = [lift for lift in lifted if lift is not None]
+            y = sum(lifts, y)
+            form = _momentum(discrete, values, y, p, v) + flow.continuity(y, q)
+            if not flow.boundary.open:
+                form += _flux_and_pin(flow, given_flux, lifts, p, q)
             bc = flow.boundary.fixing(W.sub(0), boundary_values)
             solver = fd.NonlinearVariationalSolver(
                 fd.NonlinearVariationalProblem(form, w, bc),
@@ -78,25 +142,55 @@ def record(
             )
             solver.solve(adj_kwargs={"solver_parameters": _LINEAR})
             block = tape.get_blocks()[-1]
-            functional = ReducedFunctional(fd.assemble(cost) + remainder, control, tape=tape)
+            functional = ReducedFunctional(
+                _cost(discrete, values, y, p),
+                controls if len(controls) > 1 else controls[0],
+                tape=tape,
+            )
         finally:
             pyadjoint.pause_annotation()
     return functional, lambda: block.adj_sol.subfunctions[0].dat.data_ro / (pressure_unit * area)
 
 
+def _first_values(discrete: DiscreteProblem, given: Any) -> Values:
+    controls = discrete.controls
+    if not controls:
+        raise InputError("the problem has no control for the cost to be a function of")
+    if not isinstance(given, list | tuple):
+        given = [given] + [None] * (len(controls) - 1)
+    if len(given) != len(controls):
+        names = ", ".join(control.description for control in controls)
+        raise InputError(f"control needs an entry for each of these, in this order: {names}")
+    values = []
+    for control, value in zip(controls, given, strict=True):
+        values.append(zero := control.zero())
+        if isinstance(value, fd.Function):
+            if value.ufl_shape != zero.ufl_shape:
+                raise InputError(f"{control.description} has the shape {zero.ufl_shape}")
+            values[-1] = value.copy(deepcopy=True)
+            values[-1].rename(zero.name())
+        elif isinstance(value, Real) and zero.function_space().dim() == 1:
+            zero.assign(value)
+        elif value is not None:
+            raise InputError(f"control must be a Function, not {type(value).__name__}")
+    return values
+
+
 @untaped
 def reduced_functional(
-    problem: ControlProblem, control: fd.Function | None = None, **options: Any
+    problem: ControlProblem, control: Any = None, **options: Any
 ) -> ReducedFunctional:
-    """The cost as a pyadjoint function of the control, on a tape of its own.
+    """The cost as a pyadjoint function of the controls, on a tape of its own.
 
-    `control` gives the space and the first value. The default is zero in the discrete scheme's
-    Bernstein space. The bounds are the optimiser's to enforce.
+    They are the body force, each boundary control and each amplitude, in that order. `control`
+    gives their spaces and first values: a Function, or a list. The default is zero, in Bernstein
+    spaces. The bounds, and a closed domain's zero net flux, are the optimiser's to enforce.
     """
     discrete = checked_discrete_problem(problem, Settings.from_keywords(options, SOLVE_TABLES))
-    if control is not None and not isinstance(control, fd.Function):
-        raise InputError(f"control must be a Function, not {type(control).__name__}")
-    start = solved_state(discrete, control)
-    u = discrete.body_force.zero() if control is None else control.copy(deepcopy=True)
-    u.rename("control")
-    return record(discrete, u, start)[0]
+    values, parameters = _first_values(discrete, control), discrete.parameters
+    value_of = dict(zip(discrete.controls, values, strict=True))
+    force = (
+        None if control is None or discrete.body_force is None else value_of[discrete.body_force]
+    )
+    s = parameters.joined([c.parameters(value_of[c]) for c in parameters.controls])
+    return record(discrete, values, solved_state(discrete, force, s))[0]

@@ -8,19 +8,42 @@ from typing import Any, NamedTuple
 import firedrake as fd
 
 from ..adapt.curving import following_geometry
+from ..controls.actuator import Actuator
+from ..costs.dissipation import Dissipation
+from ..costs.enstrophy import Enstrophy
+from ..costs.flux import Flux
+from ..costs.force import Force
+from ..costs.mean_pressure import MeanPressure
+from ..costs.quantity import Quantity
 from ..errors import InputError
 from ..fem import expressions
 from ..fem.cells import Mesh
-from ..fem.tags import boundary_tags
+from ..fem.tags import boundary_tags, tags_of_boundaries
 from ..formats.table import read_table
 from ..isolation import untaped
-from ..problem.boundaries import Outflow, Velocity
-from ..problem.control_problem import ControlProblem
+from ..problem.boundaries import (
+    BoundaryControl,
+    Condition,
+    Outflow,
+    Pressure,
+    Slip,
+    Velocity,
+    checked_control,
+)
+from ..problem.control_problem import ControlProblem, checked_actuators, checked_quantities
 from ..problem.flow import ExactSolution
 from .meshes import first_mesh, name_by_condition
 from .reader import Case, read_case
 from .schema import is_condition
 from .symbolic import Evaluator
+
+_QUANTITIES: dict[str, type] = {
+    "force": Force,
+    "flux": Flux,
+    "mean_pressure": MeanPressure,
+    "dissipation": Dissipation,
+    "enstrophy": Enstrophy,
+}
 
 
 class LoadedCase(NamedTuple):
@@ -91,6 +114,13 @@ class _Builder:
             "upper": get(self._constant, "control", "upper"),
             "control_region": get(self._region, "control", "region"),
         }
+        arguments["quantities"] = {
+            name: self._quantity(name) for name in tables.get("quantity", {})
+        }
+        arguments["actuators"] = {
+            name: self._actuator(name, arguments["boundaries"])
+            for name in tables.get("actuator", {})
+        }
         with self.case.at():
             return ControlProblem(
                 self.mesh, exact=exact, curved=tables["mesh"]["curved"], **arguments
@@ -132,9 +162,44 @@ class _Builder:
             else region
         )
 
-    def _boundary(self, name: str) -> Velocity | Outflow:
-        with self.case.at("boundary", name):
+    def _boundary(self, name: str) -> Condition:
+        table, keys = self.case.tables["boundary"][name], ("boundary", name)
+        with self.case.at(*keys):
             boundary_tags(self.mesh, name)
-        if self.case.tables["boundary"][name].get("outflow"):
-            return Outflow()
-        return Velocity(self._get(self._vector, "boundary", name, "velocity"))
+        control = self._get(self._control, *keys, "control")
+        if table.get("slip"):
+            return Slip()
+        if table.get("outflow"):
+            return Outflow(control=control)
+        if "pressure" in table:
+            return Pressure(self._get(self.evaluate.value, *keys, "pressure"), control=control)
+        return Velocity(self._get(self._vector, *keys, "velocity"), control=control)
+
+    def _control(self, table: dict[str, Any]) -> BoundaryControl | None:
+        keys = {key: v if key == "direction" else self._constant(v) for key, v in table.items()}
+        return checked_control("it", BoundaryControl(**keys), self.mesh)
+
+    def _keywords(self, kind: str, name: str) -> dict[str, Any]:
+        converters: dict[str, Callable[[Any], Any]] = {
+            "kind": str,
+            "boundary": lambda keys: tags_of_boundaries(self.mesh, keys) and keys,
+            "velocity": self._vector,
+            "force": self._vector,
+            "pressure": self.evaluate.value,
+            "region": self._region,
+        }
+        return {
+            key: self._get(converters.get(key, self._constant), kind, name, key)
+            for key in self.case.tables[kind][name]
+        }
+
+    def _quantity(self, name: str) -> Quantity:
+        keywords = self._keywords("quantity", name)
+        with self.case.at("quantity", name):
+            quantity = _QUANTITIES[keywords.pop("kind")](**keywords)
+            return checked_quantities({name: quantity}, self.mesh)[name]
+
+    def _actuator(self, name: str, boundaries: dict[str, Condition]) -> Actuator:
+        actuator = Actuator(**self._keywords("actuator", name))
+        with self.case.at("actuator", name):
+            return checked_actuators({name: actuator}, self.mesh, boundaries)[name]

@@ -13,7 +13,14 @@ from ..errors import InputError, unknown_name
 from ..formats.text import read_bytes, read_text
 from ..problem.settings import CHECKS, Settings
 from .definitions import Definitions
-from .schema import MESH_SOURCES, Check, check_mesh_keys, checks_by_table
+from .schema import (
+    MESH_SOURCES,
+    NAMED_TABLES,
+    Check,
+    check_mesh_keys,
+    check_named_keys,
+    checks_by_table,
+)
 
 BUNDLED = Path(__file__).parent / "bundled"
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -183,22 +190,26 @@ def _check(case: Case) -> None:
                     step(name, value)
                 except InputError as error:
                     raise InputError(f"definitions.{name}: {error}") from None
-    for name in (name for name in tables if name not in ("definitions", "boundary")):
+    for name in (name for name in tables if name not in ("definitions", *NAMED_TABLES)):
         _check_table(case, (name,), tables[name], checks)
-    for name, table in tables.get("boundary", {}).items():
-        if isinstance(table, dict):
-            _check_table(case, ("boundary", name), table, checks)
-        with case.at("boundary", name):
-            if not isinstance(table, dict) or ("velocity" in table and table.get("outflow")):
-                raise InputError(f"[boundary.{name}] takes either a velocity or outflow = true")
+    for kind in NAMED_TABLES:
+        for name, table in tables.get(kind, {}).items():
+            if isinstance(table, dict):
+                _check_table(case, (kind, name), table, checks)
+            with case.at(kind, name):
+                if not isinstance(table, dict):
+                    raise InputError(f"each {kind} needs a name and a table, written [{kind}.NAME]")
+                check_named_keys(kind, name, table)
     with case.at("mesh"):
         check_mesh_keys(tables.get("mesh", {}))
-    required = [("flow", "viscosity"), ("objective", "alpha")]
-    required += (
-        [("exact", key) for key in checks["exact"]]
-        if "exact" in tables
-        else [("objective", "target")]
-    )
+    required, objective = [("flow", "viscosity")], tables.get("objective", {})
+    if tables.get("control") or "sparsity" in objective:
+        required.append(("objective", "alpha"))
+    has_weight = any(table.get("weight") for table in tables.get("quantity", {}).values())
+    if "exact" in tables:
+        required += [("exact", key) for key in checks["exact"]]
+    elif "region" in objective or ("alpha" in objective and not has_weight):
+        required.append(("objective", "target"))
     for name, key in required:
         with case.at(name):
             if key not in tables.get(name, {}):
@@ -219,7 +230,11 @@ def _check_table(
 def _unknown_key(
     kind: str, key: str, known: list[str], checks: dict[str, dict[str, Check]]
 ) -> InputError:
-    homes = [f"[{table}]" for table, keys in checks.items() if key in keys]
+    homes = [
+        f"[{table}.NAME]" if table in NAMED_TABLES else f"[{table}]"
+        for table, keys in checks.items()
+        if key in keys
+    ]
     if homes:
         return InputError(f"unknown {kind} {key!r}. It belongs in {' or '.join(homes)}.")
     return unknown_name(kind, key, known)

@@ -19,6 +19,17 @@ MESH_SOURCES = {
 }
 HOLE_KEYS = ("center", "radius", "outline", "name", "size")
 TABLE_KEYS = ("file", "scale", "velocity_scale", "decimal")
+CONTROL_KEYS = ("alpha", "smoothing", "direction", "lower", "upper")
+# Each kind of quantity, and the keys that it needs. One that needs none takes a region.
+QUANTITY_KINDS = {
+    "force": ("boundary", "direction"),
+    "flux": ("boundary",),
+    "mean_pressure": ("boundary",),
+    "dissipation": (),
+    "enstrophy": (),
+}
+# These hold a table for each name.
+NAMED_TABLES = ("boundary", "quantity", "actuator")
 SHAPES = ("square", "lshape", "cube")
 
 
@@ -80,7 +91,7 @@ def is_condition(region: Any, definitions: Definitions) -> bool:
 
 
 def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
-    """Every accepted key. The entry "boundary" holds those of each [boundary.NAME]."""
+    """Every accepted key. The entry "boundary" holds those of each [boundary.NAME], and so on."""
 
     def formula(name: str, value: Any) -> Any:
         try:
@@ -110,6 +121,21 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             raise InputError(f"{name} must be a condition or a cell group's name, not {value!r}")
         return value
 
+    def boundaries(name: str, value: Any) -> Any:
+        parts = value if isinstance(value, list) else [value]
+        if not parts or not all(type(part) in (str, int) for part in parts):
+            raise InputError(f"{name} must be a name or a tag, or a list of them, not {value!r}")
+        return value
+
+    def control(name: str, value: Any) -> dict[str, Any]:
+        direction = partial(one_of, choices=("any", "normal"))
+        checks = (constant(positive), constant(non_negative), direction, bound, bound)
+        if "alpha" not in (
+            table := _record(dict(zip(CONTROL_KEYS, checks, strict=True)), name, value)
+        ):
+            raise InputError(f"{name}.alpha is missing")
+        return table
+
     vector = _list_of(formula, "2 or 3 components", 2, 3)
     return {
         "mesh": {
@@ -128,7 +154,30 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "holes": _list_of(_hole, "tables", 0, 1000),
         },
         "flow": {"viscosity": constant(positive), "force": vector},
-        "boundary": {"velocity": vector, "outflow": flag},
+        "boundary": {
+            "velocity": vector,
+            "outflow": flag,
+            "pressure": formula,
+            "slip": flag,
+            "control": control,
+        },
+        "quantity": {
+            "kind": partial(one_of, choices=QUANTITY_KINDS),
+            "boundary": boundaries,
+            "direction": _list_of(constant(number), "2 or 3 components", 2, 3),
+            "region": region,
+            **dict.fromkeys(("scale", "weight", "target"), constant(number)),
+        },
+        "actuator": {
+            "boundary": boundaries,
+            "velocity": vector,
+            "pressure": formula,
+            "force": vector,
+            "region": region,
+            "alpha": constant(non_negative),
+            "lower": bound,
+            "upper": bound,
+        },
         "objective": {
             "target": lambda name, value: (_measured if isinstance(value, dict) else vector)(
                 name, value
@@ -146,6 +195,31 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
         },
         **CHECKS,
     }
+
+
+def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
+    """That the keys of a [boundary.NAME], a [quantity.NAME] or an [actuator.NAME] go together."""
+    given, heading = {key for key, value in table.items() if value is not False}, f"[{kind}.{name}]"
+    if kind == "boundary":
+        if len(given - {"control"}) > 1:
+            raise InputError(
+                f"{heading} takes either a velocity or outflow = true, or else a pressure or "
+                "slip = true"
+            )
+        if {"slip", "control"} <= given:
+            raise InputError(f"{heading} slips, so it can have no control")
+    elif kind == "actuator":
+        if len(given & {"velocity", "pressure", "force"}) != 1:
+            raise InputError(f"{heading} needs exactly one of velocity, pressure and force")
+    elif "kind" not in table:
+        raise InputError(f"{heading} needs a kind: {', '.join(QUANTITY_KINDS)}")
+    else:
+        needed = QUANTITY_KINDS[table["kind"]]
+        for key in ("boundary", "direction", "region"):
+            if key in needed and key not in given:
+                raise InputError(f"{heading} is of the kind {table['kind']}, which needs a {key}")
+            if key in given and key not in (needed or ["region"]):
+                raise InputError(f"{heading} is of the kind {table['kind']}, which takes no {key}")
 
 
 def check_mesh_keys(mesh: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from firedrake import COMM_WORLD
 
 from .. import parallel
+from ..adapt.history import named_columns
 from ..adapt.loop import AdaptiveResult, adapt, first_level
 from ..adapt.stopping import stop_rule
 from ..adapt.transfer import problem_on
@@ -17,11 +18,12 @@ from ..analysis.gradient import check_gradient
 from ..case.build import build_problem, curved_problem
 from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
-from ..optimality.solution import fields_of
+from ..optimality.guess import Guess
 from ..output import files
 from ..output.checkpoint import adopt_geometry
 from ..output.folder import RunFolder
-from ..output.page import STATUS_TEXT, cost_text, cost_without_control
+from ..output.named_values import named_values
+from ..output.page import STATUS_TEXT, cost_text, cost_without_control, has_control, has_cost
 from ..output.report import write_report
 from ..problem.settings import SOLVE_TABLES
 from ..solvers.solve import solve
@@ -36,14 +38,18 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
     started = time.perf_counter()
     with terminal(COMM_WORLD.rank == 0, quiet) as screen:
         parallel.log(COMM_WORLD, logging.DEBUG, "setting up the problem")
-        problem, folder, guess = build_problem(case), RunFolder(out, case, COMM_WORLD), []
+        problem, folder, guess = build_problem(case), RunFolder(out, case, COMM_WORLD), None
         if resume and (stored := folder.stored_level()) is not None:
             adopt_geometry(stored, problem.mesh)
             problem = problem_on(problem, stored.mesh)
-            guess = fields_of(stored)
+            guess = Guess.of(stored)
         level_started = time.perf_counter()
         with case.at():
             level, start = first_level(problem, case.settings, guess)
+        if not level.controls:
+            screen.hidden |= {"active_fraction"}
+        if not level.terms:
+            screen.hidden |= {"cost", "cost_error", "cost_bar"}
         screen.say(_heading(case, problem.mesh.geometric_dimension, resume, len(folder.history)))
         if not resume:
             folder.clear()
@@ -81,9 +87,10 @@ _REMEDIES = {OutputError: "make room, then ", ConvergenceError: "change [solver]
 
 def _heading(case: Case, dimension: int, resume: bool, finished: int) -> str:
     settings, ranks = case.settings, COMM_WORLD.size
+    scheme = f"{settings.scheme} scheme, " * ("alpha" in case.tables["objective"])
     heading = (
         f"{case.name}: {dimension}D, P{settings.degree}/P{settings.degree - 1}, "
-        f"{settings.scheme} scheme, {settings.marking} marking, {ranks} rank{'s' * (ranks > 1)}"
+        f"{scheme}{settings.marking} marking, {ranks} rank{'s' * (ranks > 1)}"
     )
     if resume:
         heading += (
@@ -114,18 +121,25 @@ def _closing_summary(
     levels = len(result.history)
     lines = [
         f"\nThe run {STATUS_TEXT[result.status]} after {levels} level{'s' * (levels > 1)}, "
-        f"with {row.ndof:,} unknowns, in {seconds:.0f} s.",
-        f"  cost        {cost_text(result.history)}",
-        *(f"  left out    {source}" for source in result.estimate.not_estimated),
+        f"with {row.ndof:,} unknowns, in {seconds:.0f} s."
     ]
+    for entry in named_values(row, baseline):
+        before = entry.without_control if entry.kind == "quantity" else ""
+        lines.append(
+            f"  {entry.name:11} {entry.value}" + f", from {before} without control" * bool(before)
+        )
+    if with_cost := has_cost(result.history, folder.case.tables):
+        lines.append(f"  cost        {cost_text(result.history)}")
+    lines += [f"  left out    {source}" for source in result.estimate.not_estimated]
     if baseline:
         lines.append(f"  no control  {cost_without_control(baseline)}")
-    if settings.goal == "cost":
+    if settings.goal == "cost" and with_cost:
         lines.append(f"  cost error  {row.cost_error:.2e}, the best estimate of J − J_h")
-    else:
+    elif settings.goal != "cost":
         lines.append(f"  estimator   {row.estimator:.2e}, or {row.relative_estimator:.2e} relative")
-        lines.append("  error bar   none: adapt.accuracy = 1e-3, say, gives the cost one")
-    if rule := stop_rule(settings):
+        if what := "each number" if named_columns(row) else "the cost" * with_cost:
+            lines.append(f"  error bar   none: adapt.accuracy = 1e-3, say, gives {what} one")
+    if rule := stop_rule(settings, result.history):
         lines.append(f"  tolerance   {rule}")
     lines += [
         f"  report      {folder.path / files.REPORT}",
@@ -143,11 +157,13 @@ def check(case: Case) -> int:
         with case.at():
             gradient = check_gradient(problem, **options)
         screen.say(f"{gradient}\n")
-        solution = solve(problem, **options)
-        diagnostics = diagnose(solution)
-        screen.say(f"Optimality on the first mesh, with {solution.ndof:,} unknowns")
-        screen.say("\n".join(f"  {sentence}" for sentence in diagnostics.sentences()))
-        passed = gradient.passed and diagnostics.passed
+        passed = gradient.passed
+        if has_control(case.tables):
+            solution = solve(problem, **options)
+            diagnostics = diagnose(solution)
+            screen.say(f"Optimality on the first mesh, with {solution.ndof:,} unknowns")
+            screen.say("\n".join(f"  {sentence}" for sentence in diagnostics.sentences()))
+            passed = passed and diagnostics.passed
         screen.say("\nAll checks passed." if passed else "\nA check FAILED.")
     return 0 if passed else CHECK_FAILED
 

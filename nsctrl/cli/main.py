@@ -19,7 +19,7 @@ EXIT_STATUS = {InputError: 2, ConvergenceError: 3, OutputError: 4}
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="nsctrl",
-        description="Find the bounded force that steers a steady flow toward a target.",
+        description="Find the bounded control that steers a steady flow, with its error.",
         epilog="Try: nsctrl run lshape",
     )
     parser.add_argument("--version", action="version", version=f"nsctrl {__version__}")

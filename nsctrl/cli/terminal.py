@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..adapt.history import HistoryRow
+from ..adapt.history import HistoryRow, named_columns
 
 # Column: heading, width and format.
 _COLUMNS = {
@@ -25,6 +25,8 @@ _COLUMNS = {
     "krylov_iterations": ("Krylov", 7, "d"),
     "seconds": ("seconds", 8, ".1f"),
 }
+# So many quantities and amplitudes are shown, in place of these columns.
+NAMED_COLUMNS, _DETAILS = 3, ("cost_error", "estimator", "krylov_iterations")
 # Without a terminal, progress gets a line of its own after this many silent seconds.
 PLAIN_PROGRESS_SECONDS = 20
 
@@ -39,6 +41,7 @@ class Terminal(logging.Handler):
             sys.stderr.isatty() and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         )
         self._columns: list[str] = []
+        self.hidden: set[str] = set()
         self._last_line = time.monotonic()
         self._has_noted_compiling = False
 
@@ -57,15 +60,23 @@ class Terminal(logging.Handler):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def show_level(self, row: HistoryRow) -> None:
-        columns = [name for name in _COLUMNS if getattr(row, name) is not None]
-        if columns != self._columns:
-            self._columns = columns
-            self.say("".join(_COLUMNS[name][0].rjust(_COLUMNS[name][1]) for name in columns))
-        self.say(
-            "".join(
-                format(getattr(row, name), "{1}{2}".format(*_COLUMNS[name])) for name in columns
-            )
+        columns = {
+            name: style
+            for name, style in _COLUMNS.items()
+            if getattr(row, name) is not None and name not in self.hidden
+        }
+        for column in named_columns(row)[:NAMED_COLUMNS]:
+            heading = column.partition("_")[2]
+            columns[column] = heading, max(len(heading) + 2, 14), ".7g"
+        if named_columns(row):
+            columns = {name: style for name, style in columns.items() if name not in _DETAILS}
+        if list(columns) != self._columns:
+            self._columns = list(columns)
+            self.say("".join(heading.rjust(width) for heading, width, _ in columns.values()))
+        cells = (
+            f"{getattr(row, name):{width}{form}}" for name, (_, width, form) in columns.items()
         )
+        self.say("".join(cells))
 
     def _progress(self, text: str) -> None:
         waited = time.monotonic() - self._last_line

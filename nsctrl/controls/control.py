@@ -1,14 +1,18 @@
-"""What the estimators, the tape and the output ask of a control."""
+"""What the solvers, the estimators, the tape and the output ask of a control."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from scipy import sparse
 from ufl.core.expr import Expr
 
 from ..fem.cells import Space
+from ..fem.facets import OnFacets, Tags
 from ..optimality.discrete_flow import DiscreteFlow
+from ..optimality.guess import Guess
+from ..optimality.loads import work_of
 
 
 class Gap(NamedTuple):
@@ -24,12 +28,24 @@ class Adjoint(NamedTuple):
     velocity: fd.Function
     # The square of a force that is negligible in this flow, integrated over the domain.
     negligible_force: float
+    # The cost's derivative in the control's parameters, if it has any.
+    gradient: np.ndarray | None
+
+
+class Profile(NamedTuple):
+    """A stored field that is worth drawing along a boundary."""
+
+    title: str
+    field: str
+    tags: Tags
+    bounds: tuple[float, ...] = ()
 
 
 class Control(ABC):
     """A control on one mesh. Its `value` is in UFL."""
 
     flow: DiscreteFlow
+    description: str  # For messages.
     unknowns: int  # What it adds to ndof.
 
     @abstractmethod
@@ -40,12 +56,19 @@ class Control(ABC):
     def penalty(self, value: Expr) -> Any:
         """Its part of the cost, as a form."""
 
-    @abstractmethod
     def work(self, value: Expr, v: Expr) -> Any:
-        """Its load on the momentum equation, as a form."""
+        """Its load on the momentum equation, as a form. It may be 0."""
+        return work_of(self.flow, v, None, self.tractions(value))
 
     def force(self, value: Expr) -> Expr | None:
         """Its body force, at the data rule's points."""
+        return None
+
+    def tractions(self, value: Expr) -> list[OnFacets]:
+        return []
+
+    def lifted(self, value: Expr) -> Expr | None:
+        """What it adds to the prescribed velocity, as a member of the velocity's space."""
         return None
 
     def gap(self, value: Expr, adjoint: Adjoint) -> Gap | None:
@@ -55,3 +78,70 @@ class Control(ABC):
     def fields(self, value: Expr, space: Space) -> dict[str, fd.Function]:
         """What it adds to the stored fields. Vectors in cells lie in this space."""
         return {}
+
+    def profile(self) -> Profile | None:
+        return None
+
+
+class ParametrisedControl(Control):
+    """A control with bounded parameters s, which every rank holds, and which Newton solves for.
+
+    The prescribed velocities gain `lifting`·s and the load gains `load`·s. Both have a row for
+    each velocity that this rank owns. The cost gains ½ sᵀ`penalty_matrix` s.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    lifting: sparse.csr_array
+    load: sparse.csr_array
+    penalty_matrix: sparse.csr_array
+    # The norm in which the diagnostics measure it.
+    norm_matrix: sparse.csr_array
+    # How much of the control each parameter stands for.
+    shares: np.ndarray
+    # The history's column, if it is one number. Newton's method finds its response directly.
+    column: str | None = None
+    # The boundary on which it chooses the velocity's shape, so that no data are interpolated.
+    freed: Tags = ()
+
+    @abstractmethod
+    def value(self, parameters: np.ndarray) -> Expr: ...
+
+    @abstractmethod
+    def parameters(self, value: Any) -> np.ndarray:
+        """The inverse of `value` and of `taped`."""
+
+    @abstractmethod
+    def taped(self, parameters: np.ndarray) -> fd.Function:
+        """In the space of `zero`."""
+
+    @abstractmethod
+    def from_dual(self, dual: fd.Cofunction) -> np.ndarray:
+        """A derivative on the tape, as one in the parameters."""
+
+    @abstractmethod
+    def guessed(self, guess: Guess) -> np.ndarray: ...
+
+    @abstractmethod
+    def carries_flux(self) -> bool:
+        """Whether it can change the net flux through the prescribed velocities."""
+
+    @abstractmethod
+    def traction_gradient(self, weight: OnFacets) -> np.ndarray:
+        """Of the integral of its traction against this weight."""
+
+    @abstractmethod
+    def sample(self, phase: float) -> np.ndarray:
+        """Parameters of size about 1 that give a smooth control, for checks."""
+
+    def velocities(self, value: Expr) -> list[OnFacets]:
+        """What it adds to the prescribed velocity, before interpolation."""
+        return []
+
+    def jumps(self) -> np.ndarray:
+        """The vertices at which it can make the boundary velocity jump."""
+        return np.zeros((0, self.flow.dimension))
+
+    def error_parts(self, gradient: np.ndarray, change: np.ndarray) -> Any:
+        """By cell: a gradient, times the part of a change that one degree less cannot hold."""
+        return 0.0

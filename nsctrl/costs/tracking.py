@@ -18,7 +18,7 @@ from .term import CostTerm, Sources
 
 
 class Tracking(CostTerm):
-    """`target` and `region` are fitted where they jump inside a cell, and serve for integrals.
+    """`fitted_target` and `region` are fitted where they jump in a cell, and serve for integrals.
     The sampled ones have the true values. A region that is everywhere is None.
     """
 
@@ -29,7 +29,7 @@ class Tracking(CostTerm):
         else:
             self.sampled_target, known = flow.sample("the target", target), None
         self.sampled_region = sampling.sample_region(region, flow.mesh, known)
-        self.region, self.target, self._remainders = flow.fitter.observation(
+        self.region, self.fitted_target, self._remainders = flow.fitter.observation(
             region, target, self.sampled_region, self.sampled_target
         )
         within = "that the measured target covers" * self._is_measured
@@ -38,16 +38,20 @@ class Tracking(CostTerm):
         self._scale_of: tuple[Any, float] = None, 0.0
 
     def form(self, y: Expr, p: Expr) -> fd.Form:
-        return restricted(self.region, equations.tracking(y, self.target)) * self.flow.dx_data
+        return (
+            restricted(self.region, equations.tracking(y, self.fitted_target)) * self.flow.dx_data
+        )
 
-    def first_derivative(self, y: fd.Function, p: fd.Function, w: Expr) -> fd.Form:
-        return self.second_derivative(y, p, y, w)
+    def first_derivative(self, y: fd.Function, p: fd.Function, test: Expr) -> Any:
+        return self.second_derivative(y, p, y, test)
 
     def fixed_derivative(self) -> np.ndarray:
-        return -load_of(self.flow, restricted(self.region, self.target))
+        return -load_of(self.flow, restricted(self.region, self.fitted_target))
 
-    def second_derivative(self, y: fd.Function, p: fd.Function, dy: Expr, w: Expr) -> fd.Form:
-        return restricted(self.region, inner(dy, w)) * self.flow.dx_on(self.region)
+    def second_derivative(self, y: fd.Function, p: fd.Function, trial: Expr, test: Expr) -> Any:
+        if not (trial.ufl_shape and test.ufl_shape):
+            return 0
+        return restricted(self.region, inner(trial, test)) * self.flow.dx_on(self.region)
 
     def sources(self, y: fd.Function, p: fd.Function) -> Sources:
         return Sources(restricted(self.sampled_region, y - self.sampled_target))
@@ -58,7 +62,7 @@ class Tracking(CostTerm):
     def data_means(self, y: fd.Function, chosen: np.ndarray) -> np.ndarray:
         maps, rule = self.flow.maps, data_rule(self.flow.dimension)
         basis = basis_at(cells.scalar_element(y.function_space()), rule)
-        target = cells.cell_coefficients(sampling.as_samples(self.target, self.flow.mesh))
+        target = cells.cell_coefficients(sampling.as_samples(self.fitted_target, self.flow.mesh))
         misses = cells.cell_coefficients(y)[chosen] @ basis - target[chosen]
         values = 0.5 * (misses**2).sum(axis=1) * maps.densities(chosen, rule.points)
         if self.region is not None:

@@ -1,4 +1,4 @@
-"""How far the exact cost may lie from J_h, given the richer problem's estimate of the distance.
+"""How far an exact value may lie from ours, given the richer problem's estimate of the distance.
 
 The estimate leaves out the richer problem's own error. Each cell keeps some of its part in that,
 the more so the slower its polynomials decay, and those remainders need not cancel where the parts
@@ -11,14 +11,14 @@ import numpy as np
 from .. import parallel
 from ..fem import bernstein, cells
 from ..fem.quadrature import basis_at, gauss_rule
-from ..optimality.solution import Solution, discrete_of, misfit_scale
-from ..solvers.newton import TOLERANCE
+from ..optimality.discrete_flow import DiscreteFlow
 
 # For the remainders that add up over many cells, as the parts of the estimate do.
 MARGIN = 1.5
 # At the sharpest corner, one degree more leaves k/2 of a cell's part, and the decay is about 1/2.
 # This, times k and the decay, is twice that.
 REMAINDER = 2.0
+ZERO_SHARE = 1e-4
 
 
 def decay(field: fd.Function) -> np.ndarray:
@@ -35,8 +35,8 @@ def decay(field: fd.Function) -> np.ndarray:
     return np.sqrt(tails[0] / np.where(tails[1] > 0, tails[1], 1))
 
 
-def cost_bar(
-    solution: Solution,
+def bar_around(
+    flow: DiscreteFlow,
     estimate: float,
     residual_parts: np.ndarray,
     decays: np.ndarray,
@@ -44,9 +44,12 @@ def cost_bar(
     unsigned: float,
 ) -> float:
     """`unsigned` is the size of the errors whose sign is not known."""
-    flow = discrete_of(solution).flow
     remainders = REMAINDER * flow.settings.degree * decays * np.abs(residual_parts)
     scatter = parallel.norm(flow.comm, remainders + np.abs(approximation_parts))
-    noise = TOLERANCE * misfit_scale(solution) ** 0.5
-    rounding = noise * (noise + abs(2 * solution.cost) ** 0.5)
-    return MARGIN * (abs(estimate) + unsigned) + scatter + rounding
+    return MARGIN * (abs(estimate) + unsigned) + scatter
+
+
+def relative_bar(value: float, bar: float, scale: float) -> float:
+    """A value that may be zero has no relative error. It is measured against its scale."""
+    size = abs(value) if abs(value) > bar else max(abs(value), ZERO_SHARE * scale)
+    return bar / size if size else np.inf if bar else 0.0

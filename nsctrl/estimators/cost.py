@@ -1,45 +1,53 @@
-"""A dual-weighted residual estimate of J − J_h, and a bar around J_h.
+"""Dual-weighted residual estimates of the errors in the cost, the quantities and the amplitudes.
 
-With L the Lagrangian and x = (y, p, z, r), J − J_h = ½L′(x_h)(x − x_h) up to third order. The
+With L the Lagrangian and x all the unknowns, J − J_h = ½L′(x_h)(x − x_h) up to third order. The
 weight x − x_h comes from one rough Newton step on a richer problem: elements and cells of the
 next degree, and data that are integrated more finely.
+
+Any other number q is the optimal cost's derivative in ε, if εq is added to the cost. So its weight
+is the optimum's derivative in ε, which takes one more solve with the same matrix.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from ufl import Form, avg, inner
-from ufl.core.expr import Expr
+from ufl import inner
 
 from .. import parallel
-from ..adapt.curving import curved_to
+from ..adapt.curving import cell_degree, curved_to
+from ..adapt.history import as_columns
 from ..adapt.transfer import problem_on
 from ..errors import ConvergenceError, InputError
-from ..fem import cells
 from ..fem.expressions import with_same_values
-from ..fem.quadrature import facet_measure
+from ..optimality.border import lifting_of
 from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.solution import Solution, discrete_of, fields_of
+from ..optimality.solution import Solution, discrete_of, guess_of, misfit_scale, named_values
 from ..optimality.system import OptimalitySystem
 from ..problem.settings import THOROUGH
-from ..solvers.solve import solving, start_from
-from .approximation import boundary_data_parts, control_parts, data_parts, wall_parts
-from .bar import cost_bar, decay
-from .residuals import Residual, residuals
+from ..solvers.newton import TOLERANCE
+from ..solvers.solve import solving
+from .approximation import BoundaryErrors, control_parts, data_parts
+from .bar import bar_around, decay
+from .parts import WeightedResiduals
 
-# The estimate's own error is quadratic in that of this linear solve.
+# The estimate's own error is quadratic in that of these linear solves.
 CORRECTION_RTOL = 1e-3
 
 
-class CostError(NamedTuple):
-    """`parts` has the size of each cell's part in the error."""
+class GoalError(NamedTuple):
+    """`parts` has the size of each cell's part in the error.
+
+    `scale` is the size that the number would have if nothing in it cancelled.
+    """
 
     estimate: float
     bar: float
     parts: np.ndarray
+    scale: float
 
 
 def check_cost_goal(flow: DiscreteFlow) -> None:
@@ -63,73 +71,128 @@ def check_cost_goal(flow: DiscreteFlow) -> None:
         )
 
 
-def cost_error(solution: Solution) -> CostError:
-    flow, system = discrete_of(solution).flow, _richer_system(solution)
-
-    # Setting the start has moved it to the richer boundary values, and L includes that change.
-    residual = system.residual()
-    change_of_problem = system.lagrangian(system.control()) - solution.cost
-    approximation_parts = np.abs(control_parts(solution, system))
+def goal_errors(solution: Solution) -> dict[str, GoalError]:
+    """By the history's column."""
+    system = _richer_system(solution)
     with solving(system.state):
-        step = system.step(residual, CORRECTION_RTOL)
-    if step is None:
-        raise ConvergenceError("the correction for the cost estimate could not be computed")
-    system.values = system.values - step
-    # L′ is minus the residuals, the state's paired with the adjoint's weight and the reverse.
-    weights = np.concatenate(np.split(step, 2)[::-1])
-    before, after = (
-        parallel.total(flow.comm, r @ weights) / 2 for r in (residual, system.residual())
-    )
-    estimate = change_of_problem + before + after
-
-    y, p, z, r = (
-        with_same_values(field, flow.mesh)
-        for pair in (system.state, system.adjoint)
-        for field in (pair.velocity, pair.pressure)
-    )
-    residual_parts = np.abs(_residual_parts(solution, [y, p, z, r]))
-    approximation_parts += np.abs(wall_parts(solution, system.flow))
-    approximation_parts += np.abs(data_parts(solution, system.discrete))
-    unresolved = boundary_data_parts(system)
-    # What the one Newton step has left undone is as uncertain as it is large.
-    unsigned = abs(after) + parallel.total(flow.comm, unresolved)
-    decays = np.sqrt(decay(y) * decay(z))
-    bar = cost_bar(solution, estimate, residual_parts, decays, approximation_parts, unsigned)
-    return CostError(estimate, bar, residual_parts + approximation_parts + unresolved)
+        richer = _RicherSolution(solution, system)
+        errors = {column: richer.error_in(column) for column in named_values(solution)}
+    return {"cost": richer.cost_error(errors), **errors}
 
 
 def _richer_system(solution: Solution) -> OptimalitySystem:
     """It starts at the solution."""
-    problem, degree = solution.problem, discrete_of(solution).settings.degree + 1
-    mesh = curved_to(problem.mesh, degree)
+    problem, settings = solution.problem, discrete_of(solution).settings
+    settings = replace(
+        settings, degree=settings.degree + 1, scheme="variational", quadrature=THOROUGH
+    )
+    mesh = curved_to(problem.mesh, cell_degree(problem, settings.degree))
     if mesh is not problem.mesh:
         problem = problem_on(problem, mesh, lambda function: with_same_values(function, mesh))
-    settings = replace(
-        discrete_of(solution).settings, degree=degree, scheme="variational", quadrature=THOROUGH
-    )
     system = OptimalitySystem(DiscreteProblem(problem, settings))
-    start_from(system, fields_of(solution))
+    system.start_from(guess_of(solution))
     return system
 
 
-def _residual_parts(solution: Solution, richer: list[fd.Function]) -> np.ndarray:
-    flow = discrete_of(solution).flow
-    # The residuals vanish on the solution's own space, so only what lies beyond it has weight.
-    w_y, w_p, w_z, w_r = (
-        field - fd.Function(coarse.function_space()).interpolate(field)
-        for field, coarse in zip(richer, fields_of(solution), strict=True)
-    )
-    state, adjoint = residuals(solution)
-    dS = fd.dS(domain=flow.mesh, degree=2 * flow.settings.degree)
-
-    def weighted(residual: Residual, w: Expr, q: Expr, chi: Expr) -> Form:
-        return (
-            chi * (inner(residual.momentum, w) + residual.divergence * q) * flow.dx_data
-            - avg(chi) * inner(residual.jump, avg(w)) * dS
-            - chi * inner(residual.traction, w) * facet_measure(flow.mesh)
+class _RicherSolution:
+    def __init__(self, solution: Solution, system: OptimalitySystem) -> None:
+        self.solution, self.system, self.comm = solution, system, system.comm
+        self._values, discrete = named_values(solution), system.discrete
+        # Setting the start has moved it to the richer boundary values, and L includes that change.
+        start, self._before = system.values, system.residual()
+        self._change_of_problem = system.lagrangian(system.control()) - solution.cost
+        self._control_parts = np.abs(control_parts(solution, system))
+        step = system.step(self._before, CORRECTION_RTOL, bordered=bool(self._values))
+        if step is None:
+            raise ConvergenceError("the correction for the cost estimate could not be computed")
+        self._terms = {f"quantity_{name}": term for name, term in discrete.quantities.items()}
+        self._derivatives = {
+            column: system.bordered.matrix.derivative_of(term)
+            for column, term in self._terms.items()
+        }
+        self._scales = {column: system.state.scale_of(t) for column, t in self._terms.items()}
+        system.values = start - step
+        self._change, self._after = system.values - start, system.residual()
+        self._richer_values = as_columns(system.state.quantities(), system.state.amplitudes())
+        self._weighted, self._boundary = (
+            WeightedResiduals(solution),
+            BoundaryErrors(solution, system),
         )
 
-    def parts(chi: Expr) -> Form:
-        return 0.5 * (weighted(state, w_z, w_r, chi) + weighted(adjoint, w_y, w_p, chi))
+    @cached_property
+    def _state_decay(self) -> np.ndarray:
+        return decay(self.system.state.velocity)
 
-    return cells.integrate_by_cell(flow.mesh, [parts])[0]
+    def cost_error(self, others: dict[str, GoalError]) -> GoalError:
+        solution, system = self.solution, self.system
+        before, after = (system.pairing(r, self._change) / 2 for r in (self._before, self._after))
+        scale = misfit_scale(solution) / 2
+        noise = TOLERANCE * (2 * scale) ** 0.5
+        rounding = noise * (noise + abs(2 * solution.cost) ** 0.5)
+        for column, term in self._terms.items():
+            q, size = self._values[column], others[column].scale
+            scale += abs(term.cost(size + (term.target or 0.0)))
+            rounding += max(
+                abs(term.cost(q + s * TOLERANCE * size) - term.cost(q)) for s in (1, -1)
+            )
+        fields = [
+            f for pair in (system.state, system.adjoint) for f in (pair.velocity, pair.pressure)
+        ]
+        approximation = self._control_parts + np.abs(self._boundary.cost_wall_parts())
+        approximation += np.abs(data_parts(solution, system.discrete))
+        weighted = self._weighted_parts(fields, system.border.values) / 2
+        estimate = self._change_of_problem + before + after
+        return self._with_bar(estimate, after, fields, weighted, approximation, rounding, scale)
+
+    def error_in(self, column: str) -> GoalError:
+        system, matrix = self.system, self.system.bordered.matrix
+        if (term := self._terms.get(column)) is not None:
+            derivative, lifting, scale = (
+                self._derivatives[column],
+                lifting_of(term),
+                self._scales[column],
+            )
+        else:
+            unit = system.border.padded(system.border.parameters.unit(column))
+            derivative, lifting = matrix.on_border(unit), np.zeros(system.state.split)
+            scale = system.reference_size() / float(system.border.reach @ unit[system.border.s])
+        response = system.bordered.solve(-derivative, CORRECTION_RTOL)
+        if response is None:
+            raise ConvergenceError(f"the error in {column} could not be estimated")
+        dx, dz, db = matrix.expanded(response)
+        fields = system.state.functions(dx) + system.state.functions(
+            dz + system.state.padded(lifting)
+        )
+        left_undone = system.pairing(self._after, response)
+        estimate = self._richer_values[column] + left_undone - self._values[column]
+        weighted, wall = self._weighted_parts(fields, db), self._boundary.wall_parts(*fields[2:])
+        return self._with_bar(
+            estimate, left_undone, fields, weighted, np.abs(wall), TOLERANCE * scale, scale
+        )
+
+    def _weighted_parts(self, fields: list[fd.Function], b: np.ndarray) -> np.ndarray:
+        border, parts = self.system.border, self._weighted(fields)
+        gradient = border.shared(self.system.split(self._before)[2])
+        for (control, slopes), (_, change) in zip(
+            *map(border.parameters.split, (gradient, b)), strict=True
+        ):
+            parts += control.error_parts(slopes, change)
+        return np.abs(parts)
+
+    def _with_bar(
+        self,
+        estimate: float,
+        left_undone: float,
+        fields: list[fd.Function],
+        weighted: np.ndarray,
+        approximation: np.ndarray,
+        rounding: float,
+        scale: float,
+    ) -> GoalError:
+        unresolved = self._boundary.data_parts(*fields[2:])
+        # What the one Newton step has left undone is as uncertain as it is large.
+        unsigned = abs(left_undone) + parallel.total(self.comm, unresolved)
+        decays = np.sqrt(self._state_decay * decay(fields[2]))
+        flow = discrete_of(self.solution).flow
+        bar = bar_around(flow, estimate, weighted, decays, approximation, unsigned) + rounding
+        return GoalError(float(estimate), float(bar), weighted + approximation + unresolved, scale)

@@ -10,9 +10,10 @@ from ufl.core.expr import Expr
 
 from ..controls.control import Adjoint, Gap
 from ..fem import cells
+from ..fem.facets import summed_on
 from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.solution import Solution, controls_of, discrete_of
-from .residuals import Residual, residuals
+from ..optimality.solution import Solution, controls_of, discrete_of, dual_of
+from .residuals import Residual, adjoint_residual, state_residual
 
 
 class FlowSquares(NamedTuple):
@@ -30,15 +31,17 @@ def _squared(value: Expr) -> Expr:
 def _flow_forms(
     flow: DiscreteFlow, residual: Residual, velocity: Expr
 ) -> list[Callable[[Expr], Form]]:
-    """E_T² = h²‖momentum‖²_T + h‖[σn]‖²_∂T∖∂Ω + h‖traction‖²_∂T∩outflow + ‖div‖²_T"""
+    """E_T² = h²‖momentum‖²_T + h‖[σn]‖²_∂T∖∂Ω + h‖traction‖²_∂T∩free + ‖div‖²_T"""
     exact = {"domain": flow.mesh, "degree": 2 * flow.settings.degree - 2}
     h, dx = flow.diameters, fd.dx(**exact) if flow.maps.degree == 1 else flow.dx_data
 
     def momentum(chi: Expr) -> Form:
         form = chi * h**2 * _squared(residual.momentum) * flow.dx_data
         form += ((chi * h)("+") + (chi * h)("-")) * _squared(residual.jump) * fd.dS(**exact)
-        if flow.boundary.open:
-            form += chi * h * _squared(residual.traction) * flow.boundary.ds(flow.boundary.open)
+        for tags, miss in summed_on(flow.boundary.free, residual.given, -residual.traction):
+            form += chi * h * _squared(miss) * flow.boundary.ds(tags)
+        if residual.rough_stress is not None:
+            form += chi * _squared(residual.rough_stress) * flow.dx_data
         return form
 
     return [
@@ -50,17 +53,20 @@ def _flow_forms(
 
 def flow_squares(solution: Solution) -> tuple[FlowSquares, FlowSquares]:
     """Of the state and of the adjoint."""
-    flow, (state, adjoint) = discrete_of(solution).flow, residuals(solution)
-    squares = cells.integrate_by_cell(
-        flow.mesh,
-        _flow_forms(flow, state, solution.velocity)
-        + _flow_forms(flow, adjoint, solution.adjoint_velocity),
-    )
-    return FlowSquares(*squares[:3]), FlowSquares(*squares[3:])
+    discrete = discrete_of(solution)
+    forms = _flow_forms(discrete.flow, state_residual(solution), solution.velocity)
+    if discrete.terms:
+        forms += _flow_forms(discrete.flow, adjoint_residual(solution), solution.adjoint_velocity)
+    squares = cells.integrate_by_cell(solution.mesh, forms)
+    return FlowSquares(*squares[:3]), FlowSquares(*(squares[3:] if discrete.terms else 0 * squares))
 
 
-def control_gaps(solution: Solution, adjoint: Adjoint) -> Gap:
+def control_gaps(solution: Solution, negligible_force: float) -> Gap:
     """E_ct,T², summed over the controls."""
-    gaps = [control.gap(value, adjoint) for control, value in controls_of(solution)]
+    z, gradients = solution.adjoint_velocity, dual_of(solution).gradients
+    gaps = [
+        control.gap(value, Adjoint(z, negligible_force, gradients.get(control)))
+        for control, value in controls_of(solution)
+    ]
     nothing = np.zeros((2, solution.mesh.cell_set.size))
     return Gap(*sum((np.array(gap) for gap in gaps if gap is not None), nothing))

@@ -6,13 +6,13 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
-from ..controls.control import Adjoint
 from ..fem.cells import cellwise
 from ..isolation import untaped
-from ..optimality.solution import Solution, check_is_solution, discrete_of
+from ..optimality.solution import Solution, check_is_solution, discrete_of, named_values
 from ..problem.settings import Settings
+from .bar import relative_bar
 from .caveats import unestimated_sources
-from .cost import check_cost_goal, cost_error
+from .cost import GoalError, check_cost_goal, goal_errors
 from .energy import control_gaps, flow_squares
 from .relative import relative_squares, sizes_of
 
@@ -24,6 +24,7 @@ class Estimate:
 
     With the cost as the goal, `cost_error` estimates J − J_h, and J lies within `cost_bar` of J_h,
     but for the sources of error that `not_estimated` names.
+    Each quantity and amplitude has a bar too.
     """
 
     total: float
@@ -38,6 +39,11 @@ class Estimate:
     scaled_indicators: fd.Function = field(repr=False)
     cost_bar: float | None = None
     not_estimated: tuple[str, ...] = ()
+    quantity_bars: dict[str, float] = field(default_factory=dict)
+    amplitude_bars: dict[str, float] = field(default_factory=dict)
+    # With the cost as the goal: what cells are marked by, and the scale of each column with a bar.
+    _shares: np.ndarray | None = field(default=None, repr=False)
+    _scales: dict[str, float] = field(default_factory=dict, repr=False)
 
 
 @untaped
@@ -52,7 +58,7 @@ def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
 def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ...]) -> Estimate:
     mesh, flows, viscosity = solution.mesh, flow_squares(solution), solution.problem.viscosity
     sizes = sizes_of(solution, *flows)
-    gaps = control_gaps(solution, Adjoint(solution.adjoint_velocity, sizes.negligible_force))
+    gaps = control_gaps(solution, sizes.negligible_force)
     paper = [*(squares.momentum + squares.divergence for squares in flows), gaps.absolute]
     scaled = gaps.relative + (
         relative_squares(flows[0], viscosity, sizes.state)
@@ -71,10 +77,43 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
     )
     if goal != "cost":
         return result
-    error = cost_error(solution)
+    errors = goal_errors(solution)
     return replace(
         result,
-        cost_error=error.estimate,
-        cost_bar=error.bar,
-        cost_indicators=cellwise(mesh, error.parts, "cost_indicators"),
+        cost_error=errors["cost"].estimate,
+        cost_bar=errors["cost"].bar,
+        cost_indicators=cellwise(mesh, errors["cost"].parts, "cost_indicators"),
+        quantity_bars={name: errors[f"quantity_{name}"].bar for name in solution.quantities},
+        amplitude_bars={name: errors[f"amplitude_{name}"].bar for name in solution.amplitudes},
+        _shares=_marking_shares(solution, errors),
+        _scales={column: error.scale for column, error in errors.items()},
     )
+
+
+def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndarray:
+    """Each number counts by its relative bar. Together they count at most as much as the cost,
+    unless that may be zero.
+    """
+    values = named_values(solution)
+    if not values:
+        return errors["cost"].parts
+    bars = {
+        column: relative_bar(value, errors[column].bar, errors[column].scale)
+        for column, value in values.items()
+    }
+    if abs(solution.cost) > errors["cost"].bar:
+        lead = errors["cost"].bar / abs(solution.cost)
+        bars = {column: min(bar, lead) / len(bars) for column, bar in bars.items()} | {"cost": lead}
+    shares = np.zeros_like(errors["cost"].parts)
+    for column, bar in bars.items():
+        if total := parallel.total(solution.mesh.comm, errors[column].parts):
+            shares += min(bar, 1e6) / total * errors[column].parts
+    return shares
+
+
+def marking_shares(estimate: Estimate) -> np.ndarray | None:
+    return estimate._shares
+
+
+def goal_scales(estimate: Estimate) -> dict[str, float]:
+    return estimate._scales

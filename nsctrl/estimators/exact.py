@@ -5,7 +5,8 @@ from ufl import grad, inner
 
 from .. import parallel
 from ..fem.cells import integrate_by_cell
-from ..optimality.solution import FIELDS, Solution, discrete_of
+from ..optimality.guess import FIELDS
+from ..optimality.solution import Solution, discrete_of
 from ..problem.manufactured import exact_control
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import parallel
-from ..optimality.solution import Solution, discrete_of, misfit_scale
+from ..optimality.solution import Solution, discrete_of, dual_of, misfit_scale
 from .energy import FlowSquares
 
 # A field that vanishes is measured against this share of the size that the data could give it.
@@ -32,7 +32,15 @@ def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Si
     size += VANISHING**2 * misfit_scale(solution) / length**2
     pressure = flow.volume * flow.mean_square(solution.pressure)
     size += (PRESSURE_ROUNDING / flow.viscosity) ** 2 * pressure
-    adjoint_size = parallel.total(flow.comm, adjoint.gradient) + (VANISHING * time) ** 2 * size
+    adjoint_size = parallel.total(flow.comm, adjoint.gradient)
+    adjoint_size += (VANISHING * time) ** 2 * size * bool(misfit_scale(solution))
+    if least := dual_of(solution).least_adjoint:
+        # A quantity's adjoint can be a uniform flow, or a pressure alone.
+        z, r = map(flow.mean_square, (solution.adjoint_velocity, solution.adjoint_pressure))
+        adjoint_size += flow.volume * (
+            z / length**2 + (PRESSURE_ROUNDING / flow.viscosity) ** 2 * r
+        )
+        adjoint_size += least**2 / flow.viscosity
     return Sizes(size, adjoint_size, (VANISHING * length / time) ** 2 * size)
 
 

@@ -130,14 +130,31 @@ def reference_nodes(element: Any) -> np.ndarray:
     return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
 
 
+def beyond_lower_degree(function: fd.Function) -> np.ndarray:
+    """A Lagrange field less its interpolant of one degree less, as `cell_coefficients` has it."""
+    element = scalar_element(function.function_space())
+    lower = scalar_element(
+        fd.FunctionSpace(function.function_space().mesh(), "CG", element.degree() - 1)
+    )
+    interpolant = tabulate(element, reference_nodes(lower)) @ tabulate(
+        lower, reference_nodes(element)
+    )
+    return cell_coefficients(function) @ (np.eye(len(interpolant)) - interpolant)
+
+
 def integrate_by_cell(mesh: Mesh, forms: Sequence[Callable[[Any], Any]]) -> np.ndarray:
     """Assemble forms, each a function of a cell's indicator function, in one pass.
 
     Shape (forms, cells).
     """
+    return cell_integrals(mesh, forms)()
+
+
+def cell_integrals(mesh: Mesh, forms: Sequence[Callable[[Any], Any]]) -> Callable[[], np.ndarray]:
+    """The same, for forms that are assembled again after their Functions have changed."""
     indicator = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(forms)))
     total = sum(form(indicator[i]) for i, form in enumerate(forms))
-    return fd.assemble(total).dat.data_ro.reshape(-1, len(forms)).T.copy()
+    return lambda: fd.assemble(total).dat.data_ro.reshape(-1, len(forms)).T.copy()
 
 
 def cellwise(mesh: Mesh, values: np.ndarray, name: str | None = None) -> fd.Function:

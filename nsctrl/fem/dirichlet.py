@@ -76,10 +76,18 @@ def boundary_velocity(
         mismatch[nodes] = np.maximum(mismatch, np.abs(wanted - values).max(axis=1))[nodes]
         is_set |= nodes
 
-    # Only vertices count: the other nodes of a curved rim lie off the curve.
+    jumps = mismatch > JUMP * parallel.largest(mesh.comm, np.abs(values))
+    return values, vertices_among(space, jumps)
+
+
+def vertices_among(space: Space, chosen: np.ndarray) -> np.ndarray:
+    """Where the vertices among these owned nodes lie, on every rank.
+
+    The other nodes of a curved rim lie off the curve, so a mismatch there is no jump.
+    """
     places = np.zeros((space.node_set.total_size, space.block_size))
     is_vertex = np.zeros(len(places), dtype=bool)
     vertex_nodes = space.cell_node_map().values[:, nodes_at(space, 0)]
-    places[vertex_nodes], is_vertex[vertex_nodes] = vertices(mesh), True
-    jumps = is_vertex[:owned] & (mismatch > JUMP * parallel.largest(mesh.comm, np.abs(values)))
-    return values, parallel.gather_all(mesh.comm, places[:owned][jumps])
+    places[vertex_nodes], is_vertex[vertex_nodes] = vertices(space.mesh()), True
+    owned = len(chosen)
+    return parallel.gather_all(space.comm, places[:owned][is_vertex[:owned] & chosen])

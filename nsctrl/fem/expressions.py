@@ -1,5 +1,7 @@
 """Turn users' numbers, tuples and UFL into checked UFL expressions."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -16,14 +18,16 @@ from .cells import Mesh, Space
 from .tags import cell_tags
 
 
-def _checked(name: str, expression: Expr, shape: tuple[int, ...], mesh: Mesh) -> Expr:
+def _checked(
+    name: str, expression: Expr, shape: tuple[int, ...], mesh: Mesh, on_facets: bool = False
+) -> Expr:
     if expression.ufl_shape != shape:
         wanted = f"have {shape[0]} components on this mesh" if shape else "be a scalar"
         given = " × ".join(map(str, expression.ufl_shape)) or "a scalar"
         raise InputError(f"{name} must {wanted}, not {given}")
     if any(domain is not mesh for domain in extract_domains(expression)):
         raise InputError(f"{name} is defined on another mesh than the problem's")
-    if extract_type(expression, ufl.classes.GeometricFacetQuantity):
+    if not on_facets and extract_type(expression, ufl.classes.GeometricFacetQuantity):
         raise InputError(
             f"{name} must not use FacetNormal or the like, which has no value at a node"
         )
@@ -32,10 +36,10 @@ def _checked(name: str, expression: Expr, shape: tuple[int, ...], mesh: Mesh) ->
     return expression
 
 
-def scalar(name: str, value: Any, mesh: Mesh) -> Expr:
+def scalar(name: str, value: Any, mesh: Mesh, on_facets: bool = False) -> Expr:
     if not isinstance(value, Expr):
         value = fd.Constant(number(name, value))
-    return _checked(name, value, (), mesh)
+    return _checked(name, value, (), mesh, on_facets)
 
 
 def vector(name: str, value: Any, mesh: Mesh) -> Expr:
@@ -57,6 +61,11 @@ def vector(name: str, value: Any, mesh: Mesh) -> Expr:
     if isinstance(value, ufl.classes.Zero):
         value = fd.Constant(np.zeros(value.ufl_shape))
     return _checked(name, value, (dimension,), mesh)
+
+
+def carried(record: Any, move: Callable[[Any], Any]) -> Any:
+    """A dataclass with each of its fields moved."""
+    return replace(record, **{name: move(value) for name, value in vars(record).items()})
 
 
 def on_mesh(expression: Expr, mesh: Mesh) -> Expr:

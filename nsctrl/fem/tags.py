@@ -137,6 +137,14 @@ def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
     return tags
 
 
+def tags_of_boundaries(mesh: Mesh, keys: Any) -> tuple[int, ...]:
+    """Of a name or a tag, or of a list of them. Collective."""
+    keys = keys if isinstance(keys, list | tuple) else [keys]
+    if not keys or not all(isinstance(k, str | Integral) and not isinstance(k, bool) for k in keys):
+        raise InputError(f"boundary must be a name or a tag, or a list of them, not {keys!r}")
+    return tuple(sorted({tag for key in keys for tag in boundary_tags(mesh, key)}))
+
+
 def cell_tags(mesh: Mesh, key: Any) -> list[int]:
     """The tags of the cell group that has this name or tag. Collective."""
     used = tags_in_use(mesh, CELLS, owned_cells(mesh))

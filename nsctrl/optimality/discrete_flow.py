@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from .. import equations
 from ..equations import Fluid
 from ..errors import InputError
 from ..fem import cells, sampling
@@ -40,7 +41,15 @@ class DiscreteFlow:
         self.fitter = Fitter(self.maps, settings.degree, settings.quadrature == THOROUGH)
         self.sampled_force = self.sample("the force", problem.force)
         self.force = self.fitter.force(problem.force, self.sampled_force)
-        self.boundary = DiscreteBoundary(problem, self.V)
+        self.boundary = DiscreteBoundary(problem, self.V, self.maps, self.fluid)
+
+    def momentum(self, y: Expr, p: Expr, v: Expr) -> fd.Form:
+        """The state equation's, without its load."""
+        form = equations.state_momentum(self.fluid, y, p, v) * self.dx
+        return form + self.boundary.slip_momentum(y, p, v)
+
+    def continuity(self, y: Expr, q: Expr) -> fd.Form:
+        return equations.continuity(y, q) * self.dx + self.boundary.slip_continuity(y, q)
 
     def sample(self, name: str, datum: Expr) -> Expr:
         origin = "" if self.exact is None else " derived from exact"

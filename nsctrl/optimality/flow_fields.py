@@ -16,7 +16,7 @@ class FlowFields:
         self.flow, self.boundary_values = flow, boundary_values.ravel()
         self.velocity = fd.Function(flow.V, name=f"{prefix}velocity")
         self.pressure = fd.Function(flow.Q, name=f"{prefix}pressure")
-        self.split = boundary_values.size
+        self.split, self.version = boundary_values.size, 0
         self.is_fixed = np.repeat(flow.boundary.is_fixed[: len(boundary_values)], flow.dimension)
         self.values = np.zeros(self.split + flow.Q.node_set.size)
 
@@ -29,6 +29,14 @@ class FlowFields:
         velocity, pressure = np.split(self.admissible(values, self.boundary_values), [self.split])
         self.velocity.dat.data_wo[:] = velocity.reshape(-1, self.flow.dimension)
         self.pressure.dat.data_wo[:] = pressure
+        self.version += 1
+
+    def functions(self, values: np.ndarray) -> list[fd.Function]:
+        """Another velocity and pressure, with exactly these values."""
+        fields = [fd.Function(self.flow.V), fd.Function(self.flow.Q)]
+        for field, part in zip(fields, np.split(values, [self.split]), strict=True):
+            field.dat.data_wo[:] = part.reshape(field.dat.data_ro.shape)
+        return fields
 
     def admissible(self, values: np.ndarray, boundary_values: np.ndarray) -> np.ndarray:
         flow, (velocity, pressure) = self.flow, np.split(values, [self.split])
@@ -79,3 +87,8 @@ class EnergyNorm:
             [velocity_weight * self._velocity_mass, self._continuity / viscosity]
         )
         return parallel.norm(self.flow.comm, np.sqrt(weights) * values)
+
+    def viscous_size(self) -> float:
+        """Of a flow with Reynolds number 1."""
+        flow = self.flow
+        return 10 * (flow.viscosity**3 * flow.volume) ** 0.5 / flow.extent**2

@@ -8,8 +8,9 @@ import numpy as np
 from ufl import inner
 from ufl.core.expr import Expr
 
+from ..fem.cells import Space
+from ..fem.facets import OnFacets
 from ..fem.internals import get_assembler
-from .discrete_boundary import OnFacets
 from .discrete_flow import DiscreteFlow
 
 
@@ -18,17 +19,17 @@ def flatten(*functions: fd.Function) -> np.ndarray:
 
 
 class LinearForms:
-    """Forms that are assembled many times, into one vector."""
+    """Forms that are assembled many times, into one vector. A form can be 0."""
 
-    def __init__(self, *forms: fd.Form) -> None:
-        self._assemblers = [get_assembler(form) for form in forms]
-        self._tensors = [
-            fd.Cofunction(form.arguments()[0].function_space().dual()) for form in forms
-        ]
+    def __init__(self, *forms: tuple[Space, Any]) -> None:
+        self._tensors = [fd.Cofunction(space.dual()) for space, _ in forms]
+        self._assemblers = [get_assembler(form) if form else None for _, form in forms]
 
     def __call__(self) -> np.ndarray:
-        pairs = zip(self._assemblers, self._tensors, strict=True)
-        return flatten(*(assembler.assemble(tensor=tensor) for assembler, tensor in pairs))
+        for assembler, tensor in zip(self._assemblers, self._tensors, strict=True):
+            if assembler is not None:
+                assembler.assemble(tensor=tensor)
+        return flatten(*self._tensors)
 
 
 def work_of(
@@ -44,5 +45,4 @@ def work_of(
 def load_of(
     flow: DiscreteFlow, force: Expr | None, tractions: Sequence[OnFacets] = ()
 ) -> np.ndarray:
-    form = work_of(flow, fd.TestFunction(flow.V), force, tractions)
-    return LinearForms(form)() if form else np.zeros(flow.boundary.velocity.size)
+    return LinearForms((flow.V, work_of(flow, fd.TestFunction(flow.V), force, tractions)))()

@@ -11,21 +11,51 @@ from mpi4py import MPI
 from .. import equations
 from ..fem.internals import get_assembler
 from .discrete_flow import DiscreteFlow
-from .discrete_problem import DiscreteProblem
 
 
 class VelocityBlock:
-    """A bilinear form on velocities, assembled again and again into one matrix."""
+    """A bilinear form on velocities, assembled again and again into one matrix.
+
+    `matrix` has only a diagonal in the rows and columns of fixed nodes. After `keep_boundary`,
+    `whole` has them all.
+    """
 
     def __init__(self, form: fd.Form, flow: DiscreteFlow, diagonal: float) -> None:
+        self._form, self._flow, self._diagonal = form, flow, diagonal
         self._assembler = get_assembler(
             form, bcs=flow.boundary.bc, mat_type="baij", weight=diagonal
         )
         self._tensor = self._assembler.allocate()
-        self.matrix = self._tensor.petscmat
+        self.matrix, self.whole = self._tensor.petscmat, None
+
+    def keep_boundary(self) -> PETSc.Mat:
+        if self.whole is None:
+            self._assembler = get_assembler(self._form, mat_type="baij")
+            self._own_tensor, self._tensor = self._tensor, self._assembler.allocate()
+            self.whole = self._tensor.petscmat
+        return self.whole
 
     def assemble(self) -> None:
         self._assembler.assemble(tensor=self._tensor)
+        if self.whole is not None:
+            without_boundary(self.whole, self.matrix, self._flow, self._diagonal)
+
+
+def without_boundary(
+    whole: PETSc.Mat, matrix: PETSc.Mat, flow: DiscreteFlow, diagonal: float
+) -> None:
+    is_fixed = np.repeat(flow.boundary.is_fixed[: flow.V.node_set.size], flow.dimension)
+    whole.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    keep = matrix.createVecLeft()
+    keep.array_w[:] = ~is_fixed
+    matrix.diagonalScale(keep, keep)
+    if diagonal:
+        keep.array_w[:] = diagonal * is_fixed
+        matrix.setDiagonal(keep, PETSc.InsertMode.ADD_VALUES)
+
+
+def _assembled(form: fd.Form) -> PETSc.Mat:
+    return fd.assemble(form, mat_type="aij").petscmat
 
 
 def drop_columns(matrix: PETSc.Mat, bc: fd.DirichletBC) -> None:
@@ -36,7 +66,7 @@ def drop_columns(matrix: PETSc.Mat, bc: fd.DirichletBC) -> None:
         matrix.diagonalScale(R=scaling)
 
 
-def _nest(blocks: list[list[PETSc.Mat | None]], flow: DiscreteFlow) -> PETSc.Mat:
+def nest(blocks: list[list[PETSc.Mat | None]], flow: DiscreteFlow) -> PETSc.Mat:
     matrix = PETSc.Mat().createNest(blocks, comm=flow.comm)
     matrix.setVecType("standard")
     return matrix
@@ -54,7 +84,7 @@ class Unitless(NamedTuple):
     columns: np.ndarray
 
 
-def _power_of_two(value: float) -> float:
+def power_of_two(value: float) -> float:
     return 2.0 ** round(np.log2(value))
 
 
@@ -65,14 +95,22 @@ class FlowMatrix:
         self.flow, self.velocity = flow, velocity
         dy, v, q = fd.TrialFunction(flow.V), fd.TestFunction(flow.V), fd.TestFunction(flow.Q)
         self._form = equations.linearised_momentum(flow.fluid, velocity, dy, v) * flow.dx
+        self._form += flow.boundary.slip_momentum(dy, 0, v)
         # The diagonal of a prescribed velocity. It has the units of the other entries.
         self.diagonal = flow.viscosity * flow.extent ** (flow.dimension - 2)
         self.F = VelocityBlock(self._form, flow, self.diagonal)
-        self.B = fd.assemble(equations.continuity(dy, q) * flow.dx, mat_type="aij").petscmat
+        self._continuity = flow.continuity(dy, q)
+        self.B = _assembled(self._continuity)
         drop_columns(self.B, flow.boundary.bc)
         self.Bt = self.B.transpose(PETSc.Mat())
-        self.matrix = _nest(self.blocks(None), flow)
+        self.matrix = nest(self.blocks(None), flow)
         self.transposed = PETSc.Mat().createTranspose(self.matrix)
+
+    def with_boundary(self) -> tuple[list[list], list[list]]:
+        """The blocks of A and of Aᵀ, with the rows and columns of the fixed nodes."""
+        F, B = self.F.keep_boundary(), _assembled(self._continuity)
+        Bt = B.transpose(PETSc.Mat())
+        return [[F, Bt], [B, None]], [[PETSc.Mat().createTranspose(F), Bt], [B, None]]
 
     def stored_transpose(self) -> PETSc.Mat:
         """Fᵀ. It is assembled, since PETSc takes minutes to transpose a parallel block matrix."""
@@ -102,54 +140,10 @@ class FlowMatrix:
         return pin
 
     def regular(self) -> Unitless:
-        velocity = _power_of_two(self.diagonal**-0.5)
-        pressure = _power_of_two(self.flow.extent ** (1 - self.flow.dimension) / velocity)
+        velocity = power_of_two(self.diagonal**-0.5)
+        pressure = power_of_two(self.flow.extent ** (1 - self.flow.dimension) / velocity)
         factors = [(self.F.matrix, velocity**2)]
         factors += [(block, velocity * pressure) for block in (self.B, self.Bt)]
         factors += [] if self.pin is None else [(self.pin, pressure**2)]
         scales = np.repeat([velocity, pressure], self.Bt.getLocalSize())
-        return Unitless(_nest(self.blocks(self.pin), self.flow), factors, scales, scales)
-
-
-class OptimalityMatrix:
-    """[A M_I/α; H Aᵀ], with H minus the Lagrangian's second derivative in the state."""
-
-    def __init__(
-        self, discrete: DiscreteProblem, A: FlowMatrix, p: fd.Function, z: fd.Function
-    ) -> None:
-        self.A, self.adjoint_velocity, self.terms = A, z, discrete.terms
-        self.scheme, flow = discrete.body_force.scheme, discrete.flow
-        dy, w = fd.TrialFunction(flow.V), fd.TestFunction(flow.V)
-        curvature = equations.adjoint_convection(dy, z, w) * flow.dx - sum(
-            term.second_derivative(A.velocity, p, dy, w) for term in self.terms
-        )
-        self.H = VelocityBlock(curvature, flow, 0.0)
-        self.coupling = self.H.matrix.duplicate()
-        self.matrix = self._with_corner(None)
-        self.inactive = np.zeros(0)  # The inactive share of each cell.
-
-    def assemble(self) -> None:
-        self.H.assemble()
-        self.inactive = self.scheme.assemble_coupling(
-            self.adjoint_velocity, self.coupling, self.A.flow.boundary.is_fixed
-        )
-
-    def regular(self) -> Unitless:
-        A, time = self.A.regular(), _power_of_two(self.scheme.law.alpha**0.5)
-        momentum = A.factors[0][1]
-        return Unitless(
-            self._with_corner(self.A.pin),
-            [*A.factors, (self.coupling, momentum * time), (self.H.matrix, momentum / time)],
-            np.concatenate([A.rows, A.rows / time]),
-            np.concatenate([A.columns, A.columns * time]),
-        )
-
-    def _with_corner(self, corner: PETSc.Mat | None) -> PETSc.Mat:
-        state, adjoint = self.A.blocks(corner), self.A.blocks(corner, transposed=True)
-        blocks = [
-            [*state[0], self.coupling, None],
-            [*state[1], None, None],
-            [self.H.matrix, None, *adjoint[0]],
-            [None, None, *adjoint[1]],
-        ]
-        return _nest(blocks, self.A.flow)
+        return Unitless(nest(self.blocks(self.pin), self.flow), factors, scales, scales)

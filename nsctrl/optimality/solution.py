@@ -1,31 +1,37 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 from ufl.core.expr import Expr
 
+from ..adapt.history import as_columns
 from ..controls.control import Control
+from ..costs.term import CostTerm
 from ..errors import InputError
 from ..problem.control_problem import ControlProblem
+from .adjoint import factors_of
 from .discrete_problem import DiscreteProblem
-
-FIELDS = ("velocity", "pressure", "adjoint_velocity", "adjoint_pressure")
+from .guess import Guess
+from .system import OptimalitySystem
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
     velocity: fd.Function
     pressure: fd.Function
+    quantities: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A stationary point of a problem on one mesh.
 
-    `control` is a UFL expression in the variational scheme, which has no control space, and a
-    discontinuous Function in the discrete one. `problem` is the problem on this mesh.
+    `control` is the body force. It is a UFL expression in the variational scheme, which has no
+    control space, and a discontinuous Function in the discrete one. `problem` is the problem on
+    this mesh.
     """
 
     cost: float
@@ -39,13 +45,59 @@ class Solution:
     adjoint_pressure: fd.Function = field(repr=False)
     control: Expr = field(repr=False)
     problem: ControlProblem = field(repr=False)
+    quantities: dict[str, float]
+    amplitudes: dict[str, float]
+    boundary_controls: dict[Any, fd.Function] = field(repr=False)
     _discrete: DiscreteProblem = field(repr=False)
     # The value of each of its controls.
     _values: list[Expr] = field(repr=False)
+    _dual: "DualValues" = field(repr=False)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self.problem.mesh
+
+
+class DualValues(NamedTuple):
+    multipliers: np.ndarray  # Of the terms.
+    flux_multiplier: float
+    gradients: dict[Control, np.ndarray]  # The cost's, in each control's parameters.
+    least_adjoint: float  # In the solver's norm.
+
+
+def solution_of(system: OptimalitySystem) -> Solution:
+    discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
+    parameters, force = discrete.parameters, discrete.body_force
+    values: dict[Control, Expr] = {c: c.value(s) for c, s in parameters.split(state.parameters)}
+    gradients: dict[Control, np.ndarray] = {}
+    if border.is_field.any():
+        gradients.update(parameters.split(border.shared(system.split(system.residual())[2])))
+    cost, active_fraction = state.cost(), parameters.active_fraction(state.parameters)
+    control = fd.Constant(np.zeros(system.flow.dimension))
+    if force is not None:
+        force_cost, active_fraction = force.scheme.measure(system.control())
+        cost, values[force] = cost + force_cost, force.scheme.field(adjoint.velocity)
+        control = force.cut_off(values[force])
+    flux_multiplier = float(border.values[border.flux].sum())
+    return Solution(
+        cost=cost,
+        ndof=discrete.ndof,
+        active_fraction=active_fraction,
+        newton_iterations=state.steps,
+        krylov_iterations=state.linear.iterations,
+        velocity=state.velocity,
+        pressure=state.pressure,
+        adjoint_velocity=adjoint.velocity,
+        adjoint_pressure=adjoint.pressure,
+        control=control,
+        problem=discrete.problem,
+        quantities=state.quantities(),
+        amplitudes=state.amplitudes(),
+        boundary_controls={key: values[c] for key, c in discrete.boundary_controls.items()},
+        _discrete=discrete,
+        _values=[values[control] for control in discrete.controls],
+        _dual=DualValues(adjoint.multipliers, flux_multiplier, gradients, system.least_adjoint()),
+    )
 
 
 def check_is_solution(solution: object) -> None:
@@ -69,6 +121,19 @@ def misfit_scale(solution: Solution) -> float:
     return sum(term.misfit_scale(solution.velocity) for term in solution._discrete.terms)
 
 
-def fields_of(solution: Any) -> list[fd.Function]:
-    """Of a solution, or of a stored one."""
-    return [getattr(solution, name) for name in FIELDS]
+def dual_of(solution: Solution) -> DualValues:
+    return solution._dual
+
+
+def terms_of(solution: Solution) -> list[tuple[Any, CostTerm]]:
+    """Each after its multiplier, in UFL."""
+    terms = solution._discrete.terms
+    return list(zip(factors_of(terms, list(solution._dual.multipliers)), terms, strict=True))
+
+
+def guess_of(solution: Solution) -> Guess:
+    return replace(Guess.of(solution), flux_multiplier=solution._dual.flux_multiplier)
+
+
+def named_values(solution: Solution) -> dict[str, float]:
+    return as_columns(solution.quantities, solution.amplitudes)

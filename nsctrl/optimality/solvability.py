@@ -1,6 +1,7 @@
 """Checks that a discretised problem has a solution, made once, before the first solve."""
 
 import logging
+from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
@@ -9,26 +10,104 @@ from ufl import FacetNormal, div, dot, grad, inner, sqrt
 from .. import parallel
 from ..errors import InputError, format_point
 from ..fem import cells
+from ..fem.facets import FacetNodes, nodal_normals
 from ..fem.quadrature import facet_measure
 from ..fem.sampling import refuse_at
 from ..fem.tags import facet_nodes, tagged_facets
-from ..geometry.chart import flat_of
+from ..geometry.chart import chart_of, flat_of
 from ..geometry.shape import folded_cells
 from .discrete_flow import DiscreteFlow
+from .discrete_problem import DiscreteProblem
+from .parameters import Parameters
 
 # The net flux allowed, as a share of the flux in and out. A polygon that stands for a round
 # inlet has less area than the circle, so a mesh that follows a geometry is allowed more.
 NET_FLUX, NET_FLUX_CURVED = 2e-3, 5e-2
 
 
-def check_solvable(flow: DiscreteFlow) -> None:
+def check_solvable(discrete: DiscreteProblem) -> None:
+    flow = discrete.flow
     _check_mesh(flow)
-    if flow.boundary.inflows and not flow.boundary.open:
+    if discrete.parameters.fluxes is not None:
+        _check_controls_can_balance(discrete.parameters, discrete.parameters.fluxes)
+    elif flow.boundary.inflows and not flow.boundary.open:
         _check_net_flux(flow)
     if flow.exact is not None:
         _check_divergence_free(flow)
+        _check_tangential(flow)
     if len(flow.boundary.jumps):
         _warn_of_jumps(flow)
+    for warning in _doubts(discrete):
+        parallel.log(flow.comm, logging.WARNING, "%s", warning)
+
+
+def _doubts(discrete: DiscreteProblem) -> Iterator[str]:
+    if discrete.flow.boundary.is_rounded and chart_of(discrete.flow.mesh) is None:
+        yield (
+            "a slip wall has straight facets that turn gently, and is taken as curved. Refinement "
+            "sharpens it into the polygon, along which the flow differs. If the wall is curved, "
+            "give its geometry, or a second-order mesh."
+        )
+    for name, term in discrete.quantities.items():
+        if term.target is not None and not term.weight:
+            yield f"quantity {name!r} has a target and no weight, so it is only reported"
+
+
+def _check_held_in_place(flow: DiscreteFlow) -> None:
+    """With no prescribed velocity, slip walls must stop every motion that has no stress."""
+    boundary = flow.boundary
+    if not boundary.slip:
+        raise InputError("every boundary is an outflow, so nothing holds the flow in place")
+    space = fd.VectorFunctionSpace(flow.mesh, "CG", 1) if boundary.is_rounded else flow.V
+    facets = FacetNodes(space, boundary.slip)
+    normals = facets.normals().reshape(-1, flow.dimension)
+    if boundary.is_rounded:
+        normals = nodal_normals(space, boundary.slip).dat.data_ro_with_halos[facets.nodes.ravel()]
+    motions = normals
+    if not boundary.open:
+        places = fd.Function(space).interpolate(fd.SpatialCoordinate(flow.mesh))
+        arms = (
+            places.dat.data_ro_with_halos[facets.nodes.ravel()] - cells.bounding_box(flow.mesh)[0]
+        )
+        i, j = np.triu_indices(flow.dimension, 1)
+        turns = (arms[:, i] * normals[:, j] - arms[:, j] * normals[:, i]) / flow.extent
+        motions = np.hstack([normals, turns])
+    resistances = np.linalg.eigvalsh(flow.comm.allreduce(motions.T @ motions))
+    if resistances[0] < (1e-4 if boundary.is_rounded else 1e-6) * resistances[-1]:
+        raise InputError(
+            "the fluid can slide along every slip wall at once, so nothing holds the flow in "
+            "place. Prescribe the velocity on some boundary."
+        )
+
+
+def _check_controls_can_balance(parameters: Parameters, fluxes: np.ndarray) -> None:
+    carries, given = fluxes != 0, parameters.given_flux
+    ends = fluxes[carries] * np.array([parameters.lower, parameters.upper])[:, carries]
+    least, most = given + ends.min(axis=0).sum(), given + ends.max(axis=0).sum()
+    boundary = parameters.flow.boundary
+    through = parallel.total(
+        parameters.flow.comm, np.abs(boundary.flux * boundary.velocity.ravel())
+    )
+    if max(least, -most) > 1e-12 * through:
+        kind, amount = ("outflow", least) if least > 0 else ("inflow", -most)
+        raise InputError(
+            f"no boundary is an outflow, so the controls must keep the net flux zero, and within "
+            f"their bounds a net {kind} of {amount:.4g} remains. Widen them, or add an outflow."
+        )
+
+
+def _check_tangential(flow: DiscreteFlow) -> None:
+    if not (tags := flow.boundary.slip):
+        return
+    ds, n = flow.boundary.ds(tags), flow.boundary.wall.normal
+    for name in ("velocity", "adjoint_velocity"):
+        field = getattr(flow.exact, name)
+        through, size = (fd.assemble(f * ds) for f in (dot(field, n) ** 2, dot(field, field)))
+        if (
+            through
+            > 1e-2 * size + 1e-20 * fd.assemble(dot(field, field) * flow.dx_data) / flow.extent
+        ):
+            raise InputError(f"exact.{name} passes through a slip wall")
 
 
 def _check_mesh(flow: DiscreteFlow) -> None:
@@ -41,7 +120,7 @@ def _check_mesh(flow: DiscreteFlow) -> None:
         "solve_adaptive can repair this mesh, but as it is, it has a folded cell",
     )
     if not parallel.total(flow.comm, flow.boundary.is_fixed):
-        raise InputError("every boundary is an outflow, so nothing holds the flow in place")
+        _check_held_in_place(flow)
     complaint = "the mesh is too coarse for Taylor–Hood elements: "
     free = (
         parallel.total(flow.comm, ~flow.boundary.is_fixed[: flow.V.node_set.size]) * flow.dimension

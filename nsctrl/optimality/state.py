@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from .. import equations, parallel
+from .. import parallel
 from ..solvers.linear.strategy import LinearSolver
 from .discrete_flow import DiscreteFlow
 from .flow_fields import EnergyNorm, FlowFields
@@ -35,6 +35,9 @@ class FlowEquation(FlowFields):
     def size(self) -> float:
         return self.norm.size(self.values)
 
+    def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
+        return weighted_residual
+
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
         return 0.0
 
@@ -46,18 +49,12 @@ class StateEquation(FlowEquation):
         super().__init__(flow, flow.boundary.velocity)
         y, p = self.velocity, self.pressure
         v, q = fd.TestFunction(flow.V), fd.TestFunction(flow.Q)
-        self.forms = LinearForms(
-            equations.state_momentum(flow.fluid, y, p, v) * flow.dx,
-            equations.continuity(y, q) * flow.dx,
-        )
-        self.load = self._given_load = load_of(flow, flow.force, flow.boundary.tractions)
+        self.forms = LinearForms((flow.V, flow.momentum(y, p, v)), (flow.Q, flow.continuity(y, q)))
+        self.load = load_of(flow, flow.force, flow.boundary.tractions)
         self.norm = EnergyNorm(flow)
         self.jacobian = FlowMatrix(flow, y)
         self.linear = LinearSolver(self.jacobian)
         self.steps = 0
-
-    def set_control_load(self, load: np.ndarray) -> None:
-        self.load = self._given_load + load
 
     def linearise(self) -> None:
         self.jacobian.F.assemble()

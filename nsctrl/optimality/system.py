@@ -1,4 +1,4 @@
-"""The state and the adjoint equation together, as Newton's method takes them."""
+"""The state, the adjoint and the controls together, as Newton's method takes them."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,91 +8,182 @@ import numpy as np
 
 from .. import parallel
 from ..controls.body_force.scheme import PatchValues
+from ..fem.expressions import with_same_values
+from ..solvers.linear.bordered import BorderedSolver
 from .adjoint import AdjointEquation
+from .border import Border
+from .bordered_matrix import BorderedMatrix, pairing
+from .controlled_flow import ControlledFlow
 from .discrete_problem import DiscreteProblem
-from .matrices import OptimalityMatrix
-from .state import StateEquation
-
-
-def terms_cost(discrete: DiscreteProblem, state: StateEquation) -> float:
-    y, p = state.velocity, state.pressure
-    return sum(float(fd.assemble(term.form(y, p))) + term.constant for term in discrete.terms)
+from .guess import Guess
+from .loads import flatten
+from .optimality_matrix import OptimalityMatrix
 
 
 class OptimalitySystem:
-    """The state and the adjoint equation, with the control eliminated by the scheme."""
+    """Its vectors are [state, adjoint, border]. The scheme eliminates the body force.
+
+    The paper's problem has no border.
+    """
 
     name = "Newton"
 
     def __init__(self, discrete: DiscreteProblem, manufactured: bool = True) -> None:
         self.discrete, self.flow, self.comm = discrete, discrete.flow, discrete.comm
-        self.scheme = discrete.body_force.scheme
-        self.state = StateEquation(discrete.flow)
+        self.scheme = None if discrete.body_force is None else discrete.body_force.scheme
+        self.state = ControlledFlow(discrete)
         self.adjoint = AdjointEquation(self.state, discrete.terms, manufactured)
+        self.border = Border(self.state, self.adjoint)
+        self._length = len(self.state.values)
 
     @cached_property
     def jacobian(self) -> OptimalityMatrix:
-        state = self.state
+        state, adjoint = self.state, self.adjoint
         return OptimalityMatrix(
-            self.discrete, state.jacobian, state.pressure, self.adjoint.velocity
+            self.discrete, state.jacobian, state.pressure, adjoint.velocity, adjoint.factors
         )
+
+    @cached_property
+    def bordered(self) -> BorderedSolver:
+        return BorderedSolver(BorderedMatrix(self.jacobian, self.border))
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        return np.split(vector, [self._length, 2 * self._length])
 
     @property
     def values(self) -> np.ndarray:
-        return np.concatenate([self.state.values, self.adjoint.values])
+        border = self.border.local(self.border.values)
+        return np.concatenate([self.state.values, self.adjoint.values, border])
 
     @values.setter
     def values(self, values: np.ndarray) -> None:
-        self.state.values, self.adjoint.values = np.split(values, 2)
+        state, adjoint, border = self.split(values)
+        if self.border.size:
+            self.border.values = self.border.shared(border)
+        self.state.values, self.adjoint.values = state, adjoint
+
+    def start_from(self, guess: Guess) -> None:
+        mesh, border = self.flow.mesh, self.border
+        guess = guess.with_functions(
+            [
+                f if f.function_space().mesh() is mesh else with_same_values(f, mesh)
+                for f in guess.functions
+            ]
+        )
+        fields = [
+            field if field.function_space() == space else fd.Function(space).interpolate(field)
+            for field, space in zip(guess.fields, [self.flow.V, self.flow.Q] * 2, strict=True)
+        ]
+        b = border.padded(border.parameters.guessed(guess))
+        b[border.multipliers] = [
+            term.multiplier(guess.quantities.get(term.name or "", term.target or 0.0))
+            for term in border.targeted
+        ]
+        b[border.flux] = guess.flux_multiplier
+        self.values = np.concatenate([flatten(*fields), border.local(b)])
 
     def set_alpha(self, alpha: float) -> None:
+        assert self.scheme is not None
         self.scheme.law = replace(self.scheme.law, alpha=alpha)
 
     def control(self) -> PatchValues:
-        """The one that belongs to the current adjoint."""
-        return self.scheme.following(self.adjoint.velocity)
+        """The body force that belongs to the current adjoint."""
+        return () if self.scheme is None else self.scheme.following(self.adjoint.velocity)
 
     def apply_control(self) -> None:
-        self.state.set_control_load(self.scheme.load(self.control()))
+        if self.scheme is not None:
+            self.state.set_force_load(self.scheme.load(self.control()))
+
+    def match_multipliers(self) -> None:
+        """To the current state."""
+        if targeted := self.border.targeted:
+            b, pairs = (
+                self.border.values,
+                zip(targeted, self.state.values_of(targeted), strict=True),
+            )
+            b[self.border.multipliers] = [term.multiplier(q) for term, q in pairs]
+            self.border.values = b
 
     def residual(self) -> np.ndarray:
         self.apply_control()
-        return np.concatenate([self.state.residual(), self.adjoint.residual()])
+        state, adjoint = self.state.reaction(), self.adjoint.reaction()
+        parts = [self.state.constrain(state), self.adjoint.constrain(adjoint)]
+        if self.border.size:
+            parts.append(self.border.local(self.border.residual(state, adjoint)))
+        return np.concatenate(parts)
 
-    def _adjoint_weight(self) -> float:
-        """1/√α balances the two couplings. Less is used if the adjoint would dwarf the state."""
+    def reference_size(self) -> float:
+        """The state's, or for a fluid at rest, that of a flow with Reynolds number 1."""
+        return self.state.size() or self.state.norm.viscous_size()
+
+    def least_adjoint(self) -> float:
+        has_quantity = any(term.name is not None for term in self.discrete.terms)
+        if not (self.border.size or has_quantity):
+            return 0.0
+        return self.border.least_adjoint(self.reference_size())
+
+    def _sizes(self) -> tuple[float, float, float]:
+        """Of the state and the adjoint, and the weight of the second against the first."""
+        state, adjoint = self.state.size(), self.adjoint.size() + self.least_adjoint()
+        if self.scheme is None:
+            return state, adjoint, self.reference_size() / adjoint if adjoint else 1.0
+        # 1/√α balances the two couplings. Less is used if the adjoint would dwarf the state.
         balanced = self.scheme.law.alpha**-0.5
-        state, adjoint = self.state.size(), self.adjoint.size()
-        return (
-            float(np.clip(state / adjoint, 1e-4 * balanced, balanced))
-            if state and adjoint
-            else balanced
-        )
+        if not (state and adjoint):
+            return state, adjoint, balanced
+        return state, adjoint, float(np.clip(state / adjoint, 1e-4 * balanced, balanced))
 
     def weights(self) -> np.ndarray:
-        weights = self.state.weights()
-        return np.concatenate([weights, weights * self._adjoint_weight()])
+        weights, adjoint_weight = self.state.weights(), self._sizes()[2]
+        parts = [weights, weights * adjoint_weight]
+        if self.border.size:
+            on_border = self.border.weights(adjoint_weight, self.reference_size())
+            parts.append(self.border.local(on_border))
+        return np.concatenate(parts)
 
     def size(self) -> float:
-        return self.state.size() + self.adjoint.size() * self._adjoint_weight()
+        state, adjoint, adjoint_weight = self._sizes()
+        return state + adjoint * adjoint_weight
 
-    def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
+    def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
+        if not self.border.size:
+            return weighted_residual
+        *flow, tail = self.split(weighted_residual)
+        violation = self.border.violation(self.border.shared(tail), self.border.values)
+        return np.concatenate([*flow, self.border.local(violation)])
+
+    def step(self, residual: np.ndarray, rtol: float, bordered: bool = False) -> np.ndarray | None:
+        """With `bordered`, that solver is left ready for more solves, even with no border."""
         self.state.steps += 1
+        if bordered or self.border.size or self.jacobian.has_pressure_blocks:
+            return self.bordered.newton_step(residual, self.weights(), rtol)
         self.state.linearise()
         self.jacobian.assemble()
         return self.state.linear.solve_optimality(self.jacobian, residual, self.weights(), rtol)
 
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
-        """The Lagrangian's descent in the state plus its ascent in the adjoint."""
-        (state_residual, adjoint_residual), (dy, dz) = np.split(residual, 2), np.split(step, 2)
-        return parallel.total(self.comm, state_residual @ dz - adjoint_residual @ dy)
+        """The Lagrangian's descent in the state and the parameters, plus its ascent in the rest."""
+        if self.scheme is None:
+            return 0.0
+        (state, adjoint, border), (dy, dz, db) = self.split(residual), self.split(step)
+        signs = self.border.local(self.border.padded(np.ones(self.border.s.stop), -1.0))
+        return parallel.total(self.comm, state @ dz - adjoint @ dy + (signs * border) @ db)
+
+    def pairing(self, residual: np.ndarray, change: np.ndarray) -> float:
+        return float(pairing(self.comm, self._length, residual, change))
+
+    def cost(self) -> float:
+        return self.state.cost() + self._force_cost(self.control())
+
+    def _force_cost(self, control: PatchValues) -> float:
+        return 0.0 if self.scheme is None else self.scheme.measure(control)[0]
 
     def lagrangian(self, control: PatchValues) -> float:
-        """J − ⟨state residual, adjoint⟩, for the control that the state is loaded with.
+        """J − ⟨state residual, adjoint⟩, for the body force that the state is loaded with.
 
         Its gradient in u is z + αu, even with a manufactured adjoint's boundary data.
         """
         pairing = self.adjoint.traction_load @ self.state.velocity.dat.data_ro.ravel()
         pairing -= self.state.reaction() @ self.adjoint.values
-        cost = terms_cost(self.discrete, self.state) + self.scheme.measure(control)[0]
+        cost = self.border.lagrangian() + self._force_cost(control)
         return cost + parallel.total(self.comm, pairing)

@@ -1,7 +1,7 @@
 """checkpoint.h5: Firedrake's checkpoint of one level, a JSON record and the domain's shape."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ import h5py
 from firedrake.petsc import PETSc
 
 from .. import parallel
-from ..adapt.history import HistoryRow
+from ..adapt.history import HistoryRow, named_columns
 from ..adapt.loop import AdaptiveResult
 from ..controls.body_force.law import ControlLaw
+from ..controls.control import Profile
 from ..errors import InputError
 from ..fem import internals
 from ..fem.cells import Mesh, cell_coefficients, cell_count, vertices
@@ -22,17 +23,21 @@ from ..fem.tags import Names, names_of, set_names
 from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
 from ..geometry.shape import Shape
 from ..isolation import untaped
+from ..optimality.solution import Solution, discrete_of
 from ..problem.manufactured import control_law
 from . import files
 from .records import check_format
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StoredSolution:
-    """The last finished level of a run. The regions hold each cell's share inside them."""
+    """The last finished level of a run. The regions hold each cell's share inside them.
+
+    A field that the problem does not have is None.
+    """
 
     mesh: Mesh
     history: list[HistoryRow]
@@ -40,19 +45,64 @@ class StoredSolution:
     pressure: fd.Function
     adjoint_velocity: fd.Function
     adjoint_pressure: fd.Function
-    control: fd.Function
-    target: fd.Function
-    observation_region: fd.Function
-    control_region: fd.Function
     indicators: fd.Function
-    _law: ControlLaw = field(kw_only=True)
+    control: fd.Function | None = None
+    target: fd.Function | None = None
+    observation_region: fd.Function | None = None
+    control_region: fd.Function | None = None
     cost_indicators: fd.Function | None = None
     scaled_indicators: fd.Function | None = None
-    _format: int = field(default=CHECKPOINT_FORMAT, kw_only=True)
+    boundary_controls: dict[str, fd.Function]
+    _law: ControlLaw | None
+    _profiles: list[Profile]
+    _format: int
 
     @property
     def cost(self) -> float:
         return self.history[-1].cost
+
+    @property
+    def quantities(self) -> dict[str, float]:
+        return self._named("quantity_")
+
+    @property
+    def amplitudes(self) -> dict[str, float]:
+        return self._named("amplitude_")
+
+    def _named(self, kind: str) -> dict[str, float]:
+        row = self.history[-1]
+        return {c.removeprefix(kind): getattr(row, c) for c in named_columns(row, kind)}
+
+
+def _controls_record(solution: Solution) -> dict[str, Any]:
+    law, controls = control_law(solution.problem), discrete_of(solution).controls
+    profiles = dict.fromkeys(control.profile() for control in controls)
+    return {
+        "law": law and asdict(law),
+        "boundary_controls": {str(key): g.name() for key, g in solution.boundary_controls.items()},
+        "profiles": [profile._asdict() for profile in profiles if profile is not None],
+    }
+
+
+def _stored(
+    mesh: Mesh, history: list[HistoryRow], fields: dict[str, fd.Function], record: dict[str, Any]
+) -> StoredSolution:
+    """Formats 1 and 2 always have a law, and neither boundary controls nor profiles."""
+    names = record.get("boundary_controls", {})
+    return StoredSolution(
+        mesh=mesh,
+        history=history,
+        **{name: field for name, field in fields.items() if name not in names.values()},
+        boundary_controls={key: fields[name] for key, name in names.items()},
+        _law=record["law"] and ControlLaw(**record["law"]),
+        _profiles=[Profile(**profile) for profile in record.get("profiles", [])],
+        _format=record.get("format", CHECKPOINT_FORMAT),
+    )
+
+
+def as_stored(result: AdaptiveResult, fields: dict[str, fd.Function]) -> StoredSolution:
+    """What `load` would give."""
+    return _stored(result.solution.mesh, result.history, fields, _controls_record(result.solution))
 
 
 def write_checkpoint(
@@ -66,7 +116,7 @@ def write_checkpoint(
         "mesh": mesh.name,
         "names": asdict(names_of(mesh)),
         "fields": list(fields),
-        "law": asdict(control_law(result.solution.problem)),
+        **_controls_record(result.solution),
         "history": [row.as_dict() for row in result.history],
     }
     if chart is not None:
@@ -128,10 +178,7 @@ def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
     if flat is not None:
         corners = cell_coefficients(flat).swapaxes(1, 2)
         set_chart(mesh, Chart(Shape(**record["shape"], is_final=True), flat_mesh(mesh, corners)))
-    history = [HistoryRow(**row) for row in record["history"]]
-    return StoredSolution(
-        mesh, history, **fields, _law=ControlLaw(**record["law"]), _format=record["format"]
-    )
+    return _stored(mesh, [HistoryRow.from_dict(row) for row in record["history"]], fields, record)
 
 
 def adopt_geometry(stored: StoredSolution, first_mesh: Mesh) -> None:

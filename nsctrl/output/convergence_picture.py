@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation
 
-from ..adapt.history import HistoryRow, fitted_slope
+from ..adapt.history import HistoryRow, fitted_slope, named_columns
 
 History = Sequence[HistoryRow]
 ESTIMATORS = {
@@ -73,7 +73,8 @@ def plot_values(
 
 
 def _finish(axes: Axes, title: str, ylabel: str) -> None:
-    axes.set(title=title, xlabel="unknowns", ylabel=ylabel)
+    axes.set(xlabel="unknowns", ylabel=ylabel)
+    axes.set_title(title, parse_math=False)
     axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.3, 0.2)))
     axes.grid(alpha=0.3)
     lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
@@ -106,5 +107,17 @@ def convergence_figure(runs: Mapping[str, History]) -> Figure:
     if has_errors:
         plot_rates(next(panels), curves(ERRORS), "Error", "true error")
         plot_values(next(panels), labelled, "effectivity", "Effectivity", "estimator / error")
-    plot_values(next(panels), labelled, "cost", "Cost", "J")
+    first = next(iter(runs.values()))
+    named = named_columns(first[-1])
+    if (
+        named
+        and len(runs) == 1
+        and not any(row.cost_bar is None or abs(row.cost) > row.cost_bar for row in first)
+    ):
+        bars = [(column.partition("_")[2], first, f"{column}_bar") for column in named]
+        plot_rates(next(panels), bars, "Error bars", "bar")
+    elif named and len(runs) == 1 and not any(row.cost for row in first):
+        plot_values(next(panels), labelled, named[0], named[0].partition("_")[2], "value")
+    else:
+        plot_values(next(panels), labelled, "cost", "Cost", "J")
     return figure

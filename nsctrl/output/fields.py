@@ -7,15 +7,20 @@ import firedrake as fd
 from .. import parallel
 from ..adapt.loop import AdaptiveResult
 from ..fem import cells
-from ..optimality.solution import FIELDS, controls_of, discrete_of
+from ..optimality.guess import FIELDS
+from ..optimality.solution import controls_of, discrete_of
 from . import files
+
+
+def _pointwise(velocity: fd.Function) -> cells.Space:
+    """These nodes are ParaView's too, so the values that it shows lie within the bounds."""
+    mesh, degree = velocity.function_space().mesh(), velocity.ufl_element().degree()
+    return fd.VectorFunctionSpace(mesh, "DG", degree, variant="equispaced")
 
 
 def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
     solution, discrete = result.solution, discrete_of(result.solution)
-    # These nodes are ParaView's too, so the values that it shows lie within the bounds.
-    degree = discrete.settings.degree
-    space = fd.VectorFunctionSpace(solution.mesh, "DG", degree, variant="equispaced")
+    space = _pointwise(solution.velocity)
     fields = {name: getattr(solution, name) for name in FIELDS}
     for control, value in controls_of(solution):
         fields |= control.fields(value, space)
@@ -31,19 +36,17 @@ def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
 
 
 def write_paraview(folder: Path, fields: dict[str, fd.Function]) -> None:
-    path, control = folder / files.PARAVIEW, fields["control"].function_space()
+    path, space = folder / files.PARAVIEW, _pointwise(fields["velocity"])
     # Every field is written at every node of every cell, and vectors with three components.
-    size = 8 * (3 * len(fields)) * control.dim() // control.block_size
+    size = 8 * (3 * len(fields)) * space.dim() // space.block_size
 
     def prepare() -> None:
         files.check_room(path, size)
         for piece in files.paraview_pieces(folder):
             piece.unlink()
 
-    parallel.on_root(control.comm, prepare)
-    fd.VTKFile(str(path), comm=control.comm).write(
-        *(_at_nodes_of(control, f) for f in fields.values())
-    )
+    parallel.on_root(space.comm, prepare)
+    fd.VTKFile(str(path), comm=space.comm).write(*(_at_nodes_of(space, f) for f in fields.values()))
 
 
 def _at_nodes_of(space: cells.Space, field: fd.Function) -> fd.Function:

@@ -11,7 +11,17 @@ from ..errors import InputError, OutputError
 HISTORY, SUMMARY, CHECKPOINT = "history.csv", "summary.json", "checkpoint.h5"
 PARAVIEW, REPORT = "solution.pvd", "report.html"
 CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
-_NAMES = (HISTORY, SUMMARY, CHECKPOINT, PARAVIEW, REPORT, CONVERGENCE_PICTURE, SOLUTION_PICTURE)
+BOUNDARY_PICTURE = "boundary.png"
+_NAMES = (
+    HISTORY,
+    SUMMARY,
+    CHECKPOINT,
+    PARAVIEW,
+    REPORT,
+    CONVERGENCE_PICTURE,
+    SOLUTION_PICTURE,
+    BOUNDARY_PICTURE,
+)
 _PARAVIEW_FOLDER, _PARAVIEW_PIECE = "solution", re.compile(r"solution_\d+(_\d+)?\.p?vtu")
 
 

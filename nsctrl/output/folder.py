@@ -10,9 +10,8 @@ from ..adapt.loop import AdaptiveResult
 from ..adapt.stopping import stop_rule
 from ..case.reader import Case
 from ..errors import InputError
-from ..problem.manufactured import control_law
 from . import files, records
-from .checkpoint import StoredSolution, load, read_record, write_checkpoint
+from .checkpoint import StoredSolution, as_stored, load, read_record, write_checkpoint
 from .fields import named_fields, write_paraview
 from .report import write_report
 
@@ -84,7 +83,7 @@ class RunFolder:
                 status,
                 self.history,
                 **self.findings,
-                stop_rule=stop_rule(self.case.settings),
+                stop_rule=stop_rule(self.case.settings, self.history),
                 not_estimated=self._not_estimated,
                 name=self.case.name,
                 case=self.case.tables,
@@ -99,10 +98,7 @@ class RunFolder:
         write_paraview(self.path, self._fields)
 
     def finish(self, result: AdaptiveResult, findings: dict[str, Any]) -> None:
-        self.findings, solution = findings, result.solution
+        self.findings = findings
         self.save_records(result.status)
         parallel.log(self.comm, logging.DEBUG, "drawing the report")
-        stored = StoredSolution(
-            solution.mesh, result.history, **self._fields, _law=control_law(solution.problem)
-        )
-        write_report([self.path], self.path, self.comm, stored)
+        write_report([self.path], self.path, self.comm, as_stored(result, self._fields))

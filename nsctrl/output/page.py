@@ -8,10 +8,12 @@ from html import escape
 from itertools import pairwise
 from typing import Any
 
-from ..adapt.history import HistoryRow, fitted_slope
+from ..adapt.history import HistoryRow, fitted_slope, named_columns
 from ..analysis.diagnostics import Diagnostics
+from ..case.schema import NAMED_TABLES
 from .convergence_picture import ERRORS, ESTIMATORS
 from .digits import with_bar
+from .named_values import named_values
 
 STATUS_TEXT = {
     "tolerance": "reached the tolerance",
@@ -41,13 +43,27 @@ class Run:
     label: str
     summary: dict[str, Any]
     history: list[HistoryRow]
-    picture: bytes | None
+    picture: bytes | None = None
+    boundary_picture: bytes | None = None
+
+
+def has_control(case: dict[str, Any]) -> bool:
+    on_boundaries = any("control" in table for table in case.get("boundary", {}).values())
+    return "alpha" in case.get("objective", {}) or bool(case.get("actuator")) or on_boundaries
+
+
+def has_cost(history: Sequence[HistoryRow], case: dict[str, Any]) -> bool:
+    return has_control(case) or any(row.cost for row in history)
 
 
 def cost_text(history: Sequence[HistoryRow]) -> str:
     last, costs = history[-1], [row.cost for row in history[-4:]]
     text = f"{last.cost:.9g}" if last.cost_bar is None else with_bar(last.cost, last.cost_bar)
-    if len(costs) == 4 and all(after > 1.2 * before for before, after in pairwise(costs)):
+    if (
+        len(costs) == 4
+        and not named_columns(last)
+        and all(after > 1.2 * before > 0 for before, after in pairwise(costs))
+    ):
         return text + " (it keeps growing, as it does if the target is not square-integrable)"
     if last.cost_bar is not None and abs(last.cost) <= last.cost_bar:
         return text + " (it may be zero)"
@@ -90,6 +106,7 @@ def _shown(value: Any, digits: int = 3) -> str:
 
 def _figures(run: Run) -> dict[str, str]:
     row, baseline = run.history[-1], run.summary.get("uncontrolled")
+    share = "control region" if "alpha" in run.summary["case"]["objective"] else "controls"
     figures = {
         "The run": STATUS_TEXT[run.summary["status"]],
         "Tolerance": run.summary.get("stop_rule", ""),
@@ -101,11 +118,27 @@ def _figures(run: Run) -> dict[str, str]:
         "Relative estimator": _shown(row.relative_estimator),
         "True error": _shown(row.error),
         "Effectivity": _shown(row.effectivity),
-        "At a bound": f"{row.active_fraction:.1%} of the control region",
+        "At a bound": f"{row.active_fraction:.1%} of the {share}",
         "Size": f"{row.ndof:,} unknowns on {row.cells:,} cells, after {len(run.history)} levels",
         "Time in the levels": f"{sum(row.seconds for row in run.history):.1f} s",
     }
+    case = run.summary["case"]
+    if not has_control(case):
+        del figures["At a bound"]
+        figures = {label.removesuffix(" with control"): text for label, text in figures.items()}
+    if not has_cost(run.history, case):
+        del figures["Cost"], figures["Estimated error in the cost"]
     return figures
+
+
+def _named(run: Run) -> str:
+    baseline = run.summary.get("uncontrolled")
+    entries = named_values(run.history[-1], baseline)
+    if not baseline:
+        return _table([], [[f"{e.kind} {e.name}", e.value] for e in entries])
+    rows = [[f"{e.kind} {e.name}", e.without_control, e.value] for e in entries]
+    note = f"The flow without control is that of the level with {baseline['ndof']:,} unknowns."
+    return _table(["", "without control", "with control"], rows) + _tag("p", note)
 
 
 def _slopes(run: Run) -> dict[str, str]:
@@ -115,14 +148,18 @@ def _slopes(run: Run) -> dict[str, str]:
     return {label: "" if slope is None else f"{slope:.2f}" for label, slope in slopes.items()}
 
 
+def _written(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
 def _settings(run: Run) -> dict[str, str]:
-    entries = {}
+    entries: dict[str, str] = {}
     for table, keys in run.summary["case"].items():
         for key, value in keys.items():
-            if value != {}:
-                entries[f"{table}.{key}"] = (
-                    value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-                )
+            if table in NAMED_TABLES:
+                entries |= {f"{table}.{key}.{k}": _written(part) for k, part in value.items()}
+            elif value != {}:
+                entries[f"{table}.{key}"] = _written(value)
     return entries
 
 
@@ -135,6 +172,8 @@ def _side_by_side(runs: Sequence[Run], columns: Sequence[dict[str, str]]) -> str
 
 def _diagnostics(run: Run) -> str:
     entries = dict(run.summary.get("diagnostics") or {})
+    if not has_control(run.summary["case"]):
+        return ""
     if not entries:
         return _tag("p", "Not computed for this run. nsctrl check computes them on the first mesh.")
     ndof = entries.pop("ndof")
@@ -144,9 +183,9 @@ def _diagnostics(run: Run) -> str:
 
 
 def _levels(run: Run) -> str:
-    columns = list(run.history[-1].as_dict())
+    columns, precise = list(run.history[-1].as_dict()), ["cost", *named_columns(run.history[-1])]
     rows = [
-        [_shown(getattr(row, name), 9 if name == "cost" else 3) for name in columns]
+        [_shown(getattr(row, name), 9 if name in precise else 3) for name in columns]
         for row in run.history
     ]
     table = _table([name.replace("_", " ") for name in columns], rows)
@@ -155,11 +194,23 @@ def _levels(run: Run) -> str:
 
 def render(runs: Sequence[Run], convergence: bytes) -> str:
     title = " against ".join(run.label for run in runs)
+    is_controlled = any(has_control(run.summary["case"]) for run in runs)
     parts = [
         _tag("h1", title),
-        _tag("p", "Optimal control of a steady Navier–Stokes flow"),
+        _tag("p", f"{'Optimal control of a' if is_controlled else 'A'} steady Navier–Stokes flow"),
         _tag("h2", "Result"),
         _side_by_side(runs, [_figures(run) for run in runs]),
+    ]
+    for run in runs:
+        suffix = f": {run.label}" if len(runs) > 1 else ""
+        if named_columns(run.history[-1]):
+            parts += [_tag("h2", f"Quantities and amplitudes{suffix}"), _named(run)]
+        if run.boundary_picture is not None:
+            parts += [
+                _tag("h2", f"On the boundary{suffix}"),
+                _image(run.boundary_picture, "The controls along their boundaries"),
+            ]
+    parts += [
         _tag("h2", "Convergence"),
         _image(convergence, "Estimators, errors and cost against the number of unknowns"),
         _tag("p", "Slopes against the number of unknowns, fitted over its last decade:"),

@@ -15,15 +15,14 @@ from ..errors import InputError
 from ..formats.text import read_text
 from . import files
 
-SUMMARY_FORMAT = 2
+SUMMARY_FORMAT = 3
 _LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "netgen-mesher", "numpy", "scipy")
 
 
 def write_history(folder: Path, history: list[HistoryRow]) -> None:
     rows = [row.as_dict() for row in history]
-    columns = [
-        column.name for column in fields(HistoryRow) if any(column.name in row for row in rows)
-    ]
+    known = [column.name for column in fields(HistoryRow)] + [name for row in rows for name in row]
+    columns = [name for name in dict.fromkeys(known) if any(name in row for row in rows)]
     text = io.StringIO()
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
@@ -36,10 +35,10 @@ def read_history(folder: Path) -> list[HistoryRow]:
     rows = csv.DictReader(io.StringIO(read_text(path)))
     try:
         return [
-            HistoryRow(**{name: json.loads(text) for name, text in row.items() if text})
+            HistoryRow.from_dict({name: json.loads(text) for name, text in row.items() if text})
             for row in rows
         ]
-    except (TypeError, ValueError):
+    except (AttributeError, TypeError, ValueError):
         raise InputError(
             f"{path}, line {rows.line_num}: this is not a row that nsctrl wrote"
         ) from None

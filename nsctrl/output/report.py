@@ -6,6 +6,7 @@ from pathlib import Path
 from .. import parallel
 from ..errors import InputError
 from . import files
+from .boundary_picture import boundary_figure
 from .checkpoint import StoredSolution, load
 from .convergence_picture import as_png, convergence_figure
 from .page import Run, render
@@ -22,10 +23,9 @@ def _read_run(
     history = parallel.on_root(comm, lambda: read_history(folder))
     if stored is None and comm.bcast((folder / files.CHECKPOINT).exists()):
         stored = load(folder, comm=comm)
-    figure = None if stored is None else solution_figure(stored)
-    return Run(
-        label or summary["name"], summary, history, None if figure is None else as_png(figure)
-    )
+    figures = [] if stored is None else [solution_figure(stored), boundary_figure(stored)]
+    pictures = [None if figure is None else as_png(figure) for figure in figures]
+    return Run(label or summary["name"], summary, history, *pictures)
 
 
 def write_report(
@@ -42,8 +42,13 @@ def write_report(
     def write() -> None:
         convergence = as_png(convergence_figure({run.label: run.history for run in runs}))
         files.write_atomically(out / files.CONVERGENCE_PICTURE, convergence)
-        if len(runs) == 1 and runs[0].picture is not None:
-            files.write_atomically(out / files.SOLUTION_PICTURE, runs[0].picture)
+        pictures = {
+            files.SOLUTION_PICTURE: runs[0].picture,
+            files.BOUNDARY_PICTURE: runs[0].boundary_picture,
+        }
+        for name, picture in pictures.items():
+            if len(runs) == 1 and picture is not None:
+                files.write_atomically(out / name, picture)
         files.write_atomically(out / files.REPORT, render(runs, convergence))
 
     parallel.on_root(comm, write)

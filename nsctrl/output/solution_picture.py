@@ -1,5 +1,6 @@
 """solution.png: the mesh, the flow against its target, the control and its active sets."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .section import Section, take_section
 
 _SHOWN = (
     "velocity",
+    "pressure",
     "adjoint_velocity",
     "control",
     "target",
@@ -30,7 +32,10 @@ def _telling_cut(stored: StoredSolution) -> tuple[int, float]:
     comm, corners = stored.mesh.comm, cells.vertices(stored.mesh)
     flow, control = (
         (cells.cell_coefficients(field) ** 2).mean(axis=2) * cells.volumes(corners)[:, None]
-        for field in (stored.velocity, stored.control)
+        for field in (
+            stored.velocity,
+            stored.velocity if stored.control is None else stored.control,
+        )
     )
     sums = [comm.allreduce(energy.sum(axis=0)) for energy in (flow, control)]
     normal = int(np.argmin(sum(energy / (energy.sum() or 1) for energy in sums)))
@@ -46,11 +51,12 @@ def solution_figure(stored: StoredSolution) -> Figure | None:
     """Collective. Rank 0 gets the figure."""
     dimension = stored.mesh.geometric_dimension
     cut = _telling_cut(stored) if dimension == 3 else None
-    section = take_section({name: getattr(stored, name) for name in _SHOWN}, cut)
-    if section is None:
+    fields = {name: field for name in _SHOWN if (field := getattr(stored, name)) is not None}
+    if (section := take_section(fields, cut)) is None:
         return None
     images, law = section.images, stored._law
-    figure, panels = _panels(section)
+    count = 4 + ("target" in images and dimension == 2) + (law is not None) * (1 + dimension)
+    figure, panels = _panels(section, count)
     row = stored.history[-1]
     draw_mesh(next(panels), section, f"Mesh: {row.cells:,} cells, {row.ndof:,} unknowns")
     indicators = images["indicators"][..., 0]
@@ -60,6 +66,29 @@ def solution_figure(stored: StoredSolution) -> Figure | None:
         next(panels), section, indicators, "Error indicators", "$E_T$", norm=scale, cmap="cividis"
     )
 
+    if "target" in images:
+        _draw_tracking(panels, section)
+    else:
+        _draw_flow(panels, section)
+    if law is not None:
+        _draw_force(panels, section, law)
+    for unused in panels:
+        unused.remove()
+    if section.plane:
+        figure.suptitle(f"Slice at {section.plane}")
+    return figure
+
+
+def _draw_flow(panels: Iterator[Axes], section: Section) -> None:
+    velocity, pressure = section.images["velocity"], section.images["pressure"][..., 0]
+    _draw_vectors(next(panels), section, velocity, "Flow", "speed", _top(velocity, 100))
+    # It is unbounded at a re-entrant corner.
+    scale = Normalize(*np.nanpercentile(pressure, [0.1, 99.9]))
+    _draw(next(panels), section, pressure, "Pressure", "p", norm=scale, cmap="plasma")
+
+
+def _draw_tracking(panels: Iterator[Axes], section: Section) -> None:
+    images = section.images
     target = np.where(images["observation_region"] > 0.5, images["target"], np.nan)
     # A manufactured target can be unbounded, and would leave the flow's picture blank.
     tops = [_top(target, 98), _top(images["velocity"], 100)]
@@ -67,33 +96,32 @@ def solution_figure(stored: StoredSolution) -> Figure | None:
         tops = [max(*tops, min(_top(target, 100), 2 * tops[0]))] * 2
     _draw_vectors(next(panels), section, target, "Target, where observed", "speed", tops[0])
     _draw_vectors(next(panels), section, images["velocity"], "Achieved flow", "speed", tops[1])
-    if dimension == 2:
+    if not section.plane:
         miss = images["velocity"] - target
         _draw_vectors(next(panels), section, miss, "Flow minus target", "speed", _top(miss, 98))
 
+
+def _draw_force(panels: Iterator[Axes], section: Section, law: ControlLaw) -> None:
+    images = section.images
     is_actuated = images["control_region"] > 0.5
     control = np.where(
         images["control_region"] > 0, images["control"].clip(law.lower, law.upper), np.nan
     )
     _draw_vectors(next(panels), section, control, "Control", "|u|", _top(control, 100), "magma")
     states = np.where(is_actuated, _states(law, images["adjoint_velocity"]), np.nan)
-    for i in range(dimension):
+    for i in range(len(law.lower)):
         _draw_states(next(panels), section, states[..., i], "xyz"[i], law)
-    if section.plane:
-        figure.suptitle(f"Slice at {section.plane}")
-    return figure
 
 
-def _panels(section: Section) -> tuple[Figure, Any]:
+def _panels(section: Section, count: int) -> tuple[Figure, Any]:
     left, right, bottom, top = section.extent
     aspect = (right - left) / (top - bottom)
     columns = 1 if aspect > 8 else 2 if aspect > 1.8 else 4
     width = 16 / columns - 1.7
+    rows = -(-count // columns)
     height = min(width / aspect, 6) + 1.0
-    figure = Figure(
-        figsize=(16, 8 // columns * height + 0.3 * bool(section.plane)), layout="compressed"
-    )
-    return figure, iter(figure.subplots(8 // columns, columns).flat)
+    figure = Figure(figsize=(16, rows * height + 0.3 * bool(section.plane)), layout="compressed")
+    return figure, iter(figure.subplots(rows, columns, squeeze=False).flat)
 
 
 def frame(axes: Axes, section: Section, title: str) -> None:

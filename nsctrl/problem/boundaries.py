@@ -1,28 +1,74 @@
-"""The kinds of boundary condition."""
+"""The kinds of boundary condition, and the control that can free one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, non_negative, one_of, positive
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags
+from .bounds import box
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryControl:
+    """A field g that is added to a boundary's velocity, or to an open boundary's traction.
+
+    The cost gains (alpha/2) ∫ |g|² + smoothing² |∇_Γ g|². With direction "normal", g is a number
+    at each point, along the outward normal.
+    """
+
+    alpha: float
+    _: KW_ONLY
+    smoothing: float = 0.0
+    direction: str = "any"
+    lower: Any = None
+    upper: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Velocity:
     """A prescribed velocity on a boundary."""
 
-    value: Any
+    value: Any = 0
+    _: KW_ONLY
+    control: BoundaryControl | None = None
 
 
 @dataclass(frozen=True)
 class Outflow:
     """The do-nothing condition ν∂ₙy − pn = 0."""
 
+    _: KW_ONLY
+    control: BoundaryControl | None = None
 
-Condition = Velocity | Outflow
+
+@dataclass(frozen=True, eq=False)
+class Pressure:
+    """An open boundary, on which ν∂ₙy − pn = −value·n."""
+
+    value: Any
+    _: KW_ONLY
+    control: BoundaryControl | None = None
+
+
+@dataclass(frozen=True)
+class Slip:
+    """No flow through the boundary, and no tangential stress on it."""
+
+
+Condition = Velocity | Outflow | Pressure | Slip
+
+
+def control_on(condition: Condition) -> BoundaryControl | None:
+    return None if isinstance(condition, Slip) else condition.control
+
+
+def tags_of(mesh: Mesh, boundaries: Mapping[Any, Condition], kind: Any) -> tuple[int, ...]:
+    """Of the boundaries with this kind of condition."""
+    keys = [key for key, condition in boundaries.items() if isinstance(condition, kind)]
+    return tuple(sorted(tag for key in keys for tag in boundary_tags(mesh, key)))
 
 
 def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
@@ -34,16 +80,43 @@ def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
         for tag in boundary_tags(mesh, key):
             if owners.setdefault(tag, key) != key:
                 raise InputError(f"{owners[tag]!r} and {key!r} are the same boundary")
-        checked[key] = _checked(key, condition, mesh)
+        checked[key] = _checked(f"boundary {key!r}", condition, mesh)
     return checked
 
 
-def _checked(key: Any, condition: Any, mesh: Mesh) -> Condition:
-    if isinstance(condition, Velocity):
-        name = f"the velocity on boundary {key!r}"
-        return Velocity(expressions.vector(name, condition.value, mesh))
-    if isinstance(condition, Outflow):
+def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
+    if not isinstance(condition, Condition):
+        raise InputError(
+            f"{name} needs an nsctrl.Velocity(...), Outflow(), Pressure(...) or Slip(), "
+            f"not {condition!r}"
+        )
+    if isinstance(condition, Slip):
         return condition
-    raise InputError(
-        f"boundary {key!r} needs an nsctrl.Velocity(...) or nsctrl.Outflow(), not {condition!r}"
-    )
+    changes: dict[str, Any] = {
+        "control": checked_control(f"the control on {name}", condition.control, mesh)
+    }
+    if isinstance(condition, Velocity):
+        changes["value"] = expressions.vector(f"the velocity on {name}", condition.value, mesh)
+    elif isinstance(condition, Pressure):
+        changes["value"] = expressions.scalar(f"the pressure on {name}", condition.value, mesh)
+    return type(condition)(**changes)
+
+
+def checked_control(name: str, control: Any, mesh: Mesh) -> BoundaryControl | None:
+    if control is None:
+        return None
+    if not isinstance(control, BoundaryControl):
+        raise InputError(f"{name} must be an nsctrl.BoundaryControl, not {control!r}")
+    try:
+        direction = one_of("direction", control.direction, ("any", "normal"))
+        components = 1 if direction == "normal" else mesh.geometric_dimension
+        lower, upper = box(control.lower, control.upper, components)
+        return BoundaryControl(
+            positive("alpha", control.alpha),
+            smoothing=non_negative("smoothing", control.smoothing),
+            direction=direction,
+            lower=lower,
+            upper=upper,
+        )
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

@@ -24,7 +24,6 @@ def _components(name: str, bound: Any, unbounded: float, dimension: int) -> tupl
     is_sequence = isinstance(bound, list | tuple) or getattr(bound, "ndim", 0) == 1
     parts = list(bound) if is_sequence else [bound] * dimension
     if len(parts) != dimension:
-        raise InputError(
-            f"{name} must be a number or have {dimension} components on this mesh, not {len(parts)}"
-        )
+        or_more = f" or have {dimension} components on this mesh" * (dimension > 1)
+        raise InputError(f"{name} must be a number{or_more}, not {len(parts)}")
     return tuple(unbounded if part is None else number(name, part, infinite=True) for part in parts)

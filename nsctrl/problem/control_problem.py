@@ -1,17 +1,20 @@
 """What is asked: the data, the boundary conditions and the bounds."""
 
 import dataclasses
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import firedrake as fd
 
+from ..controls.actuator import Actuator, checked_actuator
+from ..costs.quantity import Quantity
 from ..errors import InputError, flag, non_negative, positive
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..isolation import untaped
-from .boundaries import Condition, Velocity, checked_boundaries
+from .boundaries import Condition, Pressure, Velocity, checked_boundaries, control_on
 from .bounds import box
 from .flow import ExactSolution
 from .measured import MeasuredTarget
@@ -19,17 +22,20 @@ from .measured import MeasuredTarget
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ControlProblem:
-    """Minimise ½‖y − target‖² + (alpha/2)‖u‖² + sparsity Σᵢ‖uᵢ‖₁ over lower ≤ u ≤ upper,
+    """Minimise a cost over the controls of a steady Navier–Stokes flow y, driven by `force`.
 
-    where y is the steady Navier–Stokes flow under the body force `force` + u.
+    The cost has ½‖y − target‖² and each quantity that has a weight. The controls are the actuators,
+    those on the boundaries, and with `alpha` a body force lower ≤ u ≤ upper, which costs
+    (alpha/2)‖u‖² + sparsity Σᵢ‖uᵢ‖₁. With no control, the problem is to find the flow.
+
     Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
-    false, the cells of an adaptive run follow the mesh's geometry at the element's degree.
+    false, the cells of an adaptive run follow the mesh's geometry.
     """
 
     mesh: Mesh
     _: KW_ONLY
     viscosity: float
-    alpha: float
+    alpha: float | None = None
     target: Any = None
     force: Any = None
     lower: Any = None
@@ -40,6 +46,8 @@ class ControlProblem:
     observation_region: Any = None
     exact: ExactSolution | None = None
     curved: bool = True
+    quantities: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
+    actuators: Mapping[str, Actuator] = dataclasses.field(default_factory=dict)
 
     @untaped
     def __post_init__(self) -> None:
@@ -47,7 +55,7 @@ class ControlProblem:
         check_mesh_kind(mesh)
         checked: dict[str, Any] = {
             "viscosity": positive("viscosity", self.viscosity),
-            "alpha": positive("alpha", self.alpha),
+            "alpha": None if self.alpha is None else positive("alpha", self.alpha),
             "sparsity": non_negative("sparsity", self.sparsity),
             "curved": flag("curved", self.curved),
             "boundaries": checked_boundaries(self.boundaries, mesh),
@@ -56,18 +64,44 @@ class ControlProblem:
         for name in ("control_region", "observation_region"):
             checked[name] = expressions.region(name, getattr(self, name), mesh)
         checked |= self._checked_data() if self.exact is None else self._checked_exact()
+        checked["quantities"] = checked_quantities(self.quantities, mesh)
+        checked["actuators"] = checked_actuators(self.actuators, mesh, checked["boundaries"])
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        self._check_purpose()
 
     def replace(self, **changes: Any) -> "ControlProblem":
         """The same problem with some arguments changed."""
         return dataclasses.replace(self, **changes)
 
+    def _check_purpose(self) -> None:
+        is_bounded = any(map(math.isfinite, self.lower + self.upper))
+        if self.alpha is None and (is_bounded or self.sparsity or self.control_region is not None):
+            raise InputError(
+                "the bounds, the control region and sparsity are those of the body force, which "
+                "is a control only if alpha is given"
+            )
+        is_weighted = any(quantity.weight for quantity in self.quantities.values())
+        has_boundary_control = any(map(control_on, self.boundaries.values()))
+        if self.exact is not None and (is_weighted or has_boundary_control or self.actuators):
+            raise InputError(
+                "exact is the optimum of a target and a body force, and cannot be combined with "
+                "a quantity's weight, an actuator or a boundary control"
+            )
+        can_move = any(actuator.lower < actuator.upper for actuator in self.actuators.values())
+        has_cost = is_weighted or self.target is not None or self.exact is not None
+        if (self.alpha is not None or has_boundary_control or can_move) and not has_cost:
+            raise InputError(
+                "the problem has a control and nothing to minimise. It needs a target, a quantity "
+                "with a weight, or an exact solution to derive a target from."
+            )
+
     def _checked_data(self) -> dict[str, Any]:
-        if self.target is None:
-            raise InputError("the problem needs a target, or an exact solution to derive one from")
         checked = {"force": expressions.vector("force", self.force, self.mesh)}
-        if not isinstance(self.target, MeasuredTarget):
+        if self.target is None:
+            if self.observation_region is not None:
+                raise InputError("an observation region needs a target")
+        elif not isinstance(self.target, MeasuredTarget):
             checked["target"] = expressions.vector("target", self.target, self.mesh)
         elif self.target.points.shape[1] != self.mesh.geometric_dimension:
             raise InputError(
@@ -83,10 +117,10 @@ class ControlProblem:
             if getattr(self, name) is not None:
                 raise InputError(f"{name} cannot be combined with exact, which determines the data")
         for key, condition in self.boundaries.items():
-            if isinstance(condition, Velocity):
+            if isinstance(condition, Velocity | Pressure):
                 raise InputError(
-                    f"a velocity on boundary {key!r} cannot be combined with exact, "
-                    "which determines the boundary data"
+                    f"a {type(condition).__name__.lower()} on boundary {key!r} cannot be "
+                    "combined with exact, which determines the boundary data"
                 )
         fields = {}
         for name, value in vars(self.exact).items():
@@ -95,6 +129,34 @@ class ControlProblem:
                 convert(f"exact.{name}", value, self.mesh), self.mesh
             )
         return {"exact": ExactSolution(**fields)}
+
+
+def checked_quantities(given: Any, mesh: Mesh) -> dict[str, Quantity]:
+    return _named("quantity", given, Quantity, lambda quantity: quantity._checked(mesh))
+
+
+def checked_actuators(given: Any, mesh: Mesh, boundaries: Mapping) -> dict[str, Actuator]:
+    return _named("actuator", given, Actuator, lambda a: checked_actuator(a, mesh, boundaries))
+
+
+def _named(kind: str, given: Any, base: type, check: Callable[[Any], Any]) -> dict[str, Any]:
+    """Their names become columns of the history."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"each {kind} needs a name: give a mapping, not {given!r}")
+    checked = {}
+    for name, entry in (given or {}).items():
+        if not (isinstance(name, str) and name and name.isprintable()):
+            raise InputError(f"the name of each {kind} must be plain text, not {name!r}")
+        if name.endswith("_bar") and name.removesuffix("_bar") in (given or {}):
+            raise InputError(f"{kind} {name!r} has the name of another's error bar. Rename it.")
+        if not isinstance(entry, base):
+            example = "Actuator(...)" if base is Actuator else "Force(...), Flux(...) or the like"
+            raise InputError(f"{kind} {name!r} needs an nsctrl.{example}, not {entry!r}")
+        try:
+            checked[name] = check(entry)
+        except InputError as error:
+            raise InputError(f"{kind} {name!r}: {error}") from None
+    return checked
 
 
 def check_is_problem(problem: object) -> None:

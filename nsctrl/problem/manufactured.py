@@ -13,13 +13,17 @@ from .control_problem import ControlProblem
 from .flow import FlowProblem
 
 
-def control_law(problem: ControlProblem) -> ControlLaw:
+def control_law(problem: ControlProblem) -> ControlLaw | None:
+    if problem.alpha is None:
+        return None
     return ControlLaw(problem.alpha, problem.lower, problem.upper, problem.sparsity)
 
 
 def exact_control(problem: ControlProblem) -> Expr:
     assert problem.exact is not None
-    control = control_law(problem).expression(problem.exact.adjoint_velocity)
+    if (law := control_law(problem)) is None:
+        return fd.Constant([0.0] * problem.mesh.geometric_dimension)
+    control = law.expression(problem.exact.adjoint_velocity)
     return indicator(problem.control_region, problem.mesh) * control
 
 

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable
 
+import numpy as np
+
 from .. import parallel
 from ..errors import ConvergenceError
 from ..optimality.adjoint import AdjointEquation
@@ -70,17 +72,18 @@ def solve_adjoint(adjoint: AdjointEquation, tolerance: float = TOLERANCE) -> Non
         raise ConvergenceError("the adjoint equation could not be solved")
 
 
-def semismooth_newton(system: OptimalitySystem, is_warm: bool) -> None:
-    alpha = system.discrete.body_force.law.alpha
-    if is_warm:
-        start = system.values
-        if newton(system):
-            return
-        system.values = start
+def solve_with_body_force(system: OptimalitySystem) -> None:
+    """From no guess."""
+    force = system.discrete.body_force
+    assert force is not None
+    alpha = force.law.alpha
     system.apply_control()
     solve_state(system.state, ROUGH_TOLERANCE)
     if not _continue(system, "alpha", system.set_alpha, alpha, 100.0):
+        advice = "A finer first mesh or method = 'projected-gradient' may help."
+        if system.discrete.may_be_unbounded and not np.isfinite(force.law.box).all():
+            advice = "The cost may have no lower bound: raise alpha, or bound the force."
         raise ConvergenceError(
             f"Newton's method did not converge at alpha = {alpha:g}, even by continuation from "
-            "larger values. A finer first mesh or method = 'projected-gradient' may help."
+            f"larger values. {advice}"
         )

@@ -32,6 +32,9 @@ class Equations(Protocol):
     def weights(self) -> np.ndarray:
         """Of the residual's entries in its norm."""
 
+    def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
+        """Without the entries that a bound on the values excuses."""
+
     def size(self) -> float:
         """Of the current values, in a norm that compares with the residual's."""
 
@@ -42,14 +45,16 @@ class Equations(Protocol):
         """Positive while it pays to go on along −step toward a saddle point. Zero if unknown."""
 
 
-def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
+def newton(
+    equations: Equations, tolerance: float = TOLERANCE, max_steps: int | None = None
+) -> bool:
     """Iterate from the current values. On failure they are left at the last iterate."""
     comm, residual, first_size = equations.comm, equations.residual(), equations.size()
     reductions: list[float] = []
     rtol = 0.0
-    for iteration in range(MAX_STEPS):
+    for iteration in range(min(MAX_STEPS, max_steps or MAX_STEPS)):
         weights = equations.weights()
-        norm = parallel.norm(comm, weights * residual)
+        norm = parallel.norm(comm, equations.violation(weights * residual))
         # The first size keeps the test meaningful when the solution is zero.
         size = max(equations.size(), 1e-3 * first_size)
         if not np.isfinite(norm + size):
@@ -73,7 +78,7 @@ def newton(equations: Equations, tolerance: float = TOLERANCE) -> bool:
         step = equations.step(residual, rtol)
         if step is None:
             return False
-        line = _LineSearch(equations, residual, step, weights / norm)
+        line = _LineSearch(equations, residual, step, weights, norm)
         if relative < ROUNDING_FLOOR and 0.5 < line.reduction < 10:
             return True
         if not line.search():
@@ -92,14 +97,15 @@ class _LineSearch:
     """The points along one Newton step. It starts at the full step."""
 
     def __init__(
-        self, equations: Equations, residual: np.ndarray, step: np.ndarray, weights: np.ndarray
+        self,
+        equations: Equations,
+        residual: np.ndarray,
+        step: np.ndarray,
+        weights: np.ndarray,
+        norm: float,
     ) -> None:
-        self.equations, self.start, self.step, self.weights = (
-            equations,
-            equations.values,
-            step,
-            weights,
-        )
+        self.equations, self.start, self.step = equations, equations.values, step
+        self.weights, self.first_norm = weights, norm
         self.first_slope = equations.slope(residual, step)
         self._go(1.0)
 
@@ -107,7 +113,8 @@ class _LineSearch:
         self.length = length
         self.equations.values = self.start - length * self.step
         self.residual = self.equations.residual()
-        self.reduction = parallel.norm(self.equations.comm, self.weights * self.residual)
+        violation = self.equations.violation(self.weights * self.residual)
+        self.reduction = parallel.norm(self.equations.comm, violation) / self.first_norm
 
     def search(self) -> bool:
         if self.reduction <= 0.5:

@@ -25,6 +25,7 @@ class ReducedProblem:
 
     def __init__(self, system: OptimalitySystem, near: fd.Function | None = None) -> None:
         """The patches suit controls `near` the one of this adjoint, or else every control."""
+        assert system.scheme is not None
         self.system, self.scheme, self.law = system, system.scheme, system.scheme.law
         self.patches = list(self.scheme.patches(None if near is None else cell_coefficients(near)))
 
@@ -37,13 +38,15 @@ class ReducedProblem:
 
     def load(self, u: Values) -> None:
         self._control = list(zip(self.patches, u, strict=True))
-        self.system.state.set_control_load(self.scheme.load(self._control))
+        self.system.state.set_force_load(self.scheme.load(self._control))
 
     def merit(self) -> float:
+        self.system.match_multipliers()
         return self.system.lagrangian(self._control)
 
     def gradient(self, u: Values) -> Values:
         """z + αu, once the state is solved for u."""
+        self.system.match_multipliers()
         solve_adjoint(self.system.adjoint)
         z = cell_coefficients(self.system.adjoint.velocity)
         return [p.sample(z) + self.law.alpha * a for p, a in zip(self.patches, u, strict=True)]
@@ -64,19 +67,24 @@ def _difference(u: Values, v: Values) -> Values:
     return [a - b for a, b in zip(u, v, strict=True)]
 
 
-def projected_gradient(system: OptimalitySystem, is_warm: bool) -> None:
+def projected_gradient(
+    system: OptimalitySystem,
+    is_warm: bool,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+) -> None:
     reduced, state = ReducedProblem(system), system.state
     longest = step = 1 / reduced.law.alpha
     u = reduced.following_adjoint()
     reduced.load(u)
     solve_state(state)
     gradient, merits = reduced.gradient(u), [reduced.merit()]
-    for iteration in range(MAX_STEPS):
+    for iteration in range(max_steps):
         residual = reduced.first_order_residual(u)
         parallel.log(
             system.comm, logging.DEBUG, "gradient step %d, residual %.1e", iteration, residual
         )
-        if residual <= TOLERANCE:
+        if residual <= tolerance:
             system.apply_control()
             solve_state(state)
             return

@@ -1,27 +1,29 @@
 """Solve on one mesh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 
-from ..errors import InputError
+from ..errors import InputError, number, unknown_name
 from ..fem import expressions, sampling
-from ..fem.expressions import with_same_values
 from ..fem.fitting import Fitter
 from ..isolation import petsc_options, untaped
+from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.loads import flatten, load_of
-from ..optimality.solution import Flow, Solution, fields_of
+from ..optimality.guess import Guess
+from ..optimality.loads import load_of
+from ..optimality.solution import Flow, Solution, guess_of, solution_of
 from ..optimality.solvability import check_solvable
 from ..optimality.state import StateEquation
-from ..optimality.system import OptimalitySystem, terms_cost
+from ..optimality.system import OptimalitySystem
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import SOLVE_TABLES, Settings
-from .continuation import semismooth_newton, solve_state
-from .linear.multigrid import OptimalityCycle
+from .continuation import solve_state
+from .descent import semismooth_newton, solve_without_control
+from .linear.multigrid import optimality_cycle
 from .linear.presets import PRESETS
 from .linear.strategy import iterative_from
 from .projected_gradient import projected_gradient
@@ -51,71 +53,47 @@ def solving(state: StateEquation) -> Iterator[None]:
 def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
     check_is_problem(problem)
     discrete = DiscreteProblem(problem, settings)
-    check_solvable(discrete.flow)
+    check_solvable(discrete)
     return discrete
+
+
+def check_method(discrete: DiscreteProblem) -> None:
+    if discrete.settings.method != "newton" and (controls := discrete.parameters.controls):
+        raise InputError(
+            f"method = {discrete.settings.method!r} finds a body force only. For "
+            f"{controls[0].description}, use 'newton'."
+        )
 
 
 def compile_ahead(discrete: DiscreteProblem) -> None:
     """If finer levels will use the multigrid cycle, compile its kernels on this one."""
-    settings = discrete.settings
-    if (
-        discrete.flow.ndof < iterative_from(discrete.flow) <= settings.max_dofs
-        and settings.max_levels > 1
-    ):
+    flow, settings = discrete.flow, discrete.settings
+    if flow.ndof < iterative_from(flow) <= settings.max_dofs and settings.max_levels > 1:
         system = OptimalitySystem(discrete)
         with solving(system.state):
             system.state.linearise()
             system.jacobian.assemble()
-            OptimalityCycle(system.jacobian).destroy()
+            optimality_cycle(system.jacobian).destroy()
 
 
-def start_from(system: OptimalitySystem, fields: Sequence[fd.Function]) -> None:
-    """Set the four fields from Functions on the same cells, of any degree and however curved."""
-    flow = system.flow
-    fields = [
-        f if f.function_space().mesh() is flow.mesh else with_same_values(f, flow.mesh)
-        for f in fields
-    ]
-    system.values = flatten(
-        *(
-            field if field.function_space() == space else fd.Function(space).interpolate(field)
-            for field, space in zip(fields, [flow.V, flow.Q] * 2, strict=True)
-        )
-    )
-
-
-def initial_fields(problem: ControlProblem, initial: Solution | None) -> list[fd.Function]:
+def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | None:
     if initial is None:
-        return []
+        return None
     if not isinstance(initial, Solution) or initial.mesh.topology is not problem.mesh.topology:
         raise InputError("initial must be a solution on the problem's own mesh")
-    return fields_of(initial)
+    return guess_of(initial)
 
 
-def solve_discrete(discrete: DiscreteProblem, guess: Sequence[fd.Function]) -> Solution:
+def solve_discrete(discrete: DiscreteProblem, guess: Guess | None) -> Solution:
     system = OptimalitySystem(discrete)
-    state, adjoint = system.state, system.adjoint
-    if guess:
-        start_from(system, guess)
-    with solving(state):
-        METHODS[discrete.settings.method](system, bool(guess))
-    control_cost, active_fraction = system.scheme.measure(system.control())
-    field = system.scheme.field(adjoint.velocity)
-    return Solution(
-        cost=terms_cost(discrete, state) + control_cost,
-        ndof=discrete.ndof,
-        active_fraction=active_fraction,
-        newton_iterations=state.steps,
-        krylov_iterations=state.linear.iterations,
-        velocity=state.velocity,
-        pressure=state.pressure,
-        adjoint_velocity=adjoint.velocity,
-        adjoint_pressure=adjoint.pressure,
-        control=discrete.body_force.cut_off(field),
-        problem=discrete.problem,
-        _discrete=discrete,
-        _values=[field],
-    )
+    if guess is not None:
+        system.start_from(guess)
+    with solving(system.state):
+        if discrete.controls:
+            METHODS[discrete.settings.method](system, guess is not None)
+        else:
+            solve_without_control(system)
+    return solution_of(system)
 
 
 @untaped
@@ -126,29 +104,64 @@ def solve(problem: ControlProblem, *, initial: Solution | None = None, **options
     a solution of a nearby problem on the same mesh, saves Newton steps but is never needed.
     """
     discrete = checked_discrete_problem(problem, Settings.from_keywords(options, SOLVE_TABLES))
-    return solve_discrete(discrete, initial_fields(problem, initial))
+    check_method(discrete)
+    return solve_discrete(discrete, initial_guess(problem, initial))
 
 
-def solved_state(discrete: DiscreteProblem, control: Any = None) -> StateEquation:
-    """The state for a control that is given as data."""
-    flow, state = discrete.flow, StateEquation(discrete.flow)
-    if control is not None:
-        u = discrete.body_force.cut_off(expressions.vector("control", control, flow.mesh))
+def solved_state(
+    discrete: DiscreteProblem, force: Any = None, parameters: np.ndarray | None = None
+) -> ControlledFlow:
+    """The state for controls that are given as data."""
+    flow, state = discrete.flow, ControlledFlow(discrete)
+    if force is not None:
+        u = expressions.vector("control", force, flow.mesh)
+        u = u if discrete.body_force is None else discrete.body_force.cut_off(u)
         sampled = sampling.sample("the control", u, flow.mesh)
         fitted = Fitter(flow.maps, discrete.settings.degree).force(u, sampled)
-        state.set_control_load(load_of(flow, fitted))
+        state.set_force_load(load_of(flow, fitted))
+    if parameters is not None:
+        state.set_parameters(parameters)
     with solving(state):
         solve_state(state)
     return state
 
 
+def _given_parameters(
+    discrete: DiscreteProblem, amplitudes: Mapping, boundary_controls: Mapping
+) -> np.ndarray:
+    given: dict[Any, np.ndarray] = {}
+    for name, amplitude in amplitudes.items():
+        if name not in discrete.actuators:
+            raise unknown_name("actuator", name, discrete.actuators)
+        given[discrete.actuators[name]] = np.array([number(f"amplitude {name!r}", amplitude)])
+    for key, value in boundary_controls.items():
+        if key not in discrete.boundary_controls:
+            raise unknown_name("controlled boundary", key, map(str, discrete.boundary_controls))
+        control = discrete.boundary_controls[key]
+        convert = expressions.vector if control.zero().ufl_shape else expressions.scalar
+        given[control] = control.parameters(convert(control.description, value, discrete.flow.mesh))
+    controls = discrete.parameters.controls
+    return discrete.parameters.joined([given.get(c, np.zeros(c.unknowns)) for c in controls])
+
+
 @untaped
-def solve_flow(problem: ControlProblem, control: Any = None, **options: Any) -> Flow:
-    """The flow under a given control, which acts in the control region and is not clipped."""
+def solve_flow(
+    problem: ControlProblem,
+    control: Any = None,
+    *,
+    amplitudes: Mapping[str, float] | None = None,
+    boundary_controls: Mapping[Any, Any] | None = None,
+    **options: Any,
+) -> Flow:
+    """The flow under given controls, which are not clipped. Those left out are zero.
+
+    `control` is the body force, which acts in the control region.
+    """
     discrete = checked_discrete_problem(problem, Settings.from_keywords(options, SOLVE_TABLES))
-    state = solved_state(discrete, control)
-    return Flow(state.velocity, state.pressure)
+    parameters = _given_parameters(discrete, amplitudes or {}, boundary_controls or {})
+    state = solved_state(discrete, control, parameters)
+    return Flow(state.velocity, state.pressure, state.quantities())
 
 
 def uncontrolled_cost(discrete: DiscreteProblem) -> float:
-    return terms_cost(discrete, solved_state(discrete))
+    return solved_state(discrete).cost()

@@ -24,6 +24,8 @@ class BodyForce(Control):
     serves for integrals, and None if that is everywhere.
     """
 
+    description = "the body force"
+
     def __init__(self, flow: DiscreteFlow, law: ControlLaw, region: Any) -> None:
         settings = flow.settings
         if law.sparsity and settings.scheme != "variational":

@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 # Kernels are compiled with finite maths only, so this stands for an infinite bound.
-_UNBOUNDED = 1e300
+UNBOUNDED = 1e300
 
 
 def _shrink_and_clip(
@@ -59,7 +59,7 @@ class ControlLaw:
         """The law in UFL. Its numbers are Constants, so changing them compiles nothing."""
         g = -z / fd.Constant(self.alpha)
         threshold = fd.Constant(self.sparsity / self.alpha) if self.sparsity else None
-        a, b = (fd.Constant(np.clip(bound[:, 0], -_UNBOUNDED, _UNBOUNDED)) for bound in self.box)
+        a, b = (fd.Constant(np.clip(bound[:, 0], -UNBOUNDED, UNBOUNDED)) for bound in self.box)
         return ufl.as_vector(
             [
                 _shrink_and_clip(g[i], threshold, a[i], b[i], ufl.max_value, ufl.min_value)

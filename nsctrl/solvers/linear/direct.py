@@ -1,10 +1,13 @@
 """Preconditioners from a factorisation."""
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ...isolation import petsc_options
-from ...optimality.matrices import OptimalityMatrix, Unitless
+from ...optimality.matrices import Unitless
+from ...optimality.optimality_matrix import OptimalityMatrix
 from .krylov import Action, Preconditioner
 from .presets import configured
 
@@ -43,8 +46,8 @@ class Factorisation:
         self._pc.destroy()
 
 
-def lower_triangle(flow: Factorisation, system: OptimalityMatrix) -> Preconditioner:
-    """[A 0; H Aᵀ]⁻¹, from the one factorisation of A."""
+def lower_triangle(flow: Any, system: OptimalityMatrix) -> Preconditioner:
+    """[A 0; H Aᵀ]⁻¹, from the one factorisation of A, or from cycles for A and Aᵀ."""
     H = Action(system.H.matrix.mult, system.H.matrix)
     velocities = system.H.matrix.getLocalSize()[0]
 

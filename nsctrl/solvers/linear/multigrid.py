@@ -6,6 +6,7 @@ weight 1/√α. That matters for smooth modes only, so it enters the P1 problem 
 complement, and not the smoother.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import firedrake as fd
@@ -16,7 +17,9 @@ from ufl import grad, inner
 from ... import equations
 from ...fem import cells
 from ...optimality.discrete_flow import DiscreteFlow
-from ...optimality.matrices import FlowMatrix, OptimalityMatrix, drop_columns
+from ...optimality.matrices import FlowMatrix, drop_columns
+from ...optimality.optimality_matrix import OptimalityMatrix
+from .direct import lower_triangle
 from .krylov import Action, Preconditioner
 from .presets import configured
 
@@ -49,8 +52,10 @@ class FlowCycle:
         drop_columns(self._prolongation, flow.boundary.fixing(p1))
         self._on_p1 = self._prolongation.createVecRight()
         space = fd.TensorFunctionSpace(flow.mesh, "CG", 1, shape=(len(transposes), flow.dimension))
-        integrand = self._p1_integrand(fd.TrialFunction(space), fd.TestFunction(space))
-        form = integrand * fd.dx(degree=flow.settings.degree + 1)
+        trials, tests = fd.TrialFunction(space), fd.TestFunction(space)
+        form = self._p1_integrand(trials, tests) * fd.dx(degree=flow.settings.degree + 1)
+        for i in range(len(transposes)):
+            form += flow.boundary.slip_momentum(trials[i, :], 0, tests[i, :])
         self._coarse = self._inverse(
             "coarse", _matrix(form, bcs=flow.boundary.fixing(space), weight=A.diagonal)
         )
@@ -118,6 +123,7 @@ class OptimalityCycle(FlowCycle):
 
     def __init__(self, system: OptimalityMatrix) -> None:
         flow = system.A.flow
+        assert system.scheme is not None
         self.alpha, self.inactive = system.scheme.law.alpha, system.inactive
         self._adjoint_velocity, self._weight = (
             system.adjoint_velocity,
@@ -149,6 +155,28 @@ class OptimalityCycle(FlowCycle):
                 self._couplings[i](self._laplacian(residuals[1 - i]))
             )
         return pressures
+
+
+class TriangularCycle:
+    """Without a body force, nothing in the state equation depends on the adjoint."""
+
+    def __init__(self, system: OptimalityMatrix) -> None:
+        self._cycles = [FlowCycle(system.A, (transposed,)) for transposed in (False, True)]
+        forward, backward = self._cycles
+        inverses = SimpleNamespace(apply=forward.apply, apply_transposed=backward.apply)
+        self.apply = lower_triangle(inverses, system)
+
+    def leak(self) -> None:
+        for cycle in self._cycles:
+            cycle.leak()
+
+    def destroy(self) -> None:
+        for cycle in self._cycles:
+            cycle.destroy()
+
+
+def optimality_cycle(system: OptimalityMatrix) -> OptimalityCycle | TriangularCycle:
+    return TriangularCycle(system) if system.scheme is None else OptimalityCycle(system)
 
 
 def _pressure_laplacian(flow: DiscreteFlow, p: Any, q: Any) -> fd.Form:

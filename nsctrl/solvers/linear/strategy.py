@@ -11,10 +11,11 @@ from firedrake.petsc import PETSc
 from ... import parallel
 from ...errors import ConvergenceError
 from ...optimality.discrete_flow import DiscreteFlow
-from ...optimality.matrices import FlowMatrix, OptimalityMatrix
+from ...optimality.matrices import FlowMatrix
+from ...optimality.optimality_matrix import OptimalityMatrix
 from .direct import Factorisation, lower_triangle
 from .krylov import Preconditioner, fgmres
-from .multigrid import FlowCycle, OptimalityCycle
+from .multigrid import FlowCycle, OptimalityCycle, TriangularCycle, optimality_cycle
 
 # In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
 # steps for degrees above 2, so there it pays only from five times as many.
@@ -61,7 +62,7 @@ class LinearSolver:
 
     def abandon(self) -> None:
         """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
-        if isinstance(self._preconditioner, FlowCycle):
+        if isinstance(self._preconditioner, FlowCycle | TriangularCycle):
             self._preconditioner.leak()
             self._preconditioner = None
 
@@ -73,7 +74,7 @@ class LinearSolver:
             cycle = self._reused_or_built(
                 f"cycle, {transposed=}", lambda: FlowCycle(self.A, (transposed,))
             )
-            if (solution := self._iterate(cycle, *system)) is not None:
+            if (solution := self._iterate(cycle.apply, CYCLE_STEPS, *system)) is not None:
                 return solution
         return self._factored(
             "direct",
@@ -84,28 +85,36 @@ class LinearSolver:
         )
 
     def solve_optimality(
-        self, jacobian: OptimalityMatrix, rhs: np.ndarray, weights: np.ndarray, rtol: float
+        self,
+        jacobian: OptimalityMatrix,
+        rhs: np.ndarray,
+        weights: np.ndarray,
+        rtol: float,
+        bordered: Any = None,
     ) -> np.ndarray | None:
-        system = jacobian.matrix, rhs, weights, rtol
+        """`bordered` is a larger system around the Jacobian, to solve in its place."""
+        system = (jacobian.matrix if bordered is None else bordered), rhs, weights, rtol
+        around = (lambda core: core) if bordered is None else bordered.around
+        extra = 0 if bordered is None else bordered.extra_steps
         if self.is_iterative:
-            if isinstance(self._preconditioner, OptimalityCycle) and self._control_has_moved(
-                jacobian
-            ):
+            held = self._preconditioner
+            if isinstance(held, OptimalityCycle) and self._control_has_moved(jacobian):
                 self.release()
-            cycle = self._reused_or_built("optimality cycle", lambda: OptimalityCycle(jacobian))
-            if (solution := self._iterate(cycle, *system)) is not None:
+            cycle = self._reused_or_built("optimality cycle", lambda: optimality_cycle(jacobian))
+            solution = self._iterate(around(cycle.apply), CYCLE_STEPS + extra, *system)
+            if solution is not None:
                 return solution
         if not self._is_coupled:
-            steps = self._steps_worth_a_coupled_factorisation()
+            steps = self._steps_worth_a_coupled_factorisation() + extra
             solution = self._factored(
-                "direct", self.A, lambda lu: lower_triangle(lu, jacobian), steps, *system
+                "direct", self.A, lambda lu: around(lower_triangle(lu, jacobian)), steps, *system
             )
-            if solution is not None:
+            if solution is not None or jacobian.coupling is None:
                 return solution
             # The triangle leaves out M_I/α, which matters more as α falls.
             self._is_coupled = True
         return self._factored(
-            "coupled", jacobian, lambda lu: lu.apply, COUPLED_FACTOR_STEPS, *system
+            "coupled", jacobian, lambda lu: around(lu.apply), COUPLED_FACTOR_STEPS + extra, *system
         )
 
     def _steps_worth_a_coupled_factorisation(self) -> int:
@@ -113,9 +122,15 @@ class LinearSolver:
         return int(np.clip(steps, 50, 300))
 
     def _iterate(
-        self, cycle: FlowCycle, matrix: PETSc.Mat, rhs: np.ndarray, weights: np.ndarray, rtol: float
+        self,
+        cycle: Preconditioner,
+        max_steps: int,
+        matrix: PETSc.Mat,
+        rhs: np.ndarray,
+        weights: np.ndarray,
+        rtol: float,
     ) -> np.ndarray | None:
-        result = fgmres(matrix, cycle.apply, rhs, weights, rtol, CYCLE_STEPS)
+        result = fgmres(matrix, cycle, rhs, weights, rtol, max_steps)
         self.iterations += result.iterations
         # Slow progress is still a useful inexact Newton step.
         if result.converged or result.reduction < min(1e-2, rtol**0.5):
@@ -172,6 +187,7 @@ class LinearSolver:
 
     def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
         scheme = jacobian.scheme
+        assert scheme is not None
         change = parallel.total(
             self.flow.comm,
             np.abs(jacobian.inactive - self._preconditioner.inactive) @ scheme.volumes,

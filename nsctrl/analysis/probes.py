@@ -1,0 +1,133 @@
+"""Test values of the controls, and our derivatives at them, in terms that compare with the tape's.
+
+A value or a derivative is a list with an array for each control.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .. import parallel
+from ..controls.body_force.control import BodyForce
+from ..fem import cells
+from ..optimality.reduced_hessian import ReducedHessian
+from ..optimality.system import OptimalitySystem
+
+Arrays = list[np.ndarray]
+# A control's derivative that nearly vanishes is compared against this share of all of them.
+VANISHING = 1e-3
+
+
+class _CellForces:
+    """Body forces as polynomials on each cell, handled by the scheme's own patches."""
+
+    def __init__(self, force: BodyForce) -> None:
+        self.scheme, self.space, mesh = force.scheme, force.zero().function_space(), force.flow.mesh
+        nodes = cells.reference_nodes(self.scheme.element)
+        self._to_nodal = cells.tabulate(cells.scalar_element(self.space), nodes)
+        low, high = cells.bounding_box(mesh)
+        self._points = (cells.physical_points(cells.vertices(mesh), nodes) - low) / (high - low)
+        self._patches = list(self.scheme.patches(np.zeros_like(self.sample(0))))
+
+    def sample(self, phase: float) -> np.ndarray:
+        """A field that is no gradient, and is positive, so that an L¹ term is smooth there."""
+        across = np.roll(self._points, 1, axis=2)
+        angles = 3 * across + self._points + phase * np.arange(1, across.shape[2] + 1)
+        return (1.3 + np.sin(angles)).transpose(0, 2, 1)
+
+    def taped(self, u: np.ndarray) -> fd.Function:
+        return cells.set_cell_coefficients(
+            fd.Function(self.space), u @ np.linalg.inv(self._to_nodal)
+        )
+
+    def from_dual(self, dual: fd.Cofunction) -> np.ndarray:
+        return cells.cell_coefficients(dual) @ np.linalg.inv(self._to_nodal).T
+
+    def load(self, u: np.ndarray) -> np.ndarray:
+        return self.scheme.load((patch, patch.sample(u)) for patch in self._patches)
+
+    def dual(self, u: np.ndarray) -> np.ndarray:
+        """(u, φ) over the control region."""
+        moments = np.zeros_like(u)
+        for patch in self._patches:
+            moments[patch.cells] = patch.moments(patch.sample(u))
+        return moments
+
+
+class Probes:
+    def __init__(self, system: OptimalitySystem, speed: float) -> None:
+        """Together the sampled controls change the system's flow by about this speed."""
+        self.system, self.comm, self.parameters = system, system.comm, system.border.parameters
+        force = system.discrete.body_force
+        self._forces = None if force is None else _CellForces(force)
+        self._controls: list[Any] = [self._forces] * (force is not None)
+        self._controls += self.parameters.controls
+        self._sizes, hessian = np.ones(len(self._controls)), ReducedHessian(system)
+        units = self.sample(0.4)
+        for i in range(len(units)):
+            alone = [u * (i == j) for j, u in enumerate(units)]
+            response = hessian.state_change(*self._entering(alone))[: system.state.split]
+            # A force that is a gradient moves nothing, and is sized as if it did.
+            top = max(parallel.largest(self.comm, np.abs(response)), 1e-300)
+            self._sizes[i] = speed / len(units) / top
+
+    def sample(self, phase: float) -> Arrays:
+        pairs = enumerate(zip(self._controls, self._sizes, strict=True))
+        return [size * control.sample(phase * (1 + i)) for i, (control, size) in pairs]
+
+    def _entering(self, values: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """The body force's load, and the parameters."""
+        if self._forces is None:
+            return np.zeros(self.system.state.split), self.parameters.joined(values)
+        return self._forces.load(values[0]), self.parameters.joined(values[1:])
+
+    def apply(self, values: Arrays) -> None:
+        load, s = self._entering(values)
+        border = self.system.border
+        border.lower, border.upper = np.full((2, border.size), [[-np.inf], [np.inf]])
+        border.values = border.padded(s)
+        self.system.state.set_force_load(load)
+
+    def taped(self, values: Arrays) -> list[fd.Function]:
+        return [control.taped(u) for control, u in zip(self._controls, values, strict=True)]
+
+    def _derivative(self, z: np.ndarray, u: np.ndarray, on_s: np.ndarray) -> Arrays:
+        parts = [part for _, part in self.parameters.split(on_s)]
+        if self._forces is None:
+            return parts
+        return [self._forces.dual(z + self._forces.scheme.law.alpha * u), *parts]
+
+    def gradient(self, values: Arrays) -> Arrays:
+        system, z = self.system, cells.cell_coefficients(self.system.adjoint.velocity)
+        if self._forces is not None:
+            z += self._forces.scheme.law.sparsity * np.sign(values[0])
+        on_s = system.border.residual(system.state.reaction(), system.adjoint.reaction())
+        return self._derivative(z, values[0], on_s)
+
+    def hessian_action(self, direction: Arrays) -> Arrays:
+        dz, on_s = ReducedHessian(self.system)(*self._entering(direction))
+        return self._derivative(dz, direction[0], on_s)
+
+    def _sums(self, parts: Arrays) -> np.ndarray:
+        """Of each control's entries. The ranks share out the body force's."""
+        return np.array(
+            [
+                parallel.total(self.comm, part) if control is self._forces else part.sum()
+                for control, part in zip(self._controls, parts, strict=True)
+            ]
+        )
+
+    def pairing(self, dual: Arrays, values: Arrays) -> float:
+        return float(self._sums([a * b for a, b in zip(dual, values, strict=True)]).sum())
+
+    def difference(self, ours: Arrays, taped: Any, direction: Arrays) -> float:
+        """The largest among the controls, relative to the tape's derivative in that control."""
+        duals = taped if isinstance(taped, list | tuple) else [taped]
+        theirs = [c.from_dual(dual) for c, dual in zip(self._controls, duals, strict=True)]
+        gaps = [a - b for a, b in zip(ours, theirs, strict=True)]
+        gap, size, step = (
+            np.sqrt(self._sums([part**2 for part in parts])) for parts in (gaps, theirs, direction)
+        )
+        floor = VANISHING * (size * step).max() or 1.0
+        return float((gap * step / np.maximum(size * step, floor)).max())

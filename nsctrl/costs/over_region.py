@@ -1,0 +1,73 @@
+"""Quantities that are integrals over a region."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+from ufl import div, zero
+from ufl.core.expr import Expr
+
+from ..fem import expressions, sampling
+from ..fem.cells import Mesh
+from ..fem.sampling import restricted
+from ..optimality.discrete_flow import DiscreteFlow
+from .quantity import Quantity, QuantityTerm, partial_derivatives
+from .term import Sources
+
+
+@dataclass(frozen=True, eq=False)
+class RegionQuantity(Quantity):
+    """The integrand is at most quadratic in the flow. The default region is everywhere."""
+
+    region: Any = None
+
+    @abstractmethod
+    def _integrand(self, flow: DiscreteFlow, y: Expr, p: Expr) -> Expr: ...
+
+    def _checked_keys(self, mesh: Mesh) -> dict[str, Any]:
+        return {"region": expressions.region("region", self.region, mesh)}
+
+    def _term(self, name: str, flow: DiscreteFlow) -> "RegionTerm":
+        return RegionTerm(name, self, flow, self.region, partial(self._integrand, flow))
+
+
+class RegionTerm(QuantityTerm):
+    def __init__(
+        self,
+        name: str,
+        quantity: Quantity,
+        flow: DiscreteFlow,
+        region: Any,
+        integrand: Callable[[Expr, Expr], Expr],
+        is_quadratic: bool = True,
+    ) -> None:
+        super().__init__(name, quantity, flow)
+        self._integrand = integrand
+        self._sampled = self._fitted = self._shares = sampling.sample_region(region, flow.mesh)
+        if region is not None:
+            self._fitted = flow.fitter.region(region, self._sampled, definite=False).weights
+            flow.check_region(f"the region of quantity {name!r}", self._fitted)
+            self._shares = sampling.share_of_cells(self._fitted, flow.mesh)
+        self._dx = flow.dx_on(self._fitted) if is_quadratic else flow.dx_data
+
+    def form(self, y: Expr, p: Expr) -> fd.Form:
+        return restricted(self._fitted, self.scale * self._integrand(y, p)) * self._dx
+
+    def density(self, y: fd.Function, p: fd.Function) -> Expr:
+        return restricted(self._shares, self.scale * self._integrand(y, p))
+
+    def sources(self, y: fd.Function, p: fd.Function) -> Sources:
+        by_y, by_gradient, by_p = partial_derivatives(self.scale * self._integrand(y, p), y, p)
+        force = zero(len(y)) if by_y is None else restricted(self._sampled, by_y)
+        expansion = None if by_p is None else restricted(self._sampled, by_p)
+        if by_gradient is None:
+            return Sources(force, expansion=expansion)
+        return Sources(
+            force - restricted(self._shares, div(by_gradient)),
+            restricted(self._shares, by_gradient),
+            None if self._shares is None else (self._sampled - self._shares) * by_gradient,
+            expansion,
+        )

@@ -1,0 +1,84 @@
+"""Data on parts of the boundary, and the boundary's normal at nodes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from . import bernstein, cells
+from .cells import Space
+from .internals import boundary_facets
+from .maps import bernstein_coefficients
+from .tags import tagged_facets
+
+Tags = tuple[int, ...]
+
+
+class OnFacets(NamedTuple):
+    """A value on the facets that have these tags."""
+
+    tags: Tags
+    value: Expr
+
+
+def common(first: Tags, second: Tags) -> Tags:
+    return tuple(tag for tag in first if tag in second)
+
+
+def summed_on(tags: Tags, parts: Sequence[OnFacets], start: Expr) -> list[OnFacets]:
+    """`start` plus the parts, on each group of these tags that the same parts cover."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for tag in tags:
+        covering = tuple(i for i, part in enumerate(parts) if tag in part.tags)
+        groups.setdefault(covering, []).append(tag)
+    return [
+        OnFacets(tuple(group), sum((parts[i].value for i in covering), start))
+        for covering, group in groups.items()
+    ]
+
+
+class FacetNodes:
+    """A space's nodes on the tagged facets of the cells that this rank owns."""
+
+    def __init__(self, space: Space, tags: Tags) -> None:
+        self.space, self.mesh = space, space.mesh()
+        owners, sides = boundary_facets(self.mesh)
+        chosen = tagged_facets(self.mesh, tags) & (owners < self.mesh.cell_set.size)
+        self.cells, self.sides = owners[chosen], sides[chosen]
+        on_side = space.finat_element.entity_closure_dofs()[self.mesh.topological_dimension - 1]
+        # Shape (facets, nodes of a facet): their numbers in the cell, and on this rank.
+        self.in_cell = np.array([on_side[side] for side in sorted(on_side)])[self.sides]
+        self.nodes = np.take_along_axis(space.cell_node_map().values[self.cells], self.in_cell, 1)
+
+    def normals(self) -> np.ndarray:
+        """Each facet's own outward unit normal at its nodes, for a Lagrange space. Collective."""
+        degree, shapes = bernstein_coefficients(self.mesh.coordinates)
+        dimension = self.mesh.geometric_dimension
+        points = cells.reference_nodes(cells.scalar_element(self.space))[self.in_cell]
+        jacobians = bernstein.gradient(degree, shapes[self.cells], points)
+        outward = np.vstack([np.ones(dimension), -np.eye(dimension)])[self.sides]
+        return _unit((outward[:, None, None] @ np.linalg.inv(jacobians))[:, :, 0])
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """From (facets, nodes of a facet, components) to the sums at the owned nodes."""
+        contributions = np.zeros(
+            (self.mesh.cell_set.size, self.space.cell_node_map().arity, values.shape[2])
+        )
+        np.add.at(contributions, (self.cells[:, None], self.in_cell), values)
+        return cells.sum_over_cells(self.space, contributions.swapaxes(1, 2)).reshape(
+            -1, values.shape[2]
+        )
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 1e-300, lengths, 1)
+
+
+def nodal_normals(space: Space, tags: Tags) -> fd.Function:
+    """The mean direction of the tagged facets' normals at each of their nodes, and else zero."""
+    facets, normals = FacetNodes(space, tags), fd.Function(space)
+    normals.dat.data_wo[:] = _unit(facets.summed(facets.normals()))
+    return normals

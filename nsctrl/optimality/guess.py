@@ -1,0 +1,38 @@
+"""Where a solve starts: a solution of a coarser level, of a nearby problem, or a stored one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+
+FIELDS = ("velocity", "pressure", "adjoint_velocity", "adjoint_pressure")
+
+
+def fields_of(solution: Any) -> list[fd.Function]:
+    """Of a solution, or of a stored one."""
+    return [getattr(solution, name) for name in FIELDS]
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Its Functions lie on the problem's cells, of any degree and however curved."""
+
+    fields: Sequence[fd.Function]
+    boundary_controls: Mapping[str, fd.Function]
+    amplitudes: Mapping[str, float]
+    quantities: Mapping[str, float]
+    flux_multiplier: float = 0.0
+
+    @classmethod
+    def of(cls, solution: Any) -> "Guess":
+        controls = {str(key): field for key, field in solution.boundary_controls.items()}
+        return cls(fields_of(solution), controls, solution.amplitudes, solution.quantities)
+
+    @property
+    def functions(self) -> list[fd.Function]:
+        return [*self.fields, *self.boundary_controls.values()]
+
+    def with_functions(self, functions: Sequence[fd.Function]) -> "Guess":
+        controls = dict(zip(self.boundary_controls, functions[len(FIELDS) :], strict=True))
+        return replace(self, fields=functions[: len(FIELDS)], boundary_controls=controls)

@@ -1,0 +1,119 @@
+"""The Jacobian of the state and the adjoint equation together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import equations
+from .discrete_problem import DiscreteProblem
+from .matrices import (
+    FlowMatrix,
+    Unitless,
+    VelocityBlock,
+    nest,
+    power_of_two,
+    without_boundary,
+)
+
+
+class _PressureBlocks:
+    """Of H, for a term that is not linear in the pressure. They include the fixed nodes."""
+
+    def __init__(self, mixed: Any, square: Any) -> None:
+        self._forms = mixed, square
+        self._tensors = [
+            fd.assemble(form, mat_type="aij") if form else None for form in self._forms
+        ]
+
+    def assemble(self) -> None:
+        for form, tensor in zip(self._forms, self._tensors, strict=True):
+            if tensor is not None:
+                fd.assemble(form, tensor=tensor)
+
+    def around(self, H: PETSc.Mat) -> list[list]:
+        mixed, square = (None if tensor is None else tensor.petscmat for tensor in self._tensors)
+        transposed = None if mixed is None else PETSc.Mat().createTranspose(mixed)
+        return [[H, transposed], [mixed, square]]
+
+
+class OptimalityMatrix:
+    """[A M_I/α; H Aᵀ], with H minus the Lagrangian's second derivative in the state.
+
+    `factors` are the terms' multipliers. Without a body force there is no coupling M_I/α.
+    Only `with_boundary` has the pressure's blocks of H, so preconditioners do without them.
+    """
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        A: FlowMatrix,
+        p: fd.Function,
+        z: fd.Function,
+        factors: Sequence[Any],
+    ) -> None:
+        self.A, self.adjoint_velocity, self.terms = A, z, discrete.terms
+        self.flow = flow = discrete.flow
+        self.scheme = None if discrete.body_force is None else discrete.body_force.scheme
+        dy, w = fd.TrialFunction(flow.V), fd.TestFunction(flow.V)
+        dp, s = fd.TrialFunction(flow.Q), fd.TestFunction(flow.Q)
+
+        def of_terms(trial: Any, test: Any) -> Any:
+            forms = [term.second_derivative(A.velocity, p, trial, test) for term in self.terms]
+            return sum(-(factor * f) for factor, f in zip(factors, forms, strict=True) if f)
+
+        curvature = equations.adjoint_convection(dy, z, w) * flow.dx + of_terms(dy, w)
+        self.H = VelocityBlock(curvature, flow, 0.0)
+        mixed, square = of_terms(dy, s), of_terms(dp, s)
+        self.has_pressure_blocks = bool(mixed or square)
+        self._pressure = _PressureBlocks(mixed, square)
+        self.coupling = None if self.scheme is None else self.H.matrix.duplicate()
+        self._whole_coupling = None
+        self.matrix = self._with_corner(None)
+        self.inactive = np.zeros(0)  # The inactive share of each cell.
+
+    def assemble(self) -> None:
+        self.H.assemble()
+        self._pressure.assemble()
+        if self.scheme is None:
+            return
+        z, is_fixed = self.adjoint_velocity, self.flow.boundary.is_fixed
+        if self._whole_coupling is None:
+            self.inactive = self.scheme.assemble_coupling(z, self.coupling, is_fixed)
+        else:
+            self.inactive = self.scheme.assemble_coupling(z, self._whole_coupling, is_fixed & False)
+            without_boundary(self._whole_coupling, self.coupling, self.flow, 0.0)
+
+    def with_boundary(self) -> PETSc.Mat:
+        """The same with the rows and columns of the fixed nodes, from the next assembly on."""
+        if self.coupling is not None:
+            self._whole_coupling = self.coupling.duplicate()
+        curvature = self._pressure.around(self.H.keep_boundary())
+        return self._nested(*self.A.with_boundary(), self._whole_coupling, curvature)
+
+    def regular(self) -> Unitless:
+        """To be factored."""
+        assert self.scheme is not None
+        A, time = self.A.regular(), power_of_two(self.scheme.law.alpha**0.5)
+        momentum = A.factors[0][1]
+        return Unitless(
+            self._with_corner(self.A.pin),
+            [*A.factors, (self.coupling, momentum * time), (self.H.matrix, momentum / time)],
+            np.concatenate([A.rows, A.rows / time]),
+            np.concatenate([A.columns, A.columns * time]),
+        )
+
+    def _with_corner(self, corner: PETSc.Mat | None) -> PETSc.Mat:
+        state, adjoint = self.A.blocks(corner), self.A.blocks(corner, transposed=True)
+        return self._nested(state, adjoint, self.coupling, [[self.H.matrix, None], [None, None]])
+
+    def _nested(self, state: list, adjoint: list, coupling: Any, curvature: list) -> PETSc.Mat:
+        blocks = [
+            [*state[0], coupling, None],
+            [*state[1], None, None],
+            [*curvature[0], *adjoint[0]],
+            [*curvature[1], *adjoint[1]],
+        ]
+        return nest(blocks, self.flow)

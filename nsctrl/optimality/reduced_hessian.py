@@ -1,0 +1,162 @@
+"""The hand-written reduced Hessian: the cost's second derivative in the controls alone."""
+
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh_tridiagonal
+from scipy.sparse.linalg import splu
+
+from .. import parallel
+from ..errors import ConvergenceError
+from ..fem import cells
+from .system import OptimalitySystem
+
+LANCZOS_STEPS, LANCZOS_TOLERANCE = 100, 1e-7
+
+
+class ReducedHessian:
+    """Responses to a change of the controls, at the system's current state and adjoint.
+
+    The change is a load (δu, v) of the body force, and δs of the parameters.
+    """
+
+    def __init__(self, system: OptimalitySystem, rtol: float = 1e-11) -> None:
+        self.state, self.border, self.rtol = system.state, system.border, rtol
+        self.matrix = system.bordered.matrix
+        self.matrix.assemble()
+
+    def _solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        change = self.state.linear.solve_flow(rhs, self.state.weights(), self.rtol, transposed)
+        if change is None:
+            raise ConvergenceError("the linearised flow equations could not be solved")
+        return change
+
+    def _rows(self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray) -> tuple[np.ndarray, ...]:
+        return self.matrix.split(self.matrix @ self.matrix.joined(dx, dz, db))
+
+    def state_change(self, load: np.ndarray, ds: np.ndarray) -> np.ndarray:
+        """From A δy = (δu, v), with the parameters' load and boundary values."""
+        rhs, db = self.state.constrain(self.state.padded(load)), self.border.padded(ds)
+        if ds.any():
+            rhs -= self._rows(0 * rhs, 0 * rhs, db)[0]
+        return self.state.admissible(self._solve(rhs, transposed=False), self.border.lifting @ db)
+
+    def __call__(self, load: np.ndarray, ds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """δz cell by cell, so that the action on u is αδu + δz, and the action on s."""
+        border, dx, db = self.border, self.state_change(load, ds), self.border.padded(ds)
+        if border.targeted:
+            changes = self._rows(dx, 0 * dx, db)[2]
+            changes += self.state.comm.allreduce(border.adjoint_lifting.T @ load)
+            db[border.multipliers] = changes[border.multipliers] * [
+                term.weight for term in border.targeted
+            ]
+        dz = self._solve(-self._rows(dx, 0 * dx, db)[1], transposed=True)
+        change = fd.Function(self.state.flow.V)
+        velocity = self.state.admissible(dz, border.adjoint_lifting @ db)[: self.state.split]
+        change.dat.data_wo[:] = velocity.reshape(change.dat.data_ro.shape)
+        on_s = self._rows(dx, dz, db)[2][border.s] if len(ds) else ds
+        return cells.cell_coefficients(change), on_s
+
+
+class LeastCurvature(NamedTuple):
+    """`direction` is the parameters' part of the eigenvector."""
+
+    eigenvalue: float
+    direction: np.ndarray
+
+
+class _FreeControls:
+    """Controls that vanish on the active set and keep the net flux, as vectors [u, s].
+
+    u holds this rank's coordinates in an orthonormal basis, and s all the free parameters.
+    """
+
+    def __init__(self, system: OptimalitySystem, norm: sparse.csr_array) -> None:
+        self.system, self.scheme, border = system, system.scheme, system.border
+        s, volumes = system.state.parameters, system.flow.maps.volumes
+        self.free = np.flatnonzero((border.lower[border.s] < s) & (s < border.upper[border.s]))
+        self.norm = norm[self.free][:, self.free]
+        self._factors = splu(self.norm.tocsc()) if len(self.free) else None
+        fluxes = border.parameters.fluxes
+        self._fluxes = np.zeros(len(self.free)) if fluxes is None else fluxes[self.free]
+        self.alpha, self.in_basis = 0.0, np.zeros((0, 0, 0), dtype=bool)
+        if self.scheme is not None:
+            self.alpha, size = self.scheme.law.alpha, self.scheme.element.space_dimension()
+            mass = np.zeros((len(volumes), self.scheme.dimension, size, size))
+            for patch_cells, blocks in self.scheme.inactive_mass(system.adjoint.velocity):
+                mass[patch_cells] = blocks
+            # With M_I = LLᵀ on each cell, the columns of L give an orthonormal basis.
+            weights, directions = np.linalg.eigh(mass)
+            self.in_basis = weights > 1e-12 * volumes[:, None, None]
+            self._factor = directions * np.sqrt(weights * self.in_basis)[..., None, :]
+        self.split = self.in_basis.size
+
+    def inner(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        on_force = self.system.comm.allreduce(rows[..., : self.split] @ x[: self.split])
+        return on_force + rows[..., self.split :] @ (self.norm @ x[self.split :])
+
+    def _from_dual(self, gradient: np.ndarray) -> np.ndarray:
+        return gradient if self._factors is None else self._factors.solve(gradient)
+
+    def balanced(self, x: np.ndarray) -> np.ndarray:
+        if self._fluxes.any():
+            direction, s = self._from_dual(self._fluxes), x[self.split :]
+            s -= direction * (self._fluxes @ s) / (self._fluxes @ direction)
+        return x
+
+    def random(self) -> np.ndarray:
+        u = np.random.default_rng(self.system.comm.rank).standard_normal(self.in_basis.shape)
+        s = np.random.default_rng(0).standard_normal(len(self.free)) / self.norm.diagonal() ** 0.5
+        return np.concatenate([(u * self.in_basis).ravel(), s])
+
+    def parameters(self, x: np.ndarray) -> np.ndarray:
+        ds = np.zeros(self.system.border.s.stop)
+        ds[self.free] = x[self.split :]
+        return ds
+
+    def act(self, hessian: ReducedHessian, x: np.ndarray) -> np.ndarray:
+        """The Hessian less the body force's α."""
+        load, u = np.zeros(self.system.state.split), x[: self.split]
+        if self.scheme is not None:
+            moments = np.einsum("cdij,cdj->cdi", self._factor, u.reshape(self.in_basis.shape))
+            load = cells.sum_over_cells(self.scheme.space, moments)
+        dz, on_s = hessian(load, self.parameters(x))
+        if self.scheme is not None:
+            u = np.einsum("cdij,cdi->cdj", self._factor, dz).ravel()
+        return np.concatenate([u, self._from_dual(on_s[self.free]) - self.alpha * x[self.split :]])
+
+
+def least_curvature(
+    system: OptimalitySystem,
+    norm: sparse.csr_array,
+    steps: int = LANCZOS_STEPS,
+    rtol: float = 1e-11,
+) -> LeastCurvature:
+    """In L² for the body force and this norm for the parameters. Infinite if nothing is free."""
+    controls, hessian = _FreeControls(system, norm), ReducedHessian(system, rtol)
+    x = controls.random()
+    first = float(controls.inner(x, x)) ** 0.5
+    if (length := float(controls.inner(controls.balanced(x), x)) ** 0.5) <= 1e-10 * first:
+        return LeastCurvature(np.inf, controls.parameters(0 * x))
+    # Lanczos, with full reorthogonalisation.
+    basis, diagonal = np.empty((steps, len(x))), []
+    beside: list[float] = []
+    for step in range(steps):
+        basis[step] = x / length
+        x, known = controls.balanced(controls.act(hessian, basis[step])), basis[: step + 1]
+        diagonal.append(float(controls.inner(basis[step], x)))
+        for _ in range(2):
+            x = controls.balanced(x - controls.inner(known, x) @ known)
+        length = abs(float(controls.inner(x, x))) ** 0.5
+        values, vectors = eigh_tridiagonal(diagonal, beside)
+        scale = max(controls.alpha, abs(values[0]), 1e-6 * abs(values[-1]))
+        if length * abs(vectors[-1, 0]) <= LANCZOS_TOLERANCE * scale:
+            break
+        beside.append(length)
+    direction = controls.parameters(vectors[:, 0] @ known)
+    eigenvalue = controls.alpha + float(values[0])
+    # Controls that can make up for one another leave a zero, which rounding must not make negative.
+    is_zero = abs(eigenvalue) <= 100 * rtol * abs(values[-1]) and not controls.alpha
+    return LeastCurvature(0.0 if is_zero else parallel.largest(system.comm, eigenvalue), direction)

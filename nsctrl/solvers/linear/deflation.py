@@ -1,0 +1,75 @@
+"""The bordered system on its free unknowns, and its preconditioner."""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse.linalg import splu
+
+from ...optimality.bordered_matrix import BorderedMatrix
+from .krylov import Preconditioner
+
+# The Krylov steps that a boundary field may add. Their number grows as its α falls.
+FIELD_STEPS = 450
+
+
+def pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a small symmetric matrix whose rows have different units."""
+    scales = np.ones(len(matrix))
+    for _ in range(8):
+        largest = np.abs(scales[:, None] * matrix * scales).max(axis=1, initial=0)
+        scales /= np.sqrt(np.where(largest > 0, largest, 1))
+    scaled = scales[:, None] * matrix * scales
+    return scales[:, None] * np.linalg.pinv(scaled, rcond=1e-13) * scales
+
+
+class FreeSystem:
+    """Rows and columns of the border that are not free are left out.
+
+    Each row of `responses` changes one number of the border, and the other unknowns as their
+    equations then ask. The preconditioner solves exactly in their span, so a few actuators or
+    targets add no Krylov steps, however small α is.
+    """
+
+    def __init__(self, matrix: BorderedMatrix, is_free: np.ndarray, responses: np.ndarray) -> None:
+        self.matrix, self.comm = matrix, matrix.comm
+        self.keep = 1 - matrix.on_border(1.0 - is_free)
+        self._responses = responses * self.keep
+        self._images = np.reshape([matrix @ row for row in self._responses], responses.shape)
+        self.reduced_hessian = matrix.pairing(self._images, self._responses)
+        self._inverse = pseudo_inverse(self.reduced_hessian.T)
+        self._fields = is_free & matrix.border.is_field
+        self.extra_steps = 2 * len(responses) + FIELD_STEPS * bool(self._fields.any())
+        if self._fields.any():
+            chosen = np.flatnonzero(is_free[matrix.border.is_field])
+            self._field_factors = splu(matrix.field_curvature()[chosen][:, chosen].tocsc())
+
+    def getSizes(self) -> tuple[tuple[int, None], ...]:
+        return ((len(self.keep), None),) * 2
+
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.keep * (self.matrix @ (self.keep * x.array_r))
+
+    def reduced(self, residual: np.ndarray) -> np.ndarray:
+        """The residual of each response's number, once the other equations hold."""
+        return self.matrix.pairing(residual, self._responses)
+
+    def around(self, core: Preconditioner) -> Callable[[np.ndarray], np.ndarray]:
+        """From a preconditioner of the state and the adjoint."""
+        matrix = self.matrix
+
+        def apply(residual: np.ndarray) -> np.ndarray:
+            amounts = self._inverse @ self.reduced(residual)
+            change, residual = amounts @ self._responses, residual - amounts @ self._images
+            if self._fields.any():
+                db = np.zeros(len(self._fields))
+                db[self._fields] = self._field_factors.solve(
+                    matrix.split(residual)[2][self._fields]
+                )
+                change += matrix.on_border(db)
+                residual -= matrix @ matrix.on_border(db)
+            length = 2 * len(matrix.split(residual)[0])
+            change[:length] += core(residual[:length])
+            return change
+
+        return apply

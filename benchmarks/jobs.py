@@ -9,10 +9,11 @@ import statistics
 import sys
 import time
 import timeit
+from dataclasses import replace
 from functools import partial
 
 import baselines
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, SpatialCoordinate, atan2, cos, sin
 
 import nsctrl
 
@@ -56,6 +57,39 @@ def control_load(quadrature, cells):
     return {"seconds": statistics.median(times)}
 
 
+def ten_jets(max_dofs, controlled, goal):
+    """The DFG channel, with or without ten Fourier modes of blowing on the cylinder."""
+    problem = nsctrl.load_case("drag").problem
+    x, y = (c - 0.2 for c in SpatialCoordinate(problem.mesh))
+    angle = atan2(y, x)
+    modes = [cos(k * angle) for k in range(5)] + [sin(k * angle) for k in range(1, 6)]
+    jets = {
+        f"mode{i}": nsctrl.Actuator(
+            boundary="cylinder",
+            velocity=(20 * x * m, 20 * y * m),
+            alpha=300,
+            lower=-0.03,
+            upper=0.03,
+        )
+        for i, m in enumerate(modes)
+    }
+    reported = {name: replace(q, weight=0) for name, q in problem.quantities.items()}
+    problem = problem.replace(
+        **{"actuators": jets} if controlled else {"actuators": {}, "quantities": reported}
+    )
+    started = time.perf_counter()
+    history = nsctrl.solve_adaptive(problem, goal=goal, tolerance=0, max_dofs=max_dofs).history
+    last, seconds = history[-1], time.perf_counter() - started
+    return {
+        "ndof": last.ndof,
+        "cost": last.cost,
+        "newton": last.newton_iterations,
+        "krylov": last.krylov_iterations,
+        "seconds": seconds,
+        "per unknown": seconds / sum(row.ndof for row in history),
+    }
+
+
 def sized(job, small, large):
     return partial(job, *small), partial(job, *large)
 
@@ -78,6 +112,11 @@ JOBS = {
     "load-19": sized(control_load, (19, 8), (19, 64)),
     "cube-direct": sized(cube_on_one_mesh, (3, "direct"), (21, "direct")),
     "cube-iterative": sized(cube_on_one_mesh, (3, "iterative"), (21, "iterative")),
+    **{
+        f"{name}-{goal}": sized(ten_jets, (6000, controlled, goal), (1e5, controlled, goal))
+        for name, controlled in (("jets", True), ("no-jets", False))
+        for goal in ("energy", "cost")
+    },
     "cube-300k": sized(adaptive_cube, (2e4,), (3e5,)),
     "cube-1M": sized(adaptive_cube, (2e4,), (1e6,)),
 }

@@ -76,6 +76,13 @@ def ranks():
     ratio("one rank over two", job("cube-300k"), job("cube-300k", ranks=2))
 
 
+def actuators():
+    for goal in ("energy", "cost"):
+        runs = job(f"jets-{goal}"), job(f"no-jets-{goal}")
+        ratio(f"ten actuators over the flow alone, {goal} goal", *runs)
+        ratio("the same for each unknown of all the levels", *runs, "per unknown")
+
+
 def million():
     history = job("cube-1M")["history"]
     steps = [
@@ -118,7 +125,18 @@ def startup():
 
 COMPARISONS = {
     f.__name__: f
-    for f in (newton, flow, lbfgsb, scaling, quadrature, iterative, ranks, million, startup)
+    for f in (
+        newton,
+        flow,
+        lbfgsb,
+        scaling,
+        quadrature,
+        iterative,
+        ranks,
+        actuators,
+        million,
+        startup,
+    )
 }
 
 if __name__ == "__main__":

@@ -9,12 +9,12 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, channel
 
 import nsctrl
 from nsctrl.adapt.history import HistoryRow
 from nsctrl.case.definitions import Definitions
-from nsctrl.case.schema import HOLE_KEYS, TABLE_KEYS, checks_by_table
+from nsctrl.case.schema import CONTROL_KEYS, HOLE_KEYS, TABLE_KEYS, checks_by_table
 from nsctrl.case.syntax import FUNCTIONS
 
 
@@ -29,6 +29,7 @@ def test_the_case_file_reference_lists_exactly_the_accepted_keys():
     accepted |= {f"mesh.holes.{key}" for key in HOLE_KEYS} | {
         f"objective.target.{key}" for key in TABLE_KEYS
     }
+    accepted |= {f"boundary.control.{key}" for key in CONTROL_KEYS}
     listed = re.findall(r"^\| `(\w+\.[\w.]+)` \|", page("case-file.md"), re.MULTILINE)
     assert {key.replace(".NAME", "") for key in listed} == accepted
     assert set(FUNCTIONS) <= set(re.findall(r"\w+", page("case-file.md")))
@@ -36,7 +37,8 @@ def test_the_case_file_reference_lists_exactly_the_accepted_keys():
 
 def test_the_references_cover_every_public_name_and_column():
     assert all(getattr(nsctrl, name) and f"`{name}" in page("python.md") for name in nsctrl.__all__)
-    assert all(f"`{column.name}`" in page("output.md") for column in fields(HistoryRow))
+    columns = [column.name for column in fields(HistoryRow) if not column.name.startswith("_")]
+    assert all(f"`{column}`" in page("output.md") for column in columns)
 
 
 def test_the_readme_example_runs(capsys):
@@ -46,6 +48,31 @@ def test_the_readme_example_runs(capsys):
     result = names["result"]
     assert result.status == "tolerance" and result.history[-1].cost < 1 / 12
     assert "tolerance" in capsys.readouterr().out
+
+
+def python_in(name):
+    names = {}
+    exec(textwrap.dedent(re.search(r"```python\n(.*?)```", page(name), re.DOTALL)[1]), names)
+    return names
+
+
+@pytest.mark.slow
+def test_the_example_of_quantities_prints_what_it_says():
+    solution = python_in("python.md")["solution"]
+    assert (solution.amplitudes["pump"], solution.quantities["energy"]) == pytest.approx((0.5, 1.2))
+
+
+def test_the_example_of_a_new_term_is_a_whole_term():
+    energy = python_in("architecture.md")["KineticEnergy"](weight=1)
+    problem = channel(2, target=None, observation_region=None, quantities={"energy": energy})
+    as_tracking = channel(2, target=0, observation_region=None)
+    assert nsctrl.solve(problem).cost == pytest.approx(nsctrl.solve(as_tracking).cost, rel=1e-9)
+
+
+def test_nothing_downstream_names_a_term():
+    for folder in ("solvers", "estimators", "output", "optimality", "analysis"):
+        for path in (ROOT / "nsctrl" / folder).rglob("*.py"):
+            assert not re.search("dissipation|enstrophy", path.read_text(), re.IGNORECASE), path
 
 
 @pytest.mark.slow

@@ -198,12 +198,13 @@ class DiscreteBoundaryControl(ParametrisedControl):
         size = parallel.total(flow.comm, sizes)
         return Gap(squares, squares / size if size else np.zeros_like(squares))
 
-    def error_parts(self, gradient: np.ndarray, change: np.ndarray) -> np.ndarray:
-        weight = self.value(change)
-        cells.set_cell_coefficients(weight, cells.beyond_lower_degree(weight))
-        products = self._by_node(gradient * self.parameters(weight)).sum(axis=1)
+    def beyond_lower_degree(self, parameters: np.ndarray) -> np.ndarray:
+        field = self.value(parameters)
+        return self.parameters(cells.set_cell_coefficients(field, cells.beyond_lower_degree(field)))
+
+    def by_cell(self, parts: np.ndarray) -> np.ndarray:
         facets = FacetNodes(self.trace.bernstein, self.tags)
-        shares = self.trace.scattered(products, facets.space)
+        shares = self.trace.scattered(self._by_node(parts).sum(axis=1), facets.space)
         shares.dat.data[:] /= facets.summed(np.ones((*facets.nodes.shape, 1)))[:, 0].clip(1)
         by_facet = shares.dat.data_ro_with_halos[facets.nodes].sum(axis=1)
         return np.bincount(facets.cells, by_facet, self.flow.mesh.cell_set.size)

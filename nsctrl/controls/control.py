@@ -142,6 +142,10 @@ class ParametrisedControl(Control):
         """The vertices at which it can make the boundary velocity jump."""
         return np.zeros((0, self.flow.dimension))
 
-    def error_parts(self, gradient: np.ndarray, change: np.ndarray) -> Any:
-        """By cell: a gradient, times the part of a change that one degree less cannot hold."""
+    def beyond_lower_degree(self, parameters: np.ndarray) -> np.ndarray:
+        """The part of them that a space of one degree less cannot hold."""
+        return np.zeros_like(parameters)
+
+    def by_cell(self, parts: np.ndarray) -> Any:
+        """Share out a number for each parameter among the cells that refinement could help."""
         return 0.0

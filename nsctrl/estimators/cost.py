@@ -9,7 +9,6 @@ is the optimum's derivative in ε, which takes one more solve with the same matr
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import firedrake as fd
@@ -76,8 +75,8 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
     system = _richer_system(solution)
     with solving(system.state):
         richer = _RicherSolution(solution, system)
-        errors = {column: richer.error_in(column) for column in named_values(solution)}
-    return {"cost": richer.cost_error(errors), **errors}
+        errors = {c: richer.error_in(richer.named(c)) for c in named_values(solution)}
+    return {"cost": richer.error_in(richer.cost()), **errors}
 
 
 def _richer_system(solution: Solution) -> OptimalitySystem:
@@ -94,10 +93,24 @@ def _richer_system(solution: Solution) -> OptimalitySystem:
     return system
 
 
+class _Goal(NamedTuple):
+    """What the richer problem says of one number."""
+
+    estimate: float
+    left_undone: float  # By the one Newton step.
+    weights: list[fd.Function]  # Of the residuals, in the places of y, p, z and r.
+    parameter_weights: np.ndarray
+    share: float  # Of the weighted residuals, in the error.
+    bound_slopes: np.ndarray  # Its derivative in each parameter that is held at a bound.
+    approximation_parts: np.ndarray
+    rounding: float
+    scale: float
+
+
 class _RicherSolution:
     def __init__(self, solution: Solution, system: OptimalitySystem) -> None:
         self.solution, self.system, self.comm = solution, system, system.comm
-        self._values, discrete = named_values(solution), system.discrete
+        self._values, quantities = named_values(solution), system.discrete.quantities
         # Setting the start has moved it to the richer boundary values, and L includes that change.
         start, self._before = system.values, system.residual()
         self._change_of_problem = system.lagrangian(system.control()) - solution.cost
@@ -105,7 +118,7 @@ class _RicherSolution:
         step = system.step(self._before, CORRECTION_RTOL, bordered=bool(self._values))
         if step is None:
             raise ConvergenceError("the correction for the cost estimate could not be computed")
-        self._terms = {f"quantity_{name}": term for name, term in discrete.quantities.items()}
+        self._terms = {f"quantity_{name}": term for name, term in quantities.items()}
         self._derivatives = {
             column: system.bordered.matrix.derivative_of(term)
             for column, term in self._terms.items()
@@ -114,85 +127,85 @@ class _RicherSolution:
         system.values = start - step
         self._change, self._after = system.values - start, system.residual()
         self._richer_values = as_columns(system.state.quantities(), system.state.amplitudes())
-        self._weighted, self._boundary = (
-            WeightedResiduals(solution),
-            BoundaryErrors(solution, system),
-        )
+        self._weighted = WeightedResiduals(solution)
+        self._boundary = BoundaryErrors(solution, system)
+        self._state_decay = decay(system.state.velocity)
 
-    @cached_property
-    def _state_decay(self) -> np.ndarray:
-        return decay(self.system.state.velocity)
+    def _on_parameters(self, vector: np.ndarray) -> np.ndarray:
+        return self.system.border.shared(self.system.split(vector)[2])[self.system.border.s]
 
-    def cost_error(self, others: dict[str, GoalError]) -> GoalError:
+    def cost(self) -> _Goal:
         solution, system = self.solution, self.system
         before, after = (system.pairing(r, self._change) / 2 for r in (self._before, self._after))
         scale = misfit_scale(solution) / 2
         noise = TOLERANCE * (2 * scale) ** 0.5
         rounding = noise * (noise + abs(2 * solution.cost) ** 0.5)
         for column, term in self._terms.items():
-            q, size = self._values[column], others[column].scale
+            q, size = self._values[column], self._scales[column]
             scale += abs(term.cost(size + (term.target or 0.0)))
             rounding += max(
                 abs(term.cost(q + s * TOLERANCE * size) - term.cost(q)) for s in (1, -1)
             )
-        fields = [
-            f for pair in (system.state, system.adjoint) for f in (pair.velocity, pair.pressure)
-        ]
         approximation = self._control_parts + np.abs(self._boundary.cost_wall_parts())
         approximation += np.abs(data_parts(solution, system.discrete))
-        weighted = self._weighted_parts(fields, system.border.values) / 2
-        estimate = self._change_of_problem + before + after
-        return self._with_bar(estimate, after, fields, weighted, approximation, rounding, scale)
+        state, adjoint = system.state, system.adjoint
+        return _Goal(
+            estimate=self._change_of_problem + before + after,
+            left_undone=after,
+            weights=[state.velocity, state.pressure, adjoint.velocity, adjoint.pressure],
+            parameter_weights=state.parameters,
+            share=0.5,
+            bound_slopes=self._on_parameters(self._after),
+            approximation_parts=approximation,
+            rounding=rounding,
+            scale=scale,
+        )
 
-    def error_in(self, column: str) -> GoalError:
-        system, matrix = self.system, self.system.bordered.matrix
+    def named(self, column: str) -> _Goal:
+        system, state, matrix = self.system, self.system.state, self.system.bordered.matrix
         if (term := self._terms.get(column)) is not None:
-            derivative, lifting, scale = (
-                self._derivatives[column],
-                lifting_of(term),
-                self._scales[column],
-            )
+            derivative, scale = self._derivatives[column], self._scales[column]
+            lifting = state.padded(lifting_of(term))
         else:
-            unit = system.border.padded(system.border.parameters.unit(column))
-            derivative, lifting = matrix.on_border(unit), np.zeros(system.state.split)
-            scale = system.reference_size() / float(system.border.reach @ unit[system.border.s])
+            unit = system.border.parameters.unit(column)
+            derivative, lifting = matrix.on_border(system.border.padded(unit)), 0 * state.values
+            scale = system.reference_size() / float(system.border.reach @ unit)
         response = system.bordered.solve(-derivative, CORRECTION_RTOL)
         if response is None:
             raise ConvergenceError(f"the error in {column} could not be estimated")
         dx, dz, db = matrix.expanded(response)
-        fields = system.state.functions(dx) + system.state.functions(
-            dz + system.state.padded(lifting)
-        )
+        weights = state.functions(dx) + state.functions(dz + lifting)
         left_undone = system.pairing(self._after, response)
-        estimate = self._richer_values[column] + left_undone - self._values[column]
-        weighted, wall = self._weighted_parts(fields, db), self._boundary.wall_parts(*fields[2:])
-        return self._with_bar(
-            estimate, left_undone, fields, weighted, np.abs(wall), TOLERANCE * scale, scale
+        return _Goal(
+            estimate=self._richer_values[column] + left_undone - self._values[column],
+            left_undone=left_undone,
+            weights=weights,
+            parameter_weights=db[system.border.s],
+            share=1.0,
+            bound_slopes=self._on_parameters(derivative + matrix @ response),
+            approximation_parts=np.abs(self._boundary.wall_parts(*weights[2:])),
+            rounding=TOLERANCE * scale,
+            scale=scale,
         )
 
-    def _weighted_parts(self, fields: list[fd.Function], b: np.ndarray) -> np.ndarray:
-        border, parts = self.system.border, self._weighted(fields)
-        gradient = border.shared(self.system.split(self._before)[2])
-        for (control, slopes), (_, change) in zip(
-            *map(border.parameters.split, (gradient, b)), strict=True
-        ):
-            parts += control.error_parts(slopes, change)
-        return np.abs(parts)
-
-    def _with_bar(
-        self,
-        estimate: float,
-        left_undone: float,
-        fields: list[fd.Function],
-        weighted: np.ndarray,
-        approximation: np.ndarray,
-        rounding: float,
-        scale: float,
-    ) -> GoalError:
-        unresolved = self._boundary.data_parts(*fields[2:])
+    def error_in(self, goal: _Goal) -> GoalError:
+        parameters, flow = self.system.border.parameters, discrete_of(self.solution).flow
+        beyond = parameters.beyond_lower_degree(goal.parameter_weights)
+        of_controls = parameters.by_cell(self._on_parameters(self._before) * beyond)
+        weighted = goal.share * np.abs(self._weighted(goal.weights) + of_controls)
+        unresolved = self._boundary.data_parts(*goal.weights[2:]) + self._steepness_parts(goal)
         # What the one Newton step has left undone is as uncertain as it is large.
-        unsigned = abs(left_undone) + parallel.total(self.comm, unresolved)
-        decays = np.sqrt(self._state_decay * decay(fields[2]))
-        flow = discrete_of(self.solution).flow
-        bar = bar_around(flow, estimate, weighted, decays, approximation, unsigned) + rounding
-        return GoalError(float(estimate), float(bar), weighted + approximation + unresolved, scale)
+        unsigned = abs(goal.left_undone) + parallel.total(self.comm, unresolved)
+        decays = np.sqrt(self._state_decay * decay(goal.weights[2]))
+        bar = bar_around(flow, goal.estimate, weighted, decays, goal.approximation_parts, unsigned)
+        parts = weighted + goal.approximation_parts + unresolved
+        return GoalError(float(goal.estimate), float(bar + goal.rounding), parts, goal.scale)
+
+    def _steepness_parts(self, goal: _Goal) -> np.ndarray:
+        """Where a field would reach its bound within one facet, degree k misses 1/(k + 1) of the
+        facet. So one degree more gains only 1/(k + 1) of what it leaves.
+        """
+        parameters, s = self.system.border.parameters, self.system.state.parameters
+        is_held = (s <= parameters.lower) | (s >= parameters.upper)
+        gains = is_held * goal.bound_slopes * self._on_parameters(self._change)
+        return self.system.flow.settings.degree * np.abs(parameters.by_cell(gains))

@@ -44,6 +44,13 @@ class Parameters:
         """1 for the amplitude that has this column."""
         return self.joined([np.full(c.unknowns, float(c.column == column)) for c in self.controls])
 
+    def beyond_lower_degree(self, s: np.ndarray) -> np.ndarray:
+        return self.joined([control.beyond_lower_degree(part) for control, part in self.split(s)])
+
+    def by_cell(self, parts: np.ndarray) -> np.ndarray:
+        nothing = np.zeros_like(self.flow.maps.volumes)
+        return sum((control.by_cell(part) for control, part in self.split(parts)), nothing)
+
     def guessed(self, guess: Guess) -> np.ndarray:
         parts = []
         for control in self.controls:

@@ -92,7 +92,8 @@ def _check_controls_can_balance(parameters: Parameters, fluxes: np.ndarray) -> N
         kind, amount = ("outflow", least) if least > 0 else ("inflow", -most)
         raise InputError(
             f"no boundary is an outflow, so the controls must keep the net flux zero, and within "
-            f"their bounds a net {kind} of {amount:.4g} remains. Widen them, or add an outflow."
+            f"their bounds a net {kind} of {amount:.4g} remains on this mesh. Widen them, "
+            "refine the controlled boundary, or add an outflow."
         )
 
 

@@ -112,7 +112,7 @@ def _parameters_residual(system: OptimalitySystem) -> float:
     gradient = border.residual(state.reaction(), system.adjoint.reaction())
     if (fluxes := border.parameters.fluxes) is not None:
         s, scaled = state.parameters, fluxes / border.reach
-        is_free = (border.parameters.lower < s) & (s < border.parameters.upper)
+        is_free = ~border.parameters.is_held(s)
         if (scaled * is_free).any():
             slopes = gradient[border.s] / border.reach
             gradient[border.s] -= (

@@ -8,9 +8,7 @@ from pathlib import Path
 from firedrake import COMM_WORLD
 
 from .. import parallel
-from ..adapt.history import named_columns
 from ..adapt.loop import AdaptiveResult, adapt, first_level
-from ..adapt.stopping import stop_rule
 from ..adapt.transfer import problem_on
 from ..analysis.diagnostics import diagnose
 from ..analysis.findings import Examiner
@@ -22,13 +20,13 @@ from ..optimality.guess import Guess
 from ..output import files
 from ..output.checkpoint import adopt_geometry
 from ..output.folder import RunFolder
-from ..output.named_values import named_values
-from ..output.page import STATUS_TEXT, cost_text, cost_without_control, has_control, has_cost
+from ..output.page import has_control
 from ..output.report import write_report
 from ..problem.settings import SOLVE_TABLES
 from ..solvers.solve import solve
 from . import process
-from .terminal import Terminal, terminal
+from .closing import closing_summary
+from .terminal import terminal
 
 CHECK_FAILED = 1
 
@@ -78,7 +76,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
             if folder.history:
                 error.add_note(_how_to_go_on(folder, command, _REMEDIES.get(type(error), "")))
             raise
-        _closing_summary(screen, folder, result, time.perf_counter() - started)
+        screen.say(closing_summary(folder, result, time.perf_counter() - started))
     return 0
 
 
@@ -108,45 +106,6 @@ def _how_to_go_on(folder: RunFolder, command: str, remedy: str = "") -> str:
         f"Every level up to {folder.history[-1].level} is kept in {folder.path}. "
         f"To go on, {remedy}run:\n  {command} --resume"
     )
-
-
-def _closing_summary(
-    screen: Terminal, folder: RunFolder, result: AdaptiveResult, seconds: float
-) -> None:
-    row, settings, baseline = (
-        result.history[-1],
-        folder.case.settings,
-        folder.findings.get("uncontrolled"),
-    )
-    levels = len(result.history)
-    lines = [
-        f"\nThe run {STATUS_TEXT[result.status]} after {levels} level{'s' * (levels > 1)}, "
-        f"with {row.ndof:,} unknowns, in {seconds:.0f} s."
-    ]
-    for entry in named_values(row, baseline):
-        before = entry.without_control if entry.kind == "quantity" else ""
-        lines.append(
-            f"  {entry.name:11} {entry.value}" + f", from {before} without control" * bool(before)
-        )
-    if with_cost := has_cost(result.history, folder.case.tables):
-        lines.append(f"  cost        {cost_text(result.history)}")
-    lines += [f"  left out    {source}" for source in result.estimate.not_estimated]
-    if baseline:
-        lines.append(f"  no control  {cost_without_control(baseline)}")
-    if settings.goal == "cost" and with_cost:
-        lines.append(f"  cost error  {row.cost_error:.2e}, the best estimate of J − J_h")
-    elif settings.goal != "cost":
-        lines.append(f"  estimator   {row.estimator:.2e}, or {row.relative_estimator:.2e} relative")
-        if what := "each number" if named_columns(row) else "the cost" * with_cost:
-            lines.append(f"  error bar   none: adapt.accuracy = 1e-3, say, gives {what} one")
-    if rule := stop_rule(settings, result.history):
-        lines.append(f"  tolerance   {rule}")
-    lines += [
-        f"  report      {folder.path / files.REPORT}",
-        f"  also there  {files.HISTORY}, {files.SUMMARY}, {files.PARAVIEW}, "
-        f"{files.CHECKPOINT}, pictures",
-    ]
-    screen.say("\n".join(lines))
 
 
 def check(case: Case) -> int:

@@ -179,9 +179,8 @@ class DiscreteBoundaryControl(ParametrisedControl):
     def gap(self, value: Expr, adjoint: Adjoint) -> Gap | None:
         """‖g − Π(g − τ·gradient)‖², with τ the inverse of the penalty at the cell's scale."""
         control, flow = self.control, self.flow
-        if not np.isfinite([control.lower, control.upper]).any():
+        if adjoint.gradient is None or not adjoint.gradient.any():
             return None
-        assert adjoint.gradient is not None
         density = self.value(splu(self._mass.tocsc()).solve(self._by_node(adjoint.gradient)))
         roughness = fd.Constant(flow.settings.degree * control.smoothing) / flow.diameters
         g, moved = value, value - density / (fd.Constant(control.alpha) * (1 + roughness**2))

@@ -28,7 +28,7 @@ class Adjoint(NamedTuple):
     velocity: fd.Function
     # The square of a force that is negligible in this flow, integrated over the domain.
     negligible_force: float
-    # The cost's derivative in the control's parameters, if it has any.
+    # The cost's derivative in the control's parameters that are at a bound, if it has any.
     gradient: np.ndarray | None
 
 

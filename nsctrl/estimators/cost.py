@@ -206,6 +206,5 @@ class _RicherSolution:
         facet. So one degree more gains only 1/(k + 1) of what it leaves.
         """
         parameters, s = self.system.border.parameters, self.system.state.parameters
-        is_held = (s <= parameters.lower) | (s >= parameters.upper)
-        gains = is_held * goal.bound_slopes * self._on_parameters(self._change)
+        gains = parameters.is_held(s) * goal.bound_slopes * self._on_parameters(self._change)
         return self.system.flow.settings.degree * np.abs(parameters.by_cell(gains))

@@ -63,11 +63,14 @@ class Parameters:
     def cost(self, s: np.ndarray) -> float:
         return float(s @ (self.penalty @ s)) / 2
 
+    def is_held(self, s: np.ndarray) -> np.ndarray:
+        return (s <= self.lower) | (s >= self.upper)
+
     def active_fraction(self, s: np.ndarray) -> float:
         """The mean over the controls."""
-        at_bound = (s <= self.lower) | (s >= self.upper)
         shares = [
-            np.average(part, weights=control.shares) for control, part in self.split(at_bound)
+            np.average(part, weights=control.shares)
+            for control, part in self.split(self.is_held(s))
         ]
         return float(np.mean(shares)) if shares else 0.0
 

@@ -76,7 +76,7 @@ class _FreeControls:
     def __init__(self, system: OptimalitySystem, norm: sparse.csr_array) -> None:
         self.system, self.scheme, border = system, system.scheme, system.border
         s, volumes = system.state.parameters, system.flow.maps.volumes
-        self.free = np.flatnonzero((border.lower[border.s] < s) & (s < border.upper[border.s]))
+        self.free = np.flatnonzero(~border.parameters.is_held(s))
         self.norm = norm[self.free][:, self.free]
         self._factors = splu(self.norm.tocsc()) if len(self.free) else None
         fluxes = border.parameters.fluxes

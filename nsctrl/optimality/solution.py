@@ -61,7 +61,7 @@ class Solution:
 class DualValues(NamedTuple):
     multipliers: np.ndarray  # Of the terms.
     flux_multiplier: float
-    gradients: dict[Control, np.ndarray]  # The cost's, in each control's parameters.
+    gradients: dict[Control, np.ndarray]  # The cost's, in each control's parameters at a bound.
     least_adjoint: float  # In the solver's norm.
 
 
@@ -69,9 +69,11 @@ def solution_of(system: OptimalitySystem) -> Solution:
     discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
     parameters, force = discrete.parameters, discrete.body_force
     values: dict[Control, Expr] = {c: c.value(s) for c, s in parameters.split(state.parameters)}
-    gradients: dict[Control, np.ndarray] = {}
-    if border.is_field.any():
-        gradients.update(parameters.split(border.shared(system.split(system.residual())[2])))
+    held = parameters.is_held(state.parameters)
+    gradient = np.zeros(parameters.size)
+    if (held & ~parameters.is_amplitude).any():
+        gradient = held * border.shared(system.split(system.residual())[2])[border.s]
+    gradients: dict[Control, np.ndarray] = dict(parameters.split(gradient))
     cost, active_fraction = state.cost(), parameters.active_fraction(state.parameters)
     control = fd.Constant(np.zeros(system.flow.dimension))
     if force is not None:

@@ -20,6 +20,7 @@ from .checkpoint import StoredSolution
 
 # Along each side of a facet.
 SEGMENTS = {2: 8, 3: 3}
+_TANGENTIAL = "along the boundary, as drawn"
 
 
 class _Samples(NamedTuple):
@@ -87,9 +88,18 @@ def _chains(samples: _Samples) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def _draw_curves(axes: Axes, profile: Profile, samples: _Samples) -> None:
     start, ticks = 0.0, []
     for number, (places, values) in enumerate(_chains(samples)):
+        curves = _components(profile, places, values)
+        span = places[-1, -1] - places[0, 0]
+        if span[np.argmax(np.abs(span))] < -1e-9 * np.ptp(places):
+            # An open curve reads from left to right, or upward.
+            places = places[::-1, ::-1]
+            curves = {
+                label: curve[::-1, ::-1] * (-1 if label == _TANGENTIAL else 1)
+                for label, curve in curves.items()
+            }
         steps = np.linalg.norm(np.diff(places.reshape(-1, 2), axis=0), axis=1)
         lengths = start + np.concatenate([[0], steps.cumsum()])
-        for i, (label, curve) in enumerate(_components(profile, places, values).items()):
+        for i, (label, curve) in enumerate(curves.items()):
             axes.plot(lengths, curve.ravel(), color=f"C{i}", label=None if number else label)
         ticks.append((lengths, places.reshape(-1, 2)))
         start = lengths[-1] + 0.15 * (lengths[-1] - start)
@@ -124,7 +134,7 @@ def _components(profile: Profile, places: np.ndarray, values: np.ndarray) -> dic
     along /= np.linalg.norm(along, axis=2, keepdims=True)
     return {
         "normal, out of the fluid": along[..., 0] * values[..., 1] - along[..., 1] * values[..., 0],
-        "along the boundary": (along * values).sum(axis=2),
+        _TANGENTIAL: (along * values).sum(axis=2),
     }
 
 
@@ -139,8 +149,7 @@ def _draw_surface(axes: Any, profile: Profile, samples: _Samples) -> None:
         triangles,
         cmap="RdBu_r" if is_scalar else "viridis",
         norm=Normalize(-top * is_scalar, top),
-        edgecolors="face",
-        linewidths=0.2,
+        antialiaseds=False,
     )
     surface.set_array(shown)
     axes.add_collection3d(surface)

@@ -24,7 +24,7 @@ def named_values(row: HistoryRow, baseline: dict[str, Any] | None) -> list[Named
             NamedValue(
                 kind,
                 name,
-                f"{value:.7g}" if bar is None else with_bar(value, bar),
+                f"{value:.7g}" if bar is None else with_bar(value, bar, plain=True),
                 f"{before:.4g}" if baseline and before is not None else "",
             )
         )

@@ -64,7 +64,8 @@ def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> None:
         raise ConvergenceError(
             f"no steady flow was found at viscosity {viscosity:g}, even by continuation from "
             "larger ones. The mesh may be too coarse for this Reynolds number."
-            + " It must be finest where fluid enters through an open boundary." * (len(state.flow.boundary.open) > 1)
+            + " It must be finest where fluid enters through an open boundary."
+            * (len(state.flow.boundary.open) > 1)
         )
 
 

@@ -8,15 +8,12 @@ from helpers import (
     ball_mesh,
     bundled,
     channel,
-    fully_controlled,
     stirred,
     stirred_cube,
     volume,
     vortex,
-    weighted,
 )
 from netgen import occ
-from test_boundary_control import manufactured_suction
 
 import nsctrl
 from nsctrl.adapt.curving import following_geometry
@@ -80,18 +77,7 @@ points = np.random.default_rng(0).random((60, 2))
 figures["measured"] = adaptively(
     vortex(4, target=nsctrl.MeasuredTarget(points, points[:, ::-1] ** 2)), goal="cost", max_levels=2
 )
-mixed = weighted(
-    fully_controlled(fd.RectangleMesh(4, 2, 2, 1)),
-    force={"weight": 0.7, "target": 0.1},
-    flux={"weight": 0.7},
-)
-figures["every control"] = on_one_mesh(mixed)
-split = nsctrl.solve_adaptive(bundled("manifold"), accuracy=1e-9, max_levels=3).history
-figures["manifold"] = [split[-1].cells, split[-1].quantity_inlet, split[-1].quantity_first]
-figures["closed"] = [nsctrl.solve(manufactured_suction(4, 0.3)).cost]
-figures["check"] = [
-    nsctrl.check_gradient(problem).passed for problem in (channel(), vortex(4), bundled("manifold"))
-]
+figures["check"] = [nsctrl.check_gradient(problem).passed for problem in (channel(), vortex(4))]
 figures["diagnose"] = [nsctrl.diagnose(nsctrl.solve(vortex(4))).passed]
 lshape = nsctrl.solve_adaptive(bundled("lshape"), marking="maximum", max_dofs=10_000).history
 figures["adaptive lshape"] = [row.estimator for row in lshape]

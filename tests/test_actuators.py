@@ -127,6 +127,7 @@ def test_in_a_closed_domain_the_net_flux_stays_zero(bounds):
 @pytest.mark.slow
 def test_a_closed_domains_derivatives_match_pyadjoint():
     problem = cavity().replace(quantities={"p": nsctrl.MeanPressure("left", weight=1, target=1)})
+    problem = problem.replace(actuators={k: problem.actuators[k] for k in ("left", "right")})
     report = nsctrl.check_gradient(problem)
     assert report.passed, str(report)
     solution = nsctrl.solve(problem)

@@ -63,7 +63,7 @@ def turned_from_inside(mesh, **arguments):
 @pytest.mark.slow
 def test_fluid_in_a_round_slip_wall_turns_as_a_rigid_body():
     """If ∂ₙy were zero in place of the shear stress, it would lag by a quarter."""
-    assert turning_error(nsctrl.solve_adaptive(turned_from_inside(ring()), max_levels=1)) < 1e-3
+    assert turning_error(nsctrl.solve_adaptive(turned_from_inside(ring(0.2)), max_levels=1)) < 1e-3
     polygons = turned_from_inside(ring(0.2), curved=False)
     errors = []
     nsctrl.solve_adaptive(

@@ -44,7 +44,7 @@ def test_a_run_writes_its_folder(cli):
     assert list(rows[0]) == COLUMNS and len(rows) == 3
     assert all(summary()[name] == float(rows[-1][name]) for name in COLUMNS)
     assert (summary()["format"], summary()["status"], summary()["case"]["mesh"]["cells"]) == (
-        2,
+        3,
         "max_levels",
         4,
     )
@@ -75,7 +75,7 @@ def test_results_are_replaced_only_on_request_and_other_files_stay(cli):
 
 def test_init_lists_and_writes_cases(cli):
     listed = [line.split()[0] for line in cli("init")[1].splitlines()]
-    assert listed == ["cube", "cylinder", "lshape", "lshape-printed", "vortex"]
+    assert listed == ["cube", "cylinder", "drag", "lshape", "lshape-printed", "manifold", "vortex"]
     assert cli("init", "vortex", "my case.toml")[0] == 0
     assert cli("init", "lshape", "my case.toml")[0] == 2
     status, output, _ = cli("check", "my case.toml", *sets("mesh.cells=4"))

@@ -12,8 +12,8 @@ from nsctrl.output.records import read_history
 pytestmark = pytest.mark.slow
 
 
-def figures_on(ranks):
-    done = launch([sys.executable, ROOT / "tests" / "on_ranks.py"], ranks, timeout=1500)
+def figures_on(ranks, script="on_ranks.py"):
+    done = launch([sys.executable, ROOT / "tests" / script], ranks, timeout=1500)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
@@ -26,6 +26,11 @@ def test_ranks_agree_and_stay_balanced():
         for name, values in figures.items():
             assert values == pytest.approx(expected[name], rel=1e-8), (ranks, name)
         assert imbalances and max(imbalances) < 1.25
+
+
+def test_ranks_agree_on_actuators_and_boundary_controls():
+    alone, shared = (figures_on(ranks, "controls_on_ranks.py") for ranks in (1, 2))
+    assert shared[-1] and shared == pytest.approx(alone, rel=1e-6)
 
 
 def test_a_run_resumes_on_other_numbers_of_ranks(cli):

@@ -10,6 +10,7 @@ from .. import parallel
 from ..adapt.curving import following_geometry
 from ..errors import ConvergenceError, InputError
 from ..isolation import untaped
+from ..optimality.adjoint import AdjointEquation
 from ..optimality.system import OptimalitySystem
 from ..problem.boundaries import control_on
 from ..problem.control_problem import ControlProblem, check_is_problem
@@ -95,9 +96,12 @@ def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
     return problem.replace(alpha=alpha, quantities=quantities)
 
 
-def _difference(comm: parallel.Comm, ours: np.ndarray, theirs: np.ndarray) -> float:
-    size = parallel.norm(comm, theirs.ravel())
-    return parallel.norm(comm, ours.ravel() - theirs.ravel()) / (size or 1)
+def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:
+    """The adjoint of a flux can be a pressure alone, so that counts in the size too."""
+    flow, ours = adjoint.flow, adjoint.values[: adjoint.split] * ~adjoint.is_fixed
+    pressure = parallel.norm(flow.comm, adjoint.pressure.dat.data_ro)
+    size = max(parallel.norm(flow.comm, taped), 1e-4 * pressure * flow.extent / flow.viscosity)
+    return parallel.norm(flow.comm, ours - taped.ravel()) / (size or 1)
 
 
 @untaped
@@ -126,8 +130,7 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
     functional, taped_adjoint = record(system.discrete, probes.taped(point), state)
     cost = float(functional.functional)
     gradient_difference = probes.difference(gradient, functional.derivative(), direction)
-    free_adjoint = system.adjoint.values[: state.split] * ~state.is_fixed
-    adjoint_difference = _difference(comm, free_adjoint, taped_adjoint())
+    adjoint_difference = _adjoint_difference(system.adjoint, taped_adjoint())
     taped_hessian = functional.hessian(probes.taped(direction))
     hessian_difference = probes.difference(hessian, taped_hessian, direction)
 

@@ -115,7 +115,7 @@ def _without_spaces(value: Any) -> Any:
 def _line_of(text: str, keys: tuple[str, ...]) -> int | None:
     table: tuple[str, ...] = ()
     for number, line in enumerate(text.split("\n"), start=1):
-        match = re.match(r"\s*(?:\[+([^\]=,]+)\]|([^=#]+)=)", line)
+        match = re.match(r'\s*(?:\[+((?:"[^"]*"|[^\]=,"])+)\]|([^=#]+)=)', line)
         if not match:
             continue
         parts = tuple(part.strip(" \t\"'") for part in (match[1] or match[2]).split("."))
@@ -235,6 +235,7 @@ def _unknown_key(
         for table, keys in checks.items()
         if key in keys
     ]
+    homes.sort(key=lambda home: "NAME" in home)
     if homes:
         return InputError(f"unknown {kind} {key!r}. It belongs in {' or '.join(homes)}.")
     return unknown_name(kind, key, known)

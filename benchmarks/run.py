@@ -11,9 +11,13 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
+import nsctrl
 from nsctrl.adapt.history import HistoryRow, fitted_slope
 
 JOBS = Path(__file__).parent / "jobs.py"
@@ -96,6 +100,23 @@ def million():
         print(f"slope of {column} over the last decade: {fitted_slope(levels, column):.2f}")
 
 
+def table():
+    rows = np.random.default_rng(0).random((1_000_000, 4))
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/piv.csv"
+        for name in ("scattered", "on a grid"):
+            np.savetxt(path, rows, "%.8g", ",", header="x,y,u,v", comments="")
+            ours, numpys = (
+                min(timeit.repeat(read, number=1, repeat=3))
+                for read in (
+                    lambda: nsctrl.read_table(path),
+                    lambda: np.loadtxt(path, delimiter=",", skiprows=1),
+                )
+            )
+            print(f"a million rows, {name}: {ours:.2f} s, {ours / numpys:.1f} times numpy.loadtxt")
+            rows[:, :2] = np.mgrid[:1000, :1000].reshape(2, -1).T[:, ::-1] / 1000
+
+
 def startup():
     def seconds(*words, **variables):
         started = time.perf_counter()
@@ -135,6 +156,7 @@ COMPARISONS = {
         ranks,
         actuators,
         million,
+        table,
         startup,
     )
 }

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .costs.integral import Integral as Integral
     from .costs.mean_pressure import MeanPressure as MeanPressure
     from .estimators.estimate import estimate as estimate
-    from .formats.gmsh import read_mesh as read_mesh
+    from .formats.mesh_file import read_mesh as read_mesh
     from .formats.table import read_table as read_table
     from .output.checkpoint import load as load
     from .problem.boundaries import BoundaryControl as BoundaryControl
@@ -61,7 +61,7 @@ _HOMES = {
     "estimate": "estimators.estimate",
     "load": "output.checkpoint",
     "load_case": "case.build",
-    "read_mesh": "formats.gmsh",
+    "read_mesh": "formats.mesh_file",
     "read_table": "formats.table",
     "reduced_functional": "analysis.taped",
     "solve": "solvers.solve",

@@ -24,14 +24,21 @@ def untaped(function: Callable[P, T]) -> Callable[P, T]:
 
 
 @contextmanager
-def petsc_options(options: Mapping[str, Any], prefix: str = PETSC_PREFIX) -> Iterator[None]:
-    """Set options for a while. One that the caller has set already keeps its value."""
+def petsc_options(
+    options: Mapping[str, Any], prefix: str = PETSC_PREFIX, insist: bool = False
+) -> Iterator[None]:
+    """Set options for a while. One that the caller has set already keeps its value, unless we
+    `insist`.
+    """
     database = PETSc.Options(prefix or None)
-    added = [key for key in options if not database.hasName(key)]
-    for key in added:
+    before = {key: database.getString(key) for key in options if database.hasName(key)}
+    changed = [key for key in options if insist or key not in before]
+    for key in changed:
         database[key] = options[key]
     try:
         yield
     finally:
-        for key in added:
+        for key in changed:
             database.delValue(key)
+            if key in before:
+                database[key] = before[key] or None

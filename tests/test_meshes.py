@@ -132,17 +132,23 @@ def test_bad_firedrake_meshes_are_refused(build, cause):
         nsctrl.solve(nsctrl.ControlProblem(build(), viscosity=1, alpha=1, target=0))
 
 
-def test_a_cell_with_no_free_velocity_is_repaired_in_a_case_and_refused_in_python(saved):
+def test_a_cell_with_no_free_velocity_is_split_in_a_case_and_in_python(saved):
     points, groups = box(3)
     lid = groups[0][4][0]
     spike = (3, 3, "spike", 4, np.array([[*lid, len(points)]]))
     path = saved(
         gmsh_file(np.vstack([points, points[lid].mean(axis=0) + (0, 0, 0.3)]), [*groups[3:], spike])
     )
-    with pytest.raises(InputError, match="too coarse"):
-        nsctrl.solve(nsctrl.ControlProblem(nsctrl.read_mesh(path), viscosity=1, alpha=1, target=0))
     problem = bundled("vortex", f"mesh.file={path}", 'objective.target=["y", 0, 0]')
-    assert np.abs(nsctrl.solve(problem).pressure.dat.data_ro).max() < 10
+    from_case, mesh = nsctrl.solve(problem), nsctrl.read_mesh(path)
+    assert np.abs(from_case.pressure.dat.data_ro).max() < 10
+    y = fd.SpatialCoordinate(mesh)[1]
+    problem = problem.replace(mesh=mesh, target=(y, 0, 0))
+    assert nsctrl.solve(problem).cost == pytest.approx(from_case.cost)
+    assert nsctrl.solve_adaptive(problem, max_levels=1).solution.cost == pytest.approx(
+        from_case.cost
+    )
+    assert fd.norm(nsctrl.solve_flow(problem, (y, 0, 0)).pressure) < 1
 
 
 @pytest.mark.parametrize(
@@ -187,6 +193,13 @@ def test_cad_files_are_scaled_named_and_meshed(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(InputError, match="part"):
         bundled("vortex", f"mesh.geometry={path}", "mesh.size=1")
+
+
+def test_a_loose_curve_in_a_cad_file_is_ignored(tmp_path):
+    curve = occ.Segment(occ.Pnt(3, 0, 0), occ.Pnt(4, 1, 1))
+    occ.Compound([occ.Rectangle(2, 1).Face(), curve]).WriteStep(str(tmp_path / "face.step"))
+    mesh = bundled("vortex", f"mesh.geometry={tmp_path}/face.step", "mesh.size=0.5").mesh
+    assert measure(mesh) == pytest.approx(2)
 
 
 def test_lshape_starts_from_twelve_triangles():

@@ -14,6 +14,7 @@ from ..fem.tags import tagged_facets
 from ..geometry.chart import Chart, chart_of, repaired_again
 from ..problem.boundaries import Slip
 from ..problem.control_problem import ControlProblem
+from .mending import mended
 from .refinement import Refinement
 from .transfer import Prolongation, bent_with, problem_on
 
@@ -50,6 +51,7 @@ def following_geometry(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
     """The problem on cells that suit elements of this degree, and the fields on its topology."""
+    problem, fields = mended(problem, degree, fields, needs_halo=True)
     chart, curvature = chart_of(problem.mesh), cell_degree(problem, degree) if problem.curved else 1
     if chart is not None and not chart.shape.is_final and chart.shape.stretches.min() < PINCHED:
         problem, fields = _split(problem, fields, _inner_edges_of_pinched_cells(chart))

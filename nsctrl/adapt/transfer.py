@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
@@ -71,13 +72,24 @@ def _geometric_quantity(kind: type, mesh: Mesh) -> Expr:
     return size
 
 
-def problem_on(
-    problem: ControlProblem, mesh: Mesh, carry: Callable[[fd.Function], fd.Function] | None = None
-) -> ControlProblem:
-    """The problem on another mesh of its domain. `carry` moves the Functions in its data."""
+Carry = Callable[[fd.Function], fd.Function]
+
+
+def _carried_function(function: fd.Function, carry: Carry) -> Expr:
+    """A mixed one becomes the vector of its parts' components."""
+    if type(function.ufl_element()) is not finat.ufl.MixedElement:
+        return carry(function)
+    parts = map(carry, function.subfunctions)
+    return ufl.as_vector([p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)])
+
+
+def mover(mesh: Mesh, carry: Carry | None) -> Callable[[Any], Any]:
+    """What takes UFL to another mesh of its domain. `carry` moves the Functions in it."""
     moved: dict[Any, Any] = {}
 
     def move(value: Any) -> Any:
+        if isinstance(value, list | tuple) and any(isinstance(part, Expr) for part in value):
+            return [move(part) for part in value]
         if not isinstance(value, Expr) or isinstance(value, fd.Constant):
             return value
         for quantity in extract_type(value, ufl.classes.GeometricQuantity):
@@ -88,9 +100,14 @@ def problem_on(
                 moved[function] = _geometric_quantity(function._nsctrl_stands_for, mesh)
             elif function not in moved:
                 assert carry is not None
-                moved[function] = carry(function)
+                moved[function] = _carried_function(function, carry)
         return ufl.replace(value, moved)
 
+    return move
+
+
+def problem_on(problem: ControlProblem, mesh: Mesh, carry: Carry | None = None) -> ControlProblem:
+    move = mover(mesh, carry)
     changes = {
         name: move(getattr(problem, name))
         for name in ("force", "target", "control_region", "observation_region")

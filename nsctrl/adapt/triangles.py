@@ -31,7 +31,7 @@ def refine_triangles(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.n
         _REFINE, PETSc.IS().createGeneral(np.unique(chosen), PETSc.COMM_SELF)
     )
     plex.setSaveTransform()
-    with petsc_options({"dm_plex_transform_type": "refine_sbr"}, prefix=""):
+    with petsc_options({"dm_plex_transform_type": "refine_sbr"}, prefix="", insist=True):
         fine = plex.adaptLabel(_MARK)
     fine.removeLabel(_MARK)
     sources = internals.transform_source_points(fine)

@@ -7,9 +7,10 @@ import firedrake as fd
 import numpy as np
 from ufl import grad, inner
 
+from ..estimators.relative import response_time
 from ..isolation import untaped
 from ..optimality.reduced_hessian import least_curvature
-from ..optimality.solution import Solution, check_is_solution, discrete_of, guess_of
+from ..optimality.solution import Solution, check_is_solution, discrete_of, guess_of, misfit_scale
 from ..optimality.system import OptimalitySystem
 from ..solvers.descent import solve_without_control
 from ..solvers.projected_gradient import ReducedProblem
@@ -100,8 +101,22 @@ def diagnose(solution: Solution) -> Diagnostics:
             reduced.load(u := reduced.following_adjoint())
         solve_without_control(system, tolerance=1e-14)
     residuals = [_parameters_residual(system)]
-    residuals += [] if reduced is None else [reduced.first_order_residual(u)]
+    residuals += (
+        []
+        if reduced is None
+        else [reduced.first_order_residual(u, _negligible_force(solution, reduced.law.alpha))]
+    )
     return Diagnostics(max(residuals), eigenvalue, *_smallness(solution))
+
+
+def _negligible_force(solution: Solution, alpha: float) -> float:
+    """A control that is zero comes out as the adjoint's rounding error over α."""
+    flow = discrete_of(solution).flow
+    speed = math.sqrt(
+        max(flow.mean_square(solution.velocity), misfit_scale(solution) / flow.volume)
+    )
+    time = response_time(flow, speed)
+    return math.sqrt(flow.volume) * speed * min(1e-4 * time / alpha, 0.1 / time)
 
 
 def _parameters_residual(system: OptimalitySystem) -> float:

@@ -25,6 +25,8 @@ MAX_DIFFERENCE = 1e-8
 RATE_SLACK = 0.15
 # The test control adds a flow of this Reynolds number, so that convection matters.
 TEST_REYNOLDS = 30.0
+# A Taylor remainder counts as zero only if the cost changes by this many rounding errors.
+RESOLVED = 1e4
 TAYLOR_STEPS = 0.08 / 2 ** np.arange(4)
 
 
@@ -49,7 +51,7 @@ class GradientCheck:
         return [
             (
                 f"Taylor rate with the {name}",
-                f"{rate:.3f} (expected {due})",
+                "exact to rounding" if rate == np.inf else f"{rate:.3f} (expected {due})",
                 rate >= due - RATE_SLACK,
             )
             for name, rate, due in rates
@@ -76,10 +78,18 @@ class GradientCheck:
         )
 
 
-def _rate(remainders: np.ndarray, cost: float) -> float:
-    """From the last two remainders that are above rounding error."""
-    above = np.abs(remainders[np.abs(remainders) > 1e-13 * abs(cost)])
-    return float(np.log2(above[-2] / above[-1])) if len(above) > 1 else np.inf
+def _rate(remainders: np.ndarray, changes: np.ndarray, cost: float) -> float:
+    """From the last two remainders that are above rounding error.
+
+    Without two, the expansion is exact, provided that the cost's changes stand far above rounding.
+    """
+    rounding = 1e-13 * max(abs(cost), np.abs(changes).max())
+    if not np.isfinite([*remainders, rounding]).all():
+        return np.nan
+    above = np.abs(remainders[np.abs(remainders) > rounding])
+    if len(above) > 1:
+        return float(np.log2(above[-2] / above[-1]))
+    return np.inf if np.abs(changes).min() > RESOLVED * rounding else np.nan
 
 
 def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
@@ -143,8 +153,8 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
     remainders = costs - cost - TAYLOR_STEPS * slope
     speed = parallel.largest(comm, np.abs(state.velocity.dat.data_ro))
     return GradientCheck(
-        gradient_rate=_rate(remainders, cost),
-        hessian_rate=_rate(remainders - TAYLOR_STEPS**2 / 2 * curvature, cost),
+        gradient_rate=_rate(remainders, costs - cost, cost),
+        hessian_rate=_rate(remainders - TAYLOR_STEPS**2 / 2 * curvature, costs - cost, cost),
         adjoint_difference=adjoint_difference,
         gradient_difference=gradient_difference,
         hessian_difference=hessian_difference,

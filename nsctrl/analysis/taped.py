@@ -13,6 +13,7 @@ from firedrake.adjoint import Control, ReducedFunctional
 from ufl import dot
 from ufl.core.expr import Expr
 
+from ..adapt.mending import mended
 from ..errors import InputError
 from ..fem.facets import common
 from ..isolation import untaped
@@ -20,7 +21,7 @@ from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.flow_fields import FlowFields
 from ..optimality.loads import work_of
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import SOLVE_TABLES, Settings
 from ..solvers.solve import checked_discrete_problem, solved_state
 
@@ -186,7 +187,11 @@ def reduced_functional(
     gives their spaces and first values: a Function, or a list. The default is zero, in Bernstein
     spaces. The bounds, and a closed domain's zero net flux, are the optimiser's to enforce.
     """
-    discrete = checked_discrete_problem(problem, Settings.from_keywords(options, SOLVE_TABLES))
+    check_is_problem(problem)
+    settings = Settings.from_keywords(options, SOLVE_TABLES)
+    if control is None:
+        problem = mended(problem, settings.degree)[0]
+    discrete = checked_discrete_problem(problem, settings)
     values, parameters = _first_values(discrete, control), discrete.parameters
     value_of = dict(zip(discrete.controls, values, strict=True))
     force = (

@@ -1,5 +1,6 @@
 """From a checked case to a ControlProblem."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import asdict
 from os import PathLike
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 
+from .. import parallel
 from ..adapt.curving import following_geometry
 from ..controls.actuator import Actuator
 from ..costs.dissipation import Dissipation
@@ -63,8 +65,12 @@ def load_case(source: str | PathLike, *overrides: str, comm: Any = fd.COMM_WORLD
 
 def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
     """Its cells do not follow the geometry yet."""
+    for warning in case.warnings:
+        parallel.log(comm, logging.WARNING, "%s", warning)
     with case.at("mesh"):
-        mesh = first_mesh(case.tables["mesh"], case.path, comm)
+        mesh = first_mesh(
+            case.tables["mesh"], case.path, list(case.tables.get("boundary", {})), comm
+        )
     return _Builder(case, mesh).problem()
 
 

@@ -1,7 +1,7 @@
 """The first mesh of a case."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +9,23 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
+from ..adapt.mending import MAX_REPAIRS
 from ..adapt.refinement import Refinement
 from ..adapt.sharing import set_vertices, vertex_positions
 from ..errors import InputError
 from ..fem import internals
 from ..fem.cells import Mesh
-from ..fem.dirichlet import nodes_on
+from ..fem.dirichlet import locked_cells, nodes_on
 from ..fem.sampling import indicator
 from ..fem.tags import FACETS, Names, facet_nodes, facet_tags, names_of, set_names, tagged_facets
-from ..formats.gmsh import read_mesh
 from ..formats.limits import check_cell_count
+from ..formats.mesh_file import read_mesh
 from ..geometry.chart import chart_of, flat_of, share_geometry
-from ..optimality.solvability import locked_cells
-
-MAX_REPAIRS = 3
 
 
-def first_mesh(table: dict[str, Any], path_of: Callable[[str], Path], comm: Any) -> Mesh:
+def first_mesh(
+    table: dict[str, Any], path_of: Callable[[str], Path], boundaries: Collection[str], comm: Any
+) -> Mesh:
     if "shape" in table:
         build, cells_per_square, dimension = _SHAPES[table["shape"]]
         check_cell_count(
@@ -33,7 +33,9 @@ def first_mesh(table: dict[str, Any], path_of: Callable[[str], Path], comm: Any)
         )
         return build(table["cells"], comm)
     if "file" in table:
-        mesh = read_mesh(path_of(table["file"]), curved=table["curved"], comm=comm)
+        mesh = read_mesh(
+            path_of(table["file"]), curved=table["curved"], walls=boundaries, comm=comm
+        )
         mesh.coordinates.dat.data[:] *= table.get("scale", 1.0)
         return _repaired(mesh)
     from ..formats import cad  # Netgen is slow to import.
@@ -79,7 +81,7 @@ def name_by_condition(mesh: Mesh, name: str, condition: Any) -> None:
     if not tags:
         raise InputError("the condition holds on no whole face of the geometry")
     names = names_of(mesh)
-    set_names(mesh, Names(names.facets | {name: tags}, names.cells))
+    set_names(mesh, Names(names.facets | {name: tags}, names.cells, names.slit))
 
 
 def lshape(n: int, comm: Any = fd.COMM_WORLD) -> Mesh:

@@ -1,16 +1,17 @@
 """Read and check a case file, without importing Firedrake."""
 
 import hashlib
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from ..formats.text import read_bytes, read_text
+from ..formats.text import decoded, read_bytes
 from ..problem.settings import CHECKS, Settings
 from .definitions import Definitions
 from .schema import (
@@ -51,6 +52,7 @@ class Case:
     overridden: list[tuple[str, ...]]
     tables: dict[str, Any]
     definitions: Definitions
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def settings(self) -> Settings:
@@ -125,6 +127,14 @@ def _line_of(text: str, keys: tuple[str, ...]) -> int | None:
     return None
 
 
+def _with_slashes(quoted: str, directory: Path) -> str:
+    """A Windows path's backslashes would be escapes to TOML. Those of its own \\uXXXX stay."""
+    slashed = re.sub(r"\\+", "/", quoted)
+    escaped = re.sub(r"(\\\\)+", "/", quoted)
+    is_toml = quoted[0] == '"' and not re.search(r"\\(?!u[0-9A-Fa-f]{4}|U[0-9A-Fa-f]{8})", escaped)
+    return escaped if is_toml and not os.path.exists(directory / slashed[1:-1]) else slashed
+
+
 def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
     path, directory = Path(source), Path(source).parent
     if not path.is_file():
@@ -132,15 +142,23 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
             reason = unknown_name("bundled case", source, bundled_cases())
             raise InputError(f"there is no case file {source}, and it is an {reason}")
         path, directory = bundled_cases()[source], Path()
-    # A Windows path's backslashes would be escapes to TOML.
-    text = _QUOTED_PATH.sub(lambda m: m[1] + re.sub(r"\\+", "/", m[2]), read_text(path))
+    text, has_guessed_encoding = decoded(path)
+    text = _QUOTED_PATH.sub(lambda m: m[1] + _with_slashes(m[2], directory), text)
     text = text.replace("\xa0", " ")  # Pasted from a web page or a word processor.
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{source} is not valid TOML: {error}") from None
+        hint = " It is not in UTF-8, so save it as that." * has_guessed_encoding
+        raise InputError(f"{source} is not valid TOML: {error}.{hint}") from None
     overridden = [_override(tables, assignment) for assignment in overrides]
     case = Case(path.stem, source, directory, text, overridden, tables, Definitions())
+    if has_guessed_encoding and (
+        words := re.findall(r"[^\s'\"]*[^\x00-\x7f][^\s'\"]*", str(tables))
+    ):
+        case.warnings.append(
+            f"{source} is not in UTF-8, so it is read as Western European, which gives the name "
+            f"{words[0]!r}. If that is garbled, save the file as UTF-8."
+        )
     _check(case)
     for table, defaults in _DEFAULTS.items():
         tables[table] = defaults | tables.get(table, {})

@@ -18,7 +18,7 @@ MESH_SOURCES = {
     "outline": ("size", "sides", "holes"),
 }
 HOLE_KEYS = ("center", "radius", "outline", "name", "size")
-TABLE_KEYS = ("file", "scale", "velocity_scale", "decimal")
+TABLE_KEYS = ("file", "scale", "offset", "velocity_scale", "columns", "decimal")
 CONTROL_KEYS = ("alpha", "smoothing", "direction", "lower", "upper")
 # Each kind of quantity, and the keys that it needs. One that needs none takes a region.
 QUANTITY_KINDS = {
@@ -77,7 +77,11 @@ def _hole(name: str, value: Any) -> dict[str, Any]:
 
 
 def _measured(name: str, value: dict) -> dict[str, Any]:
-    checks = (_text, positive, number, partial(one_of, choices=(".", ",")))
+    def scale(name: str, value: Any) -> Any:
+        return per_axis(name, value) if isinstance(value, list) else number(name, value)
+
+    per_axis = _list_of(number, "2 or 3 numbers", 2, 3)
+    checks = (_text, scale, per_axis, number, _table, partial(one_of, choices=(".", ",")))
     if "file" not in (table := _record(dict(zip(TABLE_KEYS, checks, strict=True)), name, value)):
         raise InputError(f"{name} as a table needs a file")
     return table

@@ -22,6 +22,7 @@ from ..output.checkpoint import adopt_geometry
 from ..output.folder import RunFolder
 from ..output.page import has_control
 from ..output.report import write_report
+from ..problem.measured import origin_of
 from ..problem.settings import SOLVE_TABLES
 from ..solvers.solve import solve
 from . import process
@@ -37,6 +38,9 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
     with terminal(COMM_WORLD.rank == 0, quiet) as screen:
         parallel.log(COMM_WORLD, logging.DEBUG, "setting up the problem")
         problem, folder, guess = build_problem(case), RunFolder(out, case, COMM_WORLD), None
+        if origin := origin_of(problem.target):
+            screen.say(f"Read {origin}")
+            folder.table = origin
         if resume and (stored := folder.stored_level()) is not None:
             adopt_geometry(stored, problem.mesh)
             problem = problem_on(problem, stored.mesh)
@@ -113,6 +117,8 @@ def check(case: Case) -> int:
     options = {key: settings[key] for table in SOLVE_TABLES for key in case.tables[table]}
     with terminal(COMM_WORLD.rank == 0) as screen:
         problem = curved_problem(case)
+        if origin := origin_of(problem.target):
+            screen.say(f"Read {origin}\n")
         with case.at():
             gradient = check_gradient(problem, **options)
         screen.say(f"{gradient}\n")

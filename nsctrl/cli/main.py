@@ -1,7 +1,6 @@
 """The arguments, and the exit status of each kind of ending. Firedrake loads only when needed."""
 
 import argparse
-import os
 import sys
 import traceback
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from ..output import files
 from . import process
 
 EXIT_STATUS = {InputError: 2, ConvergenceError: 3, OutputError: 4}
+UNEXPECTED = 70
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -118,10 +118,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         process.on_root(lambda: print(message, file=sys.stderr, flush=True))
         return next(status for kind, status in EXIT_STATUS.items() if isinstance(error, kind))
     except Exception:
-        if process.world() is None:
-            raise
-        # The other ranks may be waiting for this one.
         traceback.print_exc()
-        sys.stderr.flush()
-        process.world().Abort(os.EX_SOFTWARE)
-        raise
+        print("nsctrl: this is a fault in nsctrl. Please report it.", file=sys.stderr, flush=True)
+        if process.world() is not None:
+            # The other ranks may be waiting for this one.
+            process.world().Abort(UNEXPECTED)
+        return UNEXPECTED

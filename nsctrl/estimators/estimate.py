@@ -6,7 +6,9 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
+from ..errors import InputError
 from ..fem.cells import cellwise
+from ..fem.internals import lacks_halo
 from ..isolation import untaped
 from ..optimality.solution import Solution, check_is_solution, discrete_of, named_values
 from ..problem.settings import Settings
@@ -50,6 +52,11 @@ class Estimate:
 def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
     """The residual estimator, and with `goal="cost"` the error in the cost as well."""
     check_is_solution(solution)
+    if lacks_halo(solution.mesh):
+        raise InputError(
+            "the estimate needs the cells across each rank's border, and this mesh was "
+            "distributed with no overlap. Give it one, or call solve_adaptive, which does."
+        )
     if Settings.from_keywords({"goal": goal}).goal == "cost":
         check_cost_goal(discrete_of(solution).flow)
     return estimate_checked(solution, goal, unestimated_sources(solution.mesh))

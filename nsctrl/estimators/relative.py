@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import parallel
+from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.solution import Solution, discrete_of, dual_of, misfit_scale
 from .energy import FlowSquares
 
@@ -24,10 +25,16 @@ class Sizes(NamedTuple):
     negligible_force: float
 
 
+def response_time(flow: DiscreteFlow, speed: float) -> float:
+    """About the velocity that a unit of force adds to a flow of this speed."""
+    length = flow.volume ** (1 / flow.dimension)
+    return length**2 / (STOKES_EIGENVALUE * flow.viscosity + speed * length)
+
+
 def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Sizes:
     flow = discrete_of(solution).flow
     length, speed = flow.volume ** (1 / flow.dimension), flow.mean_square(solution.velocity) ** 0.5
-    time = length**2 / (STOKES_EIGENVALUE * flow.viscosity + speed * length)
+    time = response_time(flow, speed)
     size = parallel.total(flow.comm, state.gradient) + flow.volume * (speed / length) ** 2
     size += VANISHING**2 * misfit_scale(solution) / length**2
     pressure = flow.volume * flow.mean_square(solution.pressure)

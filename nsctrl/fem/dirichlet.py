@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from .. import parallel
-from .cells import Space, nodes_at, vertices
+from .cells import Space, cell_coefficients, nodes_at, sum_over_cells, vertices
 from .internals import summed_over_ranks
 from .sampling import refuse_at
 from .tags import facet_nodes, tagged_facets
@@ -91,3 +91,13 @@ def vertices_among(space: Space, chosen: np.ndarray) -> np.ndarray:
     places[vertex_nodes], is_vertex[vertex_nodes] = vertices(space.mesh()), True
     owned = len(chosen)
     return parallel.gather_all(space.comm, places[:owned][is_vertex[:owned] & chosen])
+
+
+def locked_cells(space: Space, is_fixed: np.ndarray) -> np.ndarray:
+    """Cells around a vertex whose pressure no free velocity touches."""
+    mesh = space.mesh()
+    can_move = ~is_fixed[space.cell_node_map().values].all(axis=1)
+    touched = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    per_vertex = np.repeat(can_move[:, None, None], mesh.geometric_dimension + 1, axis=2)
+    touched.dat.data_wo[:] = sum_over_cells(touched.function_space(), per_vertex)
+    return (cell_coefficients(touched) == 0).any(axis=(1, 2))

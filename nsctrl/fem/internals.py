@@ -64,3 +64,10 @@ def summed_over_ranks(space: Any, local: np.ndarray, with_halo: bool = False) ->
     dat.local_to_global_begin(op2.INC)
     dat.local_to_global_end(op2.INC)
     return (dat.data_ro_with_halos if with_halo else dat.data_ro).reshape(-1, local.shape[1]).copy()
+
+
+def lacks_halo(mesh: Any) -> bool:
+    """Whether it was distributed with no overlap, so that no rank can integrate between ranks."""
+    comm, cells = mesh.comm, mesh.cell_set
+    is_spread = comm.allreduce(int(cells.size > 0)) > 1
+    return is_spread and not comm.allreduce(int(cells.total_size - cells.size))

@@ -25,6 +25,8 @@ class Names:
 
     facets: dict[str, list[int]] = field(default_factory=dict)
     cells: dict[str, list[int]] = field(default_factory=dict)
+    # The tags along whose inner facets the mesh was slit.
+    slit: list[int] = field(default_factory=list)
 
 
 def set_names(mesh: Mesh, names: Names) -> None:
@@ -129,7 +131,8 @@ def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
     outside, inside = facet_tags(mesh)
     if set(names.get(key, [])) & set(inside) or str(key) in map(str, inside):
         raise InputError(
-            f"boundary {key!r} lies inside the domain, where no boundary condition can be set"
+            f"boundary {key!r} lies inside the domain. In a mesh file it can be a wall: give it a "
+            f"[boundary] table, or in Python call read_mesh(path, walls=[{key!r}])."
         )
     tags = [tag for tag in _resolve("boundary", key, names, outside) if tag in outside]
     if not tags:
@@ -142,7 +145,18 @@ def tags_of_boundaries(mesh: Mesh, keys: Any) -> tuple[int, ...]:
     keys = keys if isinstance(keys, list | tuple) else [keys]
     if not keys or not all(isinstance(k, str | Integral) and not isinstance(k, bool) for k in keys):
         raise InputError(f"boundary must be a name or a tag, or a list of them, not {keys!r}")
-    return tuple(sorted({tag for key in keys for tag in boundary_tags(mesh, key)}))
+    tags = tuple(sorted({tag for key in keys for tag in boundary_tags(mesh, key)}))
+    if overlap(mesh, tags):
+        raise InputError(f"the groups in {keys!r} share facets, which would count twice")
+    return tags
+
+
+def overlap(mesh: Mesh, tags: Sequence[int]) -> bool:
+    """Whether a boundary facet has more than one of these tags. Collective."""
+    if len(tags) < 2:
+        return False
+    counts = np.sum([tagged_facets(mesh, [tag]) for tag in tags], axis=0)
+    return bool(parallel.total(mesh.comm, counts > 1))
 
 
 def cell_tags(mesh: Mesh, key: Any) -> list[int]:

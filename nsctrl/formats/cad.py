@@ -65,7 +65,7 @@ class Part(NamedTuple):
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """OpenCASCADE and Netgen write to the terminal themselves."""
     sys.stdout.flush()
     saved = {stream: os.dup(stream) for stream in (1, 2)}
@@ -87,10 +87,13 @@ def read_cad(path: Path, scale: float) -> Part:
     if b"END-ISO-10303-21" not in read_bytes(path) and is_step:
         raise InputError(f"{path} is truncated, or is not a STEP file")
     try:
-        with _silenced():
+        with silenced():
             shape = occ.OCCGeometry(str(path)).shape
     except Exception as error:  # Netgen raises plain exceptions of several types.
         raise InputError(f"cannot read the geometry in {path}: {error}") from None
+    # Loose curves and points are left out.
+    if len(parts := shape.solids if len(shape.solids) else shape.faces):
+        shape = occ.Compound(list(parts))
     low, high = shape.bounding_box
     is_flat = len(shape.faces) and max(abs(low.z), abs(high.z)) < 1e-5 * (high - low).Norm()
     if not len(shape.solids) and not is_flat:
@@ -174,7 +177,7 @@ def generate(part: Part, size: float) -> Any:
         {2: 2.3, 3: 8.5}[dimension] * min(width / size, 1e30) ** dimension, "Raise mesh.size"
     )
     try:
-        with _silenced():
+        with silenced():
             mesh = occ.OCCGeometry(shape, dim=dimension).GenerateMesh(maxh=frame.length(size))
     except Exception as error:
         raise InputError(f"Netgen could not mesh the geometry at size {size:g}: {error}") from None

@@ -1,162 +1,95 @@
-"""Gmsh files. PETSc reads the mesh; the checks and the group names are ours."""
+"""Gmsh files of format 2.2 and 4.1, ASCII or binary.
+
+They are parsed here because PETSc and meshio both fail on partitioned and parametric files, and on
+a curve that bounds no cell.
+"""
 
 import re
-from os import PathLike
+import struct
+from collections.abc import Callable
+from math import comb
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from scipy.spatial import KDTree
 
-from .. import parallel
-from ..errors import InputError, flag
-from ..fem import bernstein, internals
-from ..fem.cells import Mesh, physical_points, reference_corners
-from ..fem.tags import CELLS, FACETS, Names, set_names
-from ..geometry.chart import Chart
-from ..geometry.shape import Shape
-from ..geometry.untangle import CurvedCells, repaired_shape
-from ..isolation import petsc_options, untaped
-from .limits import check_cell_count, check_connected
+from ..errors import InputError
+from .raw_mesh import Block, RawMesh
 from .text import read_bytes
 
-_FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+(\d)")
+_FORMAT = re.compile(rb"(?:\xef\xbb\xbf)?\s*\$MeshFormat\s+(\S+)\s+(\d)\s+(\d)")
+# Gmsh's type of each complete simplex, by dimension and from order 1.
+_SIMPLEX_TYPES = {
+    0: (15,),
+    1: (1, 8, 26, 27, 28, 62, 63, 64, 65, 66),
+    2: (2, 9, 21, 23, 25, 42, 43, 44, 45, 46),
+    3: (4, 11, 29, 30, 31, 71, 72, 73, 74, 75),
+}
+_SIMPLICES = {
+    kind: (dimension, comb(dimension + order, order))
+    for dimension, kinds in _SIMPLEX_TYPES.items()
+    for order, kind in enumerate(kinds, start=1)
+}
+# The dimension and the number of nodes of quadrilaterals, hexahedra, prisms and pyramids.
+_OTHERS = {3: (2, 4), 10: (2, 9), 16: (2, 8), 36: (2, 16), 37: (2, 25), 5: (3, 8), 6: (3, 6)}
+_OTHERS |= {7: (3, 5), 12: (3, 27), 13: (3, 18), 14: (3, 14), 17: (3, 20), 18: (3, 15), 19: (3, 13)}
 
 
-@untaped
-def read_mesh(path: str | PathLike, *, curved: bool = True, comm: Any = fd.COMM_WORLD) -> Mesh:
-    """A mesh from a Gmsh 2.2 or 4.1 file, whose group names then work as boundaries and regions.
+class _Section:
+    """Its numbers in turn. Kinds are "i" for an int, "d" for a double and "Q" for a size."""
 
-    Elements of second or higher order give curved cells, unless `curved` is false.
-    """
-    found: list[_Content] = []
+    def __init__(self, raw: bytes, name: str, is_binary: bool, size: int = 8) -> None:
+        start = re.search(rb"(?m)^\$%b\r?\n" % name.encode(), raw)
+        end = raw.find(b"$End" + name.encode(), start.end()) if start else -1
+        if start and end < 0:
+            raise EOFError
+        self.content, self.at = raw[start.end() : end] if start else b"", 0
+        self._types = {"i": "<i4", "d": "<f8", "Q": f"<u{size}"}
+        self._numbers = None if is_binary else np.array(self.content.split(), dtype=float)
 
-    def read() -> tuple[int, Names, Shape | None]:
-        raw = read_bytes(Path(path))
-        found.append(content := _read(Path(path), raw))
-        shape = _shape(Path(path), raw, content) if flag("curved", curved) else None
-        return content.dimension, _names(raw, content.dimension), shape
+    def take(self, kind: str, count: int) -> np.ndarray:
+        if self._numbers is None:
+            values = np.frombuffer(self.content, self._types[kind], count, self.at)
+            self.at += values.nbytes
+        else:
+            values, self.at = self._numbers[self.at : self.at + count], self.at + count
+        if len(values) != count:
+            raise EOFError
+        return values.astype(float if kind == "d" else np.int64)
 
-    # On one rank, so that a bad file cannot leave the others waiting.
-    dimension, names, shape = parallel.on_root(comm, read)
-    cells, points = (found[0].cells, found[0].points) if found else (None, None)
-    plex = internals.plex_from_cell_list(dimension, cells, points, comm)
-    first_vertex = plex.getDepthStratum(0)[0]
-    for label, tag, vertices in found[0].tagged if found else []:
-        plex.setLabelValue(label, plex.getFullJoin(first_vertex + vertices)[0], tag)
-    mesh = fd.Mesh(plex, comm=comm)
-    set_names(mesh, names)
-    return mesh if shape is None else Chart(shape, mesh).mesh(shape.degree)
+    def one(self, kind: str) -> int:
+        return int(self.take(kind, 1)[0])
 
-
-class _Content(NamedTuple):
-    dimension: int
-    points: np.ndarray
-    cells: np.ndarray
-    tagged: list[tuple[str, int, np.ndarray]]  # A label, a tag and an entity's vertices.
+    def counted(self) -> np.ndarray:
+        return self.take("i", self.one("Q"))
 
 
-def _load(path: Path, raw: bytes, high_order: bool = False) -> PETSc.DMPlex:
-    version, is_binary = _check_sections(path, raw)
-    options = {
-        "dm_plex_gmsh_spacedim": 3,
-        "dm_plex_gmsh_highorder": high_order,
-        # In format 2.2 an element's second tag is no physical group.
-        "dm_plex_gmsh_multiple_tags": version == b"4.1",
-    }
-    viewer = PETSc.Viewer().create(fd.COMM_SELF)
-    viewer.setType("binary" if is_binary else "ascii")
-    viewer.setFileMode("r")
-    viewer.setFileName(str(path))
+Sections = Callable[[str], _Section]
+
+
+def read_gmsh(path: Path) -> RawMesh:
+    raw = read_bytes(path)
+    version, is_binary, size = _check_header(path, raw)
+    mesh = RawMesh(np.zeros((0, 3)), [], _names(raw))
     try:
-        with petsc_options(options, prefix=""):
-            return PETSc.DMPlex().createGmsh(viewer, comm=fd.COMM_SELF)
-    except PETSc.Error:
+        read = _read_2 if version == b"2.2" else _read_4
+        numbers = read(lambda name: _Section(raw, name, is_binary, size), is_binary, mesh)
+        order = np.argsort(numbers)
+        for i, block in enumerate(mesh.blocks):
+            nodes = order[np.searchsorted(numbers, block.nodes, sorter=order)]
+            if (numbers[nodes] != block.nodes).any():
+                raise EOFError
+            mesh.blocks[i] = block._replace(nodes=nodes)
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None
+    except (EOFError, ValueError, IndexError, OverflowError, struct.error):
         raise InputError(
             f"{path} is truncated or damaged: its nodes and elements cannot be read"
         ) from None
-    finally:
-        viewer.destroy()
+    return mesh
 
 
-def _read(path: Path, raw: bytes) -> _Content:
-    plex = _load(path, raw)
-    dimension, cells = plex.getDimension(), range(*plex.getHeightStratum(0))
-    if dimension < 2 or not cells:
-        raise InputError(
-            f"{path} has no triangles or tetrahedra. In Gmsh, put the domain in a physical group."
-        )
-    check_cell_count(len(cells), "Make it coarser")
-    if any(plex.getConeSize(cell) != dimension + 1 for cell in cells):
-        kinds = "quadrilateral cells" if dimension == 2 else "hexahedra, prisms or pyramids"
-        raise InputError(f"{path} has {kinds}, and nsctrl needs triangles or tetrahedra")
-    points = plex.getCoordinatesLocal().array_r.reshape(-1, 3)
-    if not np.isfinite(points).all():
-        raise InputError(f"{path} has coordinates that are not finite")
-    spans = np.ptp(points, axis=0)
-    if dimension == 2 and spans[2] > 1e-10 * spans.max():
-        raise InputError(
-            f"{path} is a surface mesh in 3D. nsctrl needs triangles in the x-y plane, or "
-            "tetrahedra: in Gmsh, mesh the volume and put it in a physical group."
-        )
-    first_vertex = plex.getDepthStratum(0)[0]
-
-    def vertices(entity: int, count: int) -> np.ndarray:
-        return plex.getTransitiveClosure(entity)[0][-count:] - first_vertex
-
-    # Format 2.2 repeats a cell for each group that it is in.
-    corners = np.array([vertices(cell, dimension + 1) for cell in cells])
-    corners = corners[np.sort(np.unique(np.sort(corners), axis=0, return_index=True)[1])]
-    check_connected(corners, str(path))
-    tagged = [
-        (label, tag, vertices(entity, count))
-        for label, count in ((CELLS, dimension + 1), (FACETS, dimension))
-        if plex.hasLabel(label)
-        for tag in plex.getLabelIdIS(label).indices
-        for entity in plex.getStratumIS(label, tag).indices
-    ]
-    return _Content(dimension, points[:, :dimension].copy(), corners, tagged)
-
-
-def _shape(path: Path, raw: bytes, content: _Content) -> Shape | None:
-    """The curved cells of a file that has nodes besides its cells' vertices."""
-    if _node_count(raw) == len(content.points):
-        return None
-    plex, dimension = _load(path, raw, high_order=True), content.dimension
-    dual = plex.getCoordinateDM().getField(0)[0].getDualSpace()
-    # PETSc's reference simplex is (−1, 1) wide, and it has a functional for each component.
-    places = [dual.getFunctional(i).getData()[0] for i in range(0, dual.getDimension(), 3)]
-    nodes = (np.array(places) + 1) / 2
-    degree = len(np.unique(nodes[:, 0].round(6))) - 1
-    if degree == 1:
-        return None
-    owner, vector = plex.getCoordinateDM(), plex.getCoordinatesLocal()
-    cells, section = range(*plex.getHeightStratum(0)), plex.getCoordinateSection()
-    values = np.array([owner.vecGetClosure(section, vector, cell) for cell in cells])
-    values = values.reshape(-1, len(nodes), 3)[..., :dimension]
-    if not np.isfinite(values).all():
-        raise InputError(f"{path} has coordinates that are not finite")
-    corners = values[:, KDTree(nodes).query(reference_corners(dimension))[1]]
-    tags = {tuple(sorted(cell)): tag for label, tag, cell in content.tagged if label == CELLS}
-    vertices = np.sort(KDTree(content.points).query(corners)[1])
-    groups = np.array([tags.get(tuple(cell), 0) for cell in vertices])
-    moves = (values - physical_points(corners, nodes)).swapaxes(1, 2)
-    moves = moves @ np.linalg.inv(bernstein.basis(degree, nodes))
-    is_curved = np.ones(len(corners), dtype=bool)
-    return repaired_shape(CurvedCells.between(corners, groups, degree, is_curved, moves))
-
-
-def _node_count(raw: bytes) -> int | None:
-    """None where it is stored in binary."""
-    header = re.search(rb"\$Nodes\s+(?:(\d+)|\d+ (\d+) \d+ \d+) *\r?\n", raw)
-    return int(header[1] or header[2]) if header else None
-
-
-def _check_sections(path: Path, raw: bytes) -> tuple[bytes, bool]:
-    """Returns the version, and whether the file is binary."""
-    header = _FORMAT.match(raw.lstrip())
+def _check_header(path: Path, raw: bytes) -> tuple[bytes, bool, int]:
+    header = _FORMAT.match(raw)
     if not header:
         raise InputError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
     if header[1] not in (b"2.2", b"4.1"):
@@ -169,19 +102,110 @@ def _check_sections(path: Path, raw: bytes) -> tuple[bytes, bool]:
     for section in ("$EndNodes", "$EndElements"):
         if section.encode() not in raw:
             raise InputError(f"{path} is truncated: it has no {section}")
-    return header[1], header[2] == b"1"
+    return header[1], header[2] == b"1", int(header[3])
 
 
-def _names(raw: bytes, dimension: int) -> Names:
+def _names(raw: bytes) -> dict[int, dict[str, list[int]]]:
     """Gmsh numbers groups for each dimension separately."""
-    names = Names()
+    names: dict[int, dict[str, list[int]]] = {}
     section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", raw, re.DOTALL)
-    groups = {dimension: names.cells, dimension - 1: names.facets}
-    for group_dimension, tag, name in re.findall(
-        rb'(\d+)\s+(\d+)\s+"(.*)"', section[1] if section else b""
+    for dimension, tag, name in re.findall(
+        rb'(\d+)\s+-?(\d+)\s+"(.*)"', section[1] if section else b""
     ):
-        if int(group_dimension) in groups:
-            groups[int(group_dimension)].setdefault(name.decode(errors="replace"), []).append(
-                int(tag)
-            )
+        names.setdefault(int(dimension), {}).setdefault(name.decode(errors="replace"), []).append(
+            int(tag)
+        )
     return names
+
+
+def _shape_of(kind: int) -> tuple[int, int]:
+    if kind not in _SIMPLICES | _OTHERS:
+        raise InputError(
+            f"has elements of Gmsh's type {kind}. nsctrl needs triangles or tetrahedra, with "
+            "Mesh.SecondOrderIncomplete = 0."
+        )
+    return (_SIMPLICES | _OTHERS)[kind]
+
+
+def _add(mesh: RawMesh, kind: int, nodes: np.ndarray, tags: np.ndarray) -> None:
+    """A negative tag only says that the group has the entity in reverse."""
+    if kind in _OTHERS:
+        mesh.other_dimensions.add(_OTHERS[kind][0])
+    else:
+        mesh.blocks.append(Block(_SIMPLICES[kind][0], nodes, sorted(set(np.abs(tags)) - {0})))
+
+
+def _read_4(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
+    groups = _entities(section("Entities"), False) | _entities(section("PartitionedEntities"), True)
+    nodes, elements, numbers, points = section("Nodes"), section("Elements"), [], []
+    for _ in range(nodes.take("Q", 4)[0]):
+        (dimension, _, is_parametric), count = nodes.take("i", 3), nodes.one("Q")
+        numbers.append(nodes.take("Q", count))
+        width = 3 + dimension * is_parametric
+        points.append(nodes.take("d", count * width).reshape(count, width)[:, :3])
+    for _ in range(elements.take("Q", 4)[0]):
+        (dimension, entity, kind), count = elements.take("i", 3), elements.one("Q")
+        width = 1 + _shape_of(kind)[1]
+        rows = elements.take("Q", count * width).reshape(count, width)
+        _add(mesh, kind, rows[:, 1:], groups.get((dimension, entity), np.zeros(0)))
+    mesh.points = np.concatenate(points)
+    return np.concatenate(numbers)
+
+
+def _entities(section: _Section, is_partitioned: bool) -> dict[tuple[int, int], np.ndarray]:
+    """The physical groups of each, by its dimension and tag."""
+    groups: dict[tuple[int, int], np.ndarray] = {}
+    if not section.content.strip():
+        return groups
+    if is_partitioned:
+        section.take("i", 2 * section.take("Q", 2)[1])  # The ghost entities.
+    for dimension, count in enumerate(section.take("Q", 4)):
+        for _ in range(count):
+            tag, parent_dimension = section.one("i"), dimension
+            if is_partitioned:
+                parent_dimension = section.take("i", 2)[0]
+                section.counted()
+            section.take("d", 6 if dimension else 3)
+            # A border between partitions can carry the groups of the entity that it cuts.
+            groups[dimension, tag] = section.counted() * (parent_dimension == dimension)
+            if dimension:
+                section.counted()
+    return groups
+
+
+def _read_2(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
+    nodes, elements = section("Nodes"), section("Elements")
+    if not nodes.content:
+        raise InputError(
+            "has parametric nodes in format 2.2. Save it as 4.1, or without Mesh.SaveParametric."
+        )
+    if is_binary:
+        (count, table), (total, content) = (s.content.split(b"\n", 1) for s in (nodes, elements))
+        records = np.frombuffer(table, [("number", "<i4"), ("place", "<f8", 3)], int(count))
+        numbers, mesh.points = records["number"], records["place"]
+        values, left = np.frombuffer(content, "<i4", len(content) // 4).tolist(), int(total)
+    else:
+        rows = nodes.take("d", 4 * nodes.one("i")).reshape(-1, 4)
+        numbers, mesh.points, left = rows[:, 0].astype(np.int64), rows[:, 1:], elements.one("i")
+        values = elements.take("i", len(elements.content.split()) - 1).tolist()
+    found: dict[tuple[int, int], list[list[int]]] = {}
+    at, widths = 0, {}
+    while left > 0:
+        first, second, tags = values[at : at + 3]
+        kind, run = (first, second) if is_binary else (second, 1)
+        if kind not in widths:
+            widths[kind] = _shape_of(kind)[1]
+        at, left = at + 3, left - max(run, 1)
+        for _ in range(run):
+            start = at + is_binary + tags
+            at = start + widths[kind]
+            found.setdefault((kind, values[start - tags] if tags else 0), []).append(
+                values[start:at]
+            )
+    for (kind, tag), rows_of_nodes in found.items():
+        _add(mesh, kind, np.array(rows_of_nodes).reshape(-1, widths[kind]), np.array([tag]))
+    if mesh.names and not any(block.tags for block in mesh.blocks):
+        mesh.lost_groups = (
+            "Gmsh's format 2.2 loses them with Mesh.SaveAll. Unset that, or save as 4.1."
+        )
+    return numbers

@@ -1,83 +1,106 @@
-"""Read a measured target from a table, as PIV software and spreadsheets export it."""
+"""Read a measured target from a table, as PIV software, flow solvers and spreadsheets export it."""
 
 import csv
 import logging
 import re
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .. import parallel
-from ..errors import InputError, number, one_of, positive
+from ..errors import InputError, format_point, number, one_of, unknown_name, whole
 from ..problem.measured import MeasuredTarget
-from .table_layout import COORDINATES, VELOCITIES, Layout, find_layout
+from . import exporters
+from .table_columns import (
+    COORDINATES,
+    PIXELS,
+    ROLES,
+    VELOCITIES,
+    Column,
+    Given,
+    candidates,
+    column,
+    is_complete,
+    listed,
+    refusal,
+)
+from .table_header import find_layout
+from .table_numbers import read_columns
 from .text import read_text
 
-_MISSING = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "missing"}
-_FLAGS = {"true": 1.0, "false": 0.0}
-_PLAIN_UNITS = {
-    "",
-    "-",
-    "1",
-    "m",
-    "m/s",
-    "m_s",
-    "m s",
-    "ms-1",
-    "m s-1",
-    "m s^-1",
-    "m/sec",
-    "meter",
-    "metre",
-}
-_COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+MAX_BYTES = 1_000_000_000
+_TOTAL = re.compile(r"\W*((sub|grand )?total|summe?|sum|gesamt|average|mean)\b", re.IGNORECASE)
+_SI_UNITS = {"", "-", "1", "m", "meter", "metre", "m/s", "m_s", "m s", "m/sec"}
+_SI_UNITS |= {"ms-1", "m s-1", "m s^-1"}
 
 
 def read_table(
     path: str | PathLike,
     *,
-    scale: float | None = None,
+    scale: float | Sequence[float] | None = None,
+    offset: Sequence[float] | None = None,
     velocity_scale: float | None = None,
+    columns: Mapping[str, str | int] | None = None,
     decimal: str | None = None,
     dimension: int | None = None,
 ) -> MeasuredTarget:
-    """Read columns x, y, [z,] u, v, [w].
+    """Read columns x, y, [z,] u, v, [w]. A point lies at scale·(the table's) + offset.
 
-    The scales multiply the coordinates and the velocities, and must be given when the header has
-    units other than m and m/s. `decimal` is "." or ",", for a file that leaves it ambiguous.
+    A negative scale mirrors its axis and that component of the velocity. The scales must be given
+    when the file states units other than m and m/s. `columns` gives names, or numbers from 1, for
+    those that are not recognised. `decimal` is "." or ",", for a file that leaves it ambiguous.
     """
-    text = read_text(Path(path))
+    text = read_text(Path(path), MAX_BYTES)
     try:
-        layout = find_layout(text, dimension)
-        _check_units(layout, COORDINATES, "coordinates", "scale", scale)
-        _check_units(layout, VELOCITIES, "velocities", "velocity_scale", velocity_scale)
-        points, velocities = _vectors(_numbers(layout, decimal), dimension)
+        table = _Table(text, _checked_columns(columns), dimension)
+        _check_units(table.units, COORDINATES, "coordinates", "scale", scale)
+        _check_units(table.units, VELOCITIES, "velocities", "velocity_scale", velocity_scale)
+        points, velocities = table.vectors(decimal and one_of("decimal", decimal, (".", ",")))
+        factors = _per_axis("scale", scale, 1.0, points.shape[1])
+        if not factors.all():
+            raise InputError("scale must not be zero")
+        speed = 1.0 if velocity_scale is None else number("velocity_scale", velocity_scale)
         target = MeasuredTarget(
-            points * (1.0 if scale is None else positive("scale", scale)),
-            velocities
-            * (1.0 if velocity_scale is None else number("velocity_scale", velocity_scale)),
+            points * factors + _per_axis("offset", offset, 0.0, points.shape[1]),
+            velocities * np.sign(factors) * speed,
         )
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
-    if not layout.has_header:
-        order = ", ".join(layout.columns)
-        parallel.log(
-            MPI.COMM_WORLD,
-            logging.WARNING,
-            "%s has no header, so its columns are read as %s",
-            path,
-            order,
-        )
+    target._origin = f"{Path(path).name}: {table.summary(target, len(points))}"
+    parallel.log(MPI.COMM_WORLD, logging.INFO, "read %s", target._origin)
+    for doubt in table.doubts:
+        parallel.log(MPI.COMM_WORLD, logging.WARNING, "%s %s", path, doubt)
     return target
 
 
-def _check_units(layout: Layout, names: str, what: str, key: str, scale: float | None) -> None:
-    units = {layout.units.get(name, "") for name in names}
-    odd = sorted(unit for unit in units if unit.lower() not in _PLAIN_UNITS)
-    if odd and len(units - {""}) > 1:
-        raise InputError(f"its {what} have different units: {', '.join(sorted(units - {''}))}")
+def _checked_columns(columns: Any) -> Given:
+    if not isinstance(columns, Mapping | None):
+        raise InputError(f"columns must map x, y, u and v to names or numbers, not {columns!r}")
+    for role in columns or {}:
+        if role not in ROLES:
+            raise unknown_name("key of columns", role, ROLES)
+    return {
+        role: key if isinstance(key, str) else whole(f"columns.{role}", key)
+        for role, key in (columns or {}).items()
+    }
+
+
+def _per_axis(name: str, value: Any, default: float, dimension: int) -> np.ndarray:
+    parts = list(value) if np.ndim(value) else [default if value is None else value] * dimension
+    if len(parts) != dimension:
+        raise InputError(f"{name} must have a number for each of the {dimension} axes")
+    return np.array([number(name, part) for part in parts])
+
+
+def _check_units(units: dict[str, str], roles: str, what: str, key: str, scale: Any) -> None:
+    found = {units.get(role, "") for role in roles}
+    odd = sorted(unit for unit in found if unit.lower() not in _SI_UNITS)
+    if odd and len(found - {""}) > 1 and not np.ndim(scale):
+        raise InputError(f"its {what} have different units: {', '.join(sorted(found - {''}))}")
     if odd and scale is None:
         raise InputError(
             f"its {what} are in {odd[0]}, so they may need scaling. Set the target's {key} to the "
@@ -85,83 +108,134 @@ def _check_units(layout: Layout, names: str, what: str, key: str, scale: float |
         )
 
 
-def _decimal_mark(fields: list[tuple[int, str]], delimiter: str) -> str:
-    """A number such as 1,250 proves nothing, since its comma may group thousands."""
-    proofs: dict[str, tuple[int, str]] = {}
-    for line, field in fields:
-        marks = re.findall("[.,]", field)
-        if marks and marks.count(marks[-1]) == 1 and not _COULD_BE_GROUPED.fullmatch(field):
-            proofs.setdefault(marks[-1], (line, field))
-    if len(proofs) == 2:
-        places = " and ".join(f"{field!r} in line {line}" for line, field in proofs.values())
-        raise InputError(f"it mixes decimal points and decimal commas: {places}")
-    # Semicolons come from places where 1.250 is a whole number.
-    suspect = "[.,]" if delimiter == ";" else ","
-    doubtful = next(((line, field) for line, field in fields if re.search(suspect, field)), None)
-    if not proofs and doubtful:
-        raise InputError(
-            f"line {doubtful[0]}: {doubtful[1]!r} is ambiguous, since its mark may group "
-            "thousands. Set the target's decimal to ',' or '.'."
+def _check_no_totals(values: list[np.ndarray]) -> None:
+    """A spreadsheet's row of sums would pass for a vector."""
+    for words in (v for v in values if v.dtype.kind == "U"):
+        for word in words[-5:]:
+            if _TOTAL.match(word) and word != words[0]:
+                raise InputError(f"its row {str(word)!r} is no measurement. Delete it.")
+
+
+class _Table:
+    def __init__(self, text: str, given: Given, dimension: int | None) -> None:
+        self.layout, self.given, self.dimension = find_layout(text, given), given, dimension
+        self.exporter, self.doubts = exporters.exporter_of(self.layout), list[str]()
+        self.columns = self._labelled()
+        self.roles = {
+            role: self._preferred(indices) if role not in given else indices
+            for role, indices in candidates(self.columns, given).items()
+        }
+        for role, key in given.items():
+            if role not in self.roles or self.roles[role][0] >= len(self.columns):
+                raise self._refusal(f"it has no column {key!r} for {role}")
+        if not is_complete(self.roles):
+            unknown = [role for role in "xyuv" if role not in self.roles]
+            raise self._refusal(f"no column is known to be {', '.join(unknown)}")
+        stated = exporters.stated_units(self.layout.preamble)
+        self.units = {
+            role: self.columns[indices[0]].unit or stated.get(role, "")
+            for role, indices in self.roles.items()
+        }
+        self._flags: list[str] = []
+
+    def _labelled(self) -> list[Column]:
+        columns, names = self.layout.columns, COORDINATES[: self.dimension or 2]
+        if self.layout.has_header:
+            return columns
+        if implied := exporters.implied_labels(self.exporter, len(columns)):
+            return implied
+        names += VELOCITIES[: len(names)]
+        if len(columns) != len(names) or self.given:
+            return columns
+        self.doubts.append(f"has no header, so its columns are read as {', '.join(names)}")
+        return [column(name) for name in names]
+
+    def _preferred(self, indices: list[int]) -> list[int]:
+        """A calibrated column, before one in pixels or one of Dantec's indices."""
+        units = {i: self.columns[i].unit for i in indices}
+        calibrated = [i for i, unit in units.items() if not PIXELS.match(unit)]
+        if self.exporter == "Dantec":
+            calibrated = [i for i in calibrated if units[i]] or [i for i in units if units[i]]
+        return calibrated or indices
+
+    def _refusal(self, complaint: str) -> InputError:
+        if any(c.label for c in self.columns):
+            return refusal(complaint, f"Its columns are {listed(self.columns)}")
+        first = self.layout.body.partition("\n")[0].strip()[:200]
+        return refusal(complaint, f"It has {len(self.columns)} unnamed columns, as in {first!r}")
+
+    def vectors(self, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """Stereo PIV has a w, and one z for its plane. A two-dimensional problem drops both."""
+        numeric = {i: r for r, indices in self.roles.items() for i in indices if len(r) == 1}
+        places = [i for i, role in numeric.items() if role in COORDINATES]
+        values = read_columns(self.layout, numeric, places, decimal)
+        for role, (first, *others) in self.roles.items():
+            if not all(np.array_equal(values[first], values[i], len(role) == 1) for i in others):
+                raise self._refusal(f"two columns could be {role!r}")
+        _check_no_totals(values)
+        named = {role: values[indices[0]] for role, indices in self.roles.items()}
+        dimension = self._dimension(named)
+        points, velocities = (
+            np.column_stack([named[role] for role in roles[:dimension]])
+            for roles in (COORDINATES, VELOCITIES)
         )
-    return next(iter(proofs), ".")
+        velocities[self._missing(values, named, numeric)] = np.nan
+        return points, velocities
 
+    def _dimension(self, named: dict[str, np.ndarray]) -> int:
+        width = max(np.ptp(named["x"]), np.ptp(named["y"]))
+        is_planar = "z" not in named or np.ptp(named["z"]) <= 1e-9 * width
+        dimension = self.dimension or (2 if is_planar else 3)
+        if dimension == 2 and not is_planar:
+            raise InputError("its z varies, and the mesh is two-dimensional")
+        if dimension == 3 and (is_planar or "w" not in named):
+            raise InputError(
+                "a three-dimensional target needs columns z and w, and more than one plane"
+            )
+        return dimension
 
-def _numbers(layout: Layout, decimal: str | None) -> dict[str, np.ndarray]:
-    texts = {
-        name: [
-            (line, fields[i].replace("−", "-") if i < len(fields) else "")
-            for line, fields in layout.rows
-        ]
-        for name, i in layout.columns.items()
-    }
-    mark = (
-        one_of("decimal", decimal, ".,")
-        if decimal
-        else _decimal_mark([f for c in texts.values() for f in c], layout.delimiter)
-    )
-    grouping = "," if mark == "." else "."
-    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
+    def _missing(
+        self, values: list[np.ndarray], named: dict[str, np.ndarray], numeric: dict[int, str]
+    ) -> np.ndarray:
+        is_missing = np.zeros(len(values[0]), dtype=bool)
+        rules = {"valid": exporters.unless_valid, "invalid": exporters.if_invalid}
+        given = {self.roles[role][0]: rule for role, rule in rules.items() if role in self.roles}
+        for i, (label, name, _) in enumerate(self.columns):
+            shown = repr(label) if label else f"column {i + 1}"
+            if i in numeric:
+                continue
+            if rule := given.get(i) or exporters.flag_rule(self.exporter, name):
+                is_missing |= rule(values[i])
+                self._flags.append(shown)
+            elif (
+                not given
+                and self.exporter != "Dantec"
+                and exporters.looks_like_a_flag(name, values[i])
+            ):
+                self.doubts.append(
+                    f"has a column {label or i + 1!r} that looks like a flag, and is ignored. If "
+                    f"it is one, set the target's columns.valid or columns.invalid to {i + 1}."
+                )
+        if self.exporter == "DaVis" and not self._flags:
+            is_missing |= np.all([named[role] == 0 for role in VELOCITIES if role in named], axis=0)
+            self._flags.append("zero vectors")
+        return is_missing
 
-    def convert(name: str, line: int, field: str) -> float:
-        text = re.sub("[\xa0\u202f]", "", field.lower())  # These spaces group thousands.
-        if name not in COORDINATES and text in _MISSING:
-            return np.nan
-        if name in ("valid", "mask", "flags") and text in _FLAGS:
-            return _FLAGS[text]
-        try:
-            if grouping in text and not grouped.fullmatch(text):
-                raise ValueError
-            value = float(text.replace(grouping, "").replace(mark, ".").replace("d", "e"))
-        except ValueError:
-            raise InputError(f"line {line}: {field!r} in column {name} is not a number") from None
-        if not np.isfinite(value):
-            raise InputError(f"line {line}: {field!r} in column {name} is not finite")
-        return value
-
-    return {
-        name: np.array([convert(name, *field) for field in column])
-        for name, column in texts.items()
-    }
-
-
-def _vectors(
-    columns: dict[str, np.ndarray], dimension: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stereo PIV has a w, and one z for its plane. A two-dimensional problem drops both."""
-    is_planar = "z" not in columns or np.ptp(columns["z"]) == 0
-    dimension = dimension or (2 if is_planar else 3)
-    if dimension == 2 and not is_planar:
-        raise InputError("its z varies, and the mesh is two-dimensional")
-    if dimension == 3 and (is_planar or "w" not in columns):
-        raise InputError(
-            "a three-dimensional target needs columns z and w, and more than one plane"
-        )
-    points, velocities = (
-        np.column_stack([columns[name] for name in names[:dimension]])
-        for names in (COORDINATES, VELOCITIES)
-    )
-    if "valid" in columns:
-        velocities[columns["valid"] == 0] = np.nan
-    for name in columns.keys() & {"mask", "flags"}:
-        velocities[columns[name] > 0] = np.nan
-    return points, velocities
+    def summary(self, target: MeasuredTarget, rows: int) -> str:
+        dimension, missing = target.points.shape[1], int(np.isnan(target.velocities[:, 0]).sum())
+        parts = [self.exporter + " export" if self.exporter else "a plain table"]
+        for roles in (COORDINATES[:dimension], VELOCITIES[:dimension]):
+            labels = ", ".join(
+                repr(self.columns[i].label) if self.layout.has_header else f"column {i + 1}"
+                for i in (self.roles[role][0] for role in roles)
+            )
+            unit = self.units[roles[0]]
+            parts.append(
+                f"{', '.join(roles)} from {labels}, " + (f"in {unit}" if unit else "with no unit")
+            )
+        counts = f"{len(target.points) - missing:,} valid and {missing:,} missing vectors"
+        counts += f" (by {', '.join(self._flags)})" * bool(self._flags)
+        if rows > len(target.points):
+            counts += f", the means of {rows:,} rows"
+        low, high = target.points.min(axis=0), target.points.max(axis=0)
+        return "; ".join([*parts, f"{counts}, from {format_point(low)} to {format_point(high)}"])

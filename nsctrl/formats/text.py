@@ -14,24 +14,33 @@ _MARKS = {
 }
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, count: int = -1) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(count)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"cannot read {str(path)!r}: {error}") from None
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = 10**8) -> str:
     """With "\\n" for every kind of line end."""
-    raw = read_bytes(path)
+    return decoded(path, max_bytes)[0]
+
+
+def decoded(path: Path, max_bytes: int = 10**8) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed."""
+    if path.is_file() and path.stat().st_size > max_bytes:
+        raise InputError(f"{path} is over the limit of {max_bytes / 1e6:,.0f} MB")
+    raw, is_guess = read_bytes(path), False
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and raw.count(0) > len(raw) / 4:
+    if encoding is None and raw[:10_000].count(0) > len(raw[:10_000]) / 4:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        # A legacy code page. Only comments and titles can depend on which one it was.
-        text = raw.decode(encoding or "cp1252", errors="replace")
+        text, is_guess = raw.decode(encoding or "cp1252", errors="replace"), True
     if "\0" in text:
         raise InputError(f"{path} is not a text file. From a spreadsheet, export it as CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), is_guess

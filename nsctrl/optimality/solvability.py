@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,12 +11,14 @@ from ufl import FacetNormal, div, dot, grad, inner, sqrt
 from .. import parallel
 from ..errors import InputError, format_point
 from ..fem import cells
+from ..fem.dirichlet import locked_cells
 from ..fem.facets import FacetNodes, nodal_normals
 from ..fem.quadrature import facet_measure
 from ..fem.sampling import refuse_at
-from ..fem.tags import facet_nodes, tagged_facets
+from ..fem.tags import facet_nodes, facet_tags, names_of, overlap, tagged_facets
 from ..geometry.chart import chart_of, flat_of
 from ..geometry.shape import folded_cells
+from ..problem.measured import MeasuredTarget
 from .discrete_flow import DiscreteFlow
 from .discrete_problem import DiscreteProblem
 from .parameters import Parameters
@@ -23,6 +26,8 @@ from .parameters import Parameters
 # The net flux allowed, as a share of the flux in and out. A polygon that stands for a round
 # inlet has less area than the circle, so a mesh that follows a geometry is allowed more.
 NET_FLUX, NET_FLUX_CURVED = 2e-3, 5e-2
+# Measured points that span over so many times the mesh, or under such a part of it, are suspect.
+LARGEST_DATA, SMALLEST_DATA = 8, 50
 
 
 def check_solvable(discrete: DiscreteProblem) -> None:
@@ -48,9 +53,32 @@ def _doubts(discrete: DiscreteProblem) -> Iterator[str]:
             "sharpens it into the polygon, along which the flow differs. If the wall is curved, "
             "give its geometry, or a second-order mesh."
         )
+    yield from _ignored_facets(discrete.flow.mesh)
+    if isinstance(target := discrete.problem.target, MeasuredTarget):
+        low, high = target.points.min(axis=0), target.points.max(axis=0)
+        ratio = np.linalg.norm(high - low) / discrete.flow.extent
+        if not 1 / SMALLEST_DATA < ratio < LARGEST_DATA:
+            mesh = " to ".join(map(format_point, cells.bounding_box(discrete.flow.mesh)))
+            yield (
+                f"the measured points span {format_point(low)} to {format_point(high)}, and the "
+                f"mesh {mesh}. Are they in the same units?"
+            )
     for name, term in discrete.quantities.items():
         if term.target is not None and not term.weight:
             yield f"quantity {name!r} has a target and no weight, so it is only reported"
+
+
+def _ignored_facets(mesh: cells.Mesh) -> Iterator[str]:
+    inside, names = set(facet_tags(mesh)[1]), names_of(mesh).facets
+    groups = [repr(name) for name, tags in names.items() if inside & set(tags)]
+    # Netgen gives every face a tag, asked for or not.
+    if not hasattr(mesh, "netgen_mesh"):
+        groups += map(str, sorted(inside.difference(*names.values())))
+    if groups:
+        yield (
+            f"the facets of {', '.join(groups)} that lie inside the domain are ignored, and the "
+            "flow passes through them. In a mesh file, a [boundary] table makes a wall of them."
+        )
 
 
 def _check_held_in_place(flow: DiscreteFlow) -> None:
@@ -138,21 +166,30 @@ def _check_mesh(flow: DiscreteFlow) -> None:
     )
 
 
-def locked_cells(space: cells.Space, is_fixed: np.ndarray) -> np.ndarray:
-    """Cells around a vertex whose pressure no free velocity touches."""
-    mesh = space.mesh()
-    can_move = ~is_fixed[space.cell_node_map().values].all(axis=1)
-    touched = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
-    per_vertex = np.repeat(can_move[:, None, None], mesh.geometric_dimension + 1, axis=2)
-    touched.dat.data_wo[:] = cells.sum_over_cells(touched.function_space(), per_vertex)
-    return (cells.cell_coefficients(touched) == 0).any(axis=(1, 2))
+def _shares_of_facets(mesh: cells.Mesh, groups: list[tuple[int, ...]]) -> list[Any]:
+    """A factor for each group's integrals, by which every facet counts once, in the first."""
+    if not overlap(mesh, [tag for tags in groups for tag in tags]):
+        return [1] * len(groups)
+    space = fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    areas, *counted = (
+        fd.assemble(fd.TestFunction(space) * fd.ds(tags)).dat.data_ro
+        for tags in ("everywhere", *groups)
+    )
+    shares, is_taken = [], np.zeros(len(areas), dtype=bool)
+    for sums in counted:
+        shares.append(fd.Function(space))
+        shares[-1].dat.data_wo[:] = (~is_taken & (sums > 0)) * areas / np.where(sums > 0, sums, 1)
+        is_taken |= sums > 0
+    return shares
 
 
 def _check_net_flux(flow: DiscreteFlow) -> None:
     n = FacetNormal(flow.mesh)
+    inflows = flow.boundary.inflows
+    shares = _shares_of_facets(flow.mesh, [tags for _, tags, _ in inflows])
     parts = [
-        (velocity, facet_measure(flow.mesh, tuple(tags)))
-        for _, tags, velocity in flow.boundary.inflows
+        (share * velocity, facet_measure(flow.mesh, tags))
+        for share, (_, tags, velocity) in zip(shares, inflows, strict=True)
     ]
     forms = [
         lambda chi: sum(chi * dot(g, n) * ds for g, ds in parts),

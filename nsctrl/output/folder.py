@@ -23,6 +23,7 @@ class RunFolder:
         self.history: list[HistoryRow] = []
         self.findings: dict[str, Any] = {}
         self._not_estimated: tuple[str, ...] = ()
+        self.table = ""  # What was read from a measured target's file.
         self._fields: dict[str, Any] = {}
 
     def stored_level(self) -> StoredSolution | None:
@@ -85,6 +86,7 @@ class RunFolder:
                 **self.findings,
                 stop_rule=stop_rule(self.case.settings, self.history),
                 not_estimated=self._not_estimated,
+                **({"table": self.table} if self.table else {}),
                 name=self.case.name,
                 case=self.case.tables,
             )

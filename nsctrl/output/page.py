@@ -114,6 +114,7 @@ def _figures(run: Run) -> dict[str, str]:
         "Left out of the error estimates": "; ".join(run.summary.get("not_estimated", [])),
         "Estimated error in the cost": _shown(row.cost_error),
         "Cost without control": cost_without_control(baseline),
+        "Measurements": run.summary.get("table", ""),
         "Estimator": _shown(row.estimator),
         "Relative estimator": _shown(row.relative_estimator),
         "True error": _shown(row.error),

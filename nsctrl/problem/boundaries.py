@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, non_negative, one_of, positive
 from ..fem import expressions
 from ..fem.cells import Mesh
-from ..fem.tags import boundary_tags
+from ..fem.tags import boundary_tags, names_of, overlap
 from .bounds import box
 
 
@@ -81,6 +81,15 @@ def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
             if owners.setdefault(tag, key) != key:
                 raise InputError(f"{owners[tag]!r} and {key!r} are the same boundary")
         checked[key] = _checked(f"boundary {key!r}", condition, mesh)
+    has_overlap = overlap(mesh, list(owners))
+    for key, condition in checked.items():
+        tags = boundary_tags(mesh, key)
+        if isinstance(condition, Outflow | Pressure) and set(tags) & set(names_of(mesh).slit):
+            raise InputError(f"boundary {key!r} has facets inside the domain, so it cannot be open")
+        if has_overlap and (isinstance(condition, Pressure | Slip) or control_on(condition)):
+            for tag, other in owners.items():
+                if any(overlap(mesh, [tag, own]) for own in tags if own != tag):
+                    raise InputError(f"boundaries {key!r} and {other!r} share facets")
     return checked
 
 

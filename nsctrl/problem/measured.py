@@ -8,10 +8,12 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import binary_opening
 from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
-from ..errors import InputError, format_point
+from ..errors import InputError
 
 # A triangle this many times as long as the local spacing spans a gap in scattered data.
 GAP_RATIO = 4.0
+# So does a cell of an even grid that is this many times as wide as those beside it.
+GRID_GAP_RATIO = 1.5
 # Grid lines closer than this share of the data's width differ by rounding only.
 ROUNDING = 1e-6
 ON_GRID_SHARE = 0.98
@@ -20,7 +22,8 @@ ON_GRID_SHARE = 0.98
 class MeasuredTarget:
     """Velocities at points, interpolated linearly. A NaN marks a missing vector.
 
-    The flow is not observed outside the data, nor next to a missing vector.
+    Repeated points are averaged. The flow is not observed outside the data, in a gap, nor next to
+    a missing vector.
     """
 
     def __init__(self, points: Any, velocities: Any) -> None:
@@ -38,17 +41,25 @@ class MeasuredTarget:
         if np.isnan(velocities).any(axis=1).all():
             raise InputError("every measured vector is missing")
         velocities[np.isnan(velocities).any(axis=1)] = np.nan
-        self.points, self.velocities = _without_repeats(points, velocities)
+        self.points, self.velocities = _averaged(points, velocities)
         if np.linalg.matrix_rank(self.points - self.points[0]) < points.shape[1]:
             space = "an area" if points.shape[1] == 2 else "a volume"
             raise InputError(f"the measured points do not span {space}")
-        self._interpolate = _on_grid(self.points, self.velocities) or _Scattered(
-            self.points, self.velocities
-        )
+        self._origin = ""  # What was read from which file, in words.
+
+    @cached_property
+    def _interpolate(self) -> Any:
+        on_grid = _on_grid(self.points, self.velocities)
+        return on_grid or _Scattered(self.points, self.velocities)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The target at `points`, NaN where the flow is not observed."""
         return self._interpolate(points)
+
+
+def origin_of(target: Any) -> str:
+    """Empty unless it is a table that was read from a file."""
+    return target._origin if isinstance(target, MeasuredTarget) else ""
 
 
 def spacing(target: MeasuredTarget) -> float:
@@ -77,14 +88,26 @@ def _deepest_cut(candidates: np.ndarray) -> np.ndarray:
     return candidates[np.arange(len(candidates)), np.argmax(depths, axis=1)]
 
 
-def _without_repeats(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _averaged(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorted too, so that the order of a table's rows cannot change the result."""
-    unique, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    agrees = np.isclose(velocities, velocities[first][inverse.ravel()], equal_nan=True).all(axis=1)
-    if not agrees.all():
-        place = format_point(points[~agrees][0])
-        raise InputError(f"the point {place} has two different measured velocities")
-    return unique, velocities[first]
+    order = np.argsort(points[:, 0], kind="stable")
+    if (np.diff(points[order, 0]) == 0).any():
+        order = np.lexsort(points.T[::-1])
+    points, velocities = points[order], velocities[order]
+    starts = np.flatnonzero(np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)]))
+    if len(starts) == len(points):
+        return points, velocities
+    counts = np.add.reduceat(~np.isnan(velocities), starts, dtype=float)
+    sums = np.add.reduceat(np.nan_to_num(velocities), starts)
+    return points[starts], sums / np.where(counts > 0, counts, np.nan)
+
+
+def _gaps(lines: np.ndarray) -> np.ndarray:
+    """The numbers of the lines that follow a gap, such as that between two cameras' windows."""
+    widths = np.diff(lines)
+    is_regular = np.isclose(widths, np.median(widths), rtol=0.1).mean() > 0.6
+    beside = np.maximum(widths[:-2], widths[2:])
+    return 2 + np.flatnonzero(widths[1:-1] > (GRID_GAP_RATIO if is_regular else GAP_RATIO) * beside)
 
 
 def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpolator | None:
@@ -105,12 +128,18 @@ def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpola
         return None
     values = np.full((*shape, len(axes)), np.nan)
     values[nodes] = velocities
+    for i, lines in enumerate(axes):
+        after = _gaps(lines)
+        axes[i] = np.insert(lines, after, (lines[after - 1] + lines[after]) / 2)
+        values = np.insert(values, after, np.nan, axis=i)
     return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=np.nan)
 
 
 class _Scattered:
     def __init__(self, points: np.ndarray, velocities: np.ndarray) -> None:
-        dimension = points.shape[1]
+        # Qhull loses points that lie close together for their distance from the origin.
+        self._centre, self._width = points.mean(axis=0), np.ptp(points, axis=0).max()
+        points, dimension = self._normalised(points), points.shape[1]
         try:
             self.triangulation = Delaunay(points)
         except QhullError:
@@ -123,12 +152,16 @@ class _Scattered:
         longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
         self.spans_gap = longest > GAP_RATIO * spacing[simplices].mean(axis=1)
 
+    def _normalised(self, points: np.ndarray) -> np.ndarray:
+        return (points - self._centre) / self._width
+
     @cached_property
     def _hull(self) -> np.ndarray:
         return ConvexHull(self.triangulation.points).equations
 
     def next_plane(self, corners: np.ndarray) -> np.ndarray:
         """A facet of the triangle around each centre, or of the hull if there is none."""
+        corners = self._normalised(corners)
         centres = corners.mean(axis=1)
         simplex = self.triangulation.find_simplex(centres)
         transform = self.triangulation.transform[simplex]
@@ -142,6 +175,7 @@ class _Scattered:
         return levels
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        points = self._normalised(points)
         simplex = self.triangulation.find_simplex(points)
         transform = self.triangulation.transform[simplex]
         weights = np.einsum("pij,pj->pi", transform[:, :-1], points - transform[:, -1])

@@ -55,11 +55,11 @@ class ReducedProblem:
         parts = zip(self.patches, u, gradient, strict=True)
         return [patch.project(self.law, a - step * g, step) for patch, a, g in parts]
 
-    def first_order_residual(self, u: Values) -> float:
-        """‖u − Π(−z/α)‖ over the larger of their norms."""
+    def first_order_residual(self, u: Values, negligible: float = 0.0) -> float:
+        """‖u − Π(−z/α)‖ over the largest of their norms and a negligible one."""
         follower = self.following_adjoint()
         gap = _difference(u, follower)
-        size = max(self.inner(u, u), self.inner(follower, follower))
+        size = max(self.inner(u, u), self.inner(follower, follower), negligible**2)
         return (self.inner(gap, gap) / size) ** 0.5 if size else 0.0
 
 

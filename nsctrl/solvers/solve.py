@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..adapt.mending import mended
 from ..errors import InputError, number, unknown_name
 from ..fem import expressions, sampling
 from ..fem.fitting import Fitter
@@ -103,9 +104,12 @@ def solve(problem: ControlProblem, *, initial: Solution | None = None, **options
     The options are the keys of a case file's [discretization] and [solver] tables. `initial`,
     a solution of a nearby problem on the same mesh, saves Newton steps but is never needed.
     """
-    discrete = checked_discrete_problem(problem, Settings.from_keywords(options, SOLVE_TABLES))
+    check_is_problem(problem)
+    settings, guess = Settings.from_keywords(options, SOLVE_TABLES), initial_guess(problem, initial)
+    problem, fields = mended(problem, settings.degree, guess.functions if guess else ())
+    discrete = checked_discrete_problem(problem, settings)
     check_method(discrete)
-    return solve_discrete(discrete, initial_guess(problem, initial))
+    return solve_discrete(discrete, guess and guess.with_functions(fields))
 
 
 def solved_state(
@@ -157,8 +161,15 @@ def solve_flow(
 
     `control` is the body force, which acts in the control region.
     """
-    discrete = checked_discrete_problem(problem, Settings.from_keywords(options, SOLVE_TABLES))
-    parameters = _given_parameters(discrete, amplitudes or {}, boundary_controls or {})
+    check_is_problem(problem)
+    settings, fields = Settings.from_keywords(options, SOLVE_TABLES), dict(boundary_controls or {})
+    if control is not None:
+        control = expressions.vector("control", control, problem.mesh)
+    problem, (control, *values) = mended(problem, settings.degree, [control, *fields.values()])
+    discrete = checked_discrete_problem(problem, settings)
+    parameters = _given_parameters(
+        discrete, amplitudes or {}, dict(zip(fields, values, strict=True))
+    )
     state = solved_state(discrete, control, parameters)
     return Flow(state.velocity, state.pressure, state.quantities())
 

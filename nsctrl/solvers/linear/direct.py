@@ -5,11 +5,38 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...errors import ConvergenceError
 from ...isolation import petsc_options
 from ...optimality.matrices import Unitless
 from ...optimality.optimality_matrix import OptimalityMatrix
 from .krylov import Action, Preconditioner
 from .presets import configured
+
+# MUMPS's errors for a workspace that it had estimated too small, and for memory that it cannot get.
+_SHORT_OF_WORKSPACE, _SHORT_OF_MEMORY = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
+# Its ICNTL(14) on each retry: the workspace beyond its estimate, in percent.
+_MORE_ROOM = (400, 1500, 6000)
+
+
+def _mumps_error(pc: PETSc.PC) -> int:
+    uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+    return pc.getFactorMatrix().getMumpsInfog(1) if uses_mumps else 0
+
+
+def _factored_with_room(part: str, matrix: PETSc.Mat) -> PETSc.PC:
+    for room in (None, *_MORE_ROOM):
+        with petsc_options({f"{part}_mat_mumps_icntl_14": room} if room else {}, insist=True):
+            pc = configured(PETSc.PC(), part, matrix)
+        if (error := _mumps_error(pc)) not in _SHORT_OF_WORKSPACE + _SHORT_OF_MEMORY:
+            return pc
+        pc.destroy()
+        if error in _SHORT_OF_MEMORY:
+            break
+    raise ConvergenceError(
+        f"MUMPS ran out of {'memory' if error in _SHORT_OF_MEMORY else 'workspace'} for a matrix "
+        f"of {matrix.size[0]:,} rows (its error {error}). Lower max_dofs, use more memory or more "
+        "ranks, or try linear = 'iterative'."
+    )
 
 
 class Factorisation:
@@ -25,7 +52,7 @@ class Factorisation:
             for block, factor in system.factors:
                 block.scale(factor)
             with petsc_options(ordering):
-                self._pc = pc = configured(PETSc.PC(), part, matrix)
+                self._pc = pc = _factored_with_room(part, matrix)
         finally:
             for block, factor in system.factors:
                 block.scale(1 / factor)

@@ -1,0 +1,195 @@
+"""A mesh as any file gives it, and the checks and cuts that make it a domain."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..errors import InputError
+from ..fem.tags import Names
+from .limits import check_cell_count, check_connected
+
+
+class Block(NamedTuple):
+    """Simplices of one dimension and order, all in the same groups. Their vertices come first."""
+
+    dimension: int
+    nodes: np.ndarray
+    tags: Sequence[int]
+
+
+@dataclass
+class RawMesh:
+    points: np.ndarray
+    blocks: list[Block]
+    # Name → tags, by the dimension of the group.
+    names: dict[int, dict[str, list[int]]] = field(default_factory=dict)
+    # Of the elements that are no simplices.
+    other_dimensions: set[int] = field(default_factory=set)
+    # Why the file has names and no groups, if that is so.
+    lost_groups: str = ""
+
+
+class Domain(NamedTuple):
+    """`facets` has the vertices of each tag's facets, and `regions` the numbers of its cells."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    facets: dict[int, np.ndarray]
+    regions: dict[int, np.ndarray]
+    names: Names
+
+
+def cell_dimension(raw: RawMesh, source: str) -> int:
+    dimension = max([0, *raw.other_dimensions, *(b.dimension for b in raw.blocks if len(b.nodes))])
+    if dimension < 2:
+        raise InputError(
+            f"{source} has no triangles or tetrahedra. In Gmsh, put the domain in a physical group."
+        )
+    if dimension in raw.other_dimensions:
+        kinds = "quadrilateral cells" if dimension == 2 else "hexahedra, prisms or pyramids"
+        raise InputError(
+            f"{source} has {kinds}, and nsctrl needs triangles or tetrahedra. In Gmsh, mesh "
+            "without Recombine. Or split the cells with ParaView's Tetrahedralize, and save a .vtu."
+        )
+    return dimension
+
+
+def _numbered(rows: np.ndarray) -> np.ndarray:
+    """The same number for rows that have the same entries in any order, rising as they appear."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    is_new = np.concatenate([[True], (np.diff(rows[order], axis=0) != 0).any(axis=1)])
+    numbers = np.empty(len(rows), dtype=int)
+    numbers[order] = np.argsort(np.argsort(order[is_new]))[is_new.cumsum() - 1]
+    return numbers
+
+
+def _by_tag(blocks: list[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
+    groups: dict[int, list[np.ndarray]] = {}
+    parts = np.split(numbers, np.cumsum([len(block.nodes) for block in blocks]))
+    for block, part in zip(blocks, parts, strict=False):
+        for tag in block.tags:
+            groups.setdefault(int(tag), []).append(part)
+    return {tag: np.unique(np.concatenate(parts)) for tag, parts in groups.items()}
+
+
+def _sides(dimension: int) -> np.ndarray:
+    return np.array([np.delete(np.arange(dimension + 1), i) for i in range(dimension + 1)])
+
+
+def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
+    """Nodes in no cell and facets of no cell are dropped.
+
+    The mesh is slit along the inner facets of `walls`, and of every group that is also on the
+    boundary. The pressure can then jump across them.
+    """
+    dimension = cell_dimension(raw, source)
+    cell_blocks, facet_blocks = (
+        [b for b in raw.blocks if b.dimension == d] for d in (dimension, dimension - 1)
+    )
+    # Some formats repeat a cell for each group that it is in.
+    repeated = np.concatenate([block.nodes[:, : dimension + 1] for block in cell_blocks])
+    numbers = _numbered(repeated)
+    cells, regions = (
+        repeated[np.unique(numbers, return_index=True)[1]],
+        _by_tag(cell_blocks, numbers),
+    )
+    check_cell_count(len(cells), "Make it coarser")
+    points = _checked_points(raw.points, cells, source)
+    names = Names(raw.names.get(dimension - 1, {}), raw.names.get(dimension, {}))
+    wanted = {
+        tag
+        for key in walls
+        for tag in names.facets.get(key, [int(key)] if str(key).isdecimal() else [])
+    }
+
+    for _ in range(2):
+        sides = cells[:, _sides(dimension)].reshape(-1, dimension)
+        numbers = _numbered(
+            np.concatenate([sides, *(b.nodes[:, :dimension] for b in facet_blocks)])
+        )
+        of_sides, groups = numbers[: len(sides)], _by_tag(facet_blocks, numbers[len(sides) :])
+        count = np.bincount(of_sides, minlength=numbers.max() + 1)
+        on_boundary = {tag for tag, facets in groups.items() if (count[facets] == 1).any()}
+        on_boundary |= {
+            t for tags in names.facets.values() if on_boundary & set(tags) for t in tags
+        }
+        slit = [t for t, f in groups.items() if t in on_boundary | wanted and (count[f] == 2).any()]
+        is_cut = np.isin(of_sides, [f for t in slit for f in groups[t]]) & (count[of_sides] == 2)
+        parted = _parted(cells, of_sides, is_cut) if slit else cells
+        new_sides = parted[:, _sides(dimension)].reshape(-1, dimension)
+        joined = _numbered(new_sides) if slit else of_sides
+        still_inside = np.flatnonzero(is_cut & (np.bincount(joined)[joined] == 2))
+        if not len(still_inside):
+            break
+        points, cells, parents, facet_blocks = _with_centres(
+            points, cells, facet_blocks, still_inside
+        )
+        regions = {tag: np.flatnonzero(np.isin(parents, old)) for tag, old in regions.items()}
+
+    check_connected(parted, source if not slit else f"{source}, cut along its inner walls,")
+    used, first, renumbered = np.unique(parted, return_index=True, return_inverse=True)
+    facets = {
+        tag: np.searchsorted(used, new_sides[np.isin(of_sides, f)]) for tag, f in groups.items()
+    }
+    return Domain(
+        points[cells.ravel()[first]],
+        renumbered.reshape(cells.shape),
+        facets,
+        regions,
+        Names(names.facets, names.cells, slit),
+    )
+
+
+def _checked_points(points: np.ndarray, cells: np.ndarray, source: str) -> np.ndarray:
+    dimension = cells.shape[1] - 1
+    if cells.min() < 0 or cells.max() >= len(points):
+        raise InputError(f"{source} is truncated or damaged: a cell has a node that it lacks")
+    used = points[np.unique(cells)]
+    if not np.isfinite(used).all():
+        raise InputError(f"{source} has coordinates that are not finite")
+    spans = np.ptp(used, axis=0)
+    if spans[dimension:].sum() > 1e-10 * spans.max():
+        raise InputError(
+            f"{source} is a surface mesh in 3D. nsctrl needs triangles in the x-y plane, or "
+            "tetrahedra: in Gmsh, mesh the volume and put it in a physical group."
+        )
+    return np.array(points[:, :dimension], dtype=float)
+
+
+def _parted(cells: np.ndarray, of_sides: np.ndarray, is_cut: np.ndarray) -> np.ndarray:
+    """The cells, sharing a vertex only where facets that are not cut lead from one to the other."""
+    corners = np.arange(cells.size).reshape(cells.shape)[:, _sides(cells.shape[1] - 1)]
+    corners = corners.reshape(len(of_sides), -1)
+    corners = np.take_along_axis(corners, np.argsort(cells.ravel()[corners], axis=1), axis=1)
+    order = np.flatnonzero(~is_cut)[np.argsort(of_sides[~is_cut], kind="stable")]
+    pairs = np.flatnonzero(np.diff(of_sides[order]) == 0)
+    ends = corners[order[pairs]].ravel(), corners[order[pairs + 1]].ravel()
+    graph = coo_array((np.ones(len(ends[0])), ends), shape=(cells.size,) * 2)
+    return connected_components(graph, directed=False)[1].reshape(cells.shape)
+
+
+def _with_centres(
+    points: np.ndarray, cells: np.ndarray, facet_blocks: list[Block], sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Block]]:
+    """A facet whose vertices all lie on a wall's free rim can be slit only at a new vertex."""
+    dimension = cells.shape[1] - 1
+    facets = np.sort(cells[:, _sides(dimension)].reshape(-1, dimension)[sides], axis=1)
+    parents, tables = (
+        np.arange(len(cells)),
+        [cells, *(b.nodes[:, :dimension] for b in facet_blocks)],
+    )
+    for facet in np.unique(facets, axis=0):
+        for i, table in enumerate(tables):
+            has_it = np.isin(table, facet).sum(axis=1) == dimension
+            children = [np.where(table[has_it] == v, len(points), table[has_it]) for v in facet]
+            tables[i] = np.concatenate([table[~has_it], *children])
+            if i == 0:
+                parents = np.concatenate([parents[~has_it], *[parents[has_it]] * dimension])
+        points = np.vstack([points, points[facet].mean(axis=0)])
+    blocks = [b._replace(nodes=nodes) for b, nodes in zip(facet_blocks, tables[1:], strict=True)]
+    return points, tables[0], parents, blocks

@@ -1,0 +1,111 @@
+"""What the labels of a table's columns stand for."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..errors import InputError
+
+COORDINATES, VELOCITIES = "xyz", "uvw"
+UNIT = r"(?:[mcdkuµμn]?m|px|pix|pixels?|in|inch|ft|microns?)(?:[/_ ]\w+)?"
+PIXELS = re.compile(r"px|pix", re.IGNORECASE)
+# Those that a user can give in `columns`.
+ROLES = (*COORDINATES, *VELOCITIES, "valid", "invalid")
+Given = Mapping[str, str | int]
+
+
+def _usual_names() -> dict[str, str]:
+    names: dict[str, str] = {}
+    for i, (x, u) in enumerate(zip(COORDINATES, VELOCITIES, strict=True)):
+        for word in ("", "pos", "position", "coord", "coordinate"):
+            names |= dict.fromkeys((word + x, x + word), x)
+        for word in ("u", "v", "vel", "velocity"):
+            names |= dict.fromkeys((word + x, x + word), u)
+        names |= dict.fromkeys((u, f"vel{u}", f"velocity{u}", f"{u}velocity", f"{u}component"), u)
+        names |= {f"points:{i}": x, f"u:{i}": u, f"velocity:{i}": u}
+    return names
+
+
+def _rarer_names(vectors: Sequence[str], places: Sequence[str] = ()) -> dict[str, str]:
+    names: dict[str, str] = {}
+    for i, (x, u) in enumerate(zip(COORDINATES, VELOCITIES, strict=True)):
+        for words, role in ((places, x), (vectors, u)):
+            for word in words:
+                names |= dict.fromkeys((f"{word}{i}", f"{word}:{i}", word + x, f"{word}:{x}"), role)
+    return names
+
+
+# A role is looked for in each of these in turn, so a mean flow is taken only if there is no other.
+_TIERS = (
+    _usual_names(),
+    _rarer_names(
+        ("u", "vel", "velocity", "velocityvectors"), ("points", "coordinates", "cellcenters")
+    )
+    | {f"comp1{u}": u for u in VELOCITIES},
+    _rarer_names(("umean", "uavg", "meanvelocity", "velocitymean", "averagev"))
+    | {f"mean{x}velocity": u for x, u in zip(COORDINATES, VELOCITIES, strict=True)},
+)
+
+
+class Column(NamedTuple):
+    label: str
+    name: str  # In lower case, without its unit, spaces and separators.
+    unit: str
+
+
+def column(given: str) -> Column:
+    label = unicodedata.normalize("NFKC", given)  # Such as full-width brackets.
+    match = re.fullmatch(r"(.*?)\s*(?:\([^)]*\)\s*)?\[(.*)\]", label)
+    match = match or re.fullmatch(r"(.*?)\s*\((.*)\)", label)
+    match = match or re.fullmatch(rf"(.+?)(?:\s+in\s+|\s*[/_ ,]\s*)({UNIT})", label, re.IGNORECASE)
+    name, unit = match.groups() if match else (label, "")
+    name = re.sub(r"\s+pix$", "", name)
+    return Column(given, re.sub(r"[\s_.?-]", "", name.lower()), unit.strip())
+
+
+def _called(columns: Sequence[Column], wanted: str) -> list[int]:
+    for same in (lambda c: c.label == wanted, lambda c: c.name == column(wanted).name):
+        if found := [i for i, c in enumerate(columns) if same(c)]:
+            return found
+    return []
+
+
+def candidates(columns: Sequence[Column], given: Given) -> dict[str, list[int]]:
+    """For each role that has any, the columns that could fill it."""
+    found = {
+        role: _called(columns, key) if isinstance(key, str) else [key - 1]
+        for role, key in given.items()
+    }
+    taken = {i for indices in found.values() for i in indices}
+    for roles in (COORDINATES, VELOCITIES):
+        for tier in _TIERS:
+            named = {
+                role: [
+                    i for i, c in enumerate(columns) if tier.get(c.name) == role and i not in taken
+                ]
+                for role in roles
+            }
+            # A vector that the user names takes no component from another.
+            if set(roles[:2]) <= set(given) and roles == VELOCITIES:
+                break
+            if all(named[role] or role in given for role in roles[:2]):
+                found = named | found
+                break
+    return {role: indices for role, indices in found.items() if indices}
+
+
+def is_complete(found: Mapping[str, list[int]]) -> bool:
+    return set("xyuv") <= set(found)
+
+
+def listed(columns: Sequence[Column]) -> str:
+    shown = [f"{i} {c.label[:40]!r}" for i, c in enumerate(columns[:30], start=1)]
+    return ", ".join(shown) + ", ..." * (len(columns) > 30)
+
+
+def refusal(complaint: str, found: str) -> InputError:
+    return InputError(
+        f"{complaint}. {found}. Say which to read with the target's columns, by name or by number, "
+        "such as columns = { x = 1, y = 2, u = 3, v = 4 }."
+    )

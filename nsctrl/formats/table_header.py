@@ -1,0 +1,173 @@
+"""Find a table's header, its delimiter and its first row."""
+
+import csv
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..errors import InputError
+from . import tecplot
+from .table_columns import UNIT, Column, Given, candidates, column, is_complete
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+COMMENT = ("#", "%", "//", "!")
+BLANK = ' \t\xa0,;|"'
+MISSING = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "missing"}
+# The header must be among so many first lines, and no line there is read beyond so many characters.
+_HEAD_LINES, _HEAD_WIDTH = 2000, 100_000
+# COMSOL writes the parameters' values after each label.
+_PARAMETERS = re.compile(r"""\s*@\s*(?:\d+:\s*)?[\w.]+=[^\s,;"]+(?:,\s+[\w.]+=[^\s,;"]+)*""")
+
+Line = tuple[int, str]
+
+
+class Layout(NamedTuple):
+    columns: list[Column]  # Their labels are empty if the table has no header.
+    preamble: str  # All that stands above the first row.
+    body: str
+    first_line: int
+    delimiter: str
+
+    @property
+    def has_header(self) -> bool:
+        return any(c.label for c in self.columns)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        # A unit in brackets belongs to the name before it.
+        fields = re.findall(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])*|\S+', line)
+    elif '"' in line:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        fields = line.split(delimiter)
+    fields = [field.strip().strip("\"'").strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def is_number(field: str) -> bool:
+    return bool(re.fullmatch(r"[-+−]?[.,]*\d[\d.,\xa0\u202f]*(?:[eEdD][-+−]?\d+)?", field))
+
+
+def is_comment(line: str) -> bool:
+    line = line.lstrip(' \t"')
+    # A spreadsheet's #N/A or #DIV/0! starts a damaged row, not a comment.
+    return line.startswith(COMMENT) and not re.match(r"#(N/A|NV\b|[A-Z/0]+[!?])", line)
+
+
+def _labellings(line: str) -> Iterator[list[Column]]:
+    """The ways to read this line as a header."""
+    line = _PARAMETERS.sub("", re.sub(r"^ *[#%!/]+ *", "", line))
+    ways = [split(line, delimiter) for delimiter in _DELIMITERS]
+    # Labels of several words, between spaces.
+    ways += [re.split(r"\s{2,}", line.strip()), re.split(r"(?<=[\])])\s+(?=\w)", line.strip())]
+    return ([column(label) for label in labels] for labels in ways)
+
+
+def _delimiter_of_row(line: str, x: int, y: int) -> str | None:
+    """The one under which these fields of the line are numbers."""
+    for delimiter in _DELIMITERS if not is_comment(line) else ():
+        fields = split(line, delimiter)
+        if max(x, y) < len(fields) and is_number(fields[x]) and is_number(fields[y]):
+            return delimiter
+    return None
+
+
+def _delimiter_of_numbers(line: str) -> str | None:
+    """The one under which the line is mostly numbers, whatever they stand for."""
+    for delimiter in _DELIMITERS if not is_comment(line) else ():
+        fields = split(line, delimiter)
+        numbers = sum(map(is_number, fields))
+        words = [f for f in fields if not is_number(f) and f.lower() not in MISSING]
+        is_broken = any(
+            re.fullmatch(r"[-+\d.,e\s]+", word, re.IGNORECASE) and " " in word for word in words
+        )
+        if len(fields) >= 4 and numbers >= 2 and 2 * len(words) < len(fields) and not is_broken:
+            return delimiter
+    return None
+
+
+def _known_header(lines: list[Line], given: Given) -> tuple[int, list[list[Column]]] | None:
+    """The last above the rows, since a title may happen to mention x, y, u and v."""
+    found, place = None, (0, 0)
+    by_name = {role: key for role, key in given.items() if isinstance(key, str)}
+    for position, (_, line) in enumerate(lines):
+        if found and _delimiter_of_row(line, *place):
+            break
+        ways = [
+            columns
+            for columns in _labellings(line)
+            if is_complete(candidates(columns, given)) and len(candidates(columns, by_name)) > 1
+        ]
+        if ways:
+            roles = candidates(ways[0], given)
+            found, place = (position, ways), (roles["x"][0], roles["y"][0])
+    return found
+
+
+def find_layout(text: str, given: Given) -> Layout:
+    if (zones := tecplot.read_zones(text)) is not None:
+        first_row = next((line for line in zones.body.split("\n", 50) if line.strip(BLANK)), "")
+        delimiter = _delimiter_of_numbers(first_row) or _delimiter_of_row(first_row, 0, 1) or " "
+        columns = [column(label) for label in zones.labels]
+        return Layout(columns, zones.preamble, zones.body, zones.first_line, delimiter)
+    head = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
+    lines = [(n, line[:_HEAD_WIDTH]) for n, line in enumerate(head, start=1) if line.strip(BLANK)]
+    if (known := _known_header(lines, given)) is not None:
+        header, ways = known
+        roles = candidates(ways[0], given)
+        delimiters = (
+            _delimiter_of_row(line, roles["x"][0], roles["y"][0]) for _, line in lines[header + 1 :]
+        )
+        first, delimiter = _first(delimiters, header + 1, "under its header")
+    else:
+        first, delimiter = _first((_delimiter_of_numbers(line) for _, line in lines), 0, "")
+        header, ways = _any_header(lines, first, delimiter)
+    width = len(split(lines[first][1], delimiter))
+    columns = next((way for way in ways if len(way) == width), ways[0])
+    for position in range(first - 1, header, -1):
+        fields = [] if is_comment(lines[position][1]) else split(lines[position][1], delimiter)
+        if sum(map(is_number, fields)) >= 2 and "=" not in "".join(fields) and columns[0].label:
+            first = position  # A damaged row, to be refused with the rest.
+        else:
+            columns = _with_row_of_units(columns, fields)
+    start = sum(len(line) + 1 for line in head[: lines[first][0] - 1])
+    return Layout(columns, text[:start], text[start:], lines[first][0], delimiter)
+
+
+def _first(delimiters: Iterator[str | None], start: int, where: str) -> tuple[int, str]:
+    for position, delimiter in enumerate(delimiters, start):
+        if delimiter:
+            return position, delimiter
+    raise InputError(f"it has no rows of numbers {where or 'with a place and a velocity'}")
+
+
+def _any_header(lines: list[Line], first: int, delimiter: str) -> tuple[int, list[list[Column]]]:
+    """The nearest line above the rows that has as many labels, other than a row of units."""
+    width = len(split(lines[first][1], delimiter))
+    for position in range(first - 1, max(first - 4, -1), -1):
+        for columns in _labellings(lines[position][1]):
+            is_units = all(re.fullmatch(rf"[\[(]?(?:{UNIT}|-)?[\])]?", c.label) for c in columns)
+            if (
+                len(columns) == width
+                and not is_units
+                and not lines[position][1].startswith("#DaVis")
+            ):
+                return position, [columns]
+    return first - 1, [[column("")] * width]
+
+
+def _with_row_of_units(columns: list[Column], fields: list[str]) -> list[Column]:
+    units = [field.strip("[]() ") for field in fields] + [""] * len(columns)
+    return [
+        c._replace(unit=unit) if re.fullmatch(UNIT, unit, re.IGNORECASE) else c
+        for c, unit in zip(columns, units, strict=False)
+    ]
+
+
+def headers_in(preamble: str) -> Iterator[list[Column]]:
+    """Every line of it that names x, y, u and v."""
+    for line in preamble.split("\n"):
+        yield from (way for way in _labellings(line) if is_complete(candidates(way, {})))

@@ -14,11 +14,11 @@ from nsctrl.fem.maps import CellMaps
 from nsctrl.fem.pieces import Pieces, clipped
 from nsctrl.optimality.discrete_problem import DiscreteProblem
 from nsctrl.problem.settings import Settings
-from nsctrl.solvers.solve import uncontrolled_cost
+from nsctrl.solvers.solve import solved_state
 
 
 def cost_at_rest(problem):
-    return uncontrolled_cost(DiscreteProblem(problem, Settings()))
+    return solved_state(DiscreteProblem(problem, Settings())).cost()
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -6,7 +6,7 @@ import pytest
 from helpers import UNCONTROLLED, bundled, channel, stirred_cube, vortex
 
 import nsctrl
-from nsctrl.solvers.solve import uncontrolled_cost
+from nsctrl.solvers.solve import solved_state
 
 
 def test_vortex_gives_the_reference_values():
@@ -18,7 +18,7 @@ def test_vortex_gives_the_reference_values():
     assert estimate.adjoint == pytest.approx(4.8308e-3, rel=1e-3)
     assert estimate.control == 0
     assert np.linalg.norm(estimate.indicators.dat.data_ro) == pytest.approx(estimate.total)
-    assert uncontrolled_cost(solution._discrete) == pytest.approx(UNCONTROLLED, rel=1e-12)
+    assert solved_state(solution._discrete).cost() == pytest.approx(UNCONTROLLED, rel=1e-12)
 
 
 @pytest.mark.slow
@@ -43,7 +43,7 @@ def test_cavity_at_reynolds_1000_converges_from_defaults():
         boundaries={"top": nsctrl.Velocity((1, 0))},
     )
     solution = nsctrl.solve(problem)
-    assert solution.cost < 0.8 * uncontrolled_cost(solution._discrete)
+    assert solution.cost < 0.8 * solved_state(solution._discrete).cost()
     assert nsctrl.diagnose(solution).passed
 
 

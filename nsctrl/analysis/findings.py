@@ -6,24 +6,14 @@ from typing import Any
 
 from .. import parallel
 from ..errors import ConvergenceError
-from ..optimality.discrete_problem import DiscreteProblem
+from ..optimality.net_flux import is_balanced_without_control
 from ..optimality.solution import Solution, discrete_of
-from ..optimality.solvability import NET_FLUX_CURVED
 from ..solvers.solve import solved_state
 from .diagnostics import diagnose
 
 # The diagnostics cost many flow solves, so they use the last level up to the first size,
 # and are left out if even the first level is over the second.
 DIAGNOSE_UP_TO, DIAGNOSE_AT_MOST = 15_000, 40_000
-
-
-def _has_uncontrolled_flow(discrete: DiscreteProblem) -> bool:
-    """In a closed domain it can be left to the controls to balance the flux."""
-    parameters, boundary = discrete.parameters, discrete.flow.boundary
-    if parameters.fluxes is None:
-        return True
-    through = parallel.total(discrete.comm, abs(boundary.flux * boundary.velocity.ravel()))
-    return abs(parameters.given_flux) <= NET_FLUX_CURVED * through
 
 
 class Examiner:
@@ -48,7 +38,7 @@ class Examiner:
             if solution.ndof <= DIAGNOSE_AT_MOST:
                 parallel.log(comm, logging.DEBUG, "computing the diagnostics")
                 findings["diagnostics"] = asdict(diagnose(solution)) | size
-            if _has_uncontrolled_flow(discrete):
+            if is_balanced_without_control(discrete.parameters):
                 parallel.log(comm, logging.DEBUG, "solving the flow without control")
                 state = solved_state(discrete)
                 findings["uncontrolled"] = {

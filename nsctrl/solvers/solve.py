@@ -172,7 +172,3 @@ def solve_flow(
     )
     state = solved_state(discrete, control, parameters)
     return Flow(state.velocity, state.pressure, state.quantities())
-
-
-def uncontrolled_cost(discrete: DiscreteProblem) -> float:
-    return solved_state(discrete).cost()

@@ -120,7 +120,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         traceback.print_exc()
         print("nsctrl: this is a fault in nsctrl. Please report it.", file=sys.stderr, flush=True)
-        if process.world() is not None:
+        if process.world() is not None and process.world().size > 1:
             # The other ranks may be waiting for this one.
             process.world().Abort(UNEXPECTED)
         return UNEXPECTED

@@ -5,6 +5,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+# The words that stand for what the measured vectors decide.
+AUTO, MEASURED = "auto", "measured"
+
 
 class InputError(ValueError):
     """The problem, a setting or a file cannot be used as given."""
@@ -43,6 +46,14 @@ def positive(name: str, value: Any) -> float:
     if number(name, value) <= 0:
         raise InputError(f"{name} must be positive, not {float(value):g}")
     return float(value)
+
+
+def positive_or_auto(name: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return positive(name, value)
+    if value != AUTO:
+        raise InputError(f"{name} must be a positive number or {AUTO!r}, not {value!r}")
+    return value
 
 
 def non_negative(name: str, value: Any) -> float:

@@ -24,7 +24,8 @@ def is_named(column: str) -> bool:
 class HistoryRow:
     """The errors need an exact solution, and `cost_error` and the bars the cost as the goal.
 
-    The columns that users name, such as `quantity_drag`, are attributes too.
+    `alpha` and `viscosity` are there if the data decide them. The columns that users name, such as
+    `quantity_drag`, are attributes too.
     """
 
     level: int
@@ -50,6 +51,8 @@ class HistoryRow:
     cost_error: float | None = None
     cost_bar: float | None = None
     relative_estimator: float | None = None
+    alpha: float | None = None
+    viscosity: float | None = None
     _named: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     @classmethod

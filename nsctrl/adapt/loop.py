@@ -13,7 +13,13 @@ from .. import parallel
 from ..errors import ConvergenceError, InputError
 from ..estimators.caveats import unestimated_sources
 from ..estimators.cost import check_cost_goal
-from ..estimators.estimate import Estimate, estimate_checked, goal_scales, marking_shares
+from ..estimators.estimate import (
+    Estimate,
+    estimate_checked,
+    goal_scales,
+    marking_field,
+    marking_shares,
+)
 from ..estimators.exact import true_errors
 from ..fem.cells import cell_count
 from ..isolation import untaped
@@ -99,7 +105,7 @@ def adapt(
 ) -> AdaptiveResult:
     """To resume, `finished` is the history up to and including the level of `discrete`."""
     history, result = list(finished[:-1]), None
-    not_estimated = unestimated_sources(discrete.problem.mesh)
+    not_estimated = unestimated_sources(discrete.problem)
     while True:
         try:
             solution = solve_discrete(discrete, guess)
@@ -143,8 +149,7 @@ def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, 
     # Those of the cost goal fall at a jump in the boundary data too, so they need no floor there.
     shares, jumps = marking_shares(errors), discrete.flow.boundary.jumps[:0]
     if shares is None:
-        is_paper = settings.indicators == "paper"
-        indicators = errors.indicators if is_paper else errors.scaled_indicators
+        indicators = getattr(errors, marking_field(settings))
         shares, jumps = indicators.dat.data_ro**2, discrete.jumps()
     marked, guess = (
         mark(solution.mesh, shares, settings.marking, settings.fraction, jumps),
@@ -192,6 +197,8 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
         cost_error=errors.cost_error,
         cost_bar=errors.cost_bar,
         relative_estimator=errors.relative,
+        alpha=solution.chosen.get("alpha"),
+        viscosity=solution.chosen.get("viscosity"),
         _named=named_values(solution)
         | as_columns(errors.quantity_bars, errors.amplitude_bars, "_bar"),
         **exact,

@@ -7,14 +7,13 @@ import firedrake as fd
 import numpy as np
 from ufl import grad, inner
 
-from ..estimators.relative import response_time
 from ..isolation import untaped
 from ..optimality.reduced_hessian import least_curvature
 from ..optimality.solution import Solution, check_is_solution, discrete_of, guess_of, misfit_scale
 from ..optimality.system import OptimalitySystem
 from ..solvers.descent import solve_without_control
 from ..solvers.projected_gradient import ReducedProblem
-from ..solvers.solve import solving
+from ..solvers.scope import solving
 
 # Of ‖u − Π(−z/α)‖ over ‖u‖. Both methods stop well below it.
 STATIONARY = 1e-5
@@ -83,8 +82,8 @@ def _smallness(solution: Solution) -> tuple[float, float]:
     largest_control = math.hypot(*extremes) * math.sqrt(reach) if reach else 0.0
     gradient = math.sqrt(fd.assemble(inner(grad(y), grad(y)) * flow.dx))
     return (
-        c_b * c_2 * largest_control / problem.viscosity**2,
-        2 * c_b * gradient / problem.viscosity,
+        c_b * c_2 * largest_control / flow.viscosity**2,
+        2 * c_b * gradient / flow.viscosity,
     )
 
 
@@ -112,11 +111,11 @@ def diagnose(solution: Solution) -> Diagnostics:
 def _negligible_force(solution: Solution, alpha: float) -> float:
     """A control that is zero comes out as the adjoint's rounding error over α."""
     flow = discrete_of(solution).flow
-    speed = math.sqrt(
-        max(flow.mean_square(solution.velocity), misfit_scale(solution) / flow.volume)
-    )
-    time = response_time(flow, speed)
-    return math.sqrt(flow.volume) * speed * min(1e-4 * time / alpha, 0.1 / time)
+    density = discrete_of(solution).weight_density
+    of_data = misfit_scale(solution) / (density * flow.volume)
+    speed = math.sqrt(max(flow.mean_square(solution.velocity), of_data))
+    time = flow.response_time(speed)
+    return math.sqrt(flow.volume) * speed * min(1e-4 * time * density / alpha, 0.1 / time)
 
 
 def _parameters_residual(system: OptimalitySystem) -> float:

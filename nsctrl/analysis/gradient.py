@@ -11,15 +11,17 @@ from ..adapt.curving import following_geometry
 from ..errors import ConvergenceError, InputError
 from ..isolation import untaped
 from ..optimality.adjoint import AdjointEquation
+from ..optimality.sensitivity import viscosity_derivatives
 from ..optimality.system import OptimalitySystem
 from ..problem.boundaries import control_on
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import SOLVE_TABLES, Settings
 from ..solvers.continuation import solve_state
 from ..solvers.newton import newton
-from ..solvers.solve import checked_discrete_problem, solving
-from .probes import Probes
-from .taped import record
+from ..solvers.scope import solving
+from ..solvers.solve import checked_discrete_problem
+from .probes import VANISHING, Probes
+from .taped import record, taped_viscosity
 
 MAX_DIFFERENCE = 1e-8
 RATE_SLACK = 0.15
@@ -137,17 +139,23 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
         newton(system.adjoint, tolerance=1e-13)
         gradient, hessian = probes.gradient(point), probes.hessian_action(direction)
 
-    functional, taped_adjoint = record(system.discrete, probes.taped(point), state)
-    cost = float(functional.functional)
-    gradient_difference = probes.difference(gradient, functional.derivative(), direction)
+    viscosity, no_change = (taped_viscosity(system.discrete, v) for v in (None, 0.0))
+    functional, taped_adjoint = record(system.discrete, probes.taped(point) + viscosity, state)
+    cost, taped_gradient = float(functional.functional), functional.derivative()
+    gradient_difference = probes.difference(gradient, taped_gradient, direction)
     adjoint_difference = _adjoint_difference(system.adjoint, taped_adjoint())
-    taped_hessian = functional.hessian(probes.taped(direction))
+    taped_hessian = functional.hessian(probes.taped(direction) + no_change)
     hessian_difference = probes.difference(hessian, taped_hessian, direction)
+    if viscosity:
+        theirs = flow.viscosity * float(taped_gradient[-1].dat.data_ro[0])
+        gap = abs(viscosity_derivatives(system)[0] - theirs)
+        scale = max(abs(theirs), VANISHING * abs(probes.pairing(gradient, direction)))
+        gradient_difference = max(gradient_difference, gap / (scale or 1))
 
     slope, curvature = (probes.pairing(dual, direction) for dual in (gradient, hessian))
     points = ([u + h * du for u, du in zip(point, direction, strict=True)] for h in TAYLOR_STEPS)
     try:
-        costs = np.array([float(functional(probes.taped(moved))) for moved in points])
+        costs = np.array([float(functional(probes.taped(moved) + viscosity)) for moved in points])
     except fd.ConvergenceError:
         raise ConvergenceError("a flow solve of the Taylor test failed. Refine the mesh.") from None
     remainders = costs - cost - TAYLOR_STEPS * slope

@@ -124,7 +124,7 @@ class Probes:
     def difference(self, ours: Arrays, taped: Any, direction: Arrays) -> float:
         """The largest among the controls, relative to the tape's derivative in that control."""
         duals = taped if isinstance(taped, list | tuple) else [taped]
-        theirs = [c.from_dual(dual) for c, dual in zip(self._controls, duals, strict=True)]
+        theirs = [c.from_dual(dual) for c, dual in zip(self._controls, duals, strict=False)]
         gaps = [a - b for a, b in zip(ours, theirs, strict=True)]
         gap, size, step = (
             np.sqrt(self._sums([part**2 for part in parts])) for parts in (gaps, theirs, direction)

@@ -9,14 +9,17 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import pyadjoint
+import ufl
 from firedrake.adjoint import Control, ReducedFunctional
 from ufl import dot
 from ufl.core.expr import Expr
 
 from ..adapt.mending import mended
-from ..errors import InputError
+from ..costs.measurements import Measurements
+from ..errors import InputError, positive
 from ..fem.facets import common
 from ..isolation import untaped
+from ..optimality.choices import VISCOSITY
 from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.flow_fields import FlowFields
@@ -24,6 +27,7 @@ from ..optimality.loads import work_of
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import SOLVE_TABLES, Settings
 from ..solvers.solve import checked_discrete_problem, solved_state
+from .blocks import AsCoefficient, Misfit
 
 Values = list[fd.Function]
 
@@ -37,32 +41,6 @@ _LINEAR = {
 _NEWTON = _LINEAR | {"snes_linesearch_type": "bt", "snes_rtol": 1e-13, "snes_stol": 1e-10}
 
 
-class _AsCoefficient(pyadjoint.Block):
-    """A number on the tape, for use in a form. `Function.assign` has no second derivative here."""
-
-    def __init__(self, flow: DiscreteFlow, number: Any) -> None:
-        super().__init__()
-        self._space = fd.FunctionSpace(flow.mesh, "R", 0)
-        self.function = self._function(number)
-        self.add_dependency(number)
-        pyadjoint.get_working_tape().add_block(self)
-        self.add_output(self.function.create_block_variable())
-
-    def _function(self, number: Any) -> fd.Function:
-        return fd.Function(self._space, val=float(number))
-
-    def recompute_component(self, inputs: list, *_: Any, **__: Any) -> fd.Function:
-        return self._function(inputs[0])
-
-    def evaluate_tlm_component(self, _: list, changes: list, *__: Any, **___: Any) -> fd.Function:
-        return self._function(changes[0])
-
-    def evaluate_adj_component(self, _: list, duals: list, *__: Any, **___: Any) -> float:
-        return float(duals[0].dat.data_ro[0])
-
-    evaluate_hessian_component = evaluate_adj_component
-
-
 def _flux_and_pin(
     flow: DiscreteFlow, given_flux: float, lifts: list[Expr], p: Expr, q: Expr
 ) -> fd.Form:
@@ -70,7 +48,7 @@ def _flux_and_pin(
     boundary, source = flow.boundary, fd.Constant(given_flux / flow.volume)
     if lifts:
         added = fd.assemble(boundary.where_fixed(dot(reduce(add, lifts), boundary.normal)))
-        source = source + _AsCoefficient(flow, added / flow.volume).function
+        source = source + AsCoefficient(flow, added / flow.volume).function
     pin = fd.Function(fd.FunctionSpace(flow.mesh, "CG", 1))
     has_vertices = flow.comm.allgather(len(pin.dat.data_ro) > 0)
     pin.dat.data[:1] = float(flow.comm.rank == np.argmax(has_vertices))
@@ -78,22 +56,49 @@ def _flux_and_pin(
     return source * q * flow.dx - pin / flow.fluid.viscosity * p * q * at_vertices
 
 
+def _with_viscosity(discrete: DiscreteProblem, values: Values, form: fd.Form) -> fd.Form:
+    """A fitted one follows the controls in `values`."""
+    if VISCOSITY not in discrete.chosen:
+        return form
+    return ufl.replace(form, {discrete.flow.fluid.viscosity: values[-1]})
+
+
+def taped_viscosity(discrete: DiscreteProblem, value: float | None = None) -> Values:
+    """Empty unless it is fitted."""
+    if VISCOSITY not in discrete.chosen:
+        return []
+    space = fd.FunctionSpace(discrete.flow.mesh, "R", 0)
+    value = discrete.flow.viscosity if value is None else value
+    return [fd.Function(space, val=value, name=VISCOSITY)]
+
+
 def _momentum(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr, v: Expr) -> fd.Form:
     flow = discrete.flow
-    form = flow.momentum(y, p, v)
-    loads = [control.work(u, v) for control, u in zip(discrete.controls, values, strict=True)]
+    form = _with_viscosity(discrete, values, flow.momentum(y, p, v))
+    loads = [control.work(u, v) for control, u in zip(discrete.controls, values, strict=False)]
     for load in (work_of(flow, v, flow.force, flow.boundary.tractions), *loads):
         form = form - load if load else form
     return form
 
 
+def _as_function(flow: DiscreteFlow, y: Expr) -> fd.Function:
+    """By projection, since the tape cannot differentiate an interpolated sum twice."""
+    function, v = fd.Function(flow.V), fd.TestFunction(flow.V)
+    mass, load = (dot(w, v) * flow.dx for w in (fd.TrialFunction(flow.V), y))
+    fd.solve(mass == load, function, solver_parameters=_LINEAR)
+    return function
+
+
 def _cost(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr) -> Any:
-    flow, controls = discrete.flow, list(zip(discrete.controls, values, strict=True))
+    flow, controls = discrete.flow, list(zip(discrete.controls, values, strict=False))
     if not flow.boundary.open and any(term.name for term in discrete.terms):
-        p = p - _AsCoefficient(flow, fd.assemble(p * flow.dx) / flow.volume).function
-    cost = fd.assemble(sum(control.penalty(u) for control, u in controls))
+        p = p - AsCoefficient(flow, fd.assemble(p * flow.dx) / flow.volume).function
+    cost = fd.assemble(sum(control.penalty(u) for control, u in controls)) if controls else 0.0
     for term in discrete.terms:
-        q = fd.assemble(term.form(y, p)) + term.constant
+        if isinstance(term, Measurements):
+            cost += Misfit(term, _as_function(flow, y)).value
+            continue
+        q = fd.assemble(_with_viscosity(discrete, values, term.form(y, p))) + term.constant
         if term.lifting is not None:
             q -= fd.assemble(_momentum(discrete, values, y, p, term.lifting))
         if (weight := term.traction_weight) is not None:
@@ -130,7 +135,7 @@ def record(
         pyadjoint.continue_annotation()
         try:
             controls = [Control(u) for u in values]
-            lifted = [c.lifted(u) for c, u in zip(discrete.controls, values, strict=True)]
+            lifted = [c.lifted(u) for c, u in zip(discrete.controls, values, strict=False)]
             lifts = [lift for lift in lifted if lift is not None]
             y = sum(lifts, y)
             form = _momentum(discrete, values, y, p, v) + flow.continuity(y, q)
@@ -154,20 +159,21 @@ def record(
 
 
 def _first_values(discrete: DiscreteProblem, given: Any) -> Values:
-    controls = discrete.controls
-    if not controls:
+    zeros = [(control.description, control.zero()) for control in discrete.controls]
+    zeros += [("the viscosity", viscosity) for viscosity in taped_viscosity(discrete)]
+    if not zeros:
         raise InputError("the problem has no control for the cost to be a function of")
     if not isinstance(given, list | tuple):
-        given = [given] + [None] * (len(controls) - 1)
-    if len(given) != len(controls):
-        names = ", ".join(control.description for control in controls)
+        given = [given] + [None] * (len(zeros) - 1)
+    if len(given) != len(zeros):
+        names = ", ".join(description for description, _ in zeros)
         raise InputError(f"control needs an entry for each of these, in this order: {names}")
     values = []
-    for control, value in zip(controls, given, strict=True):
-        values.append(zero := control.zero())
+    for (description, zero), value in zip(zeros, given, strict=True):
+        values.append(zero)
         if isinstance(value, fd.Function):
             if value.ufl_shape != zero.ufl_shape:
-                raise InputError(f"{control.description} has the shape {zero.ufl_shape}")
+                raise InputError(f"{description} has the shape {zero.ufl_shape}")
             values[-1] = value.copy(deepcopy=True)
             values[-1].rename(zero.name())
         elif isinstance(value, Real) and zero.function_space().dim() == 1:
@@ -183,9 +189,9 @@ def reduced_functional(
 ) -> ReducedFunctional:
     """The cost as a pyadjoint function of the controls, on a tape of its own.
 
-    They are the body force, each boundary control and each amplitude, in that order. `control`
-    gives their spaces and first values: a Function, or a list. The default is zero, in Bernstein
-    spaces. The bounds, and a closed domain's zero net flux, are the optimiser's to enforce.
+    They are the body force, each boundary control, each amplitude and a fitted viscosity.
+    `control` gives their spaces and first values: a Function, or a list. The default is zero, in
+    Bernstein spaces. The bounds, and a closed domain's zero net flux, are the optimiser's to keep.
     """
     check_is_problem(problem)
     settings = Settings.from_keywords(options, SOLVE_TABLES)
@@ -193,7 +199,9 @@ def reduced_functional(
         problem = mended(problem, settings.degree)[0]
     discrete = checked_discrete_problem(problem, settings)
     values, parameters = _first_values(discrete, control), discrete.parameters
-    value_of = dict(zip(discrete.controls, values, strict=True))
+    if VISCOSITY in discrete.chosen:
+        discrete.flow.set_viscosity(positive("the viscosity", values[-1]))
+    value_of = dict(zip(discrete.controls, values, strict=False))
     force = (
         None if control is None or discrete.body_force is None else value_of[discrete.body_force]
     )

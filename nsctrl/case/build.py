@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from ..costs.flux import Flux
 from ..costs.force import Force
 from ..costs.mean_pressure import MeanPressure
 from ..costs.quantity import Quantity
-from ..errors import InputError
+from ..errors import MEASURED, InputError
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags, tags_of_boundaries
@@ -34,9 +35,10 @@ from ..problem.boundaries import (
 )
 from ..problem.control_problem import ControlProblem, checked_actuators, checked_quantities
 from ..problem.flow import ExactSolution
-from .meshes import first_mesh, name_by_condition
+from ..problem.measured import MeasuredTarget
+from .meshes import first_mesh, name_by_condition, window_of
 from .reader import Case, read_case
-from .schema import is_condition
+from .schema import is_auto, is_condition
 from .symbolic import Evaluator
 
 _QUANTITIES: dict[str, type] = {
@@ -67,11 +69,31 @@ def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
     """Its cells do not follow the geometry yet."""
     for warning in case.warnings:
         parallel.log(comm, logging.WARNING, "%s", warning)
+    table, measured = case.tables["mesh"], None
+    if table.get("outline") == MEASURED:
+        measured = _converted(case, partial(_read_target, case, 2), "objective", "target")
+        with case.at("mesh", "outline"):
+            table = window_of(measured) | {k: v for k, v in table.items() if k != "outline"}
     with case.at("mesh"):
-        mesh = first_mesh(
-            case.tables["mesh"], case.path, list(case.tables.get("boundary", {})), comm
-        )
-    return _Builder(case, mesh).problem()
+        mesh = first_mesh(table, case.path, list(case.tables.get("boundary", {})), comm)
+    return _Builder(case, mesh, measured).problem()
+
+
+def _converted(case: Case, convert: Callable[..., Any], *keys: str) -> Any:
+    """The converted value of a key, or None if the case leaves it out."""
+    value: Any = case.tables
+    for key in keys:
+        value = (value or {}).get(key)
+    with case.at(*keys):
+        try:
+            return None if value is None else convert(value)
+        except InputError as error:
+            raise InputError(f"{'.'.join(keys)}: {error}") from None
+
+
+def _read_target(case: Case, dimension: int, target: dict[str, Any]) -> MeasuredTarget:
+    options = {key: value for key, value in target.items() if key != "file"}
+    return read_table(case.path(target["file"]), dimension=dimension, **options)
 
 
 def curved_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
@@ -81,8 +103,10 @@ def curved_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
 
 
 class _Builder:
-    def __init__(self, case: Case, mesh: Mesh) -> None:
-        self.case, self.mesh = case, mesh
+    def __init__(self, case: Case, mesh: Mesh, measured: MeasuredTarget | None) -> None:
+        """`measured` is the target, if the mesh has needed it already."""
+        self.case, self.mesh, self._measured = case, mesh, measured
+        self._get = partial(_converted, case)
         self.evaluate = Evaluator(case.definitions, fd.SpatialCoordinate(mesh))
 
     def problem(self) -> ControlProblem:
@@ -132,20 +156,13 @@ class _Builder:
                 self.mesh, exact=exact, curved=tables["mesh"]["curved"], **arguments
             )
 
-    def _get(self, convert: Callable[..., Any], *keys: str) -> Any:
-        """The converted value of a key, or None if the case leaves it out."""
-        value: Any = self.case.tables
-        for key in keys:
-            value = (value or {}).get(key)
-        with self.case.at(*keys):
-            try:
-                return None if value is None else convert(value)
-            except InputError as error:
-                raise InputError(f"{'.'.join(keys)}: {error}") from None
-
     def _constant(self, value: Any) -> Any:
         if isinstance(value, list):
             return [self._constant(part) for part in value]
+        if isinstance(value, dict):
+            return {key: self._constant(part) for key, part in value.items()}
+        if is_auto(value, self.case.definitions):
+            return value
         return self.evaluate.constant(value) if isinstance(value, str) else value
 
     def _vector(self, components: list) -> Any:
@@ -156,10 +173,7 @@ class _Builder:
     def _target(self, target: Any) -> Any:
         if isinstance(target, list):
             return self._vector(target)
-        options = {key: value for key, value in target.items() if key != "file"}
-        return read_table(
-            self.case.path(target["file"]), dimension=self.mesh.geometric_dimension, **options
-        )
+        return self._measured or _read_target(self.case, self.mesh.geometric_dimension, target)
 
     def _region(self, region: Any) -> Any:
         return (
@@ -179,6 +193,8 @@ class _Builder:
             return Outflow(control=control)
         if "pressure" in table:
             return Pressure(self._get(self.evaluate.value, *keys, "pressure"), control=control)
+        if table.get("velocity") == MEASURED:
+            return Velocity(MEASURED, control=control)
         return Velocity(self._get(self._vector, *keys, "velocity"), control=control)
 
     def _control(self, table: dict[str, Any]) -> BoundaryControl | None:

@@ -21,6 +21,10 @@ from ..fem.tags import FACETS, Names, facet_nodes, facet_tags, names_of, set_nam
 from ..formats.limits import check_cell_count
 from ..formats.mesh_file import read_mesh
 from ..geometry.chart import chart_of, flat_of, share_geometry
+from ..problem.measured import MeasuredTarget
+
+# Across the shorter side of a measured window.
+WINDOW_CELLS = 10
 
 
 def first_mesh(
@@ -53,6 +57,20 @@ def first_mesh(
     mesh.netgen_mesh = part.at_true_size(netgen_mesh)
     share_geometry(flat_of(mesh), mesh)
     return _repaired(mesh)
+
+
+def window_of(target: MeasuredTarget) -> dict[str, Any]:
+    """The [mesh] keys of the rectangle that the valid vectors cover."""
+    points = target.points[~np.isnan(target.velocities).all(axis=1)]
+    low, high = points.min(axis=0) - target.window / 2, points.max(axis=0) + target.window / 2
+    if (high - low).min() <= 1e-6 * (high - low).max():
+        raise InputError("mesh.outline is 'measured', and the vectors lie on one line")
+    (left, bottom), (right, top) = low.tolist(), high.tolist()
+    return {
+        "outline": [[left, bottom], [right, bottom], [right, top], [left, top]],
+        "sides": ["edge"] * 4,
+        "size": float((high - low).min()) / WINDOW_CELLS,
+    }
 
 
 def _repaired(mesh: Mesh) -> Mesh:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, unknown_name
+from ..errors import MEASURED, InputError, unknown_name
 from ..formats.text import decoded, read_bytes
 from ..problem.settings import CHECKS, Settings
 from .definitions import Definitions
@@ -41,6 +41,11 @@ def bundled_cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"), key=lambda path: path.stem)}
 
 
+def tables_of(bundled_case: str) -> dict[str, Path]:
+    """The files of measurements that come with it."""
+    return {path.name: path for path in BUNDLED.glob(f"{bundled_case}-*.csv")}
+
+
 @dataclass
 class Case:
     """`tables` is the resolved case: checked, with overrides and defaults."""
@@ -61,7 +66,9 @@ class Case:
         )
 
     def path(self, name: str) -> Path:
-        return self.directory / Path(name).expanduser()
+        path = self.directory / Path(name).expanduser()
+        is_bundled = self.source in bundled_cases() and name in tables_of(self.source)
+        return BUNDLED / name if is_bundled and not path.exists() else path
 
     @contextmanager
     def at(self, *keys: str) -> Iterator[None]:
@@ -228,6 +235,9 @@ def _check(case: Case) -> None:
         required += [("exact", key) for key in checks["exact"]]
     elif "region" in objective or ("alpha" in objective and not has_weight):
         required.append(("objective", "target"))
+    if tables["mesh"].get("outline") == MEASURED and not isinstance(objective.get("target"), dict):
+        with case.at("mesh", "outline"):
+            raise InputError("mesh.outline is 'measured', so objective.target must be a table")
     for name, key in required:
         with case.at(name):
             if key not in tables.get(name, {}):

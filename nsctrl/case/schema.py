@@ -4,7 +4,18 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..errors import InputError, flag, non_negative, number, one_of, positive, unknown_name, whole
+from ..errors import (
+    AUTO,
+    MEASURED,
+    InputError,
+    flag,
+    non_negative,
+    number,
+    one_of,
+    positive,
+    unknown_name,
+    whole,
+)
 from ..problem.settings import CHECKS
 from .definitions import Definitions
 
@@ -18,7 +29,8 @@ MESH_SOURCES = {
     "outline": ("size", "sides", "holes"),
 }
 HOLE_KEYS = ("center", "radius", "outline", "name", "size")
-TABLE_KEYS = ("file", "scale", "offset", "velocity_scale", "columns", "decimal")
+TABLE_KEYS: tuple[str, ...] = ("file", "scale", "offset", "velocity_scale", "columns", "decimal")
+TABLE_KEYS += ("noise", "window", "reject_outliers")
 CONTROL_KEYS = ("alpha", "smoothing", "direction", "lower", "upper")
 # Each kind of quantity, and the keys that it needs. One that needs none takes a region.
 QUANTITY_KINDS = {
@@ -76,12 +88,35 @@ def _hole(name: str, value: Any) -> dict[str, Any]:
     return hole
 
 
-def _measured(name: str, value: dict) -> dict[str, Any]:
-    def scale(name: str, value: Any) -> Any:
-        return per_axis(name, value) if isinstance(value, list) else number(name, value)
+def _one_or_each(check: Check) -> Check:
+    each = _list_of(check, "2 or 3 numbers", 2, 3)
+    return lambda name, value: (each if isinstance(value, list) else check)(name, value)
 
-    per_axis = _list_of(number, "2 or 3 numbers", 2, 3)
-    checks = (_text, scale, per_axis, number, _table, partial(one_of, choices=(".", ",")))
+
+def _noise(name: str, value: Any) -> Any:
+    return value if isinstance(value, str) else positive(name, value)
+
+
+def _or_measured(check: Check) -> Check:
+    return lambda name, value: value if value == MEASURED else check(name, value)
+
+
+def is_auto(value: Any, definitions: Definitions) -> bool:
+    """A case's own definition of that name comes first."""
+    return value == AUTO and AUTO not in definitions.trees
+
+
+def _measured(name: str, value: dict) -> dict[str, Any]:
+    scale, per_axis = _one_or_each(number), _list_of(number, "2 or 3 numbers", 2, 3)
+    checks: list[Check] = [
+        _text,
+        scale,
+        per_axis,
+        number,
+        _table,
+        partial(one_of, choices=(".", ",")),
+    ]
+    checks += [_one_or_each(_noise), _one_or_each(non_negative), flag]
     if "file" not in (table := _record(dict(zip(TABLE_KEYS, checks, strict=True)), name, value)):
         raise InputError(f"{name} as a table needs a file")
     return table
@@ -109,6 +144,16 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             formula(name, value) if isinstance(value, str) else check(name, value)
         )
 
+    def alpha(name: str, value: Any) -> Any:
+        return value if is_auto(value, definitions) else constant(positive)(name, value)
+
+    def viscosity(name: str, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return constant(positive)(name, value)
+        if not (table := _record({"guess": constant(positive)}, name, value)):
+            raise InputError(f"{name}.guess is missing")
+        return table
+
     def bound(name: str, value: Any) -> Any:
         if isinstance(value, list):
             return _list_of(bound, "2 or 3 components", 2, 3)(name, value)
@@ -133,7 +178,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
 
     def control(name: str, value: Any) -> dict[str, Any]:
         direction = partial(one_of, choices=("any", "normal"))
-        checks = (constant(positive), constant(non_negative), direction, bound, bound)
+        checks = (alpha, constant(non_negative), direction, bound, bound)
         if "alpha" not in (
             table := _record(dict(zip(CONTROL_KEYS, checks, strict=True)), name, value)
         ):
@@ -153,13 +198,13 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
                 k: formula(f"{name}.{k}", v) for k, v in _table(name, value).items()
             },
             "curved": flag,
-            "outline": _polygon,
+            "outline": _or_measured(_polygon),
             "sides": _list_of(_text, "names", 3),
             "holes": _list_of(_hole, "tables", 0, 1000),
         },
-        "flow": {"viscosity": constant(positive), "force": vector},
+        "flow": {"viscosity": viscosity, "force": vector},
         "boundary": {
-            "velocity": vector,
+            "velocity": _or_measured(vector),
             "outflow": flag,
             "pressure": formula,
             "slip": flag,
@@ -186,7 +231,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "target": lambda name, value: (_measured if isinstance(value, dict) else vector)(
                 name, value
             ),
-            "alpha": constant(positive),
+            "alpha": alpha,
             "region": region,
             "sparsity": constant(non_negative),
         },
@@ -235,5 +280,5 @@ def check_mesh_keys(mesh: dict[str, Any]) -> None:
     for key in mesh:
         if key not in (source, "curved") and key not in MESH_SOURCES[source]:
             raise InputError(f"mesh.{key} does not go with mesh.{source}")
-    if "size" in MESH_SOURCES[source] and "size" not in mesh:
+    if "size" in MESH_SOURCES[source] and "size" not in mesh and mesh[source] != MEASURED:
         raise InputError(f"mesh.{source} needs mesh.size, the largest cell's width")

@@ -1,10 +1,12 @@
 """What a run says at its end."""
 
+import textwrap
 from collections.abc import Iterator
 
 from ..adapt.loop import AdaptiveResult
 from ..adapt.stopping import stop_rule
 from ..output import files
+from ..output.fit_text import fit_lines, pressure_note
 from ..output.folder import RunFolder
 from ..output.named_values import named_values
 from ..output.page import STATUS_TEXT, cost_text, cost_without_control, has_cost
@@ -17,7 +19,12 @@ def closing_summary(folder: RunFolder, result: AdaptiveResult, seconds: float) -
         f"\nThe run {STATUS_TEXT[result.status]} after {levels} level{'s' * (levels > 1)}, "
         f"with {result.history[-1].ndof:,} unknowns, in {seconds:.0f} s."
     )
-    return "\n".join([heading, *(f"  {label:{width}} {text}" for label, text in entries)])
+    indent = "\n" + " " * (width + 3)
+    wrapped = [
+        (label, indent.join(textwrap.wrap(text, 97 - width)) if label == "pressure" else text)
+        for label, text in entries
+    ]
+    return "\n".join([heading, *(f"  {label:{width}} {text}" for label, text in wrapped)])
 
 
 def _entries(folder: RunFolder, result: AdaptiveResult) -> Iterator[tuple[str, str]]:
@@ -26,6 +33,9 @@ def _entries(folder: RunFolder, result: AdaptiveResult) -> Iterator[tuple[str, s
     for entry in (named := named_values(row, baseline)):
         before = entry.without_control if entry.kind == "quantity" else ""
         yield entry.name, entry.value + f", from {before} without control" * bool(before)
+    yield from fit_lines(summary := folder.summary)
+    if note := pressure_note(summary):
+        yield "pressure", note
     if with_cost := has_cost(result.history, folder.case.tables):
         yield "cost", cost_text(result.history)
     for source in result.estimate.not_estimated:
@@ -41,5 +51,6 @@ def _entries(folder: RunFolder, result: AdaptiveResult) -> Iterator[tuple[str, s
     if rule := stop_rule(settings, result.history):
         yield "tolerance", rule
     yield "report", str(folder.path / files.REPORT)
-    others = files.HISTORY, files.SUMMARY, files.PARAVIEW, files.CHECKPOINT, "pictures"
+    others = [files.FIT] * ("fit" in summary)
+    others += [files.HISTORY, files.SUMMARY, files.PARAVIEW, files.CHECKPOINT, "pictures"]
     yield "also there", ", ".join(others)

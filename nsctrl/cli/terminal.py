@@ -20,6 +20,8 @@ _COLUMNS = {
     "estimator": ("estimator", 10, ".2e"),
     "relative_estimator": ("relative", 9, ".1e"),
     "error": ("error", 9, ".2e"),
+    "alpha": ("alpha", 10, ".2e"),
+    "viscosity": ("viscosity", 12, ".4e"),
     "active_fraction": ("active", 7, ".1%"),
     "newton_iterations": ("Newton", 7, "d"),
     "krylov_iterations": ("Krylov", 7, "d"),

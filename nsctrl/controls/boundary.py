@@ -1,6 +1,7 @@
 """Boundary control: a bounded field g that is added to a boundary's velocity or traction."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -11,7 +12,7 @@ from ufl import dot, grad, inner, max_value, min_value
 from ufl.core.expr import Expr
 
 from .. import equations, parallel
-from ..errors import InputError
+from ..errors import AUTO, InputError
 from ..fem import cells, dirichlet
 from ..fem.facets import FacetNodes, OnFacets, common, nodal_normals
 from ..fem.internals import global_nodes
@@ -62,12 +63,23 @@ class DiscreteBoundaryControl(ParametrisedControl):
             norm = norm + trace.matrix(self._smoothing(trial, test) * self._ds)
         self.norm_matrix = sparse.csr_array(sparse.kron(norm, np.eye(self._components)))
         self.shares = np.repeat(self._mass.sum(axis=1), self._components)
-        self.penalty_matrix = control.alpha * self.norm_matrix
+        if control.alpha == AUTO:
+            self.alpha_key = f"boundary.{key}.control.alpha"
+        self.set_alpha(1.0 if self.alpha_key else control.alpha)
         self._to_vector = self._vectors_at_nodes()
         nothing = sparse.csr_array(self._to_vector.shape)
         self.lifting, self.load = (
             (nothing, self._traction_load()) if self._is_open else (self._to_vector, nothing)
         )
+
+    def set_alpha(self, alpha: float) -> None:
+        self.control = replace(self.control, alpha=alpha)
+        self.penalty_matrix = alpha * self.norm_matrix
+
+    def alpha_of_first_effect(self, weight: float, speed: float) -> float:
+        flow, area = self.flow, self._mass.sum()
+        response = flow.response_time(speed) * area / flow.volume if self._is_open else 1.0
+        return float(weight / area * response**2)
 
     def _smoothing(self, g: Expr, h: Expr) -> Expr:
         along = equations.tangential_projector(self.flow.boundary.normal)

@@ -47,6 +47,15 @@ class Control(ABC):
     flow: DiscreteFlow
     description: str  # For messages.
     unknowns: int  # What it adds to ndof.
+    # The summary's key for its α, if the data choose that.
+    alpha_key: str | None = None
+
+    def set_alpha(self, alpha: float) -> None:
+        raise NotImplementedError
+
+    def alpha_of_first_effect(self, weight: float, speed: float) -> float:
+        """About the α below which data of this total weight and this speed move it."""
+        raise NotImplementedError
 
     @abstractmethod
     def zero(self) -> fd.Function:

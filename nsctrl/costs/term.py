@@ -32,9 +32,9 @@ class Sources(NamedTuple):
 class CostTerm(ABC):
     """A number q of the flow on one mesh. The cost gains weight·q, or (weight/2)(q − target)².
 
-    q is the integral of `form`, plus `constant`. A term that weighs the stress on a boundary has
-    two more parts: less the momentum equation's residual tested with `lifting`, and the integral
-    of the controls' tractions against `traction_weight`.
+    q is the integral of `form`, plus `nodal_value` and `constant`. A term that weighs the stress on
+    a boundary has two more parts: less the momentum equation's residual tested with `lifting`, and
+    the integral of the controls' tractions against `traction_weight`.
     """
 
     flow: DiscreteFlow
@@ -45,6 +45,10 @@ class CostTerm(ABC):
     constant = 0.0
     lifting: fd.Function | None = None
     traction_weight: OnFacets | None = None
+    # Then the adjoint is not in H¹.
+    has_point_sources = False
+    # If it compares y with data: the weight that a unit of volume has, on average.
+    weight_density = 1.0
 
     @abstractmethod
     def form(self, y: Expr, p: Expr) -> fd.Form: ...
@@ -58,6 +62,14 @@ class CostTerm(ABC):
     def multiplier(self, q: float) -> float:
         """The cost's derivative in q."""
         return self.weight if self.target is None else self.weight * (q - self.target)
+
+    def nodal_value(self, y: fd.Function) -> float:
+        """A part that is no integral, and is quadratic in the velocity's values at the nodes."""
+        return 0.0
+
+    def nodal_curvature(self) -> Any:
+        """That part's PETSc matrix, or None. Its derivative at y = 0 is `fixed_derivative`."""
+        return None
 
     def first_derivative(self, y: fd.Function, p: fd.Function, test: Expr) -> Any:
         """Of `form`, in the velocity or the pressure, less `fixed_derivative`. It may be 0."""
@@ -79,7 +91,7 @@ class CostTerm(ABC):
         return 0.0
 
     def misfit_scale(self, y: fd.Function) -> float:
-        """If it compares y with data: about the squares of both, integrated."""
+        """If it compares y with data: about the squares of both, weighted and summed."""
         return 0.0
 
     def mass_share(self) -> Any:

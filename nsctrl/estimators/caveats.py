@@ -9,14 +9,25 @@ from ..fem import cells
 from ..fem.cells import Mesh
 from ..fem.tags import facet_nodes, tagged_facets
 from ..geometry.chart import chart_of
+from ..problem.control_problem import ControlProblem, fits_viscosity
+from ..problem.measured import is_pointwise
 
 # A boundary may stand for a curve if it turns by angles between these, in degrees, and takes
 # this many directions in doing so.
 GENTLE_TURN, CURVE_DIRECTIONS = (0.01, 61), 4
 
 
-def unestimated_sources(mesh: Mesh) -> tuple[str, ...]:
+def unestimated_sources(problem: ControlProblem) -> tuple[str, ...]:
     """What the bar leaves out, in words. Collective."""
+    sources = _of_the_geometry(problem.mesh)
+    if is_pointwise(problem.target):
+        sources += ("what the noise and the gaps in the measured vectors leave uncertain",)
+    if fits_viscosity(problem):
+        sources += ("the change of the fitted viscosity on finer meshes",)
+    return sources
+
+
+def _of_the_geometry(mesh: Mesh) -> tuple[str, ...]:
     if (chart := chart_of(mesh)) is not None:
         return (chart.shape.caveat,) if chart.shape.caveat else ()
     places, directions = _gentle_turns(mesh)

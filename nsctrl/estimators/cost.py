@@ -28,7 +28,7 @@ from ..optimality.solution import Solution, discrete_of, guess_of, misfit_scale,
 from ..optimality.system import OptimalitySystem
 from ..problem.settings import THOROUGH
 from ..solvers.newton import TOLERANCE
-from ..solvers.solve import solving
+from ..solvers.scope import solving
 from .approximation import BoundaryErrors, control_parts, data_parts
 from .bar import bar_around, decay
 from .parts import WeightedResiduals
@@ -88,7 +88,9 @@ def _richer_system(solution: Solution) -> OptimalitySystem:
     mesh = curved_to(problem.mesh, cell_degree(problem, settings.degree))
     if mesh is not problem.mesh:
         problem = problem_on(problem, mesh, lambda function: with_same_values(function, mesh))
-    system = OptimalitySystem(DiscreteProblem(problem, settings))
+    richer = DiscreteProblem(problem, settings)
+    richer.choose(discrete_of(solution).choices)
+    system = OptimalitySystem(richer)
     system.start_from(guess_of(solution))
     return system
 

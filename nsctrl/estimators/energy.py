@@ -61,6 +61,18 @@ def flow_squares(solution: Solution) -> tuple[FlowSquares, FlowSquares]:
     return FlowSquares(*squares[:3]), FlowSquares(*(squares[3:] if discrete.terms else 0 * squares))
 
 
+def in_the_adjoints_norm(solution: Solution, squares: FlowSquares) -> FlowSquares:
+    """Point sources leave z outside H¹, so its indicators there would never fall. It reaches the
+    flow as a force, in H⁻¹, and in that norm each indicator gains the factor (h/size)².
+    """
+    discrete = discrete_of(solution)
+    if not any(term.has_point_sources for term in discrete.terms):
+        return squares
+    flow = discrete.flow
+    factors = (flow.diameters.dat.data_ro / flow.volume ** (1 / flow.dimension)).clip(0, 1) ** 4
+    return FlowSquares(factors * squares.momentum, factors * squares.divergence, squares.gradient)
+
+
 def control_gaps(solution: Solution, negligible_force: float) -> Gap:
     """E_ct,T², summed over the controls."""
     z, gradients = solution.adjoint_velocity, dual_of(solution).gradients

@@ -15,7 +15,7 @@ from ..problem.settings import Settings
 from .bar import relative_bar
 from .caveats import unestimated_sources
 from .cost import GoalError, check_cost_goal, goal_errors
-from .energy import control_gaps, flow_squares
+from .energy import control_gaps, flow_squares, in_the_adjoints_norm
 from .relative import relative_squares, sizes_of
 
 
@@ -59,12 +59,13 @@ def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
         )
     if Settings.from_keywords({"goal": goal}).goal == "cost":
         check_cost_goal(discrete_of(solution).flow)
-    return estimate_checked(solution, goal, unestimated_sources(solution.mesh))
+    return estimate_checked(solution, goal, unestimated_sources(solution.problem))
 
 
 def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ...]) -> Estimate:
-    mesh, flows, viscosity = solution.mesh, flow_squares(solution), solution.problem.viscosity
+    mesh, flows, viscosity = solution.mesh, flow_squares(solution), solution.viscosity
     sizes = sizes_of(solution, *flows)
+    flows = flows[0], in_the_adjoints_norm(solution, flows[1])
     gaps = control_gaps(solution, sizes.negligible_force)
     paper = [*(squares.momentum + squares.divergence for squares in flows), gaps.absolute]
     scaled = gaps.relative + (
@@ -116,6 +117,13 @@ def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndar
         if total := parallel.total(solution.mesh.comm, errors[column].parts):
             shares += min(bar, 1e6) / total * errors[column].parts
     return shares
+
+
+def marking_field(settings: Settings) -> str:
+    """The name of the indicators that cells are marked by."""
+    if settings.goal == "cost":
+        return "cost_indicators"
+    return "indicators" if settings.indicators == "paper" else "scaled_indicators"
 
 
 def marking_shares(estimate: Estimate) -> np.ndarray | None:

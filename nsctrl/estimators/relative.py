@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import parallel
-from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.solution import Solution, discrete_of, dual_of, misfit_scale
 from .energy import FlowSquares
 
@@ -13,8 +12,6 @@ from .energy import FlowSquares
 VANISHING = 1e-3
 # A pressure that only balances a force leaves this share of itself in the residual, as rounding.
 PRESSURE_ROUNDING = 1e-6
-# About the lowest eigenvalue of the Stokes operator on a domain of unit volume.
-STOKES_EIGENVALUE = 50
 
 
 class Sizes(NamedTuple):
@@ -25,22 +22,17 @@ class Sizes(NamedTuple):
     negligible_force: float
 
 
-def response_time(flow: DiscreteFlow, speed: float) -> float:
-    """About the velocity that a unit of force adds to a flow of this speed."""
-    length = flow.volume ** (1 / flow.dimension)
-    return length**2 / (STOKES_EIGENVALUE * flow.viscosity + speed * length)
-
-
 def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Sizes:
     flow = discrete_of(solution).flow
     length, speed = flow.volume ** (1 / flow.dimension), flow.mean_square(solution.velocity) ** 0.5
-    time = response_time(flow, speed)
+    time = flow.response_time(speed)
     size = parallel.total(flow.comm, state.gradient) + flow.volume * (speed / length) ** 2
-    size += VANISHING**2 * misfit_scale(solution) / length**2
+    density = discrete_of(solution).weight_density
+    size += VANISHING**2 * misfit_scale(solution) / density / length**2
     pressure = flow.volume * flow.mean_square(solution.pressure)
     size += (PRESSURE_ROUNDING / flow.viscosity) ** 2 * pressure
     adjoint_size = parallel.total(flow.comm, adjoint.gradient)
-    adjoint_size += (VANISHING * time) ** 2 * size * bool(misfit_scale(solution))
+    adjoint_size += (VANISHING * time * density) ** 2 * size * bool(misfit_scale(solution))
     if least := dual_of(solution).least_adjoint:
         # A quantity's adjoint can be a uniform flow, or a pressure alone.
         z, r = map(flow.mean_square, (solution.adjoint_velocity, solution.adjoint_pressure))

@@ -40,12 +40,14 @@ def summed_on(tags: Tags, parts: Sequence[OnFacets], start: Expr) -> list[OnFace
 
 
 class FacetNodes:
-    """A space's nodes on the tagged facets of the cells that this rank owns."""
+    """A space's nodes on some boundary facets of the cells that this rank owns."""
 
-    def __init__(self, space: Space, tags: Tags) -> None:
+    def __init__(self, space: Space, facets: Tags | np.ndarray) -> None:
+        """By their tags, or as a mask."""
         self.space, self.mesh = space, space.mesh()
+        mask = facets if isinstance(facets, np.ndarray) else tagged_facets(self.mesh, facets)
         owners, sides = boundary_facets(self.mesh)
-        chosen = tagged_facets(self.mesh, tags) & (owners < self.mesh.cell_set.size)
+        chosen = mask & (owners < self.mesh.cell_set.size)
         self.cells, self.sides = owners[chosen], sides[chosen]
         on_side = space.finat_element.entity_closure_dofs()[self.mesh.topological_dimension - 1]
         # Shape (facets, nodes of a facet): their numbers in the cell, and on this rank.

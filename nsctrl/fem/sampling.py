@@ -66,18 +66,22 @@ def as_samples(sampled: Expr, mesh: Mesh) -> fd.Function:
     return function
 
 
+def beside_the_domain(target: MeasuredTarget, mesh: Mesh) -> InputError:
+    spans = [(target.points.min(axis=0), target.points.max(axis=0)), cells.bounding_box(mesh)]
+    data, domain = (f"{format_point(low)} to {format_point(high)}" for low, high in spans)
+    return InputError(
+        f"the measured target covers none of the domain: its points span {data}, and the mesh "
+        f"{domain}. Do its coordinates need scaling?"
+    )
+
+
 def sample_measured(target: MeasuredTarget, mesh: Mesh) -> tuple[fd.Function, fd.Function]:
     """The target, and the indicator of where it is known."""
     points = _points(mesh)
     values = target(points.reshape(-1, points.shape[2])).reshape(points.shape).transpose(0, 2, 1)
     is_known = ~np.isnan(values).any(axis=1, keepdims=True)
     if not parallel.total(mesh.comm, is_known):
-        spans = [(target.points.min(axis=0), target.points.max(axis=0)), cells.bounding_box(mesh)]
-        data, domain = (f"{format_point(low)} to {format_point(high)}" for low, high in spans)
-        raise InputError(
-            f"the measured target covers none of the domain: its points span {data}, and the mesh "
-            f"{domain}. Do its coordinates need scaling?"
-        )
+        raise beside_the_domain(target, mesh)
     return (
         cells.set_cell_coefficients(
             fd.Function(_point_space(mesh, points.shape[2:])), np.nan_to_num(values)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from .. import parallel
 from ..errors import InputError, format_point, number, one_of, unknown_name, whole
-from ..problem.measured import MeasuredTarget
+from ..problem.measured import UNKNOWN, MeasuredTarget
 from . import exporters
 from .table_columns import (
     COORDINATES,
@@ -33,6 +33,7 @@ from .table_numbers import read_columns
 from .text import read_text
 
 MAX_BYTES = 1_000_000_000
+_NOISE = "noise"
 _TOTAL = re.compile(r"\W*((sub|grand )?total|summe?|sum|gesamt|average|mean)\b", re.IGNORECASE)
 _SI_UNITS = {"", "-", "1", "m", "meter", "metre", "m/s", "m_s", "m s", "m/sec"}
 _SI_UNITS |= {"ms-1", "m s-1", "m s^-1"}
@@ -47,19 +48,30 @@ def read_table(
     columns: Mapping[str, str | int] | None = None,
     decimal: str | None = None,
     dimension: int | None = None,
+    noise: Any = None,
+    window: Any = 0,
+    reject_outliers: bool = True,
 ) -> MeasuredTarget:
     """Read columns x, y, [z,] u, v, [w]. A point lies at scale·(the table's) + offset.
 
     A negative scale mirrors its axis and that component of the velocity. The scales must be given
     when the file states units other than m and m/s. `columns` gives names, or numbers from 1, for
     those that are not recognised. `decimal` is "." or ",", for a file that leaves it ambiguous.
+
+    The last three are `MeasuredTarget`'s. `noise` can also name a column, or one for each
+    component. With it the table may lack components, and a coordinate that `offset` gives.
     """
     text = read_text(Path(path), MAX_BYTES)
     try:
-        table = _Table(text, _checked_columns(columns), dimension)
+        given = {**_checked_columns(columns), **_noise_columns(noise)}
+        table = _Table(text, given, dimension, is_pointwise=noise is not None)
         _check_units(table.units, COORDINATES, "coordinates", "scale", scale)
         _check_units(table.units, VELOCITIES, "velocities", "velocity_scale", velocity_scale)
         points, velocities = table.vectors(decimal and one_of("decimal", decimal, (".", ",")))
+        if (unplaced := table.lacking(COORDINATES)) and offset is None:
+            raise InputError(
+                f"it has no column {unplaced[0]}. Place its plane with the target's offset."
+            )
         factors = _per_axis("scale", scale, 1.0, points.shape[1])
         if not factors.all():
             raise InputError("scale must not be zero")
@@ -67,6 +79,9 @@ def read_table(
         target = MeasuredTarget(
             points * factors + _per_axis("offset", offset, 0.0, points.shape[1]),
             velocities * np.sign(factors) * speed,
+            noise=noise if table.noise is None else table.noise * abs(speed),
+            window=window,
+            reject_outliers=reject_outliers,
         )
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
@@ -87,6 +102,14 @@ def _checked_columns(columns: Any) -> Given:
         role: key if isinstance(key, str) else whole(f"columns.{role}", key)
         for role, key in (columns or {}).items()
     }
+
+
+def _noise_columns(noise: Any) -> Given:
+    names = noise if isinstance(noise, list | tuple) else [noise]
+    if not all(isinstance(name, str) and name != UNKNOWN for name in names):
+        return {}
+    roles = [f"{_NOISE} of {u}" for u in VELOCITIES] if len(names) > 1 else [_NOISE]
+    return dict(zip(roles, names, strict=False))
 
 
 def _per_axis(name: str, value: Any, default: float, dimension: int) -> np.ndarray:
@@ -117,20 +140,28 @@ def _check_no_totals(values: list[np.ndarray]) -> None:
 
 
 class _Table:
-    def __init__(self, text: str, given: Given, dimension: int | None) -> None:
-        self.layout, self.given, self.dimension = find_layout(text, given), given, dimension
+    def __init__(self, text: str, given: Given, dimension: int | None, is_pointwise: bool) -> None:
+        self.layout, self.given = find_layout(text, given, is_pointwise), given
+        self.dimension, self.is_pointwise = dimension, is_pointwise
+        self.noise: np.ndarray | None = None
         self.exporter, self.doubts = exporters.exporter_of(self.layout), list[str]()
         self.columns = self._labelled()
+        partial = is_pointwise and not is_complete(candidates(self.columns, given))
         self.roles = {
             role: self._preferred(indices) if role not in given else indices
-            for role, indices in candidates(self.columns, given).items()
+            for role, indices in candidates(self.columns, given, partial).items()
         }
         for role, key in given.items():
             if role not in self.roles or self.roles[role][0] >= len(self.columns):
                 raise self._refusal(f"it has no column {key!r} for {role}")
-        if not is_complete(self.roles):
+        if not is_complete(self.roles, partial):
             unknown = [role for role in "xyuv" if role not in self.roles]
             raise self._refusal(f"no column is known to be {', '.join(unknown)}")
+        if partial and (lacking := [role for role in "uv" if role not in self.roles]):
+            self.doubts.append(
+                f"has no column known to be {' or '.join(lacking)}, so that is not observed. If "
+                "it has one, name it in the target's columns."
+            )
         stated = exporters.stated_units(self.layout.preamble)
         self.units = {
             role: self.columns[indices[0]].unit or stated.get(role, "")
@@ -166,7 +197,12 @@ class _Table:
 
     def vectors(self, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
         """Stereo PIV has a w, and one z for its plane. A two-dimensional problem drops both."""
-        numeric = {i: r for r, indices in self.roles.items() for i in indices if len(r) == 1}
+        numeric = {
+            i: role
+            for role, indices in self.roles.items()
+            for i in indices
+            if role not in ("valid", "invalid")
+        }
         places = [i for i, role in numeric.items() if role in COORDINATES]
         values = read_columns(self.layout, numeric, places, decimal)
         for role, (first, *others) in self.roles.items():
@@ -174,25 +210,33 @@ class _Table:
                 raise self._refusal(f"two columns could be {role!r}")
         _check_no_totals(values)
         named = {role: values[indices[0]] for role, indices in self.roles.items()}
-        dimension = self._dimension(named)
+        self.dimension = dimension = self._dimension(named)
         points, velocities = (
-            np.column_stack([named[role] for role in roles[:dimension]])
-            for roles in (COORDINATES, VELOCITIES)
+            np.column_stack(
+                [named.get(role, np.full(len(values[0]), fill)) for role in roles[:dimension]]
+            )
+            for roles, fill in ((COORDINATES, 0.0), (VELOCITIES, np.nan))
         )
+        if noises := [column for role, column in named.items() if role.startswith(_NOISE)]:
+            self.noise = np.column_stack(noises)
         velocities[self._missing(values, named, numeric)] = np.nan
         return points, velocities
 
     def _dimension(self, named: dict[str, np.ndarray]) -> int:
-        width = max(np.ptp(named["x"]), np.ptp(named["y"]))
+        width = max(np.ptp(named[role]) for role in COORDINATES if role in named)
         is_planar = "z" not in named or np.ptp(named["z"]) <= 1e-9 * width
         dimension = self.dimension or (2 if is_planar else 3)
         if dimension == 2 and not is_planar:
             raise InputError("its z varies, and the mesh is two-dimensional")
-        if dimension == 3 and (is_planar or "w" not in named):
+        if dimension == 3 and (is_planar or "w" not in named) and not self.is_pointwise:
             raise InputError(
-                "a three-dimensional target needs columns z and w, and more than one plane"
+                "to be interpolated, a three-dimensional target needs columns z and w, and more "
+                "than one plane. Give the target's noise, and each vector counts as it is."
             )
         return dimension
+
+    def lacking(self, roles: str) -> list[str]:
+        return [role for role in roles[: self.dimension] if role not in self.roles]
 
     def _missing(
         self, values: list[np.ndarray], named: dict[str, np.ndarray], numeric: dict[int, str]
@@ -222,9 +266,10 @@ class _Table:
         return is_missing
 
     def summary(self, target: MeasuredTarget, rows: int) -> str:
-        dimension, missing = target.points.shape[1], int(np.isnan(target.velocities[:, 0]).sum())
+        dimension, missing = target.points.shape[1], int(np.isnan(target.velocities).all(1).sum())
         parts = [self.exporter + " export" if self.exporter else "a plain table"]
-        for roles in (COORDINATES[:dimension], VELOCITIES[:dimension]):
+        for group in (COORDINATES, VELOCITIES):
+            roles = [role for role in group[:dimension] if role in self.roles]
             labels = ", ".join(
                 repr(self.columns[i].label) if self.layout.has_header else f"column {i + 1}"
                 for i in (self.roles[role][0] for role in roles)

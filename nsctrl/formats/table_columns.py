@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
@@ -71,8 +71,13 @@ def _called(columns: Sequence[Column], wanted: str) -> list[int]:
     return []
 
 
-def candidates(columns: Sequence[Column], given: Given) -> dict[str, list[int]]:
-    """For each role that has any, the columns that could fill it."""
+def candidates(
+    columns: Sequence[Column], given: Given, partial: bool = False
+) -> dict[str, list[int]]:
+    """For each role that has any, the columns that could fill it.
+
+    A `partial` table needs any two coordinates and any one component, and else x, y, u and v.
+    """
     found = {
         role: _called(columns, key) if isinstance(key, str) else [key - 1]
         for role, key in given.items()
@@ -89,14 +94,20 @@ def candidates(columns: Sequence[Column], given: Given) -> dict[str, list[int]]:
             # A vector that the user names takes no component from another.
             if set(roles[:2]) <= set(given) and roles == VELOCITIES:
                 break
-            if all(named[role] or role in given for role in roles[:2]):
+            if _suffices({role for role in roles if named[role] or role in given}, roles, partial):
                 found = named | found
                 break
     return {role: indices for role, indices in found.items() if indices}
 
 
-def is_complete(found: Mapping[str, list[int]]) -> bool:
-    return set("xyuv") <= set(found)
+def _suffices(found: Collection[str], roles: str, partial: bool) -> bool:
+    if not partial:
+        return set(roles[:2]) <= set(found)
+    return len(set(roles) & set(found)) >= (2 if roles == COORDINATES else 1)
+
+
+def is_complete(found: Collection[str], partial: bool = False) -> bool:
+    return all(_suffices(found, roles, partial) for roles in (COORDINATES, VELOCITIES))
 
 
 def listed(columns: Sequence[Column]) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from . import tecplot
-from .table_columns import UNIT, Column, Given, candidates, column, is_complete
+from .table_columns import COORDINATES, UNIT, Column, Given, candidates, column, is_complete
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 COMMENT = ("#", "%", "//", "!")
@@ -89,7 +89,15 @@ def _delimiter_of_numbers(line: str) -> str | None:
     return None
 
 
-def _known_header(lines: list[Line], given: Given) -> tuple[int, list[list[Column]]] | None:
+def _two_coordinates(columns: list[Column], given: Given, partial: bool) -> tuple[int, int]:
+    roles = candidates(columns, given, partial)
+    first, second, *_ = (roles[role][0] for role in COORDINATES if role in roles)
+    return first, second
+
+
+def _known_header(
+    lines: list[Line], given: Given, partial: bool
+) -> tuple[int, list[list[Column]]] | None:
     """The last above the rows, since a title may happen to mention x, y, u and v."""
     found, place = None, (0, 0)
     by_name = {role: key for role, key in given.items() if isinstance(key, str)}
@@ -99,15 +107,15 @@ def _known_header(lines: list[Line], given: Given) -> tuple[int, list[list[Colum
         ways = [
             columns
             for columns in _labellings(line)
-            if is_complete(candidates(columns, given)) and len(candidates(columns, by_name)) > 1
+            if is_complete(candidates(columns, given, partial), partial)
+            and len(candidates(columns, by_name, partial)) > 1
         ]
         if ways:
-            roles = candidates(ways[0], given)
-            found, place = (position, ways), (roles["x"][0], roles["y"][0])
+            found, place = (position, ways), _two_coordinates(ways[0], given, partial)
     return found
 
 
-def find_layout(text: str, given: Given) -> Layout:
+def find_layout(text: str, given: Given, partial: bool = False) -> Layout:
     if (zones := tecplot.read_zones(text)) is not None:
         first_row = next((line for line in zones.body.split("\n", 50) if line.strip(BLANK)), "")
         delimiter = _delimiter_of_numbers(first_row) or _delimiter_of_row(first_row, 0, 1) or " "
@@ -115,12 +123,13 @@ def find_layout(text: str, given: Given) -> Layout:
         return Layout(columns, zones.preamble, zones.body, zones.first_line, delimiter)
     head = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
     lines = [(n, line[:_HEAD_WIDTH]) for n, line in enumerate(head, start=1) if line.strip(BLANK)]
-    if (known := _known_header(lines, given)) is not None:
+    known = _known_header(lines, given, False)
+    if partial := partial and known is None:
+        known = _known_header(lines, given, True)
+    if known is not None:
         header, ways = known
-        roles = candidates(ways[0], given)
-        delimiters = (
-            _delimiter_of_row(line, roles["x"][0], roles["y"][0]) for _, line in lines[header + 1 :]
-        )
+        place = _two_coordinates(ways[0], given, partial)
+        delimiters = (_delimiter_of_row(line, *place) for _, line in lines[header + 1 :])
         first, delimiter = _first(delimiters, header + 1, "under its header")
     else:
         first, delimiter = _first((_delimiter_of_numbers(line) for _, line in lines), 0, "")

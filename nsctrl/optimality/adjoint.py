@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import equations, parallel
 from ..costs.term import CostTerm
+from ..solvers.linear.krylov import Action
 from .loads import LinearForms, load_of
 from .state import FlowEquation, StateEquation
 
@@ -46,6 +47,11 @@ class AdjointEquation(FlowEquation):
         self.forms = LinearForms((flow.V, momentum), (flow.Q, continuity))
         self.traction_load = load_of(flow, None, boundary.adjoint_tractions * manufactured)
         self.load = self.traction_load + sum(term.fixed_derivative() for term in terms)
+        self._nodal_products = [
+            Action(matrix.mult, matrix)
+            for term in terms
+            if (matrix := term.nodal_curvature()) is not None
+        ]
         self.set_multipliers(multipliers)
 
     def set_multipliers(self, multipliers: np.ndarray) -> None:
@@ -57,6 +63,12 @@ class AdjointEquation(FlowEquation):
                 lifting = term.lifting.dat.data_ro.ravel()
                 self.boundary_values = self.boundary_values + value * lifting
         self.values = self.values
+
+    def reaction(self) -> np.ndarray:
+        reaction = super().reaction()
+        for product in self._nodal_products:
+            reaction[: self.split] -= product(self.state.velocity.dat.data_ro.ravel())
+        return reaction
 
     def size(self) -> float:
         # z is zero where the target is reached, while the rounding error of y − y_Ω is not.

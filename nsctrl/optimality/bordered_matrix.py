@@ -76,6 +76,11 @@ class BorderedMatrix:
         rows = self.comm.allreduce(mine) + border.curvature @ db
         return self.joined(self.state.constrain(state), self.state.constrain(adjoint), rows)
 
+    def of_source(self, source: np.ndarray) -> np.ndarray:
+        """How the residual changes if the cost's derivative in the state gains this."""
+        nothing = np.zeros(self._length)
+        return self._response(nothing, nothing, np.zeros(self.border.size), source)
+
     def derivative_of(self, term: CostTerm) -> np.ndarray:
         """Of the term's value in all the unknowns, laid out as a residual is.
 

@@ -39,7 +39,8 @@ class ControlledFlow(StateEquation):
         if term not in self._forms:
             self._forms[term] = term.form(self.velocity, self.pressure)
         by_traction = self.discrete.parameters.traction_gradient(term) @ self.parameters
-        return float(fd.assemble(self._forms[term]) + term.constant + by_traction)
+        integral = fd.assemble(self._forms[term]) if self._forms[term] else 0.0
+        return float(integral + term.nodal_value(self.velocity) + term.constant + by_traction)
 
     def values_of(self, terms: list[CostTerm]) -> list[float]:
         has_lifting = any(term.lifting is not None for term in terms)

@@ -9,16 +9,18 @@ import numpy as np
 from ufl import FacetNormal, dot
 from ufl.core.expr import Expr
 
-from .. import equations
+from .. import equations, parallel
 from ..equations import Fluid
 from ..fem import dirichlet
-from ..fem.cells import Space
+from ..fem.cells import Space, bounding_box
 from ..fem.facets import OnFacets, Tags
 from ..fem.maps import CellMaps
 from ..fem.quadrature import facet_measure
+from ..fem.sampling import refuse_at
 from ..fem.tags import boundary_tags, tagged_facets
-from ..problem.boundaries import Outflow, Pressure, Slip, Velocity, tags_of
+from ..problem.boundaries import Outflow, Pressure, Slip, Velocity, is_measured, tags_of
 from ..problem.flow import FlowProblem
+from .measured_boundary import MeasuredVelocity, bent_to_rim
 from .slip_wall import slip_wall
 
 
@@ -46,11 +48,16 @@ class DiscreteBoundary:
         self.adjoint_tractions: list[OnFacets] = []
         for key, condition in problem.boundaries.items():
             tags = tuple(boundary_tags(mesh, key))
-            if isinstance(condition, Velocity):
+            if isinstance(condition, Velocity) and not is_measured(condition):
                 self.inflows.append((key, tags, condition.value))
             elif isinstance(condition, Pressure):
                 self.check_finite(f"the pressure on boundary {key!r}", tags, condition.value)
                 self.tractions.append(OnFacets(tags, -condition.value * self.normal))
+        measured = {key: c for key, c in problem.boundaries.items() if is_measured(c)}
+        self.measured = tags_of(mesh, measured, Velocity)
+        if measured:
+            field = self._measured_field(problem.target, measured)
+            self.inflows += [(key, tuple(boundary_tags(mesh, key)), field) for key in measured]
         self.velocity, self.jumps = dirichlet.boundary_velocity(space, self.inflows, self.free)
         self.adjoint_velocity = np.zeros_like(self.velocity)
         if problem.exact is not None:
@@ -109,6 +116,37 @@ class DiscreteBoundary:
         """Of each basis function, out through the facets with a prescribed velocity."""
         form = self.where_fixed(dot(fd.TestFunction(self.space), self.normal))
         return fd.assemble(form).dat.data_ro.ravel()
+
+    def _measured_field(self, target: Any, conditions: dict[Any, Any]) -> fd.Function:
+        """One for all the measured boundaries, so that they agree where they meet."""
+        owned, comm, field = self.space.node_set.size, self.mesh.comm, fd.Function(self.space)
+        nodes, rim = (
+            self.nodes_on(self.measured)[:owned],
+            self.fixed_elsewhere(self.measured)[:owned],
+        )
+        places = dirichlet.node_coordinates(self.space)[nodes]
+        is_first_guess = all(condition.control for condition in conditions.values())
+        values, radii, is_far = MeasuredVelocity(target, is_first_guess)(places)
+        for key in (key for key, condition in conditions.items() if not condition.control):
+            refuse_at(
+                self.mesh,
+                places[is_far & self.nodes_on(boundary_tags(self.mesh, key))[:owned][nodes]],
+                f"the velocity on boundary {key!r} is 'measured', and has no control, but there "
+                "are no vectors near it",
+            )
+        given = dirichlet.boundary_velocity(self.space, self.inflows, self.free + self.measured)[0]
+        field.dat.data[nodes] = bent_to_rim(comm, places, values, radii, rim[nodes], given[nodes])
+        if not self.open:
+            # Noise leaves a net flux. A source takes it out, since the normal jumps at corners.
+            outward, radial = (
+                np.zeros_like(given),
+                places - np.mean(bounding_box(self.mesh), axis=0),
+            )
+            outward[nodes] = bent_to_rim(comm, places, radial, radii, rim[nodes], 0 * radial)
+            whole = np.where(nodes[:, None], field.dat.data_ro, given)
+            net, unit = (parallel.total(comm, self.flux @ v.ravel()) for v in (whole, outward))
+            field.dat.data[:] -= net / (unit or np.inf) * outward
+        return field
 
     def _manufacture(self, problem: FlowProblem) -> None:
         y, p, z, r = vars(problem.exact).values()

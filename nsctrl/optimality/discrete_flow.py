@@ -18,6 +18,9 @@ from ..problem.flow import FlowProblem
 from ..problem.settings import THOROUGH, Settings
 from .discrete_boundary import DiscreteBoundary
 
+# About the lowest eigenvalue of the Stokes operator on a domain of unit volume.
+STOKES_EIGENVALUE = 50
+
 
 class DiscreteFlow:
     """`force` is fitted where it jumps inside a cell, and serves for integrals. `sampled_force`
@@ -42,6 +45,15 @@ class DiscreteFlow:
         self.sampled_force = self.sample("the force", problem.force)
         self.force = self.fitter.force(problem.force, self.sampled_force)
         self.boundary = DiscreteBoundary(problem, self.V, self.maps, self.fluid)
+
+    def set_viscosity(self, viscosity: float) -> None:
+        self.viscosity = viscosity
+        self.fluid.viscosity.assign(viscosity)
+
+    def response_time(self, speed: float) -> float:
+        """About the velocity that a unit of force adds to a flow of this speed."""
+        length = self.volume ** (1 / self.dimension)
+        return length**2 / (STOKES_EIGENVALUE * self.viscosity + speed * length)
 
     def momentum(self, y: Expr, p: Expr, v: Expr) -> fd.Form:
         """The state equation's, without its load."""

@@ -8,12 +8,16 @@ from ..controls.actuator import DiscreteActuator
 from ..controls.body_force.control import BodyForce
 from ..controls.boundary import DiscreteBoundaryControl
 from ..controls.control import Control, ParametrisedControl
+from ..costs.measurements import Measurements
 from ..costs.term import CostTerm
 from ..costs.tracking import Tracking
+from ..errors import AUTO
 from ..problem.boundaries import control_on
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import ControlProblem, fits_viscosity
 from ..problem.manufactured import control_law, flow_of, target_of
+from ..problem.measured import is_pointwise
 from ..problem.settings import Settings
+from .choices import VISCOSITY, Choices
 from .discrete_flow import DiscreteFlow
 from .parameters import Parameters
 
@@ -26,14 +30,19 @@ class DiscreteProblem:
         self.flow = flow = DiscreteFlow(flow_of(problem), settings)
 
         self.terms: list[CostTerm] = []
-        if (target := target_of(problem)) is not None:
+        self.measurements = None
+        if is_pointwise(target := target_of(problem)):
+            self.measurements = Measurements(flow, target, problem.observation_region)
+            self.terms.append(self.measurements)
+        elif target is not None:
             self.terms.append(Tracking(flow, target, problem.observation_region))
         self.quantities = {name: q._term(name, flow) for name, q in problem.quantities.items()}
         self.terms += [term for term in self.quantities.values() if term.weight]
 
         # The one control that Newton's method eliminates, since it follows from the adjoint.
-        law = control_law(problem)
-        self.body_force = None if law is None else BodyForce(flow, law, problem.control_region)
+        self.body_force = None
+        if (law := control_law(problem)) is not None:
+            self.body_force = BodyForce(flow, law, problem.control_region, problem.alpha == AUTO)
         self.boundary_controls = {
             key: DiscreteBoundaryControl(key, control, flow)
             for key, condition in problem.boundaries.items()
@@ -50,6 +59,38 @@ class DiscreteProblem:
         self.parameters = Parameters(flow, parametrised)
         self.controls: list[Control] = [] if self.body_force is None else [self.body_force]
         self.controls += parametrised
+
+        self.auto_controls = {c.alpha_key: c for c in self.controls if c.alpha_key}
+        self.first_choices = {VISCOSITY: flow.viscosity} if fits_viscosity(problem) else {}
+        if (data := self.measurements) is not None:
+            weight = self.weight_density * flow.volume
+            for key, auto in self.auto_controls.items():
+                self.first_choices[key] = auto.alpha_of_first_effect(weight, data.speed)
+        self.chosen = dict(self.first_choices)
+        self.choose(Choices(self.chosen))
+
+    def choose(self, choices: Choices) -> None:
+        """Those that this problem does not have are ignored. Systems built before are void."""
+        self.chosen = {key: choices.values.get(key, value) for key, value in self.chosen.items()}
+        for key, control in self.auto_controls.items():
+            control.set_alpha(self.chosen[key])
+        if self.auto_controls:
+            self.parameters = Parameters(self.flow, self.parameters.controls)
+        if VISCOSITY in self.chosen:
+            self.flow.set_viscosity(self.chosen[VISCOSITY])
+        data, outliers = self.measurements, choices.outliers
+        if data is not None and outliers is not None and outliers.shape == data.outliers.shape:
+            data.leave_out(outliers)
+
+    @property
+    def choices(self) -> Choices:
+        data = self.measurements
+        return Choices(self.chosen, None if data is None else data.outliers)
+
+    @property
+    def weight_density(self) -> float:
+        """The adjoint is about this many times as large as it would be for the paper's cost."""
+        return next((term.weight_density for term in self.terms), 1.0)
 
     @cached_property
     def ndof(self) -> int:

@@ -6,6 +6,8 @@ from typing import Any
 
 import firedrake as fd
 
+from .choices import Choices
+
 FIELDS = ("velocity", "pressure", "adjoint_velocity", "adjoint_pressure")
 
 
@@ -22,12 +24,14 @@ class Guess:
     boundary_controls: Mapping[str, fd.Function]
     amplitudes: Mapping[str, float]
     quantities: Mapping[str, float]
+    choices: Choices
     flux_multiplier: float = 0.0
 
     @classmethod
     def of(cls, solution: Any) -> "Guess":
         controls = {str(key): field for key, field in solution.boundary_controls.items()}
-        return cls(fields_of(solution), controls, solution.amplitudes, solution.quantities)
+        numbers = solution.amplitudes, solution.quantities
+        return cls(fields_of(solution), controls, *numbers, solution._choices)
 
     @property
     def functions(self) -> list[fd.Function]:

@@ -41,6 +41,27 @@ class VelocityBlock:
             without_boundary(self.whole, self.matrix, self._flow, self._diagonal)
 
 
+class BlockLessMatrix:
+    """The same for a form less a fixed matrix, which may couple nodes that share no cell."""
+
+    def __init__(self, form: fd.Form, fixed: PETSc.Mat, flow: DiscreteFlow) -> None:
+        self._assembler, self._fixed, self._flow = get_assembler(form, mat_type="aij"), fixed, flow
+        self._tensor = self._assembler.assemble()
+        self.whole = self._tensor.petscmat.copy()
+        self.whole.axpy(-1, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self.matrix = self.whole.duplicate()
+
+    def keep_boundary(self) -> PETSc.Mat:
+        return self.whole
+
+    def assemble(self) -> None:
+        self._assembler.assemble(tensor=self._tensor)
+        self.whole.zeroEntries()
+        for sign, part in ((1, self._tensor.petscmat), (-1, self._fixed)):
+            self.whole.axpy(sign, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        without_boundary(self.whole, self.matrix, self._flow, 0.0)
+
+
 def without_boundary(
     whole: PETSc.Mat, matrix: PETSc.Mat, flow: DiscreteFlow, diagonal: float
 ) -> None:

@@ -1,6 +1,8 @@
 """The Jacobian of the state and the adjoint equation together."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +12,7 @@ from firedrake.petsc import PETSc
 from .. import equations
 from .discrete_problem import DiscreteProblem
 from .matrices import (
+    BlockLessMatrix,
     FlowMatrix,
     Unitless,
     VelocityBlock,
@@ -56,6 +59,7 @@ class OptimalityMatrix:
     ) -> None:
         self.A, self.adjoint_velocity, self.terms = A, z, discrete.terms
         self.flow = flow = discrete.flow
+        self.weight_density = discrete.weight_density
         self.scheme = None if discrete.body_force is None else discrete.body_force.scheme
         dy, w = fd.TrialFunction(flow.V), fd.TestFunction(flow.V)
         dp, s = fd.TrialFunction(flow.Q), fd.TestFunction(flow.Q)
@@ -65,11 +69,16 @@ class OptimalityMatrix:
             return sum(-(factor * f) for factor, f in zip(factors, forms, strict=True) if f)
 
         curvature = equations.adjoint_convection(dy, z, w) * flow.dx + of_terms(dy, w)
-        self.H = VelocityBlock(curvature, flow, 0.0)
+        nodal = [matrix for term in self.terms if (matrix := term.nodal_curvature()) is not None]
+        self.H: VelocityBlock | BlockLessMatrix = (
+            BlockLessMatrix(curvature, reduce(add, nodal), flow)
+            if nodal
+            else VelocityBlock(curvature, flow, 0.0)
+        )
         mixed, square = of_terms(dy, s), of_terms(dp, s)
         self.has_pressure_blocks = bool(mixed or square)
         self._pressure = _PressureBlocks(mixed, square)
-        self.coupling = None if self.scheme is None else self.H.matrix.duplicate()
+        self.coupling = None if self.scheme is None else A.F.matrix.duplicate()
         self._whole_coupling = None
         self.matrix = self._with_corner(None)
         self.inactive = np.zeros(0)  # The inactive share of each cell.
@@ -96,7 +105,10 @@ class OptimalityMatrix:
     def regular(self) -> Unitless:
         """To be factored."""
         assert self.scheme is not None
-        A, time = self.A.regular(), power_of_two(self.scheme.law.alpha**0.5)
+        A, time = (
+            self.A.regular(),
+            power_of_two((self.scheme.law.alpha * self.weight_density) ** 0.5),
+        )
         momentum = A.factors[0][1]
         return Unitless(
             self._with_corner(self.A.pin),

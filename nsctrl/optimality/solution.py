@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -11,9 +12,13 @@ from ..adapt.history import as_columns
 from ..controls.control import Control
 from ..costs.term import CostTerm
 from ..errors import InputError
+from ..fem import derived
+from ..fem.tags import tagged_facets
 from ..problem.control_problem import ControlProblem
 from .adjoint import factors_of
+from .choices import Choices
 from .discrete_problem import DiscreteProblem
+from .fit import Fit, Statistics, fit_of
 from .guess import Guess
 from .system import OptimalitySystem
 
@@ -31,7 +36,7 @@ class Solution:
 
     `control` is the body force. It is a UFL expression in the variational scheme, which has no
     control space, and a discontinuous Function in the discrete one. `problem` is the problem on
-    this mesh.
+    this mesh. `chosen` has each α that was "auto", and a fitted viscosity.
     """
 
     cost: float
@@ -48,6 +53,9 @@ class Solution:
     quantities: dict[str, float]
     amplitudes: dict[str, float]
     boundary_controls: dict[Any, fd.Function] = field(repr=False)
+    viscosity: float = field(repr=False)
+    chosen: dict[str, float] = field(repr=False)
+    fit: Fit | None = field(repr=False)
     _discrete: DiscreteProblem = field(repr=False)
     # The value of each of its controls.
     _values: list[Expr] = field(repr=False)
@@ -57,6 +65,20 @@ class Solution:
     def mesh(self) -> fd.MeshGeometry:
         return self.problem.mesh
 
+    @cached_property
+    def vorticity(self) -> fd.Function:
+        return derived.vorticity(self.velocity)
+
+    @cached_property
+    def wall_shear(self) -> fd.Function:
+        boundary = self._discrete.flow.boundary
+        candidates = ~tagged_facets(self.mesh, boundary.free + boundary.measured)
+        return derived.wall_shear(self.velocity, self.viscosity, candidates)
+
+    @property
+    def _choices(self) -> Choices:
+        return self._discrete.choices
+
 
 class DualValues(NamedTuple):
     multipliers: np.ndarray  # Of the terms.
@@ -65,9 +87,9 @@ class DualValues(NamedTuple):
     least_adjoint: float  # In the solver's norm.
 
 
-def solution_of(system: OptimalitySystem) -> Solution:
+def solution_of(system: OptimalitySystem, statistics: Statistics) -> Solution:
     discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
-    parameters, force = discrete.parameters, discrete.body_force
+    parameters, force, data = discrete.parameters, discrete.body_force, discrete.measurements
     values: dict[Control, Expr] = {c: c.value(s) for c, s in parameters.split(state.parameters)}
     held = parameters.is_held(state.parameters)
     gradient = np.zeros(parameters.size)
@@ -96,6 +118,9 @@ def solution_of(system: OptimalitySystem) -> Solution:
         quantities=state.quantities(),
         amplitudes=state.amplitudes(),
         boundary_controls={key: values[c] for key, c in discrete.boundary_controls.items()},
+        viscosity=system.flow.viscosity,
+        chosen=dict(discrete.chosen),
+        fit=None if data is None else fit_of(data, state.velocity, statistics),
         _discrete=discrete,
         _values=[values[control] for control in discrete.controls],
         _dual=DualValues(adjoint.multipliers, flux_multiplier, gradients, system.least_adjoint()),

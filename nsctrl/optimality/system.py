@@ -128,7 +128,7 @@ class OptimalitySystem:
         if self.scheme is None:
             return state, adjoint, self.reference_size() / adjoint if adjoint else 1.0
         # 1/√α balances the two couplings. Less is used if the adjoint would dwarf the state.
-        balanced = self.scheme.law.alpha**-0.5
+        balanced = (self.scheme.law.alpha * self.discrete.weight_density) ** -0.5
         if not (state and adjoint):
             return state, adjoint, balanced
         return state, adjoint, float(np.clip(state / adjoint, 1e-4 * balanced, balanced))

@@ -1,4 +1,4 @@
-"""boundary.png: each boundary control, and each actuated wall's velocity, along its boundary."""
+"""boundary.png: boundary controls, actuated walls' velocities and a reconstruction's wall shear."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -46,9 +46,8 @@ def _samples(field: fd.Function, tags: tuple[int, ...]) -> _Samples | None:
 
 def boundary_figure(stored: StoredSolution) -> Figure | None:
     """Collective. Rank 0 gets the figure, if there is anything to draw."""
-    fields = {
-        field.name(): field for field in (stored.velocity, *stored.boundary_controls.values())
-    }
+    drawn = stored.velocity, stored.wall_shear, *stored.boundary_controls.values()
+    fields = {field.name(): field for field in drawn if field is not None}
     sampled = [(p, _samples(fields[p.field], tuple(p.tags))) for p in stored._profiles]
     panels = [(profile, samples) for profile, samples in sampled if samples is not None]
     if not panels:
@@ -128,10 +127,12 @@ def _draw_curves(axes: Axes, profile: Profile, samples: _Samples) -> None:
 def _components(profile: Profile, places: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
     if values.shape[2] == 1:
         return {"normal, out of the fluid": values}
-    if profile.field != "velocity":
+    if profile.field not in ("velocity", "wall_shear"):
         return {"x component": values[..., 0], "y component": values[..., 1]}
     along = np.gradient(places, axis=1, edge_order=2)
     along /= np.linalg.norm(along, axis=2, keepdims=True)
+    if profile.field == "wall_shear":
+        return {_TANGENTIAL: (along * values).sum(axis=2)}
     return {
         "normal, out of the fluid": along[..., 0] * values[..., 1] - along[..., 1] * values[..., 0],
         _TANGENTIAL: (along * values).sum(axis=2),

@@ -8,14 +8,17 @@ from typing import Any
 
 import firedrake as fd
 import h5py
+import numpy as np
 from firedrake.petsc import PETSc
 
 from .. import parallel
 from ..adapt.history import HistoryRow, named_columns
 from ..adapt.loop import AdaptiveResult
+from ..analysis.walls import walls_of
 from ..controls.body_force.law import ControlLaw
 from ..controls.control import Profile
 from ..errors import InputError
+from ..estimators.estimate import marking_field
 from ..fem import internals
 from ..fem.cells import Mesh, cell_coefficients, cell_count, vertices
 from ..fem.expressions import with_same_values
@@ -23,8 +26,8 @@ from ..fem.tags import Names, names_of, set_names
 from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
 from ..geometry.shape import Shape
 from ..isolation import untaped
+from ..optimality.choices import Choices
 from ..optimality.solution import Solution, discrete_of
-from ..problem.manufactured import control_law
 from . import files
 from .records import check_format
 
@@ -36,7 +39,7 @@ _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 class StoredSolution:
     """The last finished level of a run. The regions hold each cell's share inside them.
 
-    A field that the problem does not have is None.
+    A field that the problem does not have, or that its format did not store, is None.
     """
 
     mesh: Mesh
@@ -46,6 +49,8 @@ class StoredSolution:
     adjoint_velocity: fd.Function
     adjoint_pressure: fd.Function
     indicators: fd.Function
+    vorticity: fd.Function | None = None
+    wall_shear: fd.Function | None = None
     control: fd.Function | None = None
     target: fd.Function | None = None
     observation_region: fd.Function | None = None
@@ -53,6 +58,9 @@ class StoredSolution:
     cost_indicators: fd.Function | None = None
     scaled_indicators: fd.Function | None = None
     boundary_controls: dict[str, fd.Function]
+    chosen: dict[str, float]
+    _choices: Choices
+    _marked_by: str
     _law: ControlLaw | None
     _profiles: list[Profile]
     _format: int
@@ -75,25 +83,37 @@ class StoredSolution:
 
 
 def _controls_record(solution: Solution) -> dict[str, Any]:
-    law, controls = control_law(solution.problem), discrete_of(solution).controls
-    profiles = dict.fromkeys(control.profile() for control in controls)
+    discrete, fit = discrete_of(solution), solution.fit
+    law = None if discrete.body_force is None else discrete.body_force.law
+    profiles = dict.fromkeys(control.profile() for control in discrete.controls)
+    if fit is not None:
+        for name, tags in walls_of(solution).items():
+            profiles[Profile(f"Shear stress on {name}", "wall_shear", tags)] = None
     return {
         "law": law and asdict(law),
         "boundary_controls": {str(key): g.name() for key, g in solution.boundary_controls.items()},
         "profiles": [profile._asdict() for profile in profiles if profile is not None],
+        "marked_by": marking_field(discrete.settings),
+        "chosen": solution.chosen,
+        "vectors": 0 if fit is None else len(fit.points),
+        "outliers": [] if fit is None else np.flatnonzero(fit.is_outlier).tolist(),
     }
 
 
 def _stored(
     mesh: Mesh, history: list[HistoryRow], fields: dict[str, fd.Function], record: dict[str, Any]
 ) -> StoredSolution:
-    """Formats 1 and 2 always have a law, and neither boundary controls nor profiles."""
-    names = record.get("boundary_controls", {})
+    """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices."""
+    names, chosen = record.get("boundary_controls", {}), record.get("chosen", {})
+    outliers = np.isin(np.arange(record.get("vectors", 0)), record.get("outliers", []))
     return StoredSolution(
         mesh=mesh,
         history=history,
         **{name: field for name, field in fields.items() if name not in names.values()},
         boundary_controls={key: fields[name] for key, name in names.items()},
+        chosen=chosen,
+        _choices=Choices(chosen, outliers),
+        _marked_by=record.get("marked_by", "indicators"),
         _law=record["law"] and ControlLaw(**record["law"]),
         _profiles=[Profile(**profile) for profile in record.get("profiles", [])],
         _format=record.get("format", CHECKPOINT_FORMAT),

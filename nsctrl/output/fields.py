@@ -21,7 +21,7 @@ def _pointwise(velocity: fd.Function) -> cells.Space:
 def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
     solution, discrete = result.solution, discrete_of(result.solution)
     space = _pointwise(solution.velocity)
-    fields = {name: getattr(solution, name) for name in FIELDS}
+    fields = {name: getattr(solution, name) for name in (*FIELDS, "vorticity", "wall_shear")}
     for control, value in controls_of(solution):
         fields |= control.fields(value, space)
     for term in discrete.terms:

@@ -11,7 +11,7 @@ from ..errors import InputError, OutputError
 HISTORY, SUMMARY, CHECKPOINT = "history.csv", "summary.json", "checkpoint.h5"
 PARAVIEW, REPORT = "solution.pvd", "report.html"
 CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
-BOUNDARY_PICTURE = "boundary.png"
+BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
 _NAMES = (
     HISTORY,
     SUMMARY,
@@ -21,6 +21,8 @@ _NAMES = (
     CONVERGENCE_PICTURE,
     SOLUTION_PICTURE,
     BOUNDARY_PICTURE,
+    FIT_PICTURE,
+    FIT,
 )
 _PARAVIEW_FOLDER, _PARAVIEW_PIECE = "solution", re.compile(r"solution_\d+(_\d+)?\.p?vtu")
 

@@ -13,6 +13,8 @@ from ..errors import InputError
 from . import files, records
 from .checkpoint import StoredSolution, as_stored, load, read_record, write_checkpoint
 from .fields import named_fields, write_paraview
+from .fit_table import vectors_of, write_fit
+from .fit_text import fit_record
 from .report import write_report
 
 
@@ -25,6 +27,7 @@ class RunFolder:
         self._not_estimated: tuple[str, ...] = ()
         self.table = ""  # What was read from a measured target's file.
         self._fields: dict[str, Any] = {}
+        self._of_the_fit: dict[str, Any] = {}
 
     def stored_level(self) -> StoredSolution | None:
         """The level to resume from, or None if no level was finished."""
@@ -73,23 +76,29 @@ class RunFolder:
             parallel.log(self.comm, logging.DEBUG, "writing the checkpoint")
             write_checkpoint(self.path, result, self._fields, self.identity)
         self.history, self._not_estimated = result.history, result.estimate.not_estimated
+        chosen, fit = result.solution.chosen, result.solution.fit
+        self._of_the_fit = {"chosen": chosen} if chosen else {}
+        self._of_the_fit |= {} if fit is None else {"fit": fit_record(fit)}
         self.save_records("interrupted")
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """Without the status and the last row."""
+        return {
+            **self._of_the_fit,
+            **self.findings,
+            "stop_rule": stop_rule(self.case.settings, self.history),
+            "not_estimated": self._not_estimated,
+            **({"table": self.table} if self.table else {}),
+            "name": self.case.name,
+            "case": self.case.tables,
+        }
 
     def save_records(self, status: str) -> None:
         def write() -> None:
             if self.history:
                 records.write_history(self.path, self.history)
-            records.write_summary(
-                self.path,
-                status,
-                self.history,
-                **self.findings,
-                stop_rule=stop_rule(self.case.settings, self.history),
-                not_estimated=self._not_estimated,
-                **({"table": self.table} if self.table else {}),
-                name=self.case.name,
-                case=self.case.tables,
-            )
+            records.write_summary(self.path, status, self.history, **self.summary)
 
         parallel.on_root(self.comm, write)
 
@@ -98,6 +107,8 @@ class RunFolder:
         self.save_records(result.status)
         parallel.log(self.comm, logging.DEBUG, "writing the ParaView files")
         write_paraview(self.path, self._fields)
+        if (fit := result.solution.fit) is not None:
+            parallel.on_root(self.comm, lambda: write_fit(self.path, vectors_of(fit)))
 
     def finish(self, result: AdaptiveResult, findings: dict[str, Any]) -> None:
         self.findings = findings

@@ -13,6 +13,7 @@ from ..analysis.diagnostics import Diagnostics
 from ..case.schema import NAMED_TABLES
 from .convergence_picture import ERRORS, ESTIMATORS
 from .digits import with_bar
+from .fit_text import fit_lines, pressure_note
 from .named_values import named_values
 
 STATUS_TEXT = {
@@ -43,8 +44,10 @@ class Run:
     label: str
     summary: dict[str, Any]
     history: list[HistoryRow]
+    outliers: Sequence[Sequence[str]] = ()
     picture: bytes | None = None
     boundary_picture: bytes | None = None
+    fit_picture: bytes | None = None
 
 
 def has_control(case: dict[str, Any]) -> bool:
@@ -142,6 +145,21 @@ def _named(run: Run) -> str:
     return _table(["", "without control", "with control"], rows) + _tag("p", note)
 
 
+def _reconstruction(run: Run) -> list[str]:
+    lines = list(fit_lines(run.summary))
+    parts = [_table([], lines)] if lines else []
+    if run.fit_picture is not None:
+        parts.append(_image(run.fit_picture, "Measured vectors, reconstruction and residuals"))
+    if note := pressure_note(run.summary):
+        parts.append(_tag("p", note))
+    if run.outliers:
+        table = _table(["vector", "place", "measured", "fitted"], run.outliers)
+        is_cut = len(run.outliers) < run.summary.get("fit", {}).get("outliers", 0)
+        title = f"The first {len(run.outliers)} outliers" if is_cut else "The outliers"
+        parts.append(f"<details>{_tag('summary', title)}{table}</details>")
+    return parts
+
+
 def _slopes(run: Run) -> dict[str, str]:
     columns = {f"Estimator: {label}": column for column, label in ESTIMATORS.items()}
     columns |= {f"Error: {label}": column for column, label in ERRORS.items()}
@@ -204,6 +222,8 @@ def render(runs: Sequence[Run], convergence: bytes) -> str:
     ]
     for run in runs:
         suffix = f": {run.label}" if len(runs) > 1 else ""
+        if reconstruction := _reconstruction(run):
+            parts += [_tag("h2", f"Reconstruction{suffix}"), *reconstruction]
         if named_columns(run.history[-1]):
             parts += [_tag("h2", f"Quantities and amplitudes{suffix}"), _named(run)]
         if run.boundary_picture is not None:

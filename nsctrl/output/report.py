@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from .. import parallel
-from ..errors import InputError
+from ..errors import InputError, format_point
 from . import files
 from .boundary_picture import boundary_figure
 from .checkpoint import StoredSolution, load
 from .convergence_picture import as_png, convergence_figure
+from .fit_picture import fit_figure
+from .fit_table import Vectors, read_fit
 from .page import Run, render
 from .records import read_history, read_summary
 from .solution_picture import solution_figure
+
+LISTED_OUTLIERS = 100
 
 
 def _read_run(
@@ -24,8 +30,24 @@ def _read_run(
     if stored is None and comm.bcast((folder / files.CHECKPOINT).exists()):
         stored = load(folder, comm=comm)
     figures = [] if stored is None else [solution_figure(stored), boundary_figure(stored)]
+    vectors = None
+    if stored is not None and "fit" in summary and summary["status"] != "interrupted":
+        # Only the first rank draws, so only it needs the vectors.
+        found: list[Vectors | None] = []
+        parallel.on_root(comm, lambda: found.append(read_fit(folder)))
+        vectors = found[0] if found else None
+        figures.append(fit_figure(stored, vectors))
     pictures = [None if figure is None else as_png(figure) for figure in figures]
-    return Run(label or summary["name"], summary, history, *pictures)
+    return Run(label or summary["name"], summary, history, _listed_outliers(vectors), *pictures)
+
+
+def _listed_outliers(vectors: Vectors | None) -> list[list[str]]:
+    if vectors is None:
+        return []
+    return [
+        [str(i + 1), *(format_point(array[i]).replace("nan", "–") for array in vectors[:3])]
+        for i in np.flatnonzero(vectors.is_outlier)[:LISTED_OUTLIERS]
+    ]
 
 
 def write_report(
@@ -45,6 +67,7 @@ def write_report(
         pictures = {
             files.SOLUTION_PICTURE: runs[0].picture,
             files.BOUNDARY_PICTURE: runs[0].boundary_picture,
+            files.FIT_PICTURE: runs[0].fit_picture,
         }
         for name, picture in pictures.items():
             if len(runs) == 1 and picture is not None:

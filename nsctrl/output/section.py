@@ -28,9 +28,14 @@ class Section:
 
 
 def take_section(
-    fields: Mapping[str, fd.Function], cut: tuple[int, float] | None = None
+    fields: Mapping[str, fd.Function],
+    cut: tuple[int, float] | None = None,
+    box: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Section | None:
-    """Collective. Rank 0 gets the section. In 3D, `cut` is the plane's axis and position."""
+    """Collective. Rank 0 gets the section. In 3D, `cut` is the plane's axis and position.
+
+    It shows the whole domain, or its part in a `box` with these two corners.
+    """
     mesh = next(iter(fields.values())).function_space().mesh()
     corners, (low, high) = cells.vertices(mesh), cells.bounding_box(mesh)
     axes, chosen, plane = [0, 1], np.ones(len(corners), dtype=bool), ""
@@ -57,6 +62,8 @@ def take_section(
     for i, polygon in zip(np.flatnonzero(is_curved), bent[..., axes], strict=True):
         polygons[i] = polygon
 
+    if box is not None:
+        low, high = np.maximum(low, box[0]), np.minimum(high, box[1])
     extent = (low[axes[0]], high[axes[0]], low[axes[1]], high[axes[1]])
     cell_at, across, up = _rasterise(polygons, extent)
     is_inside = cell_at >= 0

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import InputError, non_negative, one_of, positive
+from ..errors import MEASURED, InputError, non_negative, one_of, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags, names_of, overlap
@@ -16,10 +16,10 @@ class BoundaryControl:
     """A field g that is added to a boundary's velocity, or to an open boundary's traction.
 
     The cost gains (alpha/2) ∫ |g|² + smoothing² |∇_Γ g|². With direction "normal", g is a number
-    at each point, along the outward normal.
+    at each point, along the outward normal. An alpha of "auto" is chosen from the measured vectors.
     """
 
-    alpha: float
+    alpha: Any
     _: KW_ONLY
     smoothing: float = 0.0
     direction: str = "any"
@@ -29,7 +29,7 @@ class BoundaryControl:
 
 @dataclass(frozen=True, eq=False)
 class Velocity:
-    """A prescribed velocity on a boundary."""
+    """A prescribed velocity on a boundary. "measured" takes it from the measured target."""
 
     value: Any = 0
     _: KW_ONLY
@@ -59,6 +59,14 @@ class Slip:
 
 
 Condition = Velocity | Outflow | Pressure | Slip
+
+
+def is_measured(condition: Condition) -> bool:
+    return (
+        isinstance(condition, Velocity)
+        and isinstance(condition.value, str)
+        and condition.value == MEASURED
+    )
 
 
 def control_on(condition: Condition) -> BoundaryControl | None:
@@ -104,7 +112,9 @@ def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
     changes: dict[str, Any] = {
         "control": checked_control(f"the control on {name}", condition.control, mesh)
     }
-    if isinstance(condition, Velocity):
+    if is_measured(condition):
+        changes["value"] = MEASURED
+    elif isinstance(condition, Velocity):
         changes["value"] = expressions.vector(f"the velocity on {name}", condition.value, mesh)
     elif isinstance(condition, Pressure):
         changes["value"] = expressions.scalar(f"the pressure on {name}", condition.value, mesh)
@@ -121,7 +131,7 @@ def checked_control(name: str, control: Any, mesh: Mesh) -> BoundaryControl | No
         components = 1 if direction == "normal" else mesh.geometric_dimension
         lower, upper = box(control.lower, control.upper, components)
         return BoundaryControl(
-            positive("alpha", control.alpha),
+            positive_or_auto("alpha", control.alpha),
             smoothing=non_negative("smoothing", control.smoothing),
             direction=direction,
             lower=lower,

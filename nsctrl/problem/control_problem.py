@@ -10,14 +10,14 @@ import firedrake as fd
 
 from ..controls.actuator import Actuator, checked_actuator
 from ..costs.quantity import Quantity
-from ..errors import InputError, flag, non_negative, positive
+from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..isolation import untaped
-from .boundaries import Condition, Pressure, Velocity, checked_boundaries, control_on
+from .boundaries import Condition, Pressure, Velocity, checked_boundaries, control_on, is_measured
 from .bounds import box
 from .flow import ExactSolution
-from .measured import MeasuredTarget
+from .measured import MeasuredTarget, is_pointwise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,14 +28,16 @@ class ControlProblem:
     those on the boundaries, and with `alpha` a body force lower ≤ u ≤ upper, which costs
     (alpha/2)‖u‖² + sparsity Σᵢ‖uᵢ‖₁. With no control, the problem is to find the flow.
 
+    An alpha of "auto" is chosen from the measured vectors, and viscosity={"guess": ...} is fitted.
+
     Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
     false, the cells of an adaptive run follow the mesh's geometry.
     """
 
     mesh: Mesh
     _: KW_ONLY
-    viscosity: float
-    alpha: float | None = None
+    viscosity: Any
+    alpha: Any = None
     target: Any = None
     force: Any = None
     lower: Any = None
@@ -54,8 +56,8 @@ class ControlProblem:
         mesh = self.mesh
         check_mesh_kind(mesh)
         checked: dict[str, Any] = {
-            "viscosity": positive("viscosity", self.viscosity),
-            "alpha": None if self.alpha is None else positive("alpha", self.alpha),
+            "viscosity": _checked_viscosity(self.viscosity),
+            "alpha": None if self.alpha is None else positive_or_auto("alpha", self.alpha),
             "sparsity": non_negative("sparsity", self.sparsity),
             "curved": flag("curved", self.curved),
             "boundaries": checked_boundaries(self.boundaries, mesh),
@@ -69,6 +71,7 @@ class ControlProblem:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_purpose()
+        self._check_what_data_decide()
 
     def replace(self, **changes: Any) -> "ControlProblem":
         """The same problem with some arguments changed."""
@@ -96,6 +99,24 @@ class ControlProblem:
                 "with a weight, or an exact solution to derive a target from."
             )
 
+    def _check_what_data_decide(self) -> None:
+        controls = [control for c in self.boundaries.values() if (control := control_on(c))]
+        if AUTO in (self.alpha, *(c.alpha for c in controls)) and not is_pointwise(self.target):
+            raise InputError(
+                "alpha = 'auto' is chosen from measured vectors, so the target must be a table "
+                "with a noise: a number, or 'unknown'"
+            )
+        for key, condition in self.boundaries.items():
+            if is_measured(condition) and not isinstance(self.target, MeasuredTarget):
+                raise InputError(
+                    f"the velocity on boundary {key!r} is 'measured', so the target must be a table"
+                )
+        is_weighted = any(quantity.weight for quantity in self.quantities.values())
+        if fits_viscosity(self) and self.target is None and not is_weighted:
+            raise InputError(
+                "a viscosity with a guess is fitted, so it needs a target or a quantity's weight"
+            )
+
     def _checked_data(self) -> dict[str, Any]:
         checked = {"force": expressions.vector("force", self.force, self.mesh)}
         if self.target is None:
@@ -106,7 +127,7 @@ class ControlProblem:
         elif self.target.points.shape[1] != self.mesh.geometric_dimension:
             raise InputError(
                 f"the measured target has {self.target.points.shape[1]} components, "
-                f"and the mesh needs {self.mesh.geometric_dimension}"
+                f"and the mesh needs {self.mesh.geometric_dimension}. read_table takes a dimension."
             )
         return checked
 
@@ -129,6 +150,22 @@ class ControlProblem:
                 convert(f"exact.{name}", value, self.mesh), self.mesh
             )
         return {"exact": ExactSolution(**fields)}
+
+
+def _checked_viscosity(viscosity: Any) -> Any:
+    if not isinstance(viscosity, Mapping):
+        return positive("viscosity", viscosity)
+    if list(viscosity) != ["guess"]:
+        raise InputError(f"a viscosity to be fitted has the one key 'guess', not {list(viscosity)}")
+    return {"guess": positive("the viscosity's guess", viscosity["guess"])}
+
+
+def fits_viscosity(problem: ControlProblem) -> bool:
+    return isinstance(problem.viscosity, Mapping)
+
+
+def first_viscosity(problem: ControlProblem) -> float:
+    return problem.viscosity["guess"] if fits_viscosity(problem) else problem.viscosity
 
 
 def checked_quantities(given: Any, mesh: Mesh) -> dict[str, Quantity]:

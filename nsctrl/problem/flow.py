@@ -27,3 +27,4 @@ class FlowProblem:
     force: Expr
     boundaries: Mapping[Any, Condition]
     exact: ExactSolution | None
+    target: Any  # A measured one can give boundary velocities.

@@ -8,15 +8,18 @@ from ufl.core.expr import Expr
 from .. import equations
 from ..controls.body_force.law import ControlLaw
 from ..equations import Fluid
+from ..errors import AUTO
 from ..fem.sampling import indicator
-from .control_problem import ControlProblem
+from .control_problem import ControlProblem, first_viscosity
 from .flow import FlowProblem
 
 
 def control_law(problem: ControlProblem) -> ControlLaw | None:
     if problem.alpha is None:
         return None
-    return ControlLaw(problem.alpha, problem.lower, problem.upper, problem.sparsity)
+    # One that is to be chosen gets its first value on a mesh.
+    alpha = 1.0 if problem.alpha == AUTO else problem.alpha
+    return ControlLaw(alpha, problem.lower, problem.upper, problem.sparsity)
 
 
 def exact_control(problem: ControlProblem) -> Expr:
@@ -37,7 +40,8 @@ def flow_of(problem: ControlProblem) -> FlowProblem:
     if exact is not None:
         force = equations.state_operator(_fluid(problem), exact.velocity, exact.pressure)
         force -= exact_control(problem)
-    return FlowProblem(problem.mesh, problem.viscosity, force, problem.boundaries, exact)
+    viscosity = first_viscosity(problem)
+    return FlowProblem(problem.mesh, viscosity, force, problem.boundaries, exact, problem.target)
 
 
 def target_of(problem: ControlProblem) -> Any:

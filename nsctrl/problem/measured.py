@@ -4,29 +4,34 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
-from scipy.ndimage import binary_opening
-from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
-from ..errors import InputError
+from ..errors import InputError, flag, format_point, non_negative, positive
+from .interpolation import interpolant, next_plane_of
+from .outliers import OutlierTest
 
-# A triangle this many times as long as the local spacing spans a gap in scattered data.
-GAP_RATIO = 4.0
-# So does a cell of an even grid that is this many times as wide as those beside it.
-GRID_GAP_RATIO = 1.5
-# Grid lines closer than this share of the data's width differ by rounding only.
-ROUNDING = 1e-6
-ON_GRID_SHARE = 0.98
+UNKNOWN = "unknown"
 
 
 class MeasuredTarget:
-    """Velocities at points, interpolated linearly. A NaN marks a missing vector.
+    """Velocities at points. A NaN marks what is missing.
 
-    Repeated points are averaged. The flow is not observed outside the data, in a gap, nor next to
-    a missing vector.
+    Without `noise` they are interpolated linearly, and repeated points are averaged. The flow is
+    then not observed outside the data, in a gap, nor next to a missing vector.
+
+    With `noise`, each component of each vector counts once, at its own place. It is the standard
+    deviation: a number, one for each component, an array with a row for each vector, or "unknown".
+    `window` is the width over which a vector averages the flow, or one for each axis.
     """
 
-    def __init__(self, points: Any, velocities: Any) -> None:
+    def __init__(
+        self,
+        points: Any,
+        velocities: Any,
+        *,
+        noise: Any = None,
+        window: Any = 0,
+        reject_outliers: bool = True,
+    ) -> None:
         try:
             points, velocities = np.array(points, dtype=float), np.array(velocities, dtype=float)
         except (TypeError, ValueError) as error:
@@ -38,23 +43,100 @@ class MeasuredTarget:
             )
         if not np.isfinite(points).all() or np.isinf(velocities).any():
             raise InputError("the measured points or velocities are not finite")
-        if np.isnan(velocities).any(axis=1).all():
+        if np.isnan(velocities).all():
             raise InputError("every measured vector is missing")
-        velocities[np.isnan(velocities).any(axis=1)] = np.nan
-        self.points, self.velocities = _averaged(points, velocities)
-        if np.linalg.matrix_rank(self.points - self.points[0]) < points.shape[1]:
-            space = "an area" if points.shape[1] == 2 else "a volume"
-            raise InputError(f"the measured points do not span {space}")
+        self.window = _checked_window(window, points.shape[1])
+        self.reject_outliers = flag("reject_outliers", reject_outliers)
+        self.noise = _checked_noise(noise, points, velocities)
+        self.points, self.velocities = points, velocities
+        if noise is None:
+            self._prepare_to_interpolate()
         self._origin = ""  # What was read from which file, in words.
+
+    def _prepare_to_interpolate(self) -> None:
+        advice = "Give the target's noise, and each vector counts as it is, at its own place."
+        if self.window.any():
+            raise InputError("a window needs the target's noise: a number, or 'unknown'")
+        is_missing = np.isnan(self.velocities).any(axis=1)
+        if is_missing.all():
+            raise InputError(f"every measured vector is missing, or lacks a component. {advice}")
+        self.velocities[is_missing] = np.nan
+        self.points, self.velocities = _averaged(self.points, self.velocities)
+        if np.linalg.matrix_rank(self.points - self.points[0]) < self.points.shape[1]:
+            space = "an area" if self.points.shape[1] == 2 else "a volume"
+            raise InputError(
+                f"the measured points do not span {space}, so they cannot be interpolated. "
+                + advice
+            )
 
     @cached_property
     def _interpolate(self) -> Any:
-        on_grid = _on_grid(self.points, self.velocities)
-        return on_grid or _Scattered(self.points, self.velocities)
+        return interpolant(*_averaged(self.points, self.velocities))
+
+    @cached_property
+    def _outlier_test(self) -> OutlierTest:
+        return OutlierTest(self.points, self.velocities, deviations(self))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """The target at `points`, NaN where the flow is not observed."""
+        """The interpolant at `points`, NaN where there is none."""
         return self._interpolate(points)
+
+
+def _checked_window(window: Any, dimension: int) -> np.ndarray:
+    widths = list(window) if np.ndim(window) else [window] * dimension
+    if len(widths) != dimension:
+        raise InputError(f"window must be a number, or have one for each of the {dimension} axes")
+    return np.array([non_negative("window", width) for width in widths])
+
+
+def _checked_noise(noise: Any, points: np.ndarray, velocities: np.ndarray) -> Any:
+    if noise is None or (isinstance(noise, str) and noise == UNKNOWN):
+        return noise
+    if isinstance(noise, str):
+        raise InputError(f"noise must be a number or {UNKNOWN!r}, not {noise!r}")
+    if not isinstance(noise, list | tuple) and not np.ndim(noise):
+        return positive("noise", noise)
+    count, dimension = points.shape
+    try:
+        noise = np.array(noise, dtype=float)
+        is_by_vector = noise.shape == (count,) != (dimension,)
+        noise = np.broadcast_to(noise[:, None] if is_by_vector else noise, points.shape)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"noise must be a number, or have one for each of the {dimension} components or of "
+            f"the {count} vectors"
+        ) from None
+    is_bad = (~((noise > 0) & np.isfinite(noise)) & ~np.isnan(velocities)).any(axis=1)
+    if is_bad.any():
+        raise InputError(
+            f"the noise of the vector at {format_point(points[np.argmax(is_bad)])} is not a "
+            "positive number"
+        )
+    return noise
+
+
+def is_pointwise(target: Any) -> bool:
+    """Whether each of its vectors counts at its own place."""
+    return isinstance(target, MeasuredTarget) and target.noise is not None
+
+
+def knows_noise(target: MeasuredTarget) -> bool:
+    return not isinstance(target.noise, str | None)
+
+
+def deviations(target: MeasuredTarget) -> np.ndarray:
+    """σ for each component of each vector. It is 1 if the noise is unknown."""
+    return np.broadcast_to(target.noise if knows_noise(target) else 1.0, target.points.shape)
+
+
+def outlier_test(target: MeasuredTarget) -> OutlierTest | None:
+    return target._outlier_test if is_pointwise(target) and target.reject_outliers else None
+
+
+def evident_outliers(target: MeasuredTarget) -> np.ndarray:
+    """A mask of the vectors that their neighbours alone speak against."""
+    test = outlier_test(target)
+    return np.zeros(len(target.points), dtype=bool) if test is None else test.in_the_data
 
 
 def origin_of(target: Any) -> str:
@@ -72,20 +154,7 @@ def next_plane(target: MeasuredTarget, corners: np.ndarray) -> np.ndarray:
     """For each simplex, the corner values of a linear function that vanishes where the target
     bends or ends inside it. They have one sign if it does neither.
     """
-    if isinstance(target._interpolate, _Scattered):
-        return target._interpolate.next_plane(corners)
-    candidates = []
-    for lines, x in zip(target._interpolate.grid, np.moveaxis(corners, 2, 0), strict=True):
-        middles = (x.min(axis=1) + x.max(axis=1)) / 2
-        candidates.append(x - lines[np.searchsorted((lines[1:] + lines[:-1]) / 2, middles), None])
-    return _deepest_cut(np.stack(candidates, axis=1))
-
-
-def _deepest_cut(candidates: np.ndarray) -> np.ndarray:
-    """Of corner values with shape (simplices, planes, corners)."""
-    depths = np.minimum(candidates.max(axis=2), -candidates.min(axis=2))
-    depths *= 1 + 1e-6 * np.arange(depths.shape[1])  # Rounding must not settle a tie.
-    return candidates[np.arange(len(candidates)), np.argmax(depths, axis=1)]
+    return next_plane_of(target._interpolate, corners)
 
 
 def _averaged(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,88 +169,3 @@ def _averaged(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, n
     counts = np.add.reduceat(~np.isnan(velocities), starts, dtype=float)
     sums = np.add.reduceat(np.nan_to_num(velocities), starts)
     return points[starts], sums / np.where(counts > 0, counts, np.nan)
-
-
-def _gaps(lines: np.ndarray) -> np.ndarray:
-    """The numbers of the lines that follow a gap, such as that between two cameras' windows."""
-    widths = np.diff(lines)
-    is_regular = np.isclose(widths, np.median(widths), rtol=0.1).mean() > 0.6
-    beside = np.maximum(widths[:-2], widths[2:])
-    return 2 + np.flatnonzero(widths[1:-1] > (GRID_GAP_RATIO if is_regular else GAP_RATIO) * beside)
-
-
-def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpolator | None:
-    """None unless nearly every point is a corner of a whole cell of one grid."""
-    axes = []
-    for column in points.T:
-        lines = np.unique(column)
-        axes.append(lines[np.diff(lines, prepend=-np.inf) > ROUNDING * np.ptp(lines)])
-    shape = [len(axis) for axis in axes]
-    if np.prod(shape, dtype=float) > 20 * len(points):
-        return None
-    nodes = tuple(
-        np.searchsorted(axis, x, "right") - 1 for axis, x in zip(axes, points.T, strict=True)
-    )
-    is_given = np.zeros(shape, dtype=bool)
-    is_given[nodes] = True
-    if binary_opening(is_given, np.ones((2,) * len(axes))).sum() < ON_GRID_SHARE * len(points):
-        return None
-    values = np.full((*shape, len(axes)), np.nan)
-    values[nodes] = velocities
-    for i, lines in enumerate(axes):
-        after = _gaps(lines)
-        axes[i] = np.insert(lines, after, (lines[after - 1] + lines[after]) / 2)
-        values = np.insert(values, after, np.nan, axis=i)
-    return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=np.nan)
-
-
-class _Scattered:
-    def __init__(self, points: np.ndarray, velocities: np.ndarray) -> None:
-        # Qhull loses points that lie close together for their distance from the origin.
-        self._centre, self._width = points.mean(axis=0), np.ptp(points, axis=0).max()
-        points, dimension = self._normalised(points), points.shape[1]
-        try:
-            self.triangulation = Delaunay(points)
-        except QhullError:
-            raise InputError("the measured points are too close to a line or a plane") from None
-        self.velocities = velocities
-        neighbours = min(2 * dimension + 1, len(points))
-        spacing = KDTree(points).query(points, k=neighbours)[0][:, -1]
-        simplices = self.triangulation.simplices
-        corners = points[simplices]
-        longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
-        self.spans_gap = longest > GAP_RATIO * spacing[simplices].mean(axis=1)
-
-    def _normalised(self, points: np.ndarray) -> np.ndarray:
-        return (points - self._centre) / self._width
-
-    @cached_property
-    def _hull(self) -> np.ndarray:
-        return ConvexHull(self.triangulation.points).equations
-
-    def next_plane(self, corners: np.ndarray) -> np.ndarray:
-        """A facet of the triangle around each centre, or of the hull if there is none."""
-        corners = self._normalised(corners)
-        centres = corners.mean(axis=1)
-        simplex = self.triangulation.find_simplex(centres)
-        transform = self.triangulation.transform[simplex]
-        weights = transform[:, :-1] @ (corners - transform[:, -1:]).swapaxes(1, 2)
-        weights = np.concatenate([weights, 1 - weights.sum(axis=1, keepdims=True)], axis=1)
-        levels, is_outside = _deepest_cut(weights), simplex < 0
-        normals, offsets = self._hull[:, :-1], self._hull[:, -1]
-        facet = np.argmax(centres[is_outside] @ normals.T + offsets, axis=1)
-        levels[is_outside] = (corners[is_outside] @ normals[facet, :, None])[..., 0]
-        levels[is_outside] += offsets[facet, None]
-        return levels
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        points = self._normalised(points)
-        simplex = self.triangulation.find_simplex(points)
-        transform = self.triangulation.transform[simplex]
-        weights = np.einsum("pij,pj->pi", transform[:, :-1], points - transform[:, -1])
-        weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
-        values = np.einsum(
-            "pi,pij->pj", weights, self.velocities[self.triangulation.simplices[simplex]]
-        )
-        values[(simplex < 0) | self.spans_gap[simplex]] = np.nan
-        return values

@@ -1,54 +1,33 @@
 """Solve on one mesh."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..adapt.mending import mended
 from ..errors import InputError, number, unknown_name
 from ..fem import expressions, sampling
 from ..fem.fitting import Fitter
-from ..isolation import petsc_options, untaped
+from ..isolation import untaped
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.guess import Guess
 from ..optimality.loads import load_of
 from ..optimality.solution import Flow, Solution, guess_of, solution_of
 from ..optimality.solvability import check_solvable
-from ..optimality.state import StateEquation
 from ..optimality.system import OptimalitySystem
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import SOLVE_TABLES, Settings
+from .choosing import solve_choosing
 from .continuation import solve_state
 from .descent import semismooth_newton, solve_without_control
 from .linear.multigrid import optimality_cycle
-from .linear.presets import PRESETS
 from .linear.strategy import iterative_from
 from .projected_gradient import projected_gradient
+from .scope import solving
 
 METHODS = {"newton": semismooth_newton, "projected-gradient": projected_gradient}
-
-
-@contextmanager
-def solving(state: StateEquation) -> Iterator[None]:
-    """The PETSc options are in force inside, and the factorisations are freed on the way out."""
-    options = state.flow.settings.petsc_options
-    with petsc_options({**PRESETS, **options}):
-        try:
-            yield
-        except PETSc.Error as error:
-            state.linear.abandon()
-            if not options:
-                raise
-            reason = str(error).strip().splitlines()[-1].partition("] ")[2]
-            raise InputError(
-                f"PETSc failed with petsc_options {dict(options)}: {reason}"
-            ) from error
-        finally:
-            state.linear.release()
 
 
 def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
@@ -85,16 +64,15 @@ def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | 
     return guess_of(initial)
 
 
+def _without_control(system: OptimalitySystem, is_warm: bool) -> None:
+    solve_without_control(system)
+
+
 def solve_discrete(discrete: DiscreteProblem, guess: Guess | None) -> Solution:
-    system = OptimalitySystem(discrete)
     if guess is not None:
-        system.start_from(guess)
-    with solving(system.state):
-        if discrete.controls:
-            METHODS[discrete.settings.method](system, guess is not None)
-        else:
-            solve_without_control(system)
-    return solution_of(system)
+        discrete.choose(guess.choices)
+    method = METHODS[discrete.settings.method] if discrete.controls else _without_control
+    return solution_of(*solve_choosing(discrete, guess, method))
 
 
 @untaped

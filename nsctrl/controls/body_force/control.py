@@ -1,5 +1,6 @@
 """The paper's control: a bounded force u in the control region."""
 
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -26,7 +27,7 @@ class BodyForce(Control):
 
     description = "the body force"
 
-    def __init__(self, flow: DiscreteFlow, law: ControlLaw, region: Any) -> None:
+    def __init__(self, flow: DiscreteFlow, law: ControlLaw, region: Any, is_auto: bool) -> None:
         settings = flow.settings
         if law.sparsity and settings.scheme != "variational":
             raise InputError(
@@ -34,6 +35,7 @@ class BodyForce(Control):
                 f"scheme = {settings.scheme!r}"
             )
         self.flow, self.law, self._given_region = flow, law, region
+        self.alpha_key = "alpha" if is_auto else None
         self.sampled_region, fitted = sampling.sample_region(region, flow.mesh), None
         if self.sampled_region is not None:
             has_mass_matrix = settings.scheme == "discrete"
@@ -42,6 +44,12 @@ class BodyForce(Control):
         flow.check_region("the control region", self.region)
         self.scheme = SCHEMES[settings.scheme](flow.V, flow.maps, law, fitted, settings)
         self.unknowns = self.scheme.unknowns
+
+    def set_alpha(self, alpha: float) -> None:
+        self.law = self.scheme.law = replace(self.law, alpha=alpha)
+
+    def alpha_of_first_effect(self, weight: float, speed: float) -> float:
+        return weight / self.flow.volume * self.flow.response_time(speed) ** 2
 
     def cut_off(self, value: Expr) -> Expr:
         if self._given_region is None:

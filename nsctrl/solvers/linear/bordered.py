@@ -29,10 +29,7 @@ class BorderedSolver:
     ) -> np.ndarray | None:
         """To be subtracted from the values."""
         matrix, border, b = self.matrix, self.border, self.border.values
-        matrix.assemble()
-        self._weights = weights
-        sides = np.select([b <= border.lower, b >= border.upper], [-1, 1])
-        if not self._find_responses(sides):
+        if (sides := self._linearised(weights)) is None:
             return None
         goal = rtol * matrix.norm(weights * residual, b)
         step, left, tried = np.zeros_like(residual), residual, set()
@@ -55,6 +52,20 @@ class BorderedSolver:
             if matrix.norm(weights * left, b - matrix.split(step)[2]) <= 1.5 * goal:
                 break
         return self._landing_on_bounds(step, b, sides)
+
+    def _linearised(self, weights: np.ndarray) -> np.ndarray | None:
+        """The side of its bounds at which each entry of the border lies."""
+        border, b = self.border, self.border.values
+        self.matrix.assemble()
+        self._weights = weights
+        sides = np.select([b <= border.lower, b >= border.upper], [-1, 1])
+        return sides if self._find_responses(sides) else None
+
+    def linearise(self, weights: np.ndarray) -> bool:
+        """Get ready for `solve` at the current values, with their active set."""
+        if (sides := self._linearised(weights)) is not None:
+            self._system = self._free_system(sides == 0)
+        return sides is not None
 
     def _landing_on_bounds(self, step: np.ndarray, b: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """Rounding must not leave a parameter just inside its bound."""

@@ -125,14 +125,12 @@ class OptimalityCycle(FlowCycle):
         flow = system.A.flow
         assert system.scheme is not None
         self.alpha, self.inactive = system.scheme.law.alpha, system.inactive
-        self._adjoint_velocity, self._weight = (
-            system.adjoint_velocity,
-            fd.Constant(self.alpha**-0.5),
-        )
+        balance = (self.alpha * system.weight_density) ** -0.5
+        self._adjoint_velocity, self._weight = system.adjoint_velocity, fd.Constant(balance)
         observed = sum(term.mass_share() for term in system.terms)
-        self._shares = cells.cellwise(flow.mesh, system.inactive), observed
+        self._shares = cells.cellwise(flow.mesh, system.inactive * system.weight_density), observed
         super().__init__(system.A, (False, True))
-        self._scales[1] = self.alpha**-0.5
+        self._scales[1] = balance
         p, q = fd.TrialFunction(flow.Q), fd.TestFunction(flow.Q)
         couplings = [
             _matrix(share * self._weight * inner(grad(p), grad(q)) * flow.dx)

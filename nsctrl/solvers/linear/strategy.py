@@ -104,6 +104,9 @@ class LinearSolver:
             solution = self._iterate(around(cycle.apply), CYCLE_STEPS + extra, *system)
             if solution is not None:
                 return solution
+        if jacobian.coupling is not None and any(t.has_point_sources for t in jacobian.terms):
+            # A force that is worth fitting to noisy vectors is too strong for the triangle.
+            self._is_coupled = True
         if not self._is_coupled:
             steps = self._steps_worth_a_coupled_factorisation() + extra
             solution = self._factored(

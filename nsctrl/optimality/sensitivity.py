@@ -1,0 +1,128 @@
+"""How the optimum answers a change in the measured vectors, or in the viscosity."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import parallel
+from ..costs.measurements import Measurements
+from ..errors import ConvergenceError
+from ..problem.measured import deviations
+from ..solvers.linear.bordered import BorderedSolver
+from ..solvers.linear.krylov import Action
+from .system import OptimalitySystem
+
+# Random changes of the data, whose mean response gives a trace.
+PROBES = 4
+LEVERAGE_SOLVES = 4
+RTOL = 1e-3
+
+
+class Influence(NamedTuple):
+    """Of the data on the fit, by the summary's key of each α where that is a mapping.
+
+    `freedom` is the trace of d(fitted)/d(measured): the number of values that the fit really has.
+    If log α rises by one, the weighted sum of squares gains twice `misfit_slopes`, and the freedom
+    loses `freedom_slopes`.
+    """
+
+    freedom: float
+    misfit_slopes: dict[str, float]
+    freedom_slopes: dict[str, float]
+
+
+class ViscositySlopes(NamedTuple):
+    """The optimal cost's first and second derivative in log ν, and the optimum's first."""
+
+    first: float
+    second: float
+    response: np.ndarray
+
+
+class Sensitivity:
+    """At the system's values, which must be an optimum."""
+
+    def __init__(self, system: OptimalitySystem) -> None:
+        self.system = system
+
+    @cached_property
+    def solver(self) -> BorderedSolver:
+        if not self.system.bordered.linearise(self.system.weights()):
+            raise ConvergenceError("the fit could not be linearised")
+        return self.system.bordered
+
+    def _response(self, residual: np.ndarray) -> np.ndarray:
+        """To a change that adds this to the residual."""
+        if (response := self.solver.solve(-residual, RTOL)) is None:
+            raise ConvergenceError("the fit's response to its data could not be found")
+        return response
+
+    def _to_data(self, data: Measurements, forces: np.ndarray) -> tuple[np.ndarray, ...]:
+        """`forces` are the changes of the measured values, times their weights."""
+        load = self.system.state.padded(data.at.load(forces))
+        return self.solver.matrix.expanded(self._response(self.solver.matrix.of_source(-load)))
+
+    def _penalty_products(self, first: tuple, second: tuple) -> dict[str, float]:
+        """α(u, u′) for each control with an α to choose, from two pairs of adjoint and border."""
+        system, products = self.system, {}
+        parameters, split = system.border.parameters, system.state.split
+        parts = [dict(parameters.split(b[system.border.s])) for _, b in (first, second)]
+        for key, control in system.discrete.auto_controls.items():
+            if control is system.discrete.body_force:
+                coupling: Any = system.jacobian.coupling
+                coupled = Action(coupling.mult, coupling)
+                products[key] = parallel.total(
+                    system.comm, first[0][:split] @ coupled(second[0][:split])
+                )
+            else:
+                ours = next(c for c in parameters.controls if c is control)
+                products[key] = float(parts[0][ours] @ (ours.penalty_matrix @ parts[1][ours]))
+        return products
+
+    def influence(self, data: Measurements) -> Influence:
+        system, state, keys = self.system, self.system.state, self.system.discrete.auto_controls
+        response = self._to_data(data, -data.weights * data.misses(state.velocity))[1:]
+        misfit_slopes = self._penalty_products(
+            (system.adjoint.values, system.border.values), response
+        )
+        roots, freedom, slopes = np.sqrt(data.weights), 0.0, dict.fromkeys(keys, 0.0)
+        random = np.random.default_rng(0)
+        for _ in range(PROBES):
+            signs = random.choice([-1.0, 1.0], roots.shape)
+            dx, dz, db = self._to_data(data, signs * roots)
+            freedom += float(np.vdot(signs * roots, data.at(state.functions(dx)[0]))) / PROBES
+            for key, square in self._penalty_products((dz, db), (dz, db)).items():
+                slopes[key] += square / PROBES
+        return Influence(freedom, misfit_slopes, slopes)
+
+    def leverages(self, data: Measurements, rows: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """How far the fit follows a change in each of these values, or would if that alone pulled.
+
+        Many share a solve. They then lie far apart, or else among so many that none has much pull.
+        """
+        leverages, order = np.zeros(len(rows)), np.lexsort(data.data.points[rows].T)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
+        for group in (order[i::LEVERAGE_SOLVES] for i in range(min(LEVERAGE_SOLVES, len(rows)))):
+            forces, chosen = np.zeros_like(data.measured), (rows[group], axes[group])
+            forces[chosen] = signs[group] / deviations(data.data)[chosen]
+            response = data.at(self.system.state.functions(self._to_data(data, forces)[0])[0])
+            leverages[group] = response[chosen] * forces[chosen]
+        return leverages.clip(0)
+
+    def to_viscosity(self) -> ViscositySlopes:
+        system = self.system
+        first, change = viscosity_derivatives(system)
+        response = self._response(change)
+        return ViscositySlopes(first, first + system.pairing(change, response), response)
+
+
+def viscosity_derivatives(system: OptimalitySystem) -> tuple[float, np.ndarray]:
+    """Of the Lagrangian and of the residual, in log ν. Both are linear in ν, so this is exact."""
+    viscosity, control = system.flow.viscosity, list(system.control())
+    ends = []
+    for factor in (2, 1):
+        system.flow.fluid.viscosity.assign(factor * viscosity)
+        residual = system.residual()
+        ends.append((system.lagrangian(control), residual))
+    return ends[0][0] - ends[1][0], ends[0][1] - ends[1][1]

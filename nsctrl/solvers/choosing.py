@@ -1,0 +1,212 @@
+"""Solve, look at the fit, and choose anew: the outliers, the viscosity and each α that is "auto".
+
+Each α minimises an estimate of the fit's error at vectors that it has not seen. With a known noise
+that is χ² + 2·freedom, and else it is generalised cross-validation, which holds out each vector
+in turn. Both are least where misfit_slope = σ²·freedom_slope.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import parallel
+from ..costs.measurements import Measurements
+from ..errors import ConvergenceError
+from ..optimality.choices import VISCOSITY, Choices
+from ..optimality.discrete_problem import DiscreteProblem
+from ..optimality.fit import Statistics, noise_ratio, unfitted_share
+from ..optimality.guess import Guess
+from ..optimality.sensitivity import Influence, Sensitivity
+from ..optimality.system import OptimalitySystem
+from ..problem.measured import knows_noise, outlier_test
+from .scope import solving
+
+MAX_ROUNDS, MAX_OUTLIER_CHANGES, MAX_FAILURES = 40, 4, 3
+# The largest steps, as factors.
+ALPHA_STEP, VISCOSITY_STEP = 30.0, 2.0
+# An α stays if the two slopes differ by less than this share, or by this much of one value's worth.
+ALPHA_BALANCE, NO_EFFECT = 0.2, 0.1
+# The viscosity stays if its step is below this, or below this share of its standard deviation.
+VISCOSITY_TOLERANCE, OF_DEVIATION = 1e-7, 1e-2
+# A step beyond this factor, in α and in the viscosity, shows a fit that is still rough.
+ROUGH_STEP = 3.0, 1.2
+# Over the limit for Gaussian noise, since a flow is less smooth in some places than in others.
+OUTLIER_MARGIN = 1.5
+# How far from its first value each may go, as a factor.
+ALPHA_RANGE, VISCOSITY_RANGE = 1e10, 1e3
+
+Method = Callable[[OptimalitySystem, bool], None]
+
+
+class _Search:
+    """For the root of a rising function of a logarithm, once it is bracketed also by bisection."""
+
+    def __init__(self, longest: float) -> None:
+        self.longest, self._last = math.log(longest), (math.nan, math.nan)
+
+    def step(self, at: float, value: float, slope: float | None = None) -> float:
+        before, earlier = self._last
+        self._last = at, value
+        if slope is None:
+            secant = (value - earlier) / (at - before) if at != before else math.nan
+            slope = float(np.clip(secant, 0.3, 3)) if secant == secant else 0.7
+        if value * earlier < 0:
+            self.longest = min(self.longest, max(0.75 * abs(at - before), self.longest / 4))
+        step = -value / slope if slope > 0 else -math.copysign(self.longest, value)
+        return float(np.clip(step, -self.longest, self.longest))
+
+
+class _Chooser:
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        self.discrete, self.data = discrete, discrete.measurements
+        self.searches = {
+            key: _Search(VISCOSITY_STEP if key == VISCOSITY else ALPHA_STEP)
+            for key in discrete.chosen
+        }
+        self._outlier_changes, self.statistics = 0, Statistics()
+
+    def review(self, system: OptimalitySystem) -> tuple[Choices, np.ndarray] | None:
+        """Better choices, and values to start from. None if these stay."""
+        data, chosen, start = self.data, self.discrete.chosen, system.values
+        steps: dict[str, float] = {}
+        sensitivity = Sensitivity(system)
+        if data is not None and self.discrete.auto_controls:
+            influence = sensitivity.influence(data)
+            self.statistics = Statistics(influence.freedom + (VISCOSITY in chosen))
+            steps |= self._alpha_steps(system, influence)
+        if VISCOSITY in chosen:
+            step, response = self._viscosity_step(system, sensitivity)
+            if step:
+                steps[VISCOSITY], start = step, start + step * response
+        outliers = None
+        # While the model is far from its best, the residuals say little of the vectors.
+        is_rough = any(
+            abs(step) > math.log(ROUGH_STEP[key == VISCOSITY]) for key, step in steps.items()
+        )
+        if data is not None and not is_rough and self._outlier_changes < MAX_OUTLIER_CHANGES:
+            outliers = self._other_outliers(data, sensitivity)
+        self._outlier_changes += outliers is not None
+        if outliers is None and not steps:
+            return None
+        return Choices(
+            {key: chosen[key] * math.exp(step) for key, step in steps.items()}, outliers
+        ), start
+
+    def _other_outliers(self, data: Measurements, sensitivity: Sensitivity) -> np.ndarray | None:
+        """Each suspect is judged by how far the fit would miss it if it had not seen it, over how
+        far it then may. That is the same whether it is left out at present or not.
+        """
+        if (test := outlier_test(data.data)) is None:
+            return None
+        fitted = data.fitted_where_seen(sensitivity.system.state.velocity)
+        unfitted = unfitted_share(data, self.statistics.freedom or 0.0)
+        rows, axes, sizes = test.suspects(fitted, float(knows_noise(data.data)), unfitted)
+        leverages = sensitivity.leverages(data, rows, axes)
+        variances = np.where(data.outliers[rows], 1 + leverages, (1 - leverages).clip(0.02))
+        outliers = np.zeros_like(data.outliers)
+        outliers[rows] = sizes > OUTLIER_MARGIN * test.limit * np.sqrt(variances)
+        return None if np.array_equal(outliers, data.outliers) else outliers
+
+    def _variance(self, system: OptimalitySystem) -> float:
+        """Of the weighted values."""
+        assert self.data is not None
+        if knows_noise(self.data.data):
+            return 1.0
+        return noise_ratio(self.data, system.state.velocity, self.statistics.freedom or 0.0) ** 2
+
+    def _alpha_steps(self, system: OptimalitySystem, influence: Influence) -> dict[str, float]:
+        steps, variance = {}, self._variance(system)
+        for key, price in influence.freedom_slopes.items():
+            gain = influence.misfit_slopes[key] / variance if variance else 0.0
+            if abs(gain - price) <= max(ALPHA_BALANCE * price, NO_EFFECT):
+                continue
+            at, first = (
+                math.log(c[key]) for c in (self.discrete.chosen, self.discrete.first_choices)
+            )
+            step = self.searches[key].step(at, math.log(max(gain / max(price, 1e-30), 0.2)))
+            step = (
+                float(np.clip(at + step - first, *np.log([1 / ALPHA_RANGE, ALPHA_RANGE])))
+                + first
+                - at
+            )
+            if abs(step) > 0.05:
+                steps[key] = step
+        return steps
+
+    def _viscosity_step(
+        self, system: OptimalitySystem, sensitivity: Sensitivity
+    ) -> tuple[float, np.ndarray]:
+        viscosity, guess = (
+            c[VISCOSITY] for c in (self.discrete.chosen, self.discrete.first_choices)
+        )
+        slopes, deviation = sensitivity.to_viscosity(), 0.0
+        if self.data is not None and slopes.second > 0:
+            deviation = (self._variance(system) / slopes.second) ** 0.5
+            self.statistics = replace(self.statistics, viscosity_deviation=deviation * viscosity)
+        step = self.searches[VISCOSITY].step(math.log(viscosity), slopes.first, slopes.second)
+        if not 1 / VISCOSITY_RANGE < viscosity * math.exp(step) / guess < VISCOSITY_RANGE:
+            raise ConvergenceError(_undetermined(guess, viscosity))
+        is_settled = abs(step) <= max(VISCOSITY_TOLERANCE, OF_DEVIATION * min(deviation, 0.1))
+        return 0.0 if is_settled else step, slopes.response
+
+
+def _undetermined(guess: float, viscosity: float) -> str:
+    return (
+        f"the data do not determine the viscosity: from the guess {guess:g} it went to "
+        f"{viscosity:.3g}, and the fit still gained. Give its value, a better guess or a finer "
+        "first mesh."
+    )
+
+
+def solve_choosing(
+    discrete: DiscreteProblem, guess: Guess | None, method: Method
+) -> tuple[OptimalitySystem, Statistics]:
+    """The system's counts of steps are those of all the rounds."""
+    chooser, start, counts = _Chooser(discrete), None, np.zeros(2, dtype=int)
+    last_good: tuple[Choices, np.ndarray] | None = None
+    failures = 0
+    for round_ in range(MAX_ROUNDS):
+        system = OptimalitySystem(discrete)
+        if start is not None:
+            system.values = start
+        elif guess is not None:
+            system.start_from(guess)
+        system.state.steps, system.state.linear.iterations = map(int, counts)
+        with solving(system.state):
+            try:
+                method(system, start is not None or guess is not None)
+            except ConvergenceError:
+                if last_good is None or (failures := failures + 1) > MAX_FAILURES:
+                    raise
+                # Half the way may do.
+                before, now = last_good[0].values, discrete.chosen
+                discrete.choose(Choices({key: (before[key] * now[key]) ** 0.5 for key in now}))
+                start = last_good[1]
+                continue
+            last_good = discrete.choices, system.values
+            proposal = chooser.review(system)
+        if proposal is None or (round_ == MAX_ROUNDS - 1 and VISCOSITY not in proposal[0].values):
+            return system, chooser.statistics
+        counts[:] = system.state.steps, system.state.linear.iterations
+        before = discrete.chosen
+        discrete.choose(proposal[0])
+        start = _with_the_same_force(system, proposal[1], before)
+        words = ", ".join(f"{key} = {value:.4g}" for key, value in discrete.chosen.items())
+        parallel.log(
+            discrete.comm, logging.DEBUG, "fitting again, with %s", words or "other outliers"
+        )
+    raise ConvergenceError("the viscosity or alpha did not settle. A finer first mesh may help.")
+
+
+def _with_the_same_force(
+    system: OptimalitySystem, values: np.ndarray, before: dict[str, float]
+) -> np.ndarray:
+    """u = −z/α, so z must change with α."""
+    force = system.discrete.body_force
+    if force is None or force.alpha_key is None:
+        return values
+    state, adjoint, border = system.split(values)
+    return np.concatenate([state, adjoint * force.law.alpha / before[force.alpha_key], border])

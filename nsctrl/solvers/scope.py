@@ -1,0 +1,30 @@
+"""What holds while the linear solvers are at work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from firedrake.petsc import PETSc
+
+from ..errors import InputError
+from ..isolation import petsc_options
+from ..optimality.state import StateEquation
+from .linear.presets import PRESETS
+
+
+@contextmanager
+def solving(state: StateEquation) -> Iterator[None]:
+    """The PETSc options are in force inside, and the factorisations are freed on the way out."""
+    options = state.flow.settings.petsc_options
+    with petsc_options({**PRESETS, **options}):
+        try:
+            yield
+        except PETSc.Error as error:
+            state.linear.abandon()
+            if not options:
+                raise
+            reason = str(error).strip().splitlines()[-1].partition("] ")[2]
+            raise InputError(
+                f"PETSc failed with petsc_options {dict(options)}: {reason}"
+            ) from error
+        finally:
+            state.linear.release()

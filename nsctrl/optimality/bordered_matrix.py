@@ -31,7 +31,7 @@ class BorderedMatrix:
     def __init__(self, core: OptimalityMatrix, border: Border) -> None:
         self.core, self.border, self.comm = core, border, border.comm
         self.state, self._length = border.state, len(border.state.values)
-        whole = core.with_boundary()
+        self.whole = whole = core.with_boundary()
         self._whole = Action(whole.mult, whole)
         self._gradients = np.zeros((0, self._length))
 

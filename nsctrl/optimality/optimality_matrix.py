@@ -80,7 +80,7 @@ class OptimalityMatrix:
         self._pressure = _PressureBlocks(mixed, square)
         self.coupling = None if self.scheme is None else A.F.matrix.duplicate()
         self._whole_coupling = None
-        self.matrix = self._with_corner(None)
+        self.matrix = nest(self.blocks(None), flow)
         self.inactive = np.zeros(0)  # The inactive share of each cell.
 
     def assemble(self) -> None:
@@ -100,32 +100,33 @@ class OptimalityMatrix:
         if self.coupling is not None:
             self._whole_coupling = self.coupling.duplicate()
         curvature = self._pressure.around(self.H.keep_boundary())
-        return self._nested(*self.A.with_boundary(), self._whole_coupling, curvature)
+        return nest(_joined(*self.A.with_boundary(), self._whole_coupling, curvature), self.flow)
 
-    def regular(self) -> Unitless:
-        """To be factored."""
-        assert self.scheme is not None
-        A, time = (
-            self.A.regular(),
-            power_of_two((self.scheme.law.alpha * self.weight_density) ** 0.5),
-        )
+    def regular(self, time: float | None = None) -> Unitless:
+        """To be factored. `time` is the adjoint's unit over the state's, a power of two."""
+        if time is None:
+            assert self.scheme is not None
+            time = power_of_two((self.scheme.law.alpha * self.weight_density) ** 0.5)
+        A = self.A.regular()
         momentum = A.factors[0][1]
+        factors = [*A.factors, (self.H.matrix, momentum / time)]
+        factors += [] if self.coupling is None else [(self.coupling, momentum * time)]
         return Unitless(
-            self._with_corner(self.A.pin),
-            [*A.factors, (self.coupling, momentum * time), (self.H.matrix, momentum / time)],
+            nest(self.blocks(self.A.pin), self.flow),
+            factors,
             np.concatenate([A.rows, A.rows / time]),
             np.concatenate([A.columns, A.columns * time]),
         )
 
-    def _with_corner(self, corner: PETSc.Mat | None) -> PETSc.Mat:
+    def blocks(self, corner: PETSc.Mat | None) -> list[list]:
         state, adjoint = self.A.blocks(corner), self.A.blocks(corner, transposed=True)
-        return self._nested(state, adjoint, self.coupling, [[self.H.matrix, None], [None, None]])
+        return _joined(state, adjoint, self.coupling, [[self.H.matrix, None], [None, None]])
 
-    def _nested(self, state: list, adjoint: list, coupling: Any, curvature: list) -> PETSc.Mat:
-        blocks = [
-            [*state[0], coupling, None],
-            [*state[1], None, None],
-            [*curvature[0], *adjoint[0]],
-            [*curvature[1], *adjoint[1]],
-        ]
-        return nest(blocks, self.flow)
+
+def _joined(state: list, adjoint: list, coupling: Any, curvature: list) -> list[list]:
+    return [
+        [*state[0], coupling, None],
+        [*state[1], None, None],
+        [*curvature[0], *adjoint[0]],
+        [*curvature[1], *adjoint[1]],
+    ]

@@ -89,7 +89,8 @@ class BorderedSolver:
     def _find_responses(self, sides: np.ndarray) -> bool:
         matrix, border, velocity = self.matrix, self.border, self.matrix.state.velocity.dat.data_ro
         can_move = (border.lower < border.upper)[self._numbers]
-        if self._responses is not None and (self._could_move >= can_move).all():
+        has_free_fields = (border.is_field & (border.lower < border.upper)).any()
+        if self._responses is not None and (self._could_move >= [*can_move, has_free_fields]).all():
             moved = parallel.largest(self.comm, np.abs(velocity - self._found_at))
             if moved <= STALE_SHARE * parallel.largest(self.comm, np.abs(velocity)):
                 return True
@@ -101,7 +102,7 @@ class BorderedSolver:
                 return False
             responses[i] -= change
         self._responses, self._found_at = responses, velocity.copy()
-        self._could_move: np.ndarray = can_move
+        self._could_move: np.ndarray = np.append(can_move, has_free_fields)
         return True
 
     def _predict(

@@ -1,15 +1,17 @@
 """The bordered system on its free unknowns, and its preconditioner."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
+from ... import parallel
 from ...optimality.bordered_matrix import BorderedMatrix
 from .krylov import Preconditioner
+from .with_fields import WithFields
 
-# The Krylov steps that a boundary field may add. Their number grows as its α falls.
+# The Krylov steps that a boundary field may add to a cycle's. Their number grows as its α falls.
 FIELD_STEPS = 450
 
 
@@ -38,11 +40,14 @@ class FreeSystem:
         self._images = np.reshape([matrix @ row for row in self._responses], responses.shape)
         self.reduced_hessian = matrix.pairing(self._images, self._responses)
         self._inverse = pseudo_inverse(self.reduced_hessian.T)
-        self._fields = is_free & matrix.border.is_field
-        self.extra_steps = 2 * len(responses) + FIELD_STEPS * bool(self._fields.any())
-        if self._fields.any():
-            chosen = np.flatnonzero(is_free[matrix.border.is_field])
-            self._field_factors = splu(matrix.field_curvature()[chosen][:, chosen].tocsc())
+        self.fields = is_free & matrix.border.is_field
+        self.response_steps = 2 * len(responses)
+        self.extra_steps = self.response_steps + FIELD_STEPS * bool(self.fields.any())
+
+    @cached_property
+    def _field_factors(self) -> SuperLU:
+        chosen = np.flatnonzero(self.fields[self.matrix.border.is_field])
+        return splu(self.matrix.field_curvature()[chosen][:, chosen].tocsc())
 
     def getSizes(self) -> tuple[tuple[int, None], ...]:
         return ((len(self.keep), None),) * 2
@@ -54,22 +59,42 @@ class FreeSystem:
         """The residual of each response's number, once the other equations hold."""
         return self.matrix.pairing(residual, self._responses)
 
-    def around(self, core: Preconditioner) -> Callable[[np.ndarray], np.ndarray]:
+    def _deflated(self, rest: Preconditioner) -> Preconditioner:
+        def apply(residual: np.ndarray) -> np.ndarray:
+            amounts = self._inverse @ self.reduced(residual)
+            return amounts @ self._responses + rest(residual - amounts @ self._images)
+
+        return apply
+
+    def around(self, core: Preconditioner) -> Preconditioner:
         """From a preconditioner of the state and the adjoint."""
         matrix = self.matrix
 
         def apply(residual: np.ndarray) -> np.ndarray:
-            amounts = self._inverse @ self.reduced(residual)
-            change, residual = amounts @ self._responses, residual - amounts @ self._images
-            if self._fields.any():
-                db = np.zeros(len(self._fields))
-                db[self._fields] = self._field_factors.solve(
-                    matrix.split(residual)[2][self._fields]
-                )
-                change += matrix.on_border(db)
-                residual -= matrix @ matrix.on_border(db)
+            change = np.zeros_like(residual)
+            if self.fields.any():
+                db = np.zeros(len(self.fields))
+                db[self.fields] = self._field_factors.solve(matrix.split(residual)[2][self.fields])
+                change = matrix.on_border(db)
+                residual = residual - matrix @ change
             length = 2 * len(matrix.split(residual)[0])
             change[:length] += core(residual[:length])
             return change
 
-        return apply
+        return self._deflated(apply)
+
+    def with_fields(self, weights: np.ndarray) -> WithFields:
+        length = len(self.matrix.state.values)
+        state, adjoint = (parallel.norm(self.comm, weights[i : i + length]) for i in (0, length))
+        return WithFields(self.matrix, np.flatnonzero(self.fields), state / adjoint)
+
+    def around_fields(self, core: Preconditioner) -> Preconditioner:
+        """From one that covers the free fields too."""
+        chosen = self.matrix.on_border(1.0 - self.fields) == 0
+
+        def apply(residual: np.ndarray) -> np.ndarray:
+            change = np.zeros_like(residual)
+            change[chosen] = core(residual[chosen])
+            return change
+
+        return self._deflated(apply)

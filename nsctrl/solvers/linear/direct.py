@@ -1,6 +1,6 @@
 """Preconditioners from a factorisation."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -37,6 +37,10 @@ def _factored_with_room(part: str, matrix: PETSc.Mat) -> PETSc.PC:
         f"of {matrix.size[0]:,} rows (its error {error}). Lower max_dofs, use more memory or more "
         "ranks, or try linear = 'iterative'."
     )
+
+
+class Factorable(Protocol):
+    def regular(self) -> Unitless: ...
 
 
 class Factorisation:

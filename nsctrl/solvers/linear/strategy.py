@@ -13,7 +13,7 @@ from ...errors import ConvergenceError
 from ...optimality.discrete_flow import DiscreteFlow
 from ...optimality.matrices import FlowMatrix
 from ...optimality.optimality_matrix import OptimalityMatrix
-from .direct import Factorisation, lower_triangle
+from .direct import Factorable, Factorisation, lower_triangle
 from .krylov import Preconditioner, fgmres
 from .multigrid import FlowCycle, OptimalityCycle, TriangularCycle, optimality_cycle
 
@@ -24,6 +24,7 @@ ITERATIVE_FROM = 10_000
 ITERATIVE_MAX_GRAD_DIV = 10
 # The Krylov steps after which each kind of preconditioner has stalled.
 CYCLE_STEPS, FLOW_FACTOR_STEPS, COUPLED_FACTOR_STEPS = 300, 30, 15
+FIELD_STEPS_BEFORE_FACTORING = 100
 # A preconditioner is rebuilt once the velocity has moved by this share and Reynolds number,
 # and a cycle also once this share of the domain has joined or left the inactive set.
 STALE_SHARE, STALE_REYNOLDS, STALE_INACTIVE = 0.2, 20, 0.1
@@ -104,20 +105,32 @@ class LinearSolver:
             solution = self._iterate(around(cycle.apply), CYCLE_STEPS + extra, *system)
             if solution is not None:
                 return solution
-        if jacobian.coupling is not None and any(t.has_point_sources for t in jacobian.terms):
-            # A force that is worth fitting to noisy vectors is too strong for the triangle.
+        has_fields = bordered is not None and bordered.fields.any()
+        if (has_fields or jacobian.coupling is not None) and any(
+            term.has_point_sources for term in jacobian.terms
+        ):
+            # A control that is worth fitting to noisy vectors is too strong for the triangle.
             self._is_coupled = True
-        if not self._is_coupled:
-            steps = self._steps_worth_a_coupled_factorisation() + extra
+        if not (self._is_coupled and (has_fields or jacobian.coupling is not None)):
+            steps = self._steps_worth_a_coupled_factorisation()
+            steps += bordered.response_steps + FIELD_STEPS_BEFORE_FACTORING if has_fields else extra
             solution = self._factored(
                 "direct", self.A, lambda lu: around(lower_triangle(lu, jacobian)), steps, *system
             )
-            if solution is not None or jacobian.coupling is None:
+            if solution is not None or (jacobian.coupling is None and not has_fields):
                 return solution
-            # The triangle leaves out M_I/α, which matters more as α falls.
+            # The triangle leaves out the controls, which matter more as α falls.
             self._is_coupled = True
+        if not has_fields:
+            steps = COUPLED_FACTOR_STEPS + extra
+            return self._factored("coupled", jacobian, lambda lu: around(lu.apply), steps, *system)
         return self._factored(
-            "coupled", jacobian, lambda lu: around(lu.apply), COUPLED_FACTOR_STEPS + extra, *system
+            "coupled",
+            bordered.with_fields(weights),
+            lambda lu: bordered.around_fields(lu.apply),
+            COUPLED_FACTOR_STEPS + bordered.response_steps,
+            *system,
+            variant=bordered.fields.tobytes(),
         )
 
     def _steps_worth_a_coupled_factorisation(self) -> int:
@@ -151,17 +164,20 @@ class LinearSolver:
     def _factored(
         self,
         part: str,
-        factored: FlowMatrix | OptimalityMatrix,
+        factored: Factorable,
         preconditioner: Callable[[Factorisation], Preconditioner],
         max_steps: int,
         matrix: PETSc.Mat,
         rhs: np.ndarray,
         weights: np.ndarray,
         rtol: float,
+        variant: bytes = b"",
     ) -> np.ndarray | None:
         while True:
             earlier = self._preconditioner
-            lu = self._reused_or_built(part, lambda: Factorisation(part, factored.regular()))
+            lu = self._reused_or_built(
+                part + variant.hex(), lambda: Factorisation(part, factored.regular())
+            )
             if not lu.has_failed:
                 result = fgmres(matrix, preconditioner(lu), rhs, weights, rtol, max_steps)
                 self.iterations += result.iterations

@@ -90,7 +90,7 @@ def wake(true_table=None, measured_table=None):
     for noise in (0.02, "unknown"):
         target = nsctrl.MeasuredTarget(points, velocities, noise=noise)
         report(f"noise {noise}", wake_problem(target=target, alpha="auto"))
-        edge = nsctrl.Velocity("measured", control=nsctrl.BoundaryControl("auto", smoothing=1))
+        edge = nsctrl.Velocity("measured", control=nsctrl.BoundaryControl("auto"))
         mesh = around_cylinder(-1.5, -2, 7.5, 4, 0.4, ["edge"] * 3)
         window = {"target": target, "alpha": "auto", "boundaries": {"edge": edge}}
         report("  the window alone", nsctrl.ControlProblem(mesh, viscosity=0.01, **window))
@@ -134,7 +134,7 @@ def alpha(true_table=None):
             )
 
 
-def viscosity(smoothing=0.1):
+def viscosity():
     """The DFG channel, with its inflow and its viscosity unknown."""
     channel = nsctrl.load_case("cylinder").problem.replace(
         alpha=None,
@@ -150,7 +150,7 @@ def viscosity(smoothing=0.1):
         points = random.random((1100, 2)) * (2.2, 0.41)
         points = points[np.hypot(*(points - 0.2).T) > 0.05][:1000]
         velocities = sampled(flow.velocity, points) + 0.006 * random.standard_normal((1000, 2))
-        control = nsctrl.BoundaryControl("auto", smoothing=float(smoothing))
+        control = nsctrl.BoundaryControl("auto")
         problem = channel.replace(
             viscosity={"guess": (3e-3, 1e-2, 5e-4)[seed % 3]},
             target=nsctrl.MeasuredTarget(points, velocities, noise=0.006),
@@ -166,7 +166,7 @@ def viscosity(smoothing=0.1):
         )
 
 
-def duct(planes="along", smoothing=0.3):
+def duct(planes="along"):
     """A square duct at Re 50, with a skewed and swirling inflow."""
 
     def problem(cells, **arguments):
@@ -197,7 +197,7 @@ def duct(planes="along", smoothing=0.3):
         velocities = sampled(flow.velocity, points)
         velocities += 0.045 * np.random.default_rng(seed).standard_normal(points.shape)
         velocities[:, 2] = np.nan
-        control = nsctrl.BoundaryControl("auto", smoothing=float(smoothing))
+        control = nsctrl.BoundaryControl("auto")
         unknown = problem(
             4,
             target=nsctrl.MeasuredTarget(points, velocities, noise=noise),
@@ -221,7 +221,7 @@ def one_size(count, window=0):
     velocities = np.column_stack([1 - wave.real, rate / (2 * np.pi) * wave.imag])
     velocities += 0.05 * random.standard_normal(points.shape)
     started = time.perf_counter()
-    edge = nsctrl.Velocity("measured", control=nsctrl.BoundaryControl("auto", smoothing=0.3))
+    edge = nsctrl.Velocity("measured", control=nsctrl.BoundaryControl("auto"))
     problem = nsctrl.ControlProblem(
         fd.UnitSquareMesh(12, 12),
         viscosity=1 / 40,

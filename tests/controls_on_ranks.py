@@ -1,9 +1,9 @@
-"""What test_mpi.py runs with actuators and boundary controls. Rank 0 prints the figures as JSON."""
+"""What test_mpi.py runs with the other controls and with measured vectors. Rank 0 prints JSON."""
 
 import json
 
 import firedrake as fd
-from helpers import bundled, fully_controlled, weighted
+from helpers import bundled, camera_window, fully_controlled, noisy_vectors, weighted
 from test_boundary_control import manufactured_suction
 
 import nsctrl
@@ -14,7 +14,15 @@ mixed = weighted(
     flux={"weight": 0.7},
 )
 row = nsctrl.solve_adaptive(bundled("manifold"), accuracy=1e-9, max_levels=2).history[-1]
+points, velocities = noisy_vectors()
+velocities[0] = 9
+target = nsctrl.MeasuredTarget(points.round(2), velocities, noise="unknown", window=0.2)
+window = nsctrl.solve_adaptive(camera_window(target, 5, viscosity={"guess": 0.1}), max_levels=2)
 figures = [
+    *window.solution.chosen.values(),
+    window.solution.fit.misfit,
+    window.estimate.relative,
+    window.solution.ndof,
     *nsctrl.solve(mixed).quantities.values(),
     nsctrl.solve(manufactured_suction(4, 0.3)).cost,
     row.cells,

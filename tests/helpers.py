@@ -209,3 +209,29 @@ def weighted(problem, **changes):
         name: replace(q, **changes.get(name, {})) for name, q in problem.quantities.items()
     }
     return problem.replace(quantities=quantities)
+
+
+def kovasznay(points, reynolds=20):
+    """An exact steady flow: its velocities and its pressure."""
+    rate = reynolds / 2 - (reynolds**2 / 4 + 4 * np.pi**2) ** 0.5
+    wave = np.exp(rate * points[:, 0] + 2j * np.pi * points[:, 1])
+    velocities = np.column_stack([1 - wave.real, rate / (2 * np.pi) * wave.imag])
+    return velocities, -(np.abs(wave) ** 2) / 2
+
+
+def noisy_vectors(count=300, noise=0.02, seed=0):
+    random = np.random.default_rng(seed)
+    points = random.random((count, 2))
+    return points, kovasznay(points)[0] + noise * random.standard_normal((count, 2))
+
+
+def camera_window(target, cells=8, alpha="auto", **changes):
+    """The unit square, with edges that come from the target and are corrected."""
+    edge = nsctrl.Velocity("measured", control=nsctrl.BoundaryControl(alpha, smoothing=0.3))
+    sides = dict.fromkeys(("left", "right", "bottom", "top"), edge)
+    arguments = {"viscosity": 1 / 20, "target": target, "boundaries": sides} | changes
+    return nsctrl.ControlProblem(fd.UnitSquareMesh(cells, cells), **arguments)
+
+
+def at(field, points):
+    return fd.PointEvaluator(field.function_space().mesh(), points).evaluate(field)

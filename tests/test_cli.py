@@ -75,7 +75,16 @@ def test_results_are_replaced_only_on_request_and_other_files_stay(cli):
 
 def test_init_lists_and_writes_cases(cli):
     listed = [line.split()[0] for line in cli("init")[1].splitlines()]
-    assert listed == ["cube", "cylinder", "drag", "lshape", "lshape-printed", "manifold", "vortex"]
+    assert listed == [
+        "cube",
+        "cylinder",
+        "drag",
+        "lshape",
+        "lshape-printed",
+        "manifold",
+        "piv",
+        "vortex",
+    ]
     assert cli("init", "vortex", "my case.toml")[0] == 0
     assert cli("init", "lshape", "my case.toml")[0] == 2
     status, output, _ = cli("check", "my case.toml", *sets("mesh.cells=4"))

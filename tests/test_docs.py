@@ -75,10 +75,9 @@ def test_nothing_downstream_names_a_term():
             assert not re.search("dissipation|enstrophy", path.read_text(), re.IGNORECASE), path
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs(cli):
+def followed(name, cli):
     names = {}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page("tutorial.md"), re.DOTALL):
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page(name), re.DOTALL):
         if language in ("toml", "csv"):
             Path(code.split()[1]).write_text(code)
         elif language == "python":
@@ -86,6 +85,19 @@ def test_the_tutorial_runs(cli):
         elif language == "sh":
             for line in code.replace("\\\n", "").splitlines():
                 assert cli(*shlex.split(line)[1:])[0] == 0, line
+    return names
+
+
+@pytest.mark.slow
+def test_the_reconstruction_tutorial_finds_the_published_pressure_and_drag(cli):
+    names = followed("reconstruction.md", cli)
+    assert names["front"] - names["back"] == pytest.approx(0.01175, rel=0.03)
+    assert names["drag"] == pytest.approx(1.116e-4, rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs(cli):
+    names = followed("tutorial.md", cli)
     assert names["with_control"] < names["without_control"] / 2
     assert Path("comparison/report.html").exists()
 

@@ -281,3 +281,27 @@ def test_a_run_says_what_it_read(cli):
     said = "8 valid and 1 missing vectors (by zero vectors), from (0, 0) to (1, 1)"
     assert status == 0 and "DaVis export" in output and said in output
     assert said in Path("vortex-results/report.html").read_text()
+
+
+def test_a_noise_comes_from_columns_and_is_scaled_with_the_velocities(read):
+    text = "x,y,u [mm/s],v [mm/s],su,sv\n0,0,1,2,3,4\n1,0,1,,5,\n0,0,3,2,3,4\n"
+    target = read(text, noise="su", velocity_scale=0.1)
+    np.testing.assert_allclose(target.noise, [[0.3, 0.3], [0.5, 0.5], [0.3, 0.3]])
+    np.testing.assert_allclose(target.velocities, [[0.1, 0.2], [0.1, np.nan], [0.3, 0.2]])
+    assert read(text, noise=["su", "sv"], velocity_scale=1).noise[0].tolist() == [3, 4]
+    with pytest.raises(InputError, match="no column 'sigma' for noise"):
+        read(text, noise="sigma", velocity_scale=1)
+
+
+def test_with_a_noise_a_table_may_lack_components_and_a_coordinate(read, caplog):
+    text = "x,z,u,w\n0,0,1,2\n1,2,3,4\n"
+    with pytest.raises(InputError, match="no column y. Place its plane with the target's offset"):
+        read(text, noise=1, dimension=3)
+    target = read(text, noise=1, dimension=3, offset=[0, 0.5, 0])
+    assert target.points.tolist() == [[0, 0.5, 0], [1, 0.5, 2]]
+    np.testing.assert_equal(target.velocities, [[1, np.nan, 2], [3, np.nan, 4]])
+    assert "no column known to be v" in caplog.text
+    profile = read("x;y;u\n1;0,1;0,5\n1;0,2;0,7\n", noise="unknown")
+    np.testing.assert_equal(profile.velocities, [[0.5, np.nan], [0.7, np.nan]])
+    with pytest.raises(InputError, match="no column is known to be"):
+        read(text, dimension=3)

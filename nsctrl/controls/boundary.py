@@ -22,6 +22,7 @@ from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.guess import Guess
 from ..optimality.loads import load_of
 from ..problem.boundaries import BoundaryControl
+from ..problem.settings import NotGiven
 from .body_force.law import UNBOUNDED
 from .control import Adjoint, Gap, ParametrisedControl, Profile
 
@@ -57,6 +58,9 @@ class DiscreteBoundaryControl(ParametrisedControl):
         self._space = trace.lagrange if self._components == 1 else flow.V
         self._ds = flow.boundary.ds_exact(self.tags)
 
+        if control.alpha == AUTO and isinstance(control.smoothing, NotGiven):
+            # Without smoothing, a spike that costs nothing would fit each vector on the boundary.
+            self.control = control = replace(control, smoothing=self._width() / 4)
         trial, test = fd.TrialFunction(trace.bernstein), fd.TestFunction(trace.bernstein)
         self._mass = norm = trace.matrix(trial * test * self._ds)
         if control.smoothing:
@@ -71,6 +75,12 @@ class DiscreteBoundaryControl(ParametrisedControl):
         self.lifting, self.load = (
             (nothing, self._traction_load()) if self._is_open else (self._to_vector, nothing)
         )
+
+    def _width(self) -> float:
+        """The diagonal of the box around the boundary's nodes."""
+        places = dirichlet.node_coordinates(self.flow.V)
+        places = places[self.flow.boundary.nodes_on(self.tags)[: len(places)]]
+        return float(np.linalg.norm(np.ptp(parallel.gather_all(self.flow.comm, places), axis=0)))
 
     def set_alpha(self, alpha: float) -> None:
         self.control = replace(self.control, alpha=alpha)

@@ -40,9 +40,6 @@ class Measurements(CostTerm):
         self.outliers, is_used = outliers, self._is_seen & ~outliers[:, None]
         self.weights = np.where(is_used, deviations(self.data), np.inf) ** -2.0
         self.weight_density = float(self.weights.sum()) / (self.flow.dimension * self.flow.volume)
-        self.speed = float(
-            np.linalg.norm(self.measured[is_used]) / is_used.any(axis=1).sum() ** 0.5
-        )
         self._curvature = None
 
     def fitted(self, y: fd.Function) -> np.ndarray:

@@ -13,6 +13,7 @@ from .maps import CellMaps
 # A point this share of the domain's size outside it lies on its boundary. Tables round their
 # coordinates, and curved cells only come close to a wall.
 ON_BOUNDARY = 1e-4
+NUDGE = 1e-10
 
 
 class Located(NamedTuple):
@@ -26,13 +27,19 @@ class Located(NamedTuple):
 def located(maps: CellMaps, points: np.ndarray) -> Located:
     """Every rank passes all the points. Those outside the domain are left out."""
     mesh, comm = maps.mesh, maps.mesh.comm
-    found, reference, distances = mesh.locate_cells_ref_coords_and_dists(points)
+    # A point on a facet must fall to the same cell on any number of ranks.
+    extent = cells.extent(mesh)
+    nudge = NUDGE * (extent + 1e-4 * np.abs(cells.bounding_box(mesh)).max()) / np.sqrt([1, 3, 7])
+    nudge = nudge[: maps.dimension]
+    found, reference, distances = mesh.locate_cells_ref_coords_and_dists(points + nudge)
     numbers = np.flatnonzero(found >= 0)
     if comm.size > 1:
         numbers = _claimed(comm, np.where(found >= 0, distances.clip(0), np.inf))
     mine = Located(numbers, found[numbers], reference[numbers])
     if comm.size > 1:
         mine = _at_their_owners(maps, mine)
+    back = nudge @ np.linalg.inv(maps.corners[:, 1:] - maps.corners[:, :1])
+    mine = mine._replace(reference=mine.reference - back[mine.cells])
     # Firedrake also finds points that are near a cell.
     reference = mine.reference.clip(0)
     reference /= reference.sum(axis=1, keepdims=True).clip(1)
@@ -41,7 +48,7 @@ def located(maps: CellMaps, points: np.ndarray) -> Located:
     )
     places = maps.points(mine.cells[doubtful], reference[doubtful, None])[:, 0]
     gaps = np.linalg.norm(places - points[mine.numbers[doubtful]], axis=1)
-    outside = doubtful[~(gaps <= ON_BOUNDARY * cells.extent(mesh))]
+    outside = doubtful[~(gaps <= ON_BOUNDARY * extent)]
     return Located(*(np.delete(a, outside, axis=0) for a in (mine.numbers, mine.cells, reference)))
 
 

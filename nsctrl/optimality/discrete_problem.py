@@ -1,5 +1,6 @@
 """A problem on one mesh: a flow, a sum of cost terms and a list of controls."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +13,32 @@ from ..costs.measurements import Measurements
 from ..costs.term import CostTerm
 from ..costs.tracking import Tracking
 from ..errors import AUTO
+from ..fem.cells import bounding_box
 from ..problem.boundaries import control_on
-from ..problem.control_problem import ControlProblem, fits_viscosity
+from ..problem.control_problem import ControlProblem, first_viscosity, fits_viscosity
 from ..problem.manufactured import control_law, flow_of, target_of
-from ..problem.measured import is_pointwise
-from ..problem.settings import Settings
+from ..problem.measured import is_pointwise, typical_speed
+from ..problem.settings import NotGiven, Settings
 from .choices import VISCOSITY, Choices
 from .discrete_flow import DiscreteFlow
 from .parameters import Parameters
+
+# Of the α at which the data begin to move a control. With more, they would not hold the flow.
+FIRST_ALPHA = 1 / 30
+# Above this Reynolds number of the domain, a force that is fitted to vectors gets this default
+# grad-div weight, over speed × size.
+FIT_REYNOLDS, FIT_GRAD_DIV = 2000, 0.05
+
+
+def _with_grad_div(problem: ControlProblem, settings: Settings) -> Settings:
+    """Mean flows are measured at Reynolds numbers at which plain Taylor–Hood finds no fit."""
+    is_fit = problem.alpha is not None and is_pointwise(problem.target)
+    if not (is_fit and isinstance(settings.grad_div, NotGiven)):
+        return settings
+    low, high = bounding_box(problem.mesh)
+    scale = float(typical_speed(problem.target) * np.prod(high - low) ** (1 / len(low)))
+    is_fast = scale > FIT_REYNOLDS * first_viscosity(problem)
+    return replace(settings, grad_div=FIT_GRAD_DIV * scale) if is_fast else settings
 
 
 class DiscreteProblem:
@@ -27,7 +46,7 @@ class DiscreteProblem:
 
     def __init__(self, problem: ControlProblem, settings: Settings) -> None:
         self.problem, self.settings, self.comm = problem, settings, problem.mesh.comm
-        self.flow = flow = DiscreteFlow(flow_of(problem), settings)
+        self.flow = flow = DiscreteFlow(flow_of(problem), _with_grad_div(problem, settings))
 
         self.terms: list[CostTerm] = []
         self.measurements = None
@@ -65,7 +84,9 @@ class DiscreteProblem:
         if (data := self.measurements) is not None:
             weight = self.weight_density * flow.volume
             for key, auto in self.auto_controls.items():
-                self.first_choices[key] = auto.alpha_of_first_effect(weight, data.speed)
+                self.first_choices[key] = FIRST_ALPHA * auto.alpha_of_first_effect(
+                    weight, typical_speed(data.data)
+                )
         self.chosen = dict(self.first_choices)
         self.choose(Choices(self.chosen))
 

@@ -8,12 +8,15 @@ from ..errors import format_point
 from ..fem import cells
 from ..fem.tags import facet_tags, names_of
 from ..geometry.chart import chart_of
-from ..problem.measured import MeasuredTarget
+from ..problem.measured import MeasuredTarget, neighbour_distance, typical_speed
+from .choices import VISCOSITY
 from .discrete_flow import DiscreteFlow
 from .discrete_problem import DiscreteProblem
 
 # Measured points that span over so many times the mesh, or under such a part of it, are suspect.
 LARGEST_DATA, SMALLEST_DATA = 8, 50
+# Reynolds numbers over the distance between vectors.
+STREAKS_FROM, SMOOTH_AT = 100, 20
 
 
 def doubts(discrete: DiscreteProblem) -> Iterator[str]:
@@ -35,9 +38,23 @@ def doubts(discrete: DiscreteProblem) -> Iterator[str]:
                 f"the measured points span {format_point(low)} to {format_point(high)}, and the "
                 f"mesh {mesh}. Are they in the same units?"
             )
+    if discrete.measurements is not None and discrete.body_force is not None:
+        yield from _too_thin_a_fluid(discrete, discrete.measurements.data)
     for name, term in discrete.quantities.items():
         if term.target is not None and not term.weight:
             yield f"quantity {name!r} has a target and no weight, so it is only reported"
+
+
+def _too_thin_a_fluid(discrete: DiscreteProblem, target: MeasuredTarget) -> Iterator[str]:
+    """Viscosity alone carries what a vector says across the streamlines."""
+    scale = typical_speed(target) * neighbour_distance(target)
+    if scale > STREAKS_FROM * discrete.flow.viscosity and VISCOSITY not in discrete.chosen:
+        reynolds = scale / discrete.flow.viscosity
+        yield (
+            f"the Reynolds number from one vector to the next is {reynolds:,.0f}, so the fit may "
+            "fail, or show streaks that grow under refinement. For a turbulent mean flow, fit an "
+            f"eddy viscosity, with viscosity = {{ guess = {scale / SMOOTH_AT:.1g} }}."
+        )
 
 
 def _ignored_facets(mesh: cells.Mesh) -> Iterator[str]:

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import MEASURED, InputError, non_negative, one_of, positive_or_auto
+from ..errors import MEASURED, InputError, one_of, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags, names_of, overlap
 from .bounds import box
+from .settings import NotGiven, non_negative_or_default
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +17,13 @@ class BoundaryControl:
     """A field g that is added to a boundary's velocity, or to an open boundary's traction.
 
     The cost gains (alpha/2) ∫ |g|² + smoothing² |∇_Γ g|². With direction "normal", g is a number
-    at each point, along the outward normal. An alpha of "auto" is chosen from the measured vectors.
+    at each point, along the outward normal. An alpha of "auto" is chosen from the measured vectors,
+    and the smoothing is then a quarter of the boundary's width unless it is given.
     """
 
     alpha: Any
     _: KW_ONLY
-    smoothing: float = 0.0
+    smoothing: float = NotGiven(0.0)
     direction: str = "any"
     lower: Any = None
     upper: Any = None
@@ -132,7 +134,7 @@ def checked_control(name: str, control: Any, mesh: Mesh) -> BoundaryControl | No
         lower, upper = box(control.lower, control.upper, components)
         return BoundaryControl(
             positive_or_auto("alpha", control.alpha),
-            smoothing=non_negative("smoothing", control.smoothing),
+            smoothing=non_negative_or_default("smoothing", control.smoothing),
             direction=direction,
             lower=lower,
             upper=upper,

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..errors import InputError, flag, format_point, non_negative, positive
 from .interpolation import interpolant, next_plane_of
@@ -77,6 +78,11 @@ class MeasuredTarget:
     def _outlier_test(self) -> OutlierTest:
         return OutlierTest(self.points, self.velocities, deviations(self))
 
+    @cached_property
+    def _speed(self) -> float:
+        valid = self.velocities[~np.isnan(self.velocities).all(axis=1)]
+        return float(np.percentile(np.sqrt(np.nansum(valid**2, axis=1)), 75))
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The interpolant at `points`, NaN where there is none."""
         return self._interpolate(points)
@@ -129,6 +135,11 @@ def deviations(target: MeasuredTarget) -> np.ndarray:
     return np.broadcast_to(target.noise if knows_noise(target) else 1.0, target.points.shape)
 
 
+def typical_speed(target: MeasuredTarget) -> float:
+    """The upper quartile, which outliers leave alone."""
+    return target._speed
+
+
 def outlier_test(target: MeasuredTarget) -> OutlierTest | None:
     return target._outlier_test if is_pointwise(target) and target.reject_outliers else None
 
@@ -148,6 +159,14 @@ def spacing(target: MeasuredTarget) -> float:
     """The mean distance between neighbouring points."""
     volume = np.ptp(target.points, axis=0).prod()
     return float((volume / len(target.points)) ** (1 / target.points.shape[1]))
+
+
+def neighbour_distance(target: MeasuredTarget) -> float:
+    """The median distance to the fourth nearest vector. It suits planes and profiles too."""
+    points = target.points
+    sample = points[:: 1 + len(points) // 1000]
+    distances = KDTree(points, balanced_tree=False).query(sample, k=[min(5, len(points))])[0]
+    return float(np.median(distances))
 
 
 def next_plane(target: MeasuredTarget, corners: np.ndarray) -> np.ndarray:

@@ -34,6 +34,14 @@ def _petsc_options(name: str, value: Any) -> dict[str, Any]:
     return {key.lstrip("-"): option for key, option in value.items()}
 
 
+class NotGiven(float):
+    """A default that other keys can change."""
+
+
+def non_negative_or_default(name: str, value: Any) -> float:
+    return value if isinstance(value, NotGiven) else non_negative(name, value)
+
+
 class DefaultTolerance(float):
     """A tolerance that nobody gave. It is relative, where one that was given is absolute."""
 
@@ -59,7 +67,7 @@ CHECKS: dict[str, dict[str, Callable[[str, Any], Any]]] = {
         "scheme": partial(one_of, choices=("variational", "discrete")),
         "quadrature": _quadrature,
         "degree": partial(whole, least=2, most=4),
-        "grad_div": non_negative,
+        "grad_div": non_negative_or_default,
     },
     "solver": {
         "method": partial(one_of, choices=("newton", "projected-gradient")),
@@ -85,7 +93,7 @@ class Settings:
     scheme: str = "variational"
     quadrature: str | int = "auto"
     degree: int = 2
-    grad_div: float = 0.0
+    grad_div: float = NotGiven(0.0)
     method: str = "newton"
     linear: str = "auto"
     petsc_options: Mapping[str, Any] = field(default_factory=dict)

@@ -16,6 +16,7 @@ from ..errors import ConvergenceError
 from ..optimality.reduced_hessian import least_curvature
 from ..optimality.system import OptimalitySystem
 from .continuation import ROUGH_TOLERANCE, solve_adjoint, solve_state, solve_with_body_force
+from .gauss_newton import by_gauss_newton
 from .linear.active_set import minimum_on_plane
 from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
@@ -35,6 +36,8 @@ def semismooth_newton(system: OptimalitySystem, is_warm: bool) -> None:
         if newton(system):
             return
         system.values = start
+    if system.discrete.measurements is not None and by_gauss_newton(system, is_warm):
+        return
     border = system.border
     if border.parameters.size:
         _make_feasible(system)

@@ -1,0 +1,62 @@
+"""A start for fits to measured vectors, which needs no steady flow without control.
+
+A Newton step from a zero adjoint is the Gauss–Newton step: it fits the linearised flow to the data.
+The data hold the iterates in place, also at Reynolds numbers at which the flow alone is lost.
+"""
+
+import logging
+
+import numpy as np
+
+from .. import parallel
+from ..optimality.system import OptimalitySystem
+from ..problem.measured import typical_speed
+from .newton import newton
+
+RTOL = 1e-3
+FIRST_REYNOLDS, VISCOSITY_RATIO = 100, 3.0
+# The steps, and the share of the velocity that the last one changes, at each larger viscosity, and
+# before Newton's method takes over.
+STAGE_STEPS, STAGE_CHANGE = 4, 0.1
+MAX_STEPS, NEAR = 15, 0.01
+
+
+def by_gauss_newton(system: OptimalitySystem, is_warm: bool) -> bool:
+    """On failure the values are as they were."""
+    start, flow, data = system.values, system.flow, system.discrete.measurements
+    assert data is not None
+    # From rest, the first steps are taken in a thicker fluid.
+    scale = typical_speed(data.data) * flow.volume ** (1 / flow.dimension)
+    viscosity = 0.0 if is_warm else scale / FIRST_REYNOLDS
+    try:
+        while viscosity > 1.5 * flow.viscosity:
+            flow.fluid.viscosity.assign(viscosity)
+            _iterate(system, STAGE_STEPS, STAGE_CHANGE)
+            viscosity /= VISCOSITY_RATIO
+    finally:
+        flow.fluid.viscosity.assign(flow.viscosity)
+    _iterate(system, MAX_STEPS, NEAR)
+    if newton(system):
+        return True
+    system.values = start
+    return False
+
+
+def _iterate(system: OptimalitySystem, steps: int, tolerance: float) -> None:
+    """Until a step changes the velocity by less than this share."""
+    split, last_change, length = system.state.split, np.inf, 1.0
+    for iteration in range(steps):
+        parallel.log(system.comm, logging.DEBUG, "Gauss–Newton step %d", iteration + 1)
+        before = system.values
+        system.adjoint.values = 0 * system.adjoint.values
+        step = system.step(system.residual(), RTOL)
+        if step is None or not np.isfinite(change := parallel.norm(system.comm, step[:split])):
+            system.values = before
+            return
+        after = system.values - step
+        change /= parallel.norm(system.comm, after[:split]) or 1.0
+        # Steps that do not shrink are overshooting.
+        length = min(1.5 * length, 1.0) if change < last_change else max(length / 2, 0.25)
+        system.values, last_change = before + length * (after - before), change
+        if change < tolerance:
+            return

@@ -11,6 +11,7 @@ from .errors import InputError
 
 T = TypeVar("T")
 Comm = Any
+_is_world_kept = False
 
 
 def on_root(comm: Comm, action: Callable[[], T]) -> T:
@@ -26,6 +27,18 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
     if error is not None:
         raise error
     return result
+
+
+def keep_petsc_communicator(comm: Comm) -> None:
+    """PETSc frees its copy of the world with a rank's last object, which Python collects at its
+    own time. A rank that still has the copy at the end then waits for ever for one that has not.
+    """
+    global _is_world_kept
+    if comm.size > 1 and not _is_world_kept and comm == MPI.COMM_WORLD:
+        from petsc4py import PETSc
+
+        PETSc.Vec().create(comm).incRef()
+        _is_world_kept = True
 
 
 def total(comm: Comm, values: Any) -> float:

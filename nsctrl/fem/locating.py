@@ -38,8 +38,10 @@ def located(maps: CellMaps, points: np.ndarray) -> Located:
     mine = Located(numbers, found[numbers], reference[numbers])
     if comm.size > 1:
         mine = _at_their_owners(maps, mine)
-    back = nudge @ np.linalg.inv(maps.corners[:, 1:] - maps.corners[:, :1])
-    mine = mine._replace(reference=mine.reference - back[mine.cells])
+    jacobians = (maps.corners[:, 1:] - maps.corners[:, :1]).swapaxes(1, 2)[mine.cells]
+    if (curved := maps.is_curved[mine.cells]).any():
+        jacobians[curved] = maps.jacobians(mine.cells[curved], mine.reference[curved, None])[:, 0]
+    mine = mine._replace(reference=mine.reference - np.linalg.solve(jacobians, nudge))
     # Firedrake also finds points that are near a cell.
     reference = mine.reference.clip(0)
     reference /= reference.sum(axis=1, keepdims=True).clip(1)

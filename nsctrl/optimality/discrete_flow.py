@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from .. import equations
+from .. import equations, parallel
 from ..equations import Fluid
 from ..errors import InputError
 from ..fem import cells, sampling
@@ -31,6 +31,7 @@ class DiscreteFlow:
         self.settings, self.exact, self.viscosity = settings, problem.exact, problem.viscosity
         self.mesh = mesh = problem.mesh
         self.comm, self.maps, self.dimension = mesh.comm, CellMaps(mesh), mesh.geometric_dimension
+        parallel.keep_petsc_communicator(self.comm)
         self.V = fd.VectorFunctionSpace(mesh, "CG", settings.degree)
         self.Q = fd.FunctionSpace(mesh, "CG", settings.degree - 1)
         grad_div = fd.Constant(settings.grad_div) if settings.grad_div else None

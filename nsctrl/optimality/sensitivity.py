@@ -16,7 +16,8 @@ from .system import OptimalitySystem
 # Random changes of the data, whose mean response gives a trace.
 PROBES = 4
 LEVERAGE_SOLVES = 4
-RTOL = 1e-3
+# Tight, so that the choices do not depend on the preconditioner or the number of ranks.
+RTOL = 1e-8
 
 
 class Influence(NamedTuple):

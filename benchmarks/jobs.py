@@ -13,14 +13,18 @@ from dataclasses import replace
 from functools import partial
 
 import baselines
-from firedrake import COMM_WORLD, SpatialCoordinate, atan2, cos, sin
+from firedrake import COMM_WORLD, And, Mesh, SpatialCoordinate, atan2, cos, sin
+from netgen import occ
 
 import nsctrl
 
 
 def adaptive(name, cells, **options):
     problem, defaults = nsctrl.load_case(name, f"mesh.cells={cells}")
-    history = nsctrl.solve_adaptive(problem, **defaults | options).history
+    return figures_of(nsctrl.solve_adaptive(problem, **defaults | options).history)
+
+
+def figures_of(history):
     last = history[-1]
     return {
         "ndof": last.ndof,
@@ -45,6 +49,30 @@ def cube_on_one_mesh(cells, linear):
         "newton": solution.newton_iterations,
         "krylov": solution.krylov_iterations,
     }
+
+
+def channel(max_dofs, reynolds=20, alpha=1e-2):
+    """Schäfer and Turek's 3D-1Z, with a bounded force around the cylinder to shorten the wake."""
+    box = occ.Box((0, 0, 0), (2.5, 0.41, 0.41))
+    box.faces.name, box.faces.Min(occ.X).name, box.faces.Max(occ.X).name = "wall", "inlet", "outlet"
+    cylinder = occ.Cylinder((0.5, 0.2, -0.1), occ.Z, r=0.05, h=0.61)
+    cylinder.faces.name, cylinder.faces.maxh = "cylinder", 0.04
+    mesh = Mesh(occ.OCCGeometry(box - cylinder).GenerateMesh(maxh=0.12))
+    x, y, z = SpatialCoordinate(mesh)
+    inflow = 7.2 * y * z * (0.41 - y) * (0.41 - z) / 0.41**4, 0, 0
+    problem = nsctrl.ControlProblem(
+        mesh,
+        viscosity=0.02 / reynolds,
+        alpha=alpha,
+        target=inflow,
+        lower=-0.3,
+        upper=0.3,
+        observation_region=And(x > 0.6, x < 1.3),
+        control_region=(x - 0.55) ** 2 + (y - 0.2) ** 2 < 0.12**2,
+        boundaries={"inlet": nsctrl.Velocity(inflow), "outlet": nsctrl.Outflow()},
+    )
+    options = {"linear": "iterative", "fraction": 0.25, "max_dofs": max_dofs}
+    return figures_of(nsctrl.solve_adaptive(problem, **options).history)
 
 
 def control_load(quadrature, cells):
@@ -117,6 +145,7 @@ JOBS = {
         for name, controlled in (("jets", True), ("no-jets", False))
         for goal in ("energy", "cost")
     },
+    "channel-1M": sized(channel, (1e3,), (1e6,)),
     "cube-300k": sized(adaptive_cube, (2e4,), (3e5,)),
     "cube-1M": sized(adaptive_cube, (2e4,), (1e6,)),
 }

@@ -2,7 +2,7 @@
 
     ci/with-firedrake python benchmarks/run.py [NAME...]
 
-With no name it runs them all, which takes about 30 minutes and 12 GB.
+With no name it runs them all, which takes about 40 minutes and 12 GB.
 """
 
 import json
@@ -100,6 +100,12 @@ def million():
         print(f"slope of {column} over the last decade: {fitted_slope(levels, column):.2f}")
 
 
+def channel():
+    for row in job("channel-1M")["history"]:
+        steps = row["krylov_iterations"] / row["newton_iterations"]
+        print(f"{row['ndof']:10,} unknowns: {row['seconds']:4.0f} s, {steps:.0f} steps for each")
+
+
 def table():
     rows = np.random.default_rng(0).random((1_000_000, 4))
     with tempfile.TemporaryDirectory() as folder:
@@ -156,6 +162,7 @@ COMPARISONS = {
         ranks,
         actuators,
         million,
+        channel,
         table,
         startup,
     )

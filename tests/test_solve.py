@@ -1,5 +1,7 @@
 """One mesh: reference values, globalisation and the two methods."""
 
+import re
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -132,11 +134,41 @@ def test_the_iterative_solver_handles_outflows_and_regions():
     )
 
 
+def duct(n, viscosity, alpha):
+    """A force in a small region, with no bounds, steers the flow downstream of it."""
+    mesh = fd.BoxMesh(3 * n, n, n, 3, 1, 1)
+    x, y, z = fd.SpatialCoordinate(mesh)
+    inflow = 16 * y * (1 - y) * z * (1 - z)
+    return nsctrl.ControlProblem(
+        mesh,
+        viscosity=viscosity,
+        alpha=alpha,
+        target=((0.9 + 0.2 * y) * inflow, 0, 0),
+        boundaries={"left": nsctrl.Velocity((inflow, 0, 0)), "right": nsctrl.Outflow()},
+        control_region=fd.And(x > 0.6, x < 1.2),
+        observation_region=x > 1.1,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "n, viscosity, alpha, degree", [(4, 5e-3, 1e-2, 2), (4, 2e-2, 1e-4, 2), (2, 2e-2, 1e-2, 3)]
+)
+def test_the_cycle_stands_convection_a_small_alpha_and_cubics(n, viscosity, alpha, degree):
+    problem = duct(n, viscosity, alpha)
+    cycle, factored = (
+        nsctrl.solve(problem, degree=degree, linear=k) for k in ("iterative", "direct")
+    )
+    assert cycle.cost == pytest.approx(factored.cost, rel=1e-7)
+    assert cycle.krylov_iterations < 50 * cycle.newton_iterations
+
+
 def test_a_stalled_iterative_solver_hands_over_with_a_message(monkeypatch, caplog):
     monkeypatch.setattr("nsctrl.solvers.linear.strategy.ITERATIVE_FROM", 0)
-    problem, useless = stirred_cube(3), {"coarse_pc_type": "none", "smoother_ksp_max_it": 0}
+    problem, useless = stirred_cube(3), {"coarse_pc_type": "none", "smoother_pc_type": "none"}
     solution = nsctrl.solve(problem, petsc_options=useless)
-    assert "stalled" in caplog.text and "direct solver takes over" in caplog.text
+    steps = re.search(r"stalled .* after (\d+) steps.* direct solver takes over", caplog.text)[1]
+    assert int(steps) < 150
     assert solution.cost == pytest.approx(nsctrl.solve(problem, linear="direct").cost, rel=1e-8)
     with pytest.raises(nsctrl.ConvergenceError, match="stalled"):
         nsctrl.solve(problem, linear="iterative", petsc_options=useless)

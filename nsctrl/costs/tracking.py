@@ -1,5 +1,6 @@
 """The paper's term: ½‖y − y_Ω‖² on the observation region."""
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -24,18 +25,38 @@ class Tracking(CostTerm):
 
     def __init__(self, flow: DiscreteFlow, target: Any, region: Any) -> None:
         self.flow, self._is_measured = flow, isinstance(target, MeasuredTarget)
-        if self._is_measured:
-            self.sampled_target, known = sampling.sample_measured(target, flow.mesh)
-        else:
-            self.sampled_target, known = flow.sample("the target", target), None
-        self.sampled_region = sampling.sample_region(region, flow.mesh, known)
+        self._given = target, region
         self.region, self.fitted_target, self._remainders = flow.fitter.observation(
             region, target, self.sampled_region, self.sampled_target
         )
+        if (
+            flow.dimension == 3
+            and not self._is_measured
+            and self.fitted_target is not self.sampled_target
+        ):
+            # They would take a tenth of a solve's memory, and only the estimators read them.
+            del self._samples
         within = "that the measured target covers" * self._is_measured
         flow.check_region("the observation region", self.region, within)
         self.constant = parallel.total(flow.comm, self._remainders)
         self._scale_of: tuple[Any, float] = None, 0.0
+
+    @cached_property
+    def _samples(self) -> tuple[Expr, fd.Function | None]:
+        (target, region), mesh = self._given, self.flow.mesh
+        if self._is_measured:
+            sampled, known = sampling.sample_measured(target, mesh)
+        else:
+            sampled, known = self.flow.sample("the target", target), None
+        return sampled, sampling.sample_region(region, mesh, known)
+
+    @property
+    def sampled_target(self) -> Expr:
+        return self._samples[0]
+
+    @property
+    def sampled_region(self) -> fd.Function | None:
+        return self._samples[1]
 
     def form(self, y: Expr, p: Expr) -> fd.Form:
         return (

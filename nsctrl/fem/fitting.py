@@ -184,6 +184,8 @@ def _values(formula: Formula, batch: Batch) -> np.ndarray:
 
 
 def _with_values(sampled: fd.Function, chosen: np.ndarray, values: np.ndarray) -> fd.Function:
-    coefficients = cells.cell_coefficients(sampled)
-    coefficients[chosen] = values
-    return cells.set_cell_coefficients(fd.Function(sampled.function_space()), coefficients)
+    """The points of a cell are its own, so this needs no other rank."""
+    fitted = sampled.copy(deepcopy=True)
+    data = fitted.dat.data.reshape(-1, values.shape[1])
+    data[sampled.cell_node_map().values[chosen]] = values.swapaxes(1, 2)
+    return fitted

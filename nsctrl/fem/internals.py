@@ -57,6 +57,17 @@ def global_nodes(space: Any) -> np.ndarray:
     return space.dof_dset.lgmap.block_indices.copy()
 
 
+def without_spare_vector(space: Any) -> Any:
+    """PyOP2 fills a vector to know a space's sizes. Zeros that nobody writes take no memory."""
+    dofs = space.dof_dset
+    if "layout_vec" not in vars(dofs):
+        zeros = np.zeros(dofs.size * dofs.cdim)
+        dofs.layout_vec = PETSc.Vec().createWithArray(
+            zeros, (len(zeros), None), dofs.cdim, dofs.comm
+        )
+    return space
+
+
 def summed_over_ranks(space: Any, local: np.ndarray, with_halo: bool = False) -> np.ndarray:
     """From a row for each local node, the sums over the ranks that have it. Collective."""
     dat = op2.Dat(space.node_set ** local.shape[1], dtype=float)

@@ -15,6 +15,7 @@ from ..errors import InputError, format_point
 from ..problem.measured import MeasuredTarget
 from . import cells
 from .cells import Mesh
+from .internals import without_spare_vector
 from .maps import CellMaps
 from .quadrature import DATA_DEGREE, data_rule, data_scheme
 from .tags import tagged_cells
@@ -27,7 +28,7 @@ def _point_space(mesh: Mesh, shape: tuple[int, ...]) -> cells.Space:
     )
     if shape:
         element = fd.VectorElement(element, dim=shape[0])
-    return fd.FunctionSpace(mesh, element)
+    return without_spare_vector(fd.FunctionSpace(mesh, element))
 
 
 def _at_points(expression: Expr, mesh: Mesh) -> fd.Function:

@@ -133,12 +133,6 @@ class FlowMatrix:
         Bt = B.transpose(PETSc.Mat())
         return [[F, Bt], [B, None]], [[PETSc.Mat().createTranspose(F), Bt], [B, None]]
 
-    def stored_transpose(self) -> PETSc.Mat:
-        """Fᵀ. It is assembled, since PETSc takes minutes to transpose a parallel block matrix."""
-        transpose = VelocityBlock(fd.adjoint(self._form), self.flow, self.diagonal)
-        transpose.assemble()
-        return transpose.matrix
-
     def blocks(self, corner: PETSc.Mat | None, transposed: bool = False) -> list[list]:
         F = PETSc.Mat().createTranspose(self.F.matrix) if transposed else self.F.matrix
         return [[F, self.Bt], [self.B, corner]]

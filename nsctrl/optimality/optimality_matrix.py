@@ -102,11 +102,16 @@ class OptimalityMatrix:
         curvature = self._pressure.around(self.H.keep_boundary())
         return nest(_joined(*self.A.with_boundary(), self._whole_coupling, curvature), self.flow)
 
+    def time(self) -> float:
+        """The adjoint's unit over the state's."""
+        if self.scheme is not None:
+            return (self.scheme.law.alpha * self.weight_density) ** 0.5
+        H, F = (block.matrix.norm(PETSc.NormType.FROBENIUS) for block in (self.H, self.A.F))
+        return H / F or 1.0
+
     def regular(self, time: float | None = None) -> Unitless:
-        """To be factored. `time` is the adjoint's unit over the state's, a power of two."""
-        if time is None:
-            assert self.scheme is not None
-            time = power_of_two((self.scheme.law.alpha * self.weight_density) ** 0.5)
+        """To be factored. `time` must be a power of two."""
+        time = time or power_of_two(self.time())
         A = self.A.regular()
         momentum = A.factors[0][1]
         factors = [*A.factors, (self.H.matrix, momentum / time)]

@@ -22,7 +22,8 @@ from ..problem.settings import SOLVE_TABLES, Settings
 from .choosing import solve_choosing
 from .continuation import solve_state
 from .descent import semismooth_newton, solve_without_control
-from .linear.multigrid import optimality_cycle
+from .linear.layout import optimality_layout
+from .linear.multigrid import Cycle
 from .linear.strategy import iterative_from
 from .projected_gradient import projected_gradient
 from .scope import solving
@@ -53,7 +54,7 @@ def compile_ahead(discrete: DiscreteProblem) -> None:
         with solving(system.state):
             system.state.linearise()
             system.jacobian.assemble()
-            optimality_cycle(system.jacobian).destroy()
+            Cycle(optimality_layout(system.jacobian)).destroy()
 
 
 def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | None:

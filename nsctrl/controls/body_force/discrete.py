@@ -77,7 +77,7 @@ class DiscreteScheme(Scheme):
         for batch in cells.batches(is_plain, size):
             yield BernsteinPatch(batch, self.to_bernstein, weighted @ basis.T, self.volumes[batch])
         for batch in cells.batches((self.is_inside | self.is_cut) & ~is_plain, basis.size):
-            weights = self.shares[batch] * self.maps.weights(batch, rule)
+            weights = self.shares(batch) * self.maps.weights(batch, rule)
             mass = (basis * weights) @ basis.T / self.volumes[batch, None, None]
             padding = OUTSIDE_WEIGHT * weighted @ basis.T
             yield BernsteinPatch(batch, self.to_bernstein, mass, self.volumes[batch], padding)

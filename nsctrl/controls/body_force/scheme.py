@@ -76,12 +76,18 @@ class Scheme(ABC):
         self.dimension = space.block_size
         self.maps, self.volumes, self.region = maps, maps.volumes, region
         self.to_bernstein = to_bernstein(self.element)
-        # The control region's fitted indicator, at the data rule's points.
-        self.shares = np.ones((len(self.volumes), 1, 1))
+        shares = np.ones((len(self.volumes), 1, 1))
         if region is not None:
-            self.shares = cells.cell_coefficients(region.weights)
-        self.is_inside = np.asarray((self.shares == 1).all(axis=(1, 2)))
-        self.is_cut = np.asarray(self.shares.any(axis=(1, 2))) & ~self.is_inside
+            shares = cells.cell_coefficients(region.weights)
+        self.is_inside = np.asarray((shares == 1).all(axis=(1, 2)))
+        self.is_cut = np.asarray(shares.any(axis=(1, 2))) & ~self.is_inside
+
+    def shares(self, chosen: np.ndarray) -> np.ndarray | float:
+        """The control region's fitted indicator in these cells, at the data rule's points."""
+        if self.region is None:
+            return 1.0
+        weights = self.region.weights
+        return weights.dat.data_ro[weights.cell_node_map().values[chosen]][:, None]
 
     @abstractmethod
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:

@@ -76,9 +76,7 @@ class VariationalScheme(Scheme):
             # Fitted weights are exact for polynomials, but some are negative, which a kink
             # cannot bear.
             in_pieces = self.is_cut & has_kink & np.isin(self.maps.everywhere, self.region.cut)
-            yield from self._patches(
-                self.is_cut & ~in_pieces, data_rule(self.dimension), self.shares
-            )
+            yield from self._patches(self.is_cut & ~in_pieces, data_rule(self.dimension), True)
             for batch in self.region.inside:
                 if (chosen := in_pieces[batch.pieces.cells]).any():
                     yield PiecePatch(batch[chosen], self.element)
@@ -99,12 +97,10 @@ class VariationalScheme(Scheme):
             return data_rule(d), gauss_rule(d, COMPOSITE_KINK_DEGREE)
         return gauss_rule(d, choice), gauss_rule(d, choice)
 
-    def _patches(
-        self, chosen: np.ndarray, rule: Rule, region: np.ndarray | None = None
-    ) -> Iterator[Patch]:
+    def _patches(self, chosen: np.ndarray, rule: Rule, are_cut: bool = False) -> Iterator[Patch]:
         if not chosen.any():
             return
         table = basis_at(self.element, rule)
         for cells in batches(chosen, self.dimension * max(table.shape[1], len(table) ** 2)):
             weights = self.maps.weights(cells, rule)
-            yield PointPatch(cells, table, weights if region is None else weights * region[cells])
+            yield PointPatch(cells, table, weights * self.shares(cells) if are_cut else weights)

@@ -6,16 +6,20 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...errors import ConvergenceError
-from ...isolation import petsc_options
+from ...isolation import PETSC_PREFIX, petsc_options
 from ...optimality.matrices import Unitless
 from ...optimality.optimality_matrix import OptimalityMatrix
 from .krylov import Action, Preconditioner
+from .memory import available_bytes
 from .presets import configured
 
 # MUMPS's errors for a workspace that it had estimated too small, and for memory that it cannot get.
 _SHORT_OF_WORKSPACE, _SHORT_OF_MEMORY = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
 # Its ICNTL(14) on each retry: the workspace beyond its estimate, in percent.
 _MORE_ROOM = (400, 1500, 6000)
+_ADVICE = "Lower max_dofs, use more memory or more ranks, or try linear = 'iterative'."
+# No factorisation that has been seen takes more bytes than this for an entry of its matrix.
+_MOST_BYTES = 1500
 
 
 def _mumps_error(pc: PETSc.PC) -> int:
@@ -34,9 +38,28 @@ def _factored_with_room(part: str, matrix: PETSc.Mat) -> PETSc.PC:
             break
     raise ConvergenceError(
         f"MUMPS ran out of {'memory' if error in _SHORT_OF_MEMORY else 'workspace'} for a matrix "
-        f"of {matrix.size[0]:,} rows (its error {error}). Lower max_dofs, use more memory or more "
-        "ranks, or try linear = 'iterative'."
+        f"of {matrix.size[0]:,} rows (its error {error}). {_ADVICE}"
     )
+
+
+def _check_memory(part: str, system: Unitless) -> None:
+    """The system would end the process without a word, and only after most of the work."""
+    matrix, available = system.matrix, available_bytes(system.matrix.comm.tompi4py())
+    if _MOST_BYTES * sum(block.getInfo()["nz_used"] for block, _ in system.factors) < available:
+        return
+    # With a megabyte to work in, MUMPS stops after its analysis.
+    analysis = {f"{part}_mat_mumps_icntl_23": 1, f"{part}_mat_mumps_icntl_14": 0}
+    if PETSc.Options(f"{PETSC_PREFIX}{part}_").getString("pc_factor_mat_solver_type") != "mumps":
+        return
+    with petsc_options(analysis, insist=True):
+        pc = configured(PETSc.PC(), part, matrix)
+    needed = 1e6 * pc.getFactorMatrix().getMumpsInfog(17) if _mumps_error(pc) else 0
+    pc.destroy()
+    if needed > available:
+        raise ConvergenceError(
+            f"factoring a matrix of {matrix.size[0]:,} rows would take about "
+            f"{needed / 1e9:.2g} GB, and {available / 1e9:.2g} GB are free. {_ADVICE}"
+        )
 
 
 class Factorable(Protocol):
@@ -56,6 +79,7 @@ class Factorisation:
             for block, factor in system.factors:
                 block.scale(factor)
             with petsc_options(ordering):
+                _check_memory(part, system)
                 self._pc = pc = _factored_with_room(part, matrix)
         finally:
             for block, factor in system.factors:

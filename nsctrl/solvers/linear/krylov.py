@@ -54,7 +54,9 @@ def fgmres(
     weights: np.ndarray,
     rtol: float,
     max_steps: int,
+    is_hopeless: Callable[[int, float], bool] | None = None,
 ) -> KrylovResult:
+    """`is_hopeless` gets the steps so far and the residual's reduction, and can end the solve."""
     context = _Weighted(matrix, precondition, weights)
     weighted = PETSc.Mat().createPython(matrix.getSizes(), context, comm=matrix.comm)
     weighted.setUp()
@@ -67,6 +69,9 @@ def fgmres(
     ksp.pc.setType("python")
     ksp.pc.setPythonContext(context)
     ksp.setFromOptions()
+    if is_hopeless is not None:
+        stalled = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
+        ksp.addConvergenceTest(lambda _, steps, left: stalled if is_hopeless(steps, left) else 0)
     x, b = weighted.createVecs()
     b.array_w[:] = weights * rhs
     # PETSc's tests for breakdown are absolute.

@@ -12,26 +12,28 @@ MUMPS = {
     # Room for the pivots that the zero pressure block delays.
     "mat_mumps_icntl_14": 150,
 }
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 1500,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
 _BY_PART: dict[str, dict[str, Any]] = {
     "direct": MUMPS,
     "coupled": MUMPS,
-    "smoother": {
-        "ksp_type": "richardson",
-        "ksp_max_it": 1,
-        "ksp_norm_type": "none",
-        "pc_type": "sor",
+    # A tiny pivot is only a tiny cell, or a small unit.
+    "smoother": {"pc_type": "ilu", "pc_factor_zeropivot": 0, "pc_factor_shift_type": "none"},
+    "coarse": {
+        "ksp_type": "gmres",
+        "ksp_pc_side": "right",
+        "ksp_rtol": 0.3,
+        "ksp_max_it": 4,
+        "pc_type": "gamg",
+        "pc_gamg_agg_nsmooths": 0,
+        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_coarse_eq_limit": 20_000,
+        "pc_gamg_parallel_coarse_grid_solver": True,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "asm",
+        "mg_levels_sub_pc_type": "ilu",
+        "mg_levels_sub_pc_factor_zeropivot": 0,
+        **{f"mg_coarse_{key}": value for key, value in MUMPS.items()},
     },
-    "coarse": _MULTIGRID,
-    "laplacian": _MULTIGRID,
-    # A tiny pivot of a mass matrix is only a tiny cell.
-    "mass": {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0},
 }
 PRESETS: dict[str, Any] = {
     f"{part}_{key}": value for part, preset in _BY_PART.items() for key, value in preset.items()

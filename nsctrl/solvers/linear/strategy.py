@@ -15,7 +15,8 @@ from ...optimality.matrices import FlowMatrix
 from ...optimality.optimality_matrix import OptimalityMatrix
 from .direct import Factorable, Factorisation, lower_triangle
 from .krylov import Preconditioner, fgmres
-from .multigrid import FlowCycle, OptimalityCycle, TriangularCycle, optimality_cycle
+from .layout import flow_layout, optimality_layout
+from .multigrid import Cycle
 
 # In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
 # steps for degrees above 2, so there it pays only from five times as many.
@@ -23,11 +24,16 @@ ITERATIVE_FROM = 10_000
 # The cycle's smoother cannot cope with a grad-div weight above this many viscosities.
 ITERATIVE_MAX_GRAD_DIV = 10
 # The Krylov steps after which each kind of preconditioner has stalled.
-CYCLE_STEPS, FLOW_FACTOR_STEPS, COUPLED_FACTOR_STEPS = 300, 30, 15
+CYCLE_STEPS, FLOW_FACTOR_STEPS, COUPLED_FACTOR_STEPS = 600, 30, 15
+# A cycle is given up after this share of its steps, if at its pace they would not gain two digits.
+TRIAL_SHARES, USEFUL_REDUCTION = {"auto": 1 / 12, "iterative": 1 / 4}, 1e-2
+# With no direct solver to turn to, a stall fails the Newton step, and continuation may find a way.
+MAX_STALLS = 4
 FIELD_STEPS_BEFORE_FACTORING = 100
 # A preconditioner is rebuilt once the velocity has moved by this share and Reynolds number,
-# and a cycle also once this share of the domain has joined or left the inactive set.
-STALE_SHARE, STALE_REYNOLDS, STALE_INACTIVE = 0.2, 20, 0.1
+# and a cycle also once the inactive set has changed by this share of itself.
+STALE_SHARE, STALE_REYNOLDS, STALE_INACTIVE = 0.2, 20, 0.3
+_OPTIMALITY_CYCLE = "optimality cycle"
 
 
 def iterative_from(flow: DiscreteFlow) -> float:
@@ -51,10 +57,11 @@ class LinearSolver:
         self.A, self.flow = A, A.flow
         self.is_iterative = self.flow.ndof >= iterative_from(self.flow)
         self._is_coupled = False
-        self.iterations = 0
+        self.iterations = self._stalls = 0
         self._preconditioner: Any = None
         self._preconditioner_kind = ""
         self._built_at = (np.zeros(0), 0.0)
+        self._control_then = (0.0, np.zeros(0))
 
     def release(self) -> None:
         if self._preconditioner is not None:
@@ -63,7 +70,7 @@ class LinearSolver:
 
     def abandon(self) -> None:
         """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
-        if isinstance(self._preconditioner, FlowCycle | TriangularCycle):
+        if isinstance(self._preconditioner, Cycle):
             self._preconditioner.leak()
             self._preconditioner = None
 
@@ -73,9 +80,10 @@ class LinearSolver:
         system = (self.A.transposed if transposed else self.A.matrix), rhs, weights, rtol
         if self.is_iterative:
             cycle = self._reused_or_built(
-                f"cycle, {transposed=}", lambda: FlowCycle(self.A, (transposed,))
+                f"cycle, {transposed=}", lambda: Cycle(flow_layout(self.A, transposed))
             )
-            if (solution := self._iterate(cycle.apply, CYCLE_STEPS, *system)) is not None:
+            solution = self._iterate(cycle.apply, CYCLE_STEPS, *system)
+            if self.is_iterative:
                 return solution
         return self._factored(
             "direct",
@@ -98,12 +106,11 @@ class LinearSolver:
         around = (lambda core: core) if bordered is None else bordered.around
         extra = 0 if bordered is None else bordered.extra_steps
         if self.is_iterative:
-            held = self._preconditioner
-            if isinstance(held, OptimalityCycle) and self._control_has_moved(jacobian):
+            if self._control_has_moved(jacobian):
                 self.release()
-            cycle = self._reused_or_built("optimality cycle", lambda: optimality_cycle(jacobian))
+            cycle = self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian))
             solution = self._iterate(around(cycle.apply), CYCLE_STEPS + extra, *system)
-            if solution is not None:
+            if self.is_iterative:
                 return solution
         has_fields = bordered is not None and bordered.fields.any()
         if (has_fields or jacobian.coupling is not None) and any(
@@ -146,19 +153,26 @@ class LinearSolver:
         weights: np.ndarray,
         rtol: float,
     ) -> np.ndarray | None:
-        result = fgmres(matrix, cycle, rhs, weights, rtol, max_steps)
+        def is_hopeless(steps: int, reduction: float) -> bool:
+            share, trial = steps / max_steps, TRIAL_SHARES[self.flow.settings.linear]
+            return share >= trial and not reduction < USEFUL_REDUCTION**share
+
+        result = fgmres(matrix, cycle, rhs, weights, rtol, max_steps, is_hopeless)
         self.iterations += result.iterations
         # Slow progress is still a useful inexact Newton step.
-        if result.converged or result.reduction < min(1e-2, rtol**0.5):
+        if result.converged or result.reduction < min(USEFUL_REDUCTION, rtol**0.5):
             return result.solution
+        self.release()
+        self._stalls += 1
         stall = (
             "the iterative solver stalled "
             f"(residual {result.reduction:.1e} after {result.iterations} steps)"
         )
-        if self.flow.settings.linear == "iterative":
-            raise ConvergenceError(f"{stall}. Use linear = 'auto' or 'direct'.")
-        parallel.log(self.flow.comm, logging.WARNING, f"{stall}, so the direct solver takes over")
-        self.is_iterative = False
+        if self.flow.settings.linear == "auto":
+            stall, self.is_iterative = f"{stall}, so the direct solver takes over", False
+        elif self._stalls >= MAX_STALLS:
+            raise ConvergenceError(f"{stall}. Use a finer mesh, or linear = 'auto' or 'direct'.")
+        parallel.log(self.flow.comm, logging.WARNING, stall)
         return None
 
     def _factored(
@@ -204,14 +218,17 @@ class LinearSolver:
             change > share * speed and change * self.flow.extent > reynolds * viscosity
         )
 
+    def _cycle_for(self, jacobian: OptimalityMatrix) -> Cycle:
+        if jacobian.scheme is not None:
+            self._control_then = jacobian.scheme.law.alpha, jacobian.inactive
+        return Cycle(optimality_layout(jacobian))
+
     def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
-        scheme = jacobian.scheme
-        assert scheme is not None
-        change = parallel.total(
-            self.flow.comm,
-            np.abs(jacobian.inactive - self._preconditioner.inactive) @ scheme.volumes,
+        scheme, (alpha, inactive) = jacobian.scheme, self._control_then
+        if scheme is None or self._preconditioner_kind != _OPTIMALITY_CYCLE:
+            return False
+        change, before = (
+            parallel.total(self.flow.comm, shares @ scheme.volumes)
+            for shares in (np.abs(jacobian.inactive - inactive), inactive)
         )
-        return (
-            scheme.law.alpha != self._preconditioner.alpha
-            or change > STALE_INACTIVE * self.flow.volume
-        )
+        return scheme.law.alpha != alpha or change > STALE_INACTIVE * before

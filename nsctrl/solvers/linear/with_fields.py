@@ -11,11 +11,7 @@ from scipy import sparse
 from ...fem.trace_space import on_every_rank
 from ...optimality.bordered_matrix import BorderedMatrix
 from ...optimality.matrices import Unitless, nest, power_of_two
-
-
-def _own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    starts, columns, values = matrix.getValuesCSR()
-    return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+from .rows import from_rows, own_rows
 
 
 class WithFields:
@@ -26,11 +22,7 @@ class WithFields:
         self._time = power_of_two(adjoint_unit)
 
     def _petsc(self, rows: sparse.sparray) -> PETSc.Mat:
-        rows, count = sparse.csr_array(rows), len(self.chosen)
-        rows.sort_indices()
-        sizes = (rows.shape[0], None), (count * (self.comm.rank == 0), count)
-        indices = (array.astype(PETSc.IntType) for array in (rows.indptr, rows.indices))
-        return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self.comm)
+        return from_rows(rows, len(self.chosen) * (self.comm.rank == 0), self.comm)
 
     def regular(self) -> Unitless:
         border, state, time = self.matrix.border, self.matrix.state, self._time
@@ -38,7 +30,7 @@ class WithFields:
         lifting, load = (part[:, self.chosen] for part in (border.lifting, border.load))
         whole_lifting = sparse.vstack(self.comm.allgather(lifting), format="csr")
         momentum, continuity, adjoint = (
-            _own_rows(self.matrix.whole.getNestSubMatrix(i, 0)) @ whole_lifting for i in range(3)
+            own_rows(self.matrix.whole.getNestSubMatrix(i, 0)) @ whole_lifting for i in range(3)
         )
         corner = border.curvature[self.chosen][:, self.chosen] - on_every_rank(
             self.comm, lifting.T @ adjoint

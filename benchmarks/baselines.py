@@ -13,6 +13,12 @@ MUMPS = {
     "mat_mumps_icntl_14": 100,
 }
 NEWTON = MUMPS | {"snes_rtol": 1e-8, "snes_atol": 1e-12}
+# For a start that is close already. The steps end when they change the solution by 1e-8.
+ONE_FACTORISATION = NEWTON | {
+    "snes_lag_jacobian": -2,
+    "snes_stol": 1e-8,
+    "mat_mumps_icntl_7": 4,
+}
 
 
 class Pin(fd.DirichletBC):
@@ -44,48 +50,86 @@ def navier_stokes(y, p, v, q):
     return (viscous + inner(dot(grad(y), y), v) - p * div(v) - q * div(y)) * dx
 
 
-def solve_flow(mesh, force):
-    """Newton's method from rest, with MUMPS."""
+def prolong(coarse, fine):
+    for pair in zip(coarse.subfunctions, fine.subfunctions, strict=True):
+        fd.prolong(*pair)
+
+
+def solve_flow(mesh, force, start=None, options=NEWTON):
+    """Newton's method with MUMPS, from rest or from a coarser mesh's flow."""
     V, Q = taylor_hood(mesh)
     w = fd.Function(V * Q)
     W, (v, q) = w.function_space(), fd.TestFunctions(w.function_space())
+    if start is not None:
+        prolong(start, w)
     form = navier_stokes(*fd.split(w), v, q) - inner(force, v) * dx(degree=6)
     bcs = [fd.DirichletBC(W.sub(0), 0, "on_boundary"), Pin(W.sub(1))]
     solver = fd.NonlinearVariationalSolver(
-        fd.NonlinearVariationalProblem(form, w, bcs), solver_parameters=NEWTON
+        fd.NonlinearVariationalProblem(form, w, bcs), solver_parameters=options
     )
     solver.solve()
     return w, solver.snes.getIterationNumber()
 
 
+def clipped(vector):
+    return fd.as_vector([fd.max_value(-BOUND, fd.min_value(BOUND, c)) for c in vector])
+
+
 def one_flow_solve(cells):
     """Under a force of the optimal control's kind: the target's direction, up to the bounds."""
     mesh = fd.UnitSquareMesh(cells, cells)
-    force = fd.as_vector([fd.max_value(-BOUND, fd.min_value(BOUND, 20 * t)) for t in target(mesh)])
-    return {"newton": solve_flow(mesh, force)[1]}
+    return {"newton": solve_flow(mesh, clipped(20 * target(mesh)))[1]}
 
 
-def monolithic_newton(cells):
-    """Semismooth Newton, with MUMPS on the whole optimality system at every step."""
-    mesh = fd.UnitSquareMesh(cells, cells)
+def nested_meshes(cells, levels):
+    return fd.MeshHierarchy(fd.UnitSquareMesh(cells, cells), levels - 1)
+
+
+def nested_flow_solve(cells, levels):
+    w, meshes = None, nested_meshes(cells, levels)
+    for mesh in meshes:
+        options = NEWTON if w is None else ONE_FACTORISATION
+        w, steps = solve_flow(mesh, clipped(20 * target(mesh)), w, options)
+    return {"newton": steps}
+
+
+def solve_optimality(mesh, control_degree, target_degree, start=None, options=NEWTON):
+    """Semismooth Newton, with MUMPS on the whole system. The degrees are of quadrature rules."""
     V, Q = taylor_hood(mesh)
     W = V * Q * V * Q
     w = fd.Function(W)
+    if start is not None:
+        prolong(start, w)
     (y, p, z, r), (v, q, s, t) = fd.split(w), fd.TestFunctions(W)
-    u = fd.as_vector([fd.max_value(-BOUND, fd.min_value(BOUND, -c / Constant(ALPHA))) for c in z])
-    miss, fine = y - target(mesh), dx(degree=19)
+    u, fine = clipped(-z / Constant(ALPHA)), dx(degree=target_degree)
     adjoint = Constant(VISCOSITY) * inner(grad(z), grad(s)) - r * div(s) - t * div(z)
     adjoint += inner(dot(grad(s), y) + dot(grad(y), s), z) - inner(y, s)
-    form = navier_stokes(y, p, v, q) + adjoint * dx + (inner(target(mesh), s) - inner(u, v)) * fine
+    form = navier_stokes(y, p, v, q) + adjoint * dx - inner(u, v) * dx(degree=control_degree)
+    load = fd.assemble(inner(target(mesh), s) * fine)
     bcs = [fd.DirichletBC(W.sub(i), 0, "on_boundary") for i in (0, 2)] + [
         Pin(W.sub(i)) for i in (1, 3)
     ]
     solver = fd.NonlinearVariationalSolver(
-        fd.NonlinearVariationalProblem(form, w, bcs), solver_parameters=NEWTON
+        fd.NonlinearVariationalProblem(form + load, w, bcs, J=fd.derivative(form, w)),
+        solver_parameters=options,
     )
     solver.solve()
+    miss = y - target(mesh)
     cost = fd.assemble((0.5 * inner(miss, miss) + ALPHA / 2 * inner(u, u)) * fine)
-    return {"cost": cost, "newton": solver.snes.getIterationNumber()}
+    return w, {"cost": cost, "newton": solver.snes.getIterationNumber()}
+
+
+def monolithic_newton(cells):
+    """From rest on one mesh, with a factorisation at every step."""
+    return solve_optimality(fd.UnitSquareMesh(cells, cells), 19, 19)[1]
+
+
+def nested_newton(cells, levels):
+    """The tuned peer: each mesh starts from the one before, with cheap quadrature."""
+    w, meshes = None, nested_meshes(cells, levels)
+    for mesh in meshes:
+        w, figures = solve_optimality(mesh, 5, 8, w, NEWTON if w is None else ONE_FACTORISATION)
+    return figures
 
 
 def pyadjoint_lbfgsb(cells, scaled):

@@ -133,6 +133,8 @@ JOBS = {
     "vortex-100k": sized(uniform_vortex, (8, 2), (19, 3)),
     "vortex-1M": sized(uniform_vortex, (8, 2), (15, 5)),
     "flow-297k": sized(baselines.one_flow_solve, (8,), (128,)),
+    "nested-flow-297k": sized(baselines.nested_flow_solve, (8, 2), (16, 4)),
+    "nested-297k": sized(baselines.nested_newton, (8, 2), (16, 4)),
     "monolithic-297k": sized(baselines.monolithic_newton, (8,), (128,)),
     "lbfgsb-75k": sized(baselines.pyadjoint_lbfgsb, (4, False), (64, False)),
     "lbfgsb-scaled-75k": sized(baselines.pyadjoint_lbfgsb, (4, True), (64, True)),

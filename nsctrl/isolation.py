@@ -1,10 +1,12 @@
-"""Keep nsctrl's work off the caller's pyadjoint tape and out of the PETSc options."""
+"""Change the process's global state only while nsctrl works: the tape, options and caches."""
 
+import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import loopy
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
@@ -12,12 +14,27 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 PETSC_PREFIX = "nsctrl_"
+# New objects between two garbage collections. At Python's own pace, they spend a fifth of a short
+# run on walking through Firedrake's modules.
+COLLECTION_THRESHOLD = 20_000
 
 
-def untaped(function: Callable[P, T]) -> Callable[P, T]:
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    first, *others = gc.get_threshold()
+    gc.set_threshold(first and max(first, COLLECTION_THRESHOLD), *others)
+    try:
+        yield
+    finally:
+        gc.set_threshold(first, *others)
+
+
+def isolated(function: Callable[P, T]) -> Callable[P, T]:
+    """For each entry point. PyOP2 keeps the compiled kernels, so loopy's cache is only a cost."""
+
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with stop_annotating():
+        with stop_annotating(), _rare_collections(), loopy.CacheMode(False):
             return function(*args, **kwargs)
 
     return wrapper

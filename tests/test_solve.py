@@ -171,7 +171,7 @@ def test_a_stalled_iterative_solver_hands_over_with_a_message(monkeypatch, caplo
     assert int(steps) < 150
     assert solution.cost == pytest.approx(nsctrl.solve(problem, linear="direct").cost, rel=1e-8)
     with pytest.raises(nsctrl.ConvergenceError, match="stalled"):
-        nsctrl.solve(problem, linear="iterative", petsc_options=useless)
+        nsctrl.solve(problem, linear="iterative", petsc_options=useless | {"ksp_max_it": 2})
 
 
 def test_a_petsc_option_that_petsc_refuses_is_bad_input():

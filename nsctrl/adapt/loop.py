@@ -22,7 +22,7 @@ from ..estimators.estimate import (
 )
 from ..estimators.exact import true_errors
 from ..fem.cells import cell_count
-from ..isolation import untaped
+from ..isolation import isolated
 from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.guess import Guess
 from ..optimality.solution import Solution, discrete_of, guess_of, named_values
@@ -58,7 +58,7 @@ class AdaptiveResult:
 Callback = Callable[[AdaptiveResult], Any]
 
 
-@untaped
+@isolated
 def solve_adaptive(
     problem: ControlProblem,
     *,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .. import parallel
 from ..fem import cells
@@ -60,7 +60,7 @@ def mark(
     is_frozen, at_jump = h < ROUNDING_FLOOR * size, ~everything
     if len(jumps):
         floor = JUMP_FLOOR[mesh.geometric_dimension] * size
-        distance = KDTree(jumps).query(corners.mean(axis=1))[0]
+        distance = scipy.spatial.KDTree(jumps).query(corners.mean(axis=1))[0]
         at_jump = distance < h
         is_frozen |= (h < floor) & (distance < 8 * floor)
     threshold = THRESHOLDS[marking](mesh.comm, squares[~is_frozen & ~at_jump], fraction)

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from ufl import grad, inner
 
-from ..isolation import untaped
+from ..isolation import isolated
 from ..optimality.reduced_hessian import least_curvature
 from ..optimality.solution import Solution, check_is_solution, discrete_of, guess_of, misfit_scale
 from ..optimality.system import OptimalitySystem
@@ -87,7 +87,7 @@ def _smallness(solution: Solution) -> tuple[float, float]:
     )
 
 
-@untaped
+@isolated
 def diagnose(solution: Solution) -> Diagnostics:
     """It takes up to 200 linear flow solves, with one factorisation."""
     check_is_solution(solution)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import parallel
 from ..adapt.curving import following_geometry
 from ..errors import ConvergenceError, InputError
-from ..isolation import untaped
+from ..isolation import isolated
 from ..optimality.adjoint import AdjointEquation
 from ..optimality.sensitivity import viscosity_derivatives
 from ..optimality.system import OptimalitySystem
@@ -116,7 +116,7 @@ def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:
     return parallel.norm(flow.comm, ours - taped.ravel()) / (size or 1)
 
 
-@untaped
+@isolated
 def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
     """Run on the problem's mesh, at smooth controls that are large enough to make convection
     matter. The bounds play no part. The options are those of `solve`.

@@ -18,7 +18,7 @@ from ..adapt.mending import mended
 from ..costs.measurements import Measurements
 from ..errors import InputError, positive
 from ..fem.facets import common
-from ..isolation import untaped
+from ..isolation import isolated
 from ..optimality.choices import VISCOSITY
 from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.discrete_problem import DiscreteProblem
@@ -183,7 +183,7 @@ def _first_values(discrete: DiscreteProblem, given: Any) -> Values:
     return values
 
 
-@untaped
+@isolated
 def reduced_functional(
     problem: ControlProblem, control: Any = None, **options: Any
 ) -> ReducedFunctional:

@@ -23,7 +23,7 @@ from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags, tags_of_boundaries
 from ..formats.table import read_table
-from ..isolation import untaped
+from ..isolation import isolated
 from ..problem.boundaries import (
     BoundaryControl,
     Condition,
@@ -55,7 +55,7 @@ class LoadedCase(NamedTuple):
     options: dict[str, Any]
 
 
-@untaped
+@isolated
 def load_case(source: str | PathLike, *overrides: str, comm: Any = fd.COMM_WORLD) -> LoadedCase:
     """The problem of a case file or a bundled case, and its options for `solve_adaptive`.
 

@@ -16,6 +16,7 @@ from ..analysis.gradient import check_gradient
 from ..case.build import build_problem, curved_problem
 from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
+from ..isolation import isolated
 from ..optimality.guess import Guess
 from ..output import files
 from ..output.checkpoint import adopt_geometry
@@ -32,6 +33,7 @@ from .terminal import terminal
 CHECK_FAILED = 1
 
 
+@isolated
 def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
     """`command` is this run's command line, to tell the user how to go on."""
     started = time.perf_counter()
@@ -112,6 +114,7 @@ def _how_to_go_on(folder: RunFolder, command: str, remedy: str = "") -> str:
     )
 
 
+@isolated
 def check(case: Case) -> int:
     settings = asdict(case.settings)
     options = {key: settings[key] for table in SOLVE_TABLES for key in case.tables[table]}
@@ -133,6 +136,7 @@ def check(case: Case) -> int:
     return 0 if passed else CHECK_FAILED
 
 
+@isolated
 def report(folders: list[Path], out: Path | None) -> int:
     out = out or (folders[0] if len(folders) == 1 else Path("comparison"))
 

@@ -98,7 +98,7 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     if arguments.command == "run":
         out = arguments.out or Path(f"{case.name}-results")
         process.on_root(lambda: files.check_usable(out, arguments.overwrite or arguments.resume))
-    process.prepare_for_firedrake()
+    process.prepare_for_firedrake(f"{__package__}.commands")
     from . import commands
 
     if arguments.command == "report":

@@ -1,5 +1,8 @@
 """The process itself: its rank, its signals and what PETSc sees of it."""
 
+import atexit
+import gc
+import importlib
 import io
 import os
 import shlex
@@ -52,14 +55,22 @@ def command_line(arguments: Sequence[str]) -> str:
     return shlex.join(["nsctrl", *arguments])
 
 
-def prepare_for_firedrake() -> None:
+def prepare_for_firedrake(module: str = "firedrake") -> None:
+    """Import a module that needs Firedrake."""
+    if "firedrake" in sys.modules:
+        return
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # PETSc reads sys.argv on import, and would warn about our flags.
     arguments, sys.argv = sys.argv, sys.argv[:1]
+    # Modules leave no garbage, and searching them for it takes seconds: now, later and at the end.
+    gc.disable()
     try:
-        import firedrake  # noqa: F401
+        importlib.import_module(module)
     finally:
         sys.argv = arguments
+        gc.freeze()
+        gc.enable()
+    atexit.register(gc.freeze)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from .. import parallel
 from ..errors import InputError
 from ..fem.cells import cellwise
 from ..fem.internals import lacks_halo
-from ..isolation import untaped
+from ..isolation import isolated
 from ..optimality.solution import Solution, check_is_solution, discrete_of, named_values
 from ..problem.settings import Settings
 from .bar import relative_bar
@@ -48,7 +48,7 @@ class Estimate:
     _scales: dict[str, float] = field(default_factory=dict, repr=False)
 
 
-@untaped
+@isolated
 def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
     """The residual estimator, and with `goal="cost"` the error in the cost as well."""
     check_is_solution(solution)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.cython.mgimpl import transform_source_points
@@ -18,6 +19,21 @@ __all__ = [
 
 # Firedrake makes these labels again for a new mesh.
 GENERATED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets")
+
+
+class OneMeshCheckpoint(fd.CheckpointFile):
+    """Firedrake compares the mesh with the file's three times for each Function that it saves."""
+
+    _has_mesh = False
+
+    def save_mesh(self, mesh: Any, *args: Any, **kwargs: Any) -> None:
+        if not self._has_mesh:
+            super().save_mesh(mesh, *args, **kwargs)
+        self._has_mesh = True
+
+    def _save_mesh_topology(self, topology: Any) -> None:
+        if not self._has_mesh:
+            super()._save_mesh_topology(topology)
 
 
 def plex_of(mesh: Any) -> PETSc.DMPlex:

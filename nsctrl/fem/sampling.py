@@ -32,7 +32,9 @@ def _point_space(mesh: Mesh, shape: tuple[int, ...]) -> cells.Space:
 
 
 def _at_points(expression: Expr, mesh: Mesh) -> fd.Function:
-    return fd.assemble(fd.interpolate(expression, _point_space(mesh, expression.ufl_shape)))
+    # `assemble` would first expand the derivatives in the formula, on every level.
+    interpolation = fd.interpolate(expression, _point_space(mesh, expression.ufl_shape))
+    return fd.get_interpolator(interpolation).assemble()
 
 
 def _points(mesh: Mesh) -> np.ndarray:

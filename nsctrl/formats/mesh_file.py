@@ -16,7 +16,7 @@ from ..fem.cells import Mesh
 from ..fem.tags import CELLS, FACETS, Names, set_names
 from ..geometry.chart import Chart
 from ..geometry.shape import Shape
-from ..isolation import untaped
+from ..isolation import isolated
 from . import other_meshes
 from .gmsh import read_gmsh
 from .high_order import curved_shape
@@ -34,7 +34,7 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
 }
 
 
-@untaped
+@isolated
 def read_mesh(
     path: str | PathLike,
     *,

@@ -8,7 +8,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from ..fem import bernstein, cells
 from ..fem.maps import determinants, is_displaced
@@ -178,7 +178,9 @@ class _Distortion:
                 break
             softness = 0.5**tightening * np.hypot(0.1, 0.5 * min(least, 0))
             options = {"maxiter": 100}
-            x = minimize(self._energy, x, (softness,), "L-BFGS-B", jac=True, options=options).x
+            x = scipy.optimize.minimize(
+                self._energy, x, (softness,), "L-BFGS-B", jac=True, options=options
+            ).x
         return self._motion(x)
 
 

@@ -1,7 +1,7 @@
 """Boundary velocities that are taken from the measured vectors."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .. import parallel
 from ..problem.measured import MeasuredTarget, evident_outliers, is_pointwise
@@ -31,7 +31,10 @@ class MeasuredVelocity:
         for axis in np.flatnonzero(self._is_usable.any(axis=0)) if len(places) else ():
             usable = self._is_usable[:, axis]
             points, known = self._target.points[usable], self._target.velocities[usable, axis]
-            tree, count = KDTree(points, balanced_tree=False), min(NEIGHBOURS, len(points))
+            tree, count = (
+                scipy.spatial.KDTree(points, balanced_tree=False),
+                min(NEIGHBOURS, len(points)),
+            )
             distances, nearest = tree.query(places, k=range(1, count + 1))
             radii = np.maximum(np.sqrt((distances**2).mean(axis=1)), 1e-300)
             own = tree.query(points[nearest[:, 0]], k=[count])[0][:, 0]
@@ -76,5 +79,5 @@ def bent_to_rim(
     corners, gaps = (parallel.gather_all(comm, array[on_rim]) for array in (places, given - values))
     if not (len(corners) and len(places)):
         return values
-    distances, nearest = KDTree(corners).query(places)
+    distances, nearest = scipy.spatial.KDTree(corners).query(places)
     return values + gaps[nearest] * (1 - distances / radii).clip(0)[:, None] ** 2

@@ -25,7 +25,7 @@ from ..fem.expressions import with_same_values
 from ..fem.tags import Names, names_of, set_names
 from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
 from ..geometry.shape import Shape
-from ..isolation import untaped
+from ..isolation import isolated
 from ..optimality.choices import Choices
 from ..optimality.solution import Solution, discrete_of
 from . import files
@@ -150,7 +150,7 @@ def write_checkpoint(
         + 2**20
     )
     parallel.on_root(mesh.comm, lambda: files.check_room(path, size))
-    with fd.CheckpointFile(str(files.partial(path)), "w", comm=mesh.comm) as file:
+    with internals.OneMeshCheckpoint(str(files.partial(path)), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
         for name, function in fields.items():
             file.save_function(function, name=name)
@@ -182,7 +182,7 @@ def read_record(path: Path) -> dict[str, Any]:
     return record
 
 
-@untaped
+@isolated
 def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
     """Read the solution in an output folder or a checkpoint file, on any number of ranks."""
     path = Path(path) / files.CHECKPOINT if Path(path).is_dir() else Path(path)

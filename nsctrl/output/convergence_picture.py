@@ -1,6 +1,5 @@
 """convergence.png: estimators, errors and the cost against the number of unknowns."""
 
-import io
 from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
@@ -27,12 +26,6 @@ ERRORS = {
     "error_control": "control",
 }
 _STYLES = ("o-", "s-", "^-", "x--", "+--", "d-")
-
-
-def as_png(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, bbox_inches="tight")
-    return image.getvalue()
 
 
 def plot_rates(

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
-from scipy.spatial import KDTree
 
 from ..fem import cells
 from .checkpoint import StoredSolution
@@ -148,5 +148,5 @@ def _draw_dots(
 
 def _spacing(places: np.ndarray, width: float) -> float:
     """About that of a grid with as many points."""
-    distances = KDTree(places).query(places, k=[4])[0] if len(places) else np.zeros(1)
+    distances = scipy.spatial.KDTree(places).query(places, k=[4])[0] if len(places) else np.zeros(1)
     return float(np.clip(np.median(distances), width / 300, width / 15))

@@ -10,10 +10,11 @@ from ..errors import InputError, format_point
 from . import files
 from .boundary_picture import boundary_figure
 from .checkpoint import StoredSolution, load
-from .convergence_picture import as_png, convergence_figure
+from .convergence_picture import convergence_figure
 from .fit_picture import fit_figure
 from .fit_table import Vectors, read_fit
 from .page import Run, render
+from .png import as_png
 from .records import read_history, read_summary
 from .solution_picture import solution_figure
 

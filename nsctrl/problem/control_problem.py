@@ -13,7 +13,7 @@ from ..costs.quantity import Quantity
 from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
-from ..isolation import untaped
+from ..isolation import isolated
 from .boundaries import Condition, Pressure, Velocity, checked_boundaries, control_on, is_measured
 from .bounds import box
 from .flow import ExactSolution
@@ -51,7 +51,7 @@ class ControlProblem:
     quantities: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
     actuators: Mapping[str, Actuator] = dataclasses.field(default_factory=dict)
 
-    @untaped
+    @isolated
     def __post_init__(self) -> None:
         mesh = self.mesh
         check_mesh_kind(mesh)

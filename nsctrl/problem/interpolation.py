@@ -4,9 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
-from scipy.ndimage import binary_opening
-from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
+import scipy
 
 from ..errors import InputError
 
@@ -49,7 +47,9 @@ def _gaps(lines: np.ndarray) -> np.ndarray:
     return 2 + np.flatnonzero(widths[1:-1] > (GRID_GAP_RATIO if is_regular else GAP_RATIO) * beside)
 
 
-def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpolator | None:
+def _on_grid(
+    points: np.ndarray, velocities: np.ndarray
+) -> "scipy.interpolate.RegularGridInterpolator | None":
     """None unless nearly every point is a corner of a whole cell of one grid."""
     axes = []
     for column in points.T:
@@ -63,7 +63,9 @@ def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpola
     )
     is_given = np.zeros(shape, dtype=bool)
     is_given[nodes] = True
-    if binary_opening(is_given, np.ones((2,) * len(axes))).sum() < ON_GRID_SHARE * len(points):
+    if scipy.ndimage.binary_opening(
+        is_given, np.ones((2,) * len(axes))
+    ).sum() < ON_GRID_SHARE * len(points):
         return None
     values = np.full((*shape, len(axes)), np.nan)
     values[nodes] = velocities
@@ -71,7 +73,9 @@ def _on_grid(points: np.ndarray, velocities: np.ndarray) -> RegularGridInterpola
         after = _gaps(lines)
         axes[i] = np.insert(lines, after, (lines[after - 1] + lines[after]) / 2)
         values = np.insert(values, after, np.nan, axis=i)
-    return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=np.nan)
+    return scipy.interpolate.RegularGridInterpolator(
+        axes, values, bounds_error=False, fill_value=np.nan
+    )
 
 
 class _Scattered:
@@ -80,12 +84,12 @@ class _Scattered:
         self._centre, self._width = points.mean(axis=0), np.ptp(points, axis=0).max()
         points, dimension = self._normalised(points), points.shape[1]
         try:
-            self.triangulation = Delaunay(points)
-        except QhullError:
+            self.triangulation = scipy.spatial.Delaunay(points)
+        except scipy.spatial.QhullError:
             raise InputError("the measured points are too close to a line or a plane") from None
         self.velocities = velocities
         neighbours = min(2 * dimension + 1, len(points))
-        spacing = KDTree(points).query(points, k=neighbours)[0][:, -1]
+        spacing = scipy.spatial.KDTree(points).query(points, k=neighbours)[0][:, -1]
         simplices = self.triangulation.simplices
         corners = points[simplices]
         longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
@@ -96,7 +100,7 @@ class _Scattered:
 
     @cached_property
     def _hull(self) -> np.ndarray:
-        return ConvexHull(self.triangulation.points).equations
+        return scipy.spatial.ConvexHull(self.triangulation.points).equations
 
     def next_plane(self, corners: np.ndarray) -> np.ndarray:
         """A facet of the triangle around each centre, or of the hull if there is none."""

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 from scipy.special import ndtri
 
 NEIGHBOURS, SPREADS = 8, 4.0
@@ -97,7 +97,7 @@ class OutlierTest:
 def _nearest(points: np.ndarray) -> np.ndarray:
     """Without the point itself. Ties on a grid are broken alike in every unit."""
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
-    tree = KDTree(points.round(9), balanced_tree=False)
+    tree = scipy.spatial.KDTree(points.round(9), balanced_tree=False)
     # In the tree's own order, the queries stay in cache.
     order, found = tree.indices, np.empty((len(points), NEIGHBOURS + 1), dtype=np.intp)
     found[order] = tree.query(tree.data[order], k=NEIGHBOURS + 1)[1]

@@ -11,6 +11,7 @@ from ..optimality.adjoint import AdjointEquation
 from ..optimality.state import StateEquation
 from ..optimality.system import OptimalitySystem
 from .newton import TOLERANCE, Equations, newton
+from .proximal import by_proximal_steps
 
 # Problems on the way are only starting points.
 ROUGH_TOLERANCE = 1e-6
@@ -81,7 +82,9 @@ def solve_with_body_force(system: OptimalitySystem) -> None:
     alpha = force.law.alpha
     system.apply_control()
     solve_state(system.state, ROUGH_TOLERANCE)
-    if not _continue(system, "alpha", system.set_alpha, alpha, 100.0):
+    if not (
+        by_proximal_steps(system) or _continue(system, "alpha", system.set_alpha, alpha, 100.0)
+    ):
         advice = "A finer first mesh or method = 'projected-gradient' may help."
         if system.discrete.may_be_unbounded and not np.isfinite(force.law.box).all():
             advice = "The cost may have no lower bound: raise alpha, or bound the force."

@@ -20,6 +20,7 @@ from .gauss_newton import by_gauss_newton
 from .linear.active_set import minimum_on_plane
 from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
+from .proximal import by_proximal_steps
 
 MAX_STAGES, MAX_FAILURES, STAGE_STEPS = 40, 8, 12
 # A stage may change the state by about this share of its size at first, and then by more or less.
@@ -31,12 +32,16 @@ CURVATURE_STEPS, CURVATURE_RTOL = 20, 1e-7
 
 
 def semismooth_newton(system: OptimalitySystem, is_warm: bool) -> None:
-    if is_warm:
+    is_fit = system.discrete.measurements is not None
+    if is_warm and system.scheme is not None and not (system.border.size or is_fit):
+        if by_proximal_steps(system):
+            return
+    elif is_warm:
         start = system.values
         if newton(system):
             return
         system.values = start
-    if system.discrete.measurements is not None and by_gauss_newton(system, is_warm):
+    if is_fit and by_gauss_newton(system, is_warm):
         return
     border = system.border
     if border.parameters.size:

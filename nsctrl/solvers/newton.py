@@ -46,9 +46,17 @@ class Equations(Protocol):
 
 
 def newton(
-    equations: Equations, tolerance: float = TOLERANCE, max_steps: int | None = None
+    equations: Equations,
+    tolerance: float = TOLERANCE,
+    max_steps: int | None = None,
+    reduction: float = 0.0,
+    max_setbacks: int | None = None,
 ) -> bool:
-    """Iterate from the current values. On failure they are left at the last iterate."""
+    """Iterate from the current values. On failure they are left at the last iterate.
+
+    It also succeeds once the residual has fallen to the share `reduction` of the first. A setback
+    is a step that does not halve the residual.
+    """
     comm, residual, first_size = equations.comm, equations.residual(), equations.size()
     reductions: list[float] = []
     rtol = 0.0
@@ -59,9 +67,11 @@ def newton(
         size = max(equations.size(), 1e-3 * first_size)
         if not np.isfinite(norm + size):
             return False
-        if norm <= tolerance * size:
+        if norm <= tolerance * size or np.prod(reductions) < reduction:
             return True
         if iteration >= PATIENCE and np.prod(reductions[-PATIENCE:]) > 0.5:
+            return False
+        if max_setbacks is not None and sum(share > 0.5 for share in reductions) > max_setbacks:
             return False
         relative = norm / max(size, norm)
         parallel.log(
@@ -74,7 +84,7 @@ def newton(
         )
         # What the last step failed to gain over its linear solve is nonlinearity, and will recur.
         nonlinear = reductions[-1] if reductions and reductions[-1] > 3 * rtol else 0.0
-        rtol = _forcing(relative, nonlinear, tolerance)
+        rtol = max(_forcing(relative, nonlinear, tolerance), 0.2 * reduction)
         step = equations.step(residual, rtol)
         if step is None:
             return False

@@ -9,7 +9,7 @@ from ..adapt.mending import mended
 from ..errors import InputError, number, unknown_name
 from ..fem import expressions, sampling
 from ..fem.fitting import Fitter
-from ..isolation import untaped
+from ..isolation import isolated
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.guess import Guess
@@ -76,7 +76,7 @@ def solve_discrete(discrete: DiscreteProblem, guess: Guess | None) -> Solution:
     return solution_of(*solve_choosing(discrete, guess, method))
 
 
-@untaped
+@isolated
 def solve(problem: ControlProblem, *, initial: Solution | None = None, **options: Any) -> Solution:
     """Solve the control problem on its mesh.
 
@@ -127,7 +127,7 @@ def _given_parameters(
     return discrete.parameters.joined([given.get(c, np.zeros(c.unknowns)) for c in controls])
 
 
-@untaped
+@isolated
 def solve_flow(
     problem: ControlProblem,
     control: Any = None,

@@ -72,6 +72,7 @@ class Scheme(ABC):
         settings: Settings,
     ) -> None:
         self.space, self.law, self.settings = space, law, settings
+        self.shift: np.ndarray | None = None  # A proximal stage adds it to z's coefficients.
         self.element = cells.scalar_element(space)
         self.dimension = space.block_size
         self.maps, self.volumes, self.region = maps, maps.volumes, region
@@ -114,6 +115,8 @@ class Scheme(ABC):
 
     def following(self, z: fd.Function) -> PatchValues:
         coefficients = cells.cell_coefficients(z)
+        if self.shift is not None:
+            coefficients += self.shift
         return (
             (patch, patch.follow(self.law, coefficients)) for patch in self.patches(coefficients)
         )

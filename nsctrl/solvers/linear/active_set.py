@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import brentq
 from scipy.sparse.linalg import spsolve
 
 # The answer is a prediction, which the caller corrects, so the search may end before it settles.
@@ -68,7 +68,7 @@ def minimum_on_plane(
     far = first / (normal @ np.atleast_1d(spsolve(matrix, normal)))
     for _ in range(60):
         if excess(far) * first <= 0:
-            multiplier = brentq(excess, 0, far, xtol=1e-9 * abs(far), disp=False)
+            multiplier = scipy.optimize.brentq(excess, 0, far, xtol=1e-9 * abs(far), disp=False)
             excess(multiplier)
             return found._replace(multiplier=multiplier)
         far *= 4

@@ -20,6 +20,8 @@ _MORE_ROOM = (400, 1500, 6000)
 _ADVICE = "Lower max_dofs, use more memory or more ranks, or try linear = 'iterative'."
 # No factorisation that has been seen takes more bytes than this for an entry of its matrix.
 _MOST_BYTES = 1500
+_MINIMUM_FILL, _PORD = 2, 4
+MINIMUM_FILL_UP_TO = 300_000
 
 
 def _mumps_error(pc: PETSc.PC) -> int:
@@ -62,6 +64,16 @@ def _check_memory(part: str, system: Unitless) -> None:
         )
 
 
+def _ordering(part: str, rows: int, dimension: int) -> dict[str, int]:
+    """Minimum fill is found quickly, but its factors take several times as long in 3D and for the
+    coupled system. PORD, in turn, ends the process on tiny, nearly dense matrices.
+    """
+    if rows <= 2000:
+        return {}
+    is_easy = part == "direct" and dimension == 2 and rows < MINIMUM_FILL_UP_TO
+    return {f"{part}_mat_mumps_icntl_7": _MINIMUM_FILL if is_easy else _PORD}
+
+
 class Factorable(Protocol):
     def regular(self) -> Unitless: ...
 
@@ -69,12 +81,10 @@ class Factorable(Protocol):
 class Factorisation:
     """It stays as it is when the matrix changes."""
 
-    def __init__(self, part: str, system: Unitless) -> None:
+    def __init__(self, part: str, system: Unitless, dimension: int) -> None:
         """MUMPS's own scaling gives out where the blocks' units lie many decades apart."""
         self._system, matrix = system, system.matrix
-        # On small systems MUMPS would choose minimum fill, which is several times as slow for
-        # the coupled one. PORD, in turn, ends the process on tiny, nearly dense matrices.
-        ordering = {f"{part}_mat_mumps_icntl_7": 4} if matrix.size[0] > 2000 else {}
+        ordering = _ordering(part, matrix.size[0], dimension)
         try:
             for block, factor in system.factors:
                 block.scale(factor)

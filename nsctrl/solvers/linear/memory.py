@@ -16,7 +16,8 @@ def _on_this_machine() -> float:
     """Infinite where Linux does not tell."""
     free, group = math.inf, "/sys/fs/cgroup/memory"
     try:
-        free = 1024 * float(_entries("/proc/meminfo")["MemAvailable:"])
+        kilobytes = _entries("/proc/meminfo")
+        free = 1024 * (float(kilobytes["MemAvailable:"]) + float(kilobytes["SwapFree:"]))
         # A container's limit.
         limit = float(Path(f"{group}.max").read_text())
         return min(free, limit - float(_entries(f"{group}.stat")["anon"]))

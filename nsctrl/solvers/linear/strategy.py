@@ -161,6 +161,7 @@ class LinearSolver:
         self.iterations += result.iterations
         # Slow progress is still a useful inexact Newton step.
         if result.converged or result.reduction < min(USEFUL_REDUCTION, rtol**0.5):
+            self._stalls = 0
             return result.solution
         self.release()
         self._stalls += 1
@@ -190,7 +191,8 @@ class LinearSolver:
         while True:
             earlier = self._preconditioner
             lu = self._reused_or_built(
-                part + variant.hex(), lambda: Factorisation(part, factored.regular())
+                part + variant.hex(),
+                lambda: Factorisation(part, factored.regular(), self.flow.dimension),
             )
             if not lu.has_failed:
                 result = fgmres(matrix, preconditioner(lu), rhs, weights, rtol, max_steps)

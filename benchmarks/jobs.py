@@ -51,16 +51,16 @@ def cube_on_one_mesh(cells, linear):
     }
 
 
-def channel(max_dofs, reynolds=20, alpha=1e-2):
+def channel_problem(reynolds=20, alpha=1e-2, size=0.12):
     """Schäfer and Turek's 3D-1Z, with a bounded force around the cylinder to shorten the wake."""
     box = occ.Box((0, 0, 0), (2.5, 0.41, 0.41))
     box.faces.name, box.faces.Min(occ.X).name, box.faces.Max(occ.X).name = "wall", "inlet", "outlet"
     cylinder = occ.Cylinder((0.5, 0.2, -0.1), occ.Z, r=0.05, h=0.61)
-    cylinder.faces.name, cylinder.faces.maxh = "cylinder", 0.04
-    mesh = Mesh(occ.OCCGeometry(box - cylinder).GenerateMesh(maxh=0.12))
+    cylinder.faces.name, cylinder.faces.maxh = "cylinder", size / 3
+    mesh = Mesh(occ.OCCGeometry(box - cylinder).GenerateMesh(maxh=size))
     x, y, z = SpatialCoordinate(mesh)
     inflow = 7.2 * y * z * (0.41 - y) * (0.41 - z) / 0.41**4, 0, 0
-    problem = nsctrl.ControlProblem(
+    return nsctrl.ControlProblem(
         mesh,
         viscosity=0.02 / reynolds,
         alpha=alpha,
@@ -71,8 +71,24 @@ def channel(max_dofs, reynolds=20, alpha=1e-2):
         control_region=(x - 0.55) ** 2 + (y - 0.2) ** 2 < 0.12**2,
         boundaries={"inlet": nsctrl.Velocity(inflow), "outlet": nsctrl.Outflow()},
     )
-    options = {"linear": "iterative", "fraction": 0.25, "max_dofs": max_dofs}
-    return figures_of(nsctrl.solve_adaptive(problem, **options).history)
+
+
+def channel(max_dofs, reynolds=20, alpha=1e-2, size=0.12, fraction=0.25):
+    options = {"linear": "iterative", "fraction": fraction, "max_dofs": max_dofs}
+    result = nsctrl.solve_adaptive(channel_problem(reynolds, alpha, size), **options)
+    return figures_of(result.history)
+
+
+def channel_drag(accuracy):
+    """Without control, as a coefficient."""
+    problem = channel_problem()
+    flow = nsctrl.ControlProblem(
+        problem.mesh,
+        viscosity=problem.viscosity,
+        boundaries=problem.boundaries,
+        quantities={"drag": nsctrl.Force("cylinder", (1, 0, 0), scale=2 / (0.2**2 * 0.1 * 0.41))},
+    )
+    return figures_of(nsctrl.solve_adaptive(flow, linear="iterative", accuracy=accuracy).history)
 
 
 def control_load(quadrature, cells):
@@ -148,7 +164,12 @@ JOBS = {
         for goal in ("energy", "cost")
     },
     "channel-1M": sized(channel, (1e3,), (1e6,)),
-    "cube-300k": sized(adaptive_cube, (2e4,), (3e5,)),
+    "channel-500k": sized(channel, (1e3,), (5e5,)),
+    "channel-2.5M": sized(channel, (1e3,), (2.5e6, 20, 1e-2, 0.12, 0.26)),
+    "channel-alpha": sized(channel, (1e3,), (4e5, 20, 1e-4)),
+    "channel-Re50": sized(channel, (1e3,), (3.3e5, 50, 1e-2, 0.055)),
+    "channel-Re100": sized(channel, (1e3,), (3.3e5, 100, 1e-2, 0.055)),
+    "channel-drag": sized(channel_drag, (1,), (2e-3,)),
     "cube-1M": sized(adaptive_cube, (2e4,), (1e6,)),
 }
 

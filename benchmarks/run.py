@@ -2,7 +2,7 @@
 
     ci/with-firedrake python benchmarks/run.py [NAME...]
 
-With no name it runs them all, which takes about 40 minutes and 12 GB.
+With no name it runs them all, which takes about 90 minutes and 20 GB.
 """
 
 import json
@@ -54,7 +54,12 @@ def newton():
     ratio("monolithic Newton over nsctrl", job("monolithic-297k"), job("vortex-297k"))
 
 
+def peer():
+    ratio("nested Newton over nsctrl", job("nested-297k"), job("vortex-297k"))
+
+
 def flow():
+    ratio("nsctrl over a nested flow solve", job("vortex-297k"), job("nested-flow-297k"))
     ratio("nsctrl over one flow solve", job("vortex-297k"), job("flow-297k"))
 
 
@@ -77,7 +82,7 @@ def iterative():
 
 
 def ranks():
-    ratio("one rank over two", job("cube-300k"), job("cube-300k", ranks=2))
+    ratio("one rank over two", job("channel-500k"), job("channel-500k", ranks=2))
 
 
 def actuators():
@@ -100,10 +105,31 @@ def million():
         print(f"slope of {column} over the last decade: {fitted_slope(levels, column):.2f}")
 
 
+def print_steps(name):
+    for row in job(name)["history"]:
+        newton, krylov = row["newton_iterations"], row["krylov_iterations"]
+        print(
+            f"{row['ndof']:10,} unknowns: {row['seconds']:4.0f} s, "
+            f"{newton} Newton steps of {krylov / newton:.0f} Krylov steps"
+        )
+
+
 def channel():
-    for row in job("channel-1M")["history"]:
-        steps = row["krylov_iterations"] / row["newton_iterations"]
-        print(f"{row['ndof']:10,} unknowns: {row['seconds']:4.0f} s, {steps:.0f} steps for each")
+    print_steps("channel-1M")
+
+
+def large():
+    print_steps("channel-2.5M")
+
+
+def hard():
+    for name in ("channel-alpha", "channel-Re50", "channel-Re100"):
+        print_steps(name)
+
+
+def drag3d():
+    last = job("channel-drag")["history"][-1]
+    print(f"drag coefficient: {last['quantity_drag']:.5f} ± {last['quantity_drag_bar']:.5f}")
 
 
 def table():
@@ -131,6 +157,10 @@ def startup():
 
     print(f"nsctrl --help: {seconds('--help'):.2f} s")
     print(f"a wrong key: {seconds('run', 'lshape', '--set', 'adapt.tolerence=1'):.2f} s")
+    for case in ("vortex", "lshape"):
+        with tempfile.TemporaryDirectory() as folder:
+            warm = min(seconds("run", case, "--out", folder, "--overwrite") for _ in range(3))
+        print(f"nsctrl run {case}: {warm:.1f} s", flush=True)
     for case in ("vortex", "lshape", "cube"):
         with tempfile.TemporaryDirectory() as folder:
             caches = {
@@ -153,6 +183,7 @@ def startup():
 COMPARISONS = {
     f.__name__: f
     for f in (
+        peer,
         newton,
         flow,
         lbfgsb,
@@ -163,6 +194,9 @@ COMPARISONS = {
         actuators,
         million,
         channel,
+        large,
+        hard,
+        drag3d,
         table,
         startup,
     )

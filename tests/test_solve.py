@@ -1,6 +1,7 @@
 """One mesh: reference values, globalisation and the two methods."""
 
 import re
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from helpers import UNCONTROLLED, bundled, channel, stirred_cube, vortex
 
 import nsctrl
+from nsctrl.solvers.proximal import by_proximal_steps
 from nsctrl.solvers.solve import solved_state
 
 
@@ -47,6 +49,25 @@ def test_cavity_at_reynolds_1000_converges_from_defaults():
     solution = nsctrl.solve(problem)
     assert solution.cost < 0.8 * solved_state(solution._discrete).cost()
     assert nsctrl.diagnose(solution).passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("viscosity, alpha", [(2e-4, 1), (1e-4, 1e-2)])
+def test_a_cost_that_is_not_convex_is_minimised_from_rest(viscosity, alpha):
+    changes = f"flow.viscosity={viscosity}", f"objective.alpha={alpha}", "mesh.size=0.1"
+    solution = nsctrl.solve(bundled("cylinder", *changes))
+    assert nsctrl.diagnose(solution).passed
+
+
+@pytest.mark.parametrize("scheme, sparsity", [("variational", 0.002), ("discrete", 0)])
+def test_proximal_stages_leave_the_optimum_as_it_is(monkeypatch, caplog, scheme, sparsity):
+    problem = vortex(6, sparsity=sparsity)
+    plain = nsctrl.solve(problem, scheme=scheme)
+    stiff = partial(by_proximal_steps, stiffness=30)
+    monkeypatch.setattr("nsctrl.solvers.continuation.by_proximal_steps", stiff)
+    with caplog.at_level("DEBUG", "nsctrl"):
+        assert nsctrl.solve(problem, scheme=scheme).cost == pytest.approx(plain.cost, rel=1e-9)
+    assert caplog.text.count("proximal stage") > 3 and "continuation" not in caplog.text
 
 
 def test_the_flow_under_the_optimal_control_is_the_optimal_flow():

@@ -11,12 +11,14 @@ from ..optimality.adjoint import AdjointEquation
 from ..optimality.state import StateEquation
 from ..optimality.system import OptimalitySystem
 from .newton import TOLERANCE, Equations, newton
-from .proximal import by_proximal_steps
+from .proximal import by_newton, by_proximal_steps
 
 # Problems on the way are only starting points.
 ROUGH_TOLERANCE = 1e-6
 SMALLEST_RATIO = 1.02
 MAX_EASINGS, MAX_STAGES = 8, 60
+# The ratio of two viscosities on the way, and the tolerance at each.
+THINNING, THINNING_TOLERANCE = 2**0.5, 1e-4
 
 
 def _continue(
@@ -26,8 +28,11 @@ def _continue(
     goal: float,
     ratio: float,
     tolerance: float = TOLERANCE,
-) -> bool:
-    """Solve at `goal`, by way of larger values if need be. They start `ratio` apart."""
+) -> float | None:
+    """Solve at `goal`, by way of larger values if need be. They start `ratio` apart.
+
+    Returns the first value that could be solved, or None if `goal` was not reached.
+    """
 
     def attempt(value: float) -> bool:
         start = equations.values
@@ -40,10 +45,10 @@ def _continue(
         return False
 
     try:
-        reached = next((v for i in range(MAX_EASINGS) if attempt(v := goal * ratio**i)), None)
-        if reached is None:
-            return False
-        ratio **= 0.5
+        first = next((v for i in range(MAX_EASINGS) if attempt(v := goal * ratio**i)), None)
+        if first is None:
+            return None
+        reached, ratio = first, ratio**0.5
         for _ in range(MAX_STAGES):
             if reached == goal or ratio < SMALLEST_RATIO:
                 break
@@ -52,27 +57,48 @@ def _continue(
                 reached, ratio = value, ratio**1.25
             else:
                 ratio = (reached / value) ** 0.5
-        return reached == goal
+        return first if reached == goal else None
     finally:
         set_parameter(goal)
 
 
-def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> None:
-    viscosity = state.flow.viscosity
-    if not _continue(
-        state, "viscosity", state.flow.fluid.viscosity.assign, viscosity, 4.0, tolerance
-    ):
+def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> float:
+    """Returns the viscosity from which it had to start."""
+    viscosity, set_viscosity = state.flow.viscosity, state.flow.fluid.viscosity.assign
+    if (first := _continue(state, "viscosity", set_viscosity, viscosity, 4.0, tolerance)) is None:
         raise ConvergenceError(
             f"no steady flow was found at viscosity {viscosity:g}, even by continuation from "
             "larger ones. The mesh may be too coarse for this Reynolds number."
             + " It must be finest where fluid enters through an open boundary."
             * (len(state.flow.boundary.open) > 1)
         )
+    return first
 
 
 def solve_adjoint(adjoint: AdjointEquation, tolerance: float = TOLERANCE) -> None:
     if not newton(adjoint, tolerance):
         raise ConvergenceError("the adjoint equation could not be solved")
+
+
+def _from_a_thicker_fluid(system: OptimalitySystem, thicker: float) -> bool:
+    """Follow the optimum down the viscosities. The flow without control is a poor start where it
+    is nearly unstable, and the control tames it on the way.
+    """
+    flow = system.flow
+    stages = round(np.log(thicker / flow.viscosity) / np.log(THINNING))
+    system.state.linear.forget_stalls()
+    try:
+        flow.fluid.viscosity.assign(thicker)
+        if not newton(system.state, ROUGH_TOLERANCE):
+            return False
+        for viscosity in np.geomspace(thicker, flow.viscosity, stages, endpoint=False):
+            parallel.log(system.comm, logging.DEBUG, "continuation at viscosity = %.3g", viscosity)
+            flow.fluid.viscosity.assign(viscosity)
+            if not by_proximal_steps(system, THINNING_TOLERANCE, stiffness=1):
+                return False
+    finally:
+        flow.fluid.viscosity.assign(flow.viscosity)
+    return by_proximal_steps(system, stiffness=1)
 
 
 def solve_with_body_force(system: OptimalitySystem) -> None:
@@ -81,10 +107,20 @@ def solve_with_body_force(system: OptimalitySystem) -> None:
     assert force is not None
     alpha = force.law.alpha
     system.apply_control()
-    solve_state(system.state, ROUGH_TOLERANCE)
-    if not (
-        by_proximal_steps(system) or _continue(system, "alpha", system.set_alpha, alpha, 100.0)
-    ):
+    at_rest = system.values
+    thicker = solve_state(system.state, ROUGH_TOLERANCE)
+    if thicker > system.flow.viscosity:
+        uncontrolled = system.values
+        if by_newton(system):
+            return
+        system.values = at_rest
+        system.apply_control()
+        if _from_a_thicker_fluid(system, thicker):
+            return
+        system.values = uncontrolled
+    elif by_proximal_steps(system):
+        return
+    if _continue(system, "alpha", system.set_alpha, alpha, 100.0) is None:
         advice = "A finer first mesh or method = 'projected-gradient' may help."
         if system.discrete.may_be_unbounded and not np.isfinite(force.law.box).all():
             advice = "The cost may have no lower bound: raise alpha, or bound the force."

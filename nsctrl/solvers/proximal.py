@@ -13,7 +13,7 @@ import numpy as np
 from .. import parallel
 from ..fem.cells import cell_coefficients
 from ..optimality.system import OptimalitySystem
-from .newton import newton
+from .newton import TOLERANCE, newton
 
 MAX_STAGES, MAX_FAILURES_IN_A_ROW = 100, 8
 # A stage ends when its residual has fallen to this share. With more steps it has failed.
@@ -23,15 +23,14 @@ ITERATIVE_SETBACKS = 2
 STIFFENING, WEAKENING, WEAKEST = 6.0, 3.0, 0.1
 
 
-def by_proximal_steps(system: OptimalitySystem) -> bool:
-    """From a state that is about solved, and first with no spring. On failure the values are as
-    they were.
-    """
-    first, anchor = system.values, cell_coefficients(system.adjoint.velocity)
-    stiffness, failures = 0.0, 0
+def by_proximal_steps(
+    system: OptimalitySystem, tolerance: float = TOLERANCE, stiffness: float = 0.0
+) -> bool:
+    """From a state that is about solved, and this first s. On failure the values are as before."""
+    first, anchor, failures = system.values, cell_coefficients(system.adjoint.velocity), 0
     for _ in range(MAX_STAGES):
         start, steps = system.values, system.state.steps
-        if not _solve_stage(system, anchor, stiffness):
+        if not (_stage(system, anchor, stiffness) if stiffness else by_newton(system, tolerance)):
             system.values, failures = start, failures + 1
             stiffness = STIFFENING * stiffness or 1.0
             if failures >= MAX_FAILURES_IN_A_ROW:
@@ -47,11 +46,13 @@ def by_proximal_steps(system: OptimalitySystem) -> bool:
     return False
 
 
-def _solve_stage(system: OptimalitySystem, anchor: np.ndarray, stiffness: float) -> bool:
+def by_newton(system: OptimalitySystem, tolerance: float = TOLERANCE) -> bool:
+    setbacks = ITERATIVE_SETBACKS if system.state.linear.is_iterative else None
+    return newton(system, tolerance, max_setbacks=setbacks)
+
+
+def _stage(system: OptimalitySystem, anchor: np.ndarray, stiffness: float) -> bool:
     """The force follows (z + s anchor)/(1 + s) in place of z."""
-    if stiffness == 0:
-        is_iterative = system.state.linear.is_iterative
-        return newton(system, max_setbacks=ITERATIVE_SETBACKS if is_iterative else None)
     parallel.log(system.comm, logging.DEBUG, "proximal stage at stiffness %.2g", stiffness)
     scheme, factor = system.scheme, 1 + stiffness
     assert scheme is not None

@@ -11,8 +11,8 @@ from .smoother import Smoother
 class Cycle:
     """It corrects on P1, and then smooths. Both take all the fields together."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._smoother, self._coarse = Smoother(layout), CoarseLevel(layout)
+    def __init__(self, layout: Layout, stalls: int = 0) -> None:
+        self._smoother, self._coarse = Smoother(layout, stalls), CoarseLevel(layout)
         self._matrix = Action(layout.matrix.mult, layout.matrix)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:

@@ -13,19 +13,19 @@ from .presets import configured
 from .rows import assembled_rows, from_rows, own_rows, plain_copy, scaled
 from .stabilisation import along_streamlines
 
-# The share of τ with which the factors diffuse along the streamlines.
-DIFFUSION = 0.1
+# The share of τ with which the factors diffuse along the streamlines, at first and at most.
+DIFFUSION, MOST_DIFFUSION = 0.1, 0.8
 # A coupling's entries below this share of the diagonal are left out. On fine cells they all are.
 WEAK = 1e-2
 
 
-def _stabilised_momentum(layout: Layout) -> PETSc.Mat:
+def _stabilised_momentum(layout: Layout, share: float) -> PETSc.Mat:
     flow, scalar = layout.A.flow, assembled_rows(along_streamlines(layout))
     rows = sparse.kron(scalar, sparse.eye_array(flow.dimension), "csr")
     is_free = ~np.repeat(flow.boundary.is_fixed[: scalar.shape[0]], flow.dimension)
     diffusion = scaled(from_rows(rows, len(is_free), flow.comm), is_free, is_free)
     F = plain_copy(layout.A.F.matrix)
-    F.axpy(DIFFUSION, diffusion, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    F.axpy(share, diffusion, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
     diffusion.destroy()
     return F
 
@@ -37,9 +37,9 @@ def _strong_part(coupling: PETSc.Mat, least: np.ndarray) -> PETSc.Mat:
     return from_rows(rows, len(least), coupling.comm)
 
 
-def _to_factor(layout: Layout) -> PETSc.Mat:
+def _to_factor(layout: Layout, diffusion: float) -> PETSc.Mat:
     """Its pressure blocks are zero, but have room for what the elimination puts there."""
-    A, flow, F = layout.A, layout.A.flow, _stabilised_momentum(layout)
+    A, flow, F = layout.A, layout.A.flow, _stabilised_momentum(layout, diffusion)
     mass = fd.TrialFunction(flow.Q) * fd.TestFunction(flow.Q) * flow.dx
     corner = get_assembler(mass, mat_type="aij").allocate().petscmat
     corner.assemble()
@@ -107,8 +107,9 @@ def _subdomain(layout: Layout, whole: PETSc.Mat) -> np.ndarray:
 class Smoother:
     """Each rank factors its part, with an overlap, and keeps the result for its own unknowns."""
 
-    def __init__(self, layout: Layout) -> None:
-        whole = _to_factor(layout)
+    def __init__(self, layout: Layout, stalls: int) -> None:
+        """Incomplete factors can be unstable, so each of the earlier `stalls` adds diffusion."""
+        whole = _to_factor(layout, min(DIFFUSION * 2**stalls, MOST_DIFFUSION))
         numbers, self._residual = _subdomain(layout, whole), whole.createVecLeft()
         self._scatter, self._local = _gathered(self._residual, numbers)
         self._own = np.argsort(numbers)[

@@ -28,7 +28,7 @@ CYCLE_STEPS, FLOW_FACTOR_STEPS, COUPLED_FACTOR_STEPS = 600, 30, 15
 # A cycle is given up after this share of its steps, if at its pace they would not gain two digits.
 TRIAL_SHARES, USEFUL_REDUCTION = {"auto": 1 / 12, "iterative": 1 / 4}, 1e-2
 # With no direct solver to turn to, a stall fails the Newton step, and continuation may find a way.
-MAX_STALLS = 4
+MAX_STALLS_IN_A_ROW = 4
 FIELD_STEPS_BEFORE_FACTORING = 100
 # A preconditioner is rebuilt once the velocity has moved by this share and Reynolds number,
 # and a cycle also once the inactive set has changed by this share of itself.
@@ -57,7 +57,7 @@ class LinearSolver:
         self.A, self.flow = A, A.flow
         self.is_iterative = self.flow.ndof >= iterative_from(self.flow)
         self._is_coupled = False
-        self.iterations = self._stalls = 0
+        self.iterations = self._stalls = self._stalls_in_a_row = 0
         self._preconditioner: Any = None
         self._preconditioner_kind = ""
         self._built_at = (np.zeros(0), 0.0)
@@ -67,6 +67,10 @@ class LinearSolver:
         if self._preconditioner is not None:
             self._preconditioner.destroy()
         self._preconditioner, self._preconditioner_kind = None, ""
+
+    def forget_stalls(self) -> None:
+        """For an easier problem, which needs none of the diffusion that they have added."""
+        self._stalls = self._stalls_in_a_row = 0
 
     def abandon(self) -> None:
         """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
@@ -80,7 +84,8 @@ class LinearSolver:
         system = (self.A.transposed if transposed else self.A.matrix), rhs, weights, rtol
         if self.is_iterative:
             cycle = self._reused_or_built(
-                f"cycle, {transposed=}", lambda: Cycle(flow_layout(self.A, transposed))
+                f"cycle, {transposed=}",
+                lambda: Cycle(flow_layout(self.A, transposed), self._stalls),
             )
             solution = self._iterate(cycle.apply, CYCLE_STEPS, *system)
             if self.is_iterative:
@@ -161,17 +166,17 @@ class LinearSolver:
         self.iterations += result.iterations
         # Slow progress is still a useful inexact Newton step.
         if result.converged or result.reduction < min(USEFUL_REDUCTION, rtol**0.5):
-            self._stalls = 0
+            self._stalls_in_a_row = 0
             return result.solution
         self.release()
-        self._stalls += 1
+        self._stalls, self._stalls_in_a_row = self._stalls + 1, self._stalls_in_a_row + 1
         stall = (
             "the iterative solver stalled "
             f"(residual {result.reduction:.1e} after {result.iterations} steps)"
         )
         if self.flow.settings.linear == "auto":
             stall, self.is_iterative = f"{stall}, so the direct solver takes over", False
-        elif self._stalls >= MAX_STALLS:
+        elif self._stalls_in_a_row >= MAX_STALLS_IN_A_ROW:
             raise ConvergenceError(f"{stall}. Use a finer mesh, or linear = 'auto' or 'direct'.")
         parallel.log(self.flow.comm, logging.WARNING, stall)
         return None
@@ -223,7 +228,7 @@ class LinearSolver:
     def _cycle_for(self, jacobian: OptimalityMatrix) -> Cycle:
         if jacobian.scheme is not None:
             self._control_then = jacobian.scheme.law.alpha, jacobian.inactive
-        return Cycle(optimality_layout(jacobian))
+        return Cycle(optimality_layout(jacobian), self._stalls)
 
     def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
         scheme, (alpha, inactive) = jacobian.scheme, self._control_then

@@ -51,18 +51,18 @@ def cube_on_one_mesh(cells, linear):
     }
 
 
-def channel_problem(reynolds=20, alpha=1e-2, size=0.12):
+def channel_problem(alpha=1e-2):
     """Schäfer and Turek's 3D-1Z, with a bounded force around the cylinder to shorten the wake."""
     box = occ.Box((0, 0, 0), (2.5, 0.41, 0.41))
     box.faces.name, box.faces.Min(occ.X).name, box.faces.Max(occ.X).name = "wall", "inlet", "outlet"
     cylinder = occ.Cylinder((0.5, 0.2, -0.1), occ.Z, r=0.05, h=0.61)
-    cylinder.faces.name, cylinder.faces.maxh = "cylinder", size / 3
-    mesh = Mesh(occ.OCCGeometry(box - cylinder).GenerateMesh(maxh=size))
+    cylinder.faces.name, cylinder.faces.maxh = "cylinder", 0.04
+    mesh = Mesh(occ.OCCGeometry(box - cylinder).GenerateMesh(maxh=0.12))
     x, y, z = SpatialCoordinate(mesh)
     inflow = 7.2 * y * z * (0.41 - y) * (0.41 - z) / 0.41**4, 0, 0
     return nsctrl.ControlProblem(
         mesh,
-        viscosity=0.02 / reynolds,
+        viscosity=1e-3,
         alpha=alpha,
         target=inflow,
         lower=-0.3,
@@ -73,9 +73,17 @@ def channel_problem(reynolds=20, alpha=1e-2, size=0.12):
     )
 
 
-def channel(max_dofs, reynolds=20, alpha=1e-2, size=0.12, fraction=0.25):
+def channel(max_dofs, alpha=1e-2, fraction=0.25):
     options = {"linear": "iterative", "fraction": fraction, "max_dofs": max_dofs}
-    result = nsctrl.solve_adaptive(channel_problem(reynolds, alpha, size), **options)
+    return figures_of(nsctrl.solve_adaptive(channel_problem(alpha), **options).history)
+
+
+def faster_channel(reynolds):
+    """From rest, on a first mesh that was adapted at Re 20."""
+    options = {"linear": "iterative", "fraction": 0.25, "max_dofs": 2e5}
+    problem = nsctrl.solve_adaptive(channel_problem(), **options).solution.problem
+    options |= {"fraction": 0.2, "max_dofs": 3.5e5}
+    result = nsctrl.solve_adaptive(problem.replace(viscosity=0.02 / reynolds), **options)
     return figures_of(result.history)
 
 
@@ -165,10 +173,9 @@ JOBS = {
     },
     "channel-1M": sized(channel, (1e3,), (1e6,)),
     "channel-500k": sized(channel, (1e3,), (5e5,)),
-    "channel-2.5M": sized(channel, (1e3,), (2.5e6, 20, 1e-2, 0.12, 0.26)),
-    "channel-alpha": sized(channel, (1e3,), (4e5, 20, 1e-4)),
-    "channel-Re50": sized(channel, (1e3,), (3.3e5, 50, 1e-2, 0.055)),
-    "channel-Re100": sized(channel, (1e3,), (3.3e5, 100, 1e-2, 0.055)),
+    "channel-2.5M": sized(channel, (1e3,), (2.5e6, 1e-2, 0.264)),
+    "channel-alpha": sized(channel, (1e3,), (4e5, 1e-4)),
+    "channel-Re100": (partial(channel, 1e3), partial(faster_channel, 100)),
     "channel-drag": sized(channel_drag, (1,), (2e-3,)),
     "cube-1M": sized(adaptive_cube, (2e4,), (1e6,)),
 }

@@ -123,7 +123,7 @@ def large():
 
 
 def hard():
-    for name in ("channel-alpha", "channel-Re50", "channel-Re100"):
+    for name in ("channel-alpha", "channel-Re100"):
         print_steps(name)
 
 

@@ -59,6 +59,7 @@ def test_a_run_writes_its_folder(cli):
     )
 
 
+@pytest.mark.slow
 def test_results_are_replaced_only_on_request_and_other_files_stay(cli):
     assert cli("run", "vortex", *SMALL, "--quiet")[:2] == (0, "")
     for name in ("notes.txt", "solution/mine.vtu"):
@@ -194,6 +195,7 @@ def test_reports_are_redrawn_and_compared_and_names_stay_text(cli):
     assert cli("report", "nowhere")[0] == 2
 
 
+@pytest.mark.slow
 def test_format_1_results_still_open(cli):
     shutil.copytree(ROOT / "tests" / "stored" / "format-1", "old")
     stored = nsctrl.load("old")
@@ -240,6 +242,7 @@ def test_paraview_gets_the_curved_cells(cli):
     assert np.linalg.norm(points - 0.2, axis=1).min() == pytest.approx(0.05, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_format_1_run_can_resume_on_straight_cells(cli):
     shutil.copytree(ROOT / "tests" / "stored" / "format-1-curved", "old")
     further = sets("mesh.curved=false", "adapt.max_levels=3", "adapt.marking=uniform")

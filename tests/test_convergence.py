@@ -84,6 +84,7 @@ def test_the_cost_error_is_sharp_on_a_manufactured_case(scheme):
     assert all(0.7 < ratio < 1.4 for ratio in ratios)
 
 
+@pytest.mark.slow
 def test_the_tolerance_applies_to_the_cost_error():
     result = nsctrl.solve_adaptive(vortex(8), goal="cost", tolerance=2e-7)
     errors = np.abs([row.cost_error for row in result.history])

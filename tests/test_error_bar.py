@@ -65,6 +65,7 @@ def test_the_bar_counts_data_that_the_mesh_does_not_resolve():
     assert (np.abs(errors) < [row.cost_bar for row in result.history]).all()
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_zero_or_tends_to_it_stops():
     problem = channel()
     problem = problem.replace(target=problem.boundaries["left"].value)
@@ -124,6 +125,7 @@ def test_the_printed_interval_holds_the_exact_one():
         assert abs(middle - value) + share * value <= width * (1 + 1e-6) < 3 * share * value
 
 
+@pytest.mark.slow
 def test_the_summary_and_the_report_give_the_bar_and_what_it_leaves_out(cli, tmp_path):
     angles = np.linspace(0, 2 * np.pi, 17)[:-1]
     outline = (0.5 + 0.5 * np.column_stack([np.cos(angles), np.sin(angles)])).tolist()

@@ -31,8 +31,8 @@ def test_names_stay_with_their_mesh():
 
 def test_a_factorisation_that_cannot_fit_is_refused_and_the_levels_stay(monkeypatch):
     assert direct.available_bytes(fd.COMM_WORLD) > 1e8
-    monkeypatch.setattr(direct, "available_bytes", lambda comm: 1.5e7)
-    with pytest.raises(ConvergenceError, match=r"would take about .* GB, and 0.015 GB") as caught:
+    monkeypatch.setattr(direct, "available_bytes", lambda comm: 3e7)
+    with pytest.raises(ConvergenceError, match=r"would take about .* GB, and 0.03 GB") as caught:
         nsctrl.solve_adaptive(vortex(16), marking="uniform", max_levels=4, tolerance=0)
     assert len(caught.value.result.history) == 2
 

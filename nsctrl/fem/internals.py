@@ -1,5 +1,6 @@
 """Every use of Firedrake's and PyOP2's private names. Check these first on a new release."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -34,6 +35,18 @@ class OneMeshCheckpoint(fd.CheckpointFile):
     def _save_mesh_topology(self, topology: Any) -> None:
         if not self._has_mesh:
             super()._save_mesh_topology(topology)
+
+
+def interpolated(expression: Any, space: Any) -> fd.Function:
+    """`assemble` expands the derivatives anew on every mesh, which is slow for a long formula.
+
+    That is needed only if a Constant vanishes in them, and then PyOP2 misses its argument.
+    """
+    interpolation = fd.interpolate(expression, space)
+    if __debug__:
+        with suppress(AssertionError):
+            return fd.get_interpolator(interpolation).assemble()
+    return fd.assemble(interpolation)
 
 
 def plex_of(mesh: Any) -> PETSc.DMPlex:

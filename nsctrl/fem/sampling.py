@@ -15,7 +15,7 @@ from ..errors import InputError, format_point
 from ..problem.measured import MeasuredTarget
 from . import cells
 from .cells import Mesh
-from .internals import without_spare_vector
+from .internals import interpolated, without_spare_vector
 from .maps import CellMaps
 from .quadrature import DATA_DEGREE, data_rule, data_scheme
 from .tags import tagged_cells
@@ -32,9 +32,7 @@ def _point_space(mesh: Mesh, shape: tuple[int, ...]) -> cells.Space:
 
 
 def _at_points(expression: Expr, mesh: Mesh) -> fd.Function:
-    # `assemble` would first expand the derivatives in the formula, on every level.
-    interpolation = fd.interpolate(expression, _point_space(mesh, expression.ufl_shape))
-    return fd.get_interpolator(interpolation).assemble()
+    return interpolated(expression, _point_space(mesh, expression.ufl_shape))
 
 
 def _points(mesh: Mesh) -> np.ndarray:

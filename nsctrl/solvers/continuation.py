@@ -17,8 +17,8 @@ from .proximal import by_newton, by_proximal_steps
 ROUGH_TOLERANCE = 1e-6
 SMALLEST_RATIO = 1.02
 MAX_EASINGS, MAX_STAGES = 8, 60
-# The ratio of two viscosities on the way, and the tolerance at each.
-THINNING, THINNING_TOLERANCE = 2**0.5, 1e-4
+# The largest ratio of two viscosities on the way, and the tolerance at each.
+THINNING, THINNING_TOLERANCE = 2 ** (1 / 3), 1e-4
 
 
 def _continue(
@@ -84,21 +84,28 @@ def _from_a_thicker_fluid(system: OptimalitySystem, thicker: float) -> bool:
     """Follow the optimum down the viscosities. The flow without control is a poor start where it
     is nearly unstable, and the control tames it on the way.
     """
-    flow = system.flow
-    stages = round(np.log(thicker / flow.viscosity) / np.log(THINNING))
+    flow, goal = system.flow, system.flow.viscosity
     system.state.linear.forget_stalls()
     try:
         flow.fluid.viscosity.assign(thicker)
-        if not newton(system.state, ROUGH_TOLERANCE):
+        if not (
+            newton(system.state, ROUGH_TOLERANCE) and by_proximal_steps(system, THINNING_TOLERANCE)
+        ):
             return False
-        for viscosity in np.geomspace(thicker, flow.viscosity, stages, endpoint=False):
+        reached, values, trend, ratio = thicker, system.values, 0 * system.values, THINNING
+        while reached > goal and ratio > SMALLEST_RATIO:
+            viscosity = goal if reached / ratio < goal * 1.01 else reached / ratio
             parallel.log(system.comm, logging.DEBUG, "continuation at viscosity = %.3g", viscosity)
             flow.fluid.viscosity.assign(viscosity)
-            if not by_proximal_steps(system, THINNING_TOLERANCE, stiffness=1):
-                return False
+            system.values = values + trend * (length := np.log(reached / viscosity))
+            tolerance = TOLERANCE if viscosity == goal else THINNING_TOLERANCE
+            if by_proximal_steps(system, tolerance, stiffness=1):
+                reached, values, trend = viscosity, system.values, (system.values - values) / length
+            else:
+                ratio = (reached / viscosity) ** 0.5
+        return reached == goal
     finally:
-        flow.fluid.viscosity.assign(flow.viscosity)
-    return by_proximal_steps(system, stiffness=1)
+        flow.fluid.viscosity.assign(goal)
 
 
 def solve_with_body_force(system: OptimalitySystem) -> None:

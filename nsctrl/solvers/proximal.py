@@ -26,19 +26,23 @@ STIFFENING, WEAKENING, WEAKEST = 6.0, 3.0, 0.1
 def by_proximal_steps(
     system: OptimalitySystem, tolerance: float = TOLERANCE, stiffness: float = 0.0
 ) -> bool:
-    """From a state that is about solved, and this first s. On failure the values are as before."""
+    """From a state that is about solved. On failure the values are as they were.
+
+    With a `stiffness` for the first stage, that stage must succeed.
+    """
     first, anchor, failures = system.values, cell_coefficients(system.adjoint.velocity), 0
+    may_fail = stiffness == 0
     for _ in range(MAX_STAGES):
         start, steps = system.values, system.state.steps
         if not (_stage(system, anchor, stiffness) if stiffness else by_newton(system, tolerance)):
             system.values, failures = start, failures + 1
             stiffness = STIFFENING * stiffness or 1.0
-            if failures >= MAX_FAILURES_IN_A_ROW:
+            if failures >= MAX_FAILURES_IN_A_ROW or not may_fail:
                 break
         elif stiffness == 0:
             return True
         else:
-            z, failures = cell_coefficients(system.adjoint.velocity), 0
+            z, failures, may_fail = cell_coefficients(system.adjoint.velocity), 0, True
             anchor = (z + stiffness * anchor) / (1 + stiffness)
             stiffness /= WEAKENING if system.state.steps - steps <= QUICK_STEPS else 1.2
             stiffness *= stiffness >= WEAKEST

@@ -14,8 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 PETSC_PREFIX = "nsctrl_"
-# New objects between two garbage collections. At Python's own pace, they spend a fifth of a short
-# run on walking through Firedrake's modules.
+# New objects between two garbage collections. Each full one walks through all of Firedrake.
 COLLECTION_THRESHOLD = 20_000
 
 

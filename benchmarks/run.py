@@ -2,7 +2,7 @@
 
     ci/with-firedrake python benchmarks/run.py [NAME...]
 
-With no name it runs them all, which takes about 90 minutes and 20 GB.
+With no name it runs them all, which takes about two hours and 20 GB.
 """
 
 import json

@@ -3,6 +3,9 @@
 All the unknowns of a vertex form one block, so algebraic multigrid coarsens them together.
 """
 
+from functools import reduce
+from operator import add
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,7 +15,7 @@ from ...fem.cells import Space
 from .krylov import Action
 from .layout import Layout
 from .presets import configured
-from .rows import assembled_rows, from_rows, plain_copy, scaled
+from .rows import assembled_rows, from_rows, own_rows, scaled
 from .stabilisation import of_residuals
 
 # The share of τ in the stabilisation.
@@ -28,14 +31,43 @@ def _interpolation(p1: Space, degree: int) -> sparse.csr_array:
 
 
 def _product(left: PETSc.Mat, middle: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
-    """leftᵀ middle right. It is a copy, since a product keeps its factors alive."""
-    plain, transposed = plain_copy(middle), left.transpose(PETSc.Mat())
+    """leftᵀ middle right. PETSc's products take no blocks, and are quicker without zeros."""
+    rows = own_rows(middle)
+    rows.eliminate_zeros()
+    plain = from_rows(rows, middle.local_size[1], middle.comm)
+    transposed = left.transpose(PETSc.Mat())
     half = transposed.matMult(plain)
-    whole = half.matMult(right)
-    result = whole.copy()
-    for used in (whole, half, transposed, plain):
+    product = half.matMult(right)
+    for used in (half, transposed, plain):
         used.destroy()
-    return result
+    return product
+
+
+def _galerkin_rows(
+    layout: Layout, velocities: list[PETSc.Mat], pressures: list[PETSc.Mat]
+) -> sparse.csr_array:
+    A, block = layout.A, layout.A.flow.dimension + 1
+
+    def taken(matrix: PETSc.Mat) -> sparse.csr_array:
+        rows = own_rows(matrix)
+        matrix.destroy()
+        return rows
+
+    # Each pair of fields has the first one's blocks, moved along the diagonal.
+    F = _product(velocities[0], A.F.matrix, velocities[0])
+    B = _product(pressures[0], A.B, velocities[0])
+    constraints = taken(B.transpose(PETSc.Mat())) + taken(B)
+    if A.pin is not None:
+        constraints += taken(_product(pressures[0], A.pin, pressures[0]))
+    parts = []
+    for i, is_adjoint in enumerate(layout.adjoints):
+        rows = (taken(F.transpose(PETSc.Mat())) if is_adjoint else own_rows(F)) + constraints
+        starts = np.pad(rows.indptr, (i * block, 0))[: len(rows.indptr)]
+        parts.append(sparse.csr_array((rows.data, rows.indices + i * block, starts), rows.shape))
+    F.destroy()
+    for row, coupling, _ in layout.couplings:
+        parts.append(taken(_product(velocities[row], coupling, velocities[1 - row])))
+    return reduce(add, parts)
 
 
 class CoarseLevel:
@@ -43,13 +75,13 @@ class CoarseLevel:
         A, flow = layout.A, layout.A.flow
         p1, dimension = fd.FunctionSpace(flow.mesh, "CG", 1), flow.dimension
         shape, vertices = (len(layout.adjoints), dimension + 1), p1.node_set.size
-        is_free = np.ones((p1.node_set.total_size, *shape))
+        block, is_free = shape[0] * shape[1], np.ones((p1.node_set.total_size, *shape))
         is_free[flow.boundary.fixing(p1).nodes, :, :dimension] = 0
         is_free = is_free[:vertices].ravel()
 
         def prolongations(degree: int, components: slice) -> list[PETSc.Mat]:
             scalar, matrices = _interpolation(p1, degree), []
-            for places in np.eye(np.prod(shape)).reshape(*shape, -1)[:, components]:
+            for places in np.eye(block).reshape(*shape, -1)[:, components]:
                 rows = sparse.kron(scalar, sparse.csr_array(places), "csr")
                 matrices.append(scaled(from_rows(rows, len(is_free), flow.comm), 1, is_free))
             return matrices
@@ -57,9 +89,13 @@ class CoarseLevel:
         self._velocities = prolongations(flow.settings.degree, slice(dimension))
         self._pressures = prolongations(flow.settings.degree - 1, slice(dimension, None))
         space = fd.TensorFunctionSpace(flow.mesh, "CG", 1, shape=shape)
-        matrix = fd.assemble(of_residuals(layout, space), mat_type="aij").petscmat
-        scaled(matrix, STABILISATION * is_free, is_free)
-        self._add_galerkin_products(matrix, layout)
+        stabilisation = fd.assemble(of_residuals(layout, space), mat_type="baij").petscmat
+        scaled(stabilisation, STABILISATION * is_free, is_free)
+        parts = own_rows(stabilisation), _galerkin_rows(layout, self._velocities, self._pressures)
+        stabilisation.destroy()
+        # A sum of blocks keeps their zeros, which the incomplete factors fill.
+        rows = add(*(part.tobsr((block, block)) for part in parts))
+        matrix = from_rows(rows, len(is_free), flow.comm, block)
 
         # PETSc's thresholds are absolute, so it gets the matrix free of units.
         velocity = A.diagonal**-0.5
@@ -77,24 +113,6 @@ class CoarseLevel:
             for pair in zip(self._velocities, self._pressures, strict=True)
             for prolongation in pair
         ]
-
-    def _add_galerkin_products(self, matrix: PETSc.Mat, layout: Layout) -> None:
-        def add(part: PETSc.Mat) -> None:
-            matrix.axpy(1, part, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            part.destroy()
-
-        A, velocities = layout.A, self._velocities
-        for velocity, pressure, is_adjoint in zip(
-            velocities, self._pressures, layout.adjoints, strict=True
-        ):
-            F, B = _product(velocity, A.F.matrix, velocity), _product(pressure, A.B, velocity)
-            add(F.transpose() if is_adjoint else F)
-            add(B.transpose(PETSc.Mat()))
-            add(B)
-            if A.pin is not None:
-                add(_product(pressure, A.pin, pressure))
-        for row, coupling, _ in layout.couplings:
-            add(_product(velocities[row], coupling, velocities[1 - row]))
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         ends = np.cumsum([vector.local_size for _, vector in self._parts])

@@ -13,6 +13,23 @@ def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
 
 
+def index_set(numbers: np.ndarray, block_size: int = 1) -> PETSc.IS:
+    indices = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+    indices.setBlockSize(block_size)
+    return indices
+
+
+def part_of(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    """Collective. The numbers are sorted, fill the matrix's blocks, and can be of any rank."""
+    if matrix.comm.size == 1 and (len(rows), len(columns)) == matrix.size:
+        return own_rows(matrix)
+    sets = map(index_set, (rows, columns), matrix.block_sizes)
+    (part,) = matrix.createSubMatrices(*([indices] for indices in sets))
+    found = own_rows(part)
+    part.destroy()
+    return found
+
+
 def assembled_rows(form: fd.Form) -> sparse.csr_array:
     matrix = fd.assemble(form, mat_type="aij").petscmat
     rows = own_rows(matrix)
@@ -28,11 +45,6 @@ def from_rows(
     sizes = (rows.shape[0], None), (own_columns, rows.shape[1])
     indices = (np.asarray(array, dtype=PETSc.IntType) for array in (rows.indptr, rows.indices))
     return PETSc.Mat().createAIJ(sizes, block_size, csr=(*indices, rows.data), comm=comm)
-
-
-def plain_copy(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Without blocks, as PETSc's products and factorisations need it."""
-    return matrix.convert("aij", PETSc.Mat())
 
 
 def scaled(matrix: PETSc.Mat, rows: np.ndarray | float, columns: np.ndarray) -> PETSc.Mat:

@@ -15,7 +15,7 @@ from ...fem.cells import Space
 from .krylov import Action
 from .layout import Layout
 from .presets import configured
-from .rows import assembled_rows, from_rows, own_rows, scaled
+from .rows import from_rows, own_rows, scaled, taken
 from .stabilisation import of_residuals
 
 # The share of τ in the stabilisation.
@@ -24,7 +24,7 @@ STABILISATION = 0.6
 
 def _interpolation(p1: Space, degree: int) -> sparse.csr_array:
     space = fd.FunctionSpace(p1.mesh(), "CG", degree)
-    rows = assembled_rows(fd.interpolate(fd.TrialFunction(p1), space))
+    rows = taken(fd.assemble(fd.interpolate(fd.TrialFunction(p1), space), mat_type="aij").petscmat)
     rows.data[np.abs(rows.data) < 1e-12] = 0
     rows.eliminate_zeros()
     return rows
@@ -43,16 +43,15 @@ def _product(left: PETSc.Mat, middle: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     return product
 
 
+def _stabilisation_rows(layout: Layout, space: Space, is_free: np.ndarray) -> sparse.csr_array:
+    matrix = fd.assemble(of_residuals(layout, space), mat_type="baij").petscmat
+    return taken(scaled(matrix, STABILISATION * is_free, is_free))
+
+
 def _galerkin_rows(
     layout: Layout, velocities: list[PETSc.Mat], pressures: list[PETSc.Mat]
 ) -> sparse.csr_array:
     A, block = layout.A, layout.A.flow.dimension + 1
-
-    def taken(matrix: PETSc.Mat) -> sparse.csr_array:
-        rows = own_rows(matrix)
-        matrix.destroy()
-        return rows
-
     # Each pair of fields has the first one's blocks, moved along the diagonal.
     F = _product(velocities[0], A.F.matrix, velocities[0])
     B = _product(pressures[0], A.B, velocities[0])
@@ -89,13 +88,14 @@ class CoarseLevel:
         self._velocities = prolongations(flow.settings.degree, slice(dimension))
         self._pressures = prolongations(flow.settings.degree - 1, slice(dimension, None))
         space = fd.TensorFunctionSpace(flow.mesh, "CG", 1, shape=shape)
-        stabilisation = fd.assemble(of_residuals(layout, space), mat_type="baij").petscmat
-        scaled(stabilisation, STABILISATION * is_free, is_free)
-        parts = own_rows(stabilisation), _galerkin_rows(layout, self._velocities, self._pressures)
-        stabilisation.destroy()
         # A sum of blocks keeps their zeros, which the incomplete factors fill.
-        rows = add(*(part.tobsr((block, block)) for part in parts))
-        matrix = from_rows(rows, len(is_free), flow.comm, block)
+        matrix = from_rows(
+            _stabilisation_rows(layout, space, is_free).tobsr((block, block))
+            + _galerkin_rows(layout, self._velocities, self._pressures).tobsr((block, block)),
+            len(is_free),
+            flow.comm,
+            block,
+        )
 
         # PETSc's thresholds are absolute, so it gets the matrix free of units.
         velocity = A.diagonal**-0.5

@@ -1,6 +1,5 @@
 """Between a PETSc matrix and this rank's rows of it in SciPy, whose columns keep their numbers."""
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -11,6 +10,13 @@ from ... import parallel
 def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     starts, columns, values = matrix.getValuesCSR()
     return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+
+
+def taken(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Its own rows. The matrix is freed."""
+    rows = own_rows(matrix)
+    matrix.destroy()
+    return rows
 
 
 def index_set(numbers: np.ndarray, block_size: int = 1) -> PETSc.IS:
@@ -25,16 +31,7 @@ def part_of(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> sparse.
         return own_rows(matrix)
     sets = map(index_set, (rows, columns), matrix.block_sizes)
     (part,) = matrix.createSubMatrices(*([indices] for indices in sets))
-    found = own_rows(part)
-    part.destroy()
-    return found
-
-
-def assembled_rows(form: fd.Form) -> sparse.csr_array:
-    matrix = fd.assemble(form, mat_type="aij").petscmat
-    rows = own_rows(matrix)
-    matrix.destroy()
-    return rows
+    return taken(part)
 
 
 def from_rows(

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .adapt.loop import solve_adaptive as solve_adaptive
     from .analysis.diagnostics import diagnose as diagnose
     from .analysis.gradient import check_gradient as check_gradient
+    from .analysis.stability import stability as stability
     from .analysis.taped import reduced_functional as reduced_functional
     from .case.build import load_case as load_case
     from .controls.actuator import Actuator as Actuator
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from .formats.mesh_file import read_mesh as read_mesh
     from .formats.table import read_table as read_table
     from .output.checkpoint import load as load
+    from .output.saving import plot as plot
+    from .output.saving import save as save
     from .problem.boundaries import BoundaryControl as BoundaryControl
     from .problem.boundaries import Outflow as Outflow
     from .problem.boundaries import Pressure as Pressure
@@ -61,12 +64,15 @@ _HOMES = {
     "estimate": "estimators.estimate",
     "load": "output.checkpoint",
     "load_case": "case.build",
+    "plot": "output.saving",
     "read_mesh": "formats.mesh_file",
     "read_table": "formats.table",
     "reduced_functional": "analysis.taped",
+    "save": "output.saving",
     "solve": "solvers.solve",
     "solve_adaptive": "adapt.loop",
     "solve_flow": "solvers.solve",
+    "stability": "analysis.stability",
 }
 __all__ = ["ConvergenceError", "InputError"]
 __all__ += _HOMES

@@ -11,6 +11,8 @@ from .errors import InputError
 
 T = TypeVar("T")
 Comm = Any
+# The log level of a step that is over before news of it would be read.
+PASSING = logging.DEBUG - 1
 _is_world_kept = False
 
 

@@ -15,6 +15,7 @@ from ..estimators.caveats import unestimated_sources
 from ..estimators.cost import check_cost_goal
 from ..estimators.estimate import (
     Estimate,
+    estimate,
     estimate_checked,
     goal_scales,
     marking_field,
@@ -137,6 +138,13 @@ def adapt(
             return result
         started = time.perf_counter()
         discrete, guess = _next_level(solution, errors)
+
+
+def as_only_level(solution: Solution) -> AdaptiveResult:
+    """The result of an adaptive run that was allowed no refinement."""
+    started, errors = time.perf_counter(), estimate(solution)
+    row = _history_row(0, solution, errors, started)
+    return AdaptiveResult(solution, errors, [row], "max_levels")
 
 
 def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Guess | None]:

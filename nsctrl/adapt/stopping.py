@@ -1,10 +1,20 @@
 """When a run is accurate enough, or large enough, to stop."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from ..estimators.bar import relative_bar
 from ..problem.settings import DefaultTolerance, Settings
 from .history import HistoryRow, named_columns
+
+
+class Demand(NamedTuple):
+    """An error that must fall below a limit, as the history's `column` does."""
+
+    name: str
+    error: float
+    limit: float
+    column: str
 
 
 def _relative_accuracy(settings: Settings) -> float | None:
@@ -35,32 +45,32 @@ def stop_rule(settings: Settings, history: Sequence[HistoryRow]) -> str:
     return " and ".join(rules)
 
 
-def _is_accurate(
+def hardest_demand(
     history: Sequence[HistoryRow], settings: Settings, scales: Mapping[str, float]
-) -> bool:
-    row, relative, absolute = (
-        history[-1],
-        _relative_accuracy(settings),
-        _absolute_tolerance(settings),
-    )
+) -> Demand | None:
+    """`scales` has the size that each column with a bar would have if nothing in it cancelled."""
+    row, demands = history[-1], []
+    relative, absolute = _relative_accuracy(settings) or 0.0, _absolute_tolerance(settings)
     if settings.goal != "cost":
-        error, is_near = row.estimator, not relative or (row.relative_estimator or 0.0) < relative
-    elif row.cost_error is None or row.cost_bar is None:
-        return False
-    else:
-        bars = {column: getattr(row, f"{column}_bar") for column in _stand_ins(row)}
-        error = max([abs(row.cost_error), *bars.values()])
+        error = row.relative_estimator or 0.0
+        demands.append(Demand("the relative estimator", error, relative, "relative_estimator"))
+        demands.append(Demand("the estimator", row.estimator, absolute, "estimator"))
+    elif row.cost_error is not None and row.cost_bar is not None:
         scale = max(scales["cost"], *(abs(earlier.cost) for earlier in history))
-        worst = [relative_bar(getattr(row, c), bar, scales[c]) for c, bar in bars.items()]
-        is_near = (
-            not relative or max([relative_bar(row.cost, row.cost_bar, scale), *worst]) <= relative
-        )
-    return bool(relative or absolute) and is_near and (not absolute or error < absolute)
+        error = relative_bar(row.cost, row.cost_bar, scale)
+        demands.append(Demand("the cost's relative error bar", error, relative, "cost_bar"))
+        demands.append(Demand("the cost's error", abs(row.cost_error), absolute, "cost_bar"))
+        for column in _stand_ins(row):
+            name, bar = f"error bar of {column.partition('_')[2]}", getattr(row, f"{column}_bar")
+            error = relative_bar(getattr(row, column), bar, scales[column])
+            demands.append(Demand(f"the relative {name}", error, relative, f"{column}_bar"))
+            demands.append(Demand(f"the {name}", bar, absolute, f"{column}_bar"))
+    return max((d for d in demands if d.limit), key=lambda d: d.error / d.limit, default=None)
 
 
 def status(history: Sequence[HistoryRow], settings: Settings, scales: Mapping[str, float]) -> str:
-    """`scales` has the size that each column with a bar would have if nothing in it cancelled."""
-    if _is_accurate(history, settings, scales):
+    demand = hardest_demand(history, settings, scales)
+    if demand is not None and demand.error < demand.limit:
         return "tolerance"
     if history[-1].ndof >= settings.max_dofs:
         return "max_dofs"

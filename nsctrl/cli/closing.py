@@ -1,55 +1,75 @@
-"""What a run says at its end."""
+"""What a run says at its end: the answer first, and then the details."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from ..adapt.loop import AdaptiveResult
-from ..adapt.stopping import stop_rule
-from ..output import files
+from ..adapt.history import HistoryRow
+from ..output import answer, files
+from ..output.accuracy_text import STATUS_TEXT
 from ..output.fit_text import fit_lines, pressure_note
 from ..output.folder import RunFolder
-from ..output.named_values import named_values
-from ..output.page import STATUS_TEXT, cost_text, cost_without_control, has_cost
+
+WIDTH = 100
 
 
-def closing_summary(folder: RunFolder, result: AdaptiveResult, seconds: float) -> str:
-    levels, entries = len(result.history), list(_entries(folder, result))
-    width = max(11, *(len(label) + 1 for label, _ in entries))
-    heading = (
-        f"\nThe run {STATUS_TEXT[result.status]} after {levels} level{'s' * (levels > 1)}, "
-        f"with {result.history[-1].ndof:,} unknowns, in {seconds:.0f} s."
+def closing_summary(folder: RunFolder, status: str, seconds: float) -> str:
+    summary, history = folder.summary | {"status": status}, folder.history
+    levels, details = len(history), list(_details(folder))
+    ending = (
+        f"The run {STATUS_TEXT[status]} after {levels} level{'s' * (levels > 1)}, "
+        f"with {history[-1].ndof:,} unknowns, in {seconds:.0f} s."
     )
-    indent = "\n" + " " * (width + 3)
-    wrapped = [
-        (label, indent.join(textwrap.wrap(text, 97 - width)) if label == "pressure" else text)
-        for label, text in entries
+    blocks = [
+        _wrapped(answer.headline(summary, history)),
+        _labelled(list(fit_lines(summary))),
+        _table(summary, history),
+        _wrapped([answer.accuracy(summary), answer.stability(summary)[0]]),
+        [ending, *_labelled(details)],
     ]
-    return "\n".join([heading, *(f"  {label:{width}} {text}" for label, text in wrapped)])
+    return "".join("\n" + "\n".join(lines) + "\n" for lines in blocks if lines).rstrip()
 
 
-def _entries(folder: RunFolder, result: AdaptiveResult) -> Iterator[tuple[str, str]]:
-    row, settings = result.history[-1], folder.case.settings
-    baseline = folder.findings.get("uncontrolled")
-    for entry in (named := named_values(row, baseline)):
-        before = entry.without_control if entry.kind == "quantity" else ""
-        yield entry.name, entry.value + f", from {before} without control" * bool(before)
-    yield from fit_lines(summary := folder.summary)
+def _wrapped(paragraphs: Sequence[str], width: int = WIDTH) -> list[str]:
+    """A value stays on one line with its bar."""
+    return [
+        line.replace("\0", " ")
+        for text in paragraphs
+        for line in textwrap.wrap(
+            text.replace(" ± ", "\0±\0"), width, break_long_words=False, break_on_hyphens=False
+        )
+    ]
+
+
+def _labelled(entries: Sequence[tuple[str, str]]) -> list[str]:
+    width = max((len(label) for label, _ in entries), default=0) + 1
+    return [
+        f"  {'' if i else label:{width}} {line}"
+        for label, text in entries
+        for i, line in enumerate([text] if label == "report" else _wrapped([text], 97 - width))
+    ]
+
+
+def _table(summary: answer.Summary, history: Sequence[HistoryRow]) -> list[str]:
+    entries = answer.entries(summary, history)
+    if any(entry.before is not None for entry in entries):
+        rows = [["", "without control", "with control", "change"]]
+        rows += [[entry.name, *entry.cells()] for entry in entries]
+    else:
+        rows = [[entry.name, entry.after.text()] for entry in entries]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _details(folder: RunFolder) -> Iterator[tuple[str, str]]:
+    summary, history = folder.summary, folder.history
+    if answer.has_cost(history, summary["case"]) and (remark := answer.cost_remark(history)):
+        yield "cost", remark
     if note := pressure_note(summary):
         yield "pressure", note
-    if with_cost := has_cost(result.history, folder.case.tables):
-        yield "cost", cost_text(result.history)
-    for source in result.estimate.not_estimated:
+    for source in summary["not_estimated"]:
         yield "left out", source
-    if baseline:
-        yield "no control", cost_without_control(baseline)
-    if settings.goal != "cost":
-        yield "estimator", f"{row.estimator:.2e}, or {row.relative_estimator:.2e} relative"
-        if what := "each number" if named else "the cost" * with_cost:
-            yield "error bar", f"none: adapt.accuracy = 1e-3, say, gives {what} one"
-    elif with_cost:
-        yield "cost error", f"{row.cost_error:.2e}, the best estimate of J − J_h"
-    if rule := stop_rule(settings, result.history):
-        yield "tolerance", rule
+    if summary["stop_rule"]:
+        yield "tolerance", summary["stop_rule"]
     yield "report", str(folder.path / files.REPORT)
     others = [files.FIT] * ("fit" in summary)
     others += [files.HISTORY, files.SUMMARY, files.PARAVIEW, files.CHECKPOINT, "pictures"]

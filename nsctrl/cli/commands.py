@@ -18,10 +18,10 @@ from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
 from ..isolation import isolated
 from ..optimality.guess import Guess
-from ..output import files
+from ..output import answer, files
 from ..output.checkpoint import adopt_geometry
+from ..output.description import Description
 from ..output.folder import RunFolder
-from ..output.page import has_control
 from ..output.report import write_report
 from ..problem.measured import origin_of
 from ..problem.settings import SOLVE_TABLES
@@ -39,7 +39,9 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
     started = time.perf_counter()
     with terminal(COMM_WORLD.rank == 0, quiet) as screen:
         parallel.log(COMM_WORLD, logging.DEBUG, "setting up the problem")
-        problem, folder, guess = build_problem(case), RunFolder(out, case, COMM_WORLD), None
+        problem, guess = build_problem(case), None
+        identity = parallel.on_root(COMM_WORLD, case.identity)
+        folder = RunFolder(out, Description(case.name, case.tables, identity), COMM_WORLD)
         if origin := origin_of(problem.target):
             screen.say(f"Read {origin}")
             folder.table = origin
@@ -52,6 +54,8 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
             level, start = first_level(problem, case.settings, guess)
         if not level.controls:
             screen.hidden |= {"active_fraction"}
+        if case.settings.goal == "cost":
+            screen.hidden |= {"relative_estimator"}
         if not level.terms:
             screen.hidden |= {"cost", "cost_error", "cost_bar"}
         screen.say(_heading(case, problem.mesh.geometric_dimension, resume, len(folder.history)))
@@ -63,8 +67,10 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
         examiner = Examiner()
 
         def finish(result: AdaptiveResult) -> None:
-            folder.save_fields(result)
-            folder.finish(result, examiner.findings(folder.findings))
+            folder.finish(result, examiner)
+            text, is_warning = answer.stability(folder.summary)
+            if is_warning:
+                parallel.log(COMM_WORLD, logging.WARNING, "%s", text)
 
         def after_level(result: AdaptiveResult) -> None:
             examiner.consider(result.solution)
@@ -82,7 +88,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
             if folder.history:
                 error.add_note(_how_to_go_on(folder, command, _REMEDIES.get(type(error), "")))
             raise
-        screen.say(closing_summary(folder, result, time.perf_counter() - started))
+        screen.end_with(closing_summary(folder, result.status, time.perf_counter() - started))
     return 0
 
 
@@ -126,7 +132,7 @@ def check(case: Case) -> int:
             gradient = check_gradient(problem, **options)
         screen.say(f"{gradient}\n")
         passed = gradient.passed
-        if has_control(case.tables):
+        if answer.has_control(case.tables):
             solution = solve(problem, **options)
             diagnostics = diagnose(solution)
             screen.say(f"Optimality on the first mesh, with {solution.ndof:,} unknowns")

@@ -14,13 +14,17 @@ from . import process
 
 EXIT_STATUS = {InputError: 2, ConvergenceError: 3, OutputError: 4}
 UNEXPECTED = 70
+_IN_USE = (
+    "Add --resume to carry on from them, --overwrite to replace them, or choose another folder "
+    "with --out."
+)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="nsctrl",
         description="Find the bounded control that steers a steady flow, with its error.",
-        epilog="Try: nsctrl run lshape",
+        epilog="Try: nsctrl run drag",
     )
     parser.add_argument("--version", action="version", version=f"nsctrl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -97,7 +101,8 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
         case = read_case(arguments.case, arguments.set)
     if arguments.command == "run":
         out = arguments.out or Path(f"{case.name}-results")
-        process.on_root(lambda: files.check_usable(out, arguments.overwrite or arguments.resume))
+        may_hold_results = arguments.overwrite or arguments.resume
+        process.on_root(lambda: files.check_usable(out, may_hold_results, _IN_USE))
     process.prepare_for_firedrake(f"{__package__}.commands")
     from . import commands
 

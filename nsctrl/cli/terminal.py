@@ -3,12 +3,16 @@
 import logging
 import os
 import shutil
+import stat
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..adapt.history import HistoryRow, named_columns
+from ..fem.internals import start_pyop2
+from ..parallel import PASSING
+from . import process
 
 # Column: heading, width and format.
 _COLUMNS = {
@@ -33,6 +37,16 @@ NAMED_COLUMNS, _DETAILS = 3, ("cost_error", "estimator", "krylov_iterations")
 PLAIN_PROGRESS_SECONDS = 20
 
 
+def _errors_are_read_apart() -> bool:
+    """The reader of a pipe of their own may show them after all the output. `mpiexec` does not."""
+    try:
+        output, errors = (os.fstat(stream.fileno()) for stream in (sys.stdout, sys.stderr))
+    except (OSError, ValueError):
+        return False
+    is_apart = not (stat.S_ISREG(errors.st_mode) or sys.stderr.isatty())
+    return is_apart and not os.path.samestat(output, errors) and process.world() is None
+
+
 class Terminal(logging.Handler):
     """Results go to standard output. Warnings and progress go to standard error."""
 
@@ -42,6 +56,7 @@ class Terminal(logging.Handler):
         self._rewrites = (
             sys.stderr.isatty() and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         )
+        self._has_plain_progress = not _errors_are_read_apart()
         self._columns: list[str] = []
         self.hidden: set[str] = set()
         self._last_line = time.monotonic()
@@ -60,6 +75,11 @@ class Terminal(logging.Handler):
             except BrokenPipeError:
                 # The reader has gone, as `head` does. The run goes on.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def end_with(self, text: str) -> None:
+        """No progress follows it."""
+        self.say(text)
+        self.chatty = False
 
     def show_level(self, row: HistoryRow) -> None:
         columns = {
@@ -80,12 +100,12 @@ class Terminal(logging.Handler):
         )
         self.say("".join(cells))
 
-    def _progress(self, text: str) -> None:
+    def _progress(self, text: str, is_passing: bool = False) -> None:
         waited = time.monotonic() - self._last_line
         if self._rewrites:
             line = f"  {text} ({waited:.0f} s)"[: shutil.get_terminal_size().columns - 1]
             print(f"\r\033[K{line}", end="", file=sys.stderr, flush=True)
-        elif waited > PLAIN_PROGRESS_SECONDS:
+        elif waited > PLAIN_PROGRESS_SECONDS and self._has_plain_progress and not is_passing:
             self._last_line = time.monotonic()
             print(f"  ... {text}", file=sys.stderr, flush=True)
 
@@ -95,13 +115,12 @@ class Terminal(logging.Handler):
             print(f"nsctrl: warning: {record.getMessage()}", file=sys.stderr, flush=True)
         elif not self.chatty:
             return
-        elif record.name == "nsctrl" and record.levelno == logging.DEBUG:
-            self._progress(record.getMessage())
+        elif record.name == "nsctrl" and record.levelno <= logging.DEBUG:
+            self._progress(record.getMessage(), record.levelno == PASSING)
         elif record.getMessage().startswith("Compiling"):
             if not self._has_noted_compiling and not self._rewrites:
-                print(
-                    "  ... compiling kernels, which later runs reuse", file=sys.stderr, flush=True
-                )
+                note = "compiling kernels slows this run, and later runs reuse them"
+                print(f"nsctrl: note: {note}", file=sys.stderr, flush=True)
             self._has_noted_compiling = True
             self._progress("compiling kernels, which later runs reuse")
 
@@ -109,8 +128,9 @@ class Terminal(logging.Handler):
 @contextmanager
 def terminal(speaks: bool, quiet: bool = False) -> Iterator[Terminal]:
     """Show nsctrl's log, and PyOP2's news that it is compiling."""
+    start_pyop2()
     handler = Terminal(speaks, quiet)
-    levels = {logging.getLogger("nsctrl"): logging.DEBUG, logging.getLogger("pyop2"): logging.INFO}
+    levels = {logging.getLogger("nsctrl"): PASSING, logging.getLogger("pyop2"): logging.INFO}
     saved = {logger: (logger.level, logger.handlers, logger.propagate) for logger in levels}
     for logger, level in levels.items():
         logger.setLevel(level)

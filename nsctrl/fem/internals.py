@@ -49,6 +49,11 @@ def interpolated(expression: Any, space: Any) -> fd.Function:
     return fd.assemble(interpolation)
 
 
+def start_pyop2() -> None:
+    """Firedrake does so for its first mesh, and that resets the level of PyOP2's log."""
+    fd.utils._init()
+
+
 def plex_of(mesh: Any) -> PETSc.DMPlex:
     return mesh.topology_dm
 

@@ -17,6 +17,7 @@ from ..fem.tags import tagged_facets
 from ..problem.control_problem import ControlProblem
 from .adjoint import factors_of
 from .choices import Choices
+from .discrete_flow import DiscreteFlow
 from .discrete_problem import DiscreteProblem
 from .fit import Fit, Statistics, fit_of
 from .guess import Guess
@@ -28,6 +29,7 @@ class Flow:
     velocity: fd.Function
     pressure: fd.Function
     quantities: dict[str, float] = field(default_factory=dict)
+    _flow: DiscreteFlow | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

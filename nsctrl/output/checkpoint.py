@@ -31,7 +31,7 @@ from ..optimality.solution import Solution, discrete_of
 from . import files
 from .records import check_format
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 
 
@@ -57,6 +57,8 @@ class StoredSolution:
     control_region: fd.Function | None = None
     cost_indicators: fd.Function | None = None
     scaled_indicators: fd.Function | None = None
+    uncontrolled_velocity: fd.Function | None = None
+    uncontrolled_pressure: fd.Function | None = None
     boundary_controls: dict[str, fd.Function]
     chosen: dict[str, float]
     _choices: Choices

@@ -22,3 +22,11 @@ def with_bar(value: float, bar: float, plain: bool = False) -> str:
         decimals = -last
     power = f"e{last + decimals}" if last + decimals else ""
     return " ± ".join(f"{n / 10**decimals:.{decimals}f}{power}" for n in (digits, width))
+
+
+def rounded(value: float, digits: int = 6) -> str:
+    """Such as 0.0123 or 1.2e-4, written as `with_bar` writes it."""
+    mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
+    if not power or -3 <= int(power) <= 5:
+        return f"{float(f'{value:.{digits}g}'):.15g}"
+    return f"{float(mantissa):.15g}e{int(power)}"

@@ -12,6 +12,7 @@ HISTORY, SUMMARY, CHECKPOINT = "history.csv", "summary.json", "checkpoint.h5"
 PARAVIEW, REPORT = "solution.pvd", "report.html"
 CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
 BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
+FLOW_PICTURE, UNCONTROLLED_PICTURE, MODE_PICTURE = "flow.png", "flow-uncontrolled.png", "mode.png"
 _NAMES = (
     HISTORY,
     SUMMARY,
@@ -23,6 +24,9 @@ _NAMES = (
     BOUNDARY_PICTURE,
     FIT_PICTURE,
     FIT,
+    FLOW_PICTURE,
+    UNCONTROLLED_PICTURE,
+    MODE_PICTURE,
 )
 _PARAVIEW_FOLDER, _PARAVIEW_PIECE = "solution", re.compile(r"solution_\d+(_\d+)?\.p?vtu")
 
@@ -45,7 +49,7 @@ def own_files(folder: Path) -> list[Path]:
     )
 
 
-def check_usable(folder: Path, may_hold_results: bool) -> None:
+def check_usable(folder: Path, may_hold_results: bool, advice: str = "") -> None:
     deepest = folder.absolute() / _PARAVIEW_FOLDER
     try:
         existing = next(path for path in (deepest, *deepest.parents) if path.exists())
@@ -54,10 +58,7 @@ def check_usable(folder: Path, may_hold_results: bool) -> None:
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write results to {folder}: {existing} is not a writable folder")
     if not may_hold_results and (found := own_files(folder)):
-        raise InputError(
-            f"{folder} holds results already ({found[0].name}). Add --resume to carry on from "
-            "them, --overwrite to replace them, or choose another folder with --out."
-        )
+        raise InputError(f"{folder} holds results already ({found[0].name}). {advice}")
 
 
 def remove_results(folder: Path) -> None:

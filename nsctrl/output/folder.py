@@ -1,6 +1,5 @@
 """A run's output folder: written after each level, finished at the end, and resumed from."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -8,26 +7,29 @@ from .. import parallel
 from ..adapt.history import HistoryRow
 from ..adapt.loop import AdaptiveResult
 from ..adapt.stopping import stop_rule
-from ..case.reader import Case
+from ..analysis.findings import Examiner
 from ..errors import InputError
+from ..optimality.solution import discrete_of
 from . import files, records
+from .accuracy_text import accuracy_sentence
 from .checkpoint import StoredSolution, as_stored, load, read_record, write_checkpoint
+from .description import FROM_PYTHON, Description
 from .fields import named_fields, write_paraview
 from .fit_table import vectors_of, write_fit
 from .fit_text import fit_record
+from .flow_picture import mode_figure
+from .png import as_png
 from .report import write_report
 
 
 class RunFolder:
-    def __init__(self, path: Path, case: Case, comm: parallel.Comm) -> None:
-        self.path, self.case, self.comm = path, case, comm
-        self.identity = parallel.on_root(comm, case.identity)
+    def __init__(self, path: Path, description: Description, comm: parallel.Comm) -> None:
+        self.path, self.description, self.comm = path, description, comm
         self.history: list[HistoryRow] = []
         self.findings: dict[str, Any] = {}
-        self._not_estimated: tuple[str, ...] = ()
         self.table = ""  # What was read from a measured target's file.
         self._fields: dict[str, Any] = {}
-        self._of_the_fit: dict[str, Any] = {}
+        self._of_the_level: dict[str, Any] = {}
 
     def stored_level(self) -> StoredSolution | None:
         """The level to resume from, or None if no level was finished."""
@@ -46,8 +48,10 @@ class RunFolder:
                     f"{self.path} has results and no {files.CHECKPOINT} to resume from"
                 )
             return False
-        record, ours = read_record(path), self.identity
+        record, ours = read_record(path), self.description.identity
         theirs = record["problem"]
+        if theirs.get("source") == FROM_PYTHON:
+            raise InputError(f"{self.path} was saved from Python, so no case file can resume it")
         if record["format"] == 1:
             # Its cells are straight, and may stay so or be curved from here on.
             theirs["mesh.curved"] = ours.get("mesh.curved")
@@ -64,34 +68,39 @@ class RunFolder:
             summary = records.read_summary(self.path)
         except InputError:
             return {}
-        return {key: summary[key] for key in ("uncontrolled", "diagnostics") if key in summary}
+        kept = "uncontrolled", "stability", "diagnostics"
+        return {key: summary[key] for key in kept if key in summary}
 
     def clear(self) -> None:
         parallel.on_root(self.comm, lambda: files.remove_results(self.path))
 
+    def _save_checkpoint(self, result: AdaptiveResult) -> None:
+        parallel.log(self.comm, parallel.PASSING, "writing the checkpoint")
+        write_checkpoint(self.path, result, self._fields, self.description.identity)
+
     def save_level(self, result: AdaptiveResult) -> None:
         """The checkpoint goes first and holds the history too, so it is never behind."""
-        self._fields = named_fields(result)
+        self._fields, solution = named_fields(result), result.solution
         if len(result.history) > len(self.history):
-            parallel.log(self.comm, logging.DEBUG, "writing the checkpoint")
-            write_checkpoint(self.path, result, self._fields, self.identity)
-        self.history, self._not_estimated = result.history, result.estimate.not_estimated
-        chosen, fit = result.solution.chosen, result.solution.fit
-        self._of_the_fit = {"chosen": chosen} if chosen else {}
-        self._of_the_fit |= {} if fit is None else {"fit": fit_record(fit)}
+            self._save_checkpoint(result)
+        self.history = result.history
+        self._of_the_level = {
+            **({"chosen": solution.chosen} if solution.chosen else {}),
+            **({} if solution.fit is None else {"fit": fit_record(solution.fit)}),
+            "stop_rule": stop_rule(discrete_of(solution).settings, self.history),
+            "not_estimated": result.estimate.not_estimated,
+        }
         self.save_records("interrupted")
 
     @property
     def summary(self) -> dict[str, Any]:
         """Without the status and the last row."""
         return {
-            **self._of_the_fit,
+            **self._of_the_level,
             **self.findings,
-            "stop_rule": stop_rule(self.case.settings, self.history),
-            "not_estimated": self._not_estimated,
             **({"table": self.table} if self.table else {}),
-            "name": self.case.name,
-            "case": self.case.tables,
+            "name": self.description.name,
+            "case": self.description.tables,
         }
 
     def save_records(self, status: str) -> None:
@@ -102,16 +111,27 @@ class RunFolder:
 
         parallel.on_root(self.comm, write)
 
-    def save_fields(self, result: AdaptiveResult) -> None:
-        """Of the level that was saved last."""
+    def _save_mode(self, figure: Any) -> None:
+        path = self.path / files.MODE_PICTURE
+        parallel.on_root(self.comm, lambda: files.write_atomically(path, as_png(figure)))
+
+    def finish(self, result: AdaptiveResult, examiner: Examiner) -> None:
+        """With the level that was saved last."""
+        self._of_the_level["verdict"] = accuracy_sentence(result)
         self.save_records(result.status)
-        parallel.log(self.comm, logging.DEBUG, "writing the ParaView files")
-        write_paraview(self.path, self._fields)
         if (fit := result.solution.fit) is not None:
             parallel.on_root(self.comm, lambda: write_fit(self.path, vectors_of(fit)))
-
-    def finish(self, result: AdaptiveResult, findings: dict[str, Any]) -> None:
-        self.findings = findings
+        found = examiner.findings(self.findings)
+        self.findings = found.records
+        for name, field in found.fields.items():
+            self._fields[name] = field.copy(deepcopy=True)
+            self._fields[name].rename(name)
+        if found.fields:
+            self._save_checkpoint(result)
         self.save_records(result.status)
-        parallel.log(self.comm, logging.DEBUG, "drawing the report")
+        parallel.log(self.comm, parallel.PASSING, "writing the ParaView files")
+        write_paraview(self.path, self._fields)
+        parallel.log(self.comm, parallel.PASSING, "drawing the report")
+        if found.mode is not None:
+            self._save_mode(mode_figure(found.mode, "without control" * found.mode_is_uncontrolled))
         write_report([self.path], self.path, self.comm, as_stored(result, self._fields))

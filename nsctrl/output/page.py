@@ -2,30 +2,29 @@
 
 import base64
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from itertools import pairwise
 from typing import Any
 
 from ..adapt.history import HistoryRow, fitted_slope, named_columns
 from ..analysis.diagnostics import Diagnostics
 from ..case.schema import NAMED_TABLES
+from . import answer, files
+from .accuracy_text import STATUS_TEXT
+from .answer import has_control, has_cost
 from .convergence_picture import ERRORS, ESTIMATORS
 from .digits import with_bar
 from .fit_text import fit_lines, pressure_note
-from .named_values import named_values
 
-STATUS_TEXT = {
-    "tolerance": "reached the tolerance",
-    "max_dofs": "stopped at max_dofs",
-    "max_levels": "stopped at max_levels",
-    "diverged": "did not converge on the next level",
-    "interrupted": "was interrupted",
-}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 1400px;
-       margin: 2em auto; padding: 0 1.5em }
+       margin: 2em auto; padding: 0 min(1.5em, 4vw) }
+p, li { max-width: 62em; overflow-wrap: anywhere }
+.answer { font-size: 1.35em; font-weight: 600; margin: 0.6em 0 }
+.warning { border-left: 4px solid #c2410c; background: #fff4ec; padding: 0.5em 0.8em }
+.pictures { display: flex; flex-wrap: wrap; gap: 0 1em; align-items: flex-start; margin: 1em 0 }
+.pictures img { flex: 1 1 420px; min-width: 0; max-width: min(100%, 680px) }
 h1 { margin-bottom: 0; overflow-wrap: anywhere }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc; overflow-wrap: anywhere }
 img { max-width: 100% }
@@ -33,10 +32,25 @@ img { max-width: 100% }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 td, th { padding: 0.2em 1.4em 0.2em 0; text-align: left; vertical-align: top }
 th { border-bottom: 1px solid #999 }
-td:first-child { white-space: nowrap; color: #555 }
+td:first-child { color: #555 }
+.numbers td { white-space: nowrap }
+@media (max-width: 600px) {
+  table { font-size: 13px }
+  td, th { padding-right: 0.7em }
+  .answer { font-size: 1.15em }
+  .compared td { white-space: normal }
+}
 summary { cursor: pointer; margin-top: 1em }
 footer { margin-top: 3em; color: #666; font-size: 13px }
 """
+_PICTURES = {
+    files.UNCONTROLLED_PICTURE: "Speed and streamlines without control",
+    files.FLOW_PICTURE: "Speed and streamlines",
+    files.MODE_PICTURE: "The perturbation that grows fastest",
+    files.FIT_PICTURE: "Measured vectors, reconstruction and residuals",
+    files.BOUNDARY_PICTURE: "The controls along their boundaries",
+    files.SOLUTION_PICTURE: "Mesh, target, flow, control and active sets",
+}
 
 
 @dataclass(frozen=True)
@@ -44,61 +58,46 @@ class Run:
     label: str
     summary: dict[str, Any]
     history: list[HistoryRow]
-    outliers: Sequence[Sequence[str]] = ()
-    picture: bytes | None = None
-    boundary_picture: bytes | None = None
-    fit_picture: bytes | None = None
+    outliers: Sequence[Sequence[str]]
+    pictures: Mapping[str, bytes]  # By the name of their file.
 
 
-def has_control(case: dict[str, Any]) -> bool:
-    on_boundaries = any("control" in table for table in case.get("boundary", {}).values())
-    return "alpha" in case.get("objective", {}) or bool(case.get("actuator")) or on_boundaries
-
-
-def has_cost(history: Sequence[HistoryRow], case: dict[str, Any]) -> bool:
-    return has_control(case) or any(row.cost for row in history)
-
-
-def cost_text(history: Sequence[HistoryRow]) -> str:
-    last, costs = history[-1], [row.cost for row in history[-4:]]
+def _cost(history: Sequence[HistoryRow]) -> str:
+    last, remark = history[-1], answer.cost_remark(history)
     text = f"{last.cost:.9g}" if last.cost_bar is None else with_bar(last.cost, last.cost_bar)
-    if (
-        len(costs) == 4
-        and not named_columns(last)
-        and all(after > 1.2 * before > 0 for before, after in pairwise(costs))
-    ):
-        return text + " (it keeps growing, as it does if the target is not square-integrable)"
-    if last.cost_bar is not None and abs(last.cost) <= last.cost_bar:
-        return text + " (it may be zero)"
-    return text
+    return text + f" ({remark})" * bool(remark)
 
 
-def cost_without_control(baseline: dict[str, Any] | None) -> str:
-    if not baseline:
-        return ""
-    return (
-        f"{baseline['cost']:.6g}, against {baseline['cost_with_control']:.6g} with it, "
-        f"on the level with {baseline['ndof']:,} unknowns"
-    )
+def _cost_without_control(run: Run) -> str:
+    if baseline := answer.baseline_of(run.summary, run.history[-1]):
+        return answer.Number(baseline["cost"], baseline.get("cost_bar")).text(9)
+    if baseline := run.summary.get("uncontrolled", {}):
+        return (
+            f"{baseline['cost']:.6g}, against {baseline['cost_with_control']:.6g} with it, "
+            f"on the level with {baseline['ndof']:,} unknowns"
+        )
+    return ""
 
 
-def _tag(name: str, text: Any) -> str:
-    return f"<{name}>{escape(str(text))}</{name}>"
+def _tag(name: str, text: Any, style: str = "") -> str:
+    opening = f'{name} class="{style}"' if style else name
+    return f"<{opening}>{escape(str(text))}</{name}>"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], style: str = "") -> str:
     lines = ["".join(_tag("th", name) for name in header)] if header else []
     lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
-    return (
-        '<div class="table"><table>'
-        + "".join(f"<tr>{line}</tr>\n" for line in lines)
-        + "</table></div>"
-    )
+    body = "".join(f"<tr>{line}</tr>\n" for line in lines)
+    return f'<div class="table {style}"><table>{body}</table></div>'
 
 
 def _image(png: bytes, description: str) -> str:
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     return f'<img alt="{escape(description)}" src="{source}">'
+
+
+def _pictures(run: Run, *names: str) -> str:
+    return "".join(_image(run.pictures[n], _PICTURES[n]) for n in names if n in run.pictures)
 
 
 def _shown(value: Any, digits: int = 3) -> str:
@@ -108,15 +107,14 @@ def _shown(value: Any, digits: int = 3) -> str:
 
 
 def _figures(run: Run) -> dict[str, str]:
-    row, baseline = run.history[-1], run.summary.get("uncontrolled")
+    row = run.history[-1]
     share = "control region" if "alpha" in run.summary["case"]["objective"] else "controls"
     figures = {
         "The run": STATUS_TEXT[run.summary["status"]],
         "Tolerance": run.summary.get("stop_rule", ""),
-        "Cost with control": cost_text(run.history),
-        "Left out of the error estimates": "; ".join(run.summary.get("not_estimated", [])),
+        "Cost with control": _cost(run.history),
+        "Cost without control": _cost_without_control(run),
         "Estimated error in the cost": _shown(row.cost_error),
-        "Cost without control": cost_without_control(baseline),
         "Measurements": run.summary.get("table", ""),
         "Estimator": _shown(row.estimator),
         "Relative estimator": _shown(row.relative_estimator),
@@ -135,21 +133,63 @@ def _figures(run: Run) -> dict[str, str]:
     return figures
 
 
-def _named(run: Run) -> str:
-    baseline = run.summary.get("uncontrolled")
-    entries = named_values(run.history[-1], baseline)
-    if not baseline:
-        return _table([], [[f"{e.kind} {e.name}", e.value] for e in entries])
-    rows = [[f"{e.kind} {e.name}", e.without_control, e.value] for e in entries]
-    note = f"The flow without control is that of the level with {baseline['ndof']:,} unknowns."
-    return _table(["", "without control", "with control"], rows) + _tag("p", note)
+def _unbroken(text: str) -> str:
+    return text.replace(" ± ", " ±\N{NO-BREAK SPACE}")
+
+
+def _numbers(run: Run) -> str:
+    entries = answer.entries(run.summary, run.history)
+    labels = [f"{e.kind} {e.name}" if e.kind == "amplitude" else e.name for e in entries]
+    if any(entry.before is not None for entry in entries):
+        header = ["", "without control", "with control", "change"]
+        rows = [
+            [label, *map(_unbroken, e.cells())] for label, e in zip(labels, entries, strict=True)
+        ]
+        return _table(header, rows, "numbers compared")
+    rows = [[label, entry.after.text()] for label, entry in zip(labels, entries, strict=True)]
+    table = _table([], rows, "numbers")
+    if before := (coarser := run.summary.get("uncontrolled", {})).get("quantities"):
+        table += _tag("p", f"Without control, on the level with {coarser['ndof']:,} unknowns:")
+        table += _table([], [[name, f"{value:.4g}"] for name, value in before.items()], "numbers")
+    return table
+
+
+def _answer(run: Run) -> list[str]:
+    summary, (stability, is_warning) = run.summary, answer.stability(run.summary)
+    flows = _pictures(run, files.UNCONTROLLED_PICTURE, files.FLOW_PICTURE)
+    parts = [_tag("p", _unbroken(s), "answer") for s in answer.headline(summary, run.history)]
+    parts += [_tag("p", stability, "warning")] * is_warning
+    parts += [f'<div class="pictures">{flows}</div>', _numbers(run)]
+    if answer.cost_keeps_growing(run.history):
+        parts.append(_tag("p", f"The cost means nothing here: {answer.cost_remark(run.history)}."))
+    parts.append(_tag("p", answer.accuracy(summary)))
+    parts += [_tag("p", stability)] * (bool(stability) and not is_warning)
+    sources = summary.get("not_estimated", [])
+    return parts + [_tag("p", f"Left out of the error estimates: {s}.") for s in sources]
+
+
+def _stability(run: Run) -> list[str]:
+    if not (record := run.summary.get("stability")):
+        text = "Not computed for this run. In Python, nsctrl.stability computes it on any mesh."
+        return [_tag("p", text)]
+    flows = {"this flow": record}
+    if "uncontrolled" in record:
+        flows = {"without control": record["uncontrolled"], "with control": record}
+    rows = [
+        [label, *(_shown(flow[key], 4) for key in ("growth_rate", "frequency", "ndof"))]
+        for label, flow in flows.items()
+    ]
+    return [
+        _tag("p", "A perturbation grows at its rate, or decays if that is negative. The fastest:"),
+        _table(["", "growth rate", "angular frequency", "unknowns"], rows, "numbers"),
+        f'<div class="pictures">{_pictures(run, files.MODE_PICTURE)}</div>',
+    ]
 
 
 def _reconstruction(run: Run) -> list[str]:
     lines = list(fit_lines(run.summary))
     parts = [_table([], lines)] if lines else []
-    if run.fit_picture is not None:
-        parts.append(_image(run.fit_picture, "Measured vectors, reconstruction and residuals"))
+    parts.append(_pictures(run, files.FIT_PICTURE))
     if note := pressure_note(run.summary):
         parts.append(_tag("p", note))
     if run.outliers:
@@ -207,30 +247,27 @@ def _levels(run: Run) -> str:
         [_shown(getattr(row, name), 9 if name in precise else 3) for name in columns]
         for row in run.history
     ]
-    table = _table([name.replace("_", " ") for name in columns], rows)
+    table = _table([name.replace("_", " ") for name in columns], rows, "numbers")
     return f"<details>{_tag('summary', 'Every level')}{table}</details>"
 
 
 def render(runs: Sequence[Run], convergence: bytes) -> str:
     title = " against ".join(run.label for run in runs)
-    is_controlled = any(has_control(run.summary["case"]) for run in runs)
-    parts = [
-        _tag("h1", title),
-        _tag("p", f"{'Optimal control of a' if is_controlled else 'A'} steady Navier–Stokes flow"),
-        _tag("h2", "Result"),
-        _side_by_side(runs, [_figures(run) for run in runs]),
-    ]
+    is_comparison, parts = len(runs) > 1, [_tag("h1", title)]
+    figures = _side_by_side(runs, [_figures(run) for run in runs])
+
+    def section(heading: str, run: Run, content: Sequence[str]) -> list[str]:
+        heading += f": {run.label}" * is_comparison
+        return [_tag("h2", heading), *content] if any(content) else []
+
+    parts += [figures] * is_comparison
     for run in runs:
-        suffix = f": {run.label}" if len(runs) > 1 else ""
-        if reconstruction := _reconstruction(run):
-            parts += [_tag("h2", f"Reconstruction{suffix}"), *reconstruction]
-        if named_columns(run.history[-1]):
-            parts += [_tag("h2", f"Quantities and amplitudes{suffix}"), _named(run)]
-        if run.boundary_picture is not None:
-            parts += [
-                _tag("h2", f"On the boundary{suffix}"),
-                _image(run.boundary_picture, "The controls along their boundaries"),
-            ]
+        parts += section("Result", run, _answer(run)) if is_comparison else _answer(run)
+    for run in runs:
+        parts += section("Reconstruction", run, _reconstruction(run))
+        parts += section("On the boundary", run, [_pictures(run, files.BOUNDARY_PICTURE)])
+        parts += section("Solution", run, [_pictures(run, files.SOLUTION_PICTURE)])
+        parts += section("Stability", run, _stability(run))
     parts += [
         _tag("h2", "Convergence"),
         _image(convergence, "Estimators, errors and cost against the number of unknowns"),
@@ -238,13 +275,8 @@ def render(runs: Sequence[Run], convergence: bytes) -> str:
         _side_by_side(runs, [_slopes(run) for run in runs]),
     ]
     for run in runs:
-        suffix = f": {run.label}" if len(runs) > 1 else ""
-        if run.picture is not None:
-            parts += [
-                _tag("h2", f"Solution{suffix}"),
-                _image(run.picture, "Mesh, target, flow, control and active sets"),
-            ]
-        parts += [_tag("h2", f"Diagnostics{suffix}"), _diagnostics(run), _levels(run)]
+        content = [figures * (not is_comparison), _diagnostics(run), _levels(run)]
+        parts += section("Diagnostics", run, content)
     versions = ", ".join(f"{name} {number}" for name, number in runs[0].summary["versions"].items())
     parts += [
         _tag("h2", "Problem"),

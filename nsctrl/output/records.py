@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..formats.text import read_text
 from . import files
 
-SUMMARY_FORMAT = 3
+SUMMARY_FORMAT = 4
 _LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "netgen-mesher", "numpy", "scipy")
 
 

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import parallel
 from ..errors import InputError, format_point
-from . import files
+from ..formats.text import read_bytes
+from . import answer, files
 from .boundary_picture import boundary_figure
 from .checkpoint import StoredSolution, load
 from .convergence_picture import convergence_figure
 from .fit_picture import fit_figure
 from .fit_table import Vectors, read_fit
+from .flow_picture import flow_figures
 from .page import Run, render
 from .png import as_png
 from .records import read_history, read_summary
@@ -30,16 +33,29 @@ def _read_run(
     history = parallel.on_root(comm, lambda: read_history(folder))
     if stored is None and comm.bcast((folder / files.CHECKPOINT).exists()):
         stored = load(folder, comm=comm)
-    figures = [] if stored is None else [solution_figure(stored), boundary_figure(stored)]
-    vectors = None
+    figures, vectors = dict[str, Any](), None
+    if stored is not None:
+        title = "With control" if answer.has_control(summary["case"]) else "Flow"
+        flows = flow_figures(stored, "Reconstruction" if "fit" in summary else title)
+        figures |= zip((files.FLOW_PICTURE, files.UNCONTROLLED_PICTURE), flows, strict=False)
+        figures[files.SOLUTION_PICTURE] = solution_figure(stored)
+        figures[files.BOUNDARY_PICTURE] = boundary_figure(stored)
     if stored is not None and "fit" in summary and summary["status"] != "interrupted":
         # Only the first rank draws, so only it needs the vectors.
         found: list[Vectors | None] = []
         parallel.on_root(comm, lambda: found.append(read_fit(folder)))
         vectors = found[0] if found else None
-        figures.append(fit_figure(stored, vectors))
-    pictures = [None if figure is None else as_png(figure) for figure in figures]
-    return Run(label or summary["name"], summary, history, _listed_outliers(vectors), *pictures)
+        figures[files.FIT_PICTURE] = fit_figure(stored, vectors)
+    pictures = {name: as_png(figure) for name, figure in figures.items() if figure is not None}
+    if "stability" in summary:
+        pictures |= parallel.on_root(comm, lambda: _stored_mode(folder))
+    return Run(label or summary["name"], summary, history, _listed_outliers(vectors), pictures)
+
+
+def _stored_mode(folder: Path) -> dict[str, bytes]:
+    """It is of a level that the checkpoint may not hold, so it cannot be drawn again."""
+    path = folder / files.MODE_PICTURE
+    return {path.name: read_bytes(path)} if path.is_file() else {}
 
 
 def _listed_outliers(vectors: Vectors | None) -> list[list[str]]:
@@ -65,14 +81,8 @@ def write_report(
     def write() -> None:
         convergence = as_png(convergence_figure({run.label: run.history for run in runs}))
         files.write_atomically(out / files.CONVERGENCE_PICTURE, convergence)
-        pictures = {
-            files.SOLUTION_PICTURE: runs[0].picture,
-            files.BOUNDARY_PICTURE: runs[0].boundary_picture,
-            files.FIT_PICTURE: runs[0].fit_picture,
-        }
-        for name, picture in pictures.items():
-            if len(runs) == 1 and picture is not None:
-                files.write_atomically(out / name, picture)
+        for name, picture in runs[0].pictures.items() if len(runs) == 1 else ():
+            files.write_atomically(out / name, picture)
         files.write_atomically(out / files.REPORT, render(runs, convergence))
 
     parallel.on_root(comm, write)

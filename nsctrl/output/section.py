@@ -27,10 +27,31 @@ class Section:
     images: dict[str, np.ndarray]  # Shape (rows, columns, components), NaN outside the domain.
 
 
+def telling_cut(flow: fd.Function, focus: fd.Function) -> tuple[int, float] | None:
+    """In 3D, the plane that most of two fields lie in, through the centre of the second."""
+    mesh = flow.function_space().mesh()
+    if mesh.geometric_dimension == 2:
+        return None
+    comm, corners = mesh.comm, cells.vertices(mesh)
+    energies = [
+        (cells.cell_coefficients(field) ** 2).mean(axis=2) * cells.volumes(corners)[:, None]
+        for field in (flow, focus)
+    ]
+    sums = [comm.allreduce(energy.sum(axis=0)) for energy in energies]
+    normal = int(np.argmin(sum(energy / (energy.sum() or 1) for energy in sums)))
+    low, high = (end[normal] for end in cells.bounding_box(mesh))
+    if not sums[1].any():
+        return normal, (low + high) / 2
+    moment = comm.allreduce(energies[1].sum(axis=1) @ corners[..., normal].mean(axis=1))
+    tenths = np.clip(round(10 * (moment / sums[1].sum() - low) / (high - low)), 1, 9)
+    return normal, low + tenths * (high - low) / 10
+
+
 def take_section(
     fields: Mapping[str, fd.Function],
     cut: tuple[int, float] | None = None,
     box: tuple[np.ndarray, np.ndarray] | None = None,
+    pixels: int = PIXELS,
 ) -> Section | None:
     """Collective. Rank 0 gets the section. In 3D, `cut` is the plane's axis and position.
 
@@ -65,7 +86,7 @@ def take_section(
     if box is not None:
         low, high = np.maximum(low, box[0]), np.minimum(high, box[1])
     extent = (low[axes[0]], high[axes[0]], low[axes[1]], high[axes[1]])
-    cell_at, across, up = _rasterise(polygons, extent)
+    cell_at, across, up = _rasterise(polygons, extent, pixels)
     is_inside = cell_at >= 0
     cell, points = cell_at[is_inside], np.column_stack([across[is_inside], up[is_inside]])
     if cut is not None:
@@ -115,11 +136,13 @@ def _unbent(guess: np.ndarray, points: np.ndarray, degree: int, shapes: np.ndarr
     return guess
 
 
-def _rasterise(polygons: list, extent: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rasterise(
+    polygons: list, extent: tuple, pixels: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pixel's polygon, or −1, and its coordinates. Polygons are painted with their numbers."""
     left, right, bottom, top = extent
     aspect = np.clip((right - left) / (top - bottom), 1 / 20, 20)
-    width, height = round((PIXELS * aspect) ** 0.5), round((PIXELS / aspect) ** 0.5)
+    width, height = round((pixels * aspect) ** 0.5), round((pixels / aspect) ** 0.5)
     figure = Figure(figsize=(width, height), dpi=1, facecolor="black")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
     axes.set_axis_off()

@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 
 from .. import parallel
 from ..controls.body_force.law import ControlLaw
-from ..fem import cells
 from .checkpoint import StoredSolution
 from .panels import draw_image, draw_mesh, draw_pressure, draw_vectors, panels_for, top_speed
-from .section import Section, take_section
+from .section import Section, take_section, telling_cut
 
 _SHOWN = (
     "velocity",
@@ -31,30 +30,12 @@ _INDICATORS = {
 _STATES = {"at lower": "#2166ac", "free": "#fbe9a7", "at upper": "#b2182b", "zero": "#d9d9d9"}
 
 
-def _telling_cut(stored: StoredSolution) -> tuple[int, float]:
-    """The plane that most of the flow and the control lie in, through the control's centre."""
-    comm, corners = stored.mesh.comm, cells.vertices(stored.mesh)
-    flow, control = (
-        (cells.cell_coefficients(field) ** 2).mean(axis=2) * cells.volumes(corners)[:, None]
-        for field in (
-            stored.velocity,
-            stored.velocity if stored.control is None else stored.control,
-        )
-    )
-    sums = [comm.allreduce(energy.sum(axis=0)) for energy in (flow, control)]
-    normal = int(np.argmin(sum(energy / (energy.sum() or 1) for energy in sums)))
-    low, high = (end[normal] for end in cells.bounding_box(stored.mesh))
-    if not sums[1].any():
-        return normal, (low + high) / 2
-    centre = comm.allreduce(control.sum(axis=1) @ corners[..., normal].mean(axis=1)) / sums[1].sum()
-    tenths = np.clip(round(10 * (centre - low) / (high - low)), 1, 9)
-    return normal, low + tenths * (high - low) / 10
-
-
 def solution_figure(stored: StoredSolution) -> Figure | None:
     """Collective. Rank 0 gets the figure."""
     dimension = stored.mesh.geometric_dimension
-    cut = _telling_cut(stored) if dimension == 3 else None
+    cut = telling_cut(
+        stored.velocity, stored.velocity if stored.control is None else stored.control
+    )
     fields = {name: field for name in _SHOWN if (field := getattr(stored, name)) is not None}
     # A run with no cost marks by its quantities, whose indicators are not stored.
     marked_by = stored._marked_by

@@ -150,4 +150,4 @@ def solve_flow(
         discrete, amplitudes or {}, dict(zip(fields, values, strict=True))
     )
     state = solved_state(discrete, control, parameters)
-    return Flow(state.velocity, state.pressure, state.quantities())
+    return Flow(state.velocity, state.pressure, state.quantities(), discrete.flow)

@@ -1,0 +1,84 @@
+"""The flow without control, which a result is compared with."""
+
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+
+from .. import parallel
+from ..estimators.cost import goal_errors
+from ..optimality.choices import Choices
+from ..optimality.controlled_flow import ControlledFlow
+from ..optimality.discrete_problem import DiscreteProblem
+from ..optimality.guess import Guess
+from ..optimality.loads import flatten
+from ..optimality.net_flux import is_balanced_without_control
+from ..optimality.solution import Solution, discrete_of
+from ..problem.boundaries import Slip
+from ..problem.control_problem import ControlProblem
+from ..solvers.continuation import solve_state
+from ..solvers.scope import solving
+from ..solvers.solve import solve_discrete
+
+# A control that changes the velocity by less than this share leaves it on the same branch.
+SMALL_CHANGE = 0.25
+
+
+def has_baseline(solution: Solution) -> bool:
+    """A measured flow was never without what the controls stand for."""
+    discrete = discrete_of(solution)
+    is_controlled = bool(discrete.controls) and solution.fit is None
+    return is_controlled and is_balanced_without_control(discrete.parameters)
+
+
+def without_control(solution: Solution, is_near: bool = False) -> ControlledFlow:
+    """On the solution's mesh. It starts from rest, as `solve_flow` does, unless it `is_near`."""
+    state = ControlledFlow(discrete_of(solution))
+    if is_near:
+        state.values = flatten(solution.velocity, solution.pressure)
+    with solving(state):
+        solve_state(state)
+    return state
+
+
+def is_near(solution: Solution, baseline: ControlledFlow) -> bool:
+    ours, theirs = solution.velocity.dat.data_ro, baseline.velocity.dat.data_ro
+    change, size = (parallel.norm(baseline.comm, values) for values in (ours - theirs, theirs))
+    return change < SMALL_CHANGE * size
+
+
+def comparison(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
+    return {
+        "cost": baseline.cost(),
+        "cost_with_control": solution.cost,
+        "quantities": baseline.quantities(),
+        "quantities_with_control": solution.quantities,
+        "ndof": solution.ndof,
+    }
+
+
+def _uncontrolled_problem(solution: Solution) -> ControlProblem:
+    boundaries = {
+        key: condition if isinstance(condition, Slip) else replace(condition, control=None)
+        for key, condition in solution.problem.boundaries.items()
+    }
+    return solution.problem.replace(
+        **dict.fromkeys(("alpha", "lower", "upper", "control_region")),
+        viscosity=solution.viscosity,
+        sparsity=0,
+        actuators={},
+        boundaries=boundaries,
+    )
+
+
+def error_bars(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
+    """The baseline's own, since the mesh was refined for another flow."""
+    discrete = DiscreteProblem(_uncontrolled_problem(solution), discrete_of(solution).settings)
+    fields = [baseline.velocity, baseline.pressure]
+    fields += [fd.Function(field.function_space()) for field in fields]
+    guess = Guess(fields, {}, {}, baseline.quantities(), Choices({}))
+    errors = goal_errors(solve_discrete(discrete, guess))
+    return {
+        "cost_bar": errors["cost"].bar,
+        "quantity_bars": {name: errors[f"quantity_{name}"].bar for name in solution.quantities},
+    }

@@ -7,16 +7,22 @@ import json
 import resource
 import statistics
 import sys
+import tempfile
 import time
 import timeit
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import baselines
 from firedrake import COMM_WORLD, And, Mesh, SpatialCoordinate, atan2, cos, sin
 from netgen import occ
 
 import nsctrl
+from nsctrl.analysis.findings import Examiner
+from nsctrl.case.reader import bundled_cases
+from nsctrl.cli.main import main
 
 
 def adaptive(name, cells, **options):
@@ -142,6 +148,34 @@ def ten_jets(max_dofs, controlled, goal):
     }
 
 
+def wake(max_dofs, controlled):
+    """`cylinder`, or its flow alone."""
+    problem = nsctrl.load_case("cylinder").problem
+    if not controlled:
+        problem = nsctrl.ControlProblem(
+            problem.mesh, viscosity=problem.viscosity, boundaries=problem.boundaries
+        )
+    started = time.perf_counter()
+    history = nsctrl.solve_adaptive(problem, tolerance=0, max_dofs=max_dofs).history
+    seconds = time.perf_counter() - started
+    return figures_of(history) | {"per unknown": seconds / sum(row.ndof for row in history)}
+
+
+def command(case, *flags):
+    """A whole `nsctrl run` but for its imports, and the seconds of it that stability takes."""
+    add_stability, figures = Examiner._add_stability, {"stability": 0}
+
+    def timed(*arguments):
+        figures["stability"] += timeit.timeit(
+            lambda: add_stability(*arguments), "gc.enable()", number=1
+        )
+
+    with tempfile.TemporaryDirectory() as out, patch.object(Examiner, "_add_stability", timed):
+        main(["run", case, "--quiet", "--out", out, *flags])
+        summary = json.loads(Path(out, "summary.json").read_text())
+    return figures | {key: summary[key] for key in ("ndof", "status")}
+
+
 def sized(job, small, large):
     return partial(job, *small), partial(job, *large)
 
@@ -171,6 +205,9 @@ JOBS = {
         for name, controlled in (("jets", True), ("no-jets", False))
         for goal in ("energy", "cost")
     },
+    "wake": sized(wake, (6000, True), (1e5, True)),
+    "wake-flow": sized(wake, (6000, False), (1e5, False)),
+    **{f"run-{name}": sized(command, (name,), (name,)) for name in bundled_cases()},
     "channel-1M": sized(channel, (1e3,), (1e6,)),
     "channel-500k": sized(channel, (1e3,), (5e5,)),
     "channel-2.5M": sized(channel, (1e3,), (2.5e6, 1e-2, 0.264)),

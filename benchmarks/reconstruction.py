@@ -213,7 +213,7 @@ def duct(planes="along"):
         )
 
 
-def one_size(count, window=0):
+def one_size(count, window=0, levels=3):
     """Kovasznay's flow, at so many random places."""
     random, rate = np.random.default_rng(0), 20 - (400 + 4 * np.pi**2) ** 0.5
     points = random.random((int(count), 2))
@@ -229,7 +229,7 @@ def one_size(count, window=0):
         target=nsctrl.MeasuredTarget(points, velocities, noise=0.05, window=float(window)),
         boundaries=dict.fromkeys(("left", "right", "bottom", "top"), edge),
     )
-    nsctrl.solve_adaptive(problem, marking="uniform", max_levels=3)
+    nsctrl.solve_adaptive(problem, marking="uniform", max_levels=levels)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(time.perf_counter() - started, memory)
 

@@ -19,6 +19,7 @@ import numpy as np
 
 import nsctrl
 from nsctrl.adapt.history import HistoryRow, fitted_slope
+from nsctrl.case.reader import bundled_cases
 
 JOBS = Path(__file__).parent / "jobs.py"
 NSCTRL = [sys.executable, "-m", "nsctrl"]
@@ -90,6 +91,18 @@ def actuators():
         runs = job(f"jets-{goal}"), job(f"no-jets-{goal}")
         ratio(f"ten actuators over the flow alone, {goal} goal", *runs)
         ratio("the same for each unknown of all the levels", *runs, "per unknown")
+
+
+def convection():
+    runs = job("wake"), job("wake-flow")
+    ratio("a body force over the flow alone, for each unknown", *runs, "per unknown")
+
+
+def bundled():
+    for name in bundled_cases():
+        run = job(f"run-{name}")
+        share = run["stability"] / (run["seconds"] - run["stability"])
+        print(f"{name}: {run['status']}, and stability adds {share:.0%}", flush=True)
 
 
 def million():
@@ -192,6 +205,8 @@ COMPARISONS = {
         iterative,
         ranks,
         actuators,
+        convection,
+        bundled,
         million,
         channel,
         large,

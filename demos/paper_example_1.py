@@ -8,9 +8,9 @@ GUIDES = {
 }
 
 
-def main(max_dofs, out):
-    return reproduce("lshape", 19, GUIDES, max_dofs, out)
+def main():
+    return reproduce("lshape", 19, GUIDES, **arguments(__doc__, 200_000))
 
 
 if __name__ == "__main__":
-    main(**arguments(__doc__, 200_000))
+    main()

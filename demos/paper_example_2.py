@@ -8,9 +8,9 @@ GUIDES = {
 }
 
 
-def main(max_dofs, out):
-    return reproduce("cube", 14, GUIDES, max_dofs, out)
+def main():
+    return reproduce("cube", 14, GUIDES, **arguments(__doc__, 80_000))
 
 
 if __name__ == "__main__":
-    main(**arguments(__doc__, 80_000))
+    main()

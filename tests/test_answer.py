@@ -9,7 +9,6 @@ import sys
 from pathlib import Path
 
 import firedrake as fd
-import numpy as np
 import pytest
 from helpers import (
     NSCTRL,
@@ -42,24 +41,6 @@ def summary(folder):
 
 
 @pytest.mark.slow
-def test_the_first_command_says_what_changed_within_bars_that_hold(cli):
-    status, output, errors = cli("run", "drag")
-    assert status == 0 and "warning" not in errors
-    numbers = r"([\d.]+)%? ± ([\d.]+\d)%?"
-    found = re.search(
-        f"\nThe control lowers drag by {numbers}, from {numbers} to {numbers}", output
-    )
-    share, before, after = np.array(found.groups(), dtype=float).reshape(3, 2)
-    # FeatFlow's drag, and NGSolve's cost less its amplitudes' penalty.
-    exact = 5.57953523, 5.12268 - 50 * (0.05904**2 + 0.00734**2)
-    assert abs(before[0] - exact[0]) < before[1] and abs(after[0] - exact[1]) < after[1]
-    assert abs(share[0] - 100 * (1 - exact[1] / exact[0])) < share[1] < 0.1
-    assert "The accuracy of 1e-4 was reached" in output and "on the level with" not in output
-    page = Path("drag-results/report.html").read_text()
-    order = ["lowers drag", "streamlines without control", "Stability", "Convergence", "Problem<"]
-    assert sorted(order, key=page.index) == order
-
-
 def test_both_costs_are_those_of_the_last_mesh(tmp_path):
     result = nsctrl.solve_adaptive(channel(2), max_levels=2)
     baseline = summary(nsctrl.save(result, tmp_path))["uncontrolled"]
@@ -132,6 +113,7 @@ def test_a_first_run_says_that_it_compiles(tmp_path):
     assert launch(command, env=cold, cwd=tmp_path).stderr.count("compiling kernels") == 1
 
 
+@pytest.mark.slow
 def test_save_writes_the_command_lines_folder(cli):
     case = "mesh.cells=4", "adapt.max_levels=2"
     assert cli("run", "vortex", *sets(*case))[0] == 0

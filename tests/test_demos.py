@@ -23,21 +23,23 @@ def test_every_demo_has_a_test():
 
 
 @pytest.mark.slow
-def test_paper_example_1(demo, tmp_path):
-    slopes = demo(4000, tmp_path)
+def test_paper_example_1(demo, monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.argv", ["demo", "--max-dofs", "4000"])
+    slopes = demo()
     for variant in ("degree 19", "degree 5", "composite", "discrete"):
         assert slopes["maximum", variant]["estimator"] < -0.9
         assert slopes["uniform", variant]["estimator"] == pytest.approx(-0.27, abs=0.05)
-    assert len(list(tmp_path.glob("lshape-*.png"))) == 3
+    assert len(list(tmp_path.glob("paper-results/lshape-*.png"))) == 3
 
 
 @pytest.mark.slow
-def test_paper_example_2(demo, tmp_path):
+def test_paper_example_2(demo, monkeypatch, tmp_path):
     # At this size only the pressures have reached their rate.
-    slopes = demo(6900, tmp_path)
+    monkeypatch.setattr("sys.argv", ["demo", "--max-dofs", "6900"])
+    slopes = demo()
     for variant in ("degree 14", "degree 5", "composite", "discrete"):
         assert slopes["maximum", variant]["error_pressure"] < -0.55
-    assert len(list(tmp_path.glob("cube-*.png"))) == 3
+    assert len(list(tmp_path.glob("paper-results/cube-*.png"))) == 3
 
 
 def test_scipy_optimiser(demo):
@@ -71,7 +73,6 @@ def test_reload_solution(demo, cli):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_dfg_benchmark(demo):
     result, published = demo(), import_module("dfg_benchmark").PUBLISHED

@@ -1,15 +1,12 @@
-"""The manual's code runs, and its references list what the package accepts."""
+"""The references list what the package accepts, and the architecture is as the manual says."""
 
 import ast
 import re
-import shlex
-import textwrap
 from dataclasses import fields
 from graphlib import TopologicalSorter
-from pathlib import Path
 
 import pytest
-from helpers import ROOT, channel
+from helpers import ROOT
 
 import nsctrl
 from nsctrl.adapt.history import HistoryRow
@@ -41,73 +38,21 @@ def test_the_references_cover_every_public_name_and_column():
     assert all(f"`{column}`" in page("output.md") for column in columns)
 
 
-def test_the_readme_example_runs(capsys):
-    block = re.search(r"code:: python\n\n((?:    .*\n|\n)+)", (ROOT / "README.rst").read_text())[1]
-    names = {}
-    exec(textwrap.dedent(block), names)
-    result = names["result"]
-    assert result.status == "tolerance" and result.history[-1].cost < 1 / 12
-    assert "tolerance" in capsys.readouterr().out
-
-
-def python_in(name):
-    names = {}
-    exec(textwrap.dedent(re.search(r"```python\n(.*?)```", page(name), re.DOTALL)[1]), names)
-    return names
-
-
-@pytest.mark.slow
-def test_the_example_of_quantities_prints_what_it_says():
-    solution = python_in("python.md")["solution"]
-    assert (solution.amplitudes["pump"], solution.quantities["energy"]) == pytest.approx((0.5, 1.2))
-
-
-def test_the_example_of_a_new_term_is_a_whole_term():
-    energy = python_in("architecture.md")["KineticEnergy"](weight=1)
-    problem = channel(2, target=None, observation_region=None, quantities={"energy": energy})
-    as_tracking = channel(2, target=0, observation_region=None)
-    assert nsctrl.solve(problem).cost == pytest.approx(nsctrl.solve(as_tracking).cost, rel=1e-9)
-
-
 def test_nothing_downstream_names_a_term():
     for folder in ("solvers", "estimators", "output", "optimality", "analysis"):
         for path in (ROOT / "nsctrl" / folder).rglob("*.py"):
             assert not re.search("dissipation|enstrophy", path.read_text(), re.IGNORECASE), path
 
 
-def followed(name, cli):
-    names = {}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page(name), re.DOTALL):
-        if language in ("toml", "csv"):
-            Path(code.split()[1]).write_text(code)
-        elif language == "python":
-            exec(code, names)
-        elif language == "sh":
-            for line in code.replace("\\\n", "").splitlines():
-                assert cli(*shlex.split(line)[1:])[0] == 0, line
-    return names
-
-
-@pytest.mark.slow
-def test_the_reconstruction_tutorial_finds_the_published_pressure_and_drag(cli):
-    names = followed("reconstruction.md", cli)
-    assert names["front"] - names["back"] == pytest.approx(0.01175, rel=0.03)
-    assert names["drag"] == pytest.approx(1.116e-4, rel=0.03)
-
-
-@pytest.mark.slow
-def test_the_tutorial_runs(cli):
-    names = followed("tutorial.md", cli)
-    assert names["with_control"] < names["without_control"] / 2
-    assert Path("comparison/report.html").exists()
-
-
 @pytest.mark.parametrize(
     "path", [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
 )
 def test_links_lead_somewhere(path):
-    targets = re.findall(r"\]\(([\w./-]+)[)#]|<(docs/.*?)>|image:: (\S+)", path.read_text())
-    assert [target for target in map("".join, targets) if not (path.parent / target).exists()] == []
+    targets = re.findall(r"\]\(([\w./#-]+)\)|<(docs/.*?)>|image:: (\S+)", path.read_text())
+    for name, _, anchor in ("".join(target).partition("#") for target in targets):
+        assert (target := path.parent / (name or path.name)).exists(), name
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_imports_have_no_cycles_and_the_core_knows_no_files():

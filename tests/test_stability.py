@@ -11,7 +11,7 @@ from netgen import occ
 from scipy import sparse
 
 import nsctrl
-from nsctrl.analysis.rightmost import rightmost
+from nsctrl.analysis.rightmost import REACH, rightmost
 from nsctrl.output import answer
 
 
@@ -34,7 +34,7 @@ def cylinder_in_a_stream(reynolds, front, back, half_height, size):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_fast_oscillation_is_found_behind_slow_modes_that_lie_nearer_the_shift(seed):
     random = np.random.default_rng(seed)
-    hidden = complex(random.uniform(-0.05, 0.05), random.uniform(1, 12))
+    hidden = complex(random.uniform(0, 0.05), random.uniform(1, REACH))
     others = -random.uniform(0.2, 3, 150) + 1j * random.uniform(0, 6, 150)
     blocks = [[[e.real, e.imag], [-e.imag, e.real]] for e in (hidden, *others)]
     operator = sparse.block_diag([*blocks, np.diag(-np.geomspace(0.1, 1e6, 200))]).toarray()

@@ -1,0 +1,38 @@
+"""The benchmarks run, at a small size. No time is judged."""
+
+from importlib import import_module
+
+import pytest
+from helpers import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def benchmarks_on_the_path(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+
+
+def test_the_peer_finds_our_cost():
+    jobs = import_module("jobs").JOBS
+    ours, theirs = (jobs[name][0]()["cost"] for name in ("vortex-297k", "nested-297k"))
+    assert theirs == pytest.approx(ours, rel=1e-3)
+
+
+def test_a_whole_command_is_timed():
+    figures = import_module("jobs").command("vortex", "--set", "adapt.max_levels=1")
+    assert figures["status"] == "max_levels" and figures["stability"] > 0
+
+
+def test_the_quantities_bars_are_tabulated(monkeypatch, capsys):
+    benchmark = import_module("quantity_bars")
+    monkeypatch.setattr(benchmark, "MAX_DOFS", 1)
+    monkeypatch.setattr(benchmark, "REFERENCE_DOFS", 1)
+    benchmark.main(["baffle"])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "quantity_" in line]
+    assert [row[4] for row in rows] == ["1"] * 3
+
+
+def test_a_reconstruction_is_timed(capsys):
+    import_module("reconstruction").one_size(200, levels=1)
+    assert len([float(word) for word in capsys.readouterr().out.split()]) == 2

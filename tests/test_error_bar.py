@@ -135,5 +135,7 @@ def test_the_summary_and_the_report_give_the_bar_and_what_it_leaves_out(cli, tmp
     assert status == 0 and summary["status"] == "tolerance"
     (source,) = summary["not_estimated"]
     for text in (output, Path("vortex-results/report.html").read_text()):
-        assert with_bar(summary["cost"], summary["cost_bar"]) in text and source[-40:] in text
+        words = " ".join(text.split())
+        assert with_bar(summary["cost"], summary["cost_bar"], plain=True) in words
+        assert source[-40:] in words
     assert not nsctrl.estimate(nsctrl.solve(bundled("lshape"))).not_estimated

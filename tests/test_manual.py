@@ -186,7 +186,7 @@ def test_the_device_is_optimised_as_the_page_says(cli):
         float(re.search(r"lowers drag by ([\d.]+)%", text)[1])
         for text in (first, code_in("tutorial.md", "text")[0])
     )
-    assert ours == pytest.approx(shown, abs=0.5) and "accuracy of 0.002 was reached" in resumed
+    assert ours == pytest.approx(shown, abs=0.5) and "accuracy of 0.001 was reached" in resumed
     assert "warning" not in first and "Without control the flow is unstable" in fast
     assert names["cheap"] < names["dear"]
     assert all(map(os.path.exists, ["comparison/report.html", "dear/report.html", "dear.pdf"]))

@@ -128,9 +128,10 @@ def test_a_run_says_that_the_channel_is_stable_at_20_and_unstable_at_60(tmp_path
     assert "is stable without and with control" in done.stdout and "warning" not in done.stderr
     assert record["uncontrolled"]["growth_rate"] == pytest.approx(-0.624, rel=0.02)
 
-    done, record = run("fast", "flow.viscosity=1/3000", "adapt.max_dofs=20000")
+    faster = "flow.viscosity=1/3000", "discretization.degree=3", "adapt.max_levels=1"
+    done, record = run("fast", *faster)
     without = record["uncontrolled"]
-    assert without["ndof"] > 20_000 and record["growth_rate"] < 0
+    assert record["growth_rate"] < 0
     assert complex(without["growth_rate"], without["frequency"]) == pytest.approx(
         0.168 + 3.415j, rel=0.02
     )

@@ -146,6 +146,7 @@ def test_a_run_says_that_the_channel_is_stable_at_20_and_unstable_at_60(tmp_path
         (1, None, None, "The flow is unstable", True),
         (1, -1, None, "The control has made the flow unstable", True),
         (1, 2, None, "neither would be seen", True),
+        (-0.01, None, None, "can change this verdict", False),
         (1, None, {"noise": "unknown"}, "growth rate 1, period 3.14", False),
     ],
 )

@@ -16,6 +16,8 @@ NAMED = 3
 PERCENT_BARS = 0.05
 # Without bars, a change below this share is taken for rounding error.
 NO_CHANGE = 1e-9
+# A mesh that is coarse in the wake can move a growth rate by this share of the frequency.
+NEAR_ONSET = 0.03
 
 
 class Number(NamedTuple):
@@ -184,12 +186,7 @@ def is_measured(case: dict[str, Any]) -> bool:
     return isinstance(target, dict) and ("noise" in target or from_table)
 
 
-def stability(summary: Summary) -> tuple[str, bool]:
-    """In words, and whether that is a warning."""
-    if not (ours := summary.get("stability")):
-        return "", False
-    if is_measured(summary["case"]):
-        return f"The reconstructed flow's least damped perturbation has the {_motion(ours)}.", False
+def _verdict(ours: Summary) -> tuple[str, bool]:
     is_stable, theirs = ours["growth_rate"] < 0, ours.get("uncontrolled")
     unseen = "so it would not be seen as a steady flow"
     if theirs is None:
@@ -213,3 +210,16 @@ def stability(summary: Summary) -> tuple[str, bool]:
             True,
         )
     return f"{baseline}, and with it too ({_motion(ours)}): neither would be seen as steady.", True
+
+
+def stability(summary: Summary) -> tuple[str, bool]:
+    """In words, and whether that is a warning."""
+    if not (ours := summary.get("stability")):
+        return "", False
+    if is_measured(summary["case"]):
+        return f"The reconstructed flow's least damped perturbation has the {_motion(ours)}.", False
+    text, is_warning = _verdict(ours)
+    records = ours, ours.get("uncontrolled", ours)
+    if any(abs(r["growth_rate"]) < NEAR_ONSET * r["frequency"] for r in records):
+        text += " So near the onset, a finer mesh in the wake can change this verdict."
+    return text, is_warning

@@ -133,8 +133,9 @@ def _figures(run: Run) -> dict[str, str]:
     return figures
 
 
-def _unbroken(text: str) -> str:
-    return text.replace(" ± ", " ±\N{NO-BREAK SPACE}")
+def _unbroken(text: str, before: str = "\N{NO-BREAK SPACE}") -> str:
+    """A narrow cell needs an ordinary space `before` the bar."""
+    return text.replace(" ± ", f"{before}±\N{NO-BREAK SPACE}")
 
 
 def _numbers(run: Run) -> str:
@@ -143,7 +144,8 @@ def _numbers(run: Run) -> str:
     if any(entry.before is not None for entry in entries):
         header = ["", "without control", "with control", "change"]
         rows = [
-            [label, *map(_unbroken, e.cells())] for label, e in zip(labels, entries, strict=True)
+            [label, *(_unbroken(cell, " ") for cell in entry.cells())]
+            for label, entry in zip(labels, entries, strict=True)
         ]
         return _table(header, rows, "numbers compared")
     rows = [[label, entry.after.text()] for label, entry in zip(labels, entries, strict=True)]

@@ -207,7 +207,10 @@ JOBS = {
     },
     "wake": sized(wake, (6000, True), (1e5, True)),
     "wake-flow": sized(wake, (6000, False), (1e5, False)),
-    **{f"run-{name}": sized(command, (name, "--set", "adapt.max_levels=2"), (name,)) for name in bundled_cases()},
+    **{
+        f"run-{name}": sized(command, (name, "--set", "adapt.max_levels=2"), (name,))
+        for name in bundled_cases()
+    },
     "channel-1M": sized(channel, (1e3,), (1e6,)),
     "channel-500k": sized(channel, (1e3,), (5e5,)),
     "channel-2.5M": sized(channel, (1e3,), (2.5e6, 1e-2, 0.264)),

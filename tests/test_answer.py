@@ -88,6 +88,7 @@ def test_the_size_that_is_advised_reaches_the_accuracy():
 
 def test_no_stale_progress_is_printed(capfd, monkeypatch):
     monkeypatch.setattr(terminal, "PLAIN_PROGRESS_SECONDS", -1)
+    monkeypatch.setattr(terminal.process, "world", lambda: None)  # A worker looks like a rank.
 
     def speak():
         with terminal.terminal(True) as screen:

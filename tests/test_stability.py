@@ -98,6 +98,14 @@ def test_the_dfg_channel_has_ngsolves_eigenvalues():
 
 
 @pytest.mark.slow
+def test_a_wake_that_quadratic_elements_would_damp_is_found_to_grow():
+    channel = bundled("cylinder")
+    problem = nsctrl.ControlProblem(channel.mesh, viscosity=1 / 3000, boundaries=channel.boundaries)
+    found = nsctrl.stability(nsctrl.solve_flow(problem))
+    assert found.eigenvalue == pytest.approx(0.168 + 3.415j, rel=0.02) and not found.is_stable
+
+
+@pytest.mark.slow
 def test_a_cylinder_sheds_at_the_published_rate():
     found = nsctrl.stability(cylinder_in_a_stream(100, -10, 20, 10, 2))
     assert found.eigenvalue == pytest.approx(0.133 + 0.770j, rel=0.02) and not found.is_stable
@@ -128,7 +136,7 @@ def test_a_run_says_that_the_channel_is_stable_at_20_and_unstable_at_60(tmp_path
     assert "is stable without and with control" in done.stdout and "warning" not in done.stderr
     assert record["uncontrolled"]["growth_rate"] == pytest.approx(-0.624, rel=0.02)
 
-    faster = "flow.viscosity=1/3000", "discretization.degree=3", "adapt.max_levels=1"
+    faster = "flow.viscosity=1/3000", "adapt.max_dofs=15000"
     done, record = run("fast", *faster)
     without = record["uncontrolled"]
     assert record["growth_rate"] < 0

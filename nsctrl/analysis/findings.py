@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.solution import Solution, discrete_of
 from . import baseline
 from .diagnostics import diagnose
-from .stability import Stability, is_clearly_stable, stability_of
+from .stability import Stability, stability_of
 from .walls import wall_forces
 
 # The diagnostics cost many flow solves, so they use the last level up to the first size,
@@ -102,18 +102,16 @@ class Examiner:
     def _stability(self, is_controlled: bool) -> tuple[Stability, dict[str, Any]]:
         modest, fine, _ = self._levels
 
-        def on(level: Solution) -> Stability:
+        def on(level: Solution) -> tuple[Stability, bool]:
             flow = level if is_controlled else self._baseline(level)
             return stability_of(discrete_of(level).flow, flow.velocity)
 
-        level, found = modest, None
+        level, is_clear = modest, False
         if fine is not modest:
-            try:
-                found = on(modest)
-            except ConvergenceError:
-                pass
-        if found is None or not is_clearly_stable(found):
-            level, found = fine, on(fine)
+            with suppress(ConvergenceError):
+                found, is_clear = on(modest)
+        if not is_clear:
+            level, (found, _) = fine, on(fine)
         rate, frequency = found.eigenvalue.real, abs(found.eigenvalue.imag)
         return found, {"growth_rate": rate, "frequency": frequency, "ndof": level.ndof}
 

@@ -28,7 +28,9 @@ MAX_COUNT = 20
 # Viscosity allows no instability much faster than speed²/ν over this.
 FASTEST_OSCILLATION = 60
 # A mesh's error can carry an eigenvalue across the axis from this share of its modulus.
-CLEAR_DECAY = 0.1
+CLEAR_DECAY = 0.2
+# A flow with up to so many unknowns of its own gets a second look at degree 3, by dimension.
+CUBIC_UP_TO = {2: 50_000, 3: 20_000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class Stability:
         return self.eigenvalue.real < 0
 
 
-def is_clearly_stable(found: Stability) -> bool:
+def _is_clearly_stable(found: Stability) -> bool:
     return all(e.real < -CLEAR_DECAY * abs(e) for e in found.eigenvalues + found._runners_up)
 
 
@@ -125,7 +127,7 @@ def _as_functions(flow: DiscreteFlow, mode: np.ndarray, weights: np.ndarray) -> 
     return parts
 
 
-def stability_of(flow: DiscreteFlow, velocity: fd.Function, count: int = 1) -> Stability:
+def _in_space_of(flow: DiscreteFlow, velocity: fd.Function, count: int) -> Stability:
     found: Search = _shift(flow, velocity)
     may_move = True
     with petsc_options({**PRESETS, **flow.settings.petsc_options}):
@@ -146,19 +148,37 @@ def stability_of(flow: DiscreteFlow, velocity: fd.Function, count: int = 1) -> S
     return Stability(tuple(found.eigenvalues), mode, imaginary, tuple(found.runners_up))
 
 
+def stability_of(
+    flow: DiscreteFlow, velocity: fd.Function, count: int = 1
+) -> tuple[Stability, bool]:
+    """Also whether the verdict is clear on this mesh.
+
+    Quadratic elements damp a wake's waves on cells that are fine enough for the steady flow.
+    """
+    found = _in_space_of(flow, velocity, count)
+    is_clear = _is_clearly_stable(found)
+    if is_clear or flow.settings.degree > 2 or flow.ndof > CUBIC_UP_TO[flow.dimension]:
+        return found, is_clear
+    cubic = flow.at_degree(3)
+    sharper = _in_space_of(cubic, fd.Function(cubic.V).interpolate(velocity), count)
+    rate = sharper.eigenvalue.real
+    return sharper, abs(rate - found.eigenvalue.real) < abs(rate)
+
+
 @isolated
 def stability(solution_or_flow: Any, *, count: int = 1) -> Stability:
     """The `count` rightmost eigenvalues of a flow on its own mesh, with the controls held fixed.
 
-    It takes one factorisation, and from 70 to a few hundred solves with it.
+    It takes a factorisation and from 70 to a few hundred solves, and a second such round at degree
+    3 if quadratic elements leave the verdict in doubt.
     """
     count, given = whole("count", count, 1, MAX_COUNT), solution_or_flow
     if isinstance(given, AdaptiveResult):
         given = given.solution
     if isinstance(given, Solution):
-        return stability_of(discrete_of(given).flow, given.velocity, count)
+        return stability_of(discrete_of(given).flow, given.velocity, count)[0]
     if isinstance(given, Flow) and given._flow is not None:
-        return stability_of(given._flow, given.velocity, count)
+        return stability_of(given._flow, given.velocity, count)[0]
     raise InputError(
         f"expected the result of solve, solve_adaptive or solve_flow, not {type(given).__name__}"
     )

@@ -1,5 +1,6 @@
 """A flow on one mesh: its spaces, its sampled force and its boundary values."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +30,7 @@ class DiscreteFlow:
 
     def __init__(self, problem: FlowProblem, settings: Settings) -> None:
         self.settings, self.exact, self.viscosity = settings, problem.exact, problem.viscosity
+        self._problem = problem
         self.mesh = mesh = problem.mesh
         self.comm, self.maps, self.dimension = mesh.comm, CellMaps(mesh), mesh.geometric_dimension
         parallel.keep_petsc_communicator(self.comm)
@@ -46,6 +48,11 @@ class DiscreteFlow:
         self.sampled_force = self.sample("the force", problem.force)
         self.force = self.fitter.force(problem.force, self.sampled_force)
         self.boundary = DiscreteBoundary(problem, self.V, self.maps, self.fluid)
+
+    def at_degree(self, degree: int) -> "DiscreteFlow":
+        flow = DiscreteFlow(self._problem, replace(self.settings, degree=degree))
+        flow.set_viscosity(self.viscosity)
+        return flow
 
     def set_viscosity(self, viscosity: float) -> None:
         self.viscosity = viscosity

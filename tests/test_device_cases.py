@@ -110,6 +110,6 @@ def test_bad_cases_name_the_cause(cli, old, new, message):
 
 
 def test_ordinary_values_need_no_power_of_ten():
-    assert with_bar(-0.0590267, 2.4e-5, plain=True) == "-0.05903 ± 0.00003"
-    assert with_bar(512.3, 1.4, plain=True) == "512 ± 2"
-    assert with_bar(1.478e-6, 2e-9, plain=True) == "1.478e-6 ± 0.002e-6"
+    assert with_bar(-0.0590267, 2.4e-5) == "-0.05903 ± 0.00003"
+    assert with_bar(512.3, 1.4) == "512 ± 2"
+    assert with_bar(1.478e-6, 2e-9) == "1.478e-6 ± 0.002e-6"

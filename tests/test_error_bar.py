@@ -109,7 +109,7 @@ def test_a_loose_tolerance_does_not_cut_an_accuracy_short():
     [
         (1.120912e-4, 1.7e-8, "1.1209e-4 ± 0.0002e-4"),
         (5.579532, 3e-5, "5.57953 ± 0.00004"),
-        (9.9996, 2.1e-3, "1.0000e1 ± 0.0003e1"),
+        (9.9996, 2.1e-3, "10.000 ± 0.003"),
         (2e-20, 7.2e-18, "0e-18 ± 8e-18"),
         (0.0, 0.0, "0 ± 0"),
     ],
@@ -136,6 +136,6 @@ def test_the_summary_and_the_report_give_the_bar_and_what_it_leaves_out(cli, tmp
     (source,) = summary["not_estimated"]
     for text in (output, Path("vortex-results/report.html").read_text()):
         words = " ".join(text.split())
-        assert with_bar(summary["cost"], summary["cost_bar"], plain=True) in words
+        assert with_bar(summary["cost"], summary["cost_bar"]) in words
         assert source[-40:] in words
     assert not nsctrl.estimate(nsctrl.solve(bundled("lshape"))).not_estimated

@@ -27,7 +27,7 @@ class Number(NamedTuple):
     def text(self, digits: int = 7) -> str:
         if self.bar is None:
             return rounded(self.value, digits)
-        return with_bar(self.value, self.bar, plain=True)
+        return with_bar(self.value, self.bar)
 
 
 class Entry(NamedTuple):
@@ -61,7 +61,7 @@ class Entry(NamedTuple):
         if change.bar is None:
             return f"{rounded(100 * size / old, 3)}%"
         bar = (change.bar - old_bar + old_bar * abs(self.after.value) / old) / (old - old_bar)
-        return with_bar(100 * size / old, 100 * bar, plain=True).replace(" ±", "% ±") + "%"
+        return with_bar(100 * size / old, 100 * bar).replace(" ±", "% ±") + "%"
 
     def cells(self) -> list[str]:
         """Without control, with it, and the change."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from ..adapt.history import HistoryRow, fitted_slope, named_columns
 
@@ -68,7 +68,10 @@ def plot_values(
 def _finish(axes: Axes, title: str, ylabel: str) -> None:
     axes.set(xlabel="unknowns", ylabel=ylabel)
     axes.set_title(title, parse_math=False)
-    axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.3, 0.2)))
+    least, most = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 100 * least else (1,)))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
     lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
     if lines:

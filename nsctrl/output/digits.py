@@ -3,10 +3,10 @@
 import math
 
 
-def with_bar(value: float, bar: float, plain: bool = False) -> str:
+def with_bar(value: float, bar: float) -> str:
     """Such as 1.1209e-4 ± 0.0002e-4. The printed interval holds the exact one.
 
-    If `plain`, a value of ordinary size has no power of ten.
+    A value of ordinary size has no power of ten.
     """
     if not (bar > 0 and math.isfinite(bar + value)):
         return f"{value:.9g} ± {bar:g}"
@@ -18,7 +18,7 @@ def with_bar(value: float, bar: float, plain: bool = False) -> str:
             break
         last += 1
     decimals = len(str(max(abs(digits), width))) - 1
-    if plain and last <= 0 and -3 <= last + decimals <= 5:
+    if last <= 0 and -3 <= last + decimals <= 5:
         decimals = -last
     power = f"e{last + decimals}" if last + decimals else ""
     return " ± ".join(f"{n / 10**decimals:.{decimals}f}{power}" for n in (digits, width))

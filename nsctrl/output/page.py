@@ -14,7 +14,6 @@ from . import answer, files
 from .accuracy_text import STATUS_TEXT
 from .answer import has_control, has_cost
 from .convergence_picture import ERRORS, ESTIMATORS
-from .digits import with_bar
 from .fit_text import fit_lines, pressure_note
 
 _STYLE = """
@@ -64,7 +63,7 @@ class Run:
 
 def _cost(history: Sequence[HistoryRow]) -> str:
     last, remark = history[-1], answer.cost_remark(history)
-    text = f"{last.cost:.9g}" if last.cost_bar is None else with_bar(last.cost, last.cost_bar)
+    text = answer.Number(last.cost, last.cost_bar).text(9)
     return text + f" ({remark})" * bool(remark)
 
 

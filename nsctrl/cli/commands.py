@@ -66,12 +66,6 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
 
         examiner = Examiner()
 
-        def finish(result: AdaptiveResult) -> None:
-            folder.finish(result, examiner)
-            text, is_warning = answer.stability(folder.summary)
-            if is_warning:
-                parallel.log(COMM_WORLD, logging.WARNING, "%s", text)
-
         def after_level(result: AdaptiveResult) -> None:
             examiner.consider(result.solution)
             folder.save_level(result)
@@ -81,10 +75,12 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
         process.advice = _how_to_go_on(folder, command)
         try:
             result = adapt(level, start, after_level, level_started, folder.history)
-            finish(result)
+            folder.finish(result, examiner)
         except (ConvergenceError, OutputError, InputError) as error:
-            if isinstance(error, ConvergenceError):
-                finish(error.result) if error.result else folder.save_records("diverged")
+            if isinstance(error, ConvergenceError) and error.result:
+                folder.finish(error.result, examiner)
+            elif isinstance(error, ConvergenceError):
+                folder.save_records("diverged")
             if folder.history:
                 error.add_note(_how_to_go_on(folder, command, _REMEDIES.get(type(error), "")))
             raise

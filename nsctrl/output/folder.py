@@ -1,5 +1,6 @@
 """A run's output folder: written after each level, finished at the end, and resumed from."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from ..adapt.stopping import stop_rule
 from ..analysis.findings import Examiner
 from ..errors import InputError
 from ..optimality.solution import discrete_of
-from . import files, records
+from . import answer, files, records
 from .accuracy_text import accuracy_sentence
 from .checkpoint import StoredSolution, as_stored, load, read_record, write_checkpoint
 from .description import FROM_PYTHON, Description
@@ -135,3 +136,6 @@ class RunFolder:
         if found.mode is not None:
             self._save_mode(mode_figure(found.mode, "without control" * found.mode_is_uncontrolled))
         write_report([self.path], self.path, self.comm, as_stored(result, self._fields))
+        text, is_warning = answer.stability(self.summary)
+        if is_warning:
+            parallel.log(self.comm, logging.WARNING, "%s", text)

@@ -1,6 +1,5 @@
 """`save` and `plot`: the command line's output, from Python."""
 
-import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from ..errors import InputError, flag
 from ..isolation import isolated
 from ..optimality.solution import Flow, Solution, discrete_of
 from ..problem.measured import origin_of
-from . import answer, files
+from . import files
 from .checkpoint import StoredSolution, as_stored
 from .description import describe
 from .fields import named_fields
@@ -55,9 +54,6 @@ def save(result: Any, folder: str | PathLike, *, overwrite: bool = False) -> Pat
     run.save_level(result)
     examiner.consider(solution)
     run.finish(result, examiner)
-    text, is_warning = answer.stability(run.summary)
-    if is_warning:
-        parallel.log(comm, logging.WARNING, "%s", text)
     return path
 
 

@@ -1,6 +1,7 @@
 """Problems, files and processes that several tests use."""
 
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -96,11 +97,20 @@ def environment():
     return own | sharing | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
 
 
-def launch(command, ranks=1, **options):
+def _launcher(ranks):
+    """A worker's ranks share one core: one that gave way to another worker would wait long."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if not (launcher and worker and shutil.which("taskset")):
+        return launcher
+    cores = sorted(os.sched_getaffinity(0))
+    return ["taskset", "-c", str(cores[int(worker.removeprefix("gw")) % len(cores)]), *launcher]
+
+
+def launch(command, ranks=1, **options):
     options = {"env": environment(), "timeout": 600} | options
     return subprocess.run(
-        [*launcher, *map(str, command)], capture_output=True, text=True, **options
+        [*_launcher(ranks), *map(str, command)], capture_output=True, text=True, **options
     )
 
 

@@ -29,9 +29,11 @@ from matplotlib.figure import Figure
 
 import nsctrl
 from nsctrl import parallel
+from nsctrl.adapt.history import HistoryRow
 from nsctrl.cli import terminal
 from nsctrl.output.accuracy_text import accuracy_sentence
 from nsctrl.output.answer import Entry, Number
+from nsctrl.output.convergence_picture import convergence_figure
 from nsctrl.output.digits import rounded
 from nsctrl.output.records import read_history
 
@@ -196,3 +198,11 @@ def test_a_format_4_run_is_reported_again_and_resumes(cli):
     assert (
         summary("old")["uncontrolled"]["ndof"] == summary("old")["ndof"] > stored.history[-1].ndof
     )
+
+
+@pytest.mark.parametrize("last", [9_500, 14_000, 40_000, 45_000, 600_000, 3_000_000])
+def test_the_axis_of_unknowns_has_a_few_labels(last):
+    history = [HistoryRow(0, 1, ndof, *[1 / ndof] * 10) for ndof in (9_400, last)]
+    for axes in convergence_figure({"run": history}).axes:
+        least, most = axes.get_xlim()
+        assert 2 <= sum(least <= tick <= most for tick in axes.get_xticks()) <= 7

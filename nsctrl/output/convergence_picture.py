@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
 from ..adapt.history import HistoryRow, fitted_slope, named_columns
 
@@ -65,11 +65,16 @@ def plot_values(
     _finish(axes, title, ylabel)
 
 
+def _few_ticks(least: float, most: float) -> Locator:
+    if most < 5 * least:
+        return MaxNLocator(4, steps=[1, 2, 5, 10])
+    return LogLocator(subs=(1, 2, 5) if most < 100 * least else (1,))
+
+
 def _finish(axes: Axes, title: str, ylabel: str) -> None:
     axes.set(xlabel="unknowns", ylabel=ylabel)
     axes.set_title(title, parse_math=False)
-    least, most = axes.get_xlim()
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 100 * least else (1,)))
+    axes.xaxis.set_major_locator(_few_ticks(*axes.get_xlim()))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)

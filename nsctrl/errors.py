@@ -14,9 +14,13 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """A solve failed. From `solve_adaptive`, `result` holds the last finished level, if any."""
+    """A solve failed. From `solve_adaptive`, `result` holds the last finished level, if any.
+
+    If continuation in the viscosity stopped short, `solution` is the last one that it found.
+    """
 
     result: Any = None
+    solution: Any = None
 
 
 class OutputError(OSError):

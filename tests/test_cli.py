@@ -116,14 +116,14 @@ def test_resume_refuses_a_changed_table(cli):
 
 
 def test_a_failed_solve_keeps_the_finished_levels(cli, monkeypatch):
-    from nsctrl.adapt import loop
+    from nsctrl.adapt import approach
 
-    def fail_on_fine_meshes(d, guess, solve=loop.solve_discrete):
+    def fail_on_fine_meshes(d, *rest, solve=approach.solve_discrete):
         if d.ndof > 400:
             raise nsctrl.ConvergenceError("no luck")
-        return solve(d, guess)
+        return solve(d, *rest)
 
-    monkeypatch.setattr(loop, "solve_discrete", fail_on_fine_meshes)
+    monkeypatch.setattr(approach, "solve_discrete", fail_on_fine_meshes)
     status, _, errors = cli("run", "vortex", *SMALL)
     assert status == 3 and "no luck" in errors and "--resume" in errors
     assert (summary()["status"], summary()["level"]) == ("diverged", 0) and (

@@ -64,7 +64,7 @@ def test_proximal_stages_leave_the_optimum_as_it_is(monkeypatch, caplog, scheme,
     problem = vortex(6, sparsity=sparsity)
     plain = nsctrl.solve(problem, scheme=scheme)
     stiff = partial(by_proximal_steps, stiffness=30)
-    monkeypatch.setattr("nsctrl.solvers.continuation.by_proximal_steps", stiff)
+    monkeypatch.setattr("nsctrl.solvers.strategies.by_newton", stiff)
     with caplog.at_level("DEBUG", "nsctrl"):
         assert nsctrl.solve(problem, scheme=scheme).cost == pytest.approx(plain.cost, rel=1e-9)
     assert caplog.text.count("proximal stage") > 3 and "continuation" not in caplog.text

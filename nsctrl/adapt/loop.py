@@ -26,7 +26,7 @@ from ..fem.cells import cell_count
 from ..isolation import isolated
 from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.guess import Guess
-from ..optimality.solution import Solution, discrete_of, guess_of, named_values
+from ..optimality.solution import Solution, discrete_of, guess_of, named_values, route_of
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import Settings
 from ..solvers.solve import (
@@ -34,8 +34,8 @@ from ..solvers.solve import (
     checked_discrete_problem,
     compile_ahead,
     initial_guess,
-    solve_discrete,
 )
+from .approach import Keeper, solve_level
 from .curving import following_geometry, refined
 from .history import HistoryRow, as_columns
 from .marking import mark
@@ -103,13 +103,15 @@ def adapt(
     callback: Callback | None,
     started: float,
     finished: Sequence[HistoryRow] = (),
+    keep: Keeper | None = None,
 ) -> AdaptiveResult:
     """To resume, `finished` is the history up to and including the level of `discrete`."""
     history, result = list(finished[:-1]), None
     not_estimated = unestimated_sources(discrete.problem)
     while True:
         try:
-            solution = solve_discrete(discrete, guess)
+            solution = solve_level(discrete, guess, [], keep)
+            discrete = discrete_of(solution)
             parallel.log(discrete.comm, logging.DEBUG, "estimating the error")
             errors = estimate_checked(solution, discrete.settings.goal, not_estimated)
         except ConvergenceError as error:
@@ -183,6 +185,7 @@ def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
 
 def _history_row(level: int, solution: Solution, errors: Estimate, started: float) -> HistoryRow:
     mesh = solution.mesh
+    on_the_way = [attempt for attempt in route_of(solution) if attempt.ndof != solution.ndof]
     exact: dict[str, Any] = {}
     if solution.problem.exact is not None:
         exact = {f"error_{name}": value for name, value in true_errors(solution).items()}
@@ -197,8 +200,10 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
         estimator_state=errors.state,
         estimator_adjoint=errors.adjoint,
         estimator_control=errors.control,
-        newton_iterations=solution.newton_iterations,
-        krylov_iterations=solution.krylov_iterations,
+        newton_iterations=sum(attempt.newton_iterations for attempt in on_the_way)
+        + solution.newton_iterations,
+        krylov_iterations=sum(attempt.krylov_iterations for attempt in on_the_way)
+        + solution.krylov_iterations,
         active_fraction=solution.active_fraction,
         imbalance=imbalance(mesh.comm, mesh.cell_set.size),
         seconds=parallel.largest(mesh.comm, time.perf_counter() - started),

@@ -27,6 +27,13 @@ def dorfler_threshold(comm: parallel.Comm, squares: np.ndarray, fraction: float)
     ascending = np.sort(squares)
     sum_from = np.append(np.cumsum(ascending[::-1])[::-1], 0.0)
     wanted = (1 - 1e-12) * fraction * parallel.total(comm, sum_from[0])
+    return _last_threshold(comm, ascending, sum_from, wanted)
+
+
+def _last_threshold(
+    comm: parallel.Comm, ascending: np.ndarray, sum_from: np.ndarray, wanted: float
+) -> float:
+    """The largest above which the cells still sum to what is `wanted`, less room for ties."""
     # Bisection on the bits, which order positive floats as their values do.
     low, high = 0, int(np.float64(np.inf).view(np.int64))
     while high - low > 1:
@@ -36,6 +43,12 @@ def dorfler_threshold(comm: parallel.Comm, squares: np.ndarray, fraction: float)
             (middle, high) if parallel.total(comm, sum_from[first]) >= wanted else (low, middle)
         )
     return (1 - TIE) * float(np.int64(low).view(np.float64)) if wanted > 0 else 0.0
+
+
+def largest_share(comm: parallel.Comm, squares: np.ndarray, share: float) -> np.ndarray:
+    """Return a mask of this share of the cells, those with the largest indicators."""
+    counts, wanted = np.arange(len(squares), -1, -1), share * parallel.total(comm, len(squares))
+    return squares > _last_threshold(comm, np.sort(squares), counts, wanted)
 
 
 THRESHOLDS: dict[str, Callable[[parallel.Comm, np.ndarray, float], float]] = {

@@ -26,6 +26,7 @@ _ENDS = np.array(list(_TOPOLOGY[1].values()))
 _EDGES_OF_FACE_OR_CELL = [np.flatnonzero(_LIES_ON[4:, entity]) for entity in range(10, 15)]
 # Lengths and coordinates that differ by less than this share of an edge are equal.
 _TIE = 1e-9
+_NO_TAG = np.iinfo(np.int64).min
 # Each label, the entities that carry it, and their number of vertices.
 _LABELS = (("Edge Sets", range(4, 10), 2), (FACETS, range(10, 14), 3), (CELLS, range(14, 15), 4))
 
@@ -159,13 +160,24 @@ def _inherit_labels(
         if not coarse.hasLabel(label):
             continue
         fine.createLabel(label)
-        for tag in coarse.getLabelIdIS(label).indices:
-            if not coarse.getStratumSize(label, tag):
-                continue
-            is_tagged = np.zeros(coarse.getChart()[1], dtype=bool)
-            is_tagged[coarse.getStratumIS(label, tag).indices] = True
-            child, which = np.nonzero(is_tagged[parent_closures[:, entities]])
+        for layer in _layers(coarse, label):
+            child, which = np.nonzero(layer[parent_closures[:, entities]] != _NO_TAG)
             lies_on = _LIES_ON[children[child], entities.start + which[:, None]]
             spans = lies_on.sum(axis=1) == size
-            for vertices in cones[child[spans]][lies_on[spans]].reshape(-1, size):
+            tags = layer[parent_closures[child, entities.start + which]][spans]
+            pieces = cones[child[spans]][lies_on[spans]].reshape(-1, size)
+            for vertices, tag in zip(pieces, tags, strict=True):
                 fine.setLabelValue(label, fine.getFullJoin(vertices)[0], tag)
+
+
+def _layers(plex: PETSc.DMPlex, label: str) -> list[np.ndarray]:
+    """Each has a tag for every point. Only groups that overlap need more than one."""
+    layers: list[np.ndarray] = []
+    for tag in plex.getLabelIdIS(label).indices:
+        if plex.getStratumSize(label, tag):
+            points = plex.getStratumIS(label, tag).indices
+            layer = next((free for free in layers if (free[points] == _NO_TAG).all()), None)
+            if layer is None:
+                layers.append(layer := np.full(plex.getChart()[1], _NO_TAG))
+            layer[points] = tag
+    return layers

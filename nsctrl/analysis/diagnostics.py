@@ -11,7 +11,8 @@ from ..isolation import isolated
 from ..optimality.reduced_hessian import least_curvature
 from ..optimality.solution import Solution, check_is_solution, discrete_of, guess_of, misfit_scale
 from ..optimality.system import OptimalitySystem
-from ..solvers.descent import solve_without_control
+from ..solvers.continuation import solve_state
+from ..solvers.descent import solve_adjoint_of_flow
 from ..solvers.projected_gradient import ReducedProblem
 from ..solvers.scope import solving
 
@@ -98,7 +99,8 @@ def diagnose(solution: Solution) -> Diagnostics:
         eigenvalue = least_curvature(system, system.border.parameters.norm).eigenvalue
         if reduced is not None:
             reduced.load(u := reduced.following_adjoint())
-        solve_without_control(system, tolerance=1e-14)
+        solve_state(system.state, tolerance=1e-14)
+        solve_adjoint_of_flow(system, tolerance=1e-14)
     residuals = [_parameters_residual(system)]
     residuals += (
         []

@@ -17,7 +17,16 @@ from ..fem import internals
 from ..fem.cells import Mesh
 from ..fem.dirichlet import locked_cells, nodes_on
 from ..fem.sampling import indicator
-from ..fem.tags import FACETS, Names, facet_nodes, facet_tags, names_of, set_names, tagged_facets
+from ..fem.tags import (
+    FACETS,
+    Names,
+    facet_nodes,
+    facet_tags,
+    names_of,
+    set_names,
+    tagged_facets,
+    tags_on,
+)
 from ..formats.limits import check_cell_count
 from ..formats.mesh_file import read_mesh
 from ..geometry.chart import chart_of, flat_of, share_geometry
@@ -91,11 +100,11 @@ def name_by_condition(mesh: Mesh, name: str, condition: Any) -> None:
     """Give a name to the faces of the geometry on which the condition holds throughout."""
     space = fd.FunctionSpace(mesh, "CG", 1)
     fails = fd.Function(space).interpolate(indicator(condition, mesh)).dat.data_ro_with_halos == 0
-    tags = [
-        tag
-        for tag in facet_tags(mesh)[0]
-        if not parallel.total(mesh.comm, fails[facet_nodes(space, tagged_facets(mesh, [tag]))])
-    ]
+    everywhere = ~tagged_facets(mesh, [])
+    has_failed = fails[facet_nodes(space, everywhere)].reshape(
+        len(everywhere), mesh.geometric_dimension
+    )
+    tags = sorted(set(facet_tags(mesh)[0]) - set(tags_on(mesh, has_failed.any(axis=1))))
     if not tags:
         raise InputError("the condition holds on no whole face of the geometry")
     names = names_of(mesh)

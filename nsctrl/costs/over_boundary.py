@@ -73,7 +73,7 @@ class TractionTerm(BoundaryTerm):
     ) -> None:
         super().__init__(name, quantity, flow, tags, integrand)
         boundary, self._direction, self._ds = flow.boundary, direction, flow.boundary.ds_exact
-        self._fixed = tuple(tag for tag in tags if tag not in boundary.free)
+        self._fixed = tuple(sorted(set(tags) - set(boundary.free)))
         self.traction_weight = OnFacets(tags, -self.scale * direction)
         self.constant = sum(
             fd.assemble(dot(traction, self.traction_weight.value) * boundary.ds(shared))

@@ -63,14 +63,14 @@ def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
 
 
 def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ...]) -> Estimate:
-    mesh, flows, viscosity = solution.mesh, flow_squares(solution), solution.viscosity
+    mesh, flows, flow = solution.mesh, flow_squares(solution), discrete_of(solution).flow
     sizes = sizes_of(solution, *flows)
     flows = flows[0], in_the_adjoints_norm(solution, flows[1])
     gaps = control_gaps(solution, sizes.negligible_force)
     paper = [*(squares.momentum + squares.divergence for squares in flows), gaps.absolute]
     scaled = gaps.relative + (
-        relative_squares(flows[0], viscosity, sizes.state)
-        + relative_squares(flows[1], viscosity, sizes.adjoint)
+        relative_squares(flows[0], flow, sizes.state)
+        + relative_squares(flows[1], flow, sizes.adjoint)
     )
     state, adjoint, control = (parallel.total(mesh.comm, row) for row in paper)
     result = Estimate(

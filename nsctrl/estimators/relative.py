@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import parallel
+from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.solution import Solution, discrete_of, dual_of, misfit_scale
 from .energy import FlowSquares
 
@@ -43,7 +44,7 @@ def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Si
     return Sizes(size, adjoint_size, (VANISHING * length / time) ** 2 * size)
 
 
-def relative_squares(squares: FlowSquares, viscosity: float, size: float) -> np.ndarray:
-    """For each cell."""
-    absolute = squares.momentum / viscosity**2 + squares.divergence
+def relative_squares(squares: FlowSquares, flow: DiscreteFlow, size: float) -> np.ndarray:
+    """Return each cell's squared indicator, free of units and over this squared size."""
+    absolute = squares.momentum / flow.viscosity**2 + squares.divergence
     return absolute / size if size else np.zeros_like(absolute)

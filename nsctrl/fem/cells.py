@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy
 
 from .. import parallel
 from . import internals
@@ -81,6 +82,14 @@ def volumes(corners: np.ndarray) -> np.ndarray:
 def diameters(corners: np.ndarray) -> np.ndarray:
     edges = [corners[:, i] - corners[:, j] for i, j in combinations(range(corners.shape[1]), 2)]
     return np.linalg.norm(edges, axis=2).max(axis=0)
+
+
+def touching(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return a mask of the cells that have one of these points as a corner."""
+    if not len(points):
+        return np.zeros(len(corners), dtype=bool)
+    distances = scipy.spatial.KDTree(points).query(corners)[0].min(axis=1)
+    return distances < 1e-6 * diameters(corners)
 
 
 def physical_points(corners: np.ndarray, reference_points: np.ndarray) -> np.ndarray:

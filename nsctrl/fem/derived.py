@@ -8,6 +8,7 @@ from . import bernstein, cells
 from .expressions import pointwise_space
 from .facets import FacetNodes
 from .maps import bernstein_coefficients
+from .quadrature import gauss_rule
 
 # No flow passes through a wall: less than this share of the top speed.
 THROUGH_FLOW = 1e-3
@@ -22,6 +23,13 @@ def _gradients(y: fd.Function, chosen: np.ndarray, reference: np.ndarray) -> np.
         )
     )
     return of_field @ np.linalg.inv(jacobians)
+
+
+def divergence_sizes(y: fd.Function, chosen: np.ndarray) -> np.ndarray:
+    """Return the root mean square of div y on each of the chosen cells. Collective."""
+    rule = gauss_rule(len(y), 2 * y.ufl_element().degree() - 2)
+    divergences = np.trace(_gradients(y, chosen, rule.points), axis1=2, axis2=3)
+    return np.sqrt(divergences**2 @ rule.weights)
 
 
 def vorticity(y: fd.Function) -> fd.Function:

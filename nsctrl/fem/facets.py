@@ -11,6 +11,7 @@ from . import bernstein, cells
 from .cells import Space
 from .internals import boundary_facets
 from .maps import bernstein_coefficients
+from .quadrature import gauss_rule
 from .tags import tagged_facets
 
 Tags = tuple[int, ...]
@@ -24,14 +25,15 @@ class OnFacets(NamedTuple):
 
 
 def common(first: Tags, second: Tags) -> Tags:
-    return tuple(tag for tag in first if tag in second)
+    return tuple(sorted(set(first) & set(second)))
 
 
 def summed_on(tags: Tags, parts: Sequence[OnFacets], start: Expr) -> list[OnFacets]:
     """`start` plus the parts, on each group of these tags that the same parts cover."""
     groups: dict[tuple[int, ...], list[int]] = {}
+    covered = [set(part.tags) for part in parts]
     for tag in tags:
-        covering = tuple(i for i, part in enumerate(parts) if tag in part.tags)
+        covering = tuple(i for i, part in enumerate(covered) if tag in part)
         groups.setdefault(covering, []).append(tag)
     return [
         OnFacets(tuple(group), sum((parts[i].value for i in covering), start))
@@ -62,6 +64,26 @@ class FacetNodes:
         jacobians = bernstein.gradient(degree, shapes[self.cells], points)
         outward = np.vstack([np.ones(dimension), -np.eye(dimension)])[self.sides]
         return _unit((outward[:, None, None] @ np.linalg.inv(jacobians))[:, :, 0])
+
+    def areas(self) -> np.ndarray:
+        """Return the area of the flat facet between each one's vertices. Collective."""
+        corners = cells.vertices(self.mesh)[self.cells]
+        dimension = corners.shape[2]
+        on_side = np.arange(dimension + 1) != self.sides[:, None]
+        edges = np.diff(corners[on_side].reshape(-1, dimension, dimension), axis=1)
+        return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / (dimension - 1)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Return each facet's mean of a scalar field, from its values at the facet's nodes."""
+        element, dimension = cells.scalar_element(self.space), self.mesh.geometric_dimension
+        rule, corners = (
+            gauss_rule(dimension - 1, element.degree()),
+            cells.reference_corners(dimension),
+        )
+        sides = np.array([np.delete(corners, side, axis=0) for side in range(dimension + 1)])
+        points = cells.physical_points(sides, rule.points)
+        weights = np.array([cells.tabulate(element, on_side) @ rule.weights for on_side in points])
+        return (weights[self.sides[:, None], self.in_cell] * values).sum(axis=1)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """From (facets, nodes of a facet, components) to the sums at the owned nodes."""

@@ -1,5 +1,6 @@
 """Every use of Firedrake's and PyOP2's private names. Check these first on a new release."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -84,6 +85,15 @@ def boundary_facets(mesh: Any) -> BoundaryFacets:
     return BoundaryFacets(
         facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()
     )
+
+
+def register_facet_group(
+    mesh: fd.MeshGeometry, number: int, chosen: Callable[[], np.ndarray]
+) -> None:
+    """Let `ds(number)` cover the boundary facets of a mask, without a label in the DMPlex."""
+    facets = mesh.exterior_facets
+    if (number,) not in facets._subsets:
+        facets._subsets[number,] = op2.Subset(facets.set, np.flatnonzero(chosen()))
 
 
 def global_nodes(space: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Quadrature rules on the reference simplex."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations
@@ -12,8 +13,10 @@ import firedrake as fd
 import numpy as np
 from FIAT.macro import IsoSplit
 from FIAT.quadrature_schemes import create_quadrature
+from ufl import Measure
 
 from .cells import Mesh, tabulate
+from .tags import facet_group
 from .tetrahedron_rule import ORBITS
 
 # The degree at which data and errors are integrated, by dimension.
@@ -99,6 +102,7 @@ def data_measure(mesh: Mesh) -> Any:
     return fd.dx(domain=mesh, degree=DATA_DEGREE[dimension], scheme=data_scheme(dimension))
 
 
-def facet_measure(mesh: Mesh, tags: Any = "everywhere") -> Any:
-    """For data on the boundary."""
-    return fd.ds(tags, domain=mesh, degree=DATA_DEGREE[mesh.geometric_dimension])
+def facet_measure(mesh: Mesh, tags: Sequence[int] | None = None, degree: int = 0) -> Measure:
+    """Return the measure on these tags or the whole boundary, by default at the data's degree."""
+    degree = degree or DATA_DEGREE[mesh.geometric_dimension]
+    return fd.ds(facet_group(mesh, tags), domain=mesh, degree=degree)

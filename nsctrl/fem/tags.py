@@ -1,18 +1,21 @@
 """The integer tags of a mesh's facets and cells, and the names that stand for them."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import parallel
 from ..errors import InputError, unknown_name
 from .cells import Mesh, bounding_box, owned_cells
-from .internals import boundary_facets, facet_points, plex_of
+from .internals import boundary_facets, facet_points, plex_of, register_facet_group
 
 FACETS, CELLS = "Face Sets", "Cell Sets"
+# Above every tag that PETSc can hold.
+_FIRST_GROUP = 2**63
 SIDES = {
     2: ("left", "right", "bottom", "top"),
     3: ("left", "right", "front", "back", "bottom", "top"),
@@ -69,29 +72,78 @@ def _box_sides(mesh: Mesh) -> dict[str, list[int]]:
     return {side: [i + 1] for i, side in enumerate(sides)}
 
 
-def _carrying(mesh: Mesh, label: str, tags: Sequence[int], points: np.ndarray) -> np.ndarray:
+class _TagTable(NamedTuple):
+    """A row for each tag of each entity: the tag, and the entity's place among `count` of them."""
+
+    tags: np.ndarray
+    places: np.ndarray
+    count: int
+
+    def counts(self, tags: Sequence[int]) -> np.ndarray:
+        """Return how many of these tags each entity carries."""
+        return np.bincount(self.places[np.isin(self.tags, tags)], minlength=self.count)
+
+
+def _tag_table(mesh: Mesh, label: str, points: np.ndarray) -> _TagTable:
     plex = plex_of(mesh)
-    found = np.zeros(len(points), dtype=bool)
-    for tag in tags:
-        if plex.hasLabel(label) and plex.getStratumSize(label, tag):
-            found |= np.isin(points, plex.getStratumIS(label, tag).indices)
-    return found
+    tags = plex.getLabelIdIS(label).indices if plex.hasLabel(label) else np.zeros(0, dtype=int)
+    strata = [
+        plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else tags[:0]
+        for tag in tags
+    ]
+    place_of = np.full(plex.getChart()[1], -1)
+    place_of[points] = np.arange(len(points))
+    places = place_of[np.concatenate([tags[:0], *strata])]
+    tags = np.repeat(tags, [len(stratum) for stratum in strata])
+    return _TagTable(tags[places >= 0], places[places >= 0], len(points))
+
+
+def _boundary_table(mesh: Mesh) -> _TagTable:
+    """It is read once, since an outline or a CAD part can have thousands of tags."""
+    if not hasattr(mesh.topology, "_nsctrl_boundary_table"):
+        mesh.topology._nsctrl_boundary_table = _tag_table(mesh, FACETS, facet_points(mesh))
+    return mesh.topology._nsctrl_boundary_table
+
+
+def _on_any_rank(mesh: Mesh, table: _TagTable) -> list[int]:
+    return np.unique(parallel.gather_all(mesh.comm, np.unique(table.tags))).tolist()
 
 
 def tags_in_use(mesh: Mesh, label: str, points: np.ndarray) -> list[int]:
-    plex = plex_of(mesh)
-    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    used = [tag for tag in local if _carrying(mesh, label, [tag], points).any()]
-    return sorted(set().union(*mesh.comm.allgather(used)))
+    return _on_any_rank(mesh, _tag_table(mesh, label, points))
 
 
 def tagged_facets(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
     """Which of this rank's boundary facets, its halo's included, carry one of `tags`."""
-    return _carrying(mesh, FACETS, tags, facet_points(mesh))
+    return _boundary_table(mesh).counts(tags) > 0
 
 
 def tagged_cells(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
-    return _carrying(mesh, CELLS, tags, owned_cells(mesh))
+    return _tag_table(mesh, CELLS, owned_cells(mesh)).counts(tags) > 0
+
+
+def tags_on(mesh: Mesh, chosen: np.ndarray) -> list[int]:
+    """Return the tags that any of the chosen boundary facets carries. Collective."""
+    table = _boundary_table(mesh)
+    return _on_any_rank(mesh, table._replace(tags=table.tags[chosen[table.places]]))
+
+
+def facet_group(mesh: Mesh, tags: Sequence[int] | None = None) -> int:
+    """Return one subdomain of `ds` for all these tags, or for the whole boundary.
+
+    UFL would write an integral for each tag, and add to each those over the whole boundary.
+    """
+    if tags is not None and len(tags) == 1:
+        return tags[0]
+    # It must be the same on every mesh, so that the levels share their kernels.
+    digest = hashlib.sha256(b"all" if tags is None else np.sort(tags).tobytes()).digest()
+    number = _FIRST_GROUP + int.from_bytes(digest[:6])
+    register_facet_group(
+        mesh,
+        number,
+        lambda: ~tagged_facets(mesh, []) if tags is None else tagged_facets(mesh, tags),
+    )
+    return number
 
 
 def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
@@ -109,8 +161,9 @@ def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
 def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
     """Those on the boundary, and those inside the domain. Collective."""
     if not hasattr(mesh.topology, "_nsctrl_facet_tags"):
-        mesh.topology._nsctrl_facet_tags = tuple(
-            tags_in_use(mesh, FACETS, facet_points(mesh, interior)) for interior in (False, True)
+        mesh.topology._nsctrl_facet_tags = (
+            _on_any_rank(mesh, _boundary_table(mesh)),
+            tags_in_use(mesh, FACETS, facet_points(mesh, interior=True)),
         )
     return mesh.topology._nsctrl_facet_tags
 
@@ -134,7 +187,7 @@ def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
             f"boundary {key!r} lies inside the domain. In a mesh file it can be a wall: give it a "
             f"[boundary] table, or in Python call read_mesh(path, walls=[{key!r}])."
         )
-    tags = [tag for tag in _resolve("boundary", key, names, outside) if tag in outside]
+    tags = sorted(set(_resolve("boundary", key, names, outside)) & set(outside))
     if not tags:
         raise InputError(f"boundary {key!r} has no facets in this mesh")
     return tags
@@ -155,8 +208,7 @@ def overlap(mesh: Mesh, tags: Sequence[int]) -> bool:
     """Whether a boundary facet has more than one of these tags. Collective."""
     if len(tags) < 2:
         return False
-    counts = np.sum([tagged_facets(mesh, [tag]) for tag in tags], axis=0)
-    return bool(parallel.total(mesh.comm, counts > 1))
+    return bool(parallel.total(mesh.comm, _boundary_table(mesh).counts(tags) > 1))
 
 
 def cell_tags(mesh: Mesh, key: Any) -> list[int]:

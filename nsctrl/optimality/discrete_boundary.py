@@ -6,7 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import FacetNormal, dot
+from ufl import FacetNormal, Measure, dot
 from ufl.core.expr import Expr
 
 from .. import equations, parallel
@@ -66,13 +66,13 @@ class DiscreteBoundary:
     def fixing(self, space: Space, value: Any = 0) -> fd.DirichletBC:
         return dirichlet.EverywhereBut(space, value, self.free)
 
-    def ds(self, tags: Any = "everywhere") -> Any:
+    def ds(self, tags: Tags | None = None) -> Measure:
         """For data."""
         return facet_measure(self.mesh, tags)
 
-    def ds_exact(self, tags: Any = "everywhere") -> Any:
+    def ds_exact(self, tags: Tags | None = None) -> Measure:
         """For products of two fields. On curved facets too it gives a flux exactly."""
-        return fd.ds(tags, domain=self.mesh, degree=3 * self._degree)
+        return facet_measure(self.mesh, tags, 3 * self._degree)
 
     def where_fixed(self, integrand: Expr) -> fd.Form:
         """Its integral over the facets with a prescribed velocity, which need have no tag."""

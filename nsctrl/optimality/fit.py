@@ -15,6 +15,8 @@ class Statistics:
 
     freedom: float | None = None
     viscosity_deviation: float | None = None
+    # The keys of each α that was still moving when the search ended.
+    unsettled: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 
@@ -16,6 +16,13 @@ def fields_of(solution: Any) -> list[fd.Function]:
     return [getattr(solution, name) for name in FIELDS]
 
 
+class Waypoint(NamedTuple):
+    """A solution at a larger viscosity: the optimum there, or else the flow with held controls."""
+
+    viscosity: float
+    is_optimum: bool
+
+
 @dataclass(frozen=True)
 class Guess:
     """Its Functions lie on the problem's cells, of any degree and however curved."""
@@ -26,6 +33,7 @@ class Guess:
     quantities: Mapping[str, float]
     choices: Choices
     flux_multiplier: float = 0.0
+    waypoint: Waypoint | None = None
 
     @classmethod
     def of(cls, solution: Any) -> "Guess":

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..fem import derived
 from ..fem.tags import tagged_facets
 from ..problem.control_problem import ControlProblem
+from ..solvers.route import Attempt, Route
 from .adjoint import factors_of
 from .choices import Choices
 from .discrete_flow import DiscreteFlow
@@ -62,6 +63,8 @@ class Solution:
     # The value of each of its controls.
     _values: list[Expr] = field(repr=False)
     _dual: "DualValues" = field(repr=False)
+    _route: tuple[Attempt, ...] = field(repr=False)
+    _unsettled: tuple[str, ...] = field(repr=False)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -89,7 +92,7 @@ class DualValues(NamedTuple):
     least_adjoint: float  # In the solver's norm.
 
 
-def solution_of(system: OptimalitySystem, statistics: Statistics) -> Solution:
+def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) -> Solution:
     discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
     parameters, force, data = discrete.parameters, discrete.body_force, discrete.measurements
     values: dict[Control, Expr] = {c: c.value(s) for c, s in parameters.split(state.parameters)}
@@ -126,6 +129,8 @@ def solution_of(system: OptimalitySystem, statistics: Statistics) -> Solution:
         _discrete=discrete,
         _values=[values[control] for control in discrete.controls],
         _dual=DualValues(adjoint.multipliers, flux_multiplier, gradients, system.least_adjoint()),
+        _route=tuple(route),
+        _unsettled=statistics.unsettled,
     )
 
 
@@ -144,6 +149,11 @@ def discrete_of(solution: Solution) -> DiscreteProblem:
 def controls_of(solution: Solution) -> list[tuple[Control, Expr]]:
     """Each with its value."""
     return list(zip(solution._discrete.controls, solution._values, strict=True))
+
+
+def route_of(solution: Solution) -> tuple[Attempt, ...]:
+    """Return the attempts that led to a solution, since the level before it."""
+    return solution._route
 
 
 def misfit_scale(solution: Solution) -> float:

@@ -7,7 +7,6 @@ in turn. Both are least where misfit_slope = σ²·freedom_slope.
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +21,9 @@ from ..optimality.guess import Guess
 from ..optimality.sensitivity import Influence, Sensitivity
 from ..optimality.system import OptimalitySystem
 from ..problem.measured import knows_noise, outlier_test
+from .route import Route
 from .scope import solving
+from .strategies import Search, solve_by_strategies
 
 MAX_ROUNDS, MAX_OUTLIER_CHANGES, MAX_FAILURES = 40, 4, 3
 # The largest steps, as factors.
@@ -37,8 +38,6 @@ ROUGH_STEP = 3.0, 1.2
 OUTLIER_MARGIN = 1.5
 # How far from its first value each may go, as a factor.
 ALPHA_RANGE, VISCOSITY_RANGE = 1e10, 1e3
-
-Method = Callable[[OptimalitySystem, bool], None]
 
 
 class _Search:
@@ -162,9 +161,9 @@ def _undetermined(guess: float, viscosity: float) -> str:
 
 
 def solve_choosing(
-    discrete: DiscreteProblem, guess: Guess | None, method: Method
+    discrete: DiscreteProblem, guess: Guess | None, route: Route, may_refine: bool
 ) -> tuple[OptimalitySystem, Statistics]:
-    """The system's counts of steps are those of all the rounds."""
+    """Solve until the choices settle. The system's counts of steps are those of all the rounds."""
     chooser, start, counts = _Chooser(discrete), None, np.zeros(2, dtype=int)
     last_good: tuple[Choices, np.ndarray] | None = None
     failures = 0
@@ -175,9 +174,11 @@ def solve_choosing(
         elif guess is not None:
             system.start_from(guess)
         system.state.steps, system.state.linear.iterations = map(int, counts)
+        waypoint = None if guess is None or start is not None else guess.waypoint
+        is_warm = waypoint.is_optimum if waypoint else start is not None or guess is not None
         with solving(system.state):
             try:
-                method(system, start is not None or guess is not None)
+                solve_by_strategies(Search(system, is_warm, waypoint, may_refine, route))
             except ConvergenceError:
                 if last_good is None or (failures := failures + 1) > MAX_FAILURES:
                     raise
@@ -188,8 +189,10 @@ def solve_choosing(
                 continue
             last_good = discrete.choices, system.values
             proposal = chooser.review(system)
-        if proposal is None or (round_ == MAX_ROUNDS - 1 and VISCOSITY not in proposal[0].values):
+        if proposal is None:
             return system, chooser.statistics
+        if round_ == MAX_ROUNDS - 1 and VISCOSITY not in proposal[0].values:
+            return system, replace(chooser.statistics, unsettled=tuple(proposal[0].values))
         counts[:] = system.state.steps, system.state.linear.iterations
         before = discrete.chosen
         discrete.choose(proposal[0])

@@ -1,137 +1,180 @@
-"""Globalisation: when Newton fails, ease the problem, then tighten it step by step."""
+"""Continuation: solve an easier problem, and follow its solution to the one that was asked."""
 
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import parallel
 from ..errors import ConvergenceError
 from ..optimality.adjoint import AdjointEquation
+from ..optimality.resolution import Resolution, reynolds_number
 from ..optimality.state import StateEquation
-from ..optimality.system import OptimalitySystem
 from .newton import TOLERANCE, Equations, newton
-from .proximal import by_newton, by_proximal_steps
+from .route import Outcome
 
 # Problems on the way are only starting points.
-ROUGH_TOLERANCE = 1e-6
-SMALLEST_RATIO = 1.02
+ROUGH_TOLERANCE, STAGE_TOLERANCE = 1e-6, 1e-4
 MAX_EASINGS, MAX_STAGES = 8, 60
-# The largest ratio of two viscosities on the way, and the tolerance at each.
-THINNING, THINNING_TOLERANCE = 2 ** (1 / 3), 1e-4
+# A stage that needs more Newton steps, or more that fail to halve the residual, is too long.
+STAGE_STEPS, STAGE_SETBACKS = 12, 2
+# From rest, Newton's method may take this many steps that fail to halve the residual.
+COLD_SETBACKS = 4
+# Ratios of two viscosities: in the search for an easy one, and in the first step back from it.
+EASING, THINNING = 4.0, 1.6
+# The shortest step that is tried, on a given mesh and on one that can be refined.
+SMALLEST_RATIO, SMALLEST_RATIO_BEFORE_REFINING = 1.02, 1.1
 
 
-def _continue(
-    equations: Equations,
-    name: str,
-    set_parameter: Callable[[float], None],
-    goal: float,
-    ratio: float,
-    tolerance: float = TOLERANCE,
-) -> float | None:
-    """Solve at `goal`, by way of larger values if need be. They start `ratio` apart.
+class Reached(NamedTuple):
+    """The last value of the parameter that had a solution, and that solution's values."""
 
-    Returns the first value that could be solved, or None if `goal` was not reached.
+    outcome: Outcome
+    parameter: float
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Family:
+    """Equations with a positive parameter, which are easier to solve the larger it is.
+
+    `begin` solves them from a poor start and `advance` from a near one, each to a given tolerance.
+    `judge` says whether the mesh resolves a solution. It is None if the mesh must stay as it is.
     """
 
-    def attempt(value: float) -> bool:
-        start = equations.values
-        set_parameter(value)
-        if value != goal:
-            parallel.log(equations.comm, logging.DEBUG, "continuation at %s = %.3g", name, value)
-        if newton(equations, tolerance if value == goal else ROUGH_TOLERANCE):
-            return True
-        equations.values = start
-        return False
+    equations: Equations
+    goal: float
+    set_parameter: Callable[[float], object]
+    begin: Callable[[float], bool]
+    advance: Callable[[float], bool]
+    describe: Callable[[float], str]
+    judge: Callable[[], Resolution] | None = None
+
+
+def by_newton_stage(equations: Equations, tolerance: float) -> bool:
+    """Run Newton's method from a near start, and give it up early if the start was not near."""
+    return newton(equations, tolerance, STAGE_STEPS, max_setbacks=STAGE_SETBACKS)
+
+
+def easier_values(first: float, ratio: float) -> list[float]:
+    """Return the parameters at which to look for an easy problem, from `first` upwards."""
+    return [first * ratio**i for i in range(MAX_EASINGS)]
+
+
+def follow(
+    family: Family, easier: Iterable[float], ratio: float, tolerance: float = TOLERANCE
+) -> Reached | None:
+    """Solve at the first of the `easier` parameters that allows it, and step down to the goal.
+
+    The first step divides the parameter by `ratio`, and later ones adapt. It stops early where the
+    mesh ceases to resolve the solution. The result is None if no easier problem could be solved.
+    """
+    equations, goal, start = family.equations, family.goal, family.equations.values
+
+    def stage(solve: Callable[[float], bool], value: float, guess: np.ndarray) -> Resolution | None:
+        family.set_parameter(value)
+        equations.values = guess
+        if not solve(tolerance if value == goal else STAGE_TOLERANCE):
+            return None
+        resolution = Resolution.GOOD if family.judge is None else family.judge()
+        if resolution is not Resolution.FALSE:
+            parallel.log(equations.comm, logging.DEBUG, "%s", family.describe(value))
+        return resolution
 
     try:
-        first = next((v for i in range(MAX_EASINGS) if attempt(v := goal * ratio**i)), None)
-        if first is None:
-            return None
-        reached, ratio = first, ratio**0.5
-        for _ in range(MAX_STAGES):
-            if reached == goal or ratio < SMALLEST_RATIO:
+        for reached in easier:
+            resolution = stage(family.begin, reached, start)
+            if resolution not in (None, Resolution.FALSE):
                 break
-            value = goal if reached / ratio < goal * 1.01 else reached / ratio
-            if attempt(value):
-                reached, ratio = value, ratio**1.25
+        else:
+            equations.values = start
+            return None
+        values, trend = equations.values, np.zeros_like(start)
+        smallest = SMALLEST_RATIO if family.judge is None else SMALLEST_RATIO_BEFORE_REFINING
+        for _ in range(MAX_STAGES):
+            if reached == goal or resolution is Resolution.ROUGH or ratio < smallest:
+                break
+            value = goal if reached / ratio < goal * ratio**0.25 else reached / ratio
+            length = math.log(reached / value)
+            resolution = stage(family.advance, value, values + length * trend)
+            if resolution in (None, Resolution.FALSE):
+                ratio = math.exp(length / 2)
             else:
-                ratio = (reached / value) ** 0.5
-        return first if reached == goal else None
+                trend, values = (equations.values - values) / length, equations.values
+                reached, ratio = value, ratio**1.25
+        equations.values = values
+        if reached == goal:
+            return Reached(Outcome.SOLVED, goal, values)
+        is_unresolved = resolution in (Resolution.ROUGH, Resolution.FALSE)
+        return Reached(Outcome.UNRESOLVED if is_unresolved else Outcome.FAILED, reached, values)
     finally:
-        set_parameter(goal)
+        family.set_parameter(goal)
 
 
-def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> float:
-    """Returns the viscosity from which it had to start."""
-    viscosity, set_viscosity = state.flow.viscosity, state.flow.fluid.viscosity.assign
-    if (first := _continue(state, "viscosity", set_viscosity, viscosity, 4.0, tolerance)) is None:
-        raise ConvergenceError(
-            f"no steady flow was found at viscosity {viscosity:g}, even by continuation from "
-            "larger ones. The mesh may be too coarse for this Reynolds number."
-            + " It must be finest where fluid enters through an open boundary."
-            * (len(state.flow.boundary.open) > 1)
-        )
-    return first
+def in_viscosity(
+    equations: Equations,
+    state: StateEquation,
+    begin: Callable[[float], bool],
+    advance: Callable[[float], bool],
+    judge: Callable[[], Resolution] | None = None,
+) -> Family:
+    """Return the family of these equations in the viscosity of their `state`."""
+    flow, goal = state.flow, state.flow.viscosity
+
+    def describe(viscosity: float) -> str:
+        return f"continuation {progress(state, viscosity, goal)}, with {2 * flow.ndof:,} unknowns"
+
+    return Family(equations, goal, flow.set_viscosity, begin, advance, describe, judge)
+
+
+def progress(state: StateEquation, viscosity: float, goal: float) -> str:
+    """Say how far a flow that was solved at `viscosity` is on the way to the `goal`."""
+    reynolds = reynolds_number(state.flow, state.velocity, viscosity)
+    reached, asked = (float(f"{value:.2g}") for value in (reynolds, reynolds * viscosity / goal))
+    return f"reached Reynolds number {reached:,.7g} of about {asked:,.7g}"
+
+
+def by_flow_newton(state: StateEquation, tolerance: float) -> bool:
+    """Run Newton's method on the flow alone, from a start that may be far away."""
+    return newton(state, tolerance, max_setbacks=COLD_SETBACKS)
+
+
+def flow_family(state: StateEquation, judge: Callable[[], Resolution] | None = None) -> Family:
+    """Return the family in the viscosity of the flow alone, with its controls held."""
+    return in_viscosity(
+        state,
+        state,
+        lambda tolerance: by_flow_newton(state, tolerance),
+        lambda tolerance: by_newton_stage(state, tolerance),
+        judge,
+    )
+
+
+def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> None:
+    """Solve the flow on its own mesh, by way of larger viscosities if need be."""
+    goal = state.flow.viscosity
+    reached = follow(flow_family(state), easier_values(goal, EASING), THINNING, tolerance)
+    if reached is None or reached.outcome is not Outcome.SOLVED:
+        raise ConvergenceError(no_flow_found(state, reached))
+
+
+def no_flow_found(state: StateEquation, reached: Reached | None, sought: str = "") -> str:
+    """Say how far continuation came on a mesh that stays as it is."""
+    failure = (
+        f"no {sought or 'steady flow'} was found at viscosity {state.flow.viscosity:g} on this mesh"
+    )
+    if reached is None:
+        return f"{failure}, nor at larger ones."
+    return (
+        f"{failure}: continuation {progress(state, reached.parameter, state.flow.viscosity)}. "
+        "An adaptive run refines the mesh on the way."
+    )
 
 
 def solve_adjoint(adjoint: AdjointEquation, tolerance: float = TOLERANCE) -> None:
+    """Solve the adjoint equation, which is linear, at the current state."""
     if not newton(adjoint, tolerance):
         raise ConvergenceError("the adjoint equation could not be solved")
-
-
-def _from_a_thicker_fluid(system: OptimalitySystem, thicker: float) -> bool:
-    """Follow the optimum down the viscosities. The flow without control is a poor start where it
-    is nearly unstable, and the control tames it on the way.
-    """
-    flow, goal = system.flow, system.flow.viscosity
-    system.state.linear.forget_stalls()
-    try:
-        flow.fluid.viscosity.assign(thicker)
-        if not (
-            newton(system.state, ROUGH_TOLERANCE) and by_proximal_steps(system, THINNING_TOLERANCE)
-        ):
-            return False
-        reached, values, trend, ratio = thicker, system.values, 0 * system.values, THINNING
-        while reached > goal and ratio > SMALLEST_RATIO:
-            viscosity = goal if reached / ratio < goal * 1.01 else reached / ratio
-            parallel.log(system.comm, logging.DEBUG, "continuation at viscosity = %.3g", viscosity)
-            flow.fluid.viscosity.assign(viscosity)
-            system.values = values + trend * (length := np.log(reached / viscosity))
-            tolerance = TOLERANCE if viscosity == goal else THINNING_TOLERANCE
-            if by_proximal_steps(system, tolerance, stiffness=1):
-                reached, values, trend = viscosity, system.values, (system.values - values) / length
-            else:
-                ratio = (reached / viscosity) ** 0.5
-        return reached == goal
-    finally:
-        flow.fluid.viscosity.assign(goal)
-
-
-def solve_with_body_force(system: OptimalitySystem) -> None:
-    """From no guess."""
-    force = system.discrete.body_force
-    assert force is not None
-    alpha = force.law.alpha
-    system.apply_control()
-    at_rest = system.values
-    thicker = solve_state(system.state, ROUGH_TOLERANCE)
-    if thicker > system.flow.viscosity:
-        uncontrolled = system.values
-        if by_newton(system):
-            return
-        system.values = at_rest
-        system.apply_control()
-        if _from_a_thicker_fluid(system, thicker):
-            return
-        system.values = uncontrolled
-    elif by_proximal_steps(system):
-        return
-    if _continue(system, "alpha", system.set_alpha, alpha, 100.0) is None:
-        advice = "A finer first mesh or method = 'projected-gradient' may help."
-        if system.discrete.may_be_unbounded and not np.isfinite(force.law.box).all():
-            advice = "The cost may have no lower bound: raise alpha, or bound the force."
-        raise ConvergenceError(
-            f"Newton's method did not converge at alpha = {alpha:g}, even by continuation from "
-            f"larger values. {advice}"
-        )

@@ -15,12 +15,10 @@ from .. import parallel
 from ..errors import ConvergenceError
 from ..optimality.reduced_hessian import least_curvature
 from ..optimality.system import OptimalitySystem
-from .continuation import ROUGH_TOLERANCE, solve_adjoint, solve_state, solve_with_body_force
-from .gauss_newton import by_gauss_newton
+from .continuation import ROUGH_TOLERANCE, solve_adjoint
 from .linear.active_set import minimum_on_plane
 from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
-from .proximal import by_proximal_steps
 
 MAX_STAGES, MAX_FAILURES, STAGE_STEPS = 40, 8, 12
 # A stage may change the state by about this share of its size at first, and then by more or less.
@@ -31,43 +29,23 @@ ROUGH_GRADIENT, ROUGH_GRADIENT_STEPS = 1e-3, 200
 CURVATURE_STEPS, CURVATURE_RTOL = 20, 1e-7
 
 
-def semismooth_newton(system: OptimalitySystem, is_warm: bool) -> None:
-    is_fit = system.discrete.measurements is not None
-    if is_warm and system.scheme is not None and not (system.border.size or is_fit):
-        if by_proximal_steps(system):
-            return
-    elif is_warm:
-        start = system.values
-        if newton(system):
-            return
-        system.values = start
-    if is_fit and by_gauss_newton(system, is_warm):
-        return
-    border = system.border
-    if border.parameters.size:
-        _make_feasible(system)
-        _solve_the_rest(system)
-        _descend(system)
-        return
-    start = system.values
-    solve_with_body_force(system)
-    if _saddle_direction(system) is not None:
-        _descend_in_the_force(system, start)
+class Unbounded(ConvergenceError):
+    """The cost kept falling as a control without a bound grew."""
 
 
-def _descend_in_the_force(system: OptimalitySystem, start: np.ndarray) -> None:
-    """Projected gradient is slow, but lowers the cost in every step."""
+def descend_in_the_force(system: OptimalitySystem, start: np.ndarray) -> None:
+    """Leave a saddle by projected gradient, which is slow but lowers the cost in every step."""
     saddle, cost = system.values, system.cost()
     system.values = start
     try:
-        projected_gradient(system, False, ROUGH_GRADIENT, ROUGH_GRADIENT_STEPS)
+        projected_gradient(system, ROUGH_GRADIENT, ROUGH_GRADIENT_STEPS)
         if newton(system) and system.cost() < cost:
             return
     except ConvergenceError:
         pass
     assert system.scheme is not None
     if system.discrete.may_be_unbounded and not np.isfinite(system.scheme.law.box).all():
-        raise ConvergenceError(
+        raise Unbounded(
             "the cost seems to have no lower bound: Newton's method found a saddle, and no "
             "minimum below it. Raise alpha, or bound the force."
         )
@@ -81,16 +59,16 @@ def _warn_of_saddle(system: OptimalitySystem) -> None:
     )
 
 
-def solve_without_control(system: OptimalitySystem, tolerance: float = TOLERANCE) -> None:
-    """Or with the controls as they are."""
-    solve_state(system.state, tolerance)
+def solve_adjoint_of_flow(system: OptimalitySystem, tolerance: float = TOLERANCE) -> None:
+    """Solve the adjoint for the system's present flow, if there is a cost to drive it."""
     if system.discrete.terms:
         system.state.quantities()  # Refuses one that is not finite.
         system.match_multipliers()
         solve_adjoint(system.adjoint, tolerance)
 
 
-def _make_feasible(system: OptimalitySystem) -> None:
+def make_feasible(system: OptimalitySystem) -> None:
+    """Move the parameters into their bounds, and to a zero net flux if the domain is closed."""
     border, parameters = system.border, system.border.parameters
     s = system.state.parameters.clip(parameters.lower, parameters.upper)
     if (fluxes := parameters.fluxes) is not None:
@@ -103,7 +81,8 @@ def _make_feasible(system: OptimalitySystem) -> None:
 
 
 @contextmanager
-def _pinned(system: OptimalitySystem) -> Iterator[None]:
+def pinned(system: OptimalitySystem) -> Iterator[None]:
+    """Hold the parameters at their present values."""
     border = system.border
     bounds, s = (border.lower, border.upper), system.state.parameters
     border.lower, border.upper = border.padded(s, -np.inf), border.padded(s, np.inf)
@@ -113,16 +92,8 @@ def _pinned(system: OptimalitySystem) -> Iterator[None]:
         border.lower, border.upper = bounds
 
 
-def _solve_the_rest(system: OptimalitySystem) -> None:
-    """For the parameters as they are."""
-    if system.scheme is None:
-        solve_without_control(system, ROUGH_TOLERANCE**1.5)
-        return
-    with _pinned(system):
-        solve_with_body_force(system)
-
-
-def _descend(system: OptimalitySystem) -> None:
+def descend(system: OptimalitySystem) -> bool:
+    """Find the best parameters, from a system in which everything else is solved."""
     border, first_cost = system.border, system.cost()
     first_size = max(system.state.size(), system.state.norm.viscous_size())
     cost, radius = first_cost, FIRST_RADIUS * system.reference_size()
@@ -141,15 +112,17 @@ def _descend(system: OptimalitySystem) -> None:
             moved = np.linalg.norm(border.reach * (system.state.parameters - s))
             cost, radius, is_anchored = reached, radius * GROWTH, bool(moved > 0.3 * radius)
             parallel.log(system.comm, logging.DEBUG, "descending, at the cost %.6g", cost)
-        elif (direction := _saddle_direction(system)) is None:
-            return
+        elif (direction := saddle_direction(system)) is None:
+            return True
         elif not _slide(system, direction, radius):
-            return _warn_of_saddle(system)
+            _warn_of_saddle(system)
+            return True
         else:
             cost, is_anchored = system.cost(), True
         if failures >= MAX_FAILURES or system.state.size() > RUNAWAY * first_size:
             break
-    raise ConvergenceError(_diagnosis(system, first, first_cost, cost))
+    _check_is_bounded(system, first, first_cost, cost)
+    return False
 
 
 def _cost_scale(system: OptimalitySystem) -> float:
@@ -164,8 +137,8 @@ def _steepness(system: OptimalitySystem) -> float:
     return float(np.linalg.norm(gradient * ~is_held / border.reach))
 
 
-def _saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
-    """In the parameters, if the cost curves down from this stationary point."""
+def saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
+    """Return a direction of the parameters if the cost curves down from this stationary point."""
     if not (system.border.size or system.discrete.may_be_unbounded):
         # The paper's problem is spared the time. Its diagnostics make this check.
         return None
@@ -184,15 +157,17 @@ def _slide(system: OptimalitySystem, direction: np.ndarray, radius: float) -> bo
     length = np.linalg.norm(border.reach * direction) or 1.0
     for share in (1, -1, 0.2, -0.2, 0.04, -0.04):
         border.values = b + border.padded(share * radius / length * direction)
-        _make_feasible(system)
-        with _pinned(system):
+        make_feasible(system)
+        with pinned(system):
             if newton(system, TOLERANCE, STAGE_STEPS) and system.cost() < cost:
                 return True
         system.values = start
     return False
 
 
-def _diagnosis(system: OptimalitySystem, first: np.ndarray, first_cost: float, cost: float) -> str:
+def _check_is_bounded(
+    system: OptimalitySystem, first: np.ndarray, first_cost: float, cost: float
+) -> None:
     border, s = system.border, system.state.parameters
     parameters, change = border.parameters, s - first
     is_loose = np.isinf(np.where(change > 0, parameters.upper, parameters.lower))
@@ -205,11 +180,7 @@ def _diagnosis(system: OptimalitySystem, first: np.ndarray, first_cost: float, c
             if system.discrete.may_be_unbounded
             else "no minimum was found, and the target may be out of reach"
         )
-        return (
+        raise Unbounded(
             f"{verdict}: it fell from {first_cost:.4g} to {cost:.4g}, and was still falling, as "
             f"{control.description} grew to {reached:.3g}. Bound that control, or raise its alpha."
         )
-    return (
-        "Newton's method found no minimum, even in short stages. A finer first mesh, tighter "
-        "bounds or a larger alpha may help."
-    )

@@ -69,7 +69,6 @@ def _difference(u: Values, v: Values) -> Values:
 
 def projected_gradient(
     system: OptimalitySystem,
-    is_warm: bool,
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
 ) -> None:

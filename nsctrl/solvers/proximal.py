@@ -24,14 +24,16 @@ STIFFENING, WEAKENING, WEAKEST = 6.0, 3.0, 0.1
 
 
 def by_proximal_steps(
-    system: OptimalitySystem, tolerance: float = TOLERANCE, stiffness: float = 0.0
+    system: OptimalitySystem,
+    tolerance: float = TOLERANCE,
+    stiffness: float = 1.0,
+    may_fail: bool = True,
 ) -> bool:
-    """From a state that is about solved. On failure the values are as they were.
+    """Find the force from a state that is about solved. On failure the values are as they were.
 
-    With a `stiffness` for the first stage, that stage must succeed.
+    `stiffness` is the first stage's. Unless that stage `may_fail`, no stiffer one is tried.
     """
     first, anchor, failures = system.values, cell_coefficients(system.adjoint.velocity), 0
-    may_fail = stiffness == 0
     for _ in range(MAX_STAGES):
         start, steps = system.values, system.state.steps
         if not (_stage(system, anchor, stiffness) if stiffness else by_newton(system, tolerance)):

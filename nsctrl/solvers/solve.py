@@ -21,14 +21,11 @@ from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import SOLVE_TABLES, Settings
 from .choosing import solve_choosing
 from .continuation import solve_state
-from .descent import semismooth_newton, solve_without_control
 from .linear.layout import optimality_layout
 from .linear.multigrid import Cycle
 from .linear.strategy import iterative_from
-from .projected_gradient import projected_gradient
+from .route import Route
 from .scope import solving
-
-METHODS = {"newton": semismooth_newton, "projected-gradient": projected_gradient}
 
 
 def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
@@ -65,15 +62,20 @@ def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | 
     return guess_of(initial)
 
 
-def _without_control(system: OptimalitySystem, is_warm: bool) -> None:
-    solve_without_control(system)
+def solve_discrete(
+    discrete: DiscreteProblem,
+    guess: Guess | None,
+    route: Route | None = None,
+    may_refine: bool = False,
+) -> Solution:
+    """Solve on the problem's mesh, and add each attempt to `route`.
 
-
-def solve_discrete(discrete: DiscreteProblem, guess: Guess | None) -> Solution:
+    If the caller `may_refine` the mesh, a solution that the mesh does not resolve is refused.
+    """
+    route = [] if route is None else route
     if guess is not None:
         discrete.choose(guess.choices)
-    method = METHODS[discrete.settings.method] if discrete.controls else _without_control
-    return solution_of(*solve_choosing(discrete, guess, method))
+    return solution_of(*solve_choosing(discrete, guess, route, may_refine), route)
 
 
 @isolated

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 
 from ... import parallel
 from ...errors import ConvergenceError
+from ...fem import cells
 from ...optimality.discrete_flow import DiscreteFlow
 from ...optimality.matrices import FlowMatrix
 from ...optimality.optimality_matrix import OptimalityMatrix
@@ -21,6 +22,8 @@ from .multigrid import Cycle
 # In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
 # steps for degrees above 2, so there it pays only from five times as many.
 ITERATIVE_FROM = 10_000
+# Up to so many, MUMPS is quicker where a cell's Péclet number is above this.
+DIRECT_UP_TO, CYCLE_PECLET = 150_000, 200
 # The cycle's smoother cannot cope with a grad-div weight above this many viscosities.
 ITERATIVE_MAX_GRAD_DIV = 10
 # The Krylov steps after which each kind of preconditioner has stalled.
@@ -78,11 +81,20 @@ class LinearSolver:
             self._preconditioner.leak()
             self._preconditioner = None
 
+    def _suits_cycle(self) -> bool:
+        """On cells that are coarse for the flow it would stall, and a factorisation is cheap."""
+        flow = self.flow
+        if not self.is_iterative or flow.settings.linear != "auto" or flow.ndof > DIRECT_UP_TO:
+            return self.is_iterative
+        speeds = cells.nodal_squares(self.A.velocity).mean(axis=1) ** 0.5
+        crossing = parallel.largest(flow.comm, speeds * flow.diameters.dat.data_ro)
+        return crossing < CYCLE_PECLET * flow.viscosity
+
     def solve_flow(
         self, rhs: np.ndarray, weights: np.ndarray, rtol: float, transposed: bool = False
     ) -> np.ndarray | None:
         system = (self.A.transposed if transposed else self.A.matrix), rhs, weights, rtol
-        if self.is_iterative:
+        if self._suits_cycle():
             cycle = self._reused_or_built(
                 f"cycle, {transposed=}",
                 lambda: Cycle(flow_layout(self.A, transposed), self._stalls),
@@ -110,7 +122,7 @@ class LinearSolver:
         system = (jacobian.matrix if bordered is None else bordered), rhs, weights, rtol
         around = (lambda core: core) if bordered is None else bordered.around
         extra = 0 if bordered is None else bordered.extra_steps
-        if self.is_iterative:
+        if self._suits_cycle():
             if self._control_has_moved(jacobian):
                 self.release()
             cycle = self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian))

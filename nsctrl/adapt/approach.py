@@ -1,0 +1,106 @@
+"""Refinement and continuation as one process, which leads from a coarse mesh to the next level.
+
+Where continuation in the viscosity stops short, the mesh is refined for the last flow that it
+found, and continuation goes on from there.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import parallel
+from ..errors import ConvergenceError
+from ..estimators.energy import flow_squares
+from ..estimators.estimate import estimate_checked
+from ..estimators.relative import relative_squares
+from ..fem import cells
+from ..optimality.discrete_problem import DiscreteProblem
+from ..optimality.fit import Statistics
+from ..optimality.guess import Guess, Waypoint
+from ..optimality.resolution import roughness
+from ..optimality.solution import Solution, discrete_of, guess_of, solution_of
+from ..solvers.continuation import progress
+from ..solvers.route import Outcome, Route
+from ..solvers.solve import solve_discrete
+from ..solvers.strategies import Unfinished
+from .curving import refined
+from .marking import largest_share, mark
+
+# The cells are marked that hold this share of the indicators, or that have this roughness.
+FRACTION, NEARLY_ROUGH = 0.7, 0.5
+# The least and the most cells that are marked, as shares, by dimension. Each mesh costs a
+# continuation, and each cell becomes four or eight.
+MARKED_SHARES = {2: (0.08, 0.2), 3: (0.04, 0.06)}
+# Continuation that fails on so many meshes in a row, within this ratio of viscosities, has met
+# something other than a coarse mesh.
+MAX_STALLS, STALL_RATIO = 4, 1.1
+
+Keeper = Callable[[Solution, Waypoint], None]
+
+
+def solve_level(
+    discrete: DiscreteProblem, guess: Guess | None, route: Route, keep: Keeper | None = None
+) -> Solution:
+    """Solve the problem that was asked, on this mesh or on as fine a one as it needs.
+
+    Every attempt is added to `route`. `keep` gets each solution at a larger viscosity for which
+    the mesh is refined, and the last one if the limits stop the way.
+    """
+    settings, stalls = discrete.settings, list[float]()
+    while True:
+        may_refine = settings.max_levels > 1 and discrete.ndof < settings.max_dofs
+        try:
+            return solve_discrete(discrete, guess, route, may_refine)
+        except Unfinished as stop:
+            waypoint, goal, system = stop.waypoint, discrete.flow.viscosity, stop.system
+            has_failed = stop.outcome is Outcome.FAILED
+        news = progress(system.state, waypoint.viscosity, goal)
+        discrete.flow.set_viscosity(waypoint.viscosity)
+        solution = solution_of(system, Statistics(), route)
+        if keep is not None:
+            keep(solution, waypoint)
+        stalls = [v for v in stalls if v < STALL_RATIO * waypoint.viscosity]
+        stalls += [waypoint.viscosity] * has_failed
+        if not may_refine or len(stalls) >= MAX_STALLS:
+            raise _given_up(solution, waypoint, news, may_refine)
+        message = "continuation %s, so the mesh of %s unknowns is refined"
+        parallel.log(discrete.comm, logging.INFO, message, news, f"{discrete.ndof:,}")
+        guess = replace(guess_of(solution), waypoint=waypoint)
+        marked = _marked(solution, waypoint)
+        problem, fields = refined(discrete.problem, settings.degree, guess.functions, marked)
+        discrete, guess = DiscreteProblem(problem, settings), guess.with_functions(fields)
+
+
+def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
+    discrete = discrete_of(solution)
+    if waypoint.is_optimum:
+        shares = estimate_checked(solution, "energy", ()).scaled_indicators.dat.data_ro ** 2
+    else:
+        shares = relative_squares(flow_squares(solution)[0], discrete.flow, 1.0)
+    flow, jumps = discrete.flow, discrete.jumps()
+    if discrete.settings.marking == "uniform":
+        return np.ones(len(shares), dtype=bool)
+    (least, most), rough = MARKED_SHARES[flow.dimension], roughness(flow, solution.velocity)
+    marked = mark(flow.mesh, shares, "dorfler", FRACTION, jumps) | (rough > NEARLY_ROUGH)
+    if parallel.total(flow.comm, marked) > most * cells.cell_count(flow.mesh):
+        roughest = largest_share(flow.comm, rough, most / 2) & marked
+        return roughest | largest_share(flow.comm, shares * ~roughest, most / 2)
+    return marked | largest_share(flow.comm, shares, least)
+
+
+def _given_up(
+    solution: Solution, waypoint: Waypoint, news: str, is_stalled: bool
+) -> ConvergenceError:
+    settings = discrete_of(solution).settings
+    sought = "optimum" if waypoint.is_optimum else "steady flow"
+    reason = f"Raise adapt.{'max_dofs' if settings.max_levels > 1 else 'max_levels'}, so that the mesh can be refined further."
+    if is_stalled:
+        reason = f"Finer meshes do not get further, so this {sought} seems to end there."
+    error = ConvergenceError(
+        f"no {sought} was found at the viscosity that was asked. Continuation {news}, at the "
+        f"viscosity {waypoint.viscosity:.3g} and with {solution.ndof:,} unknowns. {reason}"
+    )
+    error.solution = solution
+    return error

@@ -1,0 +1,365 @@
+"""The strategies that solve a problem on one mesh, in the order in which they are tried.
+
+Each applies to some problems at some point of the search. One that fails leaves the values as they
+were. Where none succeeds, the adaptive loop refines the mesh at the last solution on the way.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import ConvergenceError
+from ..optimality.guess import Waypoint
+from ..optimality.resolution import Resolution, resolution_of
+from ..optimality.system import OptimalitySystem
+from . import continuation, descent
+from .continuation import EASING, ROUGH_TOLERANCE, THINNING, Reached, easier_values, follow
+from .gauss_newton import by_gauss_newton
+from .newton import TOLERANCE, newton
+from .projected_gradient import projected_gradient
+from .proximal import by_newton, by_proximal_steps
+from .route import Attempt, Outcome, Route
+
+# From a solution of a coarser mesh, an easy viscosity is nearer than from rest.
+WARM_EASING = 2.0
+# The ratios of two values of α, in the search for an easy one and in the first step back.
+ALPHA_EASING, ALPHA_THINNING = 100.0, 10.0
+# Only a failure refines the mesh past this share of max_dofs. The rest is left to the levels.
+WAY_SHARE = 0.4
+
+
+class Progress(IntEnum):
+    """What is solved: the flow for given controls, the body force too, or every control."""
+
+    NOTHING, FLOW, FORCE, ALL = range(4)
+
+
+class Unfinished(ConvergenceError):
+    """Continuation stopped short. `system` holds the solution at the `waypoint`."""
+
+    def __init__(
+        self, message: str, system: OptimalitySystem, waypoint: Waypoint, outcome: Outcome
+    ) -> None:
+        super().__init__(message)
+        self.system, self.waypoint, self.outcome = system, waypoint, outcome
+
+
+@dataclass
+class Search:
+    """What the strategies share.
+
+    The system starts near a solution if `is_warm`, and at a larger viscosity's if there is a
+    `waypoint`. If the mesh `may_refine`, a solution that it does not resolve is refused.
+    """
+
+    system: OptimalitySystem
+    is_warm: bool = False
+    waypoint: Waypoint | None = None
+    may_refine: bool = False
+    route: Route = field(default_factory=list)
+    progress: Progress = Progress.NOTHING
+    # Where continuation stopped short, and whether that was with the optimal controls.
+    stop: tuple[Reached, bool] | None = None
+    is_flow_hard: bool = False
+    is_optimum_false: bool = False
+    is_saddle: bool = False
+
+    def __post_init__(self) -> None:
+        discrete, border = self.system.discrete, self.system.border
+        self.start, self.goal = self.system.values, self.system.flow.viscosity
+        self.has_force, self.has_parameters = self.system.scheme is not None, bool(border.s.stop)
+        self.is_fit = discrete.measurements is not None and bool(discrete.controls)
+        self.by_newton = bool(discrete.controls) and discrete.settings.method == "newton"
+        self.has_force_alone = self.has_force and not (border.size or self.is_fit)
+        # A warm force and its flow belong together. Alone, that flow may be unstable.
+        self.keeps_force = self.is_warm and self.has_force_alone and self.by_newton
+        self.needed = Progress.FLOW
+        if discrete.controls:
+            self.needed = Progress.ALL if self.has_parameters else Progress.FORCE
+
+    @property
+    def judge(self) -> Callable[[], Resolution] | None:
+        """What says whether the present flow needs a finer mesh. None if it can have none."""
+        return self._resolution if self.may_refine else None
+
+    def _resolution(self) -> Resolution:
+        flow, discrete = self.system.flow, self.system.discrete
+        # The cells that a thick fluid asks for are not those that the thin one will need.
+        allowed = (
+            WAY_SHARE
+            * flow.settings.max_dofs
+            * (self.goal / flow.viscosity) ** (flow.dimension / 4)
+        )
+        # The data hold a fit in place, and a manufactured solution shows its true error.
+        if self.is_fit or flow.exact is not None or discrete.ndof > allowed:
+            return Resolution.GOOD
+        return resolution_of(flow, self.system.state.velocity)
+
+    @property
+    def may_optimise_here(self) -> bool:
+        """Whether the optimum can be sought at the viscosity that was asked."""
+        is_on_the_way = self.waypoint is not None and self.progress is Progress.NOTHING
+        return self.by_newton and not (self.is_optimum_false or self.is_saddle or is_on_the_way)
+
+    @property
+    def needs_flow(self) -> bool:
+        """Whether the flow is to be solved first, with the controls held."""
+        follows_optimum = self.waypoint is not None and self.waypoint.is_optimum
+        return self.progress is Progress.NOTHING and not (
+            self.keeps_force or follows_optimum or self.is_optimum_false
+        )
+
+    def easier_viscosities(self, is_optimum: bool) -> list[float]:
+        """Return the viscosities at which continuation may begin, in the order to try them."""
+        goal, waypoint = self.goal, self.waypoint
+        if waypoint is None or waypoint.is_optimum != is_optimum:
+            ratio = WARM_EASING if self.is_warm else EASING
+            return easier_values(goal * ratio, ratio)
+        # The mesh was refined for the next step, so that is tried at once.
+        ahead = [max(goal, waypoint.viscosity / THINNING**0.5)] * (waypoint.viscosity > goal)
+        return ahead + easier_values(waypoint.viscosity, WARM_EASING)
+
+
+def _outcome(has_converged: bool) -> Outcome:
+    return Outcome.SOLVED if has_converged else Outcome.FAILED
+
+
+def _newton(search: Search) -> Outcome:
+    return _outcome((by_newton if search.has_force_alone else newton)(search.system))
+
+
+def _gauss_newton(search: Search) -> Outcome:
+    return _outcome(by_gauss_newton(search.system, search.is_warm))
+
+
+def _hold_controls(search: Search) -> float:
+    """Load the flow with admissible controls, and return the tolerance that it then needs."""
+    if search.has_parameters:
+        descent.make_feasible(search.system)
+    search.system.apply_control()
+    if search.needed is Progress.FLOW:
+        return TOLERANCE
+    return ROUGH_TOLERANCE if search.has_force else ROUGH_TOLERANCE**1.5
+
+
+def _flow_newton(search: Search) -> Outcome:
+    solve = newton if search.is_warm else continuation.by_flow_newton
+    return _outcome(solve(search.system.state, _hold_controls(search)))
+
+
+def _flow_continuation(search: Search) -> Outcome:
+    system, tolerance, search.is_flow_hard = search.system, _hold_controls(search), True
+    family = continuation.flow_family(system.state, search.judge)
+    reached = follow(family, search.easier_viscosities(False), THINNING, tolerance)
+    return _ended(search, reached and reached._replace(values=system.values), False)
+
+
+def _ended(search: Search, reached: Reached | None, is_optimum: bool) -> Outcome:
+    if reached is None:
+        return Outcome.FAILED
+    if reached.outcome is not Outcome.SOLVED:
+        search.stop = reached, is_optimum
+    return reached.outcome
+
+
+def _force_newton(search: Search) -> Outcome:
+    with descent.pinned(search.system):
+        return _outcome(by_newton(search.system))
+
+
+def _proximal(search: Search) -> Outcome:
+    with descent.pinned(search.system):
+        return _outcome(by_proximal_steps(search.system))
+
+
+def _descent(search: Search) -> Outcome:
+    if not search.has_force:
+        descent.solve_adjoint_of_flow(search.system, ROUGH_TOLERANCE**1.5)
+    return _outcome(descent.descend(search.system))
+
+
+def _optimum_continuation(search: Search) -> Outcome:
+    """A flow without control is a poor start where it is nearly unstable. The control tames it."""
+    system = search.system
+
+    def begin(_: float) -> bool:
+        try:
+            return _tried(Search(system, search.is_warm), _AT_ONE_VISCOSITY)
+        except descent.Unbounded:
+            return False
+
+    def advance(tolerance: float) -> bool:
+        guess = system.values
+        if continuation.by_newton_stage(system, tolerance):
+            return True
+        system.values = guess
+        return search.has_force_alone and by_proximal_steps(system, tolerance, may_fail=False)
+
+    system.values = search.start
+    system.state.linear.forget_stalls()
+    family = continuation.in_viscosity(system, system.state, begin, advance, search.judge)
+    return _ended(search, follow(family, search.easier_viscosities(True), THINNING**0.5), True)
+
+
+def _alpha_continuation(search: Search) -> Outcome:
+    system = search.system
+    assert system.scheme is not None
+    alpha = system.scheme.law.alpha
+
+    def solve(tolerance: float) -> bool:
+        return newton(system, min(tolerance, ROUGH_TOLERANCE))
+
+    family = continuation.Family(
+        system, alpha, system.set_alpha, solve, solve, "continuation reached alpha = {:.3g}".format
+    )
+    with descent.pinned(system):
+        reached = follow(family, easier_values(alpha * ALPHA_EASING, ALPHA_EASING), ALPHA_THINNING)
+    has_force = reached is not None and reached.outcome is Outcome.SOLVED
+    return _outcome(has_force and (not search.has_parameters or descent.descend(system)))
+
+
+def _projected_gradient(search: Search) -> Outcome:
+    if search.is_saddle:
+        descent.descend_in_the_force(search.system, search.start)
+    else:
+        projected_gradient(search.system)
+    return Outcome.SOLVED
+
+
+class Strategy(NamedTuple):
+    """A way to get further: `run` is called if it `applies`, and its success `gives` progress."""
+
+    name: str
+    gives: Progress
+    applies: Callable[[Search], bool]
+    run: Callable[[Search], Outcome]
+
+
+def _lacks_force(search: Search) -> bool:
+    return search.may_optimise_here and search.has_force and search.progress is Progress.FLOW
+
+
+def _lacks_parameters(search: Search) -> bool:
+    ready = Progress.FORCE if search.has_force else Progress.FLOW
+    return search.may_optimise_here and search.has_parameters and search.progress is ready
+
+
+STRATEGIES = (
+    Strategy("newton", Progress.ALL, lambda s: s.may_optimise_here and s.is_warm, _newton),
+    Strategy(
+        "gauss-newton", Progress.ALL, lambda s: s.may_optimise_here and s.is_fit, _gauss_newton
+    ),
+    Strategy("flow newton", Progress.FLOW, lambda s: s.needs_flow and not s.waypoint, _flow_newton),
+    Strategy("flow continuation", Progress.FLOW, lambda s: s.needs_flow, _flow_continuation),
+    Strategy("force newton", Progress.FORCE, _lacks_force, _force_newton),
+    Strategy(
+        "proximal",
+        Progress.FORCE,
+        lambda s: (
+            (s.keeps_force and s.may_optimise_here) or (_lacks_force(s) and not s.is_flow_hard)
+        ),
+        _proximal,
+    ),
+    Strategy("descent", Progress.ALL, _lacks_parameters, _descent),
+    Strategy(
+        "optimum continuation",
+        Progress.ALL,
+        lambda s: s.by_newton and not s.is_saddle,
+        _optimum_continuation,
+    ),
+    Strategy(
+        "alpha continuation",
+        Progress.ALL,
+        lambda s: _lacks_force(s) or (s.keeps_force and s.may_optimise_here),
+        _alpha_continuation,
+    ),
+    Strategy(
+        "projected gradient",
+        Progress.ALL,
+        lambda s: s.is_saddle or (not s.by_newton and s.progress is Progress.FLOW),
+        _projected_gradient,
+    ),
+)
+_AT_ONE_VISCOSITY = [strategy for strategy in STRATEGIES if "continuation" not in strategy.name]
+
+
+def _checked(search: Search, strategy: Strategy) -> Outcome:
+    """Run a strategy, and refuse a solution that is plainly false or a saddle."""
+    outcome, judge = strategy.run(search), search.judge
+    is_final = strategy.gives >= search.needed
+    if outcome is not Outcome.SOLVED or strategy.run is _projected_gradient:
+        return outcome
+    if judge and (is_final or strategy.gives is Progress.FLOW) and judge() is Resolution.FALSE:
+        search.is_optimum_false = strategy.gives is not Progress.FLOW
+        return Outcome.UNRESOLVED
+    is_new_force = search.needed is Progress.FORCE and search.progress is Progress.FLOW
+    if is_new_force and descent.saddle_direction(search.system) is not None:
+        search.is_saddle = True
+        return Outcome.SADDLE
+    return outcome
+
+
+def _tried(search: Search, strategies: Sequence[Strategy]) -> bool:
+    """Try each strategy that applies, until the problem is solved or the mesh must be refined."""
+    system, state = search.system, search.system.state
+    for strategy in strategies:
+        if not strategy.applies(search):
+            continue
+        before, stop, steps = system.values, search.stop, (state.steps, state.linear.iterations)
+        outcome = Outcome.FAILED
+        try:
+            outcome = _checked(search, strategy)
+        finally:
+            viscosity = None if outcome is Outcome.FAILED else system.flow.viscosity
+            if search.stop is not None and search.stop is not stop:
+                viscosity = search.stop[0].parameter
+            counts = state.steps - steps[0], state.linear.iterations - steps[1]
+            search.route.append(
+                Attempt(strategy.name, outcome.value, system.discrete.ndof, viscosity, *counts)
+            )
+        if outcome is Outcome.SOLVED:
+            search.progress = strategy.gives
+            if search.progress >= search.needed:
+                return True
+        elif outcome is not Outcome.SADDLE:
+            system.values = before
+        if search.stop is not None and search.stop[0].outcome is Outcome.UNRESOLVED:
+            break
+    return False
+
+
+def solve_by_strategies(search: Search) -> None:
+    """Leave the system at its solution, or raise an error that says how far the search came."""
+    system = search.system
+    if _tried(search, STRATEGIES):
+        if search.needed is Progress.FLOW:
+            descent.solve_adjoint_of_flow(system)
+        return
+    law = None if system.scheme is None else system.scheme.law
+    is_loose = (
+        law is not None and system.discrete.may_be_unbounded and not np.isfinite(law.box).all()
+    )
+    is_unresolved = search.stop is not None and search.stop[0].outcome is Outcome.UNRESOLVED
+    if is_loose and search.progress is Progress.FLOW and not is_unresolved:
+        raise ConvergenceError(
+            "Newton's method found no minimum, even by continuation. The cost may have no lower "
+            "bound: raise alpha, or bound the force."
+        )
+    if search.stop is None:
+        raise ConvergenceError(_nothing_found(search))
+    reached, is_optimum = search.stop
+    system.values = reached.values
+    message = continuation.no_flow_found(system.state, reached, "optimum" * is_optimum)
+    raise Unfinished(message, system, Waypoint(reached.parameter, is_optimum), reached.outcome)
+
+
+def _nothing_found(search: Search) -> str:
+    if search.progress is Progress.NOTHING and not search.keeps_force:
+        return continuation.no_flow_found(search.system.state, None)
+    return (
+        "Newton's method found no minimum, even in short stages and at larger viscosities. "
+        "Tighter bounds or a larger alpha may help."
+    )

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .costs.force import Force as Force
     from .costs.integral import Integral as Integral
     from .costs.mean_pressure import MeanPressure as MeanPressure
+    from .costs.power_loss import PowerLoss as PowerLoss
     from .estimators.estimate import estimate as estimate
     from .formats.mesh_file import read_mesh as read_mesh
     from .formats.table import read_table as read_table
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from .output.saving import plot as plot
     from .output.saving import save as save
     from .problem.boundaries import BoundaryControl as BoundaryControl
+    from .problem.boundaries import FlowRate as FlowRate
     from .problem.boundaries import Outflow as Outflow
     from .problem.boundaries import Pressure as Pressure
     from .problem.boundaries import Slip as Slip
@@ -50,12 +52,14 @@ _HOMES = {
     "Dissipation": "costs.dissipation",
     "Enstrophy": "costs.enstrophy",
     "ExactSolution": "problem.flow",
+    "FlowRate": "problem.boundaries",
     "Flux": "costs.flux",
     "Force": "costs.force",
     "Integral": "costs.integral",
     "MeanPressure": "costs.mean_pressure",
     "MeasuredTarget": "problem.measured",
     "Outflow": "problem.boundaries",
+    "PowerLoss": "costs.power_loss",
     "Pressure": "problem.boundaries",
     "Slip": "problem.boundaries",
     "Velocity": "problem.boundaries",

@@ -13,6 +13,8 @@ T = TypeVar("T")
 Comm = Any
 # The log level of a step that is over before news of it would be read.
 PASSING = logging.DEBUG - 1
+# That of a line which the command line prints between the levels' rows.
+NEWS = logging.INFO + 1
 _is_world_kept = False
 
 

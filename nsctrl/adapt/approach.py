@@ -4,7 +4,6 @@ Where continuation in the viscosity stops short, the mesh is refined for the las
 found, and continuation goes on from there.
 """
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -19,6 +18,7 @@ from ..fem import cells
 from ..optimality.discrete_problem import DiscreteProblem
 from ..optimality.fit import Statistics
 from ..optimality.guess import Guess, Waypoint
+from ..optimality.open_inflow import blame
 from ..optimality.resolution import roughness
 from ..optimality.solution import Solution, discrete_of, guess_of, solution_of
 from ..solvers.continuation import progress
@@ -41,16 +41,21 @@ Keeper = Callable[[Solution, Waypoint], None]
 
 
 def solve_level(
-    discrete: DiscreteProblem, guess: Guess | None, route: Route, keep: Keeper | None = None
+    discrete: DiscreteProblem,
+    guess: Guess | None,
+    route: Route,
+    keep: Keeper | None = None,
+    is_new: bool = True,
 ) -> Solution:
     """Solve the problem that was asked, on this mesh or on as fine a one as it needs.
 
     Every attempt is added to `route`. `keep` gets each solution at a larger viscosity for which
-    the mesh is refined, and the last one if the limits stop the way.
+    the mesh is refined, and the last one if the limits stop the way. Unless the level `is_new`, it
+    has its row already, and keeps its mesh.
     """
     settings, stalls = discrete.settings, list[float]()
     while True:
-        may_refine = settings.max_levels > 1 and discrete.ndof < settings.max_dofs
+        may_refine = is_new and settings.max_levels > 1 and discrete.ndof < settings.max_dofs
         try:
             return solve_discrete(discrete, guess, route, may_refine)
         except Unfinished as stop:
@@ -66,7 +71,7 @@ def solve_level(
         if not may_refine or len(stalls) >= MAX_STALLS:
             raise _given_up(solution, waypoint, news, may_refine)
         message = "continuation %s, so the mesh of %s unknowns is refined"
-        parallel.log(discrete.comm, logging.INFO, message, news, f"{discrete.ndof:,}")
+        parallel.log(discrete.comm, parallel.NEWS, message, news, f"{discrete.ndof:,}")
         guess = replace(guess_of(solution), waypoint=waypoint)
         marked = _marked(solution, waypoint)
         problem, fields = refined(discrete.problem, settings.degree, guess.functions, marked)
@@ -93,14 +98,17 @@ def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
 def _given_up(
     solution: Solution, waypoint: Waypoint, news: str, is_stalled: bool
 ) -> ConvergenceError:
-    settings = discrete_of(solution).settings
-    sought = "optimum" if waypoint.is_optimum else "steady flow"
-    reason = f"Raise adapt.{'max_dofs' if settings.max_levels > 1 else 'max_levels'}, so that the mesh can be refined further."
+    flow, sought = discrete_of(solution).flow, "optimum" if waypoint.is_optimum else "steady flow"
+    limit = "max_dofs" if flow.settings.max_levels > 1 else "max_levels"
+    reason = f"Raise adapt.{limit}, so that the mesh can be refined on the way."
     if is_stalled:
-        reason = f"Finer meshes do not get further, so this {sought} seems to end there."
+        reason = (
+            f"Finer meshes get no further, so the {sought} that it followed seems to end there."
+        )
     error = ConvergenceError(
         f"no {sought} was found at the viscosity that was asked. Continuation {news}, at the "
         f"viscosity {waypoint.viscosity:.3g} and with {solution.ndof:,} unknowns. {reason}"
+        + blame(flow, solution.velocity)
     )
     error.solution = solution
     return error

@@ -4,7 +4,7 @@ import gc
 import logging
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -29,6 +29,7 @@ from ..optimality.guess import Guess
 from ..optimality.solution import Solution, discrete_of, guess_of, named_values, route_of
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import Settings
+from ..solvers.route import Attempt, Route
 from ..solvers.solve import (
     check_method,
     checked_discrete_problem,
@@ -40,6 +41,7 @@ from .curving import following_geometry, refined
 from .history import HistoryRow, as_columns
 from .marking import mark
 from .refinement import imbalance
+from .remarks import remarks
 from .stopping import status
 
 # Smaller levels are not worth the time of a garbage collection.
@@ -48,12 +50,16 @@ COLLECT_FROM_DOFS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveResult:
-    """The last finished level. Until a stopping rule is met, `status` is "interrupted"."""
+    """The last finished level. Until a stopping rule is met, `status` is "interrupted".
+
+    `route` has, for each level, the strategies that were tried and how each ended.
+    """
 
     solution: Solution
     estimate: Estimate
     history: list[HistoryRow]
     status: str
+    route: Sequence[Sequence[Attempt]] = ()
 
 
 Callback = Callable[[AdaptiveResult], Any]
@@ -103,29 +109,35 @@ def adapt(
     callback: Callback | None,
     started: float,
     finished: Sequence[HistoryRow] = (),
+    route: list[Route] | None = None,
     keep: Keeper | None = None,
 ) -> AdaptiveResult:
-    """To resume, `finished` is the history up to and including the level of `discrete`."""
-    history, result = list(finished[:-1]), None
-    not_estimated = unestimated_sources(discrete.problem)
+    """Run the loop from this level on.
+
+    To resume, `finished` is the history up to and including the level of `discrete`, or up to the
+    level before it if the guess is a waypoint. `route` gains each attempt under its level, also if
+    that fails. `keep` gets the solutions on the way to a level.
+    """
+    is_on_the_way = guess is not None and guess.waypoint is not None
+    history, result = list(finished if is_on_the_way else finished[:-1]), None
+    route, not_estimated = [] if route is None else route, unestimated_sources(discrete.problem)
     while True:
+        route += [[] for _ in range(len(history) + 1 - len(route))]
+        is_again = len(history) < len(finished)
         try:
-            solution = solve_level(discrete, guess, [], keep)
+            solution = solve_level(
+                discrete, guess, [] if is_again else route[len(history)], keep, not is_again
+            )
             discrete = discrete_of(solution)
             parallel.log(discrete.comm, logging.DEBUG, "estimating the error")
             errors = estimate_checked(solution, discrete.settings.goal, not_estimated)
         except ConvergenceError as error:
-            error.result = result and AdaptiveResult(
-                result.solution, result.estimate, history, "diverged"
-            )
+            error.result = result and replace(result, status="diverged", route=route)
             raise
         row = _history_row(len(history), solution, errors, started)
-        if len(history) < len(finished):
-            row = _resumed_row(finished[-1], row)
-        history = [*history, row]
-        result = AdaptiveResult(
-            solution, errors, history, status(history, discrete.settings, goal_scales(errors))
-        )
+        history = [*history, _resumed_row(finished[-1], row) if is_again else row]
+        ending = status(history, discrete.settings, goal_scales(errors), bool(discrete.controls))
+        result = AdaptiveResult(solution, errors, history, ending, route[: len(history)])
         parallel.log(
             discrete.comm,
             logging.INFO,
@@ -137,6 +149,8 @@ def adapt(
         )
         stop = callback is not None and discrete.comm.allreduce(bool(callback(result)))
         if stop or result.status != "interrupted":
+            for remark in remarks(solution):
+                parallel.log(discrete.comm, logging.WARNING, "%s", remark)
             return result
         started = time.perf_counter()
         discrete, guess = _next_level(solution, errors)
@@ -146,7 +160,7 @@ def as_only_level(solution: Solution) -> AdaptiveResult:
     """The result of an adaptive run that was allowed no refinement."""
     started, errors = time.perf_counter(), estimate(solution)
     row = _history_row(0, solution, errors, started)
-    return AdaptiveResult(solution, errors, [row], "max_levels")
+    return AdaptiveResult(solution, errors, [row], "max_levels", [route_of(solution)])
 
 
 def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Guess | None]:

@@ -11,7 +11,7 @@ from .. import parallel
 from ..fem import internals
 from ..fem.dirichlet import locked_cells, nodes_on
 from ..fem.tags import tagged_facets
-from ..problem.boundaries import Outflow, Pressure, Slip, tags_of
+from ..problem.boundaries import Slip, is_open, tags_of
 from ..problem.control_problem import ControlProblem
 from .refinement import Refinement
 from .transfer import Prolongation, mover, problem_on
@@ -30,7 +30,7 @@ def mended(
     for _ in range(MAX_REPAIRS):
         mesh = problem.mesh
         space = fd.FunctionSpace(mesh, "CG", degree)
-        free = tags_of(mesh, problem.boundaries, Outflow | Pressure | Slip)
+        free = tags_of(mesh, problem.boundaries, is_open) + tags_of(mesh, problem.boundaries, Slip)
         marked = locked_cells(space, nodes_on(space, ~tagged_facets(mesh, free)))
         if count := parallel.total(mesh.comm, marked):
             parallel.log(

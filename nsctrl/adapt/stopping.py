@@ -1,5 +1,6 @@
 """When a run is accurate enough, or large enough, to stop."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -29,7 +30,17 @@ def _absolute_tolerance(settings: Settings) -> float:
 def _stand_ins(row: HistoryRow) -> list[str]:
     """A cost that may be zero says little of the accuracy, so the other numbers must."""
     may_be_zero = row.cost_bar is not None and abs(row.cost) <= row.cost_bar
-    return named_columns(row) if may_be_zero else []
+    return (
+        [c for c in named_columns(row) if math.isfinite(getattr(row, f"{c}_bar"))]
+        if may_be_zero
+        else []
+    )
+
+
+def has_nothing_finite(row: HistoryRow) -> bool:
+    """Whether every number that a run could be accurate about has no finite value."""
+    has_no_cost = row.cost_bar is not None and (math.isinf(row.cost_bar) or not row.cost)
+    return has_no_cost and bool(named_columns(row)) and not _stand_ins(row)
 
 
 def stop_rule(settings: Settings, history: Sequence[HistoryRow]) -> str:
@@ -58,8 +69,9 @@ def hardest_demand(
     elif row.cost_error is not None and row.cost_bar is not None:
         scale = max(scales["cost"], *(abs(earlier.cost) for earlier in history))
         error = relative_bar(row.cost, row.cost_bar, scale)
-        demands.append(Demand("the cost's relative error bar", error, relative, "cost_bar"))
-        demands.append(Demand("the cost's error", abs(row.cost_error), absolute, "cost_bar"))
+        if math.isfinite(row.cost_bar) and not has_nothing_finite(row):
+            demands.append(Demand("the cost's relative error bar", error, relative, "cost_bar"))
+            demands.append(Demand("the cost's error", abs(row.cost_error), absolute, "cost_bar"))
         for column in _stand_ins(row):
             name, bar = f"error bar of {column.partition('_')[2]}", getattr(row, f"{column}_bar")
             error = relative_bar(getattr(row, column), bar, scales[column])
@@ -68,7 +80,16 @@ def hardest_demand(
     return max((d for d in demands if d.limit), key=lambda d: d.error / d.limit, default=None)
 
 
-def status(history: Sequence[HistoryRow], settings: Settings, scales: Mapping[str, float]) -> str:
+def status(
+    history: Sequence[HistoryRow],
+    settings: Settings,
+    scales: Mapping[str, float],
+    has_control: bool,
+) -> str:
+    """Return why the run stops, or "interrupted". A control can converge while its cost grows."""
+    has_aim = _relative_accuracy(settings) or _absolute_tolerance(settings)
+    if has_aim and not has_control and has_nothing_finite(history[-1]):
+        return "no_finite_value"
     demand = hardest_demand(history, settings, scales)
     if demand is not None and demand.error < demand.limit:
         return "tolerance"

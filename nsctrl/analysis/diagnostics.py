@@ -83,7 +83,7 @@ def _smallness(solution: Solution) -> tuple[float, float]:
     largest_control = math.hypot(*extremes) * math.sqrt(reach) if reach else 0.0
     gradient = math.sqrt(fd.assemble(inner(grad(y), grad(y)) * flow.dx))
     return (
-        c_b * c_2 * largest_control / flow.viscosity**2,
+        c_b * c_2 * largest_control / (flow.density * flow.viscosity**2),
         2 * c_b * gradient / flow.viscosity,
     )
 
@@ -116,8 +116,8 @@ def _negligible_force(solution: Solution, alpha: float) -> float:
     density = discrete_of(solution).weight_density
     of_data = misfit_scale(solution) / (density * flow.volume)
     speed = math.sqrt(max(flow.mean_square(solution.velocity), of_data))
-    time = flow.response_time(speed)
-    return math.sqrt(flow.volume) * speed * min(1e-4 * time * density / alpha, 0.1 / time)
+    mobility = flow.mobility(speed)
+    return math.sqrt(flow.volume) * speed * min(1e-4 * mobility * density / alpha, 0.1 / mobility)
 
 
 def _parameters_residual(system: OptimalitySystem) -> float:

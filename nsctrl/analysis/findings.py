@@ -14,7 +14,7 @@ from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.solution import Solution, discrete_of
 from . import baseline
 from .diagnostics import diagnose
-from .stability import Stability, stability_of
+from .stability import Stability, feeding_boundary, stability_of
 from .walls import wall_forces
 
 # The diagnostics cost many flow solves, so they use the last level up to the first size,
@@ -113,7 +113,11 @@ class Examiner:
         if not is_clear:
             level, (found, _) = fine, on(fine)
         rate, frequency = found.eigenvalue.real, abs(found.eigenvalue.imag)
-        return found, {"growth_rate": rate, "frequency": frequency, "ndof": level.ndof}
+        record: dict[str, Any] = {"growth_rate": rate, "frequency": frequency, "ndof": level.ndof}
+        velocity = (level if is_controlled else self._baseline(level)).velocity
+        if (key := feeding_boundary(discrete_of(level).flow, velocity, found)) is not None:
+            record["open_boundary"] = key
+        return found, record
 
     def _add_stability(self, found: Findings, has_baseline: bool) -> None:
         found.mode, found.records["stability"] = self._stability(True)

@@ -112,7 +112,9 @@ def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:
     """The adjoint of a flux can be a pressure alone, so that counts in the size too."""
     flow, ours = adjoint.flow, adjoint.values[: adjoint.split] * ~adjoint.is_fixed
     pressure = parallel.norm(flow.comm, adjoint.pressure.dat.data_ro)
-    size = max(parallel.norm(flow.comm, taped), 1e-4 * pressure * flow.extent / flow.viscosity)
+    size = max(
+        parallel.norm(flow.comm, taped), 1e-4 * pressure * flow.extent / flow.dynamic_viscosity
+    )
     return parallel.norm(flow.comm, ours - taped.ravel()) / (size or 1)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from ufl import inner
+from ufl import dot, grad, inner, max_value
 
 from .. import parallel
 from ..adapt.loop import AdaptiveResult
@@ -18,9 +18,11 @@ from ..fem import cells, derived
 from ..isolation import isolated, petsc_options
 from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.matrices import FlowMatrix, VelocityBlock
+from ..optimality.open_inflow import open_inflows
 from ..optimality.solution import Flow, Solution, discrete_of
 from ..solvers.linear.direct import Factorisation
-from ..solvers.linear.krylov import Action
+from ..solvers.linear.krylov import Action, Preconditioner
+from ..solvers.linear.masters import WithMasters, with_masters
 from ..solvers.linear.presets import PRESETS
 from .rightmost import REACH, Rightmost, Search, rightmost
 
@@ -77,21 +79,30 @@ class _Resolvent:
     """(A + σM)⁻¹M on velocities, scaled so that their plain norm is about that of L²."""
 
     def __init__(self, flow: DiscreteFlow, velocity: fd.Function, shift: float) -> None:
-        A = FlowMatrix(flow, velocity)
-        form = inner(fd.TrialFunction(flow.V), fd.TestFunction(flow.V)) * flow.dx
-        mass = VelocityBlock(form, flow, 0.0)
+        A, developed = FlowMatrix(flow, velocity), flow.boundary.developed
+        form = flow.fluid.times_density(inner(fd.TrialFunction(flow.V), fd.TestFunction(flow.V)))
+        mass = VelocityBlock(form * flow.dx, flow, 0.0)
+        M = mass.keep_boundary() if developed.count else mass.matrix
         for block in (A.F, mass):
             block.assemble()
-        A.F.matrix.axpy(shift, mass.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        same_pattern = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        A.F.matrix.axpy(shift, mass.matrix, same_pattern)
         self.factors = Factorisation("direct", A.regular(), flow.dimension)
-        self._mass = Action(mass.matrix.mult, mass.matrix)
-        self._no_source = np.zeros(flow.Q.node_set.size)
-        self.weights = np.sqrt(mass.matrix.getDiagonal().array_r)
-        self.inverse_weights = (self.weights > 0) / np.where(self.weights > 0, self.weights, 1)
+        self._solve: Preconditioner = self.factors.apply
+        moves = mass.matrix.getDiagonal().array_r > 0
+        if developed.count:
+            A.F.keep_boundary().axpy(shift, M, same_pattern)
+            whole = WithMasters(A, transposed=False)
+            solve = with_masters(flow, whole, self.factors.apply)
+            self._solve = lambda load: whole.spread(solve(whole.collected(load)))
+            moves |= abs(developed.profiles).sum(axis=0) > 0
+        self._mass, self._no_source = Action(M.mult, M), np.zeros(flow.Q.node_set.size)
+        self.weights = moves * np.sqrt(M.getDiagonal().array_r)
+        self.inverse_weights = moves / np.where(moves, self.weights, 1)
 
     def __call__(self, scaled: np.ndarray) -> np.ndarray:
         load = np.concatenate([self._mass(self.inverse_weights * scaled), self._no_source])
-        return self.weights * self.factors.apply(load)[: len(scaled)]
+        return self.weights * self._solve(load)[: len(scaled)]
 
 
 def _led_by_root(
@@ -163,6 +174,20 @@ def stability_of(
     sharper = _in_space_of(cubic, fd.Function(cubic.V).interpolate(velocity), count)
     rate = sharper.eigenvalue.real
     return sharper, abs(rate - found.eigenvalue.real) < abs(rate)
+
+
+def feeding_boundary(
+    flow: DiscreteFlow, velocity: fd.Function, found: Stability
+) -> str | int | None:
+    """Return the open boundary that gives a growing mode more energy than the flow's shear does."""
+    if found.is_stable or not (inflows := open_inflows(flow, velocity)):
+        return None
+    parts, inward = (found.mode, found.mode_imaginary), -dot(velocity, flow.boundary.normal)
+    production = -fd.assemble(sum(dot(grad(velocity) * v, v) for v in parts) * flow.dx_data)
+    influx = max_value(inward, 0) / 2 * sum(dot(v, v) for v in parts)
+    supplies = {i.key: fd.assemble(influx * flow.boundary.ds(i.tags)) for i in inflows}
+    key = max(supplies, key=supplies.__getitem__)
+    return key if supplies[key] > max(production, 0) else None
 
 
 @isolated

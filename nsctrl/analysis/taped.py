@@ -1,6 +1,6 @@
 """The reduced cost on a pyadjoint tape, written without the hand-written adjoint."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from numbers import Real
 from operator import add
@@ -11,7 +11,8 @@ import numpy as np
 import pyadjoint
 import ufl
 from firedrake.adjoint import Control, ReducedFunctional
-from ufl import dot
+from scipy import sparse
+from ufl import dot, grad, inner
 from ufl.core.expr import Expr
 
 from ..adapt.mending import mended
@@ -49,11 +50,32 @@ def _flux_and_pin(
     if lifts:
         added = fd.assemble(boundary.where_fixed(dot(reduce(add, lifts), boundary.normal)))
         source = source + AsCoefficient(flow, added / flow.volume).function
+    return source * q * flow.dx + _at_one_vertex(flow, -p * q / flow.fluid.dynamic_viscosity)
+
+
+def _at_one_vertex(flow: DiscreteFlow, value: Expr) -> fd.Form:
+    """The value there, times about the volume of a cell."""
     pin = fd.Function(fd.FunctionSpace(flow.mesh, "CG", 1))
     has_vertices = flow.comm.allgather(len(pin.dat.data_ro) > 0)
     pin.dat.data[:1] = float(flow.comm.rank == np.argmax(has_vertices))
-    at_vertices = fd.dx(domain=flow.mesh, scheme="KMV", degree=1)
-    return source * q * flow.dx - pin / flow.fluid.viscosity * p * q * at_vertices
+    return pin * value * fd.dx(domain=flow.mesh, scheme="KMV", degree=1)
+
+
+def _multiples(flow: DiscreteFlow, amounts: Expr, shapes: sparse.csr_array) -> Expr:
+    functions = map(flow.boundary.as_function, shapes.toarray())
+    return reduce(add, (amounts[i] * function for i, function in enumerate(functions)))
+
+
+def _holding_constant(flow: DiscreteFlow, trials: Sequence[Expr], tests: Sequence[Expr]) -> fd.Form:
+    """Firedrake cannot factor a matrix with a real unknown. So each developed boundary's multiple
+    is a field, which a multiplier holds constant. That leaves only its equation's sum.
+    """
+    (amounts, multipliers), (of_amounts, of_multipliers) = trials, tests
+    stiffness = inner(grad(amounts), grad(of_multipliers)) + inner(
+        grad(multipliers), grad(of_amounts)
+    )
+    pin = _at_one_vertex(flow, inner(multipliers, of_multipliers) / fd.Constant(flow.volume))
+    return fd.Constant(flow.extent ** (2 - flow.dimension)) * stiffness * flow.dx + pin
 
 
 def _with_viscosity(discrete: DiscreteProblem, values: Values, form: fd.Form) -> fd.Form:
@@ -91,7 +113,7 @@ def _as_function(flow: DiscreteFlow, y: Expr) -> fd.Function:
 
 def _cost(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr) -> Any:
     flow, controls = discrete.flow, list(zip(discrete.controls, values, strict=False))
-    if not flow.boundary.open and any(term.name for term in discrete.terms):
+    if flow.boundary.is_closed and any(term.name for term in discrete.terms):
         p = p - AsCoefficient(flow, fd.assemble(p * flow.dx) / flow.volume).function
     cost = fd.assemble(sum(control.penalty(u) for control, u in controls)) if controls else 0.0
     for term in discrete.terms:
@@ -101,7 +123,7 @@ def _cost(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr) -> Any:
         q = fd.assemble(_with_viscosity(discrete, values, term.form(y, p))) + term.constant
         if term.lifting is not None:
             q -= fd.assemble(_momentum(discrete, values, y, p, term.lifting))
-        if (weight := term.traction_weight) is not None:
+        for weight in term.traction_weights:
             for tags, traction in (t for control, u in controls for t in control.tractions(u)):
                 if shared := common(tags, weight.tags):
                     q += fd.assemble(dot(traction, weight.value) * flow.boundary.ds(shared))
@@ -116,20 +138,27 @@ def record(
     it has been differentiated. `start` is a flow to start Newton from.
     """
     flow = discrete.flow
-    W = flow.V * flow.Q
+    developed, spaces = flow.boundary.developed, [flow.V, flow.Q]
+    if developed.count:
+        spaces += [fd.VectorFunctionSpace(flow.mesh, "CG", 1, dim=developed.count)] * 2
+    W = fd.MixedFunctionSpace(spaces)
     w, boundary_values = fd.Function(W), fd.Function(flow.V)
     # Every unknown and equation is scaled to a velocity, so that the solvers see no units.
-    pressure_unit, area = flow.viscosity / flow.extent, flow.extent ** (flow.dimension - 1)
+    pressure_unit, area = flow.dynamic_viscosity / flow.extent, flow.extent ** (flow.dimension - 1)
     is_fixed = flow.boundary.is_fixed[: flow.V.node_set.size, None]
     w.subfunctions[0].dat.data_wo[:] = np.where(
         is_fixed, flow.boundary.velocity, start.velocity.dat.data_ro
     )
     w.subfunctions[1].dat.data_wo[:] = start.pressure.dat.data_ro / pressure_unit
     boundary_values.dat.data_wo[:] = flow.boundary.velocity
-    (y, p), (v, q) = fd.split(w), fd.TestFunctions(W)
+    (y, p, *trials), (v, q, *tests) = fd.split(w), fd.TestFunctions(W)
+    if developed.count:
+        w.subfunctions[2].dat.data_wo[:] = developed.amounts(start.values[: start.split])
+        y += _multiples(flow, trials[0], developed.profiles)
+        v += _multiples(flow, tests[0], developed.plugs)
     p, q = fd.Constant(pressure_unit) * p, fd.Constant(1 / area) * q
     v = fd.Constant(1 / (pressure_unit * area)) * v
-    given_flux = 0.0 if flow.boundary.open else discrete.parameters.given_flux
+    given_flux = discrete.parameters.given_flux if flow.boundary.is_closed else 0.0
 
     with pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
         pyadjoint.continue_annotation()
@@ -139,8 +168,10 @@ def record(
             lifts = [lift for lift in lifted if lift is not None]
             y = sum(lifts, y)
             form = _momentum(discrete, values, y, p, v) + flow.continuity(y, q)
-            if not flow.boundary.open:
+            if flow.boundary.is_closed:
                 form += _flux_and_pin(flow, given_flux, lifts, p, q)
+            if developed.count:
+                form += _holding_constant(flow, trials, tests)
             bc = flow.boundary.fixing(W.sub(0), boundary_values)
             solver = fd.NonlinearVariationalSolver(
                 fd.NonlinearVariationalProblem(form, w, bc),

@@ -17,6 +17,7 @@ from ..costs.enstrophy import Enstrophy
 from ..costs.flux import Flux
 from ..costs.force import Force
 from ..costs.mean_pressure import MeanPressure
+from ..costs.power_loss import PowerLoss
 from ..costs.quantity import Quantity
 from ..errors import MEASURED, InputError
 from ..fem import expressions
@@ -27,6 +28,7 @@ from ..isolation import isolated
 from ..problem.boundaries import (
     BoundaryControl,
     Condition,
+    FlowRate,
     Outflow,
     Pressure,
     Slip,
@@ -45,6 +47,7 @@ _QUANTITIES: dict[str, type] = {
     "force": Force,
     "flux": Flux,
     "mean_pressure": MeanPressure,
+    "power_loss": PowerLoss,
     "dissipation": Dissipation,
     "enstrophy": Enstrophy,
 }
@@ -133,7 +136,7 @@ class _Builder:
                 }
             )
         arguments = {
-            "viscosity": get(self._constant, "flow", "viscosity"),
+            **{key: get(self._constant, "flow", key) for key in tables["flow"] if key != "force"},
             "force": get(self._vector, "flow", "force"),
             "boundaries": {name: self._boundary(name) for name in tables.get("boundary", {})},
             "target": get(self._target, "objective", "target"),
@@ -192,7 +195,11 @@ class _Builder:
         if table.get("outflow"):
             return Outflow(control=control)
         if "pressure" in table:
-            return Pressure(self._get(self.evaluate.value, *keys, "pressure"), control=control)
+            pressure = self._get(self.evaluate.value, *keys, "pressure")
+            return Pressure(pressure, control=control, developed=table.get("developed", False))
+        if "flow_rate" in table:
+            rate = self._get(self._constant, *keys, "flow_rate")
+            return FlowRate(rate, profile=table.get("profile", "developed"), control=control)
         if table.get("velocity") == MEASURED:
             return Velocity(MEASURED, control=control)
         return Velocity(self._get(self._vector, *keys, "velocity"), control=control)

@@ -227,7 +227,14 @@ def _check(case: Case) -> None:
                 check_named_keys(kind, name, table)
     with case.at("mesh"):
         check_mesh_keys(tables.get("mesh", {}))
-    required, objective = [("flow", "viscosity")], tables.get("objective", {})
+    flow, objective = tables.get("flow", {}), tables.get("objective", {})
+    if "dynamic_viscosity" in flow:
+        with case.at("flow", "dynamic_viscosity"):
+            if "viscosity" in flow:
+                raise InputError("give either flow.viscosity or flow.dynamic_viscosity, not both")
+            if "density" not in flow:
+                raise InputError("flow.dynamic_viscosity needs flow.density")
+    required = [] if "dynamic_viscosity" in flow else [("flow", "viscosity")]
     if tables.get("control") or "sparsity" in objective:
         required.append(("objective", "alpha"))
     has_weight = any(table.get("weight") for table in tables.get("quantity", {}).values())

@@ -16,7 +16,7 @@ from ..errors import (
     unknown_name,
     whole,
 )
-from ..problem.settings import CHECKS
+from ..problem.settings import ACTUATOR_SHAPES, CHECKS, PROFILES
 from .definitions import Definitions
 
 Check = Callable[[str, Any], Any]
@@ -37,6 +37,7 @@ QUANTITY_KINDS = {
     "force": ("boundary", "direction"),
     "flux": ("boundary",),
     "mean_pressure": ("boundary",),
+    "power_loss": (),
     "dissipation": (),
     "enstrophy": (),
 }
@@ -202,11 +203,19 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "sides": _list_of(_text, "names", 3),
             "holes": _list_of(_hole, "tables", 0, 1000),
         },
-        "flow": {"viscosity": viscosity, "force": vector},
+        "flow": {
+            "viscosity": viscosity,
+            "dynamic_viscosity": viscosity,
+            "density": constant(positive),
+            "force": vector,
+        },
         "boundary": {
             "velocity": _or_measured(vector),
+            "flow_rate": constant(number),
+            "profile": partial(one_of, choices=PROFILES),
             "outflow": flag,
             "pressure": formula,
+            "developed": flag,
             "slip": flag,
             "control": control,
         },
@@ -220,6 +229,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
         "actuator": {
             "boundary": boundaries,
             "velocity": vector,
+            "flow_rate": constant(number),
             "pressure": formula,
             "force": vector,
             "region": region,
@@ -250,16 +260,23 @@ def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
     """That the keys of a [boundary.NAME], a [quantity.NAME] or an [actuator.NAME] go together."""
     given, heading = {key for key, value in table.items() if value is not False}, f"[{kind}.{name}]"
     if kind == "boundary":
-        if len(given - {"control"}) > 1:
+        if len(given - {"control", "profile", "developed"}) > 1:
             raise InputError(
-                f"{heading} takes either a velocity or outflow = true, or else a pressure or "
-                "slip = true"
+                f"{heading} takes either a velocity or outflow = true, or else a flow_rate, a "
+                "pressure or slip = true"
             )
+        for key, needed_key in (("profile", "flow_rate"), ("developed", "pressure")):
+            if key in given and needed_key not in given:
+                raise InputError(f"{heading} has {key}, which goes with a {needed_key}")
+        if {"developed", "control"} <= given:
+            raise InputError(f"{heading} is developed, so it can have an actuator, but no control")
         if {"slip", "control"} <= given:
             raise InputError(f"{heading} slips, so it can have no control")
     elif kind == "actuator":
-        if len(given & {"velocity", "pressure", "force"}) != 1:
-            raise InputError(f"{heading} needs exactly one of velocity, pressure and force")
+        if len(given & set(ACTUATOR_SHAPES)) != 1:
+            raise InputError(
+                f"{heading} needs exactly one of velocity, pressure and force, or a flow_rate"
+            )
     elif "kind" not in table:
         raise InputError(f"{heading} needs a kind: {', '.join(QUANTITY_KINDS)}")
     else:

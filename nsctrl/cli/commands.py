@@ -17,9 +17,10 @@ from ..case.build import build_problem, curved_problem
 from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
 from ..isolation import isolated
-from ..optimality.guess import Guess
+from ..optimality.guess import Waypoint
+from ..optimality.solution import Solution
 from ..output import answer, files
-from ..output.checkpoint import adopt_geometry
+from ..output.checkpoint import adopt_geometry, guess_from
 from ..output.description import Description
 from ..output.folder import RunFolder
 from ..output.report import write_report
@@ -48,7 +49,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
         if resume and (stored := folder.stored_level()) is not None:
             adopt_geometry(stored, problem.mesh)
             problem = problem_on(problem, stored.mesh)
-            guess = Guess.of(stored)
+            guess = guess_from(stored)
         level_started = time.perf_counter()
         with case.at():
             level, start = first_level(problem, case.settings, guess)
@@ -58,10 +59,10 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
             screen.hidden |= {"relative_estimator"}
         if not level.terms:
             screen.hidden |= {"cost", "cost_error", "cost_bar"}
-        screen.say(_heading(case, problem.mesh.geometric_dimension, resume, len(folder.history)))
+        screen.say(_heading(case, problem.mesh.geometric_dimension, resume, folder))
         if not resume:
             folder.clear()
-        for row in folder.history[:-1]:
+        for row in folder.history if folder.on_the_way else folder.history[:-1]:
             screen.show_level(row)
 
         examiner = Examiner()
@@ -72,16 +73,21 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
             process.advice = _how_to_go_on(folder, command)
             screen.show_level(result.history[-1])
 
+        def on_the_way(solution: Solution, waypoint: Waypoint) -> None:
+            folder.save_waypoint(solution, waypoint)
+            process.advice = _how_to_go_on(folder, command)
+
         process.advice = _how_to_go_on(folder, command)
         try:
-            result = adapt(level, start, after_level, level_started, folder.history)
+            past = folder.history, folder.route
+            result = adapt(level, start, after_level, level_started, *past, on_the_way)
             folder.finish(result, examiner)
         except (ConvergenceError, OutputError, InputError) as error:
             if isinstance(error, ConvergenceError) and error.result:
                 folder.finish(error.result, examiner)
             elif isinstance(error, ConvergenceError):
                 folder.save_records("diverged")
-            if folder.history:
+            if folder.history or folder.on_the_way:
                 error.add_note(_how_to_go_on(folder, command, _REMEDIES.get(type(error), "")))
             raise
         screen.end_with(closing_summary(folder, result.status, time.perf_counter() - started))
@@ -91,29 +97,31 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
 _REMEDIES = {OutputError: "make room, then ", ConvergenceError: "change [solver] or [adapt], then "}
 
 
-def _heading(case: Case, dimension: int, resume: bool, finished: int) -> str:
+def _heading(case: Case, dimension: int, resume: bool, folder: RunFolder) -> str:
     settings, ranks = case.settings, COMM_WORLD.size
     scheme = f"{settings.scheme} scheme, " * ("alpha" in case.tables["objective"])
     heading = (
         f"{case.name}: {dimension}D, P{settings.degree}/P{settings.degree - 1}, "
         f"{scheme}{settings.marking} marking, {ranks} rank{'s' * (ranks > 1)}"
     )
-    if resume:
-        heading += (
-            f"\nResuming from level {finished - 1}."
-            if finished
-            else "\nNo level to resume from, so starting at the first."
-        )
+    if folder.on_the_way:
+        heading += f"\nResuming from {folder.on_the_way}."
+    elif folder.history:
+        heading += f"\nResuming from level {folder.history[-1].level}."
+    elif resume:
+        heading += "\nNo level to resume from, so starting at the first."
     return heading + "\n"
 
 
 def _how_to_go_on(folder: RunFolder, command: str, remedy: str = "") -> str:
-    if not folder.history:
+    if folder.history:
+        kept = f"Every level up to {folder.history[-1].level} is kept in {folder.path}"
+        kept += f", and so is {folder.on_the_way}" * bool(folder.on_the_way)
+    elif folder.on_the_way:
+        kept = f"No level was finished, but {folder.on_the_way} is kept in {folder.path}"
+    else:
         return "No level was finished."
-    return (
-        f"Every level up to {folder.history[-1].level} is kept in {folder.path}. "
-        f"To go on, {remedy}run:\n  {command} --resume"
-    )
+    return f"{kept}. To go on, {remedy}run:\n  {command} --resume"
 
 
 @isolated

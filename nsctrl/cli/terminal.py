@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from ..adapt.history import HistoryRow, named_columns
 from ..fem.internals import start_pyop2
-from ..parallel import PASSING
+from ..parallel import NEWS, PASSING
 from . import process
 
 # Column: heading, width and format.
@@ -115,6 +115,8 @@ class Terminal(logging.Handler):
             print(f"nsctrl: warning: {record.getMessage()}", file=sys.stderr, flush=True)
         elif not self.chatty:
             return
+        elif record.levelno == NEWS:
+            self.say(f"  {record.getMessage()}")
         elif record.name == "nsctrl" and record.levelno <= logging.DEBUG:
             self._progress(record.getMessage(), record.levelno == PASSING)
         elif record.getMessage().startswith("Compiling"):

@@ -11,7 +11,7 @@ from ufl import dot, sqrt
 from ufl.core.expr import Expr
 
 from .. import parallel
-from ..errors import InputError, non_negative
+from ..errors import InputError, non_negative, number
 from ..fem import dirichlet, expressions, sampling
 from ..fem.cells import Mesh
 from ..fem.facets import OnFacets, common
@@ -19,8 +19,9 @@ from ..fem.tags import tags_of_boundaries
 from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.guess import Guess
 from ..optimality.loads import load_of, work_of
-from ..problem.boundaries import Condition, Outflow, Pressure, Slip, tags_of
+from ..problem.boundaries import Condition, FlowRate, Outflow, Pressure, Slip, tags_of
 from ..problem.bounds import box
+from ..problem.settings import ACTUATOR_SHAPES
 from .control import ParametrisedControl, Profile
 
 # A shape whose net flux is below this share of its speed's integral has none.
@@ -29,7 +30,7 @@ NO_FLUX = 2e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Actuator:
-    """An amplitude c. It adds c·velocity to a boundary's velocity, c·pressure to an open
+    """An amplitude c. It adds c·velocity or c·flow_rate to a wall or an inflow, c·pressure to a
     boundary's pressure, or c·force to the body force in a region. The cost gains (alpha/2)c².
     """
 
@@ -41,14 +42,15 @@ class Actuator:
     alpha: float = 0.0
     lower: Any = None
     upper: Any = None
+    flow_rate: float | None = None
 
 
 def checked_actuator(
     actuator: Actuator, mesh: Mesh, boundaries: Mapping[Any, Condition]
 ) -> Actuator:
-    shapes = [key for key in ("velocity", "pressure", "force") if vars(actuator)[key] is not None]
+    shapes = [key for key in ACTUATOR_SHAPES if vars(actuator)[key] is not None]
     if len(shapes) != 1:
-        raise InputError("it needs exactly one of velocity, pressure and force")
+        raise InputError("it needs exactly one of velocity, pressure and force, or a flow_rate")
     (shape,) = shapes
     if shape == "force":
         if actuator.boundary is not None:
@@ -60,20 +62,26 @@ def checked_actuator(
         opened = common(tags, tags_of(mesh, boundaries, Outflow | Pressure))
         if shape == "pressure" and opened != tags:
             raise InputError(f"a pressure needs an open boundary, and {actuator.boundary!r} is not")
-        if shape == "velocity" and (opened or common(tags, tags_of(mesh, boundaries, Slip))):
+        if shape != "pressure" and (opened or common(tags, tags_of(mesh, boundaries, Slip))):
             raise InputError(
-                f"a velocity needs a wall or an inflow, and {actuator.boundary!r} is open or slips"
+                f"a {shape} needs a wall or an inflow, and {actuator.boundary!r} is open or slips"
             )
     convert = expressions.scalar if shape == "pressure" else expressions.vector
+    given = vars(actuator)[shape]
+    value = number(shape, given) if shape == "flow_rate" else convert(shape, given, mesh)
     (lower,), (upper,) = box(actuator.lower, actuator.upper, 1)
     return replace(
         actuator,
-        **{shape: convert(shape, vars(actuator)[shape], mesh)},
+        **{shape: value},
         region=expressions.region("region", actuator.region, mesh),
         alpha=non_negative("alpha", actuator.alpha),
         lower=lower,
         upper=upper,
     )
+
+
+def _is_uniform(condition: Condition) -> bool:
+    return isinstance(condition, FlowRate) and condition.profile == "uniform"
 
 
 class DiscreteActuator(ParametrisedControl):
@@ -87,6 +95,8 @@ class DiscreteActuator(ParametrisedControl):
         self.norm_matrix, self.shares = sparse.csr_array([[1.0]]), np.ones(1)
         self._sampled_force = self._force = None
         self._velocity: fd.Function | None = None
+        # Its velocity, and how that jumps at each node to that of the walls around it.
+        self._shape, self.jump = actuator.velocity, np.zeros_like(flow.boundary.velocity)
         self._tractions: list[OnFacets] = []
         lifting, load = np.zeros((2, flow.boundary.velocity.size))
         if actuator.force is not None:
@@ -111,13 +121,21 @@ class DiscreteActuator(ParametrisedControl):
     def _interpolate_velocity(self) -> np.ndarray:
         """It is zero where its boundary meets another with a prescribed velocity."""
         flow, boundary = self.flow, self.flow.boundary
+        if self.actuator.flow_rate is not None:
+            section = boundary.cross_section(f"the boundary of {self.description}", self.tags)
+            uniform = tags_of(flow.mesh, boundary.conditions, _is_uniform)
+            profile = "uniform" if common(self.tags, uniform) == self.tags else "developed"
+            metered = section.carrying(self.actuator.flow_rate, profile)
+            self._shape = boundary.before_the_rim(section, metered, profile)
         values = dirichlet.values_on(
-            self.description, self.actuator.velocity, flow.V, boundary.nodes_on(self.tags)
+            self.description, self._shape, flow.V, boundary.nodes_on(self.tags)
         )
         speeds, rim = np.abs(values).max(axis=1), boundary.rim(self.tags)
-        self._jumping = rim & (speeds > dirichlet.JUMP * parallel.largest(flow.comm, speeds))
-        self._velocity = fd.Function(flow.V)
-        self._velocity.dat.data_wo[:] = values * ~rim[:, None]
+        is_jump = rim & (speeds > dirichlet.JUMP * parallel.largest(flow.comm, speeds))
+        self.jump = values * is_jump[:, None]
+        self._velocity = boundary.as_function(
+            values * ~rim[:, None] if self.actuator.flow_rate is None else metered
+        )
         return self._velocity.dat.data_ro.ravel()
 
     def value(self, parameters: np.ndarray) -> fd.Constant:
@@ -167,11 +185,10 @@ class DiscreteActuator(ParametrisedControl):
         return None if self._velocity is None else value * self._velocity
 
     def velocities(self, value: Expr) -> list[OnFacets]:
-        shape = self.actuator.velocity
-        return [] if shape is None else [OnFacets(self.tags, value * shape)]
+        return [] if self._shape is None else [OnFacets(self.tags, value * self._shape)]
 
     def carries_flux(self) -> bool:
-        if (shape := self.actuator.velocity) is None:
+        if (shape := self._shape) is None:
             return False
         ds, n = self.flow.boundary.ds(self.tags), self.flow.boundary.normal
         net, speed = (fd.assemble(f * ds) for f in (dot(shape, n), sqrt(dot(shape, shape))))
@@ -180,7 +197,7 @@ class DiscreteActuator(ParametrisedControl):
     def jumps(self) -> np.ndarray:
         if self._velocity is None:
             return super().jumps()
-        return dirichlet.vertices_among(self.flow.V, self._jumping)
+        return dirichlet.vertices_among(self.flow.V, np.asarray(self.jump.any(axis=1)))
 
     def profile(self) -> Profile | None:
         if self._velocity is None:

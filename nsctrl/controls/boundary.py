@@ -88,7 +88,7 @@ class DiscreteBoundaryControl(ParametrisedControl):
 
     def alpha_of_first_effect(self, weight: float, speed: float) -> float:
         flow, area = self.flow, self._mass.sum()
-        response = flow.response_time(speed) * area / flow.volume if self._is_open else 1.0
+        response = flow.mobility(speed) * area / flow.volume if self._is_open else 1.0
         return float(weight / area * response**2)
 
     def _smoothing(self, g: Expr, h: Expr) -> Expr:

@@ -4,11 +4,11 @@ from ufl import grad, inner
 from ufl.core.expr import Expr
 
 from ..optimality.discrete_flow import DiscreteFlow
-from .over_region import RegionQuantity
+from .over_region import GradientQuantity
 
 
-class Dissipation(RegionQuantity):
-    """ν∫|∇y|² over a region: the power that viscosity takes from the flow."""
+class Dissipation(GradientQuantity):
+    """ν∫|∇y|² over a region, times the density. `PowerLoss` is the heat that viscosity makes."""
 
     def _integrand(self, flow: DiscreteFlow, y: Expr, p: Expr) -> Expr:
-        return flow.fluid.viscosity * inner(grad(y), grad(y))
+        return flow.fluid.dynamic_viscosity * inner(grad(y), grad(y))

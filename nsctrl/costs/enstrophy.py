@@ -4,10 +4,10 @@ from ufl import curl, inner
 from ufl.core.expr import Expr
 
 from ..optimality.discrete_flow import DiscreteFlow
-from .over_region import RegionQuantity
+from .over_region import GradientQuantity
 
 
-class Enstrophy(RegionQuantity):
+class Enstrophy(GradientQuantity):
     """½∫|curl y|² over a region."""
 
     def _integrand(self, flow: DiscreteFlow, y: Expr, p: Expr) -> Expr:

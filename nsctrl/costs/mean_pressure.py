@@ -20,7 +20,7 @@ class MeanPressure(BoundaryQuantity):
 
         def viscous_part(y: Expr, p: Expr) -> Expr:
             """p = −n·σn − ν div_Γ y, since div y = 0."""
-            return -share * flow.fluid.viscosity * equations.surface_divergence(y, n)
+            return -share * flow.fluid.dynamic_viscosity * equations.surface_divergence(y, n)
 
         at_nodes = nodal_normals(flow.V, tags).dat.data_ro / area
         return TractionTerm(name, self, flow, tags, viscous_part, share * n, at_nodes)

@@ -12,13 +12,15 @@ from ufl.core.expr import Expr
 from .. import equations, parallel
 from ..fem import dirichlet
 from ..fem.cells import Mesh
-from ..fem.facets import OnFacets, Tags, common
-from ..fem.tags import tags_of_boundaries
+from ..fem.facets import OnFacets, Tags, common, nodal_normals
+from ..fem.tags import tagged_facets, tags_of_boundaries
 from ..optimality.discrete_flow import DiscreteFlow
 from .quantity import Quantity, QuantityTerm, partial_derivatives
 from .term import Sources
 
 Integrand = Callable[[Expr, Expr], Expr]
+# Two vectors share an axis if the product of their parts along it is above this share.
+ALIGNED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,19 +76,27 @@ class TractionTerm(BoundaryTerm):
         super().__init__(name, quantity, flow, tags, integrand)
         boundary, self._direction, self._ds = flow.boundary, direction, flow.boundary.ds_exact
         self._fixed = tuple(sorted(set(tags) - set(boundary.free)))
-        self.traction_weight = OnFacets(tags, -self.scale * direction)
-        self.constant = sum(
-            fd.assemble(dot(traction, self.traction_weight.value) * boundary.ds(shared))
-            for given, traction in boundary.tractions
-            if (shared := common(given, tags))
-        )
+        weights = [OnFacets(common(tags, boundary.free), -self.scale * direction)]
         if self._fixed:
-            self.lifting = fd.Function(flow.V)
             is_lifted = boundary.nodes_on(self._fixed)[: flow.V.node_set.size, None]
-            self.lifting.dat.data_wo[:] = float(self.scale) * is_lifted * at_nodes
+            values = (float(self.scale) * is_lifted * at_nodes).ravel()
+            self.lifting = self._weight = boundary.as_function(values)
+            if boundary.developed_tags:
+                # The residual holds their given traction. Their own equations may be added to it.
+                weights.append(OnFacets(boundary.developed_tags, -self._weight))
+                self.lifting = boundary.as_function(
+                    values - boundary.developed.spread(values, True)
+                )
             self._rim = boundary.rim(self._fixed)
             has_rim = parallel.total(flow.comm, self._rim)
             self._is_exact = isinstance(direction, fd.Constant) and not has_rim
+        self.traction_weights = [weight for weight in weights if weight.tags]
+        self.constant = sum(
+            fd.assemble(dot(traction, weight.value) * boundary.ds(shared))
+            for given, traction in boundary.tractions
+            for weight in self.traction_weights
+            if (shared := common(given, weight.tags))
+        )
 
     def _integrands(self, y: Expr, p: Expr) -> list[OnFacets]:
         return super()._integrands(y, p) + [
@@ -101,8 +111,26 @@ class TractionTerm(BoundaryTerm):
             return form
         # The lifting spills over the rim, and only interpolates the direction.
         traction = equations.state_traction(self.flow.fluid, y, p, boundary.normal)
-        form += boundary.where_fixed(dot(traction, self.lifting))
+        form += boundary.where_fixed(dot(traction, self._weight))
         return form - self.scale * dot(traction, self._direction) * self._ds(self._fixed)
+
+    def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
+        """Near a jump J the stress is about GJ/r, with G diagonal in the frame of the corner. So
+        the integral diverges where the term's own weight jumps along an axis that J has too.
+        """
+        if self.lifting is None:
+            return super().diverges_at(jumps)
+        flow, weight = self.flow, self._weight.dat.data_ro * self._rim[:, None]
+        others = ~tagged_facets(flow.mesh, [*self._fixed, *flow.boundary.free])
+        own, other = (nodal_normals(flow.V, f).dat.data_ro for f in (self._fixed, others))
+        products = []
+        for axis in (own + other, own - other):
+            squares = (axis**2).sum(axis=1)
+            along = (axis * jumps).sum(axis=1) * (axis * weight).sum(axis=1)
+            products.append(along / np.where(squares > 1e-12, squares, np.inf))
+        products.append((jumps * weight).sum(axis=1) - sum(products))
+        sizes = np.linalg.norm(jumps, axis=1) * np.linalg.norm(weight, axis=1)
+        return dirichlet.vertices_among(flow.V, np.abs(products).max(axis=0) > ALIGNED * sizes)
 
     def adjoint_jumps(self) -> np.ndarray:
         if self.lifting is None:

@@ -7,11 +7,15 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from ufl import div, zero
 from ufl.core.expr import Expr
 
-from ..fem import expressions, sampling
+from .. import parallel
+from ..fem import cells, expressions, sampling
 from ..fem.cells import Mesh
+from ..fem.dirichlet import vertices_among
+from ..fem.formula import Formula
 from ..fem.sampling import restricted
 from ..optimality.discrete_flow import DiscreteFlow
 from .quantity import Quantity, QuantityTerm, partial_derivatives
@@ -34,6 +38,13 @@ class RegionQuantity(Quantity):
         return RegionTerm(name, self, flow, self.region, partial(self._integrand, flow))
 
 
+class GradientQuantity(RegionQuantity):
+    """The integrand is a square of ∇y, so a jump in the boundary velocity makes it infinite."""
+
+    def _term(self, name: str, flow: DiscreteFlow) -> "RegionTerm":
+        return GradientTerm(name, self, flow, self.region, partial(self._integrand, flow))
+
+
 class RegionTerm(QuantityTerm):
     def __init__(
         self,
@@ -45,7 +56,7 @@ class RegionTerm(QuantityTerm):
         is_quadratic: bool = True,
     ) -> None:
         super().__init__(name, quantity, flow)
-        self._integrand = integrand
+        self._integrand, self._region = integrand, region
         self._sampled = self._fitted = self._shares = sampling.sample_region(region, flow.mesh)
         if region is not None:
             self._fitted = flow.fitter.region(region, self._sampled, definite=False).weights
@@ -71,3 +82,21 @@ class RegionTerm(QuantityTerm):
             None if self._shares is None else (self._sampled - self._shares) * by_gradient,
             expansion,
         )
+
+
+class GradientTerm(RegionTerm):
+    def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
+        flow, corners = self.flow, self.flow.maps.corners
+        places = vertices_among(flow.V, np.asarray(jumps.any(axis=1)))
+        if self._region is None:
+            return places
+        chosen, corner = np.nonzero(cells.at_points(corners, places))
+        # The region's border may pass through the vertex, so it is asked just inside each cell.
+        inside = cells.reference_corners(flow.dimension)[corner, None]
+        inside += 1e-6 * (1 / (flow.dimension + 1) - inside)
+        region = Formula(sampling.indicator(self._region, flow.mesh), flow.maps)
+        values = np.zeros(0)
+        if len(chosen):
+            values = region.values(chosen, inside, np.zeros((len(chosen), len(region.switches))))
+        found = corners[chosen, corner][values.ravel() > 0]
+        return np.unique(parallel.gather_all(flow.comm, found), axis=0)

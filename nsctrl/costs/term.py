@@ -34,7 +34,7 @@ class CostTerm(ABC):
 
     q is the integral of `form`, plus `nodal_value` and `constant`. A term that weighs the stress on
     a boundary has two more parts: less the momentum equation's residual tested with `lifting`, and
-    the integral of the controls' tractions against `traction_weight`.
+    the integral of the controls' tractions against `traction_weights`.
     """
 
     flow: DiscreteFlow
@@ -44,7 +44,7 @@ class CostTerm(ABC):
     target: float | None = None
     constant = 0.0
     lifting: fd.Function | None = None
-    traction_weight: OnFacets | None = None
+    traction_weights: Sequence[OnFacets] = ()
     # Then the adjoint is not in H¹.
     has_point_sources = False
     # If it compares y with data: the weight that a unit of volume has, on average.
@@ -97,6 +97,12 @@ class CostTerm(ABC):
     def mass_share(self) -> Any:
         """The factor of the mass matrix in its second derivative, by cell, for preconditioners."""
         return 0
+
+    def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
+        """Return the vertices at which it has no finite value, from the boundary velocity's jump
+        at each of this rank's nodes.
+        """
+        return np.zeros((0, self.flow.dimension))
 
     def adjoint_jumps(self) -> np.ndarray:
         """The vertices at which it makes the adjoint's boundary values jump."""

@@ -58,7 +58,7 @@ def check_cost_goal(flow: DiscreteFlow) -> None:
     size = fd.assemble(inner(z, z) * flow.dx_data) / flow.volume
     mismatch = parallel.largest(flow.comm, flow.boundary.adjoint_velocity**2)
     for tags, traction in flow.boundary.adjoint_tractions:
-        speed = traction * flow.extent / flow.fluid.viscosity
+        speed = traction * flow.extent / flow.fluid.dynamic_viscosity
         mismatch += (
             fd.assemble(inner(speed, speed) * flow.boundary.ds(tags)) * flow.extent / flow.volume
         )
@@ -71,12 +71,13 @@ def check_cost_goal(flow: DiscreteFlow) -> None:
 
 
 def goal_errors(solution: Solution) -> dict[str, GoalError]:
-    """By the history's column."""
+    """Return them by the history's column. A number with no finite value has an infinite bar."""
     system = _richer_system(solution)
     with solving(system.state):
         richer = _RicherSolution(solution, system)
         errors = {c: richer.error_in(richer.named(c)) for c in named_values(solution)}
-    return {"cost": richer.error_in(richer.cost()), **errors}
+    errors = {"cost": richer.error_in(richer.cost()), **errors}
+    return errors | {c: errors[c]._replace(bar=np.inf) for c in discrete_of(solution).infinite}
 
 
 def _richer_system(solution: Solution) -> OptimalitySystem:

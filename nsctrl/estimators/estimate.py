@@ -102,7 +102,7 @@ def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndar
     """Each number counts by its relative bar. Together they count at most as much as the cost,
     unless that may be zero.
     """
-    values = named_values(solution)
+    values = {c: v for c, v in named_values(solution).items() if np.isfinite(errors[c].bar)}
     if not values:
         return errors["cost"].parts
     bars = {

@@ -26,25 +26,25 @@ class Sizes(NamedTuple):
 def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Sizes:
     flow = discrete_of(solution).flow
     length, speed = flow.volume ** (1 / flow.dimension), flow.mean_square(solution.velocity) ** 0.5
-    time = flow.response_time(speed)
+    mobility = flow.mobility(speed)
     size = parallel.total(flow.comm, state.gradient) + flow.volume * (speed / length) ** 2
     density = discrete_of(solution).weight_density
     size += VANISHING**2 * misfit_scale(solution) / density / length**2
     pressure = flow.volume * flow.mean_square(solution.pressure)
-    size += (PRESSURE_ROUNDING / flow.viscosity) ** 2 * pressure
+    size += (PRESSURE_ROUNDING / flow.dynamic_viscosity) ** 2 * pressure
     adjoint_size = parallel.total(flow.comm, adjoint.gradient)
-    adjoint_size += (VANISHING * time * density) ** 2 * size * bool(misfit_scale(solution))
+    adjoint_size += (VANISHING * mobility * density) ** 2 * size * bool(misfit_scale(solution))
     if least := dual_of(solution).least_adjoint:
         # A quantity's adjoint can be a uniform flow, or a pressure alone.
         z, r = map(flow.mean_square, (solution.adjoint_velocity, solution.adjoint_pressure))
         adjoint_size += flow.volume * (
-            z / length**2 + (PRESSURE_ROUNDING / flow.viscosity) ** 2 * r
+            z / length**2 + (PRESSURE_ROUNDING / flow.dynamic_viscosity) ** 2 * r
         )
-        adjoint_size += least**2 / flow.viscosity
-    return Sizes(size, adjoint_size, (VANISHING * length / time) ** 2 * size)
+        adjoint_size += least**2 / flow.dynamic_viscosity
+    return Sizes(size, adjoint_size, (VANISHING * length / mobility) ** 2 * size)
 
 
 def relative_squares(squares: FlowSquares, flow: DiscreteFlow, size: float) -> np.ndarray:
     """Return each cell's squared indicator, free of units and over this squared size."""
-    absolute = squares.momentum / flow.viscosity**2 + squares.divergence
+    absolute = squares.momentum / flow.dynamic_viscosity**2 + squares.divergence
     return absolute / size if size else np.zeros_like(absolute)

@@ -63,7 +63,7 @@ def adjoint_residual(solution: Solution) -> Residual:
         if sources.stress is not None:
             stress -= factor * sources.stress
             traction -= factor * dot(sources.stress, n)
-    if not boundary.open and any(term.name for term in discrete_of(solution).terms):
+    if boundary.is_closed and any(term.name for term in discrete_of(solution).terms):
         # The pressure's zero mean adds a constant source.
         divergence -= fd.Constant(fd.assemble(divergence * flow.dx_data) / flow.volume)
     freed = [c.freed for c in discrete_of(solution).parameters.controls if c.freed]

@@ -84,12 +84,11 @@ def diameters(corners: np.ndarray) -> np.ndarray:
     return np.linalg.norm(edges, axis=2).max(axis=0)
 
 
-def touching(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return a mask of the cells that have one of these points as a corner."""
+def at_points(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return a mask of each cell's corners that are among these points."""
     if not len(points):
-        return np.zeros(len(corners), dtype=bool)
-    distances = scipy.spatial.KDTree(points).query(corners)[0].min(axis=1)
-    return distances < 1e-6 * diameters(corners)
+        return np.zeros(corners.shape[:2], dtype=bool)
+    return scipy.spatial.KDTree(points).query(corners)[0] < 1e-6 * diameters(corners)[:, None]
 
 
 def physical_points(corners: np.ndarray, reference_points: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> n
 def boundary_velocity(
     space: Space, parts: Sequence[tuple[Any, Sequence[int], Expr]], free: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nodal values from (name, tags, velocity) parts, and the vertices where they jump.
+    """Nodal values from (name, tags, velocity) parts, and by how much they jump at each node.
 
     `free` has the tags without a prescribed velocity. Where parts meet, a wall wins, and then
     the part that comes first.
@@ -65,19 +65,20 @@ def boundary_velocity(
     mesh, owned = space.mesh(), space.node_set.size
     values = np.zeros((owned, space.block_size))
     if not parts:
-        return values, values[:0]
+        return values, values.copy()
     named = [tag for _, tags, _ in parts for tag in tags]
     is_set = nodes_on(space, ~tagged_facets(mesh, [*named, *free]))[:owned].copy()
-    mismatch = np.zeros(owned)
+    mismatch = np.zeros_like(values)
     for key, tags, velocity in parts:
         nodes = nodes_on(space, tagged_facets(mesh, tags))[:owned]
         wanted = values_on(f"the velocity on boundary {key!r}", velocity, space, nodes)
         values[nodes & ~is_set] = wanted[nodes & ~is_set]
-        mismatch[nodes] = np.maximum(mismatch, np.abs(wanted - values).max(axis=1))[nodes]
+        is_worse = nodes & (np.abs(wanted - values).max(axis=1) > np.abs(mismatch).max(axis=1))
+        mismatch[is_worse] = (wanted - values)[is_worse]
         is_set |= nodes
 
-    jumps = mismatch > JUMP * parallel.largest(mesh.comm, np.abs(values))
-    return values, vertices_among(space, jumps)
+    least = JUMP * parallel.largest(mesh.comm, np.abs(values))
+    return values, mismatch * (np.abs(mismatch).max(axis=1, keepdims=True) > least)
 
 
 def vertices_among(space: Space, chosen: np.ndarray) -> np.ndarray:

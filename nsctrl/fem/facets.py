@@ -50,7 +50,7 @@ class FacetNodes:
         mask = facets if isinstance(facets, np.ndarray) else tagged_facets(self.mesh, facets)
         owners, sides = boundary_facets(self.mesh)
         chosen = mask & (owners < self.mesh.cell_set.size)
-        self.cells, self.sides = owners[chosen], sides[chosen]
+        self.numbers, self.cells, self.sides = np.flatnonzero(chosen), owners[chosen], sides[chosen]
         on_side = space.finat_element.entity_closure_dofs()[self.mesh.topological_dimension - 1]
         # Shape (facets, nodes of a facet): their numbers in the cell, and on this rank.
         self.in_cell = np.array([on_side[side] for side in sorted(on_side)])[self.sides]
@@ -65,13 +65,16 @@ class FacetNodes:
         outward = np.vstack([np.ones(dimension), -np.eye(dimension)])[self.sides]
         return _unit((outward[:, None, None] @ np.linalg.inv(jacobians))[:, :, 0])
 
+    def corners(self) -> np.ndarray:
+        """Return each facet's vertices, with shape (facets, d, d). Collective."""
+        dimension = self.mesh.geometric_dimension
+        on_side = np.arange(dimension + 1) != self.sides[:, None]
+        return cells.vertices(self.mesh)[self.cells][on_side].reshape(-1, dimension, dimension)
+
     def areas(self) -> np.ndarray:
         """Return the area of the flat facet between each one's vertices. Collective."""
-        corners = cells.vertices(self.mesh)[self.cells]
-        dimension = corners.shape[2]
-        on_side = np.arange(dimension + 1) != self.sides[:, None]
-        edges = np.diff(corners[on_side].reshape(-1, dimension, dimension), axis=1)
-        return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / (dimension - 1)
+        edges = np.diff(self.corners(), axis=1)
+        return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Return each facet's mean of a scalar field, from its values at the facet's nodes."""
@@ -101,7 +104,7 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.where(lengths > 1e-300, lengths, 1)
 
 
-def nodal_normals(space: Space, tags: Tags) -> fd.Function:
+def nodal_normals(space: Space, tags: Tags | np.ndarray) -> fd.Function:
     """The mean direction of the tagged facets' normals at each of their nodes, and else zero."""
     facets, normals = FacetNodes(space, tags), fd.Function(space)
     normals.dat.data_wo[:] = _unit(facets.summed(facets.normals()))

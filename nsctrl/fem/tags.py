@@ -73,15 +73,15 @@ def _box_sides(mesh: Mesh) -> dict[str, list[int]]:
 
 
 class _TagTable(NamedTuple):
-    """A row for each tag of each entity: the tag, and the entity's place among `count` of them."""
+    """A row for each tag of each entity: the tag, and the entity's place among all `size`."""
 
     tags: np.ndarray
     places: np.ndarray
-    count: int
+    size: int
 
     def counts(self, tags: Sequence[int]) -> np.ndarray:
         """Return how many of these tags each entity carries."""
-        return np.bincount(self.places[np.isin(self.tags, tags)], minlength=self.count)
+        return np.bincount(self.places[np.isin(self.tags, tags)], minlength=self.size)
 
 
 def _tag_table(mesh: Mesh, label: str, points: np.ndarray) -> _TagTable:

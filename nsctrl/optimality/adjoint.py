@@ -22,7 +22,7 @@ def factors_of(terms: Sequence[CostTerm], multipliers: Sequence[float]) -> list[
 class AdjointEquation(FlowEquation):
     """Each term drives it in proportion to its multiplier: the cost's derivative in its value."""
 
-    name = "adjoint"
+    name, is_adjoint = "adjoint", True
 
     def __init__(
         self, state: StateEquation, terms: Sequence[CostTerm], manufactured: bool = True

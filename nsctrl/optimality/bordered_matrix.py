@@ -57,7 +57,7 @@ class BorderedMatrix:
         (dx, dz, db), border = self.split(change), self.border
         return (
             self.state.admissible(dx, border.lifting @ db),
-            self.state.admissible(dz, border.adjoint_lifting @ db),
+            border.adjoint.admissible(dz, border.adjoint_lifting @ db),
             db,
         )
 
@@ -74,7 +74,7 @@ class BorderedMatrix:
         mine = border.through_flow(state, adjoint, dz)
         mine[border.multipliers] += self._gradients @ dx
         rows = self.comm.allreduce(mine) + border.curvature @ db
-        return self.joined(self.state.constrain(state), self.state.constrain(adjoint), rows)
+        return self.joined(self.state.constrain(state), border.adjoint.constrain(adjoint), rows)
 
     def of_source(self, source: np.ndarray) -> np.ndarray:
         """How the residual changes if the cost's derivative in the state gains this."""

@@ -18,23 +18,39 @@ from ..fem.maps import CellMaps
 from ..fem.quadrature import facet_measure
 from ..fem.sampling import refuse_at
 from ..fem.tags import boundary_tags, tagged_facets
-from ..problem.boundaries import Outflow, Pressure, Slip, Velocity, is_measured, tags_of
-from ..problem.flow import FlowProblem
+from ..problem.boundaries import (
+    FlowRate,
+    Pressure,
+    Slip,
+    Velocity,
+    is_developed,
+    is_measured,
+    is_open,
+    tags_of,
+)
+from ..problem.flow import FlowProblem, fluid_of
+from .developed import DevelopedBoundaries
 from .measured_boundary import MeasuredVelocity, bent_to_rim
+from .profiles import CrossSection
 from .slip_wall import slip_wall
 
 
 class DiscreteBoundary:
     """The velocity is `free` on the `open` and the `slip` tags, and fixed on all other facets.
 
-    `velocity` and `adjoint_velocity` are the values at the fixed nodes, and `jumps` the vertices
-    at which the first jumps. `tractions` are what is prescribed on the free facets.
+    `velocity` and `adjoint_velocity` are the values at the fixed nodes. The first has a `jump` at
+    some, and `jumps` are the vertices among those. `tractions` are what is prescribed on the free
+    facets, and in the mean on the `developed` ones. A domain `is_closed` if nothing sets the
+    pressure's level.
     """
 
     def __init__(self, problem: FlowProblem, space: Space, maps: CellMaps, fluid: Fluid) -> None:
         self.space, self.fluid, self.mesh = space, fluid, (mesh := problem.mesh)
         self.normal, self._degree = FacetNormal(mesh), space.ufl_element().degree()
-        self.open = tags_of(mesh, problem.boundaries, Outflow | Pressure)
+        self.open = tags_of(mesh, problem.boundaries, is_open)
+        self.conditions = problem.boundaries
+        self.developed_tags = tags_of(mesh, problem.boundaries, is_developed)
+        self.is_closed = not (self.open or self.developed_tags)
         self.slip = tags_of(mesh, problem.boundaries, Slip)
         self.free = tuple(sorted(self.open + self.slip))
         self.is_rounded = False
@@ -53,15 +69,63 @@ class DiscreteBoundary:
             elif isinstance(condition, Pressure):
                 self.check_finite(f"the pressure on boundary {key!r}", tags, condition.value)
                 self.tractions.append(OnFacets(tags, -condition.value * self.normal))
+        sections = {
+            key: self.cross_section(f"boundary {key!r}", tuple(boundary_tags(mesh, key)))
+            for key, condition in problem.boundaries.items()
+            if isinstance(condition, FlowRate) or is_developed(condition)
+        }
+        metered = self._metered(sections)
+        self.developed = DevelopedBoundaries(
+            mesh.comm,
+            [section for key, section in sections.items() if key not in metered],
+            space.node_set.size * space.block_size,
+        )
         measured = {key: c for key, c in problem.boundaries.items() if is_measured(c)}
         self.measured = tags_of(mesh, measured, Velocity)
         if measured:
             field = self._measured_field(problem.target, measured)
             self.inflows += [(key, tuple(boundary_tags(mesh, key)), field) for key in measured]
-        self.velocity, self.jumps = dirichlet.boundary_velocity(space, self.inflows, self.free)
+        self.velocity, self.jump = dirichlet.boundary_velocity(space, self.inflows, self.free)
+        self.jumps = dirichlet.vertices_among(space, np.asarray(self.jump.any(axis=1)))
+        for key, values in metered.items():
+            self.velocity[sections[key].on_it] = values[sections[key].on_it]
         self.adjoint_velocity = np.zeros_like(self.velocity)
         if problem.exact is not None:
             self._manufacture(problem)
+
+    def cross_section(self, name: str, tags: Tags) -> CrossSection:
+        """Return these facets as a section that a flow crosses. `name` is for messages."""
+        on_it = self.nodes_on(tags)[: self.space.node_set.size]
+        return CrossSection(name, self.space, tags, on_it, self.rim(tags))
+
+    def as_function(self, values: np.ndarray) -> fd.Function:
+        """Return the velocity that has these values at this rank's nodes."""
+        function = fd.Function(self.space)
+        function.dat.data_wo[:] = values.reshape(-1, self.space.block_size)
+        return function
+
+    def before_the_rim(
+        self, section: CrossSection, values: np.ndarray, profile: str
+    ) -> fd.Function:
+        """Return what a profile's nodal values stand for. A uniform one reaches up to the rim."""
+        if profile == "uniform":
+            values = section.inflow_of(values) / section.inflow_of(section.inward) * section.inward
+        return self.as_function(values)
+
+    def _metered(self, sections: dict[Any, CrossSection]) -> dict[Any, np.ndarray]:
+        """The nodal values of each boundary with a flow rate. It is added to the inflows."""
+        rates = {key: c for key, c in self.conditions.items() if isinstance(c, FlowRate)}
+        if not rates:
+            return {}
+        unset = [*self.free, *(tag for section in sections.values() for tag in section.tags)]
+        walls, metered = dirichlet.boundary_velocity(self.space, self.inflows, unset)[0], {}
+        for key, condition in rates.items():
+            section, profile = sections[key], condition.profile
+            metered[key] = section.carrying(condition.value, profile, walls)
+            self.inflows.append(
+                (key, section.tags, self.before_the_rim(section, metered[key], profile))
+            )
+        return metered
 
     def fixing(self, space: Space, value: Any = 0) -> fd.DirichletBC:
         return dirichlet.EverywhereBut(space, value, self.free)
@@ -104,7 +168,7 @@ class DiscreteBoundary:
 
     def rim(self, tags: Tags) -> np.ndarray:
         """The owned nodes at which these facets meet others with a prescribed velocity."""
-        return (self.nodes_on(tags) & self.fixed_elsewhere(tags))[: len(self.velocity)]
+        return (self.nodes_on(tags) & self.fixed_elsewhere(tags))[: self.space.node_set.size]
 
     def check_finite(self, name: str, tags: Tags, value: Expr) -> None:
         vector = value if value.ufl_shape else fd.as_vector([value] * self.space.block_size)
@@ -136,7 +200,7 @@ class DiscreteBoundary:
             )
         given = dirichlet.boundary_velocity(self.space, self.inflows, self.free + self.measured)[0]
         field.dat.data[nodes] = bent_to_rim(comm, places, values, radii, rim[nodes], given[nodes])
-        if not self.open:
+        if self.is_closed:
             # Noise leaves a net flux. A source takes it out, since the normal jumps at corners.
             outward, radial = (
                 np.zeros_like(given),
@@ -154,7 +218,7 @@ class DiscreteBoundary:
         self.adjoint_velocity = dirichlet.values_on(
             "exact.adjoint_velocity", z, self.space, self.is_fixed
         )
-        fluid, n = Fluid(fd.Constant(problem.viscosity)), self.normal
+        fluid, n = fluid_of(problem.viscosity, problem.density), self.normal
         if self.open:
             self.tractions.append(OnFacets(self.open, equations.state_traction(fluid, y, p, n)))
             self.adjoint_tractions.append(

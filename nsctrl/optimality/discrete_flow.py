@@ -9,13 +9,12 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from .. import equations, parallel
-from ..equations import Fluid
 from ..errors import InputError
 from ..fem import cells, sampling
 from ..fem.fitting import Fitter
 from ..fem.maps import CellMaps
 from ..fem.quadrature import data_measure
-from ..problem.flow import FlowProblem
+from ..problem.flow import FlowProblem, fluid_of
 from ..problem.settings import THOROUGH, Settings
 from .discrete_boundary import DiscreteBoundary
 
@@ -30,15 +29,14 @@ class DiscreteFlow:
 
     def __init__(self, problem: FlowProblem, settings: Settings) -> None:
         self.settings, self.exact, self.viscosity = settings, problem.exact, problem.viscosity
-        self._problem = problem
+        self._problem, self.density = problem, float(problem.density)
         self.mesh = mesh = problem.mesh
         self.comm, self.maps, self.dimension = mesh.comm, CellMaps(mesh), mesh.geometric_dimension
         parallel.keep_petsc_communicator(self.comm)
         self.V = fd.VectorFunctionSpace(mesh, "CG", settings.degree)
         self.Q = fd.FunctionSpace(mesh, "CG", settings.degree - 1)
-        grad_div = fd.Constant(settings.grad_div) if settings.grad_div else None
         # Continuation changes this viscosity, and not the one in any data.
-        self.fluid = Fluid(fd.Constant(problem.viscosity), grad_div)
+        self.fluid = fluid_of(problem.viscosity, problem.density, settings.grad_div)
 
         # Exact on straight cells for the convection term, the equations' highest polynomial.
         self.dx = fd.dx(domain=mesh, degree=3 * settings.degree - 1)
@@ -58,8 +56,17 @@ class DiscreteFlow:
         self.viscosity = viscosity
         self.fluid.viscosity.assign(viscosity)
 
+    @property
+    def dynamic_viscosity(self) -> float:
+        """μ = ρν, which relates stresses to velocities."""
+        return self.density * self.viscosity
+
+    def mobility(self, speed: float) -> float:
+        """Return about the velocity that a unit of body force adds to a flow of this speed."""
+        return self.response_time(speed) / self.density
+
     def response_time(self, speed: float) -> float:
-        """About the velocity that a unit of force adds to a flow of this speed."""
+        """Return about the time in which a flow of this speed settles after a change."""
         length = self.volume ** (1 / self.dimension)
         return length**2 / (STOKES_EIGENVALUE * self.viscosity + speed * length)
 

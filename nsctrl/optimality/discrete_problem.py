@@ -14,6 +14,7 @@ from ..costs.term import CostTerm
 from ..costs.tracking import Tracking
 from ..errors import AUTO
 from ..fem.cells import bounding_box
+from ..fem.dirichlet import vertices_among
 from ..problem.boundaries import control_on
 from ..problem.control_problem import ControlProblem, first_viscosity, fits_viscosity
 from ..problem.manufactured import control_law, flow_of, target_of
@@ -122,7 +123,25 @@ class DiscreteProblem:
         """Whether the cost has a term that nothing keeps above zero."""
         return any(term.name is not None and term.target is None for term in self.terms)
 
+    @cached_property
+    def infinite(self) -> dict[str, np.ndarray]:
+        """The history's columns that have no finite value, and the vertices that make them so."""
+        given, found = self.flow.boundary.jump, {}
+        # An actuator that made the cost infinite would stay shut.
+        moving = [a.jump for a in self.actuators.values() if a.lower.any() or a.upper.any()]
+        for name, term in self.quantities.items():
+            jumps = [given] + moving * (not term.weight)
+            jumps = [jump for jump in jumps if self.comm.allreduce(jump.any())]
+            if jumps and len(places := np.concatenate([term.diverges_at(j) for j in jumps])):
+                found[f"quantity_{name}"] = places
+                if term.weight:
+                    found["cost"] = places
+        return found
+
     def jumps(self) -> np.ndarray:
         """The vertices at which the state or the adjoint can fail to lie in H¹."""
         jumps = [self.flow.boundary.jumps, *(term.adjoint_jumps() for term in self.terms)]
+        if self.terms:
+            developed = self.flow.boundary.developed.sections
+            jumps += [vertices_among(self.flow.V, section.rim) for section in developed]
         return np.concatenate(jumps + [control.jumps() for control in self.parameters.controls])

@@ -12,6 +12,8 @@ from .loads import flatten
 class FlowFields:
     """The setter imposes the boundary values and, in a closed domain, a zero mean pressure."""
 
+    is_adjoint = False
+
     def __init__(self, flow: DiscreteFlow, boundary_values: np.ndarray, prefix: str = "") -> None:
         self.flow, self.boundary_values = flow, boundary_values.ravel()
         self.velocity = fd.Function(flow.V, name=f"{prefix}velocity")
@@ -40,18 +42,22 @@ class FlowFields:
 
     def admissible(self, values: np.ndarray, boundary_values: np.ndarray) -> np.ndarray:
         flow, (velocity, pressure) = self.flow, np.split(values, [self.split])
-        if not flow.boundary.open:
+        if flow.boundary.is_closed:
             mean = parallel.total(flow.comm, flow.pressure_mass @ pressure) / flow.volume
             pressure = pressure - mean
-        return np.concatenate([np.where(self.is_fixed, boundary_values, velocity), pressure])
+        developed = flow.boundary.developed.spread(velocity, self.is_adjoint)
+        return np.concatenate(
+            [np.where(self.is_fixed, boundary_values + developed, velocity), pressure]
+        )
 
     def constrain(self, residual: np.ndarray) -> np.ndarray:
         """Drop the rows of prescribed velocities, and spread any net flux over the domain."""
         flow, (momentum, continuity) = self.flow, np.split(residual, [self.split])
-        if not flow.boundary.open:
+        if flow.boundary.is_closed:
             flux = parallel.total(flow.comm, continuity)
             continuity = continuity - flux / flow.volume * flow.pressure_mass
-        return np.concatenate([np.where(self.is_fixed, 0.0, momentum), continuity])
+        developed = flow.boundary.developed.collected(momentum, self.is_adjoint)
+        return np.concatenate([np.where(self.is_fixed, developed, momentum), continuity])
 
     def padded(self, load: np.ndarray) -> np.ndarray:
         """A load on the momentum equation, with none on the continuity equation."""
@@ -74,14 +80,14 @@ class EnergyNorm:
         return cells.sum_over_cells(space, np.broadcast_to(per_cell[:, None, None], shape))
 
     def residual_weights(self) -> np.ndarray:
-        viscosity = float(self.flow.fluid.viscosity)
+        viscosity = self.flow.dynamic_viscosity
         return (
             np.concatenate([10 * viscosity * self._momentum, self._continuity / viscosity]) ** -0.5
         )
 
     def size(self, values: np.ndarray) -> float:
         """About √(ν‖∇y‖² + ‖p‖²/ν) for a flow as wide as the domain."""
-        viscosity = float(self.flow.fluid.viscosity)
+        viscosity = self.flow.dynamic_viscosity
         velocity_weight = 100 * viscosity / self.flow.extent**2
         weights = np.concatenate(
             [velocity_weight * self._velocity_mass, self._continuity / viscosity]
@@ -91,4 +97,4 @@ class EnergyNorm:
     def viscous_size(self) -> float:
         """Of a flow with Reynolds number 1."""
         flow = self.flow
-        return 10 * (flow.viscosity**3 * flow.volume) ** 0.5 / flow.extent**2
+        return 10 * (flow.density * flow.viscosity**3 * flow.volume) ** 0.5 / flow.extent**2

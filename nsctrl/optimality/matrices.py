@@ -118,7 +118,7 @@ class FlowMatrix:
         self._form = equations.linearised_momentum(flow.fluid, velocity, dy, v) * flow.dx
         self._form += flow.boundary.slip_momentum(dy, 0, v)
         # The diagonal of a prescribed velocity. It has the units of the other entries.
-        self.diagonal = flow.viscosity * flow.extent ** (flow.dimension - 2)
+        self.diagonal = flow.dynamic_viscosity * flow.extent ** (flow.dimension - 2)
         self.F = VelocityBlock(self._form, flow, self.diagonal)
         self._continuity = flow.continuity(dy, q)
         self.B = _assembled(self._continuity)
@@ -126,6 +126,9 @@ class FlowMatrix:
         self.Bt = self.B.transpose(PETSc.Mat())
         self.matrix = nest(self.blocks(None), flow)
         self.transposed = PETSc.Mat().createTranspose(self.matrix)
+        # A developed boundary's equation needs the rows of its fixed nodes.
+        wholes = self.with_boundary() if flow.boundary.developed.count else ()
+        self.wholes = [nest(blocks, flow) for blocks in wholes]
 
     def with_boundary(self) -> tuple[list[list], list[list]]:
         """The blocks of A and of Aᵀ, with the rows and columns of the fixed nodes."""
@@ -149,7 +152,7 @@ class FlowMatrix:
         heaviest, rank = comm.allreduce((mass.max(initial=0), comm.rank), op=MPI.MAXLOC)
         diagonal = self.B.createVecLeft()
         if rank == comm.rank:
-            diagonal.array_w[np.argmax(mass)] = -heaviest / self.flow.viscosity
+            diagonal.array_w[np.argmax(mass)] = -heaviest / self.flow.dynamic_viscosity
         pin = PETSc.Mat().createAIJ((diagonal.sizes, diagonal.sizes), nnz=(1, 0), comm=comm)
         pin.setDiagonal(diagonal)
         return pin

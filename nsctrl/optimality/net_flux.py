@@ -26,7 +26,7 @@ def check_net_flux(discrete: DiscreteProblem) -> None:
     flow, parameters = discrete.flow, discrete.parameters
     if parameters.fluxes is not None:
         _check_controls_can_balance(parameters, parameters.fluxes)
-    elif flow.boundary.inflows and not flow.boundary.open:
+    elif flow.boundary.inflows and flow.boundary.is_closed:
         _check_velocities_balance(flow)
 
 

@@ -68,7 +68,7 @@ class OptimalityMatrix:
             forms = [term.second_derivative(A.velocity, p, trial, test) for term in self.terms]
             return sum(-(factor * f) for factor, f in zip(factors, forms, strict=True) if f)
 
-        curvature = equations.adjoint_convection(dy, z, w) * flow.dx + of_terms(dy, w)
+        curvature = equations.adjoint_convection(flow.fluid, dy, z, w) * flow.dx + of_terms(dy, w)
         nodal = [matrix for term in self.terms if (matrix := term.nodal_curvature()) is not None]
         self.H: VelocityBlock | BlockLessMatrix = (
             BlockLessMatrix(curvature, reduce(add, nodal), flow)

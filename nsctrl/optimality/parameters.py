@@ -76,17 +76,17 @@ class Parameters:
 
     def traction_gradient(self, term: CostTerm) -> np.ndarray:
         """How the term depends on s through the tractions on its own boundary."""
-        if (weight := term.traction_weight) is None:
-            return np.zeros(self.size)
         if term not in self._traction_gradients:
-            parts = [control.traction_gradient(weight) for control in self.controls]
-            self._traction_gradients[term] = self.joined(parts)
+            self._traction_gradients[term] = np.zeros(self.size)
+            for weight in term.traction_weights:
+                parts = [control.traction_gradient(weight) for control in self.controls]
+                self._traction_gradients[term] += self.joined(parts)
         return self._traction_gradients[term]
 
     @cached_property
     def fluxes(self) -> np.ndarray | None:
         """The net outflow that each parameter adds. None unless that must be kept at zero."""
-        if self.flow.boundary.open:
+        if not self.flow.boundary.is_closed:
             return None
         carries = [control.carries_flux() for control in self.controls]
         if not any(carries):

@@ -54,7 +54,7 @@ class ReducedHessian:
             ]
         dz = self._solve(-self._rows(dx, 0 * dx, db)[1], transposed=True)
         change = fd.Function(self.state.flow.V)
-        velocity = self.state.admissible(dz, border.adjoint_lifting @ db)[: self.state.split]
+        velocity = border.adjoint.admissible(dz, border.adjoint_lifting @ db)[: self.state.split]
         change.dat.data_wo[:] = velocity.reshape(change.dat.data_ro.shape)
         on_s = self._rows(dx, dz, db)[2][border.s] if len(ds) else ds
         return cells.cell_coefficients(change), on_s

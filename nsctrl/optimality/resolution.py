@@ -14,6 +14,7 @@ from ..fem import cells, derived
 from ..fem.facets import FacetNodes
 from ..fem.tags import tagged_facets
 from .discrete_flow import DiscreteFlow
+from .discrete_problem import DiscreteProblem
 
 # A wiggle matters above this share of the top speed, unless its own Reynolds number is below this.
 # By dimension, since a tetrahedron's diameter is further from the spacing of its nodes.
@@ -30,13 +31,19 @@ class Resolution(Enum):
     GOOD, ROUGH, FALSE = range(3)
 
 
+def is_judged(discrete: DiscreteProblem) -> bool:
+    """Whether its flow can be false unnoticed. Data hold a fit, and an exact error is shown."""
+    is_fit = discrete.measurements is not None and bool(discrete.controls)
+    return not is_fit and discrete.flow.exact is None
+
+
 def roughness(flow: DiscreteFlow, velocity: fd.Function) -> np.ndarray:
     """Return each cell's wiggle h|div y|, over the size from which it matters. Collective."""
     speeds, h = cells.nodal_squares(velocity).max(axis=1) ** 0.5, flow.diameters.dat.data_ro
     damped = WIGGLE_REYNOLDS[flow.dimension] * flow.viscosity / h
     # At a jump in the boundary data div y is large on every mesh, and harms nothing.
-    is_judged = (2 * speeds > damped) & ~cells.touching(flow.maps.corners, flow.boundary.jumps)
-    chosen, sizes = np.flatnonzero(is_judged), np.zeros_like(h)
+    chosen, sizes = np.flatnonzero(2 * speeds > damped), np.zeros_like(h)
+    chosen = chosen[~cells.at_points(flow.maps.corners[chosen], flow.boundary.jumps).any(axis=1)]
     sizes[chosen] = h[chosen] * derived.divergence_sizes(velocity, chosen)
     top = parallel.largest(flow.comm, speeds)
     return sizes / np.maximum(damped, WIGGLE_SHARE[flow.dimension] * top)

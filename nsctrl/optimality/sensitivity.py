@@ -123,7 +123,7 @@ def viscosity_derivatives(system: OptimalitySystem) -> tuple[float, np.ndarray]:
     viscosity, control = system.flow.viscosity, list(system.control())
     ends = []
     for factor in (2, 1):
-        system.flow.fluid.viscosity.assign(factor * viscosity)
+        system.flow.set_viscosity(factor * viscosity)
         residual = system.residual()
         ends.append((system.lagrangian(control), residual))
     return ends[0][0] - ends[1][0], ends[0][1] - ends[1][1]

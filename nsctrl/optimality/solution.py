@@ -78,7 +78,7 @@ class Solution:
     def wall_shear(self) -> fd.Function:
         boundary = self._discrete.flow.boundary
         candidates = ~tagged_facets(self.mesh, boundary.free + boundary.measured)
-        return derived.wall_shear(self.velocity, self.viscosity, candidates)
+        return derived.wall_shear(self.velocity, self.problem.density * self.viscosity, candidates)
 
     @property
     def _choices(self) -> Choices:
@@ -154,6 +154,11 @@ def controls_of(solution: Solution) -> list[tuple[Control, Expr]]:
 def route_of(solution: Solution) -> tuple[Attempt, ...]:
     """Return the attempts that led to a solution, since the level before it."""
     return solution._route
+
+
+def unsettled_of(solution: Solution) -> tuple[str, ...]:
+    """Return the keys of each α that the data were to choose, and that did not settle."""
+    return solution._unsettled
 
 
 def misfit_scale(solution: Solution) -> float:

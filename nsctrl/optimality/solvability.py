@@ -80,7 +80,7 @@ def _check_mesh(flow: DiscreteFlow) -> None:
         corners[folded_cells(flow.maps)].mean(axis=1),
         "solve_adaptive can repair this mesh, but as it is, it has a folded cell",
     )
-    if not parallel.total(flow.comm, flow.boundary.is_fixed):
+    if not parallel.total(flow.comm, flow.boundary.fixed_elsewhere(flow.boundary.developed_tags)):
         _check_held_in_place(flow)
     complaint = "the mesh is too coarse for Taylor–Hood elements: "
     free = (

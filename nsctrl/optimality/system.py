@@ -155,7 +155,8 @@ class OptimalitySystem:
     def step(self, residual: np.ndarray, rtol: float, bordered: bool = False) -> np.ndarray | None:
         """With `bordered`, that solver is left ready for more solves, even with no border."""
         self.state.steps += 1
-        if bordered or self.border.size or self.jacobian.has_pressure_blocks:
+        has_border = self.border.size or self.flow.boundary.developed.count
+        if bordered or has_border or self.jacobian.has_pressure_blocks:
             return self.bordered.newton_step(residual, self.weights(), rtol)
         self.state.linearise()
         self.jacobian.assemble()

@@ -2,7 +2,7 @@
 
 from ..adapt.history import fitted_slope
 from ..adapt.loop import AdaptiveResult
-from ..adapt.stopping import Demand, hardest_demand
+from ..adapt.stopping import Demand, hardest_demand, has_nothing_finite
 from ..estimators.estimate import goal_scales
 from ..optimality.solution import discrete_of
 from ..problem.settings import DefaultTolerance
@@ -12,6 +12,7 @@ STATUS_TEXT = {
     "tolerance": "reached the tolerance",
     "max_dofs": "stopped at max_dofs",
     "max_levels": "stopped at max_levels",
+    "no_finite_value": "stopped at a quantity with no finite value",
     "diverged": "did not converge on the next level",
     "interrupted": "was interrupted",
 }
@@ -41,6 +42,8 @@ def accuracy_sentence(result: AdaptiveResult) -> str:
     demand = hardest_demand(result.history, settings, goal_scales(result.estimate))
     lacks_bars = settings.goal != "cost" and bool(row.cost or result.solution.quantities)
     for_bars = "set adapt.accuracy = 1e-3 to get error bars"
+    if has_nothing_finite(row):
+        return "No accuracy can be reached for a number that has no finite value."
     if demand is None:
         advice = f": {for_bars}" * (lacks_bars and row.error is None)
         return f"No accuracy was asked for, and the run {STATUS_TEXT[result.status]}{advice}."
@@ -50,7 +53,7 @@ def accuracy_sentence(result: AdaptiveResult) -> str:
     if result.status == "tolerance":
         return f"{subject} reached: {figure}."
     advice = {
-        "diverged": "try a finer first mesh or another solver, since the next level failed",
+        "diverged": "see why the next level failed",
         "interrupted": "let the run go on",
     }.get(result.status) or _larger_run(result, demand)
     if is_default and result.status == "max_dofs" and result.solution.fit is not None:

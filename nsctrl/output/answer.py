@@ -27,6 +27,8 @@ class Number(NamedTuple):
     def text(self, digits: int = 7) -> str:
         if self.bar is None:
             return rounded(self.value, digits)
+        if math.isinf(self.bar):
+            return "no finite value"
         return with_bar(self.value, self.bar)
 
 
@@ -37,6 +39,11 @@ class Entry(NamedTuple):
     name: str
     after: Number
     before: Number | None
+
+    @property
+    def column(self) -> str:
+        """Its name in the history."""
+        return "cost" if self.kind == "cost" else f"{self.kind}_{self.name}"
 
     @property
     def change(self) -> Number | None:
@@ -90,7 +97,9 @@ def cost_remark(history: Sequence[HistoryRow]) -> str:
     if cost_keeps_growing(history):
         return "it keeps growing, as it does if the target is not square-integrable"
     last = history[-1]
-    return "it may be zero" * (last.cost_bar is not None and abs(last.cost) <= last.cost_bar)
+    return "it may be zero" * (
+        last.cost_bar is not None and abs(last.cost) <= last.cost_bar < math.inf
+    )
 
 
 def baseline_of(summary: Summary, row: HistoryRow) -> Summary:
@@ -112,6 +121,13 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
     if has_cost(history, summary["case"]) and "fit" not in summary:
         before = Number(baseline["cost"], baseline.get("cost_bar")) if baseline else None
         found.append(Entry("cost", "cost", Number(row.cost, row.cost_bar), before))
+    infinite = summary.get("no_finite_value", {})
+    found = [
+        e._replace(after=Number(e.after.value, math.inf), before=None)
+        if e.column in infinite
+        else e
+        for e in found
+    ]
     return sorted(found, key=lambda entry: ["quantity", "cost", "amplitude"].index(entry.kind))
 
 
@@ -162,10 +178,21 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
         aims = quantities[:NAMED] or aims
     if not aims:
         return [f"The flow was found, with {row.ndof:,} unknowns."]
+    setting, infinite = (
+        "With the control" if has_control(case) else "In this flow",
+        summary.get("no_finite_value", {}),
+    )
+    endless = [
+        f"{setting}, {_subject(entry)} has no finite value: it changes by as much again with each "
+        f"refinement at {infinite[entry.column]}, where the boundary velocity jumps."
+        for entry in aims
+        if entry.column in infinite
+    ]
+    aims = [entry for entry in aims if entry.column not in infinite]
     if all(entry.before is not None for entry in aims):
-        return [_what_changed(entry, case) for entry in aims]
+        return [_what_changed(entry, case) for entry in aims] + endless
     values = _listed([f"{_subject(entry)} is {entry.after.text()}" for entry in aims])
-    return [f"{'With the control' if has_control(case) else 'In this flow'}, {values}."]
+    return [f"{setting}, {values}.", *endless]
 
 
 def accuracy(summary: Summary) -> str:
@@ -220,6 +247,14 @@ def stability(summary: Summary) -> tuple[str, bool]:
         return f"The reconstructed flow's least damped perturbation has the {_motion(ours)}.", False
     text, is_warning = _verdict(ours)
     records = ours, ours.get("uncontrolled", ours)
+    growing = [record for record in records if record["growth_rate"] > 0]
+    if blamed := next((r["open_boundary"] for r in growing if "open_boundary" in r), None):
+        text += (
+            f" But the growing mode comes from the open boundary {blamed!r}, by which fluid "
+            "enters, and need not be the real flow's."
+        )
+    elif any(not record["frequency"] for record in growing):
+        text += " The growing mode does not oscillate, so there are several steady flows."
     if any(abs(r["growth_rate"]) < NEAR_ONSET * r["frequency"] for r in records):
         text += " So near the onset, a finer mesh in the wake can change this verdict."
     return text, is_warning

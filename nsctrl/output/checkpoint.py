@@ -1,7 +1,8 @@
 """checkpoint.h5: Firedrake's checkpoint of one level, a JSON record and the domain's shape."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,11 +28,13 @@ from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geomet
 from ..geometry.shape import Shape
 from ..isolation import isolated
 from ..optimality.choices import Choices
-from ..optimality.solution import Solution, discrete_of
+from ..optimality.guess import Guess, Waypoint
+from ..optimality.solution import Solution, discrete_of, named_values
+from ..solvers.route import Attempt, Route
 from . import files
 from .records import check_format
 
-CHECKPOINT_FORMAT = 4
+CHECKPOINT_FORMAT = 5
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 
 
@@ -39,7 +42,8 @@ _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 class StoredSolution:
     """The last finished level of a run. The regions hold each cell's share inside them.
 
-    A field that the problem does not have, or that its format did not store, is None.
+    A field that the problem does not have, or that its format did not store, is None. So is
+    `viscosity`, unless this is a solution at a larger one, on the way to the next level.
     """
 
     mesh: Mesh
@@ -48,7 +52,7 @@ class StoredSolution:
     pressure: fd.Function
     adjoint_velocity: fd.Function
     adjoint_pressure: fd.Function
-    indicators: fd.Function
+    indicators: fd.Function | None = None
     vorticity: fd.Function | None = None
     wall_shear: fd.Function | None = None
     control: fd.Function | None = None
@@ -66,10 +70,18 @@ class StoredSolution:
     _law: ControlLaw | None
     _profiles: list[Profile]
     _format: int
+    _waypoint: Waypoint | None
+    _route: list[Route]
+    # The cost, the quantities and the amplitudes, by the history's column.
+    _numbers: dict[str, float]
+
+    @property
+    def viscosity(self) -> float | None:
+        return None if self._waypoint is None else self._waypoint.viscosity
 
     @property
     def cost(self) -> float:
-        return self.history[-1].cost
+        return self._numbers["cost"]
 
     @property
     def quantities(self) -> dict[str, float]:
@@ -80,8 +92,7 @@ class StoredSolution:
         return self._named("amplitude_")
 
     def _named(self, kind: str) -> dict[str, float]:
-        row = self.history[-1]
-        return {c.removeprefix(kind): getattr(row, c) for c in named_columns(row, kind)}
+        return {c.removeprefix(kind): v for c, v in self._numbers.items() if c.startswith(kind)}
 
 
 def _controls_record(solution: Solution) -> dict[str, Any]:
@@ -108,6 +119,9 @@ def _stored(
     """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices."""
     names, chosen = record.get("boundary_controls", {}), record.get("chosen", {})
     outliers = np.isin(np.arange(record.get("vectors", 0)), record.get("outliers", []))
+    numbers = record.get("numbers") or {
+        column: getattr(history[-1], column) for column in ("cost", *named_columns(history[-1]))
+    }
     return StoredSolution(
         mesh=mesh,
         history=history,
@@ -119,6 +133,9 @@ def _stored(
         _law=record["law"] and ControlLaw(**record["law"]),
         _profiles=[Profile(**profile) for profile in record.get("profiles", [])],
         _format=record.get("format", CHECKPOINT_FORMAT),
+        _waypoint=Waypoint(**record["waypoint"]) if "waypoint" in record else None,
+        _route=[[Attempt(**attempt) for attempt in level] for level in record.get("route", [])],
+        _numbers=numbers,
     )
 
 
@@ -127,19 +144,30 @@ def as_stored(result: AdaptiveResult, fields: dict[str, fd.Function]) -> StoredS
     return _stored(result.solution.mesh, result.history, fields, _controls_record(result.solution))
 
 
+def route_record(route: Sequence[Sequence[Attempt]]) -> list[list[dict[str, object]]]:
+    """Return each level's attempts as JSON has them."""
+    return [[attempt._asdict() for attempt in level] for level in route]
+
+
+def waypoint_record(solution: Solution, waypoint: Waypoint) -> dict[str, object]:
+    """Return what a solution at a larger viscosity stores in place of a row of the history."""
+    numbers = {"cost": solution.cost} | named_values(solution)
+    return {"waypoint": waypoint._asdict(), "numbers": numbers}
+
+
 def write_checkpoint(
-    folder: Path, result: AdaptiveResult, fields: dict[str, fd.Function], identity: dict[str, Any]
+    path: Path, solution: Solution, fields: dict[str, fd.Function], of_the_run: dict[str, object]
 ) -> None:
-    path, mesh, fields = folder / files.CHECKPOINT, result.solution.mesh, dict(fields)
+    """Store these fields of a solution. `of_the_run` has the problem, the history and the route."""
+    mesh, fields = solution.mesh, dict(fields)
     chart = chart_of(mesh)
     record = {
         "format": CHECKPOINT_FORMAT,
-        "problem": identity,
         "mesh": mesh.name,
         "names": asdict(names_of(mesh)),
         "fields": list(fields),
-        **_controls_record(result.solution),
-        "history": [row.as_dict() for row in result.history],
+        **_controls_record(solution),
+        **of_the_run,
     }
     if chart is not None:
         record["shape"] = {"degree": chart.shape.degree, "caveat": chart.shape.caveat}
@@ -201,6 +229,16 @@ def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
         corners = cell_coefficients(flat).swapaxes(1, 2)
         set_chart(mesh, Chart(Shape(**record["shape"], is_final=True), flat_mesh(mesh, corners)))
     return _stored(mesh, [HistoryRow.from_dict(row) for row in record["history"]], fields, record)
+
+
+def guess_from(stored: StoredSolution) -> Guess:
+    """Return the start of a run that resumes from a stored solution."""
+    return replace(Guess.of(stored), waypoint=stored._waypoint)
+
+
+def stored_route(stored: StoredSolution) -> list[Route]:
+    """Return the attempts of each stored level. Formats 1 to 4 have none."""
+    return stored._route
 
 
 def adopt_geometry(stored: StoredSolution, first_mesh: Mesh) -> None:

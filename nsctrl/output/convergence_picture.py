@@ -1,5 +1,6 @@
 """convergence.png: estimators, errors and the cost against the number of unknowns."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ def plot_rates(
     """Each curve is a label, a history and a column."""
     axes.set(xscale="log", yscale="log")
     for i, (label, history, column) in enumerate(curves):
-        rows = [row for row in history if getattr(row, column)]
+        rows = [row for row in history if 0 < abs(getattr(row, column) or 0) < math.inf]
         if rows:
             slope = fitted_slope(history, column)
             text = label if slope is None else f"{label}, slope {slope:.2f}"
@@ -110,8 +111,9 @@ def convergence_figure(runs: Mapping[str, History]) -> Figure:
         plot_values(next(panels), labelled, "effectivity", "Effectivity", "estimator / error")
     first = next(iter(runs.values()))
     named = named_columns(first[-1])
+    has_bars = any(getattr(first[-1], f"{column}_bar") != math.inf for column in named)
     if (
-        named
+        has_bars
         and len(runs) == 1
         and not any(row.cost_bar is None or abs(row.cost) > row.cost_bar for row in first)
     ):

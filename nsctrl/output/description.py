@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 
-from ..problem.boundaries import Outflow, Pressure, Slip, Velocity
 from ..problem.control_problem import ControlProblem
 from ..problem.measured import MeasuredTarget, is_pointwise
-from ..problem.settings import CHECKS, Settings
+from ..problem.settings import CHECKS, NotGiven, Settings
 
 FROM_PYTHON = "given in Python"
-_CONDITIONS = {Velocity: "velocity", Pressure: "pressure", Outflow: "outflow", Slip: "slip"}
 
 
 class Description(NamedTuple):
@@ -48,11 +46,16 @@ def _is_given(value: Any) -> bool:
 def describe(problem: ControlProblem, settings: Settings, name: str) -> Description:
     options = asdict(settings)
     tables = {
-        "flow": {"viscosity": problem.viscosity, "force": problem.force},
+        "flow": {
+            "viscosity": problem.viscosity,
+            "dynamic_viscosity": problem.dynamic_viscosity,
+            "density": None if isinstance(problem.density, NotGiven) else problem.density,
+            "force": problem.force,
+        },
         "boundary": {
             key: {
-                _CONDITIONS[type(condition)]: getattr(condition, "value", True),
-                "control": getattr(condition, "control", None),
+                condition.key: getattr(condition, "value", True),
+                **{k: v for k, v in vars(condition).items() if k != "value" and v is not False},
             }
             for key, condition in problem.boundaries.items()
         },

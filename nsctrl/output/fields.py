@@ -8,7 +8,7 @@ from .. import parallel
 from ..adapt.loop import AdaptiveResult
 from ..fem import cells
 from ..optimality.guess import FIELDS
-from ..optimality.solution import controls_of, discrete_of
+from ..optimality.solution import Solution, controls_of, discrete_of
 from . import files
 
 
@@ -16,6 +16,12 @@ def _pointwise(velocity: fd.Function) -> cells.Space:
     """These nodes are ParaView's too, so the values that it shows lie within the bounds."""
     mesh, degree = velocity.function_space().mesh(), velocity.ufl_element().degree()
     return fd.VectorFunctionSpace(mesh, "DG", degree, variant="equispaced")
+
+
+def fields_to_resume_from(solution: Solution) -> dict[str, fd.Function]:
+    """Return the fields that a solve starts from, by their stored names."""
+    controls = {field.name(): field for field in solution.boundary_controls.values()}
+    return {name: getattr(solution, name) for name in FIELDS} | controls
 
 
 def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:

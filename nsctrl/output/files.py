@@ -9,6 +9,7 @@ from pathlib import Path
 from ..errors import InputError, OutputError
 
 HISTORY, SUMMARY, CHECKPOINT = "history.csv", "summary.json", "checkpoint.h5"
+CONTINUATION = "continuation.h5"
 PARAVIEW, REPORT = "solution.pvd", "report.html"
 CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
 BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
@@ -17,6 +18,7 @@ _NAMES = (
     HISTORY,
     SUMMARY,
     CHECKPOINT,
+    CONTINUATION,
     PARAVIEW,
     REPORT,
     CONVERGENCE_PICTURE,
@@ -61,13 +63,18 @@ def check_usable(folder: Path, may_hold_results: bool, advice: str = "") -> None
         raise InputError(f"{folder} holds results already ({found[0].name}). {advice}")
 
 
+def remove(path: Path) -> None:
+    """Remove one of our files, if it is there."""
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise write_error(path, error) from None
+
+
 def remove_results(folder: Path) -> None:
     """Remove our own files, and nothing else."""
     for path in own_files(folder) + [partial(folder / name) for name in _NAMES]:
-        try:
-            path.unlink(missing_ok=True)
-        except OSError as error:
-            raise write_error(path, error) from None
+        remove(path)
 
 
 def write_error(path: Path, error: Exception) -> OutputError:

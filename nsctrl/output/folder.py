@@ -7,15 +7,28 @@ from typing import Any
 from .. import parallel
 from ..adapt.history import HistoryRow
 from ..adapt.loop import AdaptiveResult
+from ..adapt.remarks import remarks
 from ..adapt.stopping import stop_rule
 from ..analysis.findings import Examiner
 from ..errors import InputError
-from ..optimality.solution import discrete_of
+from ..optimality.doubts import about_jumps, corners_in_words
+from ..optimality.guess import Waypoint
+from ..optimality.solution import Solution, discrete_of
+from ..solvers.route import Route
 from . import answer, files, records
 from .accuracy_text import accuracy_sentence
-from .checkpoint import StoredSolution, as_stored, load, read_record, write_checkpoint
+from .checkpoint import (
+    StoredSolution,
+    as_stored,
+    load,
+    read_record,
+    route_record,
+    stored_route,
+    waypoint_record,
+    write_checkpoint,
+)
 from .description import FROM_PYTHON, Description
-from .fields import named_fields, write_paraview
+from .fields import fields_to_resume_from, named_fields, write_paraview
 from .fit_table import vectors_of, write_fit
 from .fit_text import fit_record
 from .flow_picture import mode_figure
@@ -27,28 +40,36 @@ class RunFolder:
     def __init__(self, path: Path, description: Description, comm: parallel.Comm) -> None:
         self.path, self.description, self.comm = path, description, comm
         self.history: list[HistoryRow] = []
+        self.route: list[Route] = []
         self.findings: dict[str, Any] = {}
         self.table = ""  # What was read from a measured target's file.
+        # In words, how far continuation came toward the next level.
+        self.on_the_way = ""
         self._fields: dict[str, Any] = {}
         self._of_the_level: dict[str, Any] = {}
 
     def stored_level(self) -> StoredSolution | None:
-        """The level to resume from, or None if no level was finished."""
-        if not parallel.on_root(self.comm, self._check_resumable):
+        """Return the last level, or a solution on the way to the next. None if there is neither."""
+        if (path := parallel.on_root(self.comm, self._to_resume_from)) is None:
             return None
-        stored = load(self.path, comm=self.comm)
-        self.history = stored.history
+        stored = load(path, comm=self.comm)
+        self.history, self.route = stored.history, stored_route(stored)
         self.findings = parallel.on_root(self.comm, self._earlier_findings)
+        if stored.viscosity is not None:
+            self.on_the_way = f"the solution at the viscosity {stored.viscosity:.3g}"
         return stored
 
-    def _check_resumable(self) -> bool:
-        path = self.path / files.CHECKPOINT
-        if not path.exists():
-            if set(files.own_files(self.path)) - {self.path / files.SUMMARY}:
-                raise InputError(
-                    f"{self.path} has results and no {files.CHECKPOINT} to resume from"
-                )
-            return False
+    def _to_resume_from(self) -> Path | None:
+        paths = [self.path / name for name in (files.CONTINUATION, files.CHECKPOINT)]
+        levels = {
+            path: len(self._resumable_record(path)["history"]) for path in paths if path.exists()
+        }
+        if not levels and set(files.own_files(self.path)) - {self.path / files.SUMMARY}:
+            raise InputError(f"{self.path} has results and no {files.CHECKPOINT} to resume from")
+        # A kill can leave a continuation behind the level that it led to.
+        return max(levels, key=levels.__getitem__, default=None)
+
+    def _resumable_record(self, path: Path) -> dict[str, Any]:
         record, ours = read_record(path), self.description.identity
         theirs = record["problem"]
         if theirs.get("source") == FROM_PYTHON:
@@ -62,7 +83,7 @@ class RunFolder:
                 f"the checkpoint in {self.path} is of a different problem: it differs in "
                 f"{', '.join(differing)}. Only [adapt] and [solver] may change with --resume."
             )
-        return True
+        return record
 
     def _earlier_findings(self) -> dict[str, Any]:
         try:
@@ -75,19 +96,39 @@ class RunFolder:
     def clear(self) -> None:
         parallel.on_root(self.comm, lambda: files.remove_results(self.path))
 
+    def _record(self, history: list[HistoryRow], levels: int) -> dict[str, object]:
+        return {
+            "problem": self.description.identity,
+            "history": [row.as_dict() for row in history],
+            "route": route_record(self.route[:levels]),
+        }
+
     def _save_checkpoint(self, result: AdaptiveResult) -> None:
         parallel.log(self.comm, parallel.PASSING, "writing the checkpoint")
-        write_checkpoint(self.path, result, self._fields, self.description.identity)
+        record = self._record(result.history, len(result.history))
+        write_checkpoint(self.path / files.CHECKPOINT, result.solution, self._fields, record)
+
+    def save_waypoint(self, solution: Solution, waypoint: Waypoint) -> None:
+        """Keep a solution at a larger viscosity, from which a run can resume."""
+        record = self._record(self.history, len(self.route)) | waypoint_record(solution, waypoint)
+        fields = fields_to_resume_from(solution)
+        write_checkpoint(self.path / files.CONTINUATION, solution, fields, record)
+        self.on_the_way = f"the solution at the viscosity {waypoint.viscosity:.3g}"
 
     def save_level(self, result: AdaptiveResult) -> None:
         """The checkpoint goes first and holds the history too, so it is never behind."""
         self._fields, solution = named_fields(result), result.solution
+        self.route[:] = map(list, result.route)
         if len(result.history) > len(self.history):
             self._save_checkpoint(result)
-        self.history = result.history
+        if self.on_the_way:
+            parallel.on_root(self.comm, lambda: files.remove(self.path / files.CONTINUATION))
+        self.history, self.on_the_way = result.history, ""
+        infinite = {c: corners_in_words(p) for c, p in discrete_of(solution).infinite.items()}
         self._of_the_level = {
             **({"chosen": solution.chosen} if solution.chosen else {}),
             **({} if solution.fit is None else {"fit": fit_record(solution.fit)}),
+            **({"no_finite_value": infinite} if infinite else {}),
             "stop_rule": stop_rule(discrete_of(solution).settings, self.history),
             "not_estimated": result.estimate.not_estimated,
         }
@@ -100,6 +141,7 @@ class RunFolder:
             **self._of_the_level,
             **self.findings,
             **({"table": self.table} if self.table else {}),
+            "route": route_record(self.route),
             "name": self.description.name,
             "case": self.description.tables,
         }
@@ -119,6 +161,9 @@ class RunFolder:
     def finish(self, result: AdaptiveResult, examiner: Examiner) -> None:
         """With the level that was saved last."""
         self._of_the_level["verdict"] = accuracy_sentence(result)
+        discrete = discrete_of(result.solution)
+        jumps = [about_jumps(discrete)] if discrete.infinite else []
+        self._of_the_level["warnings"] = jumps + remarks(result.solution)
         self.save_records(result.status)
         if (fit := result.solution.fit) is not None:
             parallel.on_root(self.comm, lambda: write_fit(self.path, vectors_of(fit)))

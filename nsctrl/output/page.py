@@ -50,6 +50,7 @@ _PICTURES = {
     files.BOUNDARY_PICTURE: "The controls along their boundaries",
     files.SOLUTION_PICTURE: "Mesh, target, flow, control and active sets",
 }
+_OF_ATTEMPTS = {"ndof": "unknowns", "viscosity": "viscosity", "newton_iterations": "Newton steps"}
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,7 @@ def _answer(run: Run) -> list[str]:
     flows = _pictures(run, files.UNCONTROLLED_PICTURE, files.FLOW_PICTURE)
     parts = [_tag("p", _unbroken(s), "answer") for s in answer.headline(summary, run.history)]
     parts += [_tag("p", stability, "warning")] * is_warning
+    parts += [_tag("p", w[0].upper() + w[1:], "warning") for w in summary.get("warnings", [])]
     parts += [f'<div class="pictures">{flows}</div>', _numbers(run)]
     if answer.cost_keeps_growing(run.history):
         parts.append(_tag("p", f"The cost means nothing here: {answer.cost_remark(run.history)}."))
@@ -252,6 +254,21 @@ def _levels(run: Run) -> str:
     return f"<details>{_tag('summary', 'Every level')}{table}</details>"
 
 
+def _route(run: Run) -> str:
+    rows = [
+        [
+            level,
+            attempt["strategy"],
+            attempt["outcome"],
+            *(_shown(attempt[key]) for key in _OF_ATTEMPTS),
+        ]
+        for level, attempts in enumerate(run.summary.get("route", []))
+        for attempt in attempts
+    ]
+    table = _table(["level", "strategy", "outcome", *_OF_ATTEMPTS.values()], rows, "numbers")
+    return f"<details>{_tag('summary', 'How each level was solved')}{table}</details>" * bool(rows)
+
+
 def render(runs: Sequence[Run], convergence: bytes) -> str:
     title = " against ".join(run.label for run in runs)
     is_comparison, parts = len(runs) > 1, [_tag("h1", title)]
@@ -276,7 +293,7 @@ def render(runs: Sequence[Run], convergence: bytes) -> str:
         _side_by_side(runs, [_slopes(run) for run in runs]),
     ]
     for run in runs:
-        content = [figures * (not is_comparison), _diagnostics(run), _levels(run)]
+        content = [figures * (not is_comparison), _diagnostics(run), _levels(run), _route(run)]
         parts += section("Diagnostics", run, content)
     versions = ", ".join(f"{name} {number}" for name, number in runs[0].summary["versions"].items())
     parts += [

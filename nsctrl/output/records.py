@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..formats.text import read_text
 from . import files
 
-SUMMARY_FORMAT = 4
+SUMMARY_FORMAT = 5
 _LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "netgen-mesher", "numpy", "scipy")
 
 
@@ -30,12 +30,16 @@ def write_history(folder: Path, history: list[HistoryRow]) -> None:
     files.write_atomically(folder / files.HISTORY, text.getvalue())
 
 
+def _number(text: str) -> float:
+    return math.inf if text == "inf" else json.loads(text)
+
+
 def read_history(folder: Path) -> list[HistoryRow]:
     path = folder / files.HISTORY
     rows = csv.DictReader(io.StringIO(read_text(path)))
     try:
         return [
-            HistoryRow.from_dict({name: json.loads(text) for name, text in row.items() if text})
+            HistoryRow.from_dict({name: _number(text) for name, text in row.items() if text})
             for row in rows
         ]
     except (AttributeError, TypeError, ValueError):

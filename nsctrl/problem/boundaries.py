@@ -1,15 +1,16 @@
 """The kinds of boundary condition, and the control that can free one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from types import UnionType
+from typing import Any, ClassVar
 
-from ..errors import MEASURED, InputError, one_of, positive_or_auto
+from ..errors import MEASURED, InputError, flag, number, one_of, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags, names_of, overlap
 from .bounds import box
-from .settings import NotGiven, non_negative_or_default
+from .settings import PROFILES, NotGiven, non_negative_or_default
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,26 @@ class BoundaryControl:
 class Velocity:
     """A prescribed velocity on a boundary. "measured" takes it from the measured target."""
 
+    key: ClassVar = "velocity"  # In a case file.
     value: Any = 0
     _: KW_ONLY
+    control: BoundaryControl | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FlowRate:
+    """A boundary through which a given volume enters in unit time.
+
+    Args:
+        value: That volume. It leaves if the value is negative.
+        profile: "developed", for that of a long duct with this flat cross-section, or "uniform".
+        control: A field that is added to the velocity.
+    """
+
+    key: ClassVar = "flow_rate"
+    value: float
+    _: KW_ONLY
+    profile: str = "developed"
     control: BoundaryControl | None = None
 
 
@@ -42,25 +61,47 @@ class Velocity:
 class Outflow:
     """The do-nothing condition ν∂ₙy − pn = 0."""
 
+    key: ClassVar = "outflow"
     _: KW_ONLY
     control: BoundaryControl | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Pressure:
-    """An open boundary, on which ν∂ₙy − pn = −value·n."""
+    """An open boundary, on which ν∂ₙy − pn = −value·n.
 
+    Args:
+        value: The pressure.
+        control: A field that is added to the traction.
+        developed: If true, the boundary must be flat, and its velocity is the multiple of the
+            developed profile that gives it this mean pressure. This suits an inlet.
+    """
+
+    key: ClassVar = "pressure"
     value: Any
     _: KW_ONLY
     control: BoundaryControl | None = None
+    developed: bool = False
 
 
 @dataclass(frozen=True)
 class Slip:
     """No flow through the boundary, and no tangential stress on it."""
 
+    key: ClassVar = "slip"
 
-Condition = Velocity | Outflow | Pressure | Slip
+
+Condition = Velocity | FlowRate | Outflow | Pressure | Slip
+
+
+def is_developed(condition: Condition) -> bool:
+    """Whether it gives the mean pressure of a developed profile."""
+    return isinstance(condition, Pressure) and condition.developed
+
+
+def is_open(condition: Condition) -> bool:
+    """Whether it gives a traction, and leaves every velocity free."""
+    return isinstance(condition, Outflow | Pressure) and not is_developed(condition)
 
 
 def is_measured(condition: Condition) -> bool:
@@ -75,9 +116,14 @@ def control_on(condition: Condition) -> BoundaryControl | None:
     return None if isinstance(condition, Slip) else condition.control
 
 
-def tags_of(mesh: Mesh, boundaries: Mapping[Any, Condition], kind: Any) -> tuple[int, ...]:
-    """Of the boundaries with this kind of condition."""
-    keys = [key for key, condition in boundaries.items() if isinstance(condition, kind)]
+def tags_of(
+    mesh: Mesh,
+    boundaries: Mapping[Any, Condition],
+    kind: type | UnionType | Callable[[Condition], bool],
+) -> tuple[int, ...]:
+    """Return the tags of the boundaries whose condition is of this class, or passes this test."""
+    test = (lambda c: isinstance(c, kind)) if isinstance(kind, type | UnionType) else kind
+    keys = [key for key, condition in boundaries.items() if test(condition)]
     return tuple(sorted(tag for key in keys for tag in boundary_tags(mesh, key)))
 
 
@@ -94,11 +140,15 @@ def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
     has_overlap = overlap(mesh, list(owners))
     for key, condition in checked.items():
         tags = boundary_tags(mesh, key)
-        if isinstance(condition, Outflow | Pressure) and set(tags) & set(names_of(mesh).slit):
+        if isinstance(condition, Outflow | Pressure | FlowRate) and set(tags) & set(
+            names_of(mesh).slit
+        ):
             raise InputError(f"boundary {key!r} has facets inside the domain, so it cannot be open")
-        if has_overlap and (isinstance(condition, Pressure | Slip) or control_on(condition)):
-            for tag, other in owners.items():
-                if any(overlap(mesh, [tag, own]) for own in tags if own != tag):
+        if has_overlap and (
+            isinstance(condition, Pressure | FlowRate | Slip) or control_on(condition)
+        ):
+            for other in checked:
+                if overlap(mesh, sorted({*tags, *boundary_tags(mesh, other)})):
                     raise InputError(f"boundaries {key!r} and {other!r} share facets")
     return checked
 
@@ -106,8 +156,8 @@ def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
 def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
     if not isinstance(condition, Condition):
         raise InputError(
-            f"{name} needs an nsctrl.Velocity(...), Outflow(), Pressure(...) or Slip(), "
-            f"not {condition!r}"
+            f"{name} needs an nsctrl.Velocity(...), FlowRate(...), Outflow(), Pressure(...) or "
+            f"Slip(), not {condition!r}"
         )
     if isinstance(condition, Slip):
         return condition
@@ -120,6 +170,12 @@ def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
         changes["value"] = expressions.vector(f"the velocity on {name}", condition.value, mesh)
     elif isinstance(condition, Pressure):
         changes["value"] = expressions.scalar(f"the pressure on {name}", condition.value, mesh)
+        changes["developed"] = flag(f"developed on {name}", condition.developed)
+        if condition.developed and condition.control is not None:
+            raise InputError(f"{name} is developed, so it can have an actuator, but no control")
+    elif isinstance(condition, FlowRate):
+        changes["value"] = number(f"the flow rate on {name}", condition.value)
+        changes["profile"] = one_of("profile", condition.profile, PROFILES)
     return type(condition)(**changes)
 
 

@@ -14,10 +14,19 @@ from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..isolation import isolated
-from .boundaries import Condition, Pressure, Velocity, checked_boundaries, control_on, is_measured
+from .boundaries import (
+    Condition,
+    FlowRate,
+    Pressure,
+    Velocity,
+    checked_boundaries,
+    control_on,
+    is_measured,
+)
 from .bounds import box
 from .flow import ExactSolution
 from .measured import MeasuredTarget, is_pointwise
+from .settings import NotGiven
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,13 +39,16 @@ class ControlProblem:
 
     An alpha of "auto" is chosen from the measured vectors, and viscosity={"guess": ...} is fitted.
 
+    `viscosity` is the kinematic one. With a `density`, pressures, forces and powers are physical
+    ones, and `dynamic_viscosity` can stand in its place.
+
     Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
     false, the cells of an adaptive run follow the mesh's geometry.
     """
 
     mesh: Mesh
     _: KW_ONLY
-    viscosity: Any
+    viscosity: Any = None
     alpha: Any = None
     target: Any = None
     force: Any = None
@@ -50,13 +62,15 @@ class ControlProblem:
     curved: bool = True
     quantities: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
     actuators: Mapping[str, Actuator] = dataclasses.field(default_factory=dict)
+    density: float = NotGiven(1.0)
+    dynamic_viscosity: float | Mapping[str, float] | None = None
 
     @isolated
     def __post_init__(self) -> None:
         mesh = self.mesh
         check_mesh_kind(mesh)
         checked: dict[str, Any] = {
-            "viscosity": _checked_viscosity(self.viscosity),
+            **self._checked_fluid(),
             "alpha": None if self.alpha is None else positive_or_auto("alpha", self.alpha),
             "sparsity": non_negative("sparsity", self.sparsity),
             "curved": flag("curved", self.curved),
@@ -75,7 +89,33 @@ class ControlProblem:
 
     def replace(self, **changes: Any) -> "ControlProblem":
         """The same problem with some arguments changed."""
+        if "viscosity" in changes:
+            changes.setdefault("dynamic_viscosity", None)
+        elif changes.get("dynamic_viscosity", self.dynamic_viscosity) is not None:
+            changes["viscosity"] = None
         return dataclasses.replace(self, **changes)
+
+    def _checked_fluid(self) -> dict[str, object]:
+        has_density = not isinstance(self.density, NotGiven)
+        density = positive("density", self.density) if has_density else self.density
+        if self.dynamic_viscosity is None:
+            if self.viscosity is None:
+                raise InputError(
+                    "the problem needs a viscosity, or a dynamic_viscosity and a density"
+                )
+            return {
+                "viscosity": _checked_viscosity("viscosity", self.viscosity),
+                "density": density,
+            }
+        if not has_density:
+            raise InputError("dynamic_viscosity needs a density")
+        given = _checked_viscosity("dynamic_viscosity", self.dynamic_viscosity)
+        kinematic = (
+            {"guess": given["guess"] / density} if isinstance(given, dict) else given / density
+        )
+        if self.viscosity is not None and self.viscosity != kinematic:
+            raise InputError("give either viscosity or dynamic_viscosity, not both")
+        return {"viscosity": kinematic, "dynamic_viscosity": given, "density": density}
 
     def _check_purpose(self) -> None:
         is_bounded = any(map(math.isfinite, self.lower + self.upper))
@@ -138,9 +178,9 @@ class ControlProblem:
             if getattr(self, name) is not None:
                 raise InputError(f"{name} cannot be combined with exact, which determines the data")
         for key, condition in self.boundaries.items():
-            if isinstance(condition, Velocity | Pressure):
+            if isinstance(condition, Velocity | FlowRate | Pressure):
                 raise InputError(
-                    f"a {type(condition).__name__.lower()} on boundary {key!r} cannot be "
+                    f"a {condition.key} on boundary {key!r} cannot be "
                     "combined with exact, which determines the boundary data"
                 )
         fields = {}
@@ -152,9 +192,9 @@ class ControlProblem:
         return {"exact": ExactSolution(**fields)}
 
 
-def _checked_viscosity(viscosity: Any) -> Any:
+def _checked_viscosity(name: str, viscosity: Any) -> Any:
     if not isinstance(viscosity, Mapping):
-        return positive("viscosity", viscosity)
+        return positive(name, viscosity)
     if list(viscosity) != ["guess"]:
         raise InputError(f"a viscosity to be fitted has the one key 'guess', not {list(viscosity)}")
     return {"guess": positive("the viscosity's guess", viscosity["guess"])}

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 from ufl.core.expr import Expr
 
+from ..equations import Fluid
 from ..fem.cells import Mesh
 from .boundaries import Condition
 
@@ -20,10 +22,17 @@ class ExactSolution:
     adjoint_pressure: Any
 
 
+def fluid_of(viscosity: float, density: float, grad_div: float = 0.0) -> Fluid:
+    """Return a fluid in UFL. A unit density and a zero weight stay out of the kernels."""
+    weight = fd.Constant(grad_div) if grad_div else None
+    return Fluid(fd.Constant(viscosity), weight, None if density == 1 else fd.Constant(density))
+
+
 @dataclass(frozen=True, eq=False)
 class FlowProblem:
     mesh: Mesh
     viscosity: float
+    density: float
     force: Expr
     boundaries: Mapping[Any, Condition]
     exact: ExactSolution | None

@@ -11,7 +11,7 @@ from ..equations import Fluid
 from ..errors import AUTO
 from ..fem.sampling import indicator
 from .control_problem import ControlProblem, first_viscosity
-from .flow import FlowProblem
+from .flow import FlowProblem, fluid_of
 
 
 def control_law(problem: ControlProblem) -> ControlLaw | None:
@@ -32,7 +32,7 @@ def exact_control(problem: ControlProblem) -> Expr:
 
 def _fluid(problem: ControlProblem) -> Fluid:
     """The exact velocities are divergence-free, so the data do not depend on grad-div."""
-    return Fluid(fd.Constant(problem.viscosity))
+    return fluid_of(problem.viscosity, problem.density)
 
 
 def flow_of(problem: ControlProblem) -> FlowProblem:
@@ -41,7 +41,9 @@ def flow_of(problem: ControlProblem) -> FlowProblem:
         force = equations.state_operator(_fluid(problem), exact.velocity, exact.pressure)
         force -= exact_control(problem)
     viscosity = first_viscosity(problem)
-    return FlowProblem(problem.mesh, viscosity, force, problem.boundaries, exact, problem.target)
+    return FlowProblem(
+        problem.mesh, viscosity, problem.density, force, problem.boundaries, exact, problem.target
+    )
 
 
 def target_of(problem: ControlProblem) -> Any:

@@ -9,6 +9,9 @@ from ..errors import InputError, non_negative, one_of, positive, unknown_name, w
 
 # The quadrature of the cost's estimate, which integrates data and kinks more finely than a solve.
 THOROUGH = "thorough"
+# Of the velocity on a boundary with a given flow rate.
+PROFILES = ("developed", "uniform")
+ACTUATOR_SHAPES = ("velocity", "flow_rate", "pressure", "force")
 
 
 def _quadrature(name: str, value: Any) -> str | int:

@@ -11,6 +11,7 @@ import numpy as np
 from .. import parallel
 from ..errors import ConvergenceError
 from ..optimality.adjoint import AdjointEquation
+from ..optimality.open_inflow import blame
 from ..optimality.resolution import Resolution, reynolds_number
 from ..optimality.state import StateEquation
 from .newton import TOLERANCE, Equations, newton
@@ -170,7 +171,7 @@ def no_flow_found(state: StateEquation, reached: Reached | None, sought: str = "
         return f"{failure}, nor at larger ones."
     return (
         f"{failure}: continuation {progress(state, reached.parameter, state.flow.viscosity)}. "
-        "An adaptive run refines the mesh on the way."
+        f"An adaptive run refines the mesh on the way.{blame(state.flow, state.velocity)}"
     )
 
 

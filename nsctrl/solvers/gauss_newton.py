@@ -27,14 +27,14 @@ def by_gauss_newton(system: OptimalitySystem, is_warm: bool) -> bool:
     assert data is not None
     # From rest, the first steps are taken in a thicker fluid.
     scale = typical_speed(data.data) * flow.volume ** (1 / flow.dimension)
-    viscosity = 0.0 if is_warm else scale / FIRST_REYNOLDS
+    viscosity, goal = 0.0 if is_warm else scale / FIRST_REYNOLDS, flow.viscosity
     try:
-        while viscosity > 1.5 * flow.viscosity:
-            flow.fluid.viscosity.assign(viscosity)
+        while viscosity > 1.5 * goal:
+            flow.set_viscosity(viscosity)
             _iterate(system, STAGE_STEPS, STAGE_CHANGE)
             viscosity /= VISCOSITY_RATIO
     finally:
-        flow.fluid.viscosity.assign(flow.viscosity)
+        flow.set_viscosity(goal)
     _iterate(system, MAX_STEPS, NEAR)
     if newton(system):
         return True

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from ..optimality.guess import Waypoint
-from ..optimality.resolution import Resolution, resolution_of
+from ..optimality.resolution import Resolution, is_judged, resolution_of
 from ..optimality.system import OptimalitySystem
 from . import continuation, descent
 from .continuation import EASING, ROUGH_TOLERANCE, THINNING, Reached, easier_values, follow
@@ -93,8 +93,7 @@ class Search:
             * flow.settings.max_dofs
             * (self.goal / flow.viscosity) ** (flow.dimension / 4)
         )
-        # The data hold a fit in place, and a manufactured solution shows its true error.
-        if self.is_fit or flow.exact is not None or discrete.ndof > allowed:
+        if discrete.ndof > allowed or not is_judged(discrete):
             return Resolution.GOOD
         return resolution_of(flow, self.system.state.velocity)
 

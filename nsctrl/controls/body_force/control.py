@@ -49,7 +49,7 @@ class BodyForce(Control):
         self.law = self.scheme.law = replace(self.law, alpha=alpha)
 
     def alpha_of_first_effect(self, weight: float, speed: float) -> float:
-        return weight / self.flow.volume * self.flow.response_time(speed) ** 2
+        return weight / self.flow.volume * self.flow.mobility(speed) ** 2
 
     def cut_off(self, value: Expr) -> Expr:
         if self._given_region is None:

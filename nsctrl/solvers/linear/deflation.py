@@ -9,6 +9,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from ... import parallel
 from ...optimality.bordered_matrix import BorderedMatrix
 from .krylov import Preconditioner
+from .masters import with_masters
 from .with_fields import WithFields
 
 # The Krylov steps that a boundary field may add to a cycle's. Their number grows as its α falls.
@@ -66,9 +67,21 @@ class FreeSystem:
 
         return apply
 
+    def _with_masters(self, core: Preconditioner, chosen: np.ndarray) -> Preconditioner:
+        """`core` acts on the chosen unknowns, which are the flows' and perhaps the fields'."""
+
+        def operator(part: np.ndarray) -> np.ndarray:
+            change = np.zeros(len(chosen))
+            change[chosen] = part
+            return (self.matrix @ change)[chosen]
+
+        state = self.matrix.state
+        return with_masters(state.flow, operator, core, 2, chosen.sum() - 2 * len(state.values))
+
     def around(self, core: Preconditioner) -> Preconditioner:
         """From a preconditioner of the state and the adjoint."""
         matrix = self.matrix
+        core = self._with_masters(core, matrix.on_border(np.ones(len(self.fields))) == 0)
 
         def apply(residual: np.ndarray) -> np.ndarray:
             change = np.zeros_like(residual)
@@ -91,6 +104,7 @@ class FreeSystem:
     def around_fields(self, core: Preconditioner) -> Preconditioner:
         """From one that covers the free fields too."""
         chosen = self.matrix.on_border(1.0 - self.fields) == 0
+        core = self._with_masters(core, chosen)
 
         def apply(residual: np.ndarray) -> np.ndarray:
             change = np.zeros_like(residual)

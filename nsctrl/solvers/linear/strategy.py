@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...optimality.optimality_matrix import OptimalityMatrix
 from .direct import Factorable, Factorisation, lower_triangle
 from .krylov import Preconditioner, fgmres
 from .layout import flow_layout, optimality_layout
+from .masters import WithMasters, with_masters
 from .multigrid import Cycle
 
 # In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
@@ -93,19 +95,22 @@ class LinearSolver:
     def solve_flow(
         self, rhs: np.ndarray, weights: np.ndarray, rtol: float, transposed: bool = False
     ) -> np.ndarray | None:
-        system = (self.A.transposed if transposed else self.A.matrix), rhs, weights, rtol
+        matrix = self.A.transposed if transposed else self.A.matrix
+        if self.flow.boundary.developed.count:
+            matrix = WithMasters(self.A, transposed)
+        system, around = (matrix, rhs, weights, rtol), partial(with_masters, self.flow, matrix)
         if self._suits_cycle():
             cycle = self._reused_or_built(
                 f"cycle, {transposed=}",
                 lambda: Cycle(flow_layout(self.A, transposed), self._stalls),
             )
-            solution = self._iterate(cycle.apply, CYCLE_STEPS, *system)
+            solution = self._iterate(around(cycle.apply), CYCLE_STEPS, *system)
             if self.is_iterative:
                 return solution
         return self._factored(
             "direct",
             self.A,
-            lambda lu: lu.apply_transposed if transposed else lu.apply,
+            lambda lu: around(lu.apply_transposed if transposed else lu.apply),
             FLOW_FACTOR_STEPS,
             *system,
         )
@@ -226,14 +231,14 @@ class LinearSolver:
             self.release()
             parallel.log(self.flow.comm, logging.DEBUG, "setting up the linear solver")
             self._preconditioner, self._preconditioner_kind = build(), kind
-            self._built_at = (self.A.velocity.dat.data_ro.copy(), float(self.flow.fluid.viscosity))
+            self._built_at = (self.A.velocity.dat.data_ro.copy(), self.flow.viscosity)
         return self._preconditioner
 
     def _has_moved(self, share: float, reynolds: float) -> bool:
         velocity, viscosity = self._built_at
         now = self.A.velocity.dat.data_ro
         change, speed = (parallel.largest(self.flow.comm, np.abs(v)) for v in (now - velocity, now))
-        return viscosity != float(self.flow.fluid.viscosity) or (
+        return viscosity != self.flow.viscosity or (
             change > share * speed and change * self.flow.extent > reynolds * viscosity
         )
 

@@ -1,0 +1,1 @@
+"""Seeded families of ordinary flows, as case files."""

@@ -1,0 +1,2 @@
+def flows():
+    return []

@@ -1,0 +1,34 @@
+"""Warnings that only a solution can show: what is doubtful about its model or its mesh."""
+
+import numpy as np
+
+from ..errors import format_point
+from ..optimality.open_inflow import open_inflows
+from ..optimality.resolution import FALSE_ROUGHNESS, is_judged, roughness
+from ..optimality.solution import Solution, discrete_of, unsettled_of
+
+
+def remarks(solution: Solution) -> list[str]:
+    """Return the warnings on the last level of a run, each with its place and its remedy."""
+    discrete = discrete_of(solution)
+    found = [inflow.sentence for inflow in open_inflows(discrete.flow, solution.velocity)]
+    found += [
+        f"the search for {key} did not settle, so {solution.chosen[key]:.3g} is only its last "
+        f"value. Give {'objective.alpha' if key == 'alpha' else key} a number."
+        for key in unsettled_of(solution)
+    ]
+    return found + (_unresolved(solution) if is_judged(discrete) else [])
+
+
+def _unresolved(solution: Solution) -> list[str]:
+    flow = discrete_of(solution).flow
+    rough, centres = roughness(flow, solution.velocity), flow.maps.corners.mean(axis=1)
+    mine = [(rough.max(), *centres[np.argmax(rough)])] if len(rough) else []
+    worst, *place = max(flow.comm.allreduce(mine))
+    if worst <= FALSE_ROUGHNESS:
+        return []
+    limit = "max_dofs" if solution.ndof >= flow.settings.max_dofs else "max_levels"
+    return [
+        f"the last mesh does not resolve the flow near {format_point(place)}, where the velocity "
+        f"wiggles from cell to cell. The answer may be far off: raise adapt.{limit}."
+    ]

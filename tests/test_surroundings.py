@@ -14,8 +14,10 @@ import nsctrl
 from nsctrl import ConvergenceError, InputError
 from nsctrl.analysis.gradient import _rate
 from nsctrl.case.reader import bundled_cases, read_case
+from nsctrl.fem.quadrature import facet_measure
 from nsctrl.fem.tags import Names, boundary_tags, set_names
 from nsctrl.solvers.linear import direct
+from nsctrl.solvers.linear.memory import free_on_this_machine
 
 
 def test_names_stay_with_their_mesh():
@@ -35,6 +37,52 @@ def test_a_factorisation_that_cannot_fit_is_refused_and_the_levels_stay(monkeypa
     with pytest.raises(ConvergenceError, match=r"would take about .* GB, and 0.03 GB") as caught:
         nsctrl.solve_adaptive(vortex(16), marking="uniform", max_levels=4, tolerance=0)
     assert len(caught.value.result.history) == 2
+
+
+@pytest.mark.parametrize(
+    "own, mount, limit, stat",
+    [
+        ("0::/slurm/job_7/step_0", "/ /sys/fs/cgroup rw - cgroup2 cgroup2 rw", "memory.max", "anon"),
+        (
+            "5:cpu:/other\n4:memory:/slurm/job_7/step_0\n0::/",
+            "/ /sys/fs/cgroup rw shared:9 - cgroup cgroup rw,memory",
+            "memory.limit_in_bytes",
+            "total_rss",
+        ),
+        (
+            "4:memory:/docker/a1/slurm/job_7/step_0",
+            "/docker/a1 /sys/fs/cgroup ro - cgroup cgroup rw,memory",
+            "memory.limit_in_bytes",
+            "total_rss",
+        ),
+    ],
+)
+def test_the_memory_limit_is_that_of_the_jobs_own_group(tmp_path, own, mount, limit, stat):
+    job = "sys/fs/cgroup/slurm/job_7"
+    no_limit = "max" if limit == "memory.max" else str(2**63 - 4096)
+    contents = {
+        "proc/meminfo": "MemAvailable: 64000000 kB\nSwapFree: 0 kB\n",
+        "proc/self/cgroup": f"{own}\n",
+        "proc/self/mountinfo": f"30 20 0:26 {mount}\n",
+        f"{job}/step_0/{limit}": no_limit,
+        f"{job}/step_0/memory.stat": f"{stat} 1000000000\n",
+        f"{job}/{limit}": "4000000000\n",
+        f"{job}/memory.stat": f"{stat} 1500000000\ncache 2000000000\n",
+    }
+    for name, text in contents.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert free_on_this_machine(tmp_path) == 2.5e9
+    (tmp_path / job / limit).write_text(no_limit)
+    assert free_on_this_machine(tmp_path) == 64e6 * 1024
+    assert free_on_this_machine(tmp_path / "elsewhere") == np.inf
+
+
+def test_any_number_of_tags_makes_one_integral():
+    mesh = fd.UnitSquareMesh(2, 2)
+    x = fd.SpatialCoordinate(mesh)[0]
+    form = sum(x * facet_measure(mesh, tags) for tags in ((2, 3), (2, 3, 4), None))
+    assert len(form.integrals()) == 3 and fd.assemble(form) == pytest.approx(1.5 + 2 + 2)
 
 
 def test_mumps_gets_more_room_when_it_runs_out(monkeypatch):

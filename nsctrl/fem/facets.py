@@ -76,8 +76,8 @@ class FacetNodes:
         edges = np.diff(self.corners(), axis=1)
         return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
 
-    def means(self, values: np.ndarray) -> np.ndarray:
-        """Return each facet's mean of a scalar field, from its values at the facet's nodes."""
+    def weights(self) -> np.ndarray:
+        """Return the integral of each node's basis function over each flat facet. Collective."""
         element, dimension = cells.scalar_element(self.space), self.mesh.geometric_dimension
         rule, corners = (
             gauss_rule(dimension - 1, element.degree()),
@@ -86,7 +86,11 @@ class FacetNodes:
         sides = np.array([np.delete(corners, side, axis=0) for side in range(dimension + 1)])
         points = cells.physical_points(sides, rule.points)
         weights = np.array([cells.tabulate(element, on_side) @ rule.weights for on_side in points])
-        return (weights[self.sides[:, None], self.in_cell] * values).sum(axis=1)
+        return self.areas()[:, None] * weights[self.sides[:, None], self.in_cell]
+
+    def inward(self, velocity: fd.Function) -> np.ndarray:
+        """Return a velocity's part along each facet's inward normal, at its nodes. Collective."""
+        return -(velocity.dat.data_ro_with_halos[self.nodes] * self.normals()).sum(axis=2)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """From (facets, nodes of a facet, components) to the sums at the owned nodes."""

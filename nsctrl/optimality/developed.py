@@ -20,7 +20,7 @@ class DevelopedBoundaries:
 
     def __init__(self, comm: parallel.Comm, sections: Sequence[CrossSection], size: int) -> None:
         self.comm, self.sections, self.count = comm, sections, len(sections)
-        masters, profiles = [], []
+        masters, profiles, plugs = [], [], []
         for section in sections:
             profile = section.carrying(1.0, "developed")
             speeds = (profile * section.inward).sum(axis=1)
@@ -28,10 +28,12 @@ class DevelopedBoundaries:
             masters.append(np.zeros_like(profile))
             if rank == comm.rank:
                 masters[-1][np.argmax(speeds)] = section.inward[np.argmax(speeds)]
+            plug = section.averaging()
+            plugs.append(plug / parallel.total(comm, masters[-1] * plug))
             profiles.append(profile / peak)
         self.masters, self.profiles, self.plugs = (
             sparse.csr_array(np.reshape(rows, (self.count, size)))
-            for rows in (masters, profiles, [section.plug for section in sections])
+            for rows in (masters, profiles, plugs)
         )
 
     def amounts(self, velocity: np.ndarray) -> np.ndarray:

@@ -29,10 +29,6 @@ class OpenInflow(NamedTuple):
     sentence: str
 
 
-def _inward(facets: FacetNodes, velocity: fd.Function) -> np.ndarray:
-    return -(velocity.dat.data_ro_with_halos[facets.nodes] * facets.normals()).sum(axis=2)
-
-
 def open_inflows(flow: DiscreteFlow, velocity: fd.Function) -> list[OpenInflow]:
     """Return the open boundaries by which fluid enters. A control there is meant to let it."""
     conditions, comm = flow.boundary.conditions, flow.comm
@@ -40,13 +36,13 @@ def open_inflows(flow: DiscreteFlow, velocity: fd.Function) -> list[OpenInflow]:
     if not keys:
         return []
     facets = FacetNodes(flow.V, ~tagged_facets(flow.mesh, flow.boundary.slip))
-    areas, inward = facets.areas(), _inward(facets, velocity)
-    entering, leaving = (areas * facets.means((sign * inward).clip(0)) for sign in (1, -1))
+    weights, inward = facets.weights(), facets.inward(velocity)
+    entering, leaving = ((weights * (sign * inward).clip(0)).sum(axis=1) for sign in (1, -1))
     total, top = (
         parallel.total(comm, entering),
         parallel.largest(comm, np.abs(velocity.dat.data_ro)),
     )
-    if total <= AT_REST * top * parallel.total(comm, areas):
+    if total <= AT_REST * top * parallel.total(comm, weights):
         return []
     found, centres = [], facets.corners().mean(axis=1)
     for key in keys:

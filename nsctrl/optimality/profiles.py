@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from ufl import FacetNormal, dot, grad, inner
+from ufl.core.expr import Expr
 
 from .. import equations, parallel
 from ..errors import InputError
@@ -43,6 +44,7 @@ class CrossSection:
         self.on_it, self.rim, self._inside = on_it, rim, on_it & ~rim
         mesh, degree = space.mesh(), space.ufl_element().degree()
         self._ds = facet_measure(mesh, tags, 3 * degree)
+        self._scalar = fd.FunctionSpace(mesh, "CG", degree)
         self.inward = -nodal_normals(space, tags).dat.data_ro
         outflow = fd.assemble(dot(fd.TestFunction(space), FacetNormal(mesh)) * self._ds)
         self._inflow = -outflow.dat.data_ro
@@ -57,6 +59,22 @@ class CrossSection:
     def plug(self) -> np.ndarray:
         """The inward normal, which drops to zero at the rim."""
         return self.inward * self._inside[:, None]
+
+    def averaging(self) -> np.ndarray:
+        """Return the velocity nearest to the plug that weighs every discrete pressure evenly.
+
+        The nodes near the rim make up for what the rim's own would weigh.
+        """
+        pressure = fd.FunctionSpace(self.space.mesh(), "CG", self.space.ufl_element().degree() - 1)
+        moments = fd.TrialFunction(pressure) * fd.TestFunction(self._scalar)
+        inside, rim = self._rows(moments, self._inside, self.rim)
+        is_seen = abs(inside).sum(axis=0) > 1e-12 * abs(inside).max()
+        inside, missing = inside[:, is_seen], rim[:, is_seen].sum(axis=0)
+        spread = sparse.diags_array(1 / abs(inside).sum(axis=1)) @ inside
+        gram = inside.T @ spread
+        # A coarse section may have too few nodes for all of its pressures.
+        gram += 1e-10 * sparse.diags_array(gram.diagonal())
+        return self.inward * self._own(1 + spread @ splu(gram.tocsc()).solve(missing))
 
     def carrying(self, rate: float, profile: str, at_rim: np.ndarray | None = None) -> np.ndarray:
         """Return the velocity that has this profile, and carries exactly this rate inwards.
@@ -79,25 +97,30 @@ class CrossSection:
         if not parallel.total(self.comm, self.rim):
             # With slip all round, the developed flow is uniform.
             return lambda load, at_rim: 1.0 * self._inside[:, None]
-        mesh, comm = self.space.mesh(), self.comm
-        scalar = fd.FunctionSpace(mesh, "CG", self.space.ufl_element().degree())
-        along = equations.tangential_projector(FacetNormal(mesh))
-        form = inner(along * grad(fd.TrialFunction(scalar)), grad(fd.TestFunction(scalar)))
-        starts, columns, values = fd.assemble(
-            form * self._ds, mat_type="aij"
-        ).petscmat.getValuesCSR()
-        mine = sparse.csr_array((values, columns, starts), (len(starts) - 1, scalar.dim()))
-        # A cross-section has few nodes, so every rank solves for all of them.
-        rows = sparse.vstack(comm.allgather(mine[np.flatnonzero(self._inside)]), format="csc")
-        numbers = global_nodes(scalar)[: len(self.rim)]
+        comm, scalar = self.comm, self._scalar
+        along = equations.tangential_projector(FacetNormal(scalar.mesh()))
+        stiffness = inner(along * grad(fd.TrialFunction(scalar)), grad(fd.TestFunction(scalar)))
+        (rows,), numbers = self._rows(stiffness, self._inside), global_nodes(scalar)[: len(self.rim)]
         inside, rim = (parallel.gather_all(comm, numbers[m]) for m in (self._inside, self.rim))
-        factors, first = splu(rows[:, inside]), comm.exscan(int(self._inside.sum())) or 0
+        factors = splu(rows[:, inside])
 
         def solve(load: np.ndarray, at_rim: np.ndarray | None) -> np.ndarray:
-            rhs, w = parallel.gather_all(comm, load[self._inside]), np.zeros((len(load), 1))
+            rhs = parallel.gather_all(comm, load[self._inside])
             if at_rim is not None:
                 rhs -= rows[:, rim] @ parallel.gather_all(comm, at_rim[self.rim])
-            w[self._inside, 0] = factors.solve(rhs)[first : first + self._inside.sum()]
-            return w
+            return self._own(factors.solve(rhs))
 
         return solve
+
+    def _rows(self, integrand: Expr, *masks: np.ndarray) -> list[sparse.csc_array]:
+        """A matrix's rows at the nodes of each mask. They are few, so every rank gets them all."""
+        matrix = fd.assemble(integrand * self._ds, mat_type="aij").petscmat
+        starts, columns, values = matrix.getValuesCSR()
+        mine = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+        return [sparse.vstack(self.comm.allgather(mine[mask]), format="csc") for mask in masks]
+
+    def _own(self, inside: np.ndarray) -> np.ndarray:
+        """A column for this rank's nodes, from the values at all ranks' inner nodes."""
+        count, column = int(self._inside.sum()), np.zeros((len(self._inside), 1))
+        column[self._inside, 0] = inside[self.comm.exscan(count) or 0 :][:count]
+        return column

@@ -61,13 +61,12 @@ def reynolds_number(flow: DiscreteFlow, velocity: fd.Function, viscosity: float)
     A flow that no inflow drives has its top speed, and four times its volume over its surface.
     """
     facets = FacetNodes(flow.V, ~tagged_facets(flow.mesh, []))
-    areas, values = facets.areas(), velocity.dat.data_ro_with_halos
-    inward = -facets.means((values[facets.nodes] * facets.normals()).sum(axis=2))
-    top = parallel.largest(flow.comm, np.linalg.norm(values, axis=1))
-    is_inlet = inward > 1e-3 * top
+    weights, top = facets.weights(), parallel.largest(flow.comm, np.abs(velocity.dat.data_ro))
+    areas, rates = weights.sum(axis=1), (weights * facets.inward(velocity)).sum(axis=1)
+    is_inlet = rates > 1e-3 * top * areas
     rate, area, surface = (
         parallel.total(flow.comm, part)
-        for part in (inward * areas * is_inlet, areas[is_inlet], areas)
+        for part in (rates[is_inlet], areas[is_inlet], areas)
     )
     if rate <= WEAK_INFLOW * top * area:
         return top * 4 * flow.volume / surface / viscosity

@@ -21,13 +21,13 @@ from .route import Outcome
 ROUGH_TOLERANCE, STAGE_TOLERANCE = 1e-6, 1e-4
 MAX_EASINGS, MAX_STAGES = 8, 60
 # A stage that needs more Newton steps, or more that fail to halve the residual, is too long.
-STAGE_STEPS, STAGE_SETBACKS = 12, 2
+STAGE_STEPS, STAGE_SETBACKS = 12, 3
 # From rest, Newton's method may take this many steps that fail to halve the residual.
 COLD_SETBACKS = 4
 # Ratios of two viscosities: in the search for an easy one, and in the first step back from it.
 EASING, THINNING = 4.0, 1.6
 # The shortest step that is tried, on a given mesh and on one that can be refined.
-SMALLEST_RATIO, SMALLEST_RATIO_BEFORE_REFINING = 1.02, 1.1
+SMALLEST_RATIO, SMALLEST_RATIO_BEFORE_REFINING = 1.02, 1.04
 
 
 class Reached(NamedTuple):

@@ -75,7 +75,9 @@ def test_a_flow_that_only_its_control_drives_is_followed_with_that_control():
 
 def test_the_limits_say_how_far_it_came_and_what_to_raise():
     for options, key in (({"max_levels": 1}, "max_levels"), ({"max_dofs": 300}, "max_dofs")):
-        with pytest.raises(nsctrl.ConvergenceError, match=f"Reynolds number .* Raise adapt.{key}") as caught:
+        with pytest.raises(
+            nsctrl.ConvergenceError, match=f"Reynolds number .* Raise adapt.{key}"
+        ) as caught:
             nsctrl.solve_adaptive(cavity(viscosity=1e-5), **options)
         assert caught.value.result is None and caught.value.solution.viscosity > 1e-5
     with pytest.raises(nsctrl.ConvergenceError, match="on this mesh: continuation reached"):
@@ -92,7 +94,7 @@ def test_a_last_mesh_that_does_not_resolve_the_flow_is_named(caplog):
 def test_a_run_that_is_stopped_on_the_way_resumes_there(cli, ranks):
     Path("cavity.toml").write_text(CAVITY.replace("1e-3", "4e-4"))
     status, output, errors = cli("run", "cavity.toml", *sets("adapt.max_dofs=400"))
-    assert status == 3 and "so the mesh of 226 unknowns is refined" in output
+    assert status == 3 and "so the mesh of 228 unknowns is refined" in output
     assert "Raise adapt.max_dofs" in errors and "is kept in cavity-results" in errors
     assert "level" not in summary() and not Path("cavity-results/history.csv").exists()
     kept, tried = nsctrl.load("cavity-results/continuation.h5"), summary()["route"][0]
@@ -169,7 +171,9 @@ def test_format_5_opens_and_resumes_on_the_way_to_a_level(cli):
     assert stored.history[-1].quantity_shear_bar == np.inf and stored.viscosity is None
     assert "no finite value" in Path("old/report.html").read_text()
     route = summary("old")["route"]
-    assert cli("run", "old/case.toml", "--out", "old", "--resume", *sets("adapt.max_levels=3"))[0] == 0
+    assert (
+        cli("run", "old/case.toml", "--out", "old", "--resume", *sets("adapt.max_levels=3"))[0] == 0
+    )
     assert summary("old")["route"][:2] == route and len(summary("old")["route"]) == 3
     shutil.copytree(ROOT / "tests" / "stored" / "format-5-continuation", "way")
     assert nsctrl.load("way/continuation.h5").viscosity > 4e-4

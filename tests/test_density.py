@@ -72,7 +72,9 @@ def test_si_units_and_the_kinematic_form_give_the_same_meshes_and_answers(tmp_pa
     for name, factor in {"velocity": 1, "pressure": DENSITY, "wall_shear": DENSITY}.items():
         ours, theirs = (getattr(solution, name).dat.data_ro for solution in (si, plain))
         np.testing.assert_allclose(ours, factor * theirs, atol=1e-7 * abs(ours).max())
-    assert nsctrl.stability(si).eigenvalue == pytest.approx(nsctrl.stability(plain).eigenvalue, 1e-3)
+    assert nsctrl.stability(si).eigenvalue == pytest.approx(
+        nsctrl.stability(plain).eigenvalue, 1e-3
+    )
 
 
 def test_a_changed_copy_keeps_the_viscosity_that_was_given():
@@ -112,7 +114,9 @@ def test_a_turning_wall_loses_the_power_that_drives_it_and_a_rigid_rotation_none
     x, y = fd.SpatialCoordinate(mesh)
     turning = nsctrl.Velocity((-y, x))
     quantities = {"loss": nsctrl.PowerLoss(), "dissipation": nsctrl.Dissipation()}
-    problem = nsctrl.ControlProblem(mesh, viscosity=1, boundaries={"inner": turning}, quantities=quantities)
+    problem = nsctrl.ControlProblem(
+        mesh, viscosity=1, boundaries={"inner": turning}, quantities=quantities
+    )
     row = nsctrl.solve_adaptive(problem, accuracy=1e-3).history[-1]
     assert abs(row.quantity_loss - 16 * np.pi / 3) < row.quantity_loss_bar
     rigid = problem.replace(viscosity=100, boundaries={"inner": turning, "outer": turning})

@@ -46,13 +46,15 @@ def test_a_mode_that_an_open_inlet_feeds_is_blamed_on_it(cli):
 
 
 def test_a_failure_is_blamed_on_an_open_inlet():
-    inlet = {"left": nsctrl.Pressure(1), "bottom": Velocity((1, 0))}
+    problem = plain_channel(viscosity=1e-4, boundaries={"left": nsctrl.Pressure(1)})
+    x, y = fd.SpatialCoordinate(problem.mesh)
+    problem = problem.replace(force=(0, x * y))
     with pytest.raises(nsctrl.ConvergenceError, match="likely cause .* boundary.left.developed"):
-        nsctrl.solve_adaptive(plain_channel(viscosity=1e-5, boundaries=inlet), max_dofs=1000)
+        nsctrl.solve_adaptive(problem, max_dofs=1000)
 
 
 def test_an_outlet_that_cuts_an_eddy_gives_the_share_that_enters(caplog):
-    problem = plain_channel(8, viscosity=0.005)
+    problem = plain_channel(8, viscosity=0.002)
     y = fd.SpatialCoordinate(problem.mesh)[1]
     jet = Velocity((fd.conditional(y > 0.5, 16 * (y - 0.5) * (1 - y), 0), 0))
     problem = problem.replace(boundaries=problem.boundaries | {"left": jet})

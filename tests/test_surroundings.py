@@ -42,7 +42,12 @@ def test_a_factorisation_that_cannot_fit_is_refused_and_the_levels_stay(monkeypa
 @pytest.mark.parametrize(
     "own, mount, limit, stat",
     [
-        ("0::/slurm/job_7/step_0", "/ /sys/fs/cgroup rw - cgroup2 cgroup2 rw", "memory.max", "anon"),
+        (
+            "0::/slurm/job_7/step_0",
+            "/ /sys/fs/cgroup rw - cgroup2 cgroup2 rw",
+            "memory.max",
+            "anon",
+        ),
         (
             "5:cpu:/other\n4:memory:/slurm/job_7/step_0\n0::/",
             "/ /sys/fs/cgroup rw shared:9 - cgroup cgroup rw,memory",

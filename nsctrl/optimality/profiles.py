@@ -100,7 +100,10 @@ class CrossSection:
         comm, scalar = self.comm, self._scalar
         along = equations.tangential_projector(FacetNormal(scalar.mesh()))
         stiffness = inner(along * grad(fd.TrialFunction(scalar)), grad(fd.TestFunction(scalar)))
-        (rows,), numbers = self._rows(stiffness, self._inside), global_nodes(scalar)[: len(self.rim)]
+        (rows,), numbers = (
+            self._rows(stiffness, self._inside),
+            global_nodes(scalar)[: len(self.rim)],
+        )
         inside, rim = (parallel.gather_all(comm, numbers[m]) for m in (self._inside, self.rim))
         factors = splu(rows[:, inside])
 

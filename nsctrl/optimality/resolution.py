@@ -21,7 +21,7 @@ from .discrete_problem import DiscreteProblem
 WIGGLE_SHARE, WIGGLE_REYNOLDS = {2: 0.1, 3: 0.3}, {2: 12.0, 3: 36.0}
 # A flow with a wiggle of this many times that size is plainly false.
 FALSE_ROUGHNESS = 2.0
-# An inflow that is slower than this share of the top speed does not drive the flow.
+# An inflow or a wall that is slower than this share of the top speed does not drive the flow.
 WEAK_INFLOW = 0.05
 
 
@@ -58,17 +58,19 @@ def resolution_of(flow: DiscreteFlow, velocity: fd.Function) -> Resolution:
 def reynolds_number(flow: DiscreteFlow, velocity: fd.Function, viscosity: float) -> float:
     """Return it by the inflow's mean speed and its diameter, which in 2D is twice its width.
 
-    A flow that no inflow drives has its top speed, and four times its volume over its surface.
+    With no inflow it is by the speed of a moving wall, or else the top speed, and by four times the
+    volume over the surface.
     """
     facets = FacetNodes(flow.V, ~tagged_facets(flow.mesh, []))
     weights, top = facets.weights(), parallel.largest(flow.comm, np.abs(velocity.dat.data_ro))
     areas, rates = weights.sum(axis=1), (weights * facets.inward(velocity)).sum(axis=1)
     is_inlet = rates > 1e-3 * top * areas
     rate, area, surface = (
-        parallel.total(flow.comm, part)
-        for part in (rates[is_inlet], areas[is_inlet], areas)
+        parallel.total(flow.comm, part) for part in (rates[is_inlet], areas[is_inlet], areas)
     )
     if rate <= WEAK_INFLOW * top * area:
-        return top * 4 * flow.volume / surface / viscosity
+        lid = parallel.largest(flow.comm, np.linalg.norm(flow.boundary.velocity, axis=1))
+        speed = lid if lid > WEAK_INFLOW * top else top
+        return speed * 4 * flow.volume / surface / viscosity
     diameter = 2 * area if flow.dimension == 2 else (4 * area / np.pi) ** 0.5
     return float(rate / area * diameter / viscosity)

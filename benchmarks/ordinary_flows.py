@@ -74,9 +74,7 @@ def compare(flow):
 
 
 def main(names):
-    print(
-        "flow              Re control  unknowns and time from 2, 3 and 5 cells (* short of its accuracy)"
-    )
+    print("flow              Re control  unknowns and time from each first mesh (* not accurate)")
     for half, flows in HALVES.items():
         chosen = [flow for flow in flows() if not names or {half, flow.name} & set(names)]
         if chosen:

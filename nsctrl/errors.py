@@ -16,7 +16,7 @@ class InputError(ValueError):
 class ConvergenceError(RuntimeError):
     """A solve failed. From `solve_adaptive`, `result` holds the last finished level, if any.
 
-    If continuation in the viscosity stopped short, `solution` is the last one that it found.
+    If its continuation in the viscosity stopped short, `solution` is the last one that it found.
     """
 
     result: Any = None

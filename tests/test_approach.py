@@ -1,6 +1,7 @@
 """Refinement and continuation as one process, and the routes that it records."""
 
 import json
+import pickle
 import re
 import shutil
 from pathlib import Path
@@ -8,12 +9,12 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import NSCTRL, ROOT, camera_window, launch, noisy_vectors, same_history, sets
+from helpers import NSCTRL, ROOT, camera_window, launch, noisy_vectors, same_history, sets, vortex
 
 import nsctrl
 from nsctrl.adapt.marking import largest_share
 from nsctrl.output.records import read_history
-from nsctrl.solvers.strategies import STRATEGIES
+from nsctrl.solvers import continuation, strategies
 
 CAVITY = """
 [mesh]
@@ -80,8 +81,47 @@ def test_the_limits_say_how_far_it_came_and_what_to_raise():
         ) as caught:
             nsctrl.solve_adaptive(cavity(viscosity=1e-5), **options)
         assert caught.value.result is None and caught.value.solution.viscosity > 1e-5
-    with pytest.raises(nsctrl.ConvergenceError, match="on this mesh: continuation reached"):
+    with pytest.raises(
+        nsctrl.ConvergenceError, match="on this mesh: continuation reached"
+    ) as caught:
         nsctrl.solve(cavity(viscosity=1e-5))
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_a_useless_start_is_given_up_for_one_from_rest():
+    problem = vortex(4)
+    useless, expected = nsctrl.solve(problem), nsctrl.solve(problem).cost
+    useless.velocity.dat.data[:] = 1e12 * np.random.default_rng(0).normal(size=(81, 2))
+    result = nsctrl.solve_adaptive(problem, initial=useless, max_levels=1)
+    assert steps(result.route[0])[-1] == ("restart", "solved")
+    assert result.solution.cost == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_a_later_level_that_stops_on_the_way_loses_nothing(cli, monkeypatch):
+    Path("cavity.toml").write_text(CAVITY.replace("max_levels = 2", "max_dofs = 10_000"))
+    assert cli("run", "cavity.toml", *sets("adapt.max_levels=2"))[0] == 0
+    before = summary()
+
+    def only_when_thick(solve):
+        def solved(state, *arguments, **options):
+            is_barred = 2 * state.flow.ndof > before["ndof"] and state.flow.viscosity < 1.5e-3
+            return not is_barred and solve(state, *arguments, **options)
+
+        return solved
+
+    with monkeypatch.context() as patch:
+        for module in (continuation, strategies):
+            patch.setattr(module, "newton", only_when_thick(module.newton))
+        for _ in range(2):
+            status, _, errors = cli("run", "cavity.toml", "--resume")
+            assert status == 3 and "Every level up to 1 is kept" in errors
+            assert (summary()["level"], summary()["stop_rule"]) == (1, before["stop_rule"])
+    assert cli("run", "cavity.toml", "--resume", *sets("adapt.max_levels=2"))[0] == 0
+    assert summary()["ndof"] == before["ndof"]
+    status, output, _ = cli("run", "cavity.toml", "--resume")
+    assert status == 0 and "Resuming from the solution at" in output
+    assert summary()["route"][2][-1]["viscosity"] == 1e-3
 
 
 def test_a_last_mesh_that_does_not_resolve_the_flow_is_named(caplog):
@@ -145,7 +185,7 @@ def test_the_bundled_cases_keep_their_routes(name, first):
 def test_the_manual_lists_the_strategies_in_their_order():
     page = (ROOT / "docs" / "solving.md").read_text()
     listed = re.findall(r"^\| `([a-z -]+)` \|", page.partition("## Outcomes")[0], re.MULTILINE)
-    assert listed == [strategy.name for strategy in STRATEGIES]
+    assert listed == [strategy.name for strategy in strategies.STRATEGIES]
 
 
 def test_an_alpha_that_has_not_settled_is_reported(monkeypatch, caplog):

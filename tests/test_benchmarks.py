@@ -33,6 +33,15 @@ def test_the_quantities_bars_are_tabulated(monkeypatch, capsys):
     assert [row[4] for row in rows] == ["1"] * 3
 
 
+def test_an_ordinary_flow_gets_a_verdict(monkeypatch):
+    benchmark = import_module("ordinary_flows")
+    monkeypatch.setattr(benchmark, "CELLS_ACROSS", (2, 3))
+    flows = [flow for half in benchmark.HALVES.values() for flow in half()]
+    assert len(flows) == 30 and sum(bool(flow.control) for flow in flows) == 10
+    cavity = next(flow for flow in flows if flow.name == "cavity-1")
+    assert benchmark.compare(cavity) == (2, 2, "agree")
+
+
 def test_a_reconstruction_is_timed(capsys):
     import_module("reconstruction").one_size(200, levels=1)
     assert len([float(word) for word in capsys.readouterr().out.split()]) == 2

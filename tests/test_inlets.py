@@ -68,6 +68,12 @@ def test_the_profile_is_flat_at_a_slip_wall_and_follows_a_moving_one():
     assert fd.errornorm(fd.as_vector([2 * y, 0]), nsctrl.solve_flow(couette).velocity) < 1e-9
 
 
+def test_a_developed_pressure_follows_a_moving_wall():
+    others = {"top": nsctrl.Velocity((1, 0)), "right": Pressure(0, developed=True)}
+    flow = nsctrl.solve_flow(driven(Pressure(1.2, developed=True), boundaries=others))
+    assert flow.quantities == pytest.approx({"pressure": 1.2, "flux": -0.5 - 0.5}, rel=1e-9)
+
+
 def test_a_uniform_profile_delivers_its_rate_and_can_leave():
     problem = driven(FlowRate(0.7, profile="uniform"), boundaries={"right": FlowRate(-0.7)})
     flow = nsctrl.solve_flow(problem)

@@ -33,6 +33,11 @@ def test_ranks_agree_on_actuators_and_boundary_controls():
     assert shared[-1] and shared == pytest.approx(alone, rel=1e-6)
 
 
+def test_ranks_agree_on_flow_rates_and_developed_pressures():
+    alone, shared = (figures_on(ranks, "inlets_on_ranks.py") for ranks in (1, 3))
+    assert alone[1] < 0 and shared == pytest.approx(alone, rel=1e-4)
+
+
 def test_a_run_resumes_on_other_numbers_of_ranks(cli):
     case = ["run", "cylinder", *sets("mesh.size=0.15")]
     assert cli(*case, "--out", "whole", *sets("adapt.max_levels=4"))[0] == 0

@@ -1,4 +1,4 @@
-"""Flows that were written after the method was fixed. Re is by the inflow's mean speed and width."""
+"""Flows written after the method was fixed. Re is by the inflow's mean speed and width."""
 
 import numpy as np
 from netgen import occ

@@ -59,6 +59,10 @@ def solve_level(
         try:
             return solve_discrete(discrete, guess, route, may_refine)
         except Unfinished as stop:
+            if not is_new:
+                raise ConvergenceError(
+                    "the stored level could not be solved again with these [solver] keys"
+                ) from None
             waypoint, goal, system = stop.waypoint, discrete.flow.viscosity, stop.system
             has_failed = stop.outcome is Outcome.FAILED
         news = progress(system.state, waypoint.viscosity, goal)

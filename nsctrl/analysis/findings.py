@@ -113,7 +113,11 @@ class Examiner:
         if not is_clear:
             level, (found, _) = fine, on(fine)
         rate, frequency = found.eigenvalue.real, abs(found.eigenvalue.imag)
-        record: dict[str, Any] = {"growth_rate": rate, "frequency": frequency, "ndof": level.ndof}
+        record: dict[str, float | str] = {
+            "growth_rate": rate,
+            "frequency": frequency,
+            "ndof": level.ndof,
+        }
         velocity = (level if is_controlled else self._baseline(level)).velocity
         if (key := feeding_boundary(discrete_of(level).flow, velocity, found)) is not None:
             record["open_boundary"] = key

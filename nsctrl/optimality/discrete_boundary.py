@@ -74,18 +74,20 @@ class DiscreteBoundary:
             for key, condition in problem.boundaries.items()
             if isinstance(condition, FlowRate) or is_developed(condition)
         }
-        metered = self._metered(sections)
         self.developed = DevelopedBoundaries(
             mesh.comm,
-            [section for key, section in sections.items() if key not in metered],
+            [section for key, section in sections.items() if is_developed(self.conditions[key])],
             space.node_set.size * space.block_size,
         )
+        metered = self._metered(sections)
         measured = {key: c for key, c in problem.boundaries.items() if is_measured(c)}
         self.measured = tags_of(mesh, measured, Velocity)
         if measured:
             field = self._measured_field(problem.target, measured)
             self.inflows += [(key, tuple(boundary_tags(mesh, key)), field) for key in measured]
-        self.velocity, self.jump = dirichlet.boundary_velocity(space, self.inflows, self.free)
+        self.velocity, self.jump = dirichlet.boundary_velocity(
+            space, self.inflows, self.free + self.developed_tags
+        )
         self.jumps = dirichlet.vertices_among(space, np.asarray(self.jump.any(axis=1)))
         for key, values in metered.items():
             self.velocity[sections[key].on_it] = values[sections[key].on_it]
@@ -112,19 +114,23 @@ class DiscreteBoundary:
             values = section.inflow_of(values) / section.inflow_of(section.inward) * section.inward
         return self.as_function(values)
 
-    def _metered(self, sections: dict[Any, CrossSection]) -> dict[Any, np.ndarray]:
-        """The nodal values of each boundary with a flow rate. It is added to the inflows."""
-        rates = {key: c for key, c in self.conditions.items() if isinstance(c, FlowRate)}
-        if not rates:
+    def _metered(self, sections: dict[str | int, CrossSection]) -> dict[str | int, np.ndarray]:
+        """The given nodal values of these boundaries. Those with a flow rate join the inflows."""
+        if not sections:
             return {}
         unset = [*self.free, *(tag for section in sections.values() for tag in section.tags)]
         walls, metered = dirichlet.boundary_velocity(self.space, self.inflows, unset)[0], {}
-        for key, condition in rates.items():
-            section, profile = sections[key], condition.profile
-            metered[key] = section.carrying(condition.value, profile, walls)
-            self.inflows.append(
-                (key, section.tags, self.before_the_rim(section, metered[key], profile))
-            )
+        for key, section in sections.items():
+            if isinstance(condition := self.conditions[key], FlowRate):
+                metered[key] = section.carrying(condition.value, condition.profile, walls)
+                given = self.before_the_rim(section, metered[key], condition.profile)
+                self.inflows.append((key, section.tags, given))
+            elif self.mesh.comm.allreduce(walls[section.rim].any()):
+                # What a sliding wall drags along, less the part that the master stands for.
+                dragged = section.carrying(0.0, "developed", walls).ravel()
+                metered[key] = (dragged - self.developed.spread(dragged, False)).reshape(
+                    walls.shape
+                )
         return metered
 
     def fixing(self, space: Space, value: Any = 0) -> fd.DirichletBC:
@@ -198,7 +204,9 @@ class DiscreteBoundary:
                 f"the velocity on boundary {key!r} is 'measured', and has no control, but there "
                 "are no vectors near it",
             )
-        given = dirichlet.boundary_velocity(self.space, self.inflows, self.free + self.measured)[0]
+        given = dirichlet.boundary_velocity(
+            self.space, self.inflows, self.free + self.developed_tags + self.measured
+        )[0]
         field.dat.data[nodes] = bent_to_rim(comm, places, values, radii, rim[nodes], given[nodes])
         if self.is_closed:
             # Noise leaves a net flux. A source takes it out, since the normal jumps at corners.

@@ -22,10 +22,14 @@ AT_REST = 1e-6
 
 
 class OpenInflow(NamedTuple):
-    """An open boundary's name or tag, its tags, and a sentence on what enters and what to do."""
+    """An open boundary's name or tag, its tags, and a sentence on what enters and what to do.
+
+    It `is_inlet` if little leaves by it.
+    """
 
     key: str | int
     tags: Tags
+    is_inlet: bool
     sentence: str
 
 
@@ -57,7 +61,9 @@ def open_inflows(flow: DiscreteFlow, velocity: fd.Function) -> list[OpenInflow]:
                 f"{format_point(float(f'{x:.3g}') for x in place)}. "
             )
             is_inlet = leaves < INLET * enters
-            found.append(OpenInflow(key, tags, sentence + _remedy(flow, key, tags, is_inlet)))
+            found.append(
+                OpenInflow(key, tags, is_inlet, sentence + _remedy(flow, key, tags, is_inlet))
+            )
     return found
 
 
@@ -76,6 +82,8 @@ def _remedy(flow: DiscreteFlow, key: str | int, tags: Tags, is_inlet: bool) -> s
 
 
 def blame(flow: DiscreteFlow, velocity: fd.Function) -> str:
-    """Return the words that name such a boundary as the likely cause of a failure, or none."""
-    sentences = [inflow.sentence for inflow in open_inflows(flow, velocity)]
-    return " ".join([" The likely cause is that", *sentences]) * bool(sentences)
+    """Return the words that name such a boundary as a cause of a failure, or none."""
+    return "".join(
+        f" {'The likely' if inflow.is_inlet else 'A possible'} cause is that {inflow.sentence}"
+        for inflow in open_inflows(flow, velocity)
+    )

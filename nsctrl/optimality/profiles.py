@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from ufl import FacetNormal, dot, grad, inner
@@ -19,7 +20,7 @@ from ..fem.quadrature import facet_measure
 FLAT = 1e-4
 
 
-def flat_normal(space: fd.functionspaceimpl.WithGeometry, tags: Tags) -> np.ndarray | None:
+def flat_normal(space: WithGeometry, tags: Tags) -> np.ndarray | None:
     """Return the outward normal of the tagged facets, or None if they are not flat. Collective."""
     normals = FacetNodes(space, tags).normals().reshape(-1, space.block_size)
     mean = space.comm.allreduce(normals.sum(axis=0)) / space.comm.allreduce(len(normals))
@@ -35,7 +36,7 @@ class CrossSection:
     def __init__(
         self,
         name: str,
-        space: fd.functionspaceimpl.WithGeometry,
+        space: WithGeometry,
         tags: Tags,
         on_it: np.ndarray,
         rim: np.ndarray,

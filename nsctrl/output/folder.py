@@ -11,8 +11,8 @@ from ..adapt.remarks import remarks
 from ..adapt.stopping import stop_rule
 from ..analysis.findings import Examiner
 from ..errors import InputError
-from ..optimality.doubts import about_jumps, corners_in_words
 from ..optimality.guess import Waypoint
+from ..optimality.jumps import about_jumps, corners_in_words
 from ..optimality.solution import Solution, discrete_of
 from ..solvers.route import Route
 from . import answer, files, records
@@ -35,6 +35,18 @@ from .flow_picture import mode_figure
 from .png import as_png
 from .report import write_report
 
+# The summary's entries that a resumed run keeps until it has its own.
+_FINDINGS = "uncontrolled", "stability", "diagnostics"
+_OF_THE_LEVEL = (
+    "chosen",
+    "fit",
+    "no_finite_value",
+    "stop_rule",
+    "not_estimated",
+    "verdict",
+    "warnings",
+)
+
 
 class RunFolder:
     def __init__(self, path: Path, description: Description, comm: parallel.Comm) -> None:
@@ -54,20 +66,25 @@ class RunFolder:
             return None
         stored = load(path, comm=self.comm)
         self.history, self.route = stored.history, stored_route(stored)
-        self.findings = parallel.on_root(self.comm, self._earlier_findings)
+        earlier = parallel.on_root(self.comm, self._earlier_summary)
+        self.findings = {key: earlier[key] for key in _FINDINGS if key in earlier}
+        self._of_the_level = {key: earlier[key] for key in _OF_THE_LEVEL if key in earlier}
         if stored.viscosity is not None:
             self.on_the_way = f"the solution at the viscosity {stored.viscosity:.3g}"
         return stored
 
     def _to_resume_from(self) -> Path | None:
         paths = [self.path / name for name in (files.CONTINUATION, files.CHECKPOINT)]
-        levels = {
-            path: len(self._resumable_record(path)["history"]) for path in paths if path.exists()
-        }
-        if not levels and set(files.own_files(self.path)) - {self.path / files.SUMMARY}:
+        rows = {path: self._resumable_record(path)["history"] for path in paths if path.exists()}
+        if not rows and set(files.own_files(self.path)) - {self.path / files.SUMMARY}:
             raise InputError(f"{self.path} has results and no {files.CHECKPOINT} to resume from")
+        limits, finished = self.description.tables["adapt"], rows.get(paths[1])
+        if finished and (
+            len(finished) >= limits["max_levels"] or finished[-1]["ndof"] >= limits["max_dofs"]
+        ):
+            return paths[1]
         # A kill can leave a continuation behind the level that it led to.
-        return max(levels, key=levels.__getitem__, default=None)
+        return max(rows, key=lambda path: len(rows[path]), default=None)
 
     def _resumable_record(self, path: Path) -> dict[str, Any]:
         record, ours = read_record(path), self.description.identity
@@ -85,13 +102,11 @@ class RunFolder:
             )
         return record
 
-    def _earlier_findings(self) -> dict[str, Any]:
+    def _earlier_summary(self) -> dict[str, Any]:
         try:
-            summary = records.read_summary(self.path)
+            return records.read_summary(self.path)
         except InputError:
             return {}
-        kept = "uncontrolled", "stability", "diagnostics"
-        return {key: summary[key] for key in kept if key in summary}
 
     def clear(self) -> None:
         parallel.on_root(self.comm, lambda: files.remove_results(self.path))
@@ -121,7 +136,6 @@ class RunFolder:
         self.route[:] = map(list, result.route)
         if len(result.history) > len(self.history):
             self._save_checkpoint(result)
-        if self.on_the_way:
             parallel.on_root(self.comm, lambda: files.remove(self.path / files.CONTINUATION))
         self.history, self.on_the_way = result.history, ""
         infinite = {c: corners_in_words(p) for c, p in discrete_of(solution).infinite.items()}

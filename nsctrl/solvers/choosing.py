@@ -23,7 +23,8 @@ from ..optimality.system import OptimalitySystem
 from ..problem.measured import knows_noise, outlier_test
 from .route import Route
 from .scope import solving
-from .strategies import Search, solve_by_strategies
+from .search import Search
+from .strategies import solve_by_strategies
 
 MAX_ROUNDS, MAX_OUTLIER_CHANGES, MAX_FAILURES = 40, 4, 3
 # The largest steps, as factors.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..adapt.mending import mended
-from ..errors import InputError, number, unknown_name
+from ..errors import ConvergenceError, InputError, number, unknown_name
 from ..fem import expressions, sampling
 from ..fem.fitting import Fitter
 from ..isolation import isolated
@@ -26,6 +26,7 @@ from .linear.multigrid import Cycle
 from .linear.strategy import iterative_from
 from .route import Route
 from .scope import solving
+from .strategies import Unfinished
 
 
 def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
@@ -90,7 +91,11 @@ def solve(problem: ControlProblem, *, initial: Solution | None = None, **options
     problem, fields = mended(problem, settings.degree, guess.functions if guess else ())
     discrete = checked_discrete_problem(problem, settings)
     check_method(discrete)
-    return solve_discrete(discrete, guess and guess.with_functions(fields))
+    try:
+        return solve_discrete(discrete, guess and guess.with_functions(fields))
+    except Unfinished as stop:
+        # It holds a whole system, which is of use to the adaptive loop only.
+        raise ConvergenceError(str(stop)) from None
 
 
 def solved_state(

@@ -5,36 +5,25 @@ were. Where none succeeds, the adaptive loop refines the mesh at the last soluti
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import ConvergenceError
 from ..optimality.guess import Waypoint
-from ..optimality.resolution import Resolution, is_judged, resolution_of
+from ..optimality.resolution import Resolution
 from ..optimality.system import OptimalitySystem
 from . import continuation, descent
-from .continuation import EASING, ROUGH_TOLERANCE, THINNING, Reached, easier_values, follow
+from .continuation import ROUGH_TOLERANCE, THINNING, Reached, easier_values, follow
 from .gauss_newton import by_gauss_newton
 from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
 from .proximal import by_newton, by_proximal_steps
-from .route import Attempt, Outcome, Route
+from .route import Attempt, Outcome
+from .search import Progress, Search
 
-# From a solution of a coarser mesh, an easy viscosity is nearer than from rest.
-WARM_EASING = 2.0
 # The ratios of two values of α, in the search for an easy one and in the first step back.
 ALPHA_EASING, ALPHA_THINNING = 100.0, 10.0
-# Only a failure refines the mesh past this share of max_dofs. The rest is left to the levels.
-WAY_SHARE = 0.4
-
-
-class Progress(IntEnum):
-    """What is solved: the flow for given controls, the body force too, or every control."""
-
-    NOTHING, FLOW, FORCE, ALL = range(4)
 
 
 class Unfinished(ConvergenceError):
@@ -45,81 +34,6 @@ class Unfinished(ConvergenceError):
     ) -> None:
         super().__init__(message)
         self.system, self.waypoint, self.outcome = system, waypoint, outcome
-
-
-@dataclass
-class Search:
-    """What the strategies share.
-
-    The system starts near a solution if `is_warm`, and at a larger viscosity's if there is a
-    `waypoint`. If the mesh `may_refine`, a solution that it does not resolve is refused.
-    """
-
-    system: OptimalitySystem
-    is_warm: bool = False
-    waypoint: Waypoint | None = None
-    may_refine: bool = False
-    route: Route = field(default_factory=list)
-    progress: Progress = Progress.NOTHING
-    # Where continuation stopped short, and whether that was with the optimal controls.
-    stop: tuple[Reached, bool] | None = None
-    is_flow_hard: bool = False
-    is_optimum_false: bool = False
-    is_saddle: bool = False
-
-    def __post_init__(self) -> None:
-        discrete, border = self.system.discrete, self.system.border
-        self.start, self.goal = self.system.values, self.system.flow.viscosity
-        self.has_force, self.has_parameters = self.system.scheme is not None, bool(border.s.stop)
-        self.is_fit = discrete.measurements is not None and bool(discrete.controls)
-        self.by_newton = bool(discrete.controls) and discrete.settings.method == "newton"
-        self.has_force_alone = self.has_force and not (border.size or self.is_fit)
-        # A warm force and its flow belong together. Alone, that flow may be unstable.
-        self.keeps_force = self.is_warm and self.has_force_alone and self.by_newton
-        self.needed = Progress.FLOW
-        if discrete.controls:
-            self.needed = Progress.ALL if self.has_parameters else Progress.FORCE
-
-    @property
-    def judge(self) -> Callable[[], Resolution] | None:
-        """What says whether the present flow needs a finer mesh. None if it can have none."""
-        return self._resolution if self.may_refine else None
-
-    def _resolution(self) -> Resolution:
-        flow, discrete = self.system.flow, self.system.discrete
-        # The cells that a thick fluid asks for are not those that the thin one will need.
-        allowed = (
-            WAY_SHARE
-            * flow.settings.max_dofs
-            * (self.goal / flow.viscosity) ** (flow.dimension / 4)
-        )
-        if discrete.ndof > allowed or not is_judged(discrete):
-            return Resolution.GOOD
-        return resolution_of(flow, self.system.state.velocity)
-
-    @property
-    def may_optimise_here(self) -> bool:
-        """Whether the optimum can be sought at the viscosity that was asked."""
-        is_on_the_way = self.waypoint is not None and self.progress is Progress.NOTHING
-        return self.by_newton and not (self.is_optimum_false or self.is_saddle or is_on_the_way)
-
-    @property
-    def needs_flow(self) -> bool:
-        """Whether the flow is to be solved first, with the controls held."""
-        follows_optimum = self.waypoint is not None and self.waypoint.is_optimum
-        return self.progress is Progress.NOTHING and not (
-            self.keeps_force or follows_optimum or self.is_optimum_false
-        )
-
-    def easier_viscosities(self, is_optimum: bool) -> list[float]:
-        """Return the viscosities at which continuation may begin, in the order to try them."""
-        goal, waypoint = self.goal, self.waypoint
-        if waypoint is None or waypoint.is_optimum != is_optimum:
-            ratio = WARM_EASING if self.is_warm else EASING
-            return easier_values(goal * ratio, ratio)
-        # The mesh was refined for the next step, so that is tried at once.
-        ahead = [max(goal, waypoint.viscosity / THINNING**0.5)] * (waypoint.viscosity > goal)
-        return ahead + easier_values(waypoint.viscosity, WARM_EASING)
 
 
 def _outcome(has_converged: bool) -> Outcome:
@@ -220,6 +134,13 @@ def _alpha_continuation(search: Search) -> Outcome:
     return _outcome(has_force and (not search.has_parameters or descent.descend(system)))
 
 
+def _restart(search: Search) -> Outcome:
+    """A start that was meant to help must not hide a solution that is found from rest."""
+    system = search.system
+    system.values = np.zeros_like(search.start)
+    return _outcome(_tried(Search(system, may_refine=search.may_refine), STRATEGIES))
+
+
 def _projected_gradient(search: Search) -> Outcome:
     if search.is_saddle:
         descent.descend_in_the_force(search.system, search.start)
@@ -248,9 +169,7 @@ def _lacks_parameters(search: Search) -> bool:
 
 STRATEGIES = (
     Strategy("newton", Progress.ALL, lambda s: s.may_optimise_here and s.is_warm, _newton),
-    Strategy(
-        "gauss-newton", Progress.ALL, lambda s: s.may_optimise_here and s.is_fit, _gauss_newton
-    ),
+    Strategy("gauss-newton", Progress.ALL, lambda s: s.by_newton and s.is_fit, _gauss_newton),
     Strategy("flow newton", Progress.FLOW, lambda s: s.needs_flow and not s.waypoint, _flow_newton),
     Strategy("flow continuation", Progress.FLOW, lambda s: s.needs_flow, _flow_continuation),
     Strategy("force newton", Progress.FORCE, _lacks_force, _force_newton),
@@ -276,13 +195,21 @@ STRATEGIES = (
         _alpha_continuation,
     ),
     Strategy(
+        "restart",
+        Progress.ALL,
+        lambda s: s.by_newton and s.is_warm and not (s.stop and s.may_refine),
+        _restart,
+    ),
+    Strategy(
         "projected gradient",
         Progress.ALL,
         lambda s: s.is_saddle or (not s.by_newton and s.progress is Progress.FLOW),
         _projected_gradient,
     ),
 )
-_AT_ONE_VISCOSITY = [strategy for strategy in STRATEGIES if "continuation" not in strategy.name]
+_AT_ONE_VISCOSITY = [
+    s for s in STRATEGIES if "continuation" not in s.name and s.run is not _restart
+]
 
 
 def _checked(search: Search, strategy: Strategy) -> Outcome:

@@ -19,6 +19,7 @@ from .direct import Factorable, Factorisation, lower_triangle
 from .krylov import Preconditioner, fgmres
 from .layout import flow_layout, optimality_layout
 from .masters import WithMasters, with_masters
+from .memory import available_bytes
 from .multigrid import Cycle
 
 # In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
@@ -26,6 +27,8 @@ from .multigrid import Cycle
 ITERATIVE_FROM = 10_000
 # Up to so many, MUMPS is quicker where a cell's Péclet number is above this.
 DIRECT_UP_TO, CYCLE_PECLET = 150_000, 200
+# About the most that its factors then take, for each unknown.
+FACTOR_BYTES = 40e3
 # The cycle's smoother cannot cope with a grad-div weight above this many viscosities.
 ITERATIVE_MAX_GRAD_DIV = 10
 # The Krylov steps after which each kind of preconditioner has stalled.
@@ -90,7 +93,8 @@ class LinearSolver:
             return self.is_iterative
         speeds = cells.nodal_squares(self.A.velocity).mean(axis=1) ** 0.5
         crossing = parallel.largest(flow.comm, speeds * flow.diameters.dat.data_ro)
-        return crossing < CYCLE_PECLET * flow.viscosity
+        is_gentle = crossing < CYCLE_PECLET * flow.viscosity
+        return is_gentle or available_bytes(flow.comm) < FACTOR_BYTES * flow.ndof
 
     def solve_flow(
         self, rhs: np.ndarray, weights: np.ndarray, rtol: float, transposed: bool = False

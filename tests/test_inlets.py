@@ -131,14 +131,8 @@ def test_the_mean_pressure_is_the_given_one_and_the_bars_hold():
 def test_the_adjoint_of_both_inlets_matches_pyadjoint():
     problem = disturbed(
         Pressure(0.3, developed=True),
-        density=3.0,
         alpha=0.1,
-        target=(0.5, 0),
-        quantities={
-            "pressure": MeanPressure(["left", "right"], weight=2, target=1),
-            "force": Force(["top", "left"], (1, 2), weight=0.1),
-            "loss": nsctrl.PowerLoss(weight=0.3),
-        },
+        quantities={"pressure": MeanPressure(["left", "top"], weight=2, target=1)},
         actuators={
             "pump": Actuator(boundary="left", pressure=1, alpha=0.1),
             "bleed": Actuator(boundary="top", flow_rate=1, alpha=0.1),

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from .problem.boundaries import Outflow as Outflow
     from .problem.boundaries import Pressure as Pressure
     from .problem.boundaries import Slip as Slip
+    from .problem.boundaries import Symmetry as Symmetry
     from .problem.boundaries import Velocity as Velocity
     from .problem.control_problem import ControlProblem as ControlProblem
     from .problem.flow import ExactSolution as ExactSolution
@@ -62,6 +63,7 @@ _HOMES = {
     "PowerLoss": "costs.power_loss",
     "Pressure": "problem.boundaries",
     "Slip": "problem.boundaries",
+    "Symmetry": "problem.boundaries",
     "Velocity": "problem.boundaries",
     "check_gradient": "analysis.gradient",
     "diagnose": "analysis.diagnostics",

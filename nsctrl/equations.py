@@ -154,3 +154,11 @@ def slip_momentum(fluid: Fluid, wall: Wall, y: Expr, p: Expr, v: Expr) -> Expr:
     """The wall's part of the momentum equation. The continuity equation gains q y·n."""
     symmetry = _normal_stress(fluid, wall, v) * dot(y, wall.normal)
     return -dot(slip_traction(fluid, wall, y, p), v) - symmetry
+
+
+def odd_momentum(fluid: Fluid, wall: Wall, y: Expr, v: Expr) -> Expr:
+    """Nitsche's terms for yₜ = 0 on a mirror plane, which an odd perturbation y crosses freely."""
+    along = tangential_projector(wall.n)
+    y_t, v_t, dy_dn, dv_dn = along * y, along * v, grad(y) * wall.n, grad(v) * wall.n
+    terms = wall.penalty * dot(y_t, v_t) - dot(dy_dn, v_t) - dot(dv_dn, y_t)
+    return fluid.dynamic_viscosity * terms

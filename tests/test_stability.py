@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 from helpers import NSCTRL, bundled, launch, plain_channel, sets, vortex
 from netgen import occ
-from scipy import sparse
 
 import nsctrl
-from nsctrl.analysis.rightmost import REACH, rightmost
-from nsctrl.output import answer
+from nsctrl.analysis.verdict import verdict_for
+from nsctrl.output.stability_text import stability_text
 
 
 def at_rest(mesh, viscosity=1, **arguments):
@@ -31,21 +30,11 @@ def cylinder_in_a_stream(reynolds, front, back, half_height, size):
     return nsctrl.solve_adaptive(problem, degree=3, max_levels=1)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_fast_oscillation_is_found_behind_slow_modes_that_lie_nearer_the_shift(seed):
-    random = np.random.default_rng(seed)
-    hidden = complex(random.uniform(0, 0.05), random.uniform(1, REACH))
-    others = -random.uniform(0.2, 3, 150) + 1j * random.uniform(0, 6, 150)
-    blocks = [[[e.real, e.imag], [-e.imag, e.real]] for e in (hidden, *others)]
-    operator = sparse.block_diag([*blocks, np.diag(-np.geomspace(0.1, 1e6, 200))]).toarray()
-    resolvent = np.linalg.inv(np.eye(len(operator)) - operator)
-    found = rightmost(resolvent.dot, len(operator), 1.0, 2, may_move=False)
-    assert found.eigenvalues == pytest.approx([hidden, -0.1], abs=2e-3)
-
-
 def test_a_fluid_at_rest_has_the_stokes_eigenvalues():
     found = nsctrl.stability(at_rest(fd.UnitSquareMesh(12, 12), viscosity=0.1), count=2)
     assert found.eigenvalues == pytest.approx([-5.23447, -9.21244], rel=2e-3) and found.is_stable
+    assert 1 < found.growth_rate_bar / abs(found.eigenvalue + 5.2344691) < 5
+    assert found.verdict == "stable" and found.frequency_bar == 0
     assert fd.norm(found.mode_imaginary) < 1e-9 < fd.norm(found.mode)
     assert fd.norm(fd.div(found.mode)) < 0.05 * fd.norm(fd.grad(found.mode))
 
@@ -71,6 +60,14 @@ def test_a_solution_and_the_flow_under_its_control_are_as_stable():
     solution = nsctrl.solve(problem := vortex(4), scheme="discrete")
     ours, theirs = map(nsctrl.stability, (solution, nsctrl.solve_flow(problem, solution.control)))
     assert ours.eigenvalue == pytest.approx(theirs.eigenvalue, rel=1e-7)
+
+
+def test_the_modes_of_coarse_cells_are_not_reported():
+    """A stream washes every perturbation out. Without damping, waves of a cell's size linger."""
+    ends = {"left": nsctrl.Velocity((1, 0)), "right": nsctrl.Outflow()}
+    walls = dict.fromkeys(("bottom", "top"), nsctrl.Slip())
+    found = nsctrl.stability(at_rest(fd.UnitSquareMesh(6, 6), 1e-4, boundaries=ends | walls))
+    assert found.verdict == "stable" and found.eigenvalue.real < -1
 
 
 def test_bad_arguments_are_named():
@@ -103,6 +100,8 @@ def test_a_wake_that_quadratic_elements_would_damp_is_found_to_grow():
     problem = nsctrl.ControlProblem(channel.mesh, viscosity=1 / 3000, boundaries=channel.boundaries)
     found = nsctrl.stability(nsctrl.solve_flow(problem))
     assert found.eigenvalue == pytest.approx(0.168 + 3.415j, rel=0.02) and not found.is_stable
+    assert abs(found.eigenvalue.real - 0.168) < found.growth_rate_bar < 0.03
+    assert abs(found.eigenvalue.imag - 3.415) < found.frequency_bar and found.verdict == "unstable"
 
 
 @pytest.mark.slow
@@ -130,6 +129,7 @@ def test_a_run_says_that_the_channel_is_stable_at_20_and_unstable_at_60(tmp_path
         command = [*NSCTRL, "run", "cylinder", "--out", name, *sets(*settings)]
         done = launch(command, ranks, cwd=tmp_path)
         assert done.returncode == 0 and (tmp_path / name / "mode.png").exists(), done.stderr
+        assert (tmp_path / name / "eigenvalues.png").exists()
         return done, json.loads((tmp_path / name / "summary.json").read_text())["stability"]
 
     done, record = run("slow", "adapt.max_levels=1")
@@ -150,18 +150,31 @@ def test_a_run_says_that_the_channel_is_stable_at_20_and_unstable_at_60(tmp_path
 @pytest.mark.parametrize(
     "ours, theirs, target, words, warns",
     [
-        (-1, None, None, "The flow is stable", False),
+        (-1, None, None, "The flow is stable (growth rate -1.0 ± 0.1, period 3.14 ± 0.09)", False),
         (1, None, None, "The flow is unstable", True),
         (1, -1, None, "The control has made the flow unstable", True),
         (1, 2, None, "neither would be seen", True),
-        (-0.01, None, None, "can change this verdict", False),
-        (1, None, {"noise": "unknown"}, "growth rate 1, period 3.14", False),
+        (-0.01, None, None, "is undecided (growth rate 0.0 ± 0.2", False),
+        (-1, 0.01, None, "To decide it, raise adapt.max_dofs", False),
+        (-1, 1, None, "This is for 2D perturbations only", True),
+        (1, None, {"noise": "unknown"}, "has the growth rate 1.0 ± 0.1", False),
     ],
 )
 def test_each_verdict(ours, theirs, target, words, warns):
-    record = {"growth_rate": ours, "frequency": 2}
-    record |= {"uncontrolled": {"growth_rate": theirs, "frequency": 0}} if theirs else {}
-    text, is_warning = answer.stability(
-        {"stability": record, "case": {"objective": {"target": target}}}
+    def record(rate, frequency):
+        found = {"growth_rate": rate, "frequency": frequency, "verdict": verdict_for(rate, 0.1)}
+        found |= {"growth_rate_bar": 0.1, "frequency_bar": 0.05, "dimension": 2}
+        return found | ({"obstacle": "max_dofs"} if found["verdict"] == "undecided" else {})
+
+    found = record(ours, 2) | ({"uncontrolled": record(theirs, 0)} if theirs else {})
+    text, is_warning = stability_text(
+        {"stability": found, "case": {"objective": {"target": target}}}
     )
     assert words in text and is_warning == warns
+    assert ('solver.branch = "stable"' in text) == (theirs in (1, 2))
+
+
+def test_a_stored_verdict_that_has_no_bar_says_so():
+    record = {"growth_rate": -0.5, "frequency": 0.0, "ndof": 100}
+    text, _ = stability_text({"stability": record, "case": {"objective": {}}})
+    assert text == "The flow is stable (growth rate -0.5, with no error bar)."

@@ -163,13 +163,17 @@ def as_only_level(solution: Solution) -> AdaptiveResult:
     return AdaptiveResult(solution, errors, [row], "max_levels", [route_of(solution)])
 
 
+def free_earlier_levels(discrete: DiscreteProblem) -> None:
+    """Collect the garbage after a large level, since Firedrake's objects refer to one another."""
+    if discrete.ndof >= COLLECT_FROM_DOFS:
+        gc.collect()
+        PETSc.garbage_cleanup(discrete.comm)
+
+
 def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Guess | None]:
     discrete, settings = discrete_of(solution), discrete_of(solution).settings
     parallel.log(discrete.comm, logging.DEBUG, "refining")
-    if discrete.ndof >= COLLECT_FROM_DOFS:
-        # Firedrake's objects refer to one another, so only a collection frees earlier levels.
-        gc.collect()
-        PETSc.garbage_cleanup(discrete.comm)
+    free_earlier_levels(discrete)
     # Those of the cost goal fall at a jump in the boundary data too, so they need no floor there.
     shares, jumps = marking_shares(errors), discrete.flow.boundary.jumps[:0]
     if shares is None:

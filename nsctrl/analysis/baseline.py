@@ -16,6 +16,7 @@ from ..optimality.net_flux import is_balanced_without_control
 from ..optimality.solution import Solution, discrete_of
 from ..problem.boundaries import Slip
 from ..problem.control_problem import ControlProblem
+from ..solvers.branch import settle_on_branch
 from ..solvers.continuation import solve_state
 from ..solvers.scope import solving
 from ..solvers.solve import solve_discrete
@@ -38,6 +39,7 @@ def without_control(solution: Solution, is_near: bool = False) -> ControlledFlow
         state.values = flatten(solution.velocity, solution.pressure)
     with solving(state):
         solve_state(state)
+        settle_on_branch(state)
     return state
 
 

@@ -2,27 +2,27 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import firedrake as fd
 
 from .. import parallel
+from ..adapt.loop import AdaptiveResult
 from ..errors import ConvergenceError, InputError
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.solution import Solution, discrete_of
 from . import baseline
 from .diagnostics import diagnose
-from .stability import Stability, feeding_boundary, stability_of
+from .run_stability import StabilityLevels, record_of
+from .stability import Stability, stability_of
+from .steady_flow import given_flow, optimal_flow
 from .walls import wall_forces
 
 # The diagnostics cost many flow solves, so they use the last level up to the first size,
 # and are left out if even the first level is over the second.
 DIAGNOSE_UP_TO, DIAGNOSE_AT_MOST = 15_000, 40_000
-# Stability is found on that level too. Unless it is clear there, the last level up to this size
-# decides, by dimension.
-STABILITY_AT_MOST = {2: 300_000, 3: 120_000}
 
 
 @dataclass
@@ -41,19 +41,19 @@ class Examiner:
     """It is shown every level, and keeps the few that it will examine."""
 
     def __init__(self) -> None:
-        self._levels: list[Solution] = []  # A modest one, a fine one and the last.
+        self._levels: list[Solution] = []  # A modest one and the last.
+        self._for_stability = StabilityLevels()
         self._baselines: dict[Solution, ControlledFlow] = {}
 
-    def consider(self, solution: Solution) -> None:
-        limits = DIAGNOSE_UP_TO, STABILITY_AT_MOST[solution.mesh.geometric_dimension]
-        self._levels = [
-            solution if solution.ndof <= limit or level.ndof > limits[1] else level
-            for level, limit in zip(self._levels or [solution] * 2, limits, strict=False)
-        ] + [solution]
+    def consider(self, result: AdaptiveResult) -> None:
+        """Take note of the level that has just been finished."""
+        is_modest = result.solution.ndof <= DIAGNOSE_UP_TO or not self._levels
+        self._levels = [result.solution if is_modest else self._levels[0], result.solution]
+        self._for_stability.consider(result)
 
     def findings(self, earlier: dict[str, Any]) -> Findings:
         """`earlier` records are those of the run that this one resumes."""
-        (modest, fine, last), found = self._levels, Findings(dict(earlier))
+        (modest, last), found = self._levels, Findings(dict(earlier))
         if last.fit is not None:
             found.records["forces"] = wall_forces(last)
         if discrete_of(last).controls and modest.ndof <= (
@@ -73,7 +73,7 @@ class Examiner:
                 # A manufactured problem's data depend on its control.
                 if discrete_of(last).settings.goal == "cost" and last.problem.exact is None:
                     found.records["uncontrolled"] |= baseline.error_bars(last, state)
-        if fine.ndof <= STABILITY_AT_MOST[last.mesh.geometric_dimension]:
+        if self._for_stability:
             with self._trying("finding the flow's stability"):
                 self._add_stability(found, has_baseline)
         return found
@@ -91,7 +91,7 @@ class Examiner:
     def _baseline(self, level: Solution) -> ControlledFlow:
         if level not in self._baselines:
             modest, is_near = self._levels[0], False
-            if level is not modest:
+            if level.ndof > modest.ndof:
                 try:
                     is_near = baseline.is_near(modest, self._baseline(modest))
                 except ConvergenceError:
@@ -99,33 +99,12 @@ class Examiner:
             self._baselines[level] = baseline.without_control(level, is_near)
         return self._baselines[level]
 
-    def _stability(self, is_controlled: bool) -> tuple[Stability, dict[str, Any]]:
-        modest, fine, _ = self._levels
-
-        def on(level: Solution) -> tuple[Stability, bool]:
-            flow = level if is_controlled else self._baseline(level)
-            return stability_of(discrete_of(level).flow, flow.velocity)
-
-        level, is_clear = modest, False
-        if fine is not modest:
-            with suppress(ConvergenceError):
-                found, is_clear = on(modest)
-        if not is_clear:
-            level, (found, _) = fine, on(fine)
-        rate, frequency = found.eigenvalue.real, abs(found.eigenvalue.imag)
-        record: dict[str, float | str] = {
-            "growth_rate": rate,
-            "frequency": frequency,
-            "ndof": level.ndof,
-        }
-        velocity = (level if is_controlled else self._baseline(level)).velocity
-        if (key := feeding_boundary(discrete_of(level).flow, velocity, found)) is not None:
-            record["open_boundary"] = key
-        return found, record
-
     def _add_stability(self, found: Findings, has_baseline: bool) -> None:
-        found.mode, found.records["stability"] = self._stability(True)
+        shown = self._for_stability.verdict(optimal_flow)
+        found.records["stability"] = record = record_of(shown)
+        found.mode = stability_of(shown)
         if has_baseline:
-            without, found.records["stability"]["uncontrolled"] = self._stability(False)
-            if found.mode.is_stable and not without.is_stable:
-                found.mode, found.mode_is_uncontrolled = without, True
+            without = self._for_stability.verdict(lambda level: given_flow(self._baseline(level)))
+            record["uncontrolled"] = record_of(without)
+            if found.mode.is_stable and without.eigenvalue.real >= 0:
+                found.mode, found.mode_is_uncontrolled = stability_of(without), True

@@ -32,6 +32,7 @@ from ..problem.boundaries import (
     Outflow,
     Pressure,
     Slip,
+    Symmetry,
     Velocity,
     checked_control,
 )
@@ -192,6 +193,8 @@ class _Builder:
         control = self._get(self._control, *keys, "control")
         if table.get("slip"):
             return Slip()
+        if table.get("symmetry"):
+            return Symmetry()
         if table.get("outflow"):
             return Outflow(control=control)
         if "pressure" in table:

@@ -217,6 +217,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "pressure": formula,
             "developed": flag,
             "slip": flag,
+            "symmetry": flag,
             "control": control,
         },
         "quantity": {
@@ -263,14 +264,14 @@ def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
         if len(given - {"control", "profile", "developed"}) > 1:
             raise InputError(
                 f"{heading} takes either a velocity or outflow = true, or else a flow_rate, a "
-                "pressure or slip = true"
+                "pressure, slip = true or symmetry = true"
             )
         for key, needed_key in (("profile", "flow_rate"), ("developed", "pressure")):
             if key in given and needed_key not in given:
                 raise InputError(f"{heading} has {key}, which goes with a {needed_key}")
         if {"developed", "control"} <= given:
             raise InputError(f"{heading} is developed, so it can have an actuator, but no control")
-        if {"slip", "control"} <= given:
+        if "control" in given and given & {"slip", "symmetry"}:
             raise InputError(f"{heading} slips, so it can have no control")
     elif kind == "actuator":
         if len(given & set(ACTUATOR_SHAPES)) != 1:

@@ -8,6 +8,7 @@ from ..output import answer, files
 from ..output.accuracy_text import STATUS_TEXT
 from ..output.fit_text import fit_lines, pressure_note
 from ..output.folder import RunFolder
+from ..output.stability_text import stability_text
 
 WIDTH = 100
 
@@ -23,7 +24,7 @@ def closing_summary(folder: RunFolder, status: str, seconds: float) -> str:
         _wrapped(answer.headline(summary, history)),
         _labelled(list(fit_lines(summary))),
         _table(summary, history),
-        _wrapped([answer.accuracy(summary), answer.stability(summary)[0]]),
+        _wrapped([answer.accuracy(summary), stability_text(summary)[0]]),
         [ending, *_labelled(details)],
     ]
     return "".join("\n" + "\n".join(lines) + "\n" for lines in blocks if lines).rstrip()

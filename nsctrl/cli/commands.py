@@ -68,7 +68,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
         examiner = Examiner()
 
         def after_level(result: AdaptiveResult) -> None:
-            examiner.consider(result.solution)
+            examiner.consider(result)
             folder.save_level(result)
             process.advice = _how_to_go_on(folder, command)
             screen.show_level(result.history[-1])

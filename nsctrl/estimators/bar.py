@@ -7,6 +7,7 @@ do. So the bar stays open where the estimate changes sign.
 
 import firedrake as fd
 import numpy as np
+from FIAT import FiniteElement
 
 from .. import parallel
 from ..fem import bernstein, cells
@@ -23,15 +24,20 @@ ZERO_SHARE = 1e-4
 
 def decay(field: fd.Function) -> np.ndarray:
     """On each cell: the field's part of the top degree, over its part of the top two."""
-    element = cells.scalar_element(field.function_space())
-    degree, dimension = element.degree(), field.function_space().block_size
+    return decay_of(cells.scalar_element(field.function_space()), cells.cell_coefficients(field))
+
+
+def decay_of(element: FiniteElement, coefficients: np.ndarray) -> np.ndarray:
+    """Return the same from a vector field's coefficients on the cells, which may be complex."""
+    degree, dimension = element.degree(), coefficients.shape[1]
     rule = gauss_rule(dimension, 2 * degree)
     root = np.sqrt(rule.weights)
-    values = cells.cell_coefficients(field) @ (basis_at(element, rule) * root)
+    values = coefficients @ (basis_at(element, rule) * root)
     tails = []
     for lower in (degree - 1, degree - 2):
         table = bernstein.basis(lower, rule.points) * root
-        tails.append(((values - values @ np.linalg.pinv(table) @ table) ** 2).sum(axis=(1, 2)))
+        tail = values - values @ np.linalg.pinv(table) @ table
+        tails.append((np.abs(tail) ** 2).sum(axis=(1, 2)))
     return np.sqrt(tails[0] / np.where(tails[1] > 0, tails[1], 1))
 
 

@@ -1,6 +1,6 @@
 """A flow on one mesh: its spaces, its sampled force and its boundary values."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..fem import cells, sampling
 from ..fem.fitting import Fitter
 from ..fem.maps import CellMaps
 from ..fem.quadrature import data_measure
+from ..problem.boundaries import Condition
 from ..problem.flow import FlowProblem, fluid_of
 from ..problem.settings import THOROUGH, Settings
 from .discrete_boundary import DiscreteBoundary
@@ -29,7 +30,7 @@ class DiscreteFlow:
 
     def __init__(self, problem: FlowProblem, settings: Settings) -> None:
         self.settings, self.exact, self.viscosity = settings, problem.exact, problem.viscosity
-        self._problem, self.density = problem, float(problem.density)
+        self.density = float(problem.density)
         self.mesh = mesh = problem.mesh
         self.comm, self.maps, self.dimension = mesh.comm, CellMaps(mesh), mesh.geometric_dimension
         parallel.keep_petsc_communicator(self.comm)
@@ -47,10 +48,13 @@ class DiscreteFlow:
         self.force = self.fitter.force(problem.force, self.sampled_force)
         self.boundary = DiscreteBoundary(problem, self.V, self.maps, self.fluid)
 
-    def at_degree(self, degree: int) -> "DiscreteFlow":
-        flow = DiscreteFlow(self._problem, replace(self.settings, degree=degree))
-        flow.set_viscosity(self.viscosity)
-        return flow
+    def at_rest(self, boundaries: Mapping[str | int, Condition]) -> "DiscreteFlow":
+        """Return the same fluid on the same spaces, with no force and with these conditions."""
+        force = fd.Constant(np.zeros(self.dimension))
+        problem = FlowProblem(
+            self.mesh, self.viscosity, self.density, force, boundaries, None, None
+        )
+        return DiscreteFlow(problem, self.settings)
 
     def set_viscosity(self, viscosity: float) -> None:
         self.viscosity = viscosity

@@ -110,13 +110,13 @@ def power_of_two(value: float) -> float:
 
 
 class FlowMatrix:
-    """A = [F Bᵀ; B 0], the state equation linearised at a velocity."""
+    """A = [F Bᵀ; B 0], the state equation linearised at a velocity. F gains any `extra` form."""
 
-    def __init__(self, flow: DiscreteFlow, velocity: fd.Function) -> None:
+    def __init__(self, flow: DiscreteFlow, velocity: fd.Function, extra: fd.Form | int = 0) -> None:
         self.flow, self.velocity = flow, velocity
         dy, v, q = fd.TrialFunction(flow.V), fd.TestFunction(flow.V), fd.TestFunction(flow.Q)
         self._form = equations.linearised_momentum(flow.fluid, velocity, dy, v) * flow.dx
-        self._form += flow.boundary.slip_momentum(dy, 0, v)
+        self._form += flow.boundary.slip_momentum(dy, 0, v) + extra
         # The diagonal of a prescribed velocity. It has the units of the other entries.
         self.diagonal = flow.dynamic_viscosity * flow.extent ** (flow.dimension - 2)
         self.F = VelocityBlock(self._form, flow, self.diagonal)

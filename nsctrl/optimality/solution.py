@@ -18,7 +18,7 @@ from ..problem.control_problem import ControlProblem
 from ..solvers.route import Attempt, Route
 from .adjoint import factors_of
 from .choices import Choices
-from .discrete_flow import DiscreteFlow
+from .controlled_flow import ControlledFlow
 from .discrete_problem import DiscreteProblem
 from .fit import Fit, Statistics, fit_of
 from .guess import Guess
@@ -30,7 +30,8 @@ class Flow:
     velocity: fd.Function
     pressure: fd.Function
     quantities: dict[str, float] = field(default_factory=dict)
-    _flow: DiscreteFlow | None = field(default=None, repr=False)
+    _state: ControlledFlow | None = field(default=None, repr=False)
+    _force: Expr | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,10 @@ from ..errors import InputError
 from ..fem import cells
 from ..fem.dirichlet import locked_cells
 from ..fem.facets import FacetNodes, nodal_normals
+from ..fem.planes import could_mirror
 from ..fem.sampling import refuse_at
 from ..geometry.shape import folded_cells
+from ..problem.boundaries import Symmetry
 from .discrete_flow import DiscreteFlow
 from .discrete_problem import DiscreteProblem
 from .doubts import doubts
@@ -23,11 +25,21 @@ def check_solvable(discrete: DiscreteProblem) -> None:
     flow = discrete.flow
     _check_mesh(flow)
     check_net_flux(discrete)
+    _check_mirrors(flow)
     if flow.exact is not None:
         _check_divergence_free(flow)
         _check_tangential(flow)
     for warning in doubts(discrete):
         parallel.log(flow.comm, logging.WARNING, "%s", warning)
+
+
+def _check_mirrors(flow: DiscreteFlow) -> None:
+    for key, condition in flow.boundary.conditions.items():
+        if isinstance(condition, Symmetry) and not could_mirror(flow.mesh, key):
+            raise InputError(
+                f"boundary {key!r} cannot be a mirror plane: it must be flat, with the whole "
+                "domain on one side. A wall of another shape can slip."
+            )
 
 
 def _check_held_in_place(flow: DiscreteFlow) -> None:

@@ -16,8 +16,6 @@ NAMED = 3
 PERCENT_BARS = 0.05
 # Without bars, a change below this share is taken for rounding error.
 NO_CHANGE = 1e-9
-# A mesh that is coarse in the wake can move a growth rate by this share of the frequency.
-NEAR_ONSET = 0.03
 
 
 class Number(NamedTuple):
@@ -131,7 +129,8 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
     return sorted(found, key=lambda entry: ["quantity", "cost", "amplitude"].index(entry.kind))
 
 
-def _listed(parts: Sequence[str]) -> str:
+def listed(parts: Sequence[str]) -> str:
+    """Return the parts as a list in a sentence."""
     return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
@@ -191,7 +190,7 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
     aims = [entry for entry in aims if entry.column not in infinite]
     if all(entry.before is not None for entry in aims):
         return [_what_changed(entry, case) for entry in aims] + endless
-    values = _listed([f"{_subject(entry)} is {entry.after.text()}" for entry in aims])
+    values = listed([f"{_subject(entry)} is {entry.after.text()}" for entry in aims])
     return [f"{setting}, {values}.", *endless]
 
 
@@ -200,61 +199,8 @@ def accuracy(summary: Summary) -> str:
     return summary.get("verdict") or f"The run {STATUS_TEXT[summary['status']]}."
 
 
-def _motion(record: Summary) -> str:
-    rate, frequency = record["growth_rate"], record["frequency"]
-    period = f", period {rounded(2 * math.pi / frequency, 3)}" if frequency else ""
-    return f"growth rate {rounded(rate, 3)}{period}"
-
-
 def is_measured(case: dict[str, Any]) -> bool:
     """Whether the flow stands for a measured one. A mean flow need not be stable."""
     target = case["objective"].get("target")
     from_table = any(t.get("velocity") == "measured" for t in case.get("boundary", {}).values())
     return isinstance(target, dict) and ("noise" in target or from_table)
-
-
-def _verdict(ours: Summary) -> tuple[str, bool]:
-    is_stable, theirs = ours["growth_rate"] < 0, ours.get("uncontrolled")
-    unseen = "so it would not be seen as a steady flow"
-    if theirs is None:
-        verdict = "stable" if is_stable else "unstable"
-        consequence = "" if is_stable else f", {unseen}"
-        return f"The flow is {verdict} ({_motion(ours)}){consequence}.", not is_stable
-    if theirs["growth_rate"] < 0:
-        if is_stable:
-            rates = _listed([rounded(r["growth_rate"], 3) for r in (theirs, ours)])
-            return f"The flow is stable without and with control (growth rates {rates}).", False
-        return (
-            f"The control has made the flow unstable ({_motion(ours)}), {unseen}. "
-            f"Without control it is stable ({_motion(theirs)}).",
-            True,
-        )
-    baseline = f"Without control the flow is unstable ({_motion(theirs)})"
-    if is_stable:
-        return (
-            f"The control has stabilised the flow ({_motion(ours)}). {baseline}, so the "
-            "comparison is with a steady flow that would not be seen.",
-            True,
-        )
-    return f"{baseline}, and with it too ({_motion(ours)}): neither would be seen as steady.", True
-
-
-def stability(summary: Summary) -> tuple[str, bool]:
-    """In words, and whether that is a warning."""
-    if not (ours := summary.get("stability")):
-        return "", False
-    if is_measured(summary["case"]):
-        return f"The reconstructed flow's least damped perturbation has the {_motion(ours)}.", False
-    text, is_warning = _verdict(ours)
-    records = ours, ours.get("uncontrolled", ours)
-    growing = [record for record in records if record["growth_rate"] > 0]
-    if blamed := next((r["open_boundary"] for r in growing if "open_boundary" in r), None):
-        text += (
-            f" But the growing mode comes from the open boundary {blamed!r}, by which fluid "
-            "enters, and need not be the real flow's."
-        )
-    elif any(not record["frequency"] for record in growing):
-        text += " The growing mode does not oscillate, so there are several steady flows."
-    if any(abs(r["growth_rate"]) < NEAR_ONSET * r["frequency"] for r in records):
-        text += " So near the onset, a finer mesh in the wake can change this verdict."
-    return text, is_warning

@@ -15,7 +15,7 @@ from ..optimality.guess import Waypoint
 from ..optimality.jumps import about_jumps, corners_in_words
 from ..optimality.solution import Solution, discrete_of
 from ..solvers.route import Route
-from . import answer, files, records
+from . import files, records
 from .accuracy_text import accuracy_sentence
 from .checkpoint import (
     StoredSolution,
@@ -34,6 +34,7 @@ from .fit_text import fit_record
 from .flow_picture import mode_figure
 from .png import as_png
 from .report import write_report
+from .stability_text import stability_text
 
 # The summary's entries that a resumed run keeps until it has its own.
 _FINDINGS = "uncontrolled", "stability", "diagnostics"
@@ -195,6 +196,6 @@ class RunFolder:
         if found.mode is not None:
             self._save_mode(mode_figure(found.mode, "without control" * found.mode_is_uncontrolled))
         write_report([self.path], self.path, self.comm, as_stored(result, self._fields))
-        text, is_warning = answer.stability(self.summary)
+        text, is_warning = stability_text(self.summary)
         if is_warning:
             parallel.log(self.comm, logging.WARNING, "%s", text)

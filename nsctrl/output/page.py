@@ -14,7 +14,9 @@ from . import answer, files
 from .accuracy_text import STATUS_TEXT
 from .answer import has_control, has_cost
 from .convergence_picture import ERRORS, ESTIMATORS
+from .eigenvalue_picture import flows_of
 from .fit_text import fit_lines, pressure_note
+from .stability_text import number_of, stability_text, verdict_of
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 1400px;
@@ -46,6 +48,7 @@ _PICTURES = {
     files.UNCONTROLLED_PICTURE: "Speed and streamlines without control",
     files.FLOW_PICTURE: "Speed and streamlines",
     files.MODE_PICTURE: "The perturbation that grows fastest",
+    files.EIGENVALUE_PICTURE: "The leading eigenvalues, with their error bars",
     files.FIT_PICTURE: "Measured vectors, reconstruction and residuals",
     files.BOUNDARY_PICTURE: "The controls along their boundaries",
     files.SOLUTION_PICTURE: "Mesh, target, flow, control and active sets",
@@ -157,7 +160,7 @@ def _numbers(run: Run) -> str:
 
 
 def _answer(run: Run) -> list[str]:
-    summary, (stability, is_warning) = run.summary, answer.stability(run.summary)
+    summary, (stability, is_warning) = run.summary, stability_text(run.summary)
     flows = _pictures(run, files.UNCONTROLLED_PICTURE, files.FLOW_PICTURE)
     parts = [_tag("p", _unbroken(s), "answer") for s in answer.headline(summary, run.history)]
     parts += [_tag("p", stability, "warning")] * is_warning
@@ -175,17 +178,15 @@ def _stability(run: Run) -> list[str]:
     if not (record := run.summary.get("stability")):
         text = "Not computed for this run. In Python, nsctrl.stability computes it on any mesh."
         return [_tag("p", text)]
-    flows = {"this flow": record}
-    if "uncontrolled" in record:
-        flows = {"without control": record["uncontrolled"], "with control": record}
+    keys, pictures = ("growth_rate", "frequency"), (files.EIGENVALUE_PICTURE, files.MODE_PICTURE)
     rows = [
-        [label, *(_shown(flow[key], 4) for key in ("growth_rate", "frequency", "ndof"))]
-        for label, flow in flows.items()
+        [label, verdict_of(flow), *(number_of(flow, key) for key in keys), _shown(flow["ndof"])]
+        for label, flow in flows_of(record).items()
     ]
     return [
         _tag("p", "A perturbation grows at its rate, or decays if that is negative. The fastest:"),
-        _table(["", "growth rate", "angular frequency", "unknowns"], rows, "numbers"),
-        f'<div class="pictures">{_pictures(run, files.MODE_PICTURE)}</div>',
+        _table(["", "verdict", "growth rate", "angular frequency", "unknowns"], rows, "numbers"),
+        f'<div class="pictures">{_pictures(run, *pictures)}</div>',
     ]
 
 

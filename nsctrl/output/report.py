@@ -13,6 +13,7 @@ from . import answer, files
 from .boundary_picture import boundary_figure
 from .checkpoint import StoredSolution, load
 from .convergence_picture import convergence_figure
+from .eigenvalue_picture import eigenvalue_figure
 from .fit_picture import fit_figure
 from .fit_table import Vectors, read_fit
 from .flow_picture import flow_figures
@@ -46,6 +47,7 @@ def _read_run(
         parallel.on_root(comm, lambda: found.append(read_fit(folder)))
         vectors = found[0] if found else None
         figures[files.FIT_PICTURE] = fit_figure(stored, vectors)
+    figures[files.EIGENVALUE_PICTURE] = eigenvalue_figure(summary.get("stability", {}))
     pictures = {name: as_png(figure) for name, figure in figures.items() if figure is not None}
     if "stability" in summary:
         pictures |= parallel.on_root(comm, lambda: _stored_mode(folder))

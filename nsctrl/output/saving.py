@@ -52,7 +52,7 @@ def save(result: Any, folder: str | PathLike, *, overwrite: bool = False) -> Pat
     run.table = origin_of(solution.problem.target)
     run.clear()
     run.save_level(result)
-    examiner.consider(solution)
+    examiner.consider(result)
     run.finish(result, examiner)
     return path
 

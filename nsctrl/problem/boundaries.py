@@ -91,6 +91,13 @@ class Slip:
     key: ClassVar = "slip"
 
 
+@dataclass(frozen=True)
+class Symmetry(Slip):
+    """A flat mirror plane. The flow slips along it, and perturbations may also cross it."""
+
+    key: ClassVar = "symmetry"
+
+
 Condition = Velocity | FlowRate | Outflow | Pressure | Slip
 
 
@@ -156,8 +163,8 @@ def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
 def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
     if not isinstance(condition, Condition):
         raise InputError(
-            f"{name} needs an nsctrl.Velocity(...), FlowRate(...), Outflow(), Pressure(...) or "
-            f"Slip(), not {condition!r}"
+            f"{name} needs an nsctrl.Velocity(...), FlowRate(...), Outflow(), Pressure(...), "
+            f"Slip() or Symmetry(), not {condition!r}"
         )
     if isinstance(condition, Slip):
         return condition

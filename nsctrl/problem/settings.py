@@ -76,6 +76,7 @@ CHECKS: dict[str, dict[str, Callable[[str, Any], Any]]] = {
         "method": partial(one_of, choices=("newton", "projected-gradient")),
         "linear": partial(one_of, choices=("auto", "direct", "iterative")),
         "petsc_options": _petsc_options,
+        "branch": partial(one_of, choices=("first", "stable")),
     },
     "adapt": {
         "marking": partial(one_of, choices=("dorfler", "maximum", "uniform")),
@@ -108,6 +109,7 @@ class Settings:
     goal: str = "energy"
     indicators: str = "scaled"
     accuracy: float | None = None
+    branch: str = "first"
 
     def __post_init__(self) -> None:
         if self.accuracy is not None:

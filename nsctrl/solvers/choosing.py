@@ -21,10 +21,10 @@ from ..optimality.guess import Guess
 from ..optimality.sensitivity import Influence, Sensitivity
 from ..optimality.system import OptimalitySystem
 from ..problem.measured import knows_noise, outlier_test
+from .branch import solve_on_branch
 from .route import Route
 from .scope import solving
 from .search import Search
-from .strategies import solve_by_strategies
 
 MAX_ROUNDS, MAX_OUTLIER_CHANGES, MAX_FAILURES = 40, 4, 3
 # The largest steps, as factors.
@@ -179,7 +179,7 @@ def solve_choosing(
         is_warm = waypoint.is_optimum if waypoint else start is not None or guess is not None
         with solving(system.state):
             try:
-                solve_by_strategies(Search(system, is_warm, waypoint, may_refine, route))
+                solve_on_branch(Search(system, is_warm, waypoint, may_refine, route))
             except ConvergenceError:
                 if last_good is None or (failures := failures + 1) > MAX_FAILURES:
                     raise

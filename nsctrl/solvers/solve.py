@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from ..adapt.mending import mended
 from ..errors import ConvergenceError, InputError, number, unknown_name
@@ -19,6 +20,7 @@ from ..optimality.solvability import check_solvable
 from ..optimality.system import OptimalitySystem
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import SOLVE_TABLES, Settings
+from .branch import settle_on_branch
 from .choosing import solve_choosing
 from .continuation import solve_state
 from .linear.layout import optimality_layout
@@ -98,21 +100,26 @@ def solve(problem: ControlProblem, *, initial: Solution | None = None, **options
         raise ConvergenceError(str(stop)) from None
 
 
+def force_load(discrete: DiscreteProblem, force: Expr) -> np.ndarray:
+    """Return (u, v) for a body force u that is given as data, and acts in the control region."""
+    flow = discrete.flow
+    u = force if discrete.body_force is None else discrete.body_force.cut_off(force)
+    sampled = sampling.sample("the control", u, flow.mesh)
+    return load_of(flow, Fitter(flow.maps, discrete.settings.degree).force(u, sampled))
+
+
 def solved_state(
     discrete: DiscreteProblem, force: Any = None, parameters: np.ndarray | None = None
 ) -> ControlledFlow:
     """The state for controls that are given as data."""
     flow, state = discrete.flow, ControlledFlow(discrete)
     if force is not None:
-        u = expressions.vector("control", force, flow.mesh)
-        u = u if discrete.body_force is None else discrete.body_force.cut_off(u)
-        sampled = sampling.sample("the control", u, flow.mesh)
-        fitted = Fitter(flow.maps, discrete.settings.degree).force(u, sampled)
-        state.set_force_load(load_of(flow, fitted))
+        state.set_force_load(force_load(discrete, expressions.vector("control", force, flow.mesh)))
     if parameters is not None:
         state.set_parameters(parameters)
     with solving(state):
         solve_state(state)
+        settle_on_branch(state)
     return state
 
 
@@ -157,4 +164,4 @@ def solve_flow(
         discrete, amplitudes or {}, dict(zip(fields, values, strict=True))
     )
     state = solved_state(discrete, control, parameters)
-    return Flow(state.velocity, state.pressure, state.quantities(), discrete.flow)
+    return Flow(state.velocity, state.pressure, state.quantities(), state, control)

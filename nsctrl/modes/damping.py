@@ -1,0 +1,66 @@
+"""Damp what the cells cannot resolve, so that their own modes lie far from the imaginary axis.
+
+Where convection rules a cell, Galerkin's method lets waves of the cell's size run upstream almost
+undamped. So a perturbation's part of the top degree decays there at about the rate at which the
+flow crosses the cell. A smooth mode has almost no such part, and a fine cell gets no damping.
+"""
+
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+from FIAT import FiniteElement
+from firedrake.petsc import PETSc
+
+from ..fem import bernstein, cells
+from ..fem.quadrature import basis_at, gauss_rule
+from ..optimality.discrete_flow import DiscreteFlow
+
+# A mode that the cells resolve has less than this share of its energy in the top degree.
+ROUGH_SHARE = 0.1
+
+
+@cache
+def _masses(element: FiniteElement, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mass matrices on a cell of unit volume: of a field, and of its part of the top degree."""
+    rule = gauss_rule(dimension, 2 * element.degree())
+    root = np.sqrt(rule.weights / rule.weights.sum())
+    values = basis_at(element, rule) * root
+    lower = bernstein.basis(element.degree() - 1, rule.points) * root
+    top = values - values @ np.linalg.pinv(lower) @ lower
+    return values @ values.T, top @ top.T
+
+
+class Damping:
+    """The damping of perturbations of this velocity, on the flow's cells."""
+
+    def __init__(self, flow: DiscreteFlow, velocity: fd.Function) -> None:
+        self._flow, degree, h = flow, flow.settings.degree, flow.diameters.dat.data_ro
+        speeds = cells.nodal_squares(velocity).mean(axis=1) ** 0.5
+        self._rates = degree * np.maximum(speeds - 2 * degree**2 * flow.viscosity / h, 0) / h
+        self._mass, self._top_mass = _masses(cells.scalar_element(flow.V), flow.dimension)
+
+    def add_to(self, matrix: PETSc.Mat, is_left_out: np.ndarray) -> None:
+        """Add it to a matrix on velocities, but for the rows and columns of some nodes."""
+        flow, nodes = self._flow, self._flow.V.cell_node_map().values
+        block = np.kron(self._top_mass, np.eye(flow.dimension)).ravel()
+        factors = flow.density * self._rates * flow.maps.volumes
+        for batch in cells.batches(factors > 0, block.size):
+            rows = np.where(is_left_out[nodes[batch]], -1, nodes[batch]).astype(PETSc.IntType)
+            matrix.setValuesBlockedLocalRCV(rows, rows, factors[batch, None] * block, addv=True)
+        matrix.assemble()
+
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return its bilinear form on each cell, from two fields' coefficients on the cells."""
+        factors = self._flow.density * self._rates * self._flow.maps.volumes
+        return factors * (left @ self._top_mass * right).sum(axis=(1, 2))
+
+    def is_spurious(self, value: complex, velocity: np.ndarray) -> bool:
+        """Return whether a mode is the cells' own: it is rough, and decays as the damping says."""
+        whole, top = (
+            (velocity.conj() @ mass * velocity).sum(axis=(1, 2)).real * self._flow.maps.volumes
+            for mass in (self._mass, self._top_mass)
+        )
+        sums = np.array([whole.sum(), top @ (self._rates > 0), top @ self._rates])
+        energy, rough, lost = self._flow.comm.allreduce(sums)
+        return rough > ROUGH_SHARE * energy and value.real * energy < -lost / 2

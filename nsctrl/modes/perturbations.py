@@ -1,0 +1,118 @@
+"""The leading modes of a flow on one mesh, of every parity."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from .. import parallel
+from ..fem import cells
+from ..optimality.discrete_flow import DiscreteFlow
+from .mirrors import parities
+from .pencil import Pencil
+from .rightmost import Eigenpair, rightmost
+
+# The search is repeated for more modes, up to so often, while spurious ones take their places.
+MAX_SEARCHES = 3
+# A level with more unknowns than this is too large for a search, by dimension.
+SEARCH_UP_TO = {2: 300_000, 3: 120_000}
+
+
+def on_cells(space: cells.Space, values: np.ndarray) -> np.ndarray:
+    """Return a complex field's `cells.cell_coefficients`, from this rank's nodal values."""
+    function, parts = fd.Function(space), []
+    for part in (values.real, values.imag):
+        function.dat.data_wo[:] = part.reshape(function.dat.data_ro.shape)
+        parts.append(cells.cell_coefficients(function))
+    return parts[0] + 1j * parts[1]
+
+
+def at_nodes(space: cells.Space, coefficients: np.ndarray) -> np.ndarray:
+    """Return this rank's nodal values of a continuous complex field, from those on the cells."""
+    real, imaginary = (
+        cells.set_cell_coefficients(fd.Function(space), part).dat.data_ro.ravel()
+        for part in (coefficients.real, coefficients.imag)
+    )
+    return real + 1j * imaginary
+
+
+def interpolation(source: cells.Space, target: cells.Space) -> np.ndarray:
+    """Return the matrix that takes a cell's coefficients in one space to those in another."""
+    nodes = cells.reference_nodes(cells.scalar_element(target))
+    return cells.tabulate(cells.scalar_element(source), nodes)
+
+
+@dataclass(eq=False)
+class Mode:
+    """An eigenpair, and the pencil that it belongs to."""
+
+    pair: Eigenpair
+    pencil: Pencil
+
+    @property
+    def value(self) -> complex:
+        """The eigenvalue."""
+        return self.pair.value
+
+    @cached_property
+    def velocity(self) -> np.ndarray:
+        """Its coefficients on each cell. Collective."""
+        return on_cells(self.pencil.flow.V, self.pair.vector[: self.pencil.split])
+
+    def likeness(self, other: "Mode") -> float:
+        """Return the cosine of its angle with a mode of any degree on the same cells."""
+        if other.pencil.odd != self.pencil.odd:
+            return 0.0
+        flow = self.pencil.flow
+        ours, theirs = self.velocity, other.velocity @ interpolation(other.pencil.flow.V, flow.V)
+        pairs = (ours, theirs), (ours, ours), (theirs, theirs)
+        products = [(a.conj() * b).sum(axis=(1, 2)) @ flow.maps.volumes for a, b in pairs]
+        shared, *squares = np.abs(flow.comm.allreduce(np.array(products)))
+        return float(shared / np.sqrt(np.prod(squares)))
+
+
+class Perturbations:
+    """The `count` rightmost `modes` of a velocity, and a few runners-up, from the right.
+
+    They are `complete` if the search has shown that no other mode lies beyond them, up to the
+    frequency `reach`. Only the last pencil keeps its factors, until `release`.
+    """
+
+    def __init__(
+        self, flow: DiscreteFlow, velocity: fd.Function, count: int, reach: float = np.inf
+    ) -> None:
+        self._reach = reach
+        self.modes, self.are_complete, self._pencils = list[Mode](), True, list[Pencil]()
+        message = "searching for growing modes at degree %d, with %s unknowns"
+        parallel.log(flow.comm, logging.DEBUG, message, flow.settings.degree, f"{flow.ndof:,}")
+        try:
+            # Odd modes tend to lead, and then the others need not converge.
+            for odd in reversed(parities(flow)):
+                self.release()
+                self._pencils.append(pencil := Pencil(flow, velocity, odd))
+                self.modes += self._search(pencil, count)
+        except BaseException:
+            self.release()
+            raise
+        self.modes.sort(key=lambda mode: -mode.value.real)
+
+    def _search(self, pencil: Pencil, count: int) -> list[Mode]:
+        rivals, wanted = [mode.value.real for mode in self.modes], count
+        for _ in range(MAX_SEARCHES):
+            spectrum = rightmost(pencil, wanted, rivals, self._reach)
+            modes = [Mode(pair, pencil) for pair in spectrum.pairs]
+            true = [m for m in modes if not pencil.damping.is_spurious(m.value, m.velocity)]
+            rates = sorted([*rivals, *(mode.value.real for mode in modes)], reverse=True)[:wanted]
+            in_the_way = sum(m not in true and m.value.real >= rates[-1] for m in modes)
+            if wanted - in_the_way >= count:
+                break
+            wanted = count + len(modes) - len(true)
+        self.are_complete &= spectrum.is_complete
+        return true
+
+    def release(self) -> None:
+        """Free the factors."""
+        for pencil in self._pencils:
+            pencil.release()

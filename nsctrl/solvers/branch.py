@@ -1,0 +1,119 @@
+"""Follow a real growing mode to a stable steady flow, as the fluid itself would.
+
+Long implicit Euler steps double the mode each time, until the flow nears another steady one.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from .. import parallel
+from ..errors import ConvergenceError
+from ..modes.pencil import pencil_of
+from ..modes.perturbations import SEARCH_UP_TO
+from ..modes.rightmost import Eigenpair, rightmost
+from ..optimality.state import StateEquation
+from .continuation import by_newton_stage
+from .newton import TOLERANCE
+from .route import Attempt, Outcome
+from .search import Search
+from .strategies import solve_by_strategies
+
+MAX_SWITCHES, MAX_TIME_STEPS = 3, 60
+# As shares of the top speed: the first push along the mode, the most that a time step may change,
+# and the least by which another flow differs.
+PUSH, LONGEST_STEP, ANOTHER_FLOW = 0.05, 0.2, 1e-4
+
+
+def solve_on_branch(search: Search) -> None:
+    """Solve by the strategies, and then go to the branch that the settings ask for."""
+    system, state = search.system, search.system.state
+    solve_by_strategies(search)
+    for _ in range(MAX_SWITCHES):
+        if (mode := _mode_to_follow(state)) is None:
+            return
+        before, counts = system.values, (state.steps, state.linear.iterations)
+        system.apply_control()
+        has_moved = _follow(state, mode)
+        search.route.append(
+            Attempt(
+                "stable branch",
+                (Outcome.SOLVED if has_moved else Outcome.FAILED).value,
+                system.discrete.ndof,
+                system.flow.viscosity if has_moved else None,
+                state.steps - counts[0],
+                state.linear.iterations - counts[1],
+            )
+        )
+        if has_moved:
+            with suppress(ConvergenceError):
+                solve_by_strategies(Search(system, route=search.route))
+                if _distance(state, system.values, before) > ANOTHER_FLOW:
+                    continue
+        system.values = before
+        system.apply_control()
+        return
+
+
+def settle_on_branch(state: StateEquation) -> None:
+    """Take a solved flow, whose controls are held, to the branch that the settings ask for."""
+    for _ in range(MAX_SWITCHES):
+        if (mode := _mode_to_follow(state)) is None or not _follow(state, mode):
+            return
+
+
+def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
+    flow = state.flow
+    if flow.settings.branch != "stable" or 2 * flow.ndof > SEARCH_UP_TO[flow.dimension]:
+        return None
+    with pencil_of(flow, state.velocity) as pencil:
+        pairs = rightmost(pencil, rivals=[0.0]).pairs
+    return next((p for p in pairs if p.value.real > 0 and not p.value.imag), None)
+
+
+def _top_speed(state: StateEquation, values: np.ndarray) -> float:
+    return parallel.largest(state.comm, np.abs(values[: state.split]))
+
+
+def _distance(state: StateEquation, values: np.ndarray, other: np.ndarray) -> float:
+    return _top_speed(state, values - other) / _top_speed(state, other)
+
+
+def _follow(state: StateEquation, mode: Eigenpair) -> bool:
+    """Leave the state at another steady flow, on either side of this one, or else as it was."""
+    start, rate, push = state.values, mode.value.real, mode.vector.real
+    message = "following a mode that grows at the rate %.3g to a stable steady flow"
+    parallel.log(state.comm, parallel.NEWS, message, rate)
+    # The side is that of the mode's largest component, so it does not depend on the ranks.
+    top, bottom = (parallel.largest(state.comm, sign * push[: state.split]) for sign in (1, -1))
+    push = push * PUSH * _top_speed(state, start) / (top if top > bottom else -bottom)
+    for side in (1, -1):
+        state.values = start + side * push
+        with suppress(ConvergenceError):
+            if _march(state, start, 2 * rate):
+                return True
+    state.values = start
+    return False
+
+
+def _march(state: StateEquation, start: np.ndarray, least_shift: float) -> bool:
+    """Take time steps of length 1/shift, and try Newton's method whenever they have slowed down."""
+    shift, fastest = least_shift, 0.0
+    for _ in range(MAX_TIME_STEPS):
+        values, state.steps = state.values, state.steps + 1
+        with pencil_of(state.flow, state.velocity) as pencil:
+            pencil.shift_to(shift)
+            ahead = values - pencil.solve(state.residual())
+        if not (change := _distance(state, ahead, values)) < LONGEST_STEP:
+            shift *= 2
+            continue
+        state.values, pace = ahead, change * shift
+        if pace < fastest / 2:
+            is_steady = by_newton_stage(state, TOLERANCE)
+            if is_steady and _distance(state, state.values, start) > ANOTHER_FLOW:
+                return True
+            state.values, fastest = ahead, 0.0
+        fastest = max(fastest, pace)
+        if change < LONGEST_STEP / 3:
+            shift = max(shift / 2, least_shift)
+    return False

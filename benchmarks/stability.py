@@ -1,9 +1,9 @@
 """Whether the growth rate's error bar covers the true error, and whether the verdict is right.
 
-    ci/with-firedrake python benchmarks/stability.py [--finer] [tuned | unseen | NAME...]
+    ci/with-firedrake python benchmarks/stability.py [finer] [tuned | unseen | NAME...]
 
 Each flow of flows/onsets.py runs from three first meshes, and every bar on the way to its verdict
-counts. `--finer` finds the reference values instead, by refining for the eigenvalue at degree 4.
+counts. `finer` finds the reference values instead, by refining for the eigenvalue at degree 4.
 """
 
 import sys
@@ -71,7 +71,7 @@ def finer(known):
     is_plane = known.flow.solid is None
     result = solved(known.flow, 3, degree=4, max_dofs=FINER_DOFS // 5)
     with patch.object(Verdict, "is_settled", False):
-        for found in verdicts(optimal_flow(result.solution), 1, FINER_DOFS // (2 - is_plane), 20):
+        for found in verdicts(optimal_flow(result.solution), 1, FINER_DOFS if is_plane else 0, 20):
             value, bar = found.eigenvalue, found.growth_rate_bar
             print(f"{known.flow.name:20}{found.ndof:9,} {value:.6g} ± {bar:.2g}", flush=True)
             if bar < 5e-3 * abs(value.real):
@@ -79,7 +79,7 @@ def finer(known):
 
 
 def main(names):
-    is_finer, names = "--finer" in names, set(names) - {"--finer"}
+    is_finer, names = "finer" in names, set(names) - {"finer"}
     if not is_finer:
         print("flow           cells growth rate      frequency unknowns verdict   adds  bar/error")
     for half, flows in HALVES.items():

@@ -57,6 +57,18 @@ def test_a_slow_real_mode_is_told_from_its_neighbours(seed):
     assert found.is_complete and found.pairs[0].value == pytest.approx(slow[0], rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_no_leading_mode_is_lost_when_the_shift_moves(seed):
+    random = np.random.default_rng(seed)
+    gap, count = 10 ** random.uniform(-3, -1), int(random.integers(1, 4))
+    slow = gap * (random.uniform(-2, 1) - np.arange(25) ** random.uniform(1, 2))
+    fast = gap * random.uniform(-4, 1, 3) + 1j * 10 ** random.uniform(-1.5, 1.4, 3)
+    values = [*fast, *slow, *crowd(random, 60)]
+    found = rightmost(Matrix(random, values, fastest=30), count)
+    rates = sorted((value.real for value in values), reverse=True)[:count]
+    assert [pair.value.real for pair in found.pairs[:count]] == pytest.approx(rates, rel=0.1)
+
+
 def test_left_modes_are_those_of_the_transpose():
     random = np.random.default_rng(0)
     matrix = Matrix(random, [0.02 + 3j, -0.05, *crowd(random)])

@@ -1,13 +1,14 @@
 """Flows whose rightmost eigenvalue is known, for stability.py.
 
 The method was tuned on those of `tuned` alone. A value whose source is FINER comes from
-`stability.py --finer`, and its uncertainty is that run's bar.
+`stability.py finer`, and its uncertainty is that run's bar.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from netgen import occ
+from scipy.special import jn_zeros
 
 from .case import Flow, outline
 
@@ -100,6 +101,24 @@ def step(reynolds):
     return _flow(f"step-{reynolds}", reynolds, 0.5, outline(*corners, (0, 0, "wall")), ends)
 
 
+def elbow(reynolds):
+    """Oil in a slot of 20 mm that turns a sharp corner."""
+    w, speed = 0.02, reynolds * 5e-5 / 0.02
+    outer = (-3 * w, 0, "wall"), (w, 0, "wall"), (w, 20 * w, "outlet")
+    mesh = outline(*outer, (0, 20 * w, "wall"), (0, w, "wall"), (-3 * w, w, "inlet"))
+    ends = {"inlet": {"flow_rate": speed * w}, "outlet": {"outflow": True}}
+    return _flow(f"elbow-{reynolds}", reynolds, w, mesh, ends, 5e-5)
+
+
+def fence(reynolds):
+    """Two rods side by side, of different sizes, in a channel."""
+    mesh = outline((-4, -3, "wall"), (20, -3, "outlet"), (20, 3, "wall"), (-4, 3, "inlet"))
+    rods = ("large", [0, 0.9], 0.5), ("small", [0.4, -1], 0.35)
+    mesh["holes"] = [{"name": name, "center": centre, "radius": r} for name, centre, r in rods]
+    ends = {"inlet": {"flow_rate": 6}, "outlet": {"outflow": True}}
+    return _flow(f"fence-{reynolds}", reynolds, 1.1, mesh, ends)
+
+
 def box(reynolds):
     """Half of a cube whose lid's speed falls to zero at the edges."""
     names = {"names": {"lid": "z > 0.999", "middle": "y > 0.499"}}
@@ -109,14 +128,35 @@ def box(reynolds):
     return flow
 
 
+def drum(reynolds):
+    """Water in a drum of radius 50 mm that turns. Its slowest mode is that of water at rest."""
+    rate, names = reynolds * 1e-6 / 0.05**2, {"names": {"rim": "x > -1"}}
+    turning = {"rim": {"velocity": [f"-{rate}*y", f"{rate}*x"]}}
+    flow = _flow(f"drum-{reynolds}", reynolds, 0.05, names, turning, 1e-6)
+    flow.solid = occ.Circle((0, 0), 0.05).Face()
+    return flow
+
+
+def still_cube():
+    """An eighth of a unit cube whose fluid is at rest."""
+    names = {"names": {"middle": "x > 0.499", "across": "y > 0.499", "level": "z > 0.499"}}
+    planes = {name: {"symmetry": True} for name in names["names"]}
+    flow = _flow("still-cube", 0, 0.5, names, planes, 1)
+    flow.solid = occ.Box((0, 0, 0), (0.5, 0.5, 0.5))
+    return flow
+
+
 def tuned():
     return [
         Known(dfg(60), 0.168 + 3.415j, 5e-4, "NGSolve"),
         Known(expansion(79), -0.00196, 1e-5, "NGSolve"),
         Known(open_cavity(7500), 0.890 + 10.9j, 5e-3, "Barbagallo, Sipp and Schmid"),
         Known(half_square(100), 0.13655 + 0.78205j, 3.2e-4, FINER),
-        Known(aerofoil(1000), -0.42, 1e-2, FINER),
+        Known(aerofoil(1000), -0.4066, 3.9e-3, FINER),
         Known(step(800), -0.01886, 1.2e-4, FINER),
+        Known(wire(45), -0.8635 + 126.87j, 4.5e-3, FINER),
+        Known(wire(47), 0.6334 + 133.05j, 2.7e-3, FINER),
+        Known(lid(2000), -0.03198, 1e-5, FINER),
     ]
 
 
@@ -126,8 +166,9 @@ def unseen():
         Known(expansion(79, True), -0.00196, 1e-5, "NGSolve"),
         Known(expansion(83, True), 0.00162, 1e-5, "NGSolve"),
         Known(expansion(120, solver={"branch": "stable"}), -0.0313, 1e-4, "NGSolve"),
-        Known(wire(45), -0.8635 + 126.87j, 4.5e-3, FINER),
-        Known(wire(47), 1, 1, FINER),
-        Known(lid(2000), -0.04, 1e-2, FINER),
-        Known(box(200), -0.3, 1e-1, FINER),
+        Known(elbow(400), -1, 1, FINER),
+        Known(fence(70), -1, 1, FINER),
+        Known(box(200), -0.3491, 2.5e-3, FINER),
+        Known(drum(300), -1e-6 * jn_zeros(1, 1)[0] ** 2 / 0.05**2, 0, "exact"),
+        Known(still_cube(), -62.1734, 1e-4, FINER),
     ]

@@ -8,6 +8,7 @@ from ..adapt.loop import AdaptiveResult
 from ..errors import ConvergenceError
 from ..modes.mirrors import keys_of, untested_mirrors
 from ..modes.perturbations import SEARCH_UP_TO, Perturbations
+from ..modes.rightmost import quick
 from ..optimality.solution import Solution, discrete_of, route_of
 from .eigenvalue_bar import Eigenvalue
 from .stability import feeding_boundary
@@ -73,7 +74,7 @@ def _may_differ(found: Verdict, fine: SteadyFlow) -> bool:
         return True
     if found.eigenvalue.imag or not found.is_decided:
         return False
-    theirs = Perturbations(fine.flow, fine.velocity, 1, found.reach)
+    theirs = Perturbations(fine.flow, fine.velocity, 1, quick(found.reach))
     theirs.release()
     return any(mode.value.real * found.eigenvalue.real < 0 for mode in theirs.modes[:1])
 

@@ -46,16 +46,17 @@ class SteadyFlow:
             system.apply_control()
         elif force is not None:
             self.state.set_force_load(force_load(discrete, force))
+        self.is_solved = False
         self._first_velocity = self.velocity.dat.data_ro.copy()
         self.first_residual = self.state.residual()
 
     def solve(self) -> bool:
         """Go from the guess to the flow, and return whether that succeeded."""
         is_optimal, start = self._controls is Controls.OPTIMAL, self.system.values
-        if by_newton_stage(self.system if is_optimal else self.state, TOLERANCE):
-            return True
-        self.system.values = start
-        return False
+        self.is_solved = by_newton_stage(self.system if is_optimal else self.state, TOLERANCE)
+        if not self.is_solved:
+            self.system.values = start
+        return self.is_solved
 
     def change(self) -> float:
         """Return how far the velocity is from the guess, in the mean and over its own size."""

@@ -12,6 +12,7 @@ from ..adapt.loop import free_earlier_levels
 from ..adapt.marking import largest_share, mark
 from ..errors import ConvergenceError
 from ..modes.perturbations import SEARCH_UP_TO, Mode, Perturbations, on_cells
+from ..modes.rightmost import THOROUGH, Scope, quick
 from ..solvers.scope import solving
 from .eigenvalue_bar import WEAK_DECAY, Eigenvalue, with_bars
 from .steady_flow import SteadyFlow
@@ -22,6 +23,9 @@ ROUGH_FLOW = 0.25
 PLAIN_FLOW, PLAIN_BAR = 0.05, 0.25
 # A growing oscillation's period is reported, so its bars must be below this share of |λ|.
 OSCILLATION_ACCURACY = 0.03
+# In 3D a bar takes many times as long as a level. So it is found up to this size, or else up to
+# this share of max_dofs.
+SPATIAL_BARS_UP_TO, SPATIAL_SHARE = 40_000, 1 / 3
 # The cells are marked that hold this share of the error, and at least this share of all cells.
 FRACTION, LEAST_SHARE = 0.7, {2: 0.1, 3: 0.03}
 
@@ -105,72 +109,86 @@ def decide(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> Ver
 
 def verdicts(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> Iterator[Verdict]:
     """Give each verdict on the way to that of `decide`. An obstacle repeats the last."""
-    degree, dimension = flow.flow.settings.degree, flow.flow.dimension
-    found, richer, modes = _examined(flow, None, count, degree)
-    while True:
+    degree, found = flow.flow.settings.degree, None
+    modes: Perturbations | None = None
+    while not (obstacle := _obstacle_to_a_bar(flow, degree, max_dofs)):
+        try:
+            if found is not None and not flow.is_solved:
+                with solving(flow.state):
+                    if not flow.solve():
+                        raise ConvergenceError("the flow was not found on a finer mesh")
+            found, richer, modes = _examined(flow, modes, count, degree, _scope_after(found))
+        except ConvergenceError:
+            obstacle = "flow"
+            break
         _report(found)
         yield found
         if found.is_settled:
             return
-        if dimension == 2 and flow.flow.settings.degree == 2 and richer is not None:
+        if flow.flow.dimension == 2 and flow.flow.settings.degree == 2 and richer.is_solved:
             # Quadratic elements damp waves on cells that are fine enough for the steady flow.
             flow = richer
-        elif found.ndof >= max_dofs or refinements <= 0:
+        elif found.ndof < max_dofs and refinements > 0:
+            flow, modes, refinements = flow.refined(_marked(found)), None, refinements - 1
+            del richer
+            free_earlier_levels(flow.discrete)
+        else:
             obstacle = "max_dofs" if refinements > 0 else "max_levels"
             break
-        else:
-            richer, modes, refinements = None, None, refinements - 1
-            flow = flow.refined(_marked(found))
-            if flow.ndof_at(degree) > SEARCH_UP_TO[dimension]:
-                obstacle = "size"
-                break
-            free_earlier_levels(flow.discrete)
-            with solving(flow.state):
-                if not flow.solve():
-                    obstacle = "flow"
-                    break
-        try:
-            # One search of all frequencies is enough for a flow that is known well, and grows.
-            is_known = found.is_complete and found.flow_error < PLAIN_FLOW
-            reach = found.reach if is_known and found.eigenvalue.real > 0 else np.inf
-            found, richer, modes = _examined(flow, modes, count, degree, reach)
-        except ConvergenceError:
-            obstacle = "flow"
-            break
-    yield replace(found, obstacle=obstacle)
+    yield replace(found or _without_bars(flow, None, count, degree), obstacle=obstacle)
+
+
+def _obstacle_to_a_bar(flow: SteadyFlow, degree: int, max_dofs: int) -> str:
+    ndof, dimension = flow.ndof_at(degree), flow.flow.dimension
+    if ndof > SEARCH_UP_TO[dimension]:
+        return "size"
+    is_dear = dimension == 3 and ndof > max(SPATIAL_BARS_UP_TO, SPATIAL_SHARE * max_dofs)
+    return "max_dofs" if is_dear else ""
+
+
+def _scope_after(found: Verdict | None) -> Scope:
+    """One thorough search is enough for a flow that is known well, and grows."""
+    is_known = found is not None and found.is_complete and found.flow_error < PLAIN_FLOW
+    return quick(found.reach) if found and is_known and found.eigenvalue.real > 0 else THOROUGH
 
 
 def _examined(
-    flow: SteadyFlow, ours: Perturbations | None, count: int, degree: int, reach: float = np.inf
-) -> tuple[Verdict, SteadyFlow | None, Perturbations | None]:
-    """The verdict on this mesh, and the next degree's flow and modes if they were found."""
-    rich, size = flow.raised(), flow.ndof_at(degree)
+    flow: SteadyFlow, ours: Perturbations | None, count: int, degree: int, scope: Scope
+) -> tuple[Verdict, SteadyFlow, Perturbations | None]:
+    """The verdict on this mesh, the flow of the next degree, and its modes if they were found."""
+    rich = flow.raised()
     with solving(rich.state):
-        is_solved = rich.solve()
-        if not is_solved or (change := rich.change()) > ROUGH_FLOW:
-            ours = ours or _searched(flow, count)
-            eigenvalues = [Eigenvalue(mode) for mode in _some(ours)]
-            found = Verdict(flow, eigenvalues, ours.are_complete, size, _residual_parts(rich))
-            return found, rich if is_solved else None, None
-        theirs = Perturbations(rich.flow, rich.velocity, count, reach)
-        if np.isfinite(reach) and not any(mode.value.real > 0 for mode in theirs.modes):
+        if not rich.solve() or (change := rich.change()) > ROUGH_FLOW:
+            found = _without_bars(flow, ours, count, degree)
+            return replace(found, parts=_residual_parts(rich)), rich, None
+        theirs = Perturbations(rich.flow, rich.velocity, count, scope)
+        if scope != THOROUGH and not any(mode.value.real > 0 for mode in theirs.modes):
             theirs.release()
             theirs = Perturbations(rich.flow, rich.velocity, count)
         try:
             # The higher degree has shown where the modes lie.
-            near = _reach(_some(theirs))
+            near = quick(_reach(_some(theirs)))
             eigenvalues = with_bars(flow, rich, ours or _searched(flow, count, near), theirs, count)
         finally:
             theirs.release()
     floor = min(eigenvalues[0].mode.value.real, 0)
     in_doubt = eigenvalues[:1] + [other for other in eigenvalues[1:] if other.highest > floor]
     parts = [e.parts for e in in_doubt if e.parts is not None] or [_residual_parts(rich)]
-    found = Verdict(flow, eigenvalues, theirs.are_complete, size, np.sum(parts, axis=0), change)
-    return found, rich, theirs
+    ndof = flow.ndof_at(degree)
+    return (
+        Verdict(flow, eigenvalues, theirs.are_complete, ndof, np.sum(parts, 0), change),
+        rich,
+        theirs,
+    )
 
 
-def _searched(flow: SteadyFlow, count: int, reach: float = np.inf) -> Perturbations:
-    found = Perturbations(flow.flow, flow.velocity, count, reach)
+def _without_bars(flow: SteadyFlow, ours: Perturbations | None, count: int, degree: int) -> Verdict:
+    eigenvalues = [Eigenvalue(mode) for mode in _some(ours or _searched(flow, count, quick()))]
+    return Verdict(flow, eigenvalues, False, flow.ndof_at(degree), np.zeros(0))
+
+
+def _searched(flow: SteadyFlow, count: int, scope: Scope) -> Perturbations:
+    found = Perturbations(flow.flow, flow.velocity, count, scope)
     found.release()
     return found
 

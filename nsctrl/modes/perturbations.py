@@ -12,7 +12,7 @@ from ..fem import cells
 from ..optimality.discrete_flow import DiscreteFlow
 from .mirrors import parities
 from .pencil import Pencil
-from .rightmost import Eigenpair, rightmost
+from .rightmost import THOROUGH, Eigenpair, Scope, rightmost
 
 # The search is repeated for more modes, up to so often, while spurious ones take their places.
 MAX_SEARCHES = 3
@@ -76,14 +76,14 @@ class Mode:
 class Perturbations:
     """The `count` rightmost `modes` of a velocity, and a few runners-up, from the right.
 
-    They are `complete` if the search has shown that no other mode lies beyond them, up to the
-    frequency `reach`. Only the last pencil keeps its factors, until `release`.
+    They `are_complete` if the search has cleared its scope. Only the last pencil keeps its factors,
+    until `release`.
     """
 
     def __init__(
-        self, flow: DiscreteFlow, velocity: fd.Function, count: int, reach: float = np.inf
+        self, flow: DiscreteFlow, velocity: fd.Function, count: int, scope: Scope = THOROUGH
     ) -> None:
-        self._reach = reach
+        self._scope = scope
         self.modes, self.are_complete, self._pencils = list[Mode](), True, list[Pencil]()
         message = "searching for growing modes at degree %d, with %s unknowns"
         parallel.log(flow.comm, logging.DEBUG, message, flow.settings.degree, f"{flow.ndof:,}")
@@ -101,7 +101,7 @@ class Perturbations:
     def _search(self, pencil: Pencil, count: int) -> list[Mode]:
         rivals, wanted = [mode.value.real for mode in self.modes], count
         for _ in range(MAX_SEARCHES):
-            spectrum = rightmost(pencil, wanted, rivals, self._reach)
+            spectrum = rightmost(pencil, wanted, rivals, self._scope)
             modes = [Mode(pair, pencil) for pair in spectrum.pairs]
             true = [m for m in modes if not pencil.damping.is_spurious(m.value, m.velocity)]
             rates = sorted([*rivals, *(mode.value.real for mode in modes)], reverse=True)[:wanted]

@@ -19,8 +19,6 @@ from .arnoldi import Arnoldi, Filter
 FIRST_STEPS, STEPS, STEPS_AT_A_SHIFT, MAX_STEPS = 30, 10, 60, 1500
 # A mode that was amplified by this much is missed only if the noise had less than its inverse.
 GAIN = 100
-# The search clears what lies right of the last wanted eigenvalue by this share of its real part.
-MARGIN = 0.1
 # Residuals, as errors in λ. That of a wanted pair is over its real part, or over a share of its
 # modulus if that is more. Those of a runner-up, and of a pair worth waiting for, are over |λ|.
 CONVERGED, LEAST_SHARE, RUNNER_UP, ROUGH = 1e-5, 0.03, 1e-4, 1e-2
@@ -46,6 +44,23 @@ class Resolvent(Protocol):
     def resolvent(self, weighted: np.ndarray, transposed: bool = False) -> np.ndarray: ...
 
     def response(self, weighted: np.ndarray, transposed: bool = False) -> np.ndarray: ...
+
+
+class Scope(NamedTuple):
+    """What a search clears: up to the frequency `reach`, all that lies right of the last wanted
+    eigenvalue by more than the `margin`, which is a share of its real part.
+    """
+
+    reach: float = np.inf
+    margin: float = 0.1
+
+
+THOROUGH = Scope()
+
+
+def quick(reach: float = np.inf) -> Scope:
+    """Return the scope of a search that shows no more than the growth rate's sign."""
+    return Scope(reach or np.inf, 1.0)
 
 
 class Eigenpair(NamedTuple):
@@ -75,7 +90,7 @@ class Run:
         self._whole = partial(operator.response, transposed=transposed)
         # One product takes out what is not free of divergence.
         self.arnoldi = Arnoldi(operator.comm, S, S(start), _growth_rates)
-        self._filters = deque[Filter](maxlen=_FILTERS_KEPT)
+        self.filters = deque[Filter](maxlen=_FILTERS_KEPT)
 
     def advance(self, steps: int) -> None:
         """Take so many more steps, and update the values and their `errors`."""
@@ -88,7 +103,7 @@ class Run:
         self._weights = pairs.weights[kept]
         self.values = self.shift - 1 / pairs.values[kept]
         self.errors = pairs.residuals[kept] / sizes[kept] ** 2
-        self._filters.append(pairs.filter)
+        self.filters.append(pairs.filter)
 
     def is_within(self, share: float) -> np.ndarray:
         """Return a mask of the values whose errors are below this share of their moduli."""
@@ -108,22 +123,27 @@ class Run:
             found.append(Eigenpair(complex(value.real, abs(value.imag)), whole, self.shift))
         return found
 
-    def evidence(self) -> "Evidence":
-        """Return what the latest steps show."""
-        return Evidence(self.shift, tuple(self._filters))
 
-
-class Evidence(NamedTuple):
-    """The polynomials that a run has applied to white noise."""
+class _Evidence(NamedTuple):
+    """The polynomials that a run at this shift has applied to white noise."""
 
     shift: float
     filters: tuple[Filter, ...]
 
-    def clears(self, points: np.ndarray) -> np.ndarray:
-        """Return a mask of the points at which the run would have shown an eigenvalue."""
-        images = 1 / (self.shift - points)
-        gains = np.max([applied.log_gain(images) for applied in self.filters], axis=0)
-        return gains + np.log(np.abs(images)) > np.log(GAIN)
+    def clears(self, points: np.ndarray, radii: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return a mask of the points near which the run would have shown an eigenvalue.
+
+        A root is a hole in the gain, however narrow. So none but the `known` eigenvalues may lie
+        within a point's radius.
+        """
+        images, is_clear = 1 / (self.shift - points), np.zeros(len(points), dtype=bool)
+        for applied in self.filters:
+            roots = self.shift - 1 / applied.roots[(applied.roots != 0) & (applied.roots.imag >= 0)]
+            gaps = np.abs(points[radii > 0, None] - roots[~_is_among(roots, known)])
+            is_shown = applied.log_gain(images) + np.log(np.abs(images)) > np.log(GAIN)
+            is_shown[radii > 0] &= (gaps >= radii[radii > 0, None]).all(axis=1)
+            is_clear |= is_shown
+        return is_clear
 
 
 def _growth_rates(images: np.ndarray) -> np.ndarray:
@@ -131,47 +151,93 @@ def _growth_rates(images: np.ndarray) -> np.ndarray:
     return -images.real / np.maximum(np.abs(images) ** 2, np.finfo(float).tiny)
 
 
-def _is_among(values: np.ndarray, pairs: list[Eigenpair]) -> np.ndarray:
-    known = np.array([pair.value for pair in pairs])
+def _is_among(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return (np.abs(values[:, None] - known) < ROUGH * np.abs(known)).any(axis=1)
 
 
+class _Search:
+    """What is known after the runs at earlier shifts, and what the present run leaves open."""
+
+    def __init__(self, count: int, rivals: Sequence[float], scope: Scope) -> None:
+        self._count, self._rivals, self._scope = count, rivals, scope
+        self.found, self._earlier = list[Eigenpair](), list[_Evidence]()
+        # Where earlier runs saw signs of a wanted eigenvalue, and where this one does.
+        self._suspects = self._new_suspects = np.zeros(0, dtype=complex)
+
+    def doubts(self, run: Run) -> np.ndarray:
+        """Return the moduli of the points at which a wanted eigenvalue may yet be."""
+        found = np.array([pair.value for pair in self.found], dtype=complex)
+        is_new = ~_is_among(run.values, found)
+        is_credible = is_new & run.is_within(ROUGH)
+        rates = sorted([*run.values[is_credible].real, *found.real, *self._rivals], reverse=True)
+        last = rates[self._count - 1] if len(rates) >= self._count else -np.inf
+        is_open = is_credible & (run.values.real >= last) & ~run.has_converged
+        self._is_good = is_new & ~is_open & run.is_within(RUNNER_UP)
+        known = np.concatenate([found, run.values[self._is_good]])
+        if np.isinf(last):
+            # With too few in sight, the slow ones are next, once the fast ones are ruled out.
+            is_fast = (np.abs(self._uncleared(run, 0.0, known)) > run.shift / FAR).any()
+            slowest = np.abs(run.values[is_new & ~self._is_good]).min(initial=run.shift)
+            return np.array([run.shift if is_fast else slowest])
+        line = last + self._scope.margin * abs(last)
+        points = np.concatenate([run.values[is_open], self._uncleared(run, line, known)])
+        self._new_suspects = np.union1d(points[points.real > line], run.values[is_open])
+        return np.abs(points)
+
+    def _uncleared(self, run: Run, rate: float, known: np.ndarray) -> np.ndarray:
+        """The points at which an eigenvalue could hide, with at least this real part.
+
+        The gain is least on that line, or else at a rough value.
+        """
+        reach = self._scope.reach
+        frequencies = np.geomspace(max(abs(rate) / 10, 1e-6 * reach), reach, _LINE_POINTS)
+        rough = np.concatenate([run.values[~run.is_within(RUNNER_UP)], self._suspects])
+        rough = rough[(rough.imag <= reach) & (rough.real <= reach) & ~_is_among(rough, known)]
+        points = np.append(rate + 1j * frequencies, rough.real.clip(min=rate) + 1j * rough.imag)
+        for evidence in (*self._earlier, _Evidence(run.shift, tuple(run.filters))):
+            points = points[~evidence.clears(points, points.real - rate, known)]
+        return points
+
+    def keep(self, run: Run) -> None:
+        """Keep what a run has shown, after the last look at its doubts."""
+        most = self._count + RUNNERS_UP
+        found = self.found + run.pairs(np.flatnonzero(self._is_good)[:most])
+        self.found = sorted(found, key=lambda pair: -pair.value.real)[:most]
+        self._earlier.append(_Evidence(run.shift, tuple(run.filters)))
+        self._suspects = self._new_suspects
+
+
 def rightmost(
-    operator: Resolvent, count: int = 1, rivals: Sequence[float] = (), reach: float = np.inf
+    operator: Resolvent, count: int = 1, rivals: Sequence[float] = (), scope: Scope = THOROUGH
 ) -> Spectrum:
     """Return the `count` rightmost eigenpairs of an operator, and a few runners-up.
 
-    `rivals` are the real parts of other operators' eigenvalues, which count among them. A finite
-    `reach` makes it a quick search, for modes that are known to lie within that frequency.
+    `rivals` are the real parts of other operators' eigenvalues, which count among them.
     """
     (shift, fastest), random = operator.rates(), np.random.default_rng(operator.comm.rank)
-    shift, fastest = (min(shift, reach), min(fastest, reach)) if reach else (shift, fastest)
-    margin = MARGIN if np.isinf(reach) else 1.0
-    found, earlier, steps = list[Eigenpair](), list[Evidence](), 0
+    search = _Search(count, rivals, scope._replace(reach=min(fastest, scope.reach)))
+    shift, steps = min(shift, scope.reach), 0
     while True:
         noise = random.standard_normal(len(operator.weights)) * (operator.weights > 0)
         run = Run(operator, shift, noise)
         while True:
             run.advance(STEPS if run.arnoldi.steps else FIRST_STEPS)
-            is_new = ~_is_among(run.values, found)
-            known = [*rivals, *(pair.value.real for pair in found)]
-            is_open, doubts = _doubts(run, is_new, known, earlier, count, fastest, margin)
+            doubts = search.doubts(run)
             is_far = (doubts < shift / FAR) | (doubts > FAR * shift)
             is_spent = steps + run.arnoldi.steps >= MAX_STEPS or run.arnoldi.is_exhausted
             should_move = run.arnoldi.steps >= STEPS_AT_A_SHIFT and is_far.all()
             if is_spent or should_move or not len(doubts):
                 break
-        is_good = is_new & ~is_open & run.is_within(RUNNER_UP)
-        found += run.pairs(np.flatnonzero(is_good)[: count + RUNNERS_UP])
-        found = sorted(found, key=lambda pair: -pair.value.real)[: count + RUNNERS_UP]
+        search.keep(run)
         steps += run.arnoldi.steps
         if is_spent or not len(doubts):
-            return Spectrum(found, not len(doubts) or run.arnoldi.is_exhausted, steps)
-        earlier.append(run.evidence())
-        doubts = doubts[doubts > shift] if doubts.max() > shift else doubts
+            return Spectrum(search.found, not len(doubts) or run.arnoldi.is_exhausted, steps)
+        # Slow modes come first, since they may lead, and so leave less to be cleared.
+        doubts = doubts[doubts < shift] if doubts.min() < shift else doubts
         shift = float(np.sqrt(doubts.max() * max(doubts.min(), doubts.max() / FAR**2)))
         # An eigenvalue at the shift itself would make the matrix singular.
-        shift += 2 * max([0, *(pair.value.real for pair in found if not pair.value.imag)])
+        values = np.array([*run.values, *(pair.value for pair in search.found)])
+        shift *= 2 if (np.abs(values - shift) < shift / FAR).any() else 1
 
 
 def left_modes(
@@ -197,41 +263,3 @@ def left_modes(
             found = run.pairs(gaps.argmin(axis=1)[is_found])
             lefts |= {i: p.vector for i, p in zip(np.array(ours)[is_found], found, strict=True)}
     return [lefts.get(i) for i in range(len(pairs))]
-
-
-def _doubts(
-    run: Run,
-    is_new: np.ndarray,
-    known: list[float],
-    earlier: list[Evidence],
-    count: int,
-    fastest: float,
-    margin: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A mask of the wanted values that have yet to converge, and the moduli of all open points."""
-    is_credible = is_new & run.is_within(ROUGH)
-    rates = sorted([*run.values[is_credible].real, *known], reverse=True)
-    if len(rates) < count:
-        slowest = np.abs(run.values[is_new]).min(initial=run.shift)
-        is_clear = not len(_uncleared(run, earlier, 0.0, run.shift / FAR, fastest))
-        return is_credible, np.array([slowest if is_clear else run.shift])
-    last = rates[count - 1]
-    is_open = is_credible & (run.values.real >= last) & ~run.has_converged
-    points = _uncleared(run, earlier, last + margin * abs(last), 0.0, fastest)
-    return is_open, np.abs(np.concatenate([run.values[is_open], points]))
-
-
-def _uncleared(
-    run: Run, earlier: list[Evidence], rate: float, slowest: float, fastest: float
-) -> np.ndarray:
-    """The points at which an eigenvalue could hide, with at least this real part.
-
-    The gain is least on that line, or else at one of the run's own rough values.
-    """
-    frequencies = np.geomspace(max(slowest, abs(rate) / 10, 1e-6 * fastest), fastest, _LINE_POINTS)
-    rough = run.values[~run.is_within(RUNNER_UP)]
-    rough = rough[(slowest <= rough.imag) & (rough.imag <= fastest) & (rough.real <= fastest)]
-    points = np.concatenate([rate + 1j * frequencies, rough.real.clip(min=rate) + 1j * rough.imag])
-    for evidence in (*earlier, run.evidence()):
-        points = points[~evidence.clears(points)]
-    return points

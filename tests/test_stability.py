@@ -62,6 +62,30 @@ def test_a_solution_and_the_flow_under_its_control_are_as_stable():
     assert ours.eigenvalue == pytest.approx(theirs.eigenvalue, rel=1e-7)
 
 
+def test_an_amplitude_beyond_its_bounds_is_held_as_it_was_given():
+    def lid(upper):
+        actuator = nsctrl.Actuator(boundary="top", velocity=(1, 0), lower=0, upper=upper)
+        problem = nsctrl.ControlProblem(
+            fd.UnitSquareMesh(6, 6), viscosity=0.1, target=0, actuators={"lid": actuator}
+        )
+        return nsctrl.stability(nsctrl.solve_flow(problem, amplitudes={"lid": 5}))
+
+    beyond, within = lid(1), lid(10)
+    assert beyond.eigenvalue == pytest.approx(within.eigenvalue)
+    assert beyond.growth_rate_bar == pytest.approx(within.growth_rate_bar, rel=1e-3)
+
+
+def test_a_flow_whose_data_have_changed_keeps_its_eigenvalue_and_gets_no_bar(caplog):
+    mesh, speed = fd.UnitSquareMesh(6, 6), fd.Constant(20.0)
+    x = fd.SpatialCoordinate(mesh)[0]
+    flow = at_rest(mesh, 0.1, boundaries={"top": nsctrl.Velocity((speed * x * (1 - x), 0))})
+    before = nsctrl.stability(flow)
+    speed.assign(0.0)
+    after = nsctrl.stability(flow)
+    assert after.eigenvalue == pytest.approx(before.eigenvalue, rel=1e-4)
+    assert (before.verdict, after.verdict) == ("stable", "undecided") and "changed" in caplog.text
+
+
 def test_the_modes_of_coarse_cells_are_not_reported():
     """A stream washes every perturbation out. Without damping, waves of a cell's size linger."""
     ends = {"left": nsctrl.Velocity((1, 0)), "right": nsctrl.Outflow()}

@@ -102,6 +102,16 @@ def test_a_growing_mode_is_followed_to_the_bent_jet_on_two_ranks(cli):
 
 
 @pytest.mark.slow
+def test_a_run_that_resumes_on_the_stable_branch_keeps_both_flows_apart(cli):
+    case = "run", expansion(), *sets("mesh.size=0.4", "adapt.max_levels=1")
+    assert 'solver.branch = "stable" follows it' in cli(*case)[2]
+    first = summary()["quantity_pressure"]
+    assert "The flow is stable" in cli(*case, "--resume", *sets("solver.branch=stable"))[1]
+    symmetric, bent = nsctrl.load("jet-results").history
+    assert symmetric.quantity_pressure == first < bent.quantity_pressure - 0.005
+
+
+@pytest.mark.slow
 def test_a_control_is_optimised_on_the_stable_branch():
     mesh = fd.RectangleMesh(40, 12, 20, 1.5, originY=-1.5, diagonal="crossed")
     _, y = fd.SpatialCoordinate(mesh)

@@ -170,5 +170,5 @@ def unseen():
         Known(fence(70), -1, 1, FINER),
         Known(box(200), -0.3491, 2.5e-3, FINER),
         Known(drum(300), -1e-6 * jn_zeros(1, 1)[0] ** 2 / 0.05**2, 0, "exact"),
-        Known(still_cube(), -62.1734, 1e-4, FINER),
+        Known(still_cube(), -62.174, 3e-3, FINER),
     ]

@@ -29,6 +29,7 @@ from ..optimality.guess import Guess
 from ..optimality.solution import Solution, discrete_of, guess_of, named_values, route_of
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.settings import Settings
+from ..solvers.branch import has_switched
 from ..solvers.route import Attempt, Route
 from ..solvers.solve import (
     check_method,
@@ -134,6 +135,10 @@ def adapt(
         except ConvergenceError as error:
             error.result = result and replace(result, status="diverged", route=route)
             raise
+        if is_again and has_switched(route_of(solution)):
+            # The stored row is of another flow, so this one is a level of its own.
+            history, is_again = list(finished), False
+            route[len(history) :] = [list(route_of(solution))]
         row = _history_row(len(history), solution, errors, started)
         history = [*history, _resumed_row(finished[-1], row) if is_again else row]
         ending = status(history, discrete.settings, goal_scales(errors), bool(discrete.controls))

@@ -24,9 +24,10 @@ from .steady_flow import SteadyFlow
 
 # Two modes of different degrees are the same one if the cosine of their angle is above this.
 ALIKE = 0.5
-# A mode that only the higher degree has is examined if it decays by less than this share of |λ|.
-WEAK_DECAY = 0.2
-# So many modes beyond the wanted ones are examined, if they could be the rightmost.
+# A mode that only the higher degree has is examined if it decays by less than the first share of
+# its frequency. With less than the second, there is no verdict without its bar.
+WEAK_DECAY, NEAR_ONSET = 0.2, 0.03
+# So many other modes are examined, if they could be the rightmost.
 MAX_RIVALS = 2
 DUAL_RTOL = 1e-3
 
@@ -72,30 +73,26 @@ def with_bars(
     found = {mode: _from_drift(partner, mode) for mode, partner in partners.items()}
     rates = {mode: (partners.get(mode) or mode).value.real for mode in theirs.modes}
     reported = sorted(theirs.modes, key=lambda mode: -rates[mode])
-    examined, best = reported[:count], rates[reported[0]]
-    rivals = [
-        mode
-        for mode in theirs.modes
-        if mode not in examined
-        and (found[mode].highest > best if mode in found else _is_weak(mode, best))
-    ]
-    examined += rivals[:MAX_RIVALS]
+    best, alone = rates[reported[0]], [mode for mode in reported if mode not in partners]
+    needed = reported[:count] + [m for m in alone if _is_near(m, best, NEAR_ONSET)]
+    rivals = [mode for mode in found if found[mode].highest > best]
+    rivals += [mode for mode in alone if _is_near(mode, best, WEAK_DECAY)]
+    examined = [*dict.fromkeys(needed), *[m for m in rivals if m not in needed][:MAX_RIVALS]]
     weigher = _Weigher(low, rich)
     for pencil in dict.fromkeys(mode.pencil for mode in examined):
         modes = [mode for mode in examined if mode.pencil is pencil]
-        needed = sum(mode in reported[:count] for mode in modes)
-        lefts = left_modes(pencil, [mode.pair for mode in modes], needed)
+        lefts = left_modes(pencil, [mode.pair for mode in modes], sum(m in needed for m in modes))
         for mode, left in zip(modes, lefts, strict=True):
             if left is not None:
                 found[mode] = _with_parts(found.get(mode), mode, weigher(mode, left))
-            elif mode in reported[:count]:
+            elif mode in needed:
                 found[mode] = Eigenvalue(partners.get(mode, mode))
         pencil.release()
     return [found[mode] for mode in reported if mode in found]
 
 
-def _is_weak(mode: Mode, best: float) -> bool:
-    return mode.value.real > max(best, 0) - WEAK_DECAY * abs(mode.value.imag)
+def _is_near(mode: Mode, best: float, share: float) -> bool:
+    return mode.value.real > max(best, 0) - share * abs(mode.value.imag)
 
 
 def _partners(ours: list[Mode], theirs: list[Mode]) -> dict[Mode, Mode]:

@@ -10,6 +10,8 @@ from ..modes.mirrors import keys_of, untested_mirrors
 from ..modes.perturbations import SEARCH_UP_TO, Perturbations
 from ..modes.rightmost import quick
 from ..optimality.solution import Solution, discrete_of, route_of
+from ..solvers.branch import STABLE_BRANCH
+from ..solvers.route import Outcome
 from .eigenvalue_bar import Eigenvalue
 from .stability import feeding_boundary
 from .steady_flow import SteadyFlow
@@ -18,7 +20,7 @@ from .verdict import Verdict, decide, verdict_for, verdicts
 # The last levels up to these sizes serve for a first look, and as the start of refinement.
 SMALL_UP_TO, MODEST_UP_TO = 5_000, 15_000
 # The strategies that can leave the flow of the level before.
-JUMPS = "flow continuation", "optimum continuation", "restart", "stable branch"
+JUMPS = "flow continuation", "optimum continuation", "restart", STABLE_BRANCH
 
 
 class _Level(NamedTuple):
@@ -40,7 +42,8 @@ class StabilityLevels:
         """Take note of the level that has just been finished."""
         level, ndof = _Level(result.history[-1].level, result.solution), result.solution.ndof
         limits = SMALL_UP_TO, MODEST_UP_TO, SEARCH_UP_TO[result.solution.mesh.geometric_dimension]
-        if any(attempt.strategy in JUMPS for attempt in route_of(result.solution)):
+        route = route_of(result.solution)
+        if any(a.strategy in JUMPS and a.outcome == Outcome.SOLVED for a in route):
             self._kept = []
         if ndof <= limits[-1]:
             pairs = zip(self._kept or [level] * len(limits), limits, strict=True)

@@ -1,5 +1,6 @@
 """Whether a steady flow would be seen: how small perturbations grow, with the controls fixed."""
 
+import logging
 from dataclasses import KW_ONLY, dataclass, field
 
 import firedrake as fd
@@ -17,7 +18,7 @@ from ..modes.perturbations import Mode
 from ..optimality.open_inflow import open_inflows
 from ..optimality.solution import Flow, Solution
 from .steady_flow import SteadyFlow, given_flow, optimal_flow
-from .verdict import Verdict, decide, verdict_for
+from .verdict import Verdict, decide, verdict_for, without_bars
 
 MAX_COUNT = 20
 
@@ -131,4 +132,8 @@ def stability(
     count = whole("count", count, 1, MAX_COUNT)
     limit = 0 if max_dofs is None else whole("max_dofs", max_dofs)
     flow = _steady_flow(solution_or_flow)
+    if flow.is_outdated():
+        message = "the flow's data have changed since it was solved, so its eigenvalue has no bar"
+        parallel.log(flow.flow.comm, logging.WARNING, message)
+        return stability_of(without_bars(flow, count), count)
     return stability_of(decide(flow, count, limit, limit), count, flow.flow.mesh)

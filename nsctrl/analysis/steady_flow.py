@@ -8,6 +8,7 @@ import numpy as np
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
+from .. import parallel
 from ..adapt.curving import cell_degree, curved_to, refined
 from ..adapt.transfer import mover, problem_on
 from ..fem.expressions import with_same_values
@@ -21,6 +22,8 @@ from ..solvers.solve import force_load
 
 # Near an onset, an eigenvalue magnifies what a solve leaves undone.
 TOLERANCE = 1e-8
+# No solve leaves a relative residual as large as this.
+UNSTEADY = 1e-5
 
 
 class Controls(Enum):
@@ -44,19 +47,29 @@ class SteadyFlow:
         self.state, self.velocity = system.state, system.state.velocity
         if controls is not Controls.GIVEN:
             system.apply_control()
-        elif force is not None:
-            self.state.set_force_load(force_load(discrete, force))
+        else:
+            # The system has clipped them.
+            self.state.set_parameters(discrete.parameters.guessed(guess))
+            self.state.set_force_load(0.0 if force is None else force_load(discrete, force))
         self.is_solved = False
         self._first_velocity = self.velocity.dat.data_ro.copy()
         self.first_residual = self.state.residual()
 
     def solve(self) -> bool:
         """Go from the guess to the flow, and return whether that succeeded."""
-        is_optimal, start = self._controls is Controls.OPTIMAL, self.system.values
-        self.is_solved = by_newton_stage(self.system if is_optimal else self.state, TOLERANCE)
+        equations = self.system if self._controls is Controls.OPTIMAL else self.state
+        start = equations.values
+        self.is_solved = by_newton_stage(equations, TOLERANCE)
         if not self.is_solved:
-            self.system.values = start
+            equations.values = start
         return self.is_solved
+
+    def is_outdated(self) -> bool:
+        """Return whether a Constant or a Function in its data has changed since it was solved."""
+        problem, settings = self.discrete.problem, self.discrete.settings
+        now = self._as(DiscreteProblem(problem, settings), self._guess(), self._force)
+        residual = parallel.norm(self.flow.comm, now.state.weights() * now.first_residual)
+        return residual > UNSTEADY * now.system.reference_size()
 
     def change(self) -> float:
         """Return how far the velocity is from the guess, in the mean and over its own size."""
@@ -103,7 +116,9 @@ class SteadyFlow:
             self.discrete.problem, settings.degree, [*parts, *guess.functions], marked
         )
         carried = dict(zip(parts, fields, strict=False))
-        force = mover(problem.mesh, lambda f: carried[f.subfunctions[0]])(self._force)
+        force = mover(problem.mesh, lambda f: carried[f if f in carried else f.subfunctions[0]])(
+            self._force
+        )
         guess = guess.with_functions(fields[len(parts) :])
         return self._as(DiscreteProblem(problem, settings), guess, force)
 

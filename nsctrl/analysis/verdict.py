@@ -10,7 +10,7 @@ import numpy as np
 from .. import parallel
 from ..adapt.loop import free_earlier_levels
 from ..adapt.marking import largest_share, mark
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, InputError
 from ..modes.perturbations import SEARCH_UP_TO, Mode, Perturbations, on_cells
 from ..modes.rightmost import THOROUGH, Scope, quick
 from ..solvers.scope import solving
@@ -42,8 +42,9 @@ class Verdict:
     """The leading `eigenvalues` of a flow, from the right.
 
     `ndof` counts the unknowns of a level on its mesh, and `parts` has each cell's part in the
-    error. `flow_error` is the share by which the next degree changes the flow. `obstacle` says what
-    has kept the bar from being narrower: the key of a limit, "size" or "flow".
+    error. `flow_error` is the share by which the next degree changes the flow, which `is_lively`
+    if an oscillation decays slowly there. `obstacle` says what has kept the bar from being
+    narrower: the key of a limit, "size" or "flow".
     """
 
     flow: SteadyFlow
@@ -52,6 +53,7 @@ class Verdict:
     ndof: int
     parts: np.ndarray
     flow_error: float = np.inf
+    is_lively: bool = True
     obstacle: str = ""
 
     @property
@@ -89,10 +91,8 @@ class Verdict:
     @property
     def is_plain(self) -> bool:
         """Whether it is so far from doubt that even a coarse mesh is believed."""
-        values = [eigenvalue.mode.value for eigenvalue in self.eigenvalues]
-        is_weak = any(-WEAK_DECAY * value.imag < value.real < 0 for value in values)
         is_narrow = self.growth_rate_bar < PLAIN_BAR * abs(self.eigenvalue.real)
-        return self.is_settled and is_narrow and self.flow_error < PLAIN_FLOW and not is_weak
+        return self.is_settled and is_narrow and self.flow_error < PLAIN_FLOW and not self.is_lively
 
 
 def decide(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> Verdict:
@@ -118,7 +118,7 @@ def verdicts(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> I
                     if not flow.solve():
                         raise ConvergenceError("the flow was not found on a finer mesh")
             found, richer, modes = _examined(flow, modes, count, degree, _scope_after(found))
-        except ConvergenceError:
+        except (ConvergenceError, InputError):
             obstacle = "flow"
             break
         _report(found)
@@ -129,13 +129,17 @@ def verdicts(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> I
             # Quadratic elements damp waves on cells that are fine enough for the steady flow.
             flow = richer
         elif found.ndof < max_dofs and refinements > 0:
-            flow, modes, refinements = flow.refined(_marked(found)), None, refinements - 1
             del richer
+            try:
+                flow, modes, refinements = flow.refined(_marked(found)), None, refinements - 1
+            except InputError:
+                obstacle = "flow"
+                break
             free_earlier_levels(flow.discrete)
         else:
             obstacle = "max_dofs" if refinements > 0 else "max_levels"
             break
-    yield replace(found or _without_bars(flow, None, count, degree), obstacle=obstacle)
+    yield replace(found or without_bars(flow, count), obstacle=obstacle)
 
 
 def _obstacle_to_a_bar(flow: SteadyFlow, degree: int, max_dofs: int) -> str:
@@ -156,11 +160,11 @@ def _examined(
     flow: SteadyFlow, ours: Perturbations | None, count: int, degree: int, scope: Scope
 ) -> tuple[Verdict, SteadyFlow, Perturbations | None]:
     """The verdict on this mesh, the flow of the next degree, and its modes if they were found."""
-    rich = flow.raised()
+    rich, ndof = flow.raised(), flow.ndof_at(degree)
     with solving(rich.state):
         if not rich.solve() or (change := rich.change()) > ROUGH_FLOW:
-            found = _without_bars(flow, ours, count, degree)
-            return replace(found, parts=_residual_parts(rich)), rich, None
+            eigenvalues = [Eigenvalue(m) for m in _some(ours or _searched(flow, count, THOROUGH))]
+            return Verdict(flow, eigenvalues, False, ndof, _residual_parts(rich)), rich, None
         theirs = Perturbations(rich.flow, rich.velocity, count, scope)
         if scope != THOROUGH and not any(mode.value.real > 0 for mode in theirs.modes):
             theirs.release()
@@ -174,17 +178,17 @@ def _examined(
     floor = min(eigenvalues[0].mode.value.real, 0)
     in_doubt = eigenvalues[:1] + [other for other in eigenvalues[1:] if other.highest > floor]
     parts = [e.parts for e in in_doubt if e.parts is not None] or [_residual_parts(rich)]
-    ndof = flow.ndof_at(degree)
-    return (
-        Verdict(flow, eigenvalues, theirs.are_complete, ndof, np.sum(parts, 0), change),
-        rich,
-        theirs,
+    is_lively = any(-WEAK_DECAY * m.value.imag < m.value.real < 0 for m in theirs.modes)
+    found = Verdict(
+        flow, eigenvalues, theirs.are_complete, ndof, np.sum(parts, 0), change, is_lively
     )
+    return found, rich, theirs
 
 
-def _without_bars(flow: SteadyFlow, ours: Perturbations | None, count: int, degree: int) -> Verdict:
-    eigenvalues = [Eigenvalue(mode) for mode in _some(ours or _searched(flow, count, quick()))]
-    return Verdict(flow, eigenvalues, False, flow.ndof_at(degree), np.zeros(0))
+def without_bars(flow: SteadyFlow, count: int) -> Verdict:
+    """Return a flow's `count` rightmost eigenvalues as its own degree has them, undecided."""
+    eigenvalues = [Eigenvalue(mode) for mode in _some(_searched(flow, count, THOROUGH))]
+    return Verdict(flow, eigenvalues, False, flow.discrete.ndof, np.zeros(0))
 
 
 def _searched(flow: SteadyFlow, count: int, scope: Scope) -> Perturbations:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .. import parallel
+from ..errors import ConvergenceError
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -88,6 +89,8 @@ class Arnoldi:
             vector -= parts @ basis
             self._H[: j + 1, j] += parts
         length = parallel.norm(self._comm, vector)
+        if not np.isfinite(length):
+            raise ConvergenceError("the search for the flow's eigenvalues broke down")
         self.steps, self._size = self.steps + 1, j + 1
         self.is_exhausted = not length > EXHAUSTED * np.linalg.norm(self._H[:, j])
         if self.is_exhausted:

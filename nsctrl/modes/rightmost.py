@@ -151,8 +151,9 @@ def _growth_rates(images: np.ndarray) -> np.ndarray:
     return -images.real / np.maximum(np.abs(images) ** 2, np.finfo(float).tiny)
 
 
-def _is_among(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return (np.abs(values[:, None] - known) < ROUGH * np.abs(known)).any(axis=1)
+def _is_among(values: np.ndarray, known: np.ndarray, errors: np.ndarray | float = 0) -> np.ndarray:
+    gaps = (np.abs(values[:, None] - known) - 10 * RUNNER_UP * np.abs(known)).min(1, initial=np.inf)
+    return gaps < np.minimum(errors, ROUGH * np.abs(values))
 
 
 class _Search:
@@ -167,7 +168,7 @@ class _Search:
     def doubts(self, run: Run) -> np.ndarray:
         """Return the moduli of the points at which a wanted eigenvalue may yet be."""
         found = np.array([pair.value for pair in self.found], dtype=complex)
-        is_new = ~_is_among(run.values, found)
+        is_new = ~_is_among(run.values, found, run.errors)
         is_credible = is_new & run.is_within(ROUGH)
         rates = sorted([*run.values[is_credible].real, *found.real, *self._rivals], reverse=True)
         last = rates[self._count - 1] if len(rates) >= self._count else -np.inf

@@ -3,6 +3,8 @@
 Long implicit Euler steps double the mode each time, until the flow nears another steady one.
 """
 
+import logging
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -19,6 +21,7 @@ from .route import Attempt, Outcome
 from .search import Search
 from .strategies import solve_by_strategies
 
+STABLE_BRANCH = "stable branch"
 MAX_SWITCHES, MAX_TIME_STEPS = 3, 60
 # As shares of the top speed: the first push along the mode, the most that a time step may change,
 # and the least by which another flow differs.
@@ -37,7 +40,7 @@ def solve_on_branch(search: Search) -> None:
         has_moved = _follow(state, mode)
         search.route.append(
             Attempt(
-                "stable branch",
+                STABLE_BRANCH,
                 (Outcome.SOLVED if has_moved else Outcome.FAILED).value,
                 system.discrete.ndof,
                 system.flow.viscosity if has_moved else None,
@@ -55,6 +58,11 @@ def solve_on_branch(search: Search) -> None:
         return
 
 
+def has_switched(route: Sequence[Attempt]) -> bool:
+    """Return whether these attempts have followed a growing mode to another flow."""
+    return any(a.strategy == STABLE_BRANCH and a.outcome == Outcome.SOLVED for a in route)
+
+
 def settle_on_branch(state: StateEquation) -> None:
     """Take a solved flow, whose controls are held, to the branch that the settings ask for."""
     for _ in range(MAX_SWITCHES):
@@ -66,8 +74,13 @@ def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
     flow = state.flow
     if flow.settings.branch != "stable" or 2 * flow.ndof > SEARCH_UP_TO[flow.dimension]:
         return None
-    with pencil_of(flow, state.velocity) as pencil:
-        pairs = rightmost(pencil, rivals=[0.0]).pairs
+    try:
+        with pencil_of(flow, state.velocity) as pencil:
+            pairs = rightmost(pencil, rivals=[0.0]).pairs
+    except ConvergenceError as error:
+        message = "this level keeps its branch, since its modes were not found: %s"
+        parallel.log(flow.comm, logging.WARNING, message, error)
+        return None
     return next((p for p in pairs if p.value.real > 0 and not p.value.imag), None)
 
 

@@ -36,15 +36,15 @@ def test_a_run_writes_its_folder(cli):
     status, output, _ = cli("run", "vortex", *SMALL, *sets("control.lower=-inf"))
     assert status == 0 and "stopped at max_levels after 3 levels" in output and "\033" not in output
     names = (
-        "checkpoint.h5 convergence.png flow-uncontrolled.png flow.png history.csv mode.png "
-        "report.html solution solution.png solution.pvd summary.json"
+        "checkpoint.h5 convergence.png eigenvalues.png flow-uncontrolled.png flow.png history.csv "
+        "mode.png report.html solution solution.png solution.pvd summary.json"
     )
     assert sorted(os.listdir(OUT)) == names.split()
     rows = list(csv.DictReader((OUT / "history.csv").read_text().splitlines()))
     assert list(rows[0]) == COLUMNS and len(rows) == 3
     assert all(summary()[name] == float(rows[-1][name]) for name in COLUMNS)
     assert (summary()["format"], summary()["status"], summary()["case"]["mesh"]["cells"]) == (
-        4,
+        5,
         "max_levels",
         4,
     )

@@ -156,18 +156,16 @@ def test_the_example_of_a_new_term_is_a_whole_term():
 @pytest.mark.slow
 def test_the_references_tables_make_a_case(tmp_path):
     rest = """
-        mesh.outline = [[0, 0], [1, 0], [1, 0.4], [0, 0.4]]
-        mesh.sides = ["wall", "outlet", "slot", "wall"]
+        mesh.outline = [[0, 0], [0.6, 0], [1, 0], [1, 0.4], [0, 0.4]]
+        mesh.sides = ["wall", "bypass", "drain", "slot", "feed"]
         mesh.holes = [{ name = "cylinder", center = [0.2, 0.2], radius = 0.05 }]
         mesh.size = 0.1
-        flow.viscosity = 1
-        boundary.outlet.outflow = true
     """
     tables = code_in("case-file.md", "toml") + code_in("performance.md", "toml")
     (tmp_path / "case.toml").write_text("\n".join([rest, *tables]))
     problem, options = nsctrl.load_case(tmp_path / "case.toml")
     flow = nsctrl.solve_flow(
-        problem, amplitudes={"spin": 1}, petsc_options=options["petsc_options"]
+        problem.replace(viscosity=1), amplitudes={"spin": 1}, petsc_options=options["petsc_options"]
     )
     assert flow.quantities["drag"] and problem.boundaries["slot"].control.smoothing == 0.05
 

@@ -1,8 +1,14 @@
+import gc
+import os
+
 import pytest
 
 from nsctrl.cli.process import prepare_for_firedrake
 
 pytest.register_assert_rewrite("helpers")
+# Tests also compile kernels outside nsctrl's entry points, which save this time by themselves.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
+gc.set_threshold(20_000)
 
 
 def pytest_collectstart():

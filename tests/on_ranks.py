@@ -1,4 +1,4 @@
-"""What test_mpi.py runs on 1, 2 and 3 ranks. Rank 0 prints the figures as JSON."""
+"""What test_mpi.py runs on 1 and 3 ranks. Rank 0 prints the figures as JSON."""
 
 import json
 

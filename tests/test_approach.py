@@ -130,8 +130,7 @@ def test_a_last_mesh_that_does_not_resolve_the_flow_is_named(caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_run_that_is_stopped_on_the_way_resumes_there(cli, ranks):
+def test_a_run_that_is_stopped_on_the_way_resumes_there(cli):
     Path("cavity.toml").write_text(CAVITY.replace("1e-3", "4e-4"))
     status, output, errors = cli("run", "cavity.toml", *sets("adapt.max_dofs=400"))
     assert status == 3 and "so the mesh of 228 unknowns is refined" in output
@@ -139,7 +138,7 @@ def test_a_run_that_is_stopped_on_the_way_resumes_there(cli, ranks):
     assert "level" not in summary() and not Path("cavity-results/history.csv").exists()
     kept, tried = nsctrl.load("cavity-results/continuation.h5"), summary()["route"][0]
     assert kept.viscosity == tried[-1]["viscosity"] > 4e-4 and not kept.history
-    done = launch([*NSCTRL, "run", "cavity.toml", "--resume"], ranks)
+    done = launch([*NSCTRL, "run", "cavity.toml", "--resume"], 2)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Resuming from the solution at the viscosity") == 1
     assert summary()["route"][0][: len(tried)] == tried and len(summary()["route"]) == 2

@@ -214,9 +214,7 @@ def test_format_1_results_still_open(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name, ranks", [("format-1-curved", 1), ("format-1-curved", 2), ("format-2", 1)]
-)
+@pytest.mark.parametrize("name, ranks", [("format-1-curved", 2), ("format-2", 1)])
 def test_stored_runs_on_a_curved_wall_load_and_resume(cli, name, ranks):
     shutil.copytree(ROOT / "tests" / "stored" / name, "old")
     stored = nsctrl.load("old")

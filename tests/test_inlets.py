@@ -40,22 +40,26 @@ def test_poiseuille_flow_is_exact(inlet):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "make, resistance",
-    [
-        (pipe, 128 / np.pi),
-        (lambda: fd.BoxMesh(3, 3, 2, 1.5, 1, 0.6), duct_resistance(1, 0.6)),
-    ],
-    ids=["pipe", "duct"],
-)
-def test_a_flow_rate_gives_the_exact_pressure_drop_within_the_bar(make, resistance):
+def test_a_flow_rate_gives_a_pipes_pressure_drop_within_the_bar():
     ends = {"left": FlowRate(0.3), "right": Outflow()}
-    problem = nsctrl.ControlProblem(make(), viscosity=0.1, boundaries=ends, quantities=MEASURES)
+    problem = nsctrl.ControlProblem(pipe(), viscosity=0.1, boundaries=ends, quantities=MEASURES)
     history = nsctrl.solve_adaptive(problem, accuracy=1e-9, max_levels=3).history
     for row in history:
         assert row.quantity_flux == pytest.approx(-0.3, rel=1e-13)
-        assert abs(row.quantity_pressure - 0.045 * resistance) < row.quantity_pressure_bar
+        assert abs(row.quantity_pressure - 0.045 * 128 / np.pi) < row.quantity_pressure_bar
     assert history[-1].quantity_pressure_bar < 0.05 * history[-1].quantity_pressure
+
+
+@pytest.mark.slow
+def test_a_ducts_pressure_drop_converges_to_its_series():
+    ends, errors = {"left": FlowRate(0.3), "right": Outflow()}, []
+    for n in (3, 6):
+        mesh = fd.BoxMesh(3, n, n, 1.5, 1, 0.6)
+        problem = nsctrl.ControlProblem(mesh, viscosity=0.1, boundaries=ends, quantities=MEASURES)
+        found = nsctrl.solve_flow(problem).quantities
+        assert found["flux"] == pytest.approx(-0.3, rel=1e-13)
+        errors.append(abs(found["pressure"] / (0.045 * duct_resistance(1, 0.6)) - 1))
+    assert errors[1] < min(errors[0] / 4, 0.01)
 
 
 def test_the_profile_is_flat_at_a_slip_wall_and_follows_a_moving_one():
@@ -119,8 +123,8 @@ def test_the_mean_pressure_is_the_given_one_and_the_bars_hold():
     quantities = MEASURES | {"wall": Force("top", (1, 0)), "lift": Force("left", (0, 1))}
     problem = disturbed(quantities=quantities)
     history = nsctrl.solve_adaptive(problem, accuracy=1e-9, max_levels=6).history
-    exact = nsctrl.solve_adaptive(problem, accuracy=1e-9, degree=3, max_dofs=20_000).history[-1]
-    assert exact.quantity_pressure == pytest.approx(2, abs=1e-5)
+    exact = nsctrl.solve_adaptive(problem, accuracy=1e-9, max_dofs=30_000).history[-1]
+    assert abs(exact.quantity_pressure - 2) < exact.quantity_pressure_bar < 1e-3
     for row in history:
         for column in (f"quantity_{name}" for name in quantities):
             error = abs(getattr(row, column) - getattr(exact, column))

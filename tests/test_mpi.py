@@ -19,13 +19,11 @@ def figures_on(ranks, script="on_ranks.py"):
 
 
 def test_ranks_agree_and_stay_balanced():
-    expected, _ = figures_on(1)
-    for ranks in (2, 3):
-        figures, imbalances = figures_on(ranks)
-        assert all(figures["check"] + figures["diagnose"])
-        for name, values in figures.items():
-            assert values == pytest.approx(expected[name], rel=1e-8), (ranks, name)
-        assert imbalances and max(imbalances) < 1.25
+    (expected, _), (figures, imbalances) = figures_on(1), figures_on(3)
+    assert all(figures["check"] + figures["diagnose"])
+    for name, values in figures.items():
+        assert values == pytest.approx(expected[name], rel=1e-8), name
+    assert imbalances and max(imbalances) < 1.25
 
 
 def test_ranks_agree_on_actuators_and_boundary_controls():

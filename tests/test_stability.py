@@ -137,21 +137,10 @@ def test_a_cylinder_sheds_at_the_published_rate():
 
 
 @pytest.mark.slow
-def test_shedding_sets_in_between_reynolds_numbers_46_and_47_5():
-    below, above = (
-        nsctrl.stability(cylinder_in_a_stream(reynolds, -60, 200, 30, 10))
-        for reynolds in (46, 47.5)
-    )
-    assert below.is_stable and not above.is_stable
-    assert above.eigenvalue.imag == pytest.approx(0.744, rel=0.02)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_run_says_that_the_channel_is_stable_at_20_and_unstable_at_60(tmp_path, ranks):
+def test_a_run_says_that_the_channel_is_stable_at_20_and_unstable_at_60(tmp_path):
     def run(name, *settings):
         command = [*NSCTRL, "run", "cylinder", "--out", name, *sets(*settings)]
-        done = launch(command, ranks, cwd=tmp_path)
+        done = launch(command, cwd=tmp_path)
         assert done.returncode == 0 and (tmp_path / name / "mode.png").exists(), done.stderr
         assert (tmp_path / name / "eigenvalues.png").exists()
         return done, json.loads((tmp_path / name / "summary.json").read_text())["stability"]

@@ -91,24 +91,18 @@ def test_near_an_onset_the_mesh_is_refined_until_the_sign_is_known(cli):
 
 
 @pytest.mark.slow
-def test_a_growing_mode_is_followed_to_the_bent_jet_on_two_ranks(cli):
-    keys = "mesh.size=0.4", "solver.branch=stable", "adapt.accuracy=1e-2"
-    done = launch([*NSCTRL, "run", expansion(), *sets(*keys)], 2)
+def test_a_run_resumes_on_two_ranks_and_follows_its_growing_mode_to_the_bent_jet(cli):
+    case = "run", expansion(), *sets("mesh.size=0.4", "adapt.accuracy=1e-2")
+    assert 'solver.branch = "stable" follows it' in cli(*case, *sets("adapt.max_levels=1"))[2]
+    symmetric = summary()["quantity_pressure"]
+    done = launch([*NSCTRL, *case, "--resume", *sets("solver.branch=stable")], 2)
     assert done.returncode == 0 and "The flow is stable" in done.stdout, done.stderr
     found, modes = summary(), summary()["stability"]
     assert abs(found["quantity_pressure"] - 0.13607) < found["quantity_pressure_bar"]
     assert abs(modes["growth_rate"] + 0.0313) < modes["growth_rate_bar"]
-    assert any(a["strategy"] == "stable branch" for level in found["route"] for a in level)
-
-
-@pytest.mark.slow
-def test_a_run_that_resumes_on_the_stable_branch_keeps_both_flows_apart(cli):
-    case = "run", expansion(), *sets("mesh.size=0.4", "adapt.max_levels=1")
-    assert 'solver.branch = "stable" follows it' in cli(*case)[2]
-    first = summary()["quantity_pressure"]
-    assert "The flow is stable" in cli(*case, "--resume", *sets("solver.branch=stable"))[1]
-    symmetric, bent = nsctrl.load("jet-results").history
-    assert symmetric.quantity_pressure == first < bent.quantity_pressure - 0.005
+    assert any(attempt["strategy"] == "stable branch" for attempt in found["route"][1])
+    first, second, *_ = nsctrl.load("jet-results").history
+    assert first.quantity_pressure == symmetric < second.quantity_pressure - 0.005
 
 
 @pytest.mark.slow

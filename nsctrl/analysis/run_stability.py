@@ -56,7 +56,7 @@ class StabilityLevels:
 
         def from_level(level: _Level) -> Verdict:
             refinements = settings.max_levels - 1 - level.number
-            return decide(flow_on(level.solution), 1, settings.max_dofs, refinements)
+            return decide(flow_on(level.solution), 1, settings.max_dofs, refinements, quick())
 
         if small is not modest:
             with suppress(ConvergenceError):

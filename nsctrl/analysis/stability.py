@@ -15,6 +15,7 @@ from ..fem.expressions import with_same_values
 from ..isolation import isolated
 from ..modes.mirrors import keys_of, untested_mirrors
 from ..modes.perturbations import Mode
+from ..modes.rightmost import THOROUGH
 from ..optimality.open_inflow import open_inflows
 from ..optimality.solution import Flow, Solution
 from .steady_flow import SteadyFlow, given_flow, optimal_flow
@@ -135,5 +136,5 @@ def stability(
     if flow.is_outdated():
         message = "the flow's data have changed since it was solved, so its eigenvalue has no bar"
         parallel.log(flow.flow.comm, logging.WARNING, message)
-        return stability_of(without_bars(flow, count), count)
-    return stability_of(decide(flow, count, limit, limit), count, flow.flow.mesh)
+        return stability_of(without_bars(flow, count, THOROUGH), count)
+    return stability_of(decide(flow, count, limit, limit, THOROUGH), count, flow.flow.mesh)

@@ -95,7 +95,7 @@ class Verdict:
         return self.is_settled and is_narrow and self.flow_error < PLAIN_FLOW and not self.is_lively
 
 
-def decide(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> Verdict:
+def decide(flow: SteadyFlow, count: int, max_dofs: int, refinements: int, scope: Scope) -> Verdict:
     """Return the verdict of the first mesh that settles it, or else of the last that is allowed.
 
     Args:
@@ -103,11 +103,14 @@ def decide(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> Ver
         count: The number of eigenvalues that are wanted.
         max_dofs: A mesh is refined only while a level on it would have fewer unknowns.
         refinements: It is refined at most so often.
+        scope: That of the search, if even the first mesh can get no bar.
     """
-    return deque(verdicts(flow, count, max_dofs, refinements), maxlen=1)[0]
+    return deque(verdicts(flow, count, max_dofs, refinements, scope), maxlen=1)[0]
 
 
-def verdicts(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> Iterator[Verdict]:
+def verdicts(
+    flow: SteadyFlow, count: int, max_dofs: int, refinements: int, scope: Scope = THOROUGH
+) -> Iterator[Verdict]:
     """Give each verdict on the way to that of `decide`. An obstacle repeats the last."""
     degree, found = flow.flow.settings.degree, None
     modes: Perturbations | None = None
@@ -139,7 +142,7 @@ def verdicts(flow: SteadyFlow, count: int, max_dofs: int, refinements: int) -> I
         else:
             obstacle = "max_dofs" if refinements > 0 else "max_levels"
             break
-    yield replace(found or without_bars(flow, count), obstacle=obstacle)
+    yield replace(found or without_bars(flow, count, scope), obstacle=obstacle)
 
 
 def _obstacle_to_a_bar(flow: SteadyFlow, degree: int, max_dofs: int) -> str:
@@ -185,9 +188,9 @@ def _examined(
     return found, rich, theirs
 
 
-def without_bars(flow: SteadyFlow, count: int) -> Verdict:
+def without_bars(flow: SteadyFlow, count: int, scope: Scope) -> Verdict:
     """Return a flow's `count` rightmost eigenvalues as its own degree has them, undecided."""
-    eigenvalues = [Eigenvalue(mode) for mode in _some(_searched(flow, count, THOROUGH))]
+    eigenvalues = [Eigenvalue(mode) for mode in _some(_searched(flow, count, scope))]
     return Verdict(flow, eigenvalues, False, flow.discrete.ndof, np.zeros(0))
 
 

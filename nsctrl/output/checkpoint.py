@@ -32,6 +32,7 @@ from ..optimality.guess import Guess, Waypoint
 from ..optimality.solution import Solution, discrete_of, named_values
 from ..solvers.route import Attempt, Route
 from . import files
+from .facet_labels import without_facet_tags, write_facet_tags
 from .records import check_format
 
 CHECKPOINT_FORMAT = 5
@@ -181,7 +182,8 @@ def write_checkpoint(
     )
     parallel.on_root(mesh.comm, lambda: files.check_room(path, size))
     with internals.OneMeshCheckpoint(str(files.partial(path)), "w", comm=mesh.comm) as file:
-        file.save_mesh(mesh)
+        with without_facet_tags(mesh) as facet_tags:
+            file.save_mesh(mesh)
         for name, function in fields.items():
             file.save_function(function, name=name)
 
@@ -189,6 +191,7 @@ def write_checkpoint(
         with files.writing(path) as temporary:
             with h5py.File(temporary, "a") as file:
                 file[_RECORD] = json.dumps(record)
+                write_facet_tags(file, facet_tags)
                 if chart is not None:
                     file[f"{_SHAPE}/corners"] = chart.shape.corners
                     file[f"{_SHAPE}/displacements"] = chart.shape.displacements

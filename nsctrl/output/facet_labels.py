@@ -1,0 +1,42 @@
+"""Store a mesh's facet tags in a checkpoint, where and as PETSc would.
+
+PETSc waits for the disk after each tag, and an outline or a CAD part can have thousands.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import h5py
+import numpy as np
+
+from ..fem.cells import Mesh
+from ..fem.internals import plex_of
+from ..fem.tags import FACETS
+
+
+@contextmanager
+def without_facet_tags(mesh: Mesh) -> Iterator[dict[int, np.ndarray]]:
+    """Keep PETSc from writing the tags, and give rank 0 each one's global points. Collective."""
+    plex, points = plex_of(mesh), dict[int, list[np.ndarray]]()
+    if not plex.hasLabel(FACETS):
+        yield {}
+        return
+    numbers, own = plex.createPointNumbering().indices, {}
+    for tag in plex.getLabelIdIS(FACETS).indices.tolist():
+        if plex.getStratumSize(FACETS, tag):
+            own[tag] = numbers[plex.getStratumIS(FACETS, tag).indices]
+    for of_a_rank in mesh.comm.gather(own) or ():
+        for tag, part in of_a_rank.items():
+            points.setdefault(tag, []).append(part[part >= 0])
+    plex.setLabelOutput(FACETS, False)
+    try:
+        yield {tag: np.concatenate(parts) for tag, parts in points.items()}
+    finally:
+        plex.setLabelOutput(FACETS, True)
+
+
+def write_facet_tags(file: h5py.File, points: dict[int, np.ndarray]) -> None:
+    """Add what `without_facet_tags` gave to a file that holds one mesh."""
+    (labels,) = (group["labels"] for group in file["topologies"].values() if "labels" in group)
+    for tag, numbers in points.items():
+        labels[f"{FACETS}/{tag}/indices"] = numbers[:, None]

@@ -73,7 +73,8 @@ def test_an_ordinary_outflow_gets_no_warning(caplog):
 @pytest.mark.slow
 def test_a_plug_inflow_stops_at_once_and_names_the_flow_rate(cli):
     status, output, errors = run(cli, "velocity = [1, 0]", 0.1, "adapt.accuracy=1e-3")
-    assert status == 0 and "pressure has no finite value" in output and "±" not in output
+    assert status == 0 and "pressure has no finite value" in output
+    assert "±" not in output.partition("The flow is stable")[0]
     assert (output + errors).count("boundary.left.flow_rate = 1 ") == 1
     assert "0.944 crosses 'left' in unit time, where its velocity says 1" in errors
     summary = json.loads(Path("case-results/summary.json").read_text())

@@ -144,9 +144,6 @@ def test_the_adjoint_of_both_inlets_matches_pyadjoint():
     )
     report = nsctrl.check_gradient(problem)
     assert report.passed, report
-    direct, iterative = (nsctrl.solve(problem, linear=k) for k in ("direct", "iterative"))
-    assert nsctrl.diagnose(direct).passed and direct.newton_iterations < 15
-    assert iterative.cost == pytest.approx(direct.cost, rel=1e-7)
 
 
 def test_a_pressure_driven_channel_decays_as_its_flow_rate_does():

@@ -37,8 +37,8 @@ def test_our_derivatives_match_pyadjoints(problem, options):
 
 @pytest.mark.parametrize("signs", [(-1, 1), (1, -1)])
 def test_a_wrong_sign_in_the_adjoint_convection_fails_the_check(signs, monkeypatch, cli):
-    def wrong(y, z, w):
-        return signs[0] * equations.b(y, w, z) + signs[1] * equations.b(w, y, z)
+    def wrong(fluid, y, z, w):
+        return signs[0] * equations.b(fluid, y, w, z) + signs[1] * equations.b(fluid, w, y, z)
 
     monkeypatch.setattr(equations, "adjoint_convection", wrong)
     report = nsctrl.check_gradient(vortex(6))

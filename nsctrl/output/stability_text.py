@@ -76,13 +76,14 @@ def _named(keys: Sequence[str | int]) -> str:
     return listed([repr(key) for key in keys])
 
 
-def _about_growth(growing: Sequence[Summary], case: Summary) -> Iterator[str]:
-    if blamed := next((r["open_boundary"] for r in growing if "open_boundary" in r), None):
+def _about_growth(records: Sequence[Summary], case: Summary) -> Iterator[str]:
+    if blamed := next((r["open_boundary"] for r in records if "open_boundary" in r), None):
         yield (
             f"But the growing mode comes from the open boundary {blamed!r}, by which fluid "
             "enters, and need not be the real flow's."
         )
         return
+    growing = [record for record in records if verdict_of(record) == "unstable"]
     if odd := next((r["odd"] for r in growing if "odd" in r), None):
         yield f"The growing mode crosses the mirror plane {_named(odd)}."
     if (steady := next((r for r in growing if not r["frequency"]), None)) is not None:
@@ -113,7 +114,7 @@ def stability_text(summary: Summary) -> tuple[str, bool]:
         return f"The reconstructed flow's least damped perturbation has the {_motion(ours)}.", False
     records = ours, ours.get("uncontrolled", ours)
     growing = [record for record in records if verdict_of(record) == "unstable"]
-    sentences = [_verdict(ours), *_about_growth(growing, summary["case"])]
+    sentences = [_verdict(ours), *_about_growth(records, summary["case"])]
     sentences += dict.fromkeys(_OBSTACLES[r["obstacle"]] for r in records if "obstacle" in r)
     if len(growing) < len(records):
         # A mode that was left out can only make a flow less stable.

@@ -37,7 +37,7 @@ def run(cli, inlet, viscosity, *overrides):
 
 @pytest.mark.slow
 def test_a_mode_that_an_open_inlet_feeds_is_blamed_on_it(cli):
-    status, output, errors = run(cli, "pressure = 0.03", 0.0025)
+    status, output, errors = run(cli, "pressure = 0.03", 0.0025, "adapt.max_levels=1")
     assert status == 0 and "the growing mode comes from the open boundary 'left'" in output
     assert (output + errors).count("boundary.left.developed = true") == 1
     assert "all of the flow enters by the open boundary 'left', around (0, 0.5)" in errors

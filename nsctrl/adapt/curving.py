@@ -9,6 +9,7 @@ from .. import parallel
 from ..fem import cells
 from ..fem.cells import Mesh
 from ..fem.dirichlet import nodes_on
+from ..fem.expressions import with_same_values
 from ..fem.sampling import refuse_at
 from ..fem.tags import tagged_facets
 from ..geometry.chart import Chart, chart_of, repaired_again
@@ -45,6 +46,14 @@ def cell_degree(problem: ControlProblem, degree: int) -> int:
         for condition in problem.boundaries.values()
     )
     return degree + uses_normal
+
+
+def with_richer_cells(problem: ControlProblem, degree: int) -> ControlProblem:
+    """Return a problem of this degree on its own cells, curved as the next degree needs."""
+    mesh = curved_to(problem.mesh, cell_degree(problem, degree + 1))
+    if mesh is problem.mesh:
+        return problem
+    return problem_on(problem, mesh, lambda function: with_same_values(function, mesh))
 
 
 def following_geometry(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..adapt.loop import AdaptiveResult
 from ..errors import ConvergenceError
 from ..modes.mirrors import keys_of, untested_mirrors
-from ..modes.perturbations import SEARCH_UP_TO, Perturbations
+from ..modes.perturbations import SEARCH_UP_TO
 from ..modes.rightmost import quick
 from ..optimality.solution import Solution, discrete_of, route_of
 from ..solvers.branch import STABLE_BRANCH
@@ -15,7 +15,7 @@ from ..solvers.route import Outcome
 from .eigenvalue_bar import Eigenvalue
 from .stability import feeding_boundary
 from .steady_flow import SteadyFlow
-from .verdict import Verdict, decide, verdict_for, verdicts
+from .verdict import Verdict, decide, searched, verdict_for, verdicts
 
 # The last levels up to these sizes serve for a first look, and as the start of refinement.
 SMALL_UP_TO, MODEST_UP_TO = 5_000, 15_000
@@ -77,8 +77,7 @@ def _may_differ(found: Verdict, fine: SteadyFlow) -> bool:
         return True
     if found.eigenvalue.imag or not found.is_decided:
         return False
-    theirs = Perturbations(fine.flow, fine.velocity, 1, quick(found.reach))
-    theirs.release()
+    theirs = searched(fine, 1, quick(found.reach))
     return any(mode.value.real * found.eigenvalue.real < 0 for mode in theirs.modes[:1])
 
 

@@ -9,8 +9,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from .. import parallel
-from ..adapt.curving import cell_degree, curved_to, refined
-from ..adapt.transfer import mover, problem_on
+from ..adapt.curving import refined, with_richer_cells
+from ..adapt.transfer import mover
 from ..fem.expressions import with_same_values
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.discrete_problem import DiscreteProblem
@@ -99,11 +99,10 @@ class SteadyFlow:
 
     def raised(self) -> "SteadyFlow":
         """Return this flow, not yet solved, with elements and cells of the next degree."""
-        problem, settings, force = self.discrete.problem, self.discrete.settings, self._force
+        settings, force = self.discrete.settings, self._force
+        problem = with_richer_cells(self.discrete.problem, settings.degree)
         settings = replace(settings, degree=settings.degree + 1, scheme="variational")
-        mesh = curved_to(problem.mesh, cell_degree(problem, settings.degree - 1) + 1)
-        if mesh is not problem.mesh:
-            problem = problem_on(problem, mesh, lambda f: with_same_values(f, mesh))
+        if (mesh := problem.mesh) is not self.flow.mesh:
             force = mover(mesh, lambda f: with_same_values(f, mesh))(force)
         return self._as(DiscreteProblem(problem, settings), self._guess(), force)
 

@@ -77,7 +77,7 @@ class Verdict:
     @property
     def is_decided(self) -> bool:
         """Whether the bar leaves out zero."""
-        return self.growth_rate_bar < abs(self.eigenvalue.real)
+        return verdict_for(self.eigenvalue.real, self.growth_rate_bar) != "undecided"
 
     @property
     def is_settled(self) -> bool:
@@ -166,7 +166,7 @@ def _examined(
     rich, ndof = flow.raised(), flow.ndof_at(degree)
     with solving(rich.state):
         if not rich.solve() or (change := rich.change()) > ROUGH_FLOW:
-            eigenvalues = [Eigenvalue(m) for m in _some(ours or _searched(flow, count, THOROUGH))]
+            eigenvalues = [Eigenvalue(m) for m in _some(ours or searched(flow, count, THOROUGH))]
             return Verdict(flow, eigenvalues, False, ndof, _residual_parts(rich)), rich, None
         theirs = Perturbations(rich.flow, rich.velocity, count, scope)
         if scope != THOROUGH and not any(mode.value.real > 0 for mode in theirs.modes):
@@ -175,7 +175,7 @@ def _examined(
         try:
             # The higher degree has shown where the modes lie.
             near = quick(_reach(_some(theirs)))
-            eigenvalues = with_bars(flow, rich, ours or _searched(flow, count, near), theirs, count)
+            eigenvalues = with_bars(flow, rich, ours or searched(flow, count, near), theirs, count)
         finally:
             theirs.release()
     floor = min(eigenvalues[0].mode.value.real, 0)
@@ -190,11 +190,12 @@ def _examined(
 
 def without_bars(flow: SteadyFlow, count: int, scope: Scope) -> Verdict:
     """Return a flow's `count` rightmost eigenvalues as its own degree has them, undecided."""
-    eigenvalues = [Eigenvalue(mode) for mode in _some(_searched(flow, count, scope))]
+    eigenvalues = [Eigenvalue(mode) for mode in _some(searched(flow, count, scope))]
     return Verdict(flow, eigenvalues, False, flow.discrete.ndof, np.zeros(0))
 
 
-def _searched(flow: SteadyFlow, count: int, scope: Scope) -> Perturbations:
+def searched(flow: SteadyFlow, count: int, scope: Scope) -> Perturbations:
+    """Return a flow's `count` rightmost modes, without the factors that found them."""
     found = Perturbations(flow.flow, flow.velocity, count, scope)
     found.release()
     return found

@@ -16,11 +16,9 @@ import numpy as np
 from ufl import inner
 
 from .. import parallel
-from ..adapt.curving import cell_degree, curved_to
+from ..adapt.curving import with_richer_cells
 from ..adapt.history import as_columns
-from ..adapt.transfer import problem_on
 from ..errors import ConvergenceError, InputError
-from ..fem.expressions import with_same_values
 from ..optimality.border import lifting_of
 from ..optimality.discrete_flow import DiscreteFlow
 from ..optimality.discrete_problem import DiscreteProblem
@@ -82,13 +80,11 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
 
 def _richer_system(solution: Solution) -> OptimalitySystem:
     """It starts at the solution."""
-    problem, settings = solution.problem, discrete_of(solution).settings
+    settings = discrete_of(solution).settings
+    problem = with_richer_cells(solution.problem, settings.degree)
     settings = replace(
         settings, degree=settings.degree + 1, scheme="variational", quadrature=THOROUGH
     )
-    mesh = curved_to(problem.mesh, cell_degree(problem, settings.degree))
-    if mesh is not problem.mesh:
-        problem = problem_on(problem, mesh, lambda function: with_same_values(function, mesh))
     richer = DiscreteProblem(problem, settings)
     richer.choose(discrete_of(solution).choices)
     system = OptimalitySystem(richer)

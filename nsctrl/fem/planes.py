@@ -1,39 +1,46 @@
 """The parts of a boundary that could be mirror planes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .. import parallel
 from . import cells
 from .facets import FacetNodes, Tags
-from .tags import boundary_tags, tagged_facets
+from .tags import boundary_tags, tagged_facets, tags_and_facets
 
 # A point lies in a plane if it is nearer than this share of the domain's size.
 IN_PLANE = 1e-6
 
 
-def planes_among(mesh: cells.Mesh, tags: Tags) -> list[Tags]:
-    """Group by plane the tags whose facets are flat, and have the whole domain on one side."""
-    space, comm, planes = mesh.coordinates.function_space(), mesh.comm, list[Tags]()
+def planes_among(mesh: cells.Mesh, tags: Tags) -> Iterator[Tags]:
+    """Group by plane the tags whose facets are flat, and have the whole domain on one side.
+
+    Each tag that lies in no such plane gives an empty group. Collective.
+    """
     if not tags:
-        return planes
-    points, tolerance = mesh.coordinates.dat.data_ro_with_halos, IN_PLANE * cells.extent(mesh)
-    facets = FacetNodes(space, tags)
-    normals, areas = facets.normals().mean(axis=1), facets.areas()
-    rows = {tag: tagged_facets(mesh, [tag])[facets.numbers] for tag in tags}
-    while rows:
-        first = next(iter(rows))
-        normal = comm.allreduce(areas[rows[first]] @ normals[rows[first]])
+        return
+    comm, known = mesh.comm, np.unique(tags)
+    facets = FacetNodes(mesh.coordinates.function_space(), ~tagged_facets(mesh, []))
+    points = mesh.coordinates.dat.data_ro_with_halos[facets.nodes]
+    normals = facets.areas()[:, None] * facets.normals().mean(axis=1)
+    carried, numbers = tags_and_facets(mesh)
+    is_ours = np.isin(carried, known) & np.isin(numbers, facets.numbers)
+    owners = np.searchsorted(known, carried[is_ours])
+    rows = np.searchsorted(facets.numbers, numbers[is_ours])
+    is_left, tolerance = np.ones(len(known), dtype=bool), IN_PLANE * cells.extent(mesh)
+    while is_left.any():
+        first = np.argmax(is_left)
+        normal = comm.allreduce(normals[rows[owners == first]].sum(axis=0))
         heights = points @ normal / (np.linalg.norm(normal) or 1)
-        depths = (parallel.largest(comm, heights) - heights)[facets.nodes].max(axis=1, initial=0)
-        is_off = comm.allreduce(np.array([(depths[r] > tolerance).sum() for r in rows.values()]))
-        plane = tuple(tag for tag, off in zip(rows, is_off, strict=True) if not off)
-        if first in plane and normal.any():
-            planes.append(plane)
-        rows = {t: r for t, r in rows.items() if t not in (plane if first in plane else [first])}
-    return planes
+        is_off = (parallel.largest(comm, heights) - heights[rows] > tolerance).any(axis=1)
+        in_plane = is_left & (comm.allreduce(np.bincount(owners, is_off, len(known))) == 0)
+        in_plane &= in_plane[first] and normal.any()
+        is_left &= ~in_plane
+        is_left[first] = False
+        yield tuple(known[in_plane].tolist())
 
 
 def could_mirror(mesh: cells.Mesh, key: str | int) -> bool:
     """Return whether each part of a boundary lies in such a plane."""
-    tags = tuple(boundary_tags(mesh, key))
-    return sum(map(len, planes_among(mesh, tags))) == len(tags)
+    return all(planes_among(mesh, tuple(boundary_tags(mesh, key))))

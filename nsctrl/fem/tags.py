@@ -84,17 +84,19 @@ class _TagTable(NamedTuple):
         return np.bincount(self.places[np.isin(self.tags, tags)], minlength=self.size)
 
 
-def _tag_table(mesh: Mesh, label: str, points: np.ndarray) -> _TagTable:
+def points_by_tag(mesh: Mesh, label: str) -> dict[int, np.ndarray]:
+    """Return this rank's points in the DMPlex for each tag of a label that has any."""
     plex = plex_of(mesh)
-    tags = plex.getLabelIdIS(label).indices if plex.hasLabel(label) else np.zeros(0, dtype=int)
-    strata = [
-        plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else tags[:0]
-        for tag in tags
-    ]
-    place_of = np.full(plex.getChart()[1], -1)
+    tags = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return {t: plex.getStratumIS(label, t).indices for t in tags if plex.getStratumSize(label, t)}
+
+
+def _tag_table(mesh: Mesh, label: str, points: np.ndarray) -> _TagTable:
+    strata = points_by_tag(mesh, label)
+    place_of = np.full(plex_of(mesh).getChart()[1], -1)
     place_of[points] = np.arange(len(points))
-    places = place_of[np.concatenate([tags[:0], *strata])]
-    tags = np.repeat(tags, [len(stratum) for stratum in strata])
+    places = place_of[np.concatenate([np.zeros(0, dtype=int), *strata.values()])]
+    tags = np.repeat(np.array(list(strata), dtype=int), [len(part) for part in strata.values()])
     return _TagTable(tags[places >= 0], places[places >= 0], len(points))
 
 
@@ -116,6 +118,11 @@ def tags_in_use(mesh: Mesh, label: str, points: np.ndarray) -> list[int]:
 def tagged_facets(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
     """Which of this rank's boundary facets, its halo's included, carry one of `tags`."""
     return _boundary_table(mesh).counts(tags) > 0
+
+
+def tags_and_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return each tag that a boundary facet of this rank carries, and that facet's number."""
+    return _boundary_table(mesh)[:2]
 
 
 def tagged_cells(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:

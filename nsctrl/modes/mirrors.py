@@ -41,6 +41,7 @@ def _mirrors_among(flow: DiscreteFlow, tags: Tags) -> list[Mirror]:
     return [
         Mirror(plane, tuple(dict.fromkeys(owners[tag] for tag in plane)))
         for plane in planes_among(flow.mesh, tags)
+        if plane
     ]
 
 

@@ -133,9 +133,9 @@ class Pencil:
 
 
 @contextmanager
-def pencil_of(flow: DiscreteFlow, velocity: fd.Function, odd: Parity = ()) -> Iterator[Pencil]:
+def pencil_of(flow: DiscreteFlow, velocity: fd.Function) -> Iterator[Pencil]:
     """Give a pencil, and free its factors afterwards."""
-    pencil = Pencil(flow, velocity, odd)
+    pencil = Pencil(flow, velocity)
     try:
         yield pencil
     finally:

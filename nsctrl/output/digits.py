@@ -24,6 +24,11 @@ def with_bar(value: float, bar: float) -> str:
     return " ± ".join(f"{n / 10**decimals:.{decimals}f}{power}" for n in (digits, width))
 
 
+def with_any_bar(value: float, bar: float) -> str:
+    """Return a value with its bar, or to three digits if it has none."""
+    return with_bar(value, bar) if 0 < bar < math.inf else rounded(value, 3)
+
+
 def rounded(value: float, digits: int = 6) -> str:
     """Such as 0.0123 or 1.2e-4, written as `with_bar` writes it."""
     mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..fem.cells import Mesh
 from ..fem.internals import plex_of
-from ..fem.tags import FACETS
+from ..fem.tags import FACETS, points_by_tag
 
 
 @contextmanager
@@ -21,10 +21,8 @@ def without_facet_tags(mesh: Mesh) -> Iterator[dict[int, np.ndarray]]:
     if not plex.hasLabel(FACETS):
         yield {}
         return
-    numbers, own = plex.createPointNumbering().indices, {}
-    for tag in plex.getLabelIdIS(FACETS).indices.tolist():
-        if plex.getStratumSize(FACETS, tag):
-            own[tag] = numbers[plex.getStratumIS(FACETS, tag).indices]
+    numbers = plex.createPointNumbering().indices
+    own = {tag: numbers[part] for tag, part in points_by_tag(mesh, FACETS).items()}
     for of_a_rank in mesh.comm.gather(own) or ():
         for tag, part in of_a_rank.items():
             points.setdefault(tag, []).append(part[part >= 0])

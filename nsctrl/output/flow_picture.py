@@ -12,7 +12,7 @@ from .. import parallel
 from ..analysis.stability import Stability
 from ..fem import cells, derived
 from .checkpoint import StoredSolution
-from .digits import rounded, with_bar
+from .digits import rounded, with_any_bar
 from .panels import draw_image, draw_vectors, top_speed
 from .section import Section, take_section, telling_cut
 
@@ -110,8 +110,7 @@ def mode_figure(found: Stability, flow: str = "") -> Figure | None:
     if (section := take_section({"mode": shown}, telling_cut(mode, mode), box, PIXELS)) is None:
         return None
     (figure, axes), image = _panel(section), section.images["mode"]
-    bar = found.growth_rate_bar
-    motion = f"growth rate {with_bar(rate, bar) if np.isfinite(bar) else rounded(rate, 3)}"
+    motion = f"growth rate {with_any_bar(rate, found.growth_rate_bar)}"
     motion += f", angular frequency {rounded(frequency, 3)}" * bool(frequency)
     kind = "Least damped" if found.is_stable else "Growing"
     title = _titled(f"{kind} mode{f' {flow}' * bool(flow)}", section) + f"\n{motion}"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from .answer import Summary, is_measured, listed
-from .digits import rounded, with_bar
+from .digits import rounded, with_any_bar, with_bar
 
 _UNSEEN = "so it would not be seen as a steady flow"
 _OBSTACLES = {
@@ -22,8 +22,7 @@ def verdict_of(record: Summary) -> str:
 
 def number_of(record: Summary, key: str) -> str:
     """Return a record's growth rate or its frequency, with its bar if it has one."""
-    bar = float(record.get(f"{key}_bar", math.inf))
-    return with_bar(record[key], bar) if 0 < bar < math.inf else rounded(record[key], 3)
+    return with_any_bar(record[key], float(record.get(f"{key}_bar", math.inf)))
 
 
 def _motion(record: Summary) -> str:
@@ -96,10 +95,10 @@ def _about_growth(records: Sequence[Summary], case: Summary) -> Iterator[str]:
             yield 'solver.branch = "stable" follows it to a stable one.'
 
 
-def _about_what_was_left_out(ours: Summary) -> Iterator[str]:
+def _about_what_was_left_out(ours: Summary, may_be_stable: bool) -> Iterator[str]:
     if ours.get("dimension") == 2:
         yield "This is for 2D perturbations only."
-    if walls := ours.get("untested"):
+    if may_be_stable and (walls := ours.get("untested")):
         yield (
             f"Perturbations that cross the slip wall{'s' * (len(walls) > 1)} {_named(walls)} were "
             "not tested: a mirror plane needs symmetry = true."
@@ -116,9 +115,6 @@ def stability_text(summary: Summary) -> tuple[str, bool]:
     growing = [record for record in records if verdict_of(record) == "unstable"]
     sentences = [_verdict(ours), *_about_growth(records, summary["case"])]
     sentences += dict.fromkeys(_OBSTACLES[r["obstacle"]] for r in records if "obstacle" in r)
-    if len(growing) < len(records):
-        # A mode that was left out can only make a flow less stable.
-        sentences += _about_what_was_left_out(ours)
-    else:
-        sentences += _about_what_was_left_out(ours | {"untested": []})
+    # A mode that was left out can only make a flow less stable.
+    sentences += _about_what_was_left_out(ours, may_be_stable=len(growing) < len(records))
     return " ".join(sentences), bool(growing)

@@ -20,8 +20,8 @@ _MORE_ROOM = (400, 1500, 6000)
 _ADVICE = "Lower max_dofs, use more memory or more ranks, or try linear = 'iterative'."
 # No factorisation that has been seen takes more bytes than this for an entry of its matrix.
 _MOST_BYTES = 1500
-_MINIMUM_FILL, _PORD = 2, 4
-MINIMUM_FILL_UP_TO = 300_000
+_MINIMUM_DEGREE, _PORD = 6, 4
+MINIMUM_DEGREE_UP_TO = 300_000
 
 
 def _mumps_error(pc: PETSc.PC) -> int:
@@ -65,13 +65,13 @@ def _check_memory(part: str, system: Unitless) -> None:
 
 
 def _ordering(part: str, rows: int, dimension: int) -> dict[str, int]:
-    """Minimum fill is found quickly, but its factors take several times as long in 3D and for the
-    coupled system. PORD, in turn, ends the process on tiny, nearly dense matrices.
+    """Minimum degree is found quickly, but its factors take several times as long in 3D and for
+    the coupled system. PORD, in turn, ends the process on tiny, nearly dense matrices.
     """
     if rows <= 2000:
         return {}
-    is_easy = part == "direct" and dimension == 2 and rows < MINIMUM_FILL_UP_TO
-    return {f"{part}_mat_mumps_icntl_7": _MINIMUM_FILL if is_easy else _PORD}
+    is_easy = part == "direct" and dimension == 2 and rows < MINIMUM_DEGREE_UP_TO
+    return {f"{part}_mat_mumps_icntl_7": _MINIMUM_DEGREE if is_easy else _PORD}
 
 
 class Factorable(Protocol):

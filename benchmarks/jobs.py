@@ -20,9 +20,9 @@ from firedrake import COMM_WORLD, And, Mesh, SpatialCoordinate, atan2, cos, sin
 from netgen import occ
 
 import nsctrl
-from nsctrl.analysis.findings import Examiner
 from nsctrl.case.reader import bundled_cases
 from nsctrl.cli.main import main
+from nsctrl.output.findings import Examiner
 
 
 def adaptive(name, cells, **options):

@@ -15,7 +15,7 @@ from pathlib import Path
 from flows import tuned, unseen
 
 import nsctrl
-from nsctrl.adapt.history import named_columns
+from nsctrl.results.history import named_columns
 
 CELLS_ACROSS = (2, 3, 5)
 HALVES = {"tuned": tuned.flows, "unseen": unseen.flows}

@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 
 import nsctrl
-from nsctrl.adapt.history import HistoryRow, fitted_slope
 from nsctrl.case.reader import bundled_cases
+from nsctrl.results.history import HistoryRow, fitted_slope
 
 JOBS = Path(__file__).parent / "jobs.py"
 NSCTRL = [sys.executable, "-m", "nsctrl"]

@@ -16,9 +16,9 @@ import numpy as np
 from flows import onsets
 
 import nsctrl
-from nsctrl.analysis.findings import Examiner
-from nsctrl.analysis.steady_flow import optimal_flow
-from nsctrl.analysis.verdict import Verdict, verdicts
+from nsctrl.output.findings import Examiner
+from nsctrl.verdicts.steady_flow import optimal_flow
+from nsctrl.verdicts.verdict import Verdict, verdicts
 
 CELLS_ACROSS = (2, 3, 5)
 HALVES = {"tuned": onsets.tuned, "unseen": onsets.unseen}
@@ -42,7 +42,7 @@ def run(flow, cells):
     def note(found):
         stated.append((found.eigenvalue.real, found.growth_rate_bar))
 
-    with patch("nsctrl.analysis.verdict._report", note):
+    with patch("nsctrl.verdicts.verdict._report", note):
         record = examiner.findings({}).records["stability"]
     return record, stated, (time.perf_counter() - started) / solving - 1
 

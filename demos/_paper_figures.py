@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 import nsctrl
-from nsctrl.adapt.history import fitted_slope
+from nsctrl.results.history import fitted_slope
 
 TITLES = {
     "estimator": "estimator",

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from .adapt.loop import solve_adaptive as solve_adaptive
     from .analysis.diagnostics import diagnose as diagnose
     from .analysis.gradient import check_gradient as check_gradient
-    from .analysis.stability import stability as stability
     from .analysis.taped import reduced_functional as reduced_functional
     from .case.build import load_case as load_case
     from .controls.actuator import Actuator as Actuator
@@ -27,48 +26,49 @@ if TYPE_CHECKING:
     from .estimators.estimate import estimate as estimate
     from .formats.mesh_file import read_mesh as read_mesh
     from .formats.table import read_table as read_table
-    from .output.checkpoint import load as load
+    from .measurements.measured import MeasuredTarget as MeasuredTarget
+    from .model.boundaries import BoundaryControl as BoundaryControl
+    from .model.boundaries import FlowRate as FlowRate
+    from .model.boundaries import Outflow as Outflow
+    from .model.boundaries import Pressure as Pressure
+    from .model.boundaries import Slip as Slip
+    from .model.boundaries import Symmetry as Symmetry
+    from .model.boundaries import Velocity as Velocity
+    from .model.flow import ExactSolution as ExactSolution
     from .output.saving import plot as plot
     from .output.saving import save as save
-    from .problem.boundaries import BoundaryControl as BoundaryControl
-    from .problem.boundaries import FlowRate as FlowRate
-    from .problem.boundaries import Outflow as Outflow
-    from .problem.boundaries import Pressure as Pressure
-    from .problem.boundaries import Slip as Slip
-    from .problem.boundaries import Symmetry as Symmetry
-    from .problem.boundaries import Velocity as Velocity
     from .problem.control_problem import ControlProblem as ControlProblem
-    from .problem.flow import ExactSolution as ExactSolution
-    from .problem.measured import MeasuredTarget as MeasuredTarget
     from .solvers.solve import solve as solve
     from .solvers.solve import solve_flow as solve_flow
+    from .storage.checkpoint import load as load
+    from .verdicts.stability import stability as stability
 
 __version__ = "0.1.0"
 
 # Firedrake takes seconds to import, so these names load on first use.
 _HOMES = {
     "Actuator": "controls.actuator",
-    "BoundaryControl": "problem.boundaries",
+    "BoundaryControl": "model.boundaries",
     "ControlProblem": "problem.control_problem",
     "Dissipation": "costs.dissipation",
     "Enstrophy": "costs.enstrophy",
-    "ExactSolution": "problem.flow",
-    "FlowRate": "problem.boundaries",
+    "ExactSolution": "model.flow",
+    "FlowRate": "model.boundaries",
     "Flux": "costs.flux",
     "Force": "costs.force",
     "Integral": "costs.integral",
     "MeanPressure": "costs.mean_pressure",
-    "MeasuredTarget": "problem.measured",
-    "Outflow": "problem.boundaries",
+    "MeasuredTarget": "measurements.measured",
+    "Outflow": "model.boundaries",
     "PowerLoss": "costs.power_loss",
-    "Pressure": "problem.boundaries",
-    "Slip": "problem.boundaries",
-    "Symmetry": "problem.boundaries",
-    "Velocity": "problem.boundaries",
+    "Pressure": "model.boundaries",
+    "Slip": "model.boundaries",
+    "Symmetry": "model.boundaries",
+    "Velocity": "model.boundaries",
     "check_gradient": "analysis.gradient",
     "diagnose": "analysis.diagnostics",
     "estimate": "estimators.estimate",
-    "load": "output.checkpoint",
+    "load": "storage.checkpoint",
     "load_case": "case.build",
     "plot": "output.saving",
     "read_mesh": "formats.mesh_file",
@@ -78,7 +78,7 @@ _HOMES = {
     "solve": "solvers.solve",
     "solve_adaptive": "adapt.loop",
     "solve_flow": "solvers.solve",
-    "stability": "analysis.stability",
+    "stability": "verdicts.stability",
 }
 __all__ = ["ConvergenceError", "InputError"]
 __all__ += _HOMES

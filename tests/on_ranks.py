@@ -16,7 +16,7 @@ from helpers import (
 from netgen import occ
 
 import nsctrl
-from nsctrl.adapt.curving import following_geometry
+from nsctrl.transfer.curving import following_geometry
 
 
 def on_one_mesh(problem, **options):

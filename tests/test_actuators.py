@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import nsctrl
 from nsctrl import Actuator, ConvergenceError, Flux, InputError
-from nsctrl.solvers.linear.active_set import minimum_in_box, minimum_on_plane
+from nsctrl.optimality.border.active_set import minimum_in_box, minimum_on_plane
 
 
 def pumped(flux, **actuators):

@@ -11,10 +11,10 @@ from helpers import bundled, channel, uniformly, vortex
 from netgen import occ
 
 import nsctrl
-from nsctrl.adapt.marking import dorfler_threshold, maximum_threshold
-from nsctrl.adapt.refinement import Refinement
-from nsctrl.adapt.transfer import Prolongation
 from nsctrl.fem import cells
+from nsctrl.refinement.marking import dorfler_threshold, maximum_threshold
+from nsctrl.refinement.refinement import Refinement
+from nsctrl.transfer.moving import Prolongation
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -179,7 +179,7 @@ def test_nothing_is_compiled_for_later_levels_or_other_parameters(monkeypatch, c
     import tsfc.driver
 
     # The cube then changes to the iterative solver after its first levels.
-    monkeypatch.setattr("nsctrl.solvers.linear.strategy.ITERATIVE_FROM", 2000)
+    monkeypatch.setattr("nsctrl.linear.strategy.ITERATIVE_FROM", 2000)
     nsctrl.solve_adaptive(bundled(case), max_levels=2, marking="maximum")
     compiled = []
     load = pyop2.global_kernel.load

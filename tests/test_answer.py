@@ -29,13 +29,13 @@ from matplotlib.figure import Figure
 
 import nsctrl
 from nsctrl import parallel
-from nsctrl.adapt.history import HistoryRow
 from nsctrl.cli import terminal
-from nsctrl.output.accuracy_text import accuracy_sentence
-from nsctrl.output.answer import Entry, Number
-from nsctrl.output.convergence_picture import convergence_figure
-from nsctrl.output.digits import rounded
-from nsctrl.output.records import read_history
+from nsctrl.pictures.convergence_picture import convergence_figure
+from nsctrl.results.history import HistoryRow
+from nsctrl.storage.records import read_history
+from nsctrl.text.accuracy_text import accuracy_sentence
+from nsctrl.text.answer import Entry, Number
+from nsctrl.text.digits import rounded
 
 
 def summary(folder):

@@ -12,9 +12,9 @@ import pytest
 from helpers import NSCTRL, ROOT, camera_window, launch, noisy_vectors, same_history, sets, vortex
 
 import nsctrl
-from nsctrl.adapt.marking import largest_share
-from nsctrl.output.records import read_history
+from nsctrl.refinement.marking import largest_share
 from nsctrl.solvers import continuation, strategies
+from nsctrl.storage.records import read_history
 
 CAVITY = """
 [mesh]

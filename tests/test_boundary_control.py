@@ -6,10 +6,11 @@ import pytest
 from helpers import curl, fully_controlled, plain_channel, values_at, weighted
 
 import nsctrl
-from nsctrl import BoundaryControl, InputError, equations
+from nsctrl import BoundaryControl, InputError
 from nsctrl.fem import bernstein
 from nsctrl.fem.tags import tagged_facets
 from nsctrl.fem.trace_space import TraceSpace
+from nsctrl.physics import equations
 
 # The kinks lie at thirds, which every level cuts alike.
 ALPHA, UPPER = 0.5, np.sin(np.pi / 3)

@@ -18,7 +18,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import nsctrl
-from nsctrl.output.records import read_history
+from nsctrl.storage.records import read_history
 
 SMALL = sets("mesh.cells=4", "adapt.max_levels=3")
 OUT = Path("vortex-results")

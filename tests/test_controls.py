@@ -16,8 +16,8 @@ from nsctrl.controls.body_force.box_projection import project_on_box
 from nsctrl.controls.body_force.law import ControlLaw
 from nsctrl.fem import bernstein
 from nsctrl.fem.quadrature import Rule, data_rule, gauss_rule, subdivided_rule
-from nsctrl.optimality.discrete_problem import DiscreteProblem
-from nsctrl.problem.settings import Settings
+from nsctrl.problem.discrete_problem import DiscreteProblem
+from nsctrl.settings import Settings
 
 
 @pytest.mark.parametrize("problem", [lambda: vortex(8), lambda: stirred_cube(3)], ids=["2D", "3D"])

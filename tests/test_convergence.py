@@ -6,7 +6,7 @@ import pytest
 from helpers import bundled, channel, curl, last_slope, manufactured, uniformly, vortex
 
 import nsctrl
-from nsctrl.adapt.history import fitted_slope
+from nsctrl.results.history import fitted_slope
 
 
 def test_uniform_refinement_of_lshape_is_held_back_by_the_corner():

@@ -9,10 +9,10 @@ from netgen import occ
 from netgen.geom2d import SplineGeometry
 
 import nsctrl
-from nsctrl.adapt.curving import following_geometry, refined
 from nsctrl.fem import bernstein, cells
 from nsctrl.fem.maps import CellMaps, determinants
-from nsctrl.output.section import take_section
+from nsctrl.pictures.section import take_section
+from nsctrl.transfer.curving import following_geometry, refined
 
 
 def levels(problem, degree=2, count=3):

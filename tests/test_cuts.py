@@ -7,14 +7,14 @@ import ufl
 from helpers import ball_mesh, channel, stirred
 
 import nsctrl
-from nsctrl.adapt.curving import following_geometry
 from nsctrl.fem import cells
 from nsctrl.fem.formula import Formula
 from nsctrl.fem.maps import CellMaps
 from nsctrl.fem.pieces import Pieces, clipped
-from nsctrl.optimality.discrete_problem import DiscreteProblem
-from nsctrl.problem.settings import Settings
+from nsctrl.problem.discrete_problem import DiscreteProblem
+from nsctrl.settings import Settings
 from nsctrl.solvers.solve import solved_state
+from nsctrl.transfer.curving import following_geometry
 
 
 def cost_at_rest(problem):

@@ -8,8 +8,8 @@ import pytest
 from helpers import NSCTRL, ROOT, launch, same_history, sets
 
 import nsctrl
-from nsctrl.output.digits import with_bar
-from nsctrl.output.records import read_history
+from nsctrl.storage.records import read_history
+from nsctrl.text.digits import with_bar
 
 FLOW = """
 [mesh]

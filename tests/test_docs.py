@@ -9,10 +9,10 @@ import pytest
 from helpers import ROOT
 
 import nsctrl
-from nsctrl.adapt.history import HistoryRow
 from nsctrl.case.definitions import Definitions
 from nsctrl.case.schema import CONTROL_KEYS, HOLE_KEYS, TABLE_KEYS, checks_by_table
 from nsctrl.case.syntax import FUNCTIONS
+from nsctrl.results.history import HistoryRow
 
 
 def page(name):
@@ -55,24 +55,21 @@ def test_links_lead_somewhere(path):
         assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_imports_have_no_cycles_and_the_core_knows_no_files():
-    graph = {}
-    for path in (ROOT / "nsctrl").rglob("*.py"):
+def test_folders_import_only_from_the_layers_below_them():
+    table = (ROOT / "docs" / "architecture.md").read_text().partition("## Decisions")[0]
+    layers = re.findall(r"^\| `(\w+)/` \|", table, re.MULTILINE)
+    package, graph = ROOT / "nsctrl", {}
+    assert sorted(layers) == sorted(path.parent.name for path in package.glob("*/__init__.py"))
+
+    def layer(path):
+        return -1 if path.parent == package else layers.index(path.relative_to(package).parts[0])
+
+    for path in set(package.rglob("*.py")) - set(package.glob("__*.py")):
         graph[path] = set()
         for node in ast.walk(ast.parse(path.read_text())):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level
-                and path != ROOT / "nsctrl/__init__.py"
-            ):
+            if isinstance(node, ast.ImportFrom) and node.level:
                 base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-                candidates = [
-                    base.with_suffix(".py"),
-                    *(base / f"{name.name}.py" for name in node.names),
-                ]
+                candidates = [base.with_suffix(".py"), *(base / f"{n.name}.py" for n in node.names)]
                 graph[path] |= {candidate for candidate in candidates if candidate.is_file()}
+        assert [module for module in graph[path] if layer(module) > layer(path)] == [], path
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
-    outer = {"case", "formats", "output", "cli"}
-    for path, imported in graph.items():
-        if path.parent.name not in outer and path.name != "__main__.py":
-            assert not {module.parent.name for module in imported} & outer, path

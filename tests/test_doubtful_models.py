@@ -11,9 +11,9 @@ from helpers import plain_channel, sets
 
 import nsctrl
 from nsctrl import Force, MeanPressure, Velocity
-from nsctrl.optimality.discrete_problem import DiscreteProblem
-from nsctrl.output.records import read_history
-from nsctrl.problem.settings import Settings
+from nsctrl.problem.discrete_problem import DiscreteProblem
+from nsctrl.settings import Settings
+from nsctrl.storage.records import read_history
 
 SQUARE = """
 [mesh]

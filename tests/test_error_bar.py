@@ -10,10 +10,10 @@ import pytest
 from helpers import ROOT, bundled, channel, curl, manufactured_ball, sets, stirred, vortex
 
 import nsctrl
-from nsctrl.adapt.curving import following_geometry
 from nsctrl.fem.quadrature import data_measure
-from nsctrl.output.digits import with_bar
 from nsctrl.problem.manufactured import exact_control, target_of
+from nsctrl.text.digits import with_bar
+from nsctrl.transfer.curving import following_geometry
 
 # From NGSolve, with curved cells of high degree on a mesh that fits the regions.
 CYLINDER = 1.12091e-4

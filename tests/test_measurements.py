@@ -9,12 +9,12 @@ from helpers import at, ball_mesh, bundled, channel, kovasznay, noisy_vectors, p
 
 import nsctrl
 from nsctrl import InputError, MeasuredTarget
-from nsctrl.adapt.curving import following_geometry
 from nsctrl.fem import cells
 from nsctrl.fem.maps import CellMaps
 from nsctrl.fem.point_values import PointValues
 from nsctrl.fem.tags import boundary_tags
-from nsctrl.problem.measured import evident_outliers
+from nsctrl.measurements.measured import evident_outliers
+from nsctrl.transfer.curving import following_geometry
 
 
 def poiseuille(points):

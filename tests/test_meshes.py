@@ -9,9 +9,9 @@ from netgen import occ
 
 import nsctrl
 from nsctrl import InputError
-from nsctrl.adapt.refinement import Refinement
 from nsctrl.fem import cells
 from nsctrl.fem.tags import boundary_tags, cell_tags
+from nsctrl.refinement.refinement import Refinement
 
 
 def measure(mesh, name=None):

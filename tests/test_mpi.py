@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from helpers import NSCTRL, ROOT, launch, same_history, sets
 
-from nsctrl.output.records import read_history
+from nsctrl.storage.records import read_history
 
 pytestmark = pytest.mark.slow
 

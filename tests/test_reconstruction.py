@@ -23,7 +23,7 @@ from helpers import (
 
 import nsctrl
 from nsctrl import MeasuredTarget
-from nsctrl.output.records import read_history
+from nsctrl.storage.records import read_history
 
 pytestmark = pytest.mark.slow
 PLACES = np.random.default_rng(9).random((2000, 2))

@@ -185,7 +185,7 @@ def test_the_cycle_stands_convection_a_small_alpha_and_cubics(n, viscosity, alph
 
 
 def test_a_stalled_iterative_solver_hands_over_with_a_message(monkeypatch, caplog):
-    monkeypatch.setattr("nsctrl.solvers.linear.strategy.ITERATIVE_FROM", 0)
+    monkeypatch.setattr("nsctrl.linear.strategy.ITERATIVE_FROM", 0)
     problem, useless = stirred_cube(3), {"coarse_pc_type": "none", "smoother_pc_type": "none"}
     solution = nsctrl.solve(problem, petsc_options=useless)
     steps = re.search(r"stalled .* after (\d+) steps.* direct solver takes over", caplog.text)[1]

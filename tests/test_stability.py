@@ -10,8 +10,8 @@ from helpers import NSCTRL, bundled, launch, plain_channel, sets, vortex
 from netgen import occ
 
 import nsctrl
-from nsctrl.analysis.verdict import verdict_for
-from nsctrl.output.stability_text import stability_text
+from nsctrl.text.stability_text import stability_text
+from nsctrl.verdicts.verdict import verdict_for
 
 
 def at_rest(mesh, viscosity=1, **arguments):

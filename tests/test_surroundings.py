@@ -16,8 +16,8 @@ from nsctrl.analysis.gradient import _rate
 from nsctrl.case.reader import bundled_cases, read_case
 from nsctrl.fem.quadrature import facet_measure
 from nsctrl.fem.tags import Names, boundary_tags, set_names
-from nsctrl.solvers.linear import direct
-from nsctrl.solvers.linear.memory import free_on_this_machine
+from nsctrl.linear import direct
+from nsctrl.linear.memory import free_on_this_machine
 
 
 def test_names_stay_with_their_mesh():

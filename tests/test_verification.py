@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from helpers import bundled, channel, stirred_cube, vortex
 
 import nsctrl
-from nsctrl import equations
+from nsctrl.physics import equations
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""The adaptive loop: marking, refinement and transfer between meshes."""
+"""The adaptive loop, the approach to a level, and the rules for stopping."""

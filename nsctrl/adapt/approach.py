@@ -15,18 +15,18 @@ from ..estimators.energy import flow_squares
 from ..estimators.estimate import estimate_checked
 from ..estimators.relative import relative_squares
 from ..fem import cells
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.fit import Statistics
-from ..optimality.guess import Guess, Waypoint
-from ..optimality.open_inflow import blame
-from ..optimality.resolution import roughness
-from ..optimality.solution import Solution, discrete_of, guess_of, solution_of
+from ..flow.guess import Guess, Waypoint
+from ..flow.open_inflow import blame
+from ..flow.resolution import roughness
+from ..problem.discrete_problem import DiscreteProblem
+from ..refinement.marking import largest_share, mark
+from ..results.fit import Statistics
+from ..results.route import Outcome, Route
+from ..results.solution import Solution, discrete_of, guess_of, solution_of
 from ..solvers.continuation import progress
-from ..solvers.route import Outcome, Route
 from ..solvers.solve import solve_discrete
 from ..solvers.strategies import Unfinished
-from .curving import refined
-from .marking import largest_share, mark
+from ..transfer.curving import refined
 
 # The cells are marked that hold this share of the indicators, or that have this roughness.
 FRACTION, NEARLY_ROUGH = 0.7, 0.5

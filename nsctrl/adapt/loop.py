@@ -23,25 +23,20 @@ from ..estimators.estimate import (
 )
 from ..estimators.exact import true_errors
 from ..fem.cells import cell_count
+from ..flow.guess import Guess
 from ..isolation import isolated
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.guess import Guess
-from ..optimality.solution import Solution, discrete_of, guess_of, named_values, route_of
 from ..problem.control_problem import ControlProblem, check_is_problem
-from ..problem.settings import Settings
+from ..problem.discrete_problem import DiscreteProblem
+from ..refinement.marking import mark
+from ..refinement.refinement import imbalance
+from ..results.history import HistoryRow, as_columns
+from ..results.route import Attempt, Route
+from ..results.solution import Solution, discrete_of, guess_of, named_values, route_of
+from ..settings import Settings
 from ..solvers.branch import has_switched
-from ..solvers.route import Attempt, Route
-from ..solvers.solve import (
-    check_method,
-    checked_discrete_problem,
-    compile_ahead,
-    initial_guess,
-)
+from ..solvers.solve import check_method, checked_discrete_problem, compile_ahead, initial_guess
+from ..transfer.curving import following_geometry, refined
 from .approach import Keeper, solve_level
-from .curving import following_geometry, refined
-from .history import HistoryRow, as_columns
-from .marking import mark
-from .refinement import imbalance
 from .remarks import remarks
 from .stopping import status
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..errors import format_point
-from ..optimality.open_inflow import open_inflows
-from ..optimality.resolution import FALSE_ROUGHNESS, is_judged, roughness
-from ..optimality.solution import Solution, discrete_of, unsettled_of
+from ..flow.open_inflow import open_inflows
+from ..flow.resolution import FALSE_ROUGHNESS, roughness
+from ..results.solution import Solution, discrete_of, unsettled_of
 
 
 def remarks(solution: Solution) -> list[str]:
@@ -17,7 +17,7 @@ def remarks(solution: Solution) -> list[str]:
         f"value. Give {'objective.alpha' if key == 'alpha' else key} a number."
         for key in unsettled_of(solution)
     ]
-    return found + (_unresolved(solution) if is_judged(discrete) else [])
+    return found + (_unresolved(solution) if discrete.is_judged else [])
 
 
 def _unresolved(solution: Solution) -> list[str]:

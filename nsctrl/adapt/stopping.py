@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..estimators.bar import relative_bar
-from ..problem.settings import DefaultTolerance, Settings
-from .history import HistoryRow, named_columns
+from ..results.history import HistoryRow, named_columns
+from ..settings import DefaultTolerance, Settings
 
 
 class Demand(NamedTuple):

@@ -1,1 +1,1 @@
-"""Evidence that a result is right: pyadjoint checks and optimality diagnostics."""
+"""Checks of a solution: the pyadjoint tape, the diagnostics and the flow without control."""

@@ -7,15 +7,15 @@ import firedrake as fd
 
 from .. import parallel
 from ..estimators.cost import goal_errors
-from ..optimality.choices import Choices
+from ..flow.choices import Choices
+from ..flow.guess import Guess
+from ..flow.loads import flatten
+from ..model.boundaries import Slip
 from ..optimality.controlled_flow import ControlledFlow
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.guess import Guess
-from ..optimality.loads import flatten
-from ..optimality.net_flux import is_balanced_without_control
-from ..optimality.solution import Solution, discrete_of
-from ..problem.boundaries import Slip
 from ..problem.control_problem import ControlProblem
+from ..problem.discrete_problem import DiscreteProblem
+from ..problem.net_flux import is_balanced_without_control
+from ..results.solution import Solution, discrete_of
 from ..solvers.branch import settle_on_branch
 from ..solvers.continuation import solve_state
 from ..solvers.scope import solving

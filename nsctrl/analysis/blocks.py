@@ -7,7 +7,7 @@ import numpy as np
 import pyadjoint
 
 from ..costs.measurements import Measurements
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 
 
 class AsCoefficient(pyadjoint.Block):

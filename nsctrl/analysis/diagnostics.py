@@ -9,8 +9,8 @@ from ufl import grad, inner
 
 from ..isolation import isolated
 from ..optimality.reduced_hessian import least_curvature
-from ..optimality.solution import Solution, check_is_solution, discrete_of, guess_of, misfit_scale
 from ..optimality.system import OptimalitySystem
+from ..results.solution import Solution, check_is_solution, discrete_of, guess_of, misfit_scale
 from ..solvers.continuation import solve_state
 from ..solvers.descent import solve_adjoint_of_flow
 from ..solvers.projected_gradient import ReducedProblem

@@ -7,19 +7,19 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
-from ..adapt.curving import following_geometry
 from ..errors import ConvergenceError, InputError
 from ..isolation import isolated
+from ..model.boundaries import control_on
 from ..optimality.adjoint import AdjointEquation
 from ..optimality.sensitivity import viscosity_derivatives
 from ..optimality.system import OptimalitySystem
-from ..problem.boundaries import control_on
 from ..problem.control_problem import ControlProblem, check_is_problem
-from ..problem.settings import SOLVE_TABLES, Settings
+from ..settings import SOLVE_TABLES, Settings
 from ..solvers.continuation import solve_state
 from ..solvers.newton import newton
 from ..solvers.scope import solving
 from ..solvers.solve import checked_discrete_problem
+from ..transfer.curving import following_geometry
 from .probes import VANISHING, Probes
 from .taped import record, taped_viscosity
 

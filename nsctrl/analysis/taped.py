@@ -15,19 +15,19 @@ from scipy import sparse
 from ufl import dot, grad, inner
 from ufl.core.expr import Expr
 
-from ..adapt.mending import mended
 from ..costs.measurements import Measurements
 from ..errors import InputError, positive
 from ..fem.facets import common
+from ..flow.choices import VISCOSITY
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.flow_fields import FlowFields
+from ..flow.loads import work_of
 from ..isolation import isolated
-from ..optimality.choices import VISCOSITY
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.flow_fields import FlowFields
-from ..optimality.loads import work_of
 from ..problem.control_problem import ControlProblem, check_is_problem
-from ..problem.settings import SOLVE_TABLES, Settings
+from ..problem.discrete_problem import DiscreteProblem
+from ..settings import SOLVE_TABLES, Settings
 from ..solvers.solve import checked_discrete_problem, solved_state
+from ..transfer.mending import mended
 from .blocks import AsCoefficient, Misfit
 
 Values = list[fd.Function]

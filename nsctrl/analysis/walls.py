@@ -6,8 +6,8 @@ from .. import parallel
 from ..costs.force import Force
 from ..fem.facets import Tags
 from ..fem.tags import facet_tags, names_of, overlap
-from ..optimality.solution import Solution, discrete_of, guess_of
 from ..optimality.system import OptimalitySystem
+from ..results.solution import Solution, discrete_of, guess_of
 
 MAX_WALLS = 8
 

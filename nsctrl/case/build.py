@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import firedrake as fd
 
 from .. import parallel
-from ..adapt.curving import following_geometry
 from ..controls.actuator import Actuator
 from ..costs.dissipation import Dissipation
 from ..costs.enstrophy import Enstrophy
@@ -25,7 +24,8 @@ from ..fem.cells import Mesh
 from ..fem.tags import boundary_tags, tags_of_boundaries
 from ..formats.table import read_table
 from ..isolation import isolated
-from ..problem.boundaries import (
+from ..measurements.measured import MeasuredTarget
+from ..model.boundaries import (
     BoundaryControl,
     Condition,
     FlowRate,
@@ -36,9 +36,9 @@ from ..problem.boundaries import (
     Velocity,
     checked_control,
 )
+from ..model.flow import ExactSolution
 from ..problem.control_problem import ControlProblem, checked_actuators, checked_quantities
-from ..problem.flow import ExactSolution
-from ..problem.measured import MeasuredTarget
+from ..transfer.curving import following_geometry
 from .meshes import first_mesh, name_by_condition, window_of
 from .reader import Case, read_case
 from .schema import is_auto, is_condition

@@ -9,9 +9,6 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
-from ..adapt.mending import MAX_REPAIRS
-from ..adapt.refinement import Refinement
-from ..adapt.sharing import set_vertices, vertex_positions
 from ..errors import InputError
 from ..fem import internals
 from ..fem.cells import Mesh
@@ -30,7 +27,10 @@ from ..fem.tags import (
 from ..formats.limits import check_cell_count
 from ..formats.mesh_file import read_mesh
 from ..geometry.chart import chart_of, flat_of, share_geometry
-from ..problem.measured import MeasuredTarget
+from ..measurements.measured import MeasuredTarget
+from ..refinement.refinement import Refinement
+from ..refinement.sharing import set_vertices, vertex_positions
+from ..transfer.mending import MAX_REPAIRS
 
 # Across the shorter side of a measured window.
 WINDOW_CELLS = 10
@@ -51,7 +51,7 @@ def first_mesh(
         )
         mesh.coordinates.dat.data[:] *= table.get("scale", 1.0)
         return _repaired(mesh)
-    from ..formats import cad  # Netgen is slow to import.
+    from ..formats import cad
 
     if "geometry" in table:
         part = cad.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..errors import MEASURED, InputError, unknown_name
 from ..formats.text import decoded, read_bytes
-from ..problem.settings import CHECKS, Settings
+from ..settings import CHECKS, Settings
 from .definitions import Definitions
 from .schema import (
     MESH_SOURCES,

@@ -16,7 +16,7 @@ from ..errors import (
     unknown_name,
     whole,
 )
-from ..problem.settings import ACTUATOR_SHAPES, CHECKS, PROFILES
+from ..settings import ACTUATOR_SHAPES, CHECKS, PROFILES
 from .definitions import Definitions
 
 Check = Callable[[str, Any], Any]

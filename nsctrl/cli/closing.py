@@ -3,12 +3,13 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from ..adapt.history import HistoryRow
-from ..output import answer, files
-from ..output.accuracy_text import STATUS_TEXT
-from ..output.fit_text import fit_lines, pressure_note
 from ..output.folder import RunFolder
-from ..output.stability_text import stability_text
+from ..results.history import HistoryRow
+from ..storage import files
+from ..text import answer
+from ..text.accuracy_text import STATUS_TEXT
+from ..text.fit_text import fit_lines, pressure_note
+from ..text.stability_text import stability_text
 
 WIDTH = 100
 

@@ -9,24 +9,25 @@ from firedrake import COMM_WORLD
 
 from .. import parallel
 from ..adapt.loop import AdaptiveResult, adapt, first_level
-from ..adapt.transfer import problem_on
 from ..analysis.diagnostics import diagnose
-from ..analysis.findings import Examiner
 from ..analysis.gradient import check_gradient
 from ..case.build import build_problem, curved_problem
 from ..case.reader import Case
 from ..errors import ConvergenceError, InputError, OutputError
+from ..flow.guess import Waypoint
 from ..isolation import isolated
-from ..optimality.guess import Waypoint
-from ..optimality.solution import Solution
-from ..output import answer, files
-from ..output.checkpoint import adopt_geometry, guess_from
-from ..output.description import Description
+from ..measurements.measured import origin_of
+from ..output.findings import Examiner
 from ..output.folder import RunFolder
 from ..output.report import write_report
-from ..problem.measured import origin_of
-from ..problem.settings import SOLVE_TABLES
+from ..results.solution import Solution
+from ..settings import SOLVE_TABLES
 from ..solvers.solve import solve
+from ..storage import files
+from ..storage.checkpoint import adopt_geometry, guess_from
+from ..text import answer
+from ..text.description import Description
+from ..transfer.moving import problem_on
 from . import process
 from .closing import closing_summary
 from .terminal import terminal

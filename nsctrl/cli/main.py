@@ -9,7 +9,7 @@ from pathlib import Path
 from .. import __version__
 from ..case.reader import bundled_cases, read_case, tables_of
 from ..errors import ConvergenceError, InputError, OutputError, unknown_name
-from ..output import files
+from ..storage import files
 from . import process
 
 EXIT_STATUS = {InputError: 2, ConvergenceError: 3, OutputError: 4}

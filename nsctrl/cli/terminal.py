@@ -9,9 +9,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..adapt.history import HistoryRow, named_columns
 from ..fem.internals import start_pyop2
 from ..parallel import NEWS, PASSING
+from ..results.history import HistoryRow, named_columns
 from . import process
 
 # Column: heading, width and format.

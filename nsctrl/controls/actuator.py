@@ -16,12 +16,12 @@ from ..fem import dirichlet, expressions, sampling
 from ..fem.cells import Mesh
 from ..fem.facets import OnFacets, common
 from ..fem.tags import tags_of_boundaries
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.guess import Guess
-from ..optimality.loads import load_of, work_of
-from ..problem.boundaries import Condition, FlowRate, Outflow, Pressure, Slip, tags_of
-from ..problem.bounds import box
-from ..problem.settings import ACTUATOR_SHAPES
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.guess import Guess
+from ..flow.loads import load_of, work_of
+from ..model.boundaries import Condition, FlowRate, Outflow, Pressure, Slip, tags_of
+from ..model.bounds import box
+from ..settings import ACTUATOR_SHAPES
 from .control import ParametrisedControl, Profile
 
 # A shape whose net flux is below this share of its speed's integral has none.

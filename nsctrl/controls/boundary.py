@@ -11,18 +11,19 @@ from scipy.sparse.linalg import splu
 from ufl import dot, grad, inner, max_value, min_value
 from ufl.core.expr import Expr
 
-from .. import equations, parallel
+from .. import parallel
 from ..errors import AUTO, InputError
 from ..fem import cells, dirichlet
 from ..fem.facets import FacetNodes, OnFacets, common, nodal_normals
 from ..fem.internals import global_nodes
 from ..fem.tags import boundary_tags, tagged_facets
 from ..fem.trace_space import TraceSpace
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.guess import Guess
-from ..optimality.loads import load_of
-from ..problem.boundaries import BoundaryControl
-from ..problem.settings import NotGiven
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.guess import Guess
+from ..flow.loads import load_of
+from ..model.boundaries import BoundaryControl
+from ..physics import equations
+from ..settings import NotGiven
 from .body_force.law import UNBOUNDED
 from .control import Adjoint, Gap, ParametrisedControl, Profile
 

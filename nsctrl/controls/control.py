@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 
 from ..fem.cells import Space
 from ..fem.facets import OnFacets, Tags
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.guess import Guess
-from ..optimality.loads import work_of
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.guess import Guess
+from ..flow.loads import work_of
 
 
 class Gap(NamedTuple):

@@ -3,7 +3,7 @@
 from ufl import grad, inner
 from ufl.core.expr import Expr
 
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 from .over_region import GradientQuantity
 
 

@@ -3,7 +3,7 @@
 from ufl import dot
 
 from ..fem.tags import tags_of_boundaries
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 from .over_boundary import BoundaryQuantity, BoundaryTerm
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from ufl import dot
 from ufl.core.expr import Expr
 
-from .. import equations
 from ..errors import InputError, number
 from ..fem.cells import Mesh
 from ..fem.tags import tags_of_boundaries
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
+from ..physics import equations
 from .over_boundary import BoundaryQuantity, TractionTerm
 
 

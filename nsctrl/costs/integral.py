@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.tags import tags_of_boundaries
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 from .over_boundary import BoundaryTerm
 from .over_region import RegionTerm
 from .quantity import Quantity

@@ -3,10 +3,10 @@
 import firedrake as fd
 from ufl.core.expr import Expr
 
-from .. import equations
 from ..fem.facets import nodal_normals
 from ..fem.tags import tags_of_boundaries
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
+from ..physics import equations
 from .over_boundary import BoundaryQuantity, TractionTerm
 
 

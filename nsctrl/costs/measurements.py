@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..fem import cells
 from ..fem.point_values import PointValues
 from ..fem.sampling import beside_the_domain
-from ..optimality.discrete_flow import DiscreteFlow
-from ..problem.measured import MeasuredTarget, deviations, evident_outliers
+from ..flow.discrete_flow import DiscreteFlow
+from ..measurements.measured import MeasuredTarget, deviations, evident_outliers
 from .term import CostTerm, Sources
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from ufl import dot
 from ufl.core.expr import Expr
 
-from .. import equations, parallel
+from .. import parallel
 from ..fem import dirichlet
 from ..fem.cells import Mesh
 from ..fem.facets import OnFacets, Tags, common, nodal_normals
 from ..fem.tags import tagged_facets, tags_of_boundaries
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
+from ..physics import equations
 from .quantity import Quantity, QuantityTerm, partial_derivatives
 from .term import Sources
 

@@ -17,7 +17,7 @@ from ..fem.cells import Mesh
 from ..fem.dirichlet import vertices_among
 from ..fem.formula import Formula
 from ..fem.sampling import restricted
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 from .quantity import Quantity, QuantityTerm, partial_derivatives
 from .term import Sources
 

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ..errors import InputError, number
 from ..fem import expressions
 from ..fem.cells import Mesh
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 from .term import CostTerm
 
 

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from ..fem.cells import Space
 from ..fem.facets import OnFacets
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 
 
 class Sources(NamedTuple):

@@ -8,13 +8,14 @@ import numpy as np
 from ufl import inner
 from ufl.core.expr import Expr
 
-from .. import equations, parallel
+from .. import parallel
 from ..fem import cells, sampling
 from ..fem.quadrature import basis_at, data_rule
 from ..fem.sampling import restricted, share_of_cells
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.loads import load_of
-from ..problem.measured import MeasuredTarget
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.loads import load_of
+from ..measurements.measured import MeasuredTarget
+from ..physics import equations
 from .term import CostTerm, Sources
 
 

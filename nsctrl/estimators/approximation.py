@@ -11,16 +11,17 @@ import numpy as np
 from ufl import dot, grad, inner, sqrt
 from ufl.core.expr import Expr
 
-from .. import equations, parallel
+from .. import parallel
 from ..fem import cells
 from ..fem.facets import OnFacets, summed_on
 from ..fem.quadrature import basis_at, data_rule
 from ..fem.sampling import as_samples
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.guess import fields_of
-from ..optimality.solution import Solution, discrete_of, terms_of
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.guess import fields_of
 from ..optimality.system import OptimalitySystem
+from ..physics import equations
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.solution import Solution, discrete_of, terms_of
 
 # Boundary values that miss the data by this share of the top speed have met a jump.
 JUMP_MISS = 1e-2

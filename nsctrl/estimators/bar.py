@@ -12,7 +12,7 @@ from FIAT import FiniteElement
 from .. import parallel
 from ..fem import bernstein, cells
 from ..fem.quadrature import basis_at, gauss_rule
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 
 # For the remainders that add up over many cells, as the parts of the estimate do.
 MARGIN = 1.5

@@ -9,8 +9,8 @@ from ..fem import cells
 from ..fem.cells import Mesh
 from ..fem.tags import facet_nodes, tagged_facets
 from ..geometry.chart import chart_of
+from ..measurements.measured import is_pointwise
 from ..problem.control_problem import ControlProblem, fits_viscosity
-from ..problem.measured import is_pointwise
 
 # A boundary may stand for a curve if it turns by angles between these, in degrees, and takes
 # this many directions in doing so.

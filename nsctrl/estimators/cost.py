@@ -16,17 +16,17 @@ import numpy as np
 from ufl import inner
 
 from .. import parallel
-from ..adapt.curving import with_richer_cells
-from ..adapt.history import as_columns
 from ..errors import ConvergenceError, InputError
-from ..optimality.border import lifting_of
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.solution import Solution, discrete_of, guess_of, misfit_scale, named_values
+from ..flow.discrete_flow import DiscreteFlow
+from ..optimality.border.unknowns import lifting_of
 from ..optimality.system import OptimalitySystem
-from ..problem.settings import THOROUGH
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.history import as_columns
+from ..results.solution import Solution, discrete_of, guess_of, misfit_scale, named_values
+from ..settings import THOROUGH
 from ..solvers.newton import TOLERANCE
 from ..solvers.scope import solving
+from ..transfer.curving import with_richer_cells
 from .approximation import BoundaryErrors, control_parts, data_parts
 from .bar import bar_around, decay
 from .parts import WeightedResiduals

@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 from ..controls.control import Adjoint, Gap
 from ..fem import cells
 from ..fem.facets import summed_on
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.solution import Solution, controls_of, discrete_of, dual_of
+from ..flow.discrete_flow import DiscreteFlow
+from ..results.solution import Solution, controls_of, discrete_of, dual_of
 from .residuals import Residual, adjoint_residual, state_residual
 
 

@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..fem.cells import cellwise
 from ..fem.internals import lacks_halo
 from ..isolation import isolated
-from ..optimality.solution import Solution, check_is_solution, discrete_of, named_values
-from ..problem.settings import Settings
+from ..results.solution import Solution, check_is_solution, discrete_of, named_values
+from ..settings import Settings
 from .bar import relative_bar
 from .caveats import unestimated_sources
 from .cost import GoalError, check_cost_goal, goal_errors

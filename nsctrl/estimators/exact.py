@@ -5,9 +5,9 @@ from ufl import grad, inner
 
 from .. import parallel
 from ..fem.cells import integrate_by_cell
-from ..optimality.guess import FIELDS
-from ..optimality.solution import Solution, discrete_of
+from ..flow.guess import FIELDS
 from ..problem.manufactured import exact_control
+from ..results.solution import Solution, discrete_of
 
 
 def true_errors(solution: Solution) -> dict[str, float]:

@@ -8,8 +8,8 @@ from ufl import grad, inner
 
 from ..fem import cells
 from ..fem.expressions import pointwise_space
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.solution import Solution, discrete_of
+from ..flow.discrete_flow import DiscreteFlow
+from ..results.solution import Solution, discrete_of
 from .residuals import Residual, adjoint_residual, state_residual
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import parallel
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.solution import Solution, discrete_of, dual_of, misfit_scale
+from ..flow.discrete_flow import DiscreteFlow
+from ..results.solution import Solution, discrete_of, dual_of, misfit_scale
 from .energy import FlowSquares
 
 # A field that vanishes is measured against this share of the size that the data could give it.

@@ -7,10 +7,10 @@ import firedrake as fd
 from ufl import div, dot, jump
 from ufl.core.expr import Expr
 
-from .. import equations
 from ..fem.facets import OnFacets, Tags
-from ..optimality.guess import fields_of
-from ..optimality.solution import Solution, controls_of, discrete_of, terms_of
+from ..flow.guess import fields_of
+from ..physics import equations
+from ..results.solution import Solution, controls_of, discrete_of, terms_of
 
 
 class Residual(NamedTuple):

@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from .. import parallel
-from ..problem.measured import MeasuredTarget, next_plane, spacing
+from ..measurements.measured import MeasuredTarget, next_plane, spacing
 from . import bernstein, cells
 from .cut_cells import MAX_DEGREE, Batch, CutCells
 from .formula import Formula, may_jump

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from .. import parallel
 from ..errors import InputError, format_point
-from ..problem.measured import MeasuredTarget
+from ..measurements.measured import MeasuredTarget
 from . import cells
 from .cells import Mesh
 from .internals import interpolated, without_spare_vector

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from .. import parallel
 from ..errors import InputError, format_point, number, one_of, unknown_name, whole
-from ..problem.measured import UNKNOWN, MeasuredTarget
+from ..measurements.measured import UNKNOWN, MeasuredTarget
 from . import exporters
 from .table_columns import (
     COORDINATES,

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 
 from ..fem import bernstein, cells
 from ..fem.quadrature import basis_at, gauss_rule
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 
 # A mode that the cells resolve has less than this share of its energy in the top degree.
 ROUGH_SHARE = 0.1

@@ -14,16 +14,8 @@ import numpy as np
 from ..fem.facets import Tags
 from ..fem.planes import could_mirror, planes_among
 from ..fem.tags import boundary_tags
-from ..optimality.discrete_flow import DiscreteFlow
-from ..problem.boundaries import (
-    Condition,
-    Outflow,
-    Pressure,
-    Slip,
-    Symmetry,
-    is_developed,
-    tags_of,
-)
+from ..flow.discrete_flow import DiscreteFlow
+from ..model.boundaries import Condition, Outflow, Pressure, Slip, Symmetry, is_developed, tags_of
 
 
 class Mirror(NamedTuple):

@@ -8,17 +8,18 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl import inner
 
-from .. import equations, parallel
+from .. import parallel
 from ..errors import ConvergenceError
 from ..fem import cells, derived
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.slip_wall import slip_wall
 from ..isolation import petsc_options
-from ..optimality.discrete_flow import DiscreteFlow
-from ..optimality.matrices import FlowMatrix, VelocityBlock
-from ..optimality.slip_wall import slip_wall
-from ..solvers.linear.direct import Factorisation
-from ..solvers.linear.krylov import Action, Preconditioner
-from ..solvers.linear.masters import WithMasters, with_masters
-from ..solvers.linear.presets import PRESETS
+from ..linear.direct import Factorisation
+from ..linear.krylov import Action, Preconditioner
+from ..linear.masters import WithMasters, with_masters
+from ..linear.presets import PRESETS
+from ..matrices.blocks import FlowMatrix, VelocityBlock
+from ..physics import equations
 from .damping import Damping
 from .mirrors import Parity, crossing
 

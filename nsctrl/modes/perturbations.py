@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import parallel
 from ..fem import cells
-from ..optimality.discrete_flow import DiscreteFlow
+from ..flow.discrete_flow import DiscreteFlow
 from .mirrors import parities
 from .pencil import Pencil
 from .rightmost import THOROUGH, Eigenpair, Scope, rightmost

@@ -1,1 +1,1 @@
-"""A problem on one mesh: its state and adjoint equations, and their Jacobian."""
+"""The state, the adjoint and the controls as equations for Newton's method."""

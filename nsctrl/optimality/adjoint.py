@@ -6,10 +6,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .. import equations, parallel
+from .. import parallel
 from ..costs.term import CostTerm
-from ..solvers.linear.krylov import Action
-from .loads import LinearForms, load_of
+from ..flow.loads import LinearForms, load_of
+from ..linear.krylov import Action
+from ..physics import equations
 from .state import FlowEquation, StateEquation
 
 

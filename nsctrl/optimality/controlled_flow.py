@@ -6,8 +6,8 @@ import numpy as np
 from .. import parallel
 from ..costs.term import CostTerm
 from ..errors import InputError
-from .discrete_problem import DiscreteProblem
-from .loads import LinearForms
+from ..flow.loads import LinearForms
+from ..problem.discrete_problem import DiscreteProblem
 from .state import StateEquation
 
 

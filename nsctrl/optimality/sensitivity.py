@@ -8,9 +8,9 @@ import numpy as np
 from .. import parallel
 from ..costs.measurements import Measurements
 from ..errors import ConvergenceError
-from ..problem.measured import deviations
-from ..solvers.linear.bordered import BorderedSolver
-from ..solvers.linear.krylov import Action
+from ..linear.krylov import Action
+from ..measurements.measured import deviations
+from .border.solver import BorderedSolver
 from .system import OptimalitySystem
 
 # Random changes of the data, whose mean response gives a trace.

@@ -4,11 +4,11 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
-from ..solvers.linear.strategy import LinearSolver
-from .discrete_flow import DiscreteFlow
-from .flow_fields import EnergyNorm, FlowFields
-from .loads import LinearForms, load_of
-from .matrices import FlowMatrix
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.flow_fields import EnergyNorm, FlowFields
+from ..flow.loads import LinearForms, load_of
+from ..linear.strategy import LinearSolver
+from ..matrices.blocks import FlowMatrix
 
 
 class FlowEquation(FlowFields):

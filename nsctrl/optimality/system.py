@@ -9,15 +9,15 @@ import numpy as np
 from .. import parallel
 from ..controls.body_force.scheme import PatchValues
 from ..fem.expressions import with_same_values
-from ..solvers.linear.bordered import BorderedSolver
+from ..flow.guess import Guess
+from ..flow.loads import flatten
+from ..matrices.optimality_matrix import OptimalityMatrix
+from ..problem.discrete_problem import DiscreteProblem
 from .adjoint import AdjointEquation
-from .border import Border
-from .bordered_matrix import BorderedMatrix, pairing
+from .border.matrix import BorderedMatrix, pairing
+from .border.solver import BorderedSolver
+from .border.unknowns import Border
 from .controlled_flow import ControlledFlow
-from .discrete_problem import DiscreteProblem
-from .guess import Guess
-from .loads import flatten
-from .optimality_matrix import OptimalityMatrix
 
 
 class OptimalitySystem:

@@ -1,1 +1,1 @@
-"""What a run leaves in its folder."""
+"""The output folder of a run, its findings and its report."""

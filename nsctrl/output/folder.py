@@ -5,19 +5,19 @@ from pathlib import Path
 from typing import Any
 
 from .. import parallel
-from ..adapt.history import HistoryRow
 from ..adapt.loop import AdaptiveResult
 from ..adapt.remarks import remarks
 from ..adapt.stopping import stop_rule
-from ..analysis.findings import Examiner
 from ..errors import InputError
-from ..optimality.guess import Waypoint
-from ..optimality.jumps import about_jumps, corners_in_words
-from ..optimality.solution import Solution, discrete_of
-from ..solvers.route import Route
-from . import files, records
-from .accuracy_text import accuracy_sentence
-from .checkpoint import (
+from ..flow.guess import Waypoint
+from ..pictures.flow_picture import mode_figure
+from ..pictures.png import as_png
+from ..problem.jumps import about_jumps, corners_in_words
+from ..results.history import HistoryRow
+from ..results.route import Route
+from ..results.solution import Solution, discrete_of
+from ..storage import files, records
+from ..storage.checkpoint import (
     StoredSolution,
     as_stored,
     load,
@@ -27,14 +27,14 @@ from .checkpoint import (
     waypoint_record,
     write_checkpoint,
 )
-from .description import FROM_PYTHON, Description
-from .fields import fields_to_resume_from, named_fields, write_paraview
-from .fit_table import vectors_of, write_fit
-from .fit_text import fit_record
-from .flow_picture import mode_figure
-from .png import as_png
+from ..storage.fields import fields_to_resume_from, named_fields, write_paraview
+from ..storage.fit_table import vectors_of, write_fit
+from ..text.accuracy_text import accuracy_sentence
+from ..text.description import FROM_PYTHON, Description
+from ..text.fit_text import fit_record
+from ..text.stability_text import stability_text
+from .findings import Examiner
 from .report import write_report
-from .stability_text import stability_text
 
 # The summary's entries that a resumed run keeps until it has its own.
 _FINDINGS = "uncontrolled", "stability", "diagnostics"

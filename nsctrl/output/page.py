@@ -7,16 +7,17 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from ..adapt.history import HistoryRow, fitted_slope, named_columns
 from ..analysis.diagnostics import Diagnostics
 from ..case.schema import NAMED_TABLES
-from . import answer, files
-from .accuracy_text import STATUS_TEXT
-from .answer import has_control, has_cost
-from .convergence_picture import ERRORS, ESTIMATORS
-from .eigenvalue_picture import flows_of
-from .fit_text import fit_lines, pressure_note
-from .stability_text import number_of, stability_text, verdict_of
+from ..pictures.convergence_picture import ERRORS, ESTIMATORS
+from ..pictures.eigenvalue_picture import flows_of
+from ..results.history import HistoryRow, fitted_slope, named_columns
+from ..storage import files
+from ..text import answer
+from ..text.accuracy_text import STATUS_TEXT
+from ..text.answer import has_control, has_cost
+from ..text.fit_text import fit_lines, pressure_note
+from ..text.stability_text import number_of, stability_text, verdict_of
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 1400px;

@@ -9,18 +9,19 @@ import numpy as np
 from .. import parallel
 from ..errors import InputError, format_point
 from ..formats.text import read_bytes
-from . import answer, files
-from .boundary_picture import boundary_figure
-from .checkpoint import StoredSolution, load
-from .convergence_picture import convergence_figure
-from .eigenvalue_picture import eigenvalue_figure
-from .fit_picture import fit_figure
-from .fit_table import Vectors, read_fit
-from .flow_picture import flow_figures
+from ..pictures.boundary_picture import boundary_figure
+from ..pictures.convergence_picture import convergence_figure
+from ..pictures.eigenvalue_picture import eigenvalue_figure
+from ..pictures.fit_picture import fit_figure
+from ..pictures.flow_picture import flow_figures
+from ..pictures.png import as_png
+from ..pictures.solution_picture import solution_figure
+from ..storage import files
+from ..storage.checkpoint import StoredSolution, load
+from ..storage.fit_table import Vectors, read_fit
+from ..storage.records import read_history, read_summary
+from ..text import answer
 from .page import Run, render
-from .png import as_png
-from .records import read_history, read_summary
-from .solution_picture import solution_figure
 
 LISTED_OUTLIERS = 100
 

@@ -8,19 +8,19 @@ from matplotlib.figure import Figure
 
 from .. import parallel
 from ..adapt.loop import AdaptiveResult, as_only_level
-from ..analysis.findings import Examiner
-from ..analysis.stability import Stability
 from ..errors import InputError, flag
 from ..isolation import isolated
-from ..optimality.solution import Flow, Solution, discrete_of
-from ..problem.measured import origin_of
-from . import files
-from .checkpoint import StoredSolution, as_stored
-from .description import describe
-from .fields import named_fields
-from .flow_picture import mode_figure, velocity_figures
+from ..measurements.measured import origin_of
+from ..pictures.flow_picture import mode_figure, velocity_figures
+from ..pictures.solution_picture import solution_figure
+from ..results.solution import Flow, Solution, discrete_of
+from ..storage import files
+from ..storage.checkpoint import StoredSolution, as_stored
+from ..storage.fields import named_fields
+from ..text.description import describe
+from ..verdicts.stability import Stability
+from .findings import Examiner
 from .folder import RunFolder
-from .solution_picture import solution_figure
 
 
 def _as_result(given: Any, expected: str) -> AdaptiveResult:

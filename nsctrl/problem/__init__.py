@@ -1,1 +1,1 @@
-"""What is asked, checked as it is given."""
+"""A whole problem, as it is asked and on one mesh, and the checks that it can be solved."""

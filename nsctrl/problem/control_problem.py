@@ -14,7 +14,8 @@ from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..isolation import isolated
-from .boundaries import (
+from ..measurements.measured import MeasuredTarget, is_pointwise
+from ..model.boundaries import (
     Condition,
     FlowRate,
     Pressure,
@@ -23,10 +24,9 @@ from .boundaries import (
     control_on,
     is_measured,
 )
-from .bounds import box
-from .flow import ExactSolution
-from .measured import MeasuredTarget, is_pointwise
-from .settings import NotGiven
+from ..model.bounds import box
+from ..model.flow import ExactSolution
+from ..settings import NotGiven
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,13 +5,13 @@ from typing import Any
 import firedrake as fd
 from ufl.core.expr import Expr
 
-from .. import equations
 from ..controls.body_force.law import ControlLaw
-from ..equations import Fluid
 from ..errors import AUTO
 from ..fem.sampling import indicator
+from ..model.flow import FlowProblem, fluid_of
+from ..physics import equations
+from ..physics.equations import Fluid
 from .control_problem import ControlProblem, first_viscosity
-from .flow import FlowProblem, fluid_of
 
 
 def control_law(problem: ControlProblem) -> ControlLaw | None:

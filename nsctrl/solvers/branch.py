@@ -15,9 +15,9 @@ from ..modes.pencil import pencil_of
 from ..modes.perturbations import SEARCH_UP_TO
 from ..modes.rightmost import Eigenpair, rightmost
 from ..optimality.state import StateEquation
+from ..results.route import Attempt, Outcome
 from .continuation import by_newton_stage
 from .newton import TOLERANCE
-from .route import Attempt, Outcome
 from .search import Search
 from .strategies import solve_by_strategies
 

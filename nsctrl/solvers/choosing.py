@@ -14,15 +14,15 @@ import numpy as np
 from .. import parallel
 from ..costs.measurements import Measurements
 from ..errors import ConvergenceError
-from ..optimality.choices import VISCOSITY, Choices
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.fit import Statistics, noise_ratio, unfitted_share
-from ..optimality.guess import Guess
+from ..flow.choices import VISCOSITY, Choices
+from ..flow.guess import Guess
+from ..measurements.measured import knows_noise, outlier_test
 from ..optimality.sensitivity import Influence, Sensitivity
 from ..optimality.system import OptimalitySystem
-from ..problem.measured import knows_noise, outlier_test
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.fit import Statistics, noise_ratio, unfitted_share
+from ..results.route import Route
 from .branch import solve_on_branch
-from .route import Route
 from .scope import solving
 from .search import Search
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from .. import parallel
 from ..errors import ConvergenceError
+from ..flow.open_inflow import blame
+from ..flow.resolution import Resolution, reynolds_number
 from ..optimality.adjoint import AdjointEquation
-from ..optimality.open_inflow import blame
-from ..optimality.resolution import Resolution, reynolds_number
 from ..optimality.state import StateEquation
+from ..results.route import Outcome
 from .newton import TOLERANCE, Equations, newton
-from .route import Outcome
 
 # Problems on the way are only starting points.
 ROUGH_TOLERANCE, STAGE_TOLERANCE = 1e-6, 1e-4

@@ -13,10 +13,10 @@ from scipy import sparse
 
 from .. import parallel
 from ..errors import ConvergenceError
+from ..optimality.border.active_set import minimum_on_plane
 from ..optimality.reduced_hessian import least_curvature
 from ..optimality.system import OptimalitySystem
 from .continuation import ROUGH_TOLERANCE, solve_adjoint
-from .linear.active_set import minimum_on_plane
 from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
 

@@ -9,8 +9,8 @@ import logging
 import numpy as np
 
 from .. import parallel
+from ..measurements.measured import typical_speed
 from ..optimality.system import OptimalitySystem
-from ..problem.measured import typical_speed
 from .newton import newton
 
 RTOL = 1e-3

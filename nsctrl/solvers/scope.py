@@ -7,8 +7,8 @@ from firedrake.petsc import PETSc
 
 from ..errors import InputError
 from ..isolation import petsc_options
+from ..linear.presets import PRESETS
 from ..optimality.state import StateEquation
-from .linear.presets import PRESETS
 
 
 @contextmanager

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from ..optimality.guess import Waypoint
-from ..optimality.resolution import Resolution, is_judged, resolution_of
+from ..flow.guess import Waypoint
+from ..flow.resolution import Resolution, resolution_of
 from ..optimality.system import OptimalitySystem
+from ..results.route import Route
 from .continuation import EASING, THINNING, Reached, easier_values
-from .route import Route
 
 # From a solution of a coarser mesh, an easy viscosity is nearer than from rest.
 WARM_EASING = 2.0
@@ -68,7 +68,7 @@ class Search:
             * flow.settings.max_dofs
             * (self.goal / flow.viscosity) ** (flow.dimension / 4)
         )
-        if discrete.ndof > allowed or not is_judged(discrete):
+        if discrete.ndof > allowed or not discrete.is_judged:
             return Resolution.GOOD
         return resolution_of(flow, self.system.state.velocity)
 

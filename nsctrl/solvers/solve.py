@@ -6,27 +6,27 @@ from typing import Any
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..adapt.mending import mended
 from ..errors import ConvergenceError, InputError, number, unknown_name
 from ..fem import expressions, sampling
 from ..fem.fitting import Fitter
+from ..flow.guess import Guess
+from ..flow.loads import load_of
 from ..isolation import isolated
+from ..linear.layout import optimality_layout
+from ..linear.multigrid import Cycle
+from ..linear.strategy import iterative_from
 from ..optimality.controlled_flow import ControlledFlow
-from ..optimality.discrete_problem import DiscreteProblem
-from ..optimality.guess import Guess
-from ..optimality.loads import load_of
-from ..optimality.solution import Flow, Solution, guess_of, solution_of
-from ..optimality.solvability import check_solvable
 from ..optimality.system import OptimalitySystem
 from ..problem.control_problem import ControlProblem, check_is_problem
-from ..problem.settings import SOLVE_TABLES, Settings
+from ..problem.discrete_problem import DiscreteProblem
+from ..problem.solvability import check_solvable
+from ..results.route import Route
+from ..results.solution import Flow, Solution, guess_of, solution_of
+from ..settings import SOLVE_TABLES, Settings
+from ..transfer.mending import mended
 from .branch import settle_on_branch
 from .choosing import solve_choosing
 from .continuation import solve_state
-from .linear.layout import optimality_layout
-from .linear.multigrid import Cycle
-from .linear.strategy import iterative_from
-from .route import Route
 from .scope import solving
 from .strategies import Unfinished
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..optimality.guess import Waypoint
-from ..optimality.resolution import Resolution
+from ..flow.guess import Waypoint
+from ..flow.resolution import Resolution
 from ..optimality.system import OptimalitySystem
+from ..results.route import Attempt, Outcome
 from . import continuation, descent
 from .continuation import ROUGH_TOLERANCE, THINNING, Reached, easier_values, follow
 from .gauss_newton import by_gauss_newton
 from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
 from .proximal import by_newton, by_proximal_steps
-from .route import Attempt, Outcome
 from .search import Progress, Search
 
 # The ratios of two values of α, in the search for an easy one and in the first step back.

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ...errors import InputError
 from ...fem import cells, sampling
 from ...fem.sampling import restricted
-from ...optimality.discrete_flow import DiscreteFlow
+from ...flow.discrete_flow import DiscreteFlow
 from ..control import Adjoint, Control, Gap
 from .discrete import DiscreteScheme
 from .law import ControlLaw

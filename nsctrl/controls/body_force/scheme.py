@@ -14,7 +14,7 @@ from ...fem.cells import Space
 from ...fem.fitting import Region
 from ...fem.internals import global_nodes
 from ...fem.maps import CellMaps, to_bernstein
-from ...problem.settings import Settings
+from ...settings import Settings
 from .law import ControlLaw
 
 

@@ -12,7 +12,7 @@ from ...fem.cells import batches
 from ...fem.cut_cells import Batch
 from ...fem.maps import to_bernstein
 from ...fem.quadrature import DATA_DEGREE, Rule, basis_at, data_rule, gauss_rule, subdivided_rule
-from ...problem.settings import THOROUGH
+from ...settings import THOROUGH
 from .law import ControlLaw
 from .scheme import Patch, Scheme
 

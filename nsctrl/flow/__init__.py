@@ -1,0 +1,1 @@
+"""A flow on one mesh, without a cost or a control: its fields, data and boundary values."""

@@ -1,0 +1,57 @@
+"""The normal, the curvature and the penalty with which Nitsche's method imposes slip."""
+
+import firedrake as fd
+import numpy as np
+from ufl import FacetNormal, dot, grad, sqrt, sym
+
+from .. import parallel
+from ..fem import cells
+from ..fem.facets import FacetNodes, Tags, nodal_normals
+from ..fem.maps import CellMaps
+from ..physics import equations
+
+# The penalty over the least that the trace inequality asks for.
+PENALTY_MARGIN = 4
+# In degrees from the mean normal. A facet that turns less is flat, and one that turns more is at a
+# corner.
+GENTLE_TURN = (1e-4, 16)
+
+
+def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[equations.Wall, bool]:
+    """The wall, and whether its straight facets were rounded off."""
+    mesh, n, corners = maps.mesh, FacetNormal(maps.mesh), maps.corners
+    slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    slopes = np.concatenate([slopes, slopes.sum(axis=2, keepdims=True)], axis=2)
+    inverse_heights = np.linalg.norm(slopes, axis=1).max(axis=1)
+    trace_constant = degree * (degree + maps.dimension - 1)
+    penalty = cells.cellwise(mesh, PENALTY_MARGIN * trace_constant * inverse_heights)
+    is_straight = maps.degree == 1
+    # Its gradient also holds the small kinks between facets, which the facets' own curvature lacks.
+    mean = nodal_normals(fd.VectorFunctionSpace(mesh, "CG", 1 if is_straight else degree), tags)
+    turns, (flattest, sharpest) = _turns(mean, tags), np.radians(GENTLE_TURN)
+    is_smooth = turns < sharpest
+    if is_straight and not parallel.total(mesh.comm, is_smooth & (turns > flattest)):
+        return equations.Wall(n, n, None, penalty), False
+    smooth = cells.cellwise(mesh, is_smooth)
+    curvature = smooth * _shape_operator(mean, n)
+    if not is_straight:
+        if parallel.total(mesh.comm, ~is_smooth):
+            curvature += (1 - smooth) * _shape_operator(n, n)
+        return equations.Wall(n, n, curvature, penalty), False
+    # With each facet's own normal, the flow would feel friction at every vertex.
+    normal = smooth * mean + (1 - smooth) * n
+    return equations.Wall(n, normal / sqrt(dot(normal, normal)), curvature, penalty), True
+
+
+def _shape_operator(normal: fd.Function, n: FacetNormal) -> fd.Function:
+    along = equations.tangential_projector(n)
+    return along * sym(grad(normal)) * along
+
+
+def _turns(mean: fd.Function, tags: Tags) -> np.ndarray:
+    """For each cell, about the largest angle between its facets' normals and the mean one."""
+    facets = FacetNodes(mean.function_space(), tags)
+    chords = np.linalg.norm(mean.dat.data_ro_with_halos[facets.nodes] - facets.normals(), axis=2)
+    turns = np.zeros(facets.mesh.cell_set.size)
+    np.maximum.at(turns, facets.cells, chords.max(axis=1, initial=0))
+    return turns

@@ -1,0 +1,1 @@
+"""The linear solvers: one Krylov method, with factorisations or a multigrid cycle."""

@@ -1,0 +1,125 @@
+"""Preconditioners from a factorisation."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..errors import ConvergenceError
+from ..isolation import PETSC_PREFIX, petsc_options
+from ..matrices.blocks import Unitless
+from ..matrices.optimality_matrix import OptimalityMatrix
+from .krylov import Action, Preconditioner
+from .memory import available_bytes
+from .presets import configured
+
+# MUMPS's errors for a workspace that it had estimated too small, and for memory that it cannot get.
+_SHORT_OF_WORKSPACE, _SHORT_OF_MEMORY = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
+# Its ICNTL(14) on each retry: the workspace beyond its estimate, in percent.
+_MORE_ROOM = (400, 1500, 6000)
+_ADVICE = "Lower max_dofs, use more memory or more ranks, or try linear = 'iterative'."
+# No factorisation that has been seen takes more bytes than this for an entry of its matrix.
+_MOST_BYTES = 1500
+_MINIMUM_DEGREE, _PORD = 6, 4
+MINIMUM_DEGREE_UP_TO = 300_000
+
+
+def _mumps_error(pc: PETSc.PC) -> int:
+    uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+    return pc.getFactorMatrix().getMumpsInfog(1) if uses_mumps else 0
+
+
+def _factored_with_room(part: str, matrix: PETSc.Mat) -> PETSc.PC:
+    for room in (None, *_MORE_ROOM):
+        with petsc_options({f"{part}_mat_mumps_icntl_14": room} if room else {}, insist=True):
+            pc = configured(PETSc.PC(), part, matrix)
+        if (error := _mumps_error(pc)) not in _SHORT_OF_WORKSPACE + _SHORT_OF_MEMORY:
+            return pc
+        pc.destroy()
+        if error in _SHORT_OF_MEMORY:
+            break
+    raise ConvergenceError(
+        f"MUMPS ran out of {'memory' if error in _SHORT_OF_MEMORY else 'workspace'} for a matrix "
+        f"of {matrix.size[0]:,} rows (its error {error}). {_ADVICE}"
+    )
+
+
+def _check_memory(part: str, system: Unitless) -> None:
+    """The system would end the process without a word, and only after most of the work."""
+    matrix, available = system.matrix, available_bytes(system.matrix.comm.tompi4py())
+    if _MOST_BYTES * sum(block.getInfo()["nz_used"] for block, _ in system.factors) < available:
+        return
+    # With a megabyte to work in, MUMPS stops after its analysis.
+    analysis = {f"{part}_mat_mumps_icntl_23": 1, f"{part}_mat_mumps_icntl_14": 0}
+    if PETSc.Options(f"{PETSC_PREFIX}{part}_").getString("pc_factor_mat_solver_type") != "mumps":
+        return
+    with petsc_options(analysis, insist=True):
+        pc = configured(PETSc.PC(), part, matrix)
+    needed = 1e6 * pc.getFactorMatrix().getMumpsInfog(17) if _mumps_error(pc) else 0
+    pc.destroy()
+    if needed > available:
+        raise ConvergenceError(
+            f"factoring a matrix of {matrix.size[0]:,} rows would take about "
+            f"{needed / 1e9:.2g} GB, and {available / 1e9:.2g} GB are free. {_ADVICE}"
+        )
+
+
+def _ordering(part: str, rows: int, dimension: int) -> dict[str, int]:
+    """Minimum degree is found quickly, but its factors take several times as long in 3D and for
+    the coupled system. PORD, in turn, ends the process on tiny, nearly dense matrices.
+    """
+    if rows <= 2000:
+        return {}
+    is_easy = part == "direct" and dimension == 2 and rows < MINIMUM_DEGREE_UP_TO
+    return {f"{part}_mat_mumps_icntl_7": _MINIMUM_DEGREE if is_easy else _PORD}
+
+
+class Factorable(Protocol):
+    def regular(self) -> Unitless: ...
+
+
+class Factorisation:
+    """It stays as it is when the matrix changes."""
+
+    def __init__(self, part: str, system: Unitless, dimension: int) -> None:
+        """MUMPS's own scaling gives out where the blocks' units lie many decades apart."""
+        self._system, matrix = system, system.matrix
+        ordering = _ordering(part, matrix.size[0], dimension)
+        try:
+            for block, factor in system.factors:
+                block.scale(factor)
+            with petsc_options(ordering):
+                _check_memory(part, system)
+                self._pc = pc = _factored_with_room(part, matrix)
+        finally:
+            for block, factor in system.factors:
+                block.scale(1 / factor)
+        pc.setReusePreconditioner(True)
+        self.has_failed = matrix.comm.tompi4py().allreduce(bool(pc.getFailedReason())) > 0
+        self._solve, self._solve_transposed = (
+            Action(pc.apply, matrix),
+            Action(pc.applyTranspose, matrix),
+        )
+
+    def apply(self, residual: np.ndarray) -> np.ndarray:
+        return self._system.columns * self._solve(self._system.rows * residual)
+
+    def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
+        return self._system.rows * self._solve_transposed(self._system.columns * residual)
+
+    def destroy(self) -> None:
+        self._pc.destroy()
+
+
+def lower_triangle(flow: Any, system: OptimalityMatrix) -> Preconditioner:
+    """[A 0; H Aᵀ]⁻¹, from the one factorisation of A, or from cycles for A and Aᵀ."""
+    H = Action(system.H.matrix.mult, system.H.matrix)
+    velocities = system.H.matrix.getLocalSize()[0]
+
+    def apply(residual: np.ndarray) -> np.ndarray:
+        state_residual, adjoint_residual = np.split(residual, 2)
+        state = flow.apply(state_residual)
+        adjoint_residual[:velocities] -= H(state[:velocities])
+        return np.concatenate([state, flow.apply_transposed(adjoint_residual)])
+
+    return apply

@@ -1,0 +1,43 @@
+"""What a cycle inverts: A, Aᵀ, or both with their couplings."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..fem import cells
+from ..matrices.blocks import FlowMatrix
+from ..matrices.optimality_matrix import OptimalityMatrix
+
+
+class Coupling(NamedTuple):
+    """Of the velocity in one `row` of the layout to the other one. It is about a mass matrix with
+    this `density`.
+    """
+
+    row: int
+    matrix: PETSc.Mat
+    density: Any
+
+
+class Layout(NamedTuple):
+    """A row for each pair of a velocity and a pressure. `units` are their sizes, relative."""
+
+    A: FlowMatrix
+    matrix: PETSc.Mat
+    adjoints: tuple[bool, ...]
+    couplings: list[Coupling]
+    units: np.ndarray
+
+
+def flow_layout(A: FlowMatrix, transposed: bool) -> Layout:
+    return Layout(A, A.transposed if transposed else A.matrix, (transposed,), [], np.ones(1))
+
+
+def optimality_layout(system: OptimalityMatrix) -> Layout:
+    observed = sum(term.mass_share() for term in system.terms)
+    couplings = [Coupling(1, system.H.matrix, -observed)]
+    if system.scheme is not None:
+        density = cells.cellwise(system.flow.mesh, system.inactive / system.scheme.law.alpha)
+        couplings.append(Coupling(0, system.coupling, density))
+    return Layout(system.A, system.matrix, (False, True), couplings, np.array([1, system.time()]))

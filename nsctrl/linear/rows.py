@@ -1,0 +1,52 @@
+"""Between a PETSc matrix and this rank's rows of it in SciPy, whose columns keep their numbers."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from .. import parallel
+
+
+def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    starts, columns, values = matrix.getValuesCSR()
+    return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+
+
+def taken(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Its own rows. The matrix is freed."""
+    rows = own_rows(matrix)
+    matrix.destroy()
+    return rows
+
+
+def index_set(numbers: np.ndarray, block_size: int = 1) -> PETSc.IS:
+    indices = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+    indices.setBlockSize(block_size)
+    return indices
+
+
+def part_of(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    """Collective. The numbers are sorted, fill the matrix's blocks, and can be of any rank."""
+    if matrix.comm.size == 1 and (len(rows), len(columns)) == matrix.size:
+        return own_rows(matrix)
+    sets = map(index_set, (rows, columns), matrix.block_sizes)
+    (part,) = matrix.createSubMatrices(*([indices] for indices in sets))
+    return taken(part)
+
+
+def from_rows(
+    rows: sparse.sparray, own_columns: int, comm: parallel.Comm, block_size: int = 1
+) -> PETSc.Mat:
+    rows = sparse.csr_array(rows)
+    rows.sort_indices()
+    sizes = (rows.shape[0], None), (own_columns, rows.shape[1])
+    indices = (np.asarray(array, dtype=PETSc.IntType) for array in (rows.indptr, rows.indices))
+    return PETSc.Mat().createAIJ(sizes, block_size, csr=(*indices, rows.data), comm=comm)
+
+
+def scaled(matrix: PETSc.Mat, rows: np.ndarray | float, columns: np.ndarray) -> PETSc.Mat:
+    """In place, by this rank's factors."""
+    right, left = matrix.createVecs()
+    left.array_w[:], right.array_w[:] = rows, columns
+    matrix.diagonalScale(left, right)
+    return matrix

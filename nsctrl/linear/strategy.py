@@ -1,0 +1,262 @@
+"""Choose the preconditioner of each linear solve, and keep it for as long as it serves."""
+
+import logging
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import parallel
+from ..errors import ConvergenceError
+from ..fem import cells
+from ..flow.discrete_flow import DiscreteFlow
+from ..matrices.blocks import FlowMatrix
+from ..matrices.optimality_matrix import OptimalityMatrix
+from .direct import Factorable, Factorisation, lower_triangle
+from .krylov import Preconditioner, fgmres
+from .layout import flow_layout, optimality_layout
+from .masters import WithMasters, with_masters
+from .memory import available_bytes
+from .multigrid import Cycle
+
+# In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
+# steps for degrees above 2, so there it pays only from five times as many.
+ITERATIVE_FROM = 10_000
+# Up to so many, MUMPS is quicker where a cell's Péclet number is above this.
+DIRECT_UP_TO, CYCLE_PECLET = 150_000, 200
+# About the most that its factors then take, for each unknown.
+FACTOR_BYTES = 40e3
+# The cycle's smoother cannot cope with a grad-div weight above this many viscosities.
+ITERATIVE_MAX_GRAD_DIV = 10
+# The Krylov steps after which each kind of preconditioner has stalled.
+CYCLE_STEPS, FLOW_FACTOR_STEPS, COUPLED_FACTOR_STEPS = 600, 30, 15
+# A cycle is given up after this share of its steps, if at its pace they would not gain two digits.
+TRIAL_SHARES, USEFUL_REDUCTION = {"auto": 1 / 12, "iterative": 1 / 4}, 1e-2
+# With no direct solver to turn to, a stall fails the Newton step, and continuation may find a way.
+MAX_STALLS_IN_A_ROW = 4
+FIELD_STEPS_BEFORE_FACTORING = 100
+# A preconditioner is rebuilt once the velocity has moved by this share and Reynolds number,
+# and a cycle also once the inactive set has changed by this share of itself.
+STALE_SHARE, STALE_REYNOLDS, STALE_INACTIVE = 0.2, 20, 0.3
+_OPTIMALITY_CYCLE = "optimality cycle"
+
+
+def iterative_from(flow: DiscreteFlow) -> float:
+    """The number of state unknowns from which these settings use the cycle."""
+    settings = flow.settings
+    if settings.linear != "auto":
+        return 0 if settings.linear == "iterative" else math.inf
+    if flow.dimension == 2 or settings.grad_div > ITERATIVE_MAX_GRAD_DIV * flow.viscosity:
+        return math.inf
+    return ITERATIVE_FROM * (1 if settings.degree == 2 else 5)
+
+
+class LinearSolver:
+    """When a Krylov solve stalls, the next of these takes over: the multigrid cycle, an earlier
+    factorisation of A, a fresh one, and a factorisation of the whole optimality system.
+
+    A solve returns None when all have failed. One preconditioner is held at a time.
+    """
+
+    def __init__(self, A: FlowMatrix) -> None:
+        self.A, self.flow = A, A.flow
+        self.is_iterative = self.flow.ndof >= iterative_from(self.flow)
+        self._is_coupled = False
+        self.iterations = self._stalls = self._stalls_in_a_row = 0
+        self._preconditioner: Any = None
+        self._preconditioner_kind = ""
+        self._built_at = (np.zeros(0), 0.0)
+        self._control_then = (0.0, np.zeros(0))
+
+    def release(self) -> None:
+        if self._preconditioner is not None:
+            self._preconditioner.destroy()
+        self._preconditioner, self._preconditioner_kind = None, ""
+
+    def forget_stalls(self) -> None:
+        """For an easier problem, which needs none of the diffusion that they have added."""
+        self._stalls = self._stalls_in_a_row = 0
+
+    def abandon(self) -> None:
+        """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
+        if isinstance(self._preconditioner, Cycle):
+            self._preconditioner.leak()
+            self._preconditioner = None
+
+    def _suits_cycle(self) -> bool:
+        """On cells that are coarse for the flow it would stall, and a factorisation is cheap."""
+        flow = self.flow
+        if not self.is_iterative or flow.settings.linear != "auto" or flow.ndof > DIRECT_UP_TO:
+            return self.is_iterative
+        speeds = cells.nodal_squares(self.A.velocity).mean(axis=1) ** 0.5
+        crossing = parallel.largest(flow.comm, speeds * flow.diameters.dat.data_ro)
+        is_gentle = crossing < CYCLE_PECLET * flow.viscosity
+        return is_gentle or available_bytes(flow.comm) < FACTOR_BYTES * flow.ndof
+
+    def solve_flow(
+        self, rhs: np.ndarray, weights: np.ndarray, rtol: float, transposed: bool = False
+    ) -> np.ndarray | None:
+        matrix = self.A.transposed if transposed else self.A.matrix
+        if self.flow.boundary.developed.count:
+            matrix = WithMasters(self.A, transposed)
+        system, around = (matrix, rhs, weights, rtol), partial(with_masters, self.flow, matrix)
+        if self._suits_cycle():
+            cycle = self._reused_or_built(
+                f"cycle, {transposed=}",
+                lambda: Cycle(flow_layout(self.A, transposed), self._stalls),
+            )
+            solution = self._iterate(around(cycle.apply), CYCLE_STEPS, *system)
+            if self.is_iterative:
+                return solution
+        return self._factored(
+            "direct",
+            self.A,
+            lambda lu: around(lu.apply_transposed if transposed else lu.apply),
+            FLOW_FACTOR_STEPS,
+            *system,
+        )
+
+    def solve_optimality(
+        self,
+        jacobian: OptimalityMatrix,
+        rhs: np.ndarray,
+        weights: np.ndarray,
+        rtol: float,
+        bordered: Any = None,
+    ) -> np.ndarray | None:
+        """`bordered` is a larger system around the Jacobian, to solve in its place."""
+        system = (jacobian.matrix if bordered is None else bordered), rhs, weights, rtol
+        around = (lambda core: core) if bordered is None else bordered.around
+        extra = 0 if bordered is None else bordered.extra_steps
+        if self._suits_cycle():
+            if self._control_has_moved(jacobian):
+                self.release()
+            cycle = self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian))
+            solution = self._iterate(around(cycle.apply), CYCLE_STEPS + extra, *system)
+            if self.is_iterative:
+                return solution
+        has_fields = bordered is not None and bordered.fields.any()
+        if (has_fields or jacobian.coupling is not None) and any(
+            term.has_point_sources for term in jacobian.terms
+        ):
+            # A control that is worth fitting to noisy vectors is too strong for the triangle.
+            self._is_coupled = True
+        if not (self._is_coupled and (has_fields or jacobian.coupling is not None)):
+            steps = self._steps_worth_a_coupled_factorisation()
+            steps += bordered.response_steps + FIELD_STEPS_BEFORE_FACTORING if has_fields else extra
+            solution = self._factored(
+                "direct", self.A, lambda lu: around(lower_triangle(lu, jacobian)), steps, *system
+            )
+            if solution is not None or (jacobian.coupling is None and not has_fields):
+                return solution
+            # The triangle leaves out the controls, which matter more as α falls.
+            self._is_coupled = True
+        if not has_fields:
+            steps = COUPLED_FACTOR_STEPS + extra
+            return self._factored("coupled", jacobian, lambda lu: around(lu.apply), steps, *system)
+        return self._factored(
+            "coupled",
+            bordered.with_fields(weights),
+            lambda lu: bordered.around_fields(lu.apply),
+            COUPLED_FACTOR_STEPS + bordered.response_steps,
+            *system,
+            variant=bordered.fields.tobytes(),
+        )
+
+    def _steps_worth_a_coupled_factorisation(self) -> int:
+        steps = (2 * self.flow.ndof) ** (0.4 if self.flow.dimension == 2 else 0.5)
+        return int(np.clip(steps, 50, 300))
+
+    def _iterate(
+        self,
+        cycle: Preconditioner,
+        max_steps: int,
+        matrix: PETSc.Mat,
+        rhs: np.ndarray,
+        weights: np.ndarray,
+        rtol: float,
+    ) -> np.ndarray | None:
+        def is_hopeless(steps: int, reduction: float) -> bool:
+            share, trial = steps / max_steps, TRIAL_SHARES[self.flow.settings.linear]
+            return share >= trial and not reduction < USEFUL_REDUCTION**share
+
+        result = fgmres(matrix, cycle, rhs, weights, rtol, max_steps, is_hopeless)
+        self.iterations += result.iterations
+        # Slow progress is still a useful inexact Newton step.
+        if result.converged or result.reduction < min(USEFUL_REDUCTION, rtol**0.5):
+            self._stalls_in_a_row = 0
+            return result.solution
+        self.release()
+        self._stalls, self._stalls_in_a_row = self._stalls + 1, self._stalls_in_a_row + 1
+        stall = (
+            "the iterative solver stalled "
+            f"(residual {result.reduction:.1e} after {result.iterations} steps)"
+        )
+        if self.flow.settings.linear == "auto":
+            stall, self.is_iterative = f"{stall}, so the direct solver takes over", False
+        elif self._stalls_in_a_row >= MAX_STALLS_IN_A_ROW:
+            raise ConvergenceError(f"{stall}. Use a finer mesh, or linear = 'auto' or 'direct'.")
+        parallel.log(self.flow.comm, logging.WARNING, stall)
+        return None
+
+    def _factored(
+        self,
+        part: str,
+        factored: Factorable,
+        preconditioner: Callable[[Factorisation], Preconditioner],
+        max_steps: int,
+        matrix: PETSc.Mat,
+        rhs: np.ndarray,
+        weights: np.ndarray,
+        rtol: float,
+        variant: bytes = b"",
+    ) -> np.ndarray | None:
+        while True:
+            earlier = self._preconditioner
+            lu = self._reused_or_built(
+                part + variant.hex(),
+                lambda: Factorisation(part, factored.regular(), self.flow.dimension),
+            )
+            if not lu.has_failed:
+                result = fgmres(matrix, preconditioner(lu), rhs, weights, rtol, max_steps)
+                self.iterations += result.iterations
+                if result.converged:
+                    return result.solution
+            is_outdated = lu is earlier and (part == "coupled" or self._has_moved(1e-2, 1))
+            self.release()
+            if not is_outdated:
+                return None
+
+    def _reused_or_built(self, kind: str, build: Callable[[], Any]) -> Any:
+        if kind != self._preconditioner_kind or self._has_moved(STALE_SHARE, STALE_REYNOLDS):
+            self.release()
+            parallel.log(self.flow.comm, logging.DEBUG, "setting up the linear solver")
+            self._preconditioner, self._preconditioner_kind = build(), kind
+            self._built_at = (self.A.velocity.dat.data_ro.copy(), self.flow.viscosity)
+        return self._preconditioner
+
+    def _has_moved(self, share: float, reynolds: float) -> bool:
+        velocity, viscosity = self._built_at
+        now = self.A.velocity.dat.data_ro
+        change, speed = (parallel.largest(self.flow.comm, np.abs(v)) for v in (now - velocity, now))
+        return viscosity != self.flow.viscosity or (
+            change > share * speed and change * self.flow.extent > reynolds * viscosity
+        )
+
+    def _cycle_for(self, jacobian: OptimalityMatrix) -> Cycle:
+        if jacobian.scheme is not None:
+            self._control_then = jacobian.scheme.law.alpha, jacobian.inactive
+        return Cycle(optimality_layout(jacobian), self._stalls)
+
+    def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
+        scheme, (alpha, inactive) = jacobian.scheme, self._control_then
+        if scheme is None or self._preconditioner_kind != _OPTIMALITY_CYCLE:
+            return False
+        change, before = (
+            parallel.total(self.flow.comm, shares @ scheme.volumes)
+            for shares in (np.abs(jacobian.inactive - inactive), inactive)
+        )
+        return scheme.law.alpha != alpha or change > STALE_INACTIVE * before

@@ -1,0 +1,1 @@
+"""Measured velocities as arrays: their interpolation, their noise and their outliers."""

@@ -1,0 +1,1 @@
+"""The few unknowns that border the Newton matrix: parameters and multipliers."""

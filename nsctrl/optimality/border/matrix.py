@@ -1,0 +1,113 @@
+"""The Jacobian of the whole optimality system, with the rows and columns of its border."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from ... import parallel
+from ...costs.term import CostTerm
+from ...fem.trace_space import on_every_rank
+from ...linear.krylov import Action
+from ...matrices.optimality_matrix import OptimalityMatrix
+from .unknowns import Border, lifting_of
+
+
+def pairing(comm: parallel.Comm, length: int, residuals: np.ndarray, changes: np.ndarray) -> Any:
+    """The Lagrangian's derivative along a change. Either can have a row for each of several.
+
+    The state's residual is minus its derivative in the adjoint, and the reverse. Each of the two
+    has this `length`.
+    """
+    ends = [length, 2 * length]
+    (state, adjoint, rows), (dx, dz, db) = (np.split(v, ends, -1) for v in (residuals, changes))
+    return comm.allreduce(rows @ db.T - state @ dz.T - adjoint @ dx.T)
+
+
+class BorderedMatrix:
+    """It acts on vectors [state, adjoint, border], whose entries at fixed nodes it ignores."""
+
+    def __init__(self, core: OptimalityMatrix, border: Border) -> None:
+        self.core, self.border, self.comm = core, border, border.comm
+        self.state, self._length = border.state, len(border.state.values)
+        self.whole = whole = core.with_boundary()
+        self._whole = Action(whole.mult, whole)
+        self._gradients = np.zeros((0, self._length))
+
+    def assemble(self) -> None:
+        self.state.linearise()
+        self.core.assemble()
+        gradients = [self.state.gradient(term) for term in self.border.targeted]
+        self._gradients = np.reshape(gradients, (len(gradients), self._length))
+
+    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every rank gets all of the border."""
+        state, adjoint, tail = np.split(vector, [self._length, 2 * self._length])
+        return state, adjoint, self.border.shared(tail)
+
+    def joined(self, state: np.ndarray, adjoint: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.concatenate([state, adjoint, self.border.local(b)])
+
+    def on_border(self, b: np.ndarray) -> np.ndarray:
+        return self.joined(np.zeros(self._length), np.zeros(self._length), b)
+
+    def expanded(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its parts, with the boundary values that its border gives them."""
+        (dx, dz, db), border = self.split(change), self.border
+        return (
+            self.state.admissible(dx, border.lifting @ db),
+            border.adjoint.admissible(dz, border.adjoint_lifting @ db),
+            db,
+        )
+
+    def __matmul__(self, change: np.ndarray) -> np.ndarray:
+        return self._response(*self.expanded(change))
+
+    def _response(
+        self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        border = self.border
+        state, adjoint = np.split(self._whole(np.concatenate([dx, dz])), 2)
+        state[: self.state.split] -= border.load @ db
+        adjoint -= db[border.multipliers] @ self._gradients + source
+        mine = border.through_flow(state, adjoint, dz)
+        mine[border.multipliers] += self._gradients @ dx
+        rows = self.comm.allreduce(mine) + border.curvature @ db
+        return self.joined(self.state.constrain(state), border.adjoint.constrain(adjoint), rows)
+
+    def of_source(self, source: np.ndarray) -> np.ndarray:
+        """How the residual changes if the cost's derivative in the state gains this."""
+        nothing = np.zeros(self._length)
+        return self._response(nothing, nothing, np.zeros(self.border.size), source)
+
+    def derivative_of(self, term: CostTerm) -> np.ndarray:
+        """Of the term's value in all the unknowns, laid out as a residual is.
+
+        That is how the residual would change if the cost gained the term.
+        """
+        border, nothing = self.border, np.zeros(self._length)
+        lifting, gradient = self.state.padded(lifting_of(term)), self.state.gradient(term)
+        direct = border.padded(border.parameters.traction_gradient(term))
+        return self._response(nothing, lifting, 0 * direct, gradient) + self.on_border(direct)
+
+    def pairing(self, residuals: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        return pairing(self.comm, self._length, residuals, changes)
+
+    def field_curvature(self) -> sparse.csr_array:
+        """A definite stand-in for the reduced Hessian on the fields' parameters.
+
+        It has the penalty, and what the terms add for a boundary value that varies at the
+        mesh's scale. The rest is compact.
+        """
+        border = self.border
+        chosen = np.flatnonzero(border.is_field)
+        diagonal: PETSc.Vec = self.core.H.keep_boundary().getDiagonal()
+        lifting = border.lifting[:, chosen]
+        local = lifting.T @ sparse.diags_array(np.abs(diagonal.array_r)) @ lifting
+        return border.curvature[chosen][:, chosen] + on_every_rank(self.comm, local)
+
+    def norm(self, weighted_residual: np.ndarray, b: np.ndarray) -> float:
+        """Of what a residual violates, if the border has the values b."""
+        state, adjoint, rows = self.split(weighted_residual)
+        return parallel.norm(self.comm, self.joined(state, adjoint, self.border.violation(rows, b)))

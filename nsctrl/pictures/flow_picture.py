@@ -1,0 +1,124 @@
+"""flow.png, flow-uncontrolled.png and mode.png: one field each, large enough for a small screen."""
+
+from collections.abc import Mapping
+
+import firedrake as fd
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from .. import parallel
+from ..fem import cells, derived
+from ..storage.checkpoint import StoredSolution
+from ..text.digits import rounded, with_any_bar
+from ..verdicts.stability import Stability
+from .panels import draw_image, draw_vectors, top_speed
+from .section import Section, take_section, telling_cut
+
+WIDTH, PIXELS = 6.6, 130_000
+# A view holds the cells with at least this share of the largest value, and a margin of this share.
+AROUND_CHANGE, AROUND_MODE = (0.7, 1.0), (0.03, 0.1)
+# The whole domain is shown unless it is longer than this, or the view is a smaller share of it.
+LONGEST, LEAST_SHARE = 3.0, 0.15
+# Streamlines lie about this share of the picture's width apart.
+LINE_SPACING = 1 / 42
+
+
+def _view(field: fd.Function, share: float, margin: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The corners of a box around the field's large values, or None for the whole domain."""
+    mesh, sizes = field.function_space().mesh(), cells.nodal_squares(field).max(axis=1) ** 0.5
+    corners = cells.vertices(mesh)[sizes >= share * parallel.largest(mesh.comm, sizes)]
+    first, last = (
+        sign * np.array([parallel.largest(mesh.comm, sign * x) for x in corners.T])
+        for sign in (-1, 1)
+    )
+    (low, high), centre = cells.bounding_box(mesh), (first + last) / 2
+    longest = max((last - first).max(), cells.extent(mesh) / 30)
+    whole = high - low
+    sides = np.minimum(last - first + 2 * margin * longest, whole)
+    if whole.max() < LONGEST * whole.min() and np.prod(sides / whole) > LEAST_SHARE:
+        return None
+    start = np.clip(centre - sides / 2, low, high - sides)
+    return start, start + sides
+
+
+def _panel(section: Section) -> tuple[Figure, Axes]:
+    left, right, bottom, top = section.extent
+    height = min((WIDTH - 1.5) * (top - bottom) / (right - left), 5.5) + 1.1
+    figure = Figure(figsize=(WIDTH, height), layout="compressed")
+    axes = figure.subplots()
+    axes.locator_params(nbins=5)
+    return figure, axes
+
+
+def _titled(title: str, section: Section) -> str:
+    return title + f", at {section.plane}" * bool(section.plane)
+
+
+def _streamlines(section: Section, velocity: np.ndarray, title: str, top: float) -> Figure:
+    (figure, axes), speeds = _panel(section), np.linalg.norm(velocity, axis=2)
+    title += ": at rest" * (not np.nanmax(speeds))
+    draw_image(axes, section, speeds, _titled(title, section), "speed", norm=Normalize(0, top))
+    (left, right, bottom, upper), (rows, columns) = section.extent, speeds.shape
+    across = left + (right - left) * (np.arange(columns) + 0.5) / columns
+    up = bottom + (upper - bottom) * (np.arange(rows) + 0.5) / rows
+    in_plane = np.ma.masked_invalid(velocity[..., section.axes] / top)
+    if np.abs(in_plane).max() > 1e-6:
+        # Matplotlib's unit of density is 30 lines.
+        lines = np.array([columns, rows]) / max(columns, 1.2 * rows) / LINE_SPACING
+        axes.streamplot(
+            across,
+            up,
+            in_plane[..., 0],
+            in_plane[..., 1],
+            density=np.maximum(lines, 8) / 30,
+            color="white",
+            linewidth=0.6,
+            arrowsize=0.7,
+            minlength=0.12,
+        )
+    return figure
+
+
+def velocity_figures(velocities: Mapping[str, fd.Function]) -> list[Figure]:
+    """Collective. Rank 0 gets one for each title, on one scale, around where they differ."""
+    first, *others = velocities.values()
+    change, box = first.copy(deepcopy=True), None
+    if others:
+        change.dat.data[:] -= others[0].dat.data_ro
+        box = _view(change, *AROUND_CHANGE)
+    if (section := take_section(velocities, telling_cut(first, change), box, PIXELS)) is None:
+        return []
+    top = top_speed(np.concatenate(list(section.images.values())), 100)
+    return [_streamlines(section, image, title, top) for title, image in section.images.items()]
+
+
+def flow_figures(stored: StoredSolution, title: str) -> list[Figure]:
+    """The flow, and then the one without control, if that is stored."""
+    velocities = {title: stored.velocity}
+    if stored.uncontrolled_velocity is not None:
+        velocities["Without control"] = stored.uncontrolled_velocity
+    return velocity_figures(velocities)
+
+
+def mode_figure(found: Stability, flow: str = "") -> Figure | None:
+    """Collective. Rank 0 gets the figure. `flow` says whose mode it is."""
+    mode, rate, frequency = found.mode, found.eigenvalue.real, found.eigenvalue.imag
+    shown = derived.vorticity(mode) if len(mode) == 2 else mode
+    box = _view(mode, *AROUND_MODE)
+    if (section := take_section({"mode": shown}, telling_cut(mode, mode), box, PIXELS)) is None:
+        return None
+    (figure, axes), image = _panel(section), section.images["mode"]
+    motion = f"growth rate {with_any_bar(rate, found.growth_rate_bar)}"
+    motion += f", angular frequency {rounded(frequency, 3)}" * bool(frequency)
+    kind = "Least damped" if found.is_stable else "Growing"
+    title = _titled(f"{kind} mode{f' {flow}' * bool(flow)}", section) + f"\n{motion}"
+    if len(mode) == 2:
+        scale = Normalize(-(top := top_speed(image, 99)), top)
+        style = {"norm": scale, "cmap": "RdBu_r"}
+        draw_image(axes, section, image[..., 0], title, "vorticity", "both", **style)
+        axes.set_facecolor("0.6")  # White would be a value.
+    else:
+        draw_vectors(axes, section, image, title, "speed", top_speed(image, 100))
+    return figure

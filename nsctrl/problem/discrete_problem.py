@@ -1,0 +1,153 @@
+"""A problem on one mesh: a flow, a sum of cost terms and a list of controls."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..controls.actuator import DiscreteActuator
+from ..controls.body_force.control import BodyForce
+from ..controls.boundary import DiscreteBoundaryControl
+from ..controls.control import Control, ParametrisedControl
+from ..costs.measurements import Measurements
+from ..costs.term import CostTerm
+from ..costs.tracking import Tracking
+from ..errors import AUTO
+from ..fem.cells import bounding_box
+from ..fem.dirichlet import vertices_among
+from ..flow.choices import VISCOSITY, Choices
+from ..flow.discrete_flow import DiscreteFlow
+from ..measurements.measured import is_pointwise, typical_speed
+from ..model.boundaries import control_on
+from ..settings import NotGiven, Settings
+from .control_problem import ControlProblem, first_viscosity, fits_viscosity
+from .manufactured import control_law, flow_of, target_of
+from .parameters import Parameters
+
+# Of the α at which the data begin to move a control. With more, they would not hold the flow.
+FIRST_ALPHA = 1 / 30
+# Above this Reynolds number of the domain, a force that is fitted to vectors gets this default
+# grad-div weight, over speed × size.
+FIT_REYNOLDS, FIT_GRAD_DIV = 2000, 0.05
+
+
+def _with_grad_div(problem: ControlProblem, settings: Settings) -> Settings:
+    """Mean flows are measured at Reynolds numbers at which plain Taylor–Hood finds no fit."""
+    is_fit = problem.alpha is not None and is_pointwise(problem.target)
+    if not (is_fit and isinstance(settings.grad_div, NotGiven)):
+        return settings
+    low, high = bounding_box(problem.mesh)
+    scale = float(typical_speed(problem.target) * np.prod(high - low) ** (1 / len(low)))
+    is_fast = scale > FIT_REYNOLDS * first_viscosity(problem)
+    return replace(settings, grad_div=FIT_GRAD_DIV * scale) if is_fast else settings
+
+
+class DiscreteProblem:
+    """`quantities` are all reported, and those with a weight are among the `terms`."""
+
+    def __init__(self, problem: ControlProblem, settings: Settings) -> None:
+        self.problem, self.settings, self.comm = problem, settings, problem.mesh.comm
+        self.flow = flow = DiscreteFlow(flow_of(problem), _with_grad_div(problem, settings))
+
+        self.terms: list[CostTerm] = []
+        self.measurements = None
+        if is_pointwise(target := target_of(problem)):
+            self.measurements = Measurements(flow, target, problem.observation_region)
+            self.terms.append(self.measurements)
+        elif target is not None:
+            self.terms.append(Tracking(flow, target, problem.observation_region))
+        self.quantities = {name: q._term(name, flow) for name, q in problem.quantities.items()}
+        self.terms += [term for term in self.quantities.values() if term.weight]
+
+        # The one control that Newton's method eliminates, since it follows from the adjoint.
+        self.body_force = None
+        if (law := control_law(problem)) is not None:
+            self.body_force = BodyForce(flow, law, problem.control_region, problem.alpha == AUTO)
+        self.boundary_controls = {
+            key: DiscreteBoundaryControl(key, control, flow)
+            for key, condition in problem.boundaries.items()
+            if (control := control_on(condition)) is not None
+        }
+        self.actuators = {
+            name: DiscreteActuator(name, actuator, flow)
+            for name, actuator in problem.actuators.items()
+        }
+        parametrised: list[ParametrisedControl] = [
+            *self.boundary_controls.values(),
+            *self.actuators.values(),
+        ]
+        self.parameters = Parameters(flow, parametrised)
+        self.controls: list[Control] = [] if self.body_force is None else [self.body_force]
+        self.controls += parametrised
+
+        self.auto_controls = {c.alpha_key: c for c in self.controls if c.alpha_key}
+        self.first_choices = {VISCOSITY: flow.viscosity} if fits_viscosity(problem) else {}
+        if (data := self.measurements) is not None:
+            weight = self.weight_density * flow.volume
+            for key, auto in self.auto_controls.items():
+                self.first_choices[key] = FIRST_ALPHA * auto.alpha_of_first_effect(
+                    weight, typical_speed(data.data)
+                )
+        self.chosen = dict(self.first_choices)
+        self.choose(Choices(self.chosen))
+
+    def choose(self, choices: Choices) -> None:
+        """Those that this problem does not have are ignored. Systems built before are void."""
+        self.chosen = {key: choices.values.get(key, value) for key, value in self.chosen.items()}
+        for key, control in self.auto_controls.items():
+            control.set_alpha(self.chosen[key])
+        if self.auto_controls:
+            self.parameters = Parameters(self.flow, self.parameters.controls)
+        if VISCOSITY in self.chosen:
+            self.flow.set_viscosity(self.chosen[VISCOSITY])
+        data, outliers = self.measurements, choices.outliers
+        if data is not None and outliers is not None and outliers.shape == data.outliers.shape:
+            data.leave_out(outliers)
+
+    @property
+    def choices(self) -> Choices:
+        data = self.measurements
+        return Choices(self.chosen, None if data is None else data.outliers)
+
+    @property
+    def weight_density(self) -> float:
+        """The adjoint is about this many times as large as it would be for the paper's cost."""
+        return next((term.weight_density for term in self.terms), 1.0)
+
+    @cached_property
+    def ndof(self) -> int:
+        return 2 * self.flow.ndof + sum(control.unknowns for control in self.controls)
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether its flow can be false unnoticed. Data hold a fit, and an exact error is shown."""
+        is_fit = self.measurements is not None and bool(self.controls)
+        return not is_fit and self.flow.exact is None
+
+    @property
+    def may_be_unbounded(self) -> bool:
+        """Whether the cost has a term that nothing keeps above zero."""
+        return any(term.name is not None and term.target is None for term in self.terms)
+
+    @cached_property
+    def infinite(self) -> dict[str, np.ndarray]:
+        """The history's columns that have no finite value, and the vertices that make them so."""
+        given, found = self.flow.boundary.jump, {}
+        # An actuator that made the cost infinite would stay shut.
+        moving = [a.jump for a in self.actuators.values() if a.lower.any() or a.upper.any()]
+        for name, term in self.quantities.items():
+            jumps = [given] + moving * (not term.weight)
+            jumps = [jump for jump in jumps if self.comm.allreduce(jump.any())]
+            if jumps and len(places := np.concatenate([term.diverges_at(j) for j in jumps])):
+                found[f"quantity_{name}"] = places
+                if term.weight:
+                    found["cost"] = places
+        return found
+
+    def jumps(self) -> np.ndarray:
+        """The vertices at which the state or the adjoint can fail to lie in H¹."""
+        jumps = [self.flow.boundary.jumps, *(term.adjoint_jumps() for term in self.terms)]
+        if self.terms:
+            developed = self.flow.boundary.developed.sections
+            jumps += [vertices_among(self.flow.V, section.rim) for section in developed]
+        return np.concatenate(jumps + [control.jumps() for control in self.parameters.controls])

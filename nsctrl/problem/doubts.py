@@ -1,0 +1,70 @@
+"""Warnings of what a problem allows, and its author may not have meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import format_point
+from ..fem import cells
+from ..fem.tags import facet_tags, names_of
+from ..flow.choices import VISCOSITY
+from ..geometry.chart import chart_of
+from ..measurements.measured import MeasuredTarget, neighbour_distance, typical_speed
+from .discrete_problem import DiscreteProblem
+from .jumps import about_jumps
+
+# Measured points that span over so many times the mesh, or under such a part of it, are suspect.
+LARGEST_DATA, SMALLEST_DATA = 8, 50
+# Reynolds numbers over the distance between vectors.
+STREAKS_FROM, SMOOTH_AT = 100, 20
+
+
+def doubts(discrete: DiscreteProblem) -> Iterator[str]:
+    if len(discrete.flow.boundary.jumps) or discrete.infinite:
+        yield about_jumps(discrete)
+    if discrete.flow.boundary.is_rounded and chart_of(discrete.flow.mesh) is None:
+        yield (
+            "a slip wall has straight facets that turn gently, and is taken as curved. Refinement "
+            "sharpens it into the polygon, along which the flow differs. If the wall is curved, "
+            "give its geometry, or a second-order mesh."
+        )
+    yield from _ignored_facets(discrete.flow.mesh)
+    if isinstance(target := discrete.problem.target, MeasuredTarget):
+        low, high = target.points.min(axis=0), target.points.max(axis=0)
+        ratio = np.linalg.norm(high - low) / discrete.flow.extent
+        if not 1 / SMALLEST_DATA < ratio < LARGEST_DATA:
+            mesh = " to ".join(map(format_point, cells.bounding_box(discrete.flow.mesh)))
+            yield (
+                f"the measured points span {format_point(low)} to {format_point(high)}, and the "
+                f"mesh {mesh}. Are they in the same units?"
+            )
+    if discrete.measurements is not None and discrete.body_force is not None:
+        yield from _too_thin_a_fluid(discrete, discrete.measurements.data)
+    for name, term in discrete.quantities.items():
+        if term.target is not None and not term.weight:
+            yield f"quantity {name!r} has a target and no weight, so it is only reported"
+
+
+def _too_thin_a_fluid(discrete: DiscreteProblem, target: MeasuredTarget) -> Iterator[str]:
+    """Viscosity alone carries what a vector says across the streamlines."""
+    scale = typical_speed(target) * neighbour_distance(target)
+    if scale > STREAKS_FROM * discrete.flow.viscosity and VISCOSITY not in discrete.chosen:
+        reynolds = scale / discrete.flow.viscosity
+        yield (
+            f"the Reynolds number from one vector to the next is {reynolds:,.0f}, so the fit may "
+            "fail, or show streaks that grow under refinement. For a turbulent mean flow, fit an "
+            f"eddy viscosity, with viscosity = {{ guess = {scale / SMOOTH_AT:.1g} }}."
+        )
+
+
+def _ignored_facets(mesh: cells.Mesh) -> Iterator[str]:
+    inside, names = set(facet_tags(mesh)[1]), names_of(mesh).facets
+    groups = [repr(name) for name, tags in names.items() if inside & set(tags)]
+    # Netgen gives every face a tag, asked for or not.
+    if not hasattr(mesh, "netgen_mesh"):
+        groups += map(str, sorted(inside.difference(*names.values())))
+    if groups:
+        yield (
+            f"the facets of {', '.join(groups)} that lie inside the domain are ignored, and the "
+            "flow passes through them. In a mesh file, a [boundary] table makes a wall of them."
+        )

@@ -1,0 +1,105 @@
+"""The parameters of all the controls that have any, as one short vector s on every rank."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .. import parallel
+from ..controls.control import ParametrisedControl
+from ..costs.term import CostTerm
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.guess import Guess
+
+# A guess this close to a bound, as a share of the largest parameter, was at it.
+ROUNDING = 1e-9
+
+
+class Parameters:
+    def __init__(self, flow: DiscreteFlow, controls: Sequence[ParametrisedControl]) -> None:
+        self.flow, self.controls = flow, controls
+        self._ends = np.cumsum([0, *(control.unknowns for control in controls)])
+        self.size = int(self._ends[-1])
+        self.lower = self.joined([control.lower for control in controls])
+        self.upper = self.joined([control.upper for control in controls])
+        self.is_amplitude = np.repeat(
+            [control.column is not None for control in controls], np.diff(self._ends)
+        ).astype(bool)
+        no_columns = sparse.csr_array((flow.boundary.velocity.size, 0))
+        self.lifting = sparse.hstack([no_columns, *(c.lifting for c in controls)], "csc")
+        self.load = sparse.hstack([no_columns, *(c.load for c in controls)], "csc")
+        self.penalty = _block_diagonal([control.penalty_matrix for control in controls])
+        self.norm = _block_diagonal([control.norm_matrix for control in controls])
+        self._traction_gradients: dict[CostTerm, np.ndarray] = {}
+
+    @staticmethod
+    def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *parts])
+
+    def split(self, s: np.ndarray) -> Iterator[tuple[ParametrisedControl, np.ndarray]]:
+        return zip(self.controls, np.split(s, self._ends[1:]), strict=False)
+
+    def unit(self, column: str) -> np.ndarray:
+        """1 for the amplitude that has this column."""
+        return self.joined([np.full(c.unknowns, float(c.column == column)) for c in self.controls])
+
+    def beyond_lower_degree(self, s: np.ndarray) -> np.ndarray:
+        return self.joined([control.beyond_lower_degree(part) for control, part in self.split(s)])
+
+    def by_cell(self, parts: np.ndarray) -> np.ndarray:
+        nothing = np.zeros_like(self.flow.maps.volumes)
+        return sum((control.by_cell(part) for control, part in self.split(parts)), nothing)
+
+    def guessed(self, guess: Guess) -> np.ndarray:
+        parts = []
+        for control in self.controls:
+            s = control.guessed(guess)
+            for bound in (control.lower, control.upper):
+                s = np.where(np.abs(s - bound) <= ROUNDING * np.abs(s).max(), bound, s)
+            parts.append(s)
+        return self.joined(parts)
+
+    def cost(self, s: np.ndarray) -> float:
+        return float(s @ (self.penalty @ s)) / 2
+
+    def is_held(self, s: np.ndarray) -> np.ndarray:
+        return (s <= self.lower) | (s >= self.upper)
+
+    def active_fraction(self, s: np.ndarray) -> float:
+        """The mean over the controls."""
+        shares = [
+            np.average(part, weights=control.shares)
+            for control, part in self.split(self.is_held(s))
+        ]
+        return float(np.mean(shares)) if shares else 0.0
+
+    def traction_gradient(self, term: CostTerm) -> np.ndarray:
+        """How the term depends on s through the tractions on its own boundary."""
+        if term not in self._traction_gradients:
+            self._traction_gradients[term] = np.zeros(self.size)
+            for weight in term.traction_weights:
+                parts = [control.traction_gradient(weight) for control in self.controls]
+                self._traction_gradients[term] += self.joined(parts)
+        return self._traction_gradients[term]
+
+    @cached_property
+    def fluxes(self) -> np.ndarray | None:
+        """The net outflow that each parameter adds. None unless that must be kept at zero."""
+        if not self.flow.boundary.is_closed:
+            return None
+        carries = [control.carries_flux() for control in self.controls]
+        if not any(carries):
+            return None
+        fluxes = self.flow.comm.allreduce(self.lifting.T @ self.flow.boundary.flux)
+        return fluxes * np.repeat(carries, np.diff(self._ends))
+
+    @cached_property
+    def given_flux(self) -> float:
+        """The net outflow of the prescribed velocities, without the controls."""
+        boundary = self.flow.boundary
+        return parallel.total(self.flow.comm, boundary.flux @ boundary.velocity.ravel())
+
+
+def _block_diagonal(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    return sparse.csr_array(sparse.block_diag(blocks) if blocks else (0, 0))

@@ -1,0 +1,123 @@
+"""Checks that a discretised problem has a solution, made once, before the first solve."""
+
+import logging
+
+import firedrake as fd
+import numpy as np
+from ufl import div, dot, grad, inner
+
+from .. import parallel
+from ..errors import InputError
+from ..fem import cells
+from ..fem.dirichlet import locked_cells
+from ..fem.facets import FacetNodes, nodal_normals
+from ..fem.planes import could_mirror
+from ..fem.sampling import refuse_at
+from ..flow.discrete_flow import DiscreteFlow
+from ..geometry.shape import folded_cells
+from ..model.boundaries import Symmetry
+from .discrete_problem import DiscreteProblem
+from .doubts import doubts
+from .net_flux import check_net_flux
+
+
+def check_solvable(discrete: DiscreteProblem) -> None:
+    flow = discrete.flow
+    _check_mesh(flow)
+    check_net_flux(discrete)
+    _check_mirrors(flow)
+    if flow.exact is not None:
+        _check_divergence_free(flow)
+        _check_tangential(flow)
+    for warning in doubts(discrete):
+        parallel.log(flow.comm, logging.WARNING, "%s", warning)
+
+
+def _check_mirrors(flow: DiscreteFlow) -> None:
+    for key, condition in flow.boundary.conditions.items():
+        if isinstance(condition, Symmetry) and not could_mirror(flow.mesh, key):
+            raise InputError(
+                f"boundary {key!r} cannot be a mirror plane: it must be flat, with the whole "
+                "domain on one side. A wall of another shape can slip."
+            )
+
+
+def _check_held_in_place(flow: DiscreteFlow) -> None:
+    """With no prescribed velocity, slip walls must stop every motion that has no stress."""
+    boundary = flow.boundary
+    if not boundary.slip:
+        raise InputError("every boundary is an outflow, so nothing holds the flow in place")
+    space = fd.VectorFunctionSpace(flow.mesh, "CG", 1) if boundary.is_rounded else flow.V
+    facets = FacetNodes(space, boundary.slip)
+    normals = facets.normals().reshape(-1, flow.dimension)
+    if boundary.is_rounded:
+        normals = nodal_normals(space, boundary.slip).dat.data_ro_with_halos[facets.nodes.ravel()]
+    motions = normals
+    if not boundary.open:
+        places = fd.Function(space).interpolate(fd.SpatialCoordinate(flow.mesh))
+        arms = (
+            places.dat.data_ro_with_halos[facets.nodes.ravel()] - cells.bounding_box(flow.mesh)[0]
+        )
+        i, j = np.triu_indices(flow.dimension, 1)
+        turns = (arms[:, i] * normals[:, j] - arms[:, j] * normals[:, i]) / flow.extent
+        motions = np.hstack([normals, turns])
+    resistances = np.linalg.eigvalsh(flow.comm.allreduce(motions.T @ motions))
+    if resistances[0] < (1e-4 if boundary.is_rounded else 1e-6) * resistances[-1]:
+        raise InputError(
+            "the fluid can slide along every slip wall at once, so nothing holds the flow in "
+            "place. Prescribe the velocity on some boundary."
+        )
+
+
+def _check_tangential(flow: DiscreteFlow) -> None:
+    if not (tags := flow.boundary.slip):
+        return
+    ds, n = flow.boundary.ds(tags), flow.boundary.wall.normal
+    for name in ("velocity", "adjoint_velocity"):
+        field = getattr(flow.exact, name)
+        through, size = (fd.assemble(f * ds) for f in (dot(field, n) ** 2, dot(field, field)))
+        if (
+            through
+            > 1e-2 * size + 1e-20 * fd.assemble(dot(field, field) * flow.dx_data) / flow.extent
+        ):
+            raise InputError(f"exact.{name} passes through a slip wall")
+
+
+def _check_mesh(flow: DiscreteFlow) -> None:
+    corners = flow.maps.corners
+    is_flat = ~(flow.maps.volumes > 1e-14 * cells.diameters(corners) ** corners.shape[2])
+    refuse_at(flow.mesh, corners[is_flat].mean(axis=1), "the mesh has a cell with no volume")
+    refuse_at(
+        flow.mesh,
+        corners[folded_cells(flow.maps)].mean(axis=1),
+        "solve_adaptive can repair this mesh, but as it is, it has a folded cell",
+    )
+    if not parallel.total(flow.comm, flow.boundary.fixed_elsewhere(flow.boundary.developed_tags)):
+        _check_held_in_place(flow)
+    complaint = "the mesh is too coarse for Taylor–Hood elements: "
+    free = (
+        parallel.total(flow.comm, ~flow.boundary.is_fixed[: flow.V.node_set.size]) * flow.dimension
+    )
+    if free < flow.Q.dim():
+        raise InputError(
+            f"{complaint}{free:.0f} free velocities cannot determine {flow.Q.dim()} pressures. "
+            "Refine it."
+        )
+    refuse_at(
+        flow.mesh,
+        corners[locked_cells(flow.V, flow.boundary.is_fixed)].mean(axis=1),
+        f"{complaint}refine the cell that has all its edges on the boundary",
+    )
+
+
+def _check_divergence_free(flow: DiscreteFlow) -> None:
+    for name in ("velocity", "adjoint_velocity"):
+        field = getattr(flow.exact, name)
+        space = fd.VectorFunctionSpace(flow.mesh, "DG", 1, dim=2)
+        gradient = grad(field)
+        values = fd.Function(space).interpolate(
+            fd.as_vector([div(field) ** 2, inner(gradient, gradient)])
+        )
+        divergence, size = (parallel.total(flow.comm, column) for column in values.dat.data_ro.T)
+        if divergence > 1e-12 * size:
+            raise InputError(f"exact.{name} is not divergence-free")

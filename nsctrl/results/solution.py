@@ -1,0 +1,184 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from ..controls.control import Control
+from ..costs.term import CostTerm
+from ..errors import InputError
+from ..fem import derived
+from ..fem.tags import tagged_facets
+from ..flow.choices import Choices
+from ..flow.guess import Guess
+from ..optimality.adjoint import factors_of
+from ..optimality.controlled_flow import ControlledFlow
+from ..optimality.system import OptimalitySystem
+from ..problem.control_problem import ControlProblem
+from ..problem.discrete_problem import DiscreteProblem
+from .fit import Fit, Statistics, fit_of
+from .history import as_columns
+from .route import Attempt, Route
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    velocity: fd.Function
+    pressure: fd.Function
+    quantities: dict[str, float] = field(default_factory=dict)
+    _state: ControlledFlow | None = field(default=None, repr=False)
+    _force: Expr | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A stationary point of a problem on one mesh.
+
+    `control` is the body force. It is a UFL expression in the variational scheme, which has no
+    control space, and a discontinuous Function in the discrete one. `problem` is the problem on
+    this mesh. `chosen` has each α that was "auto", and a fitted viscosity.
+    """
+
+    cost: float
+    ndof: int
+    active_fraction: float
+    newton_iterations: int
+    krylov_iterations: int
+    velocity: fd.Function = field(repr=False)
+    pressure: fd.Function = field(repr=False)
+    adjoint_velocity: fd.Function = field(repr=False)
+    adjoint_pressure: fd.Function = field(repr=False)
+    control: Expr = field(repr=False)
+    problem: ControlProblem = field(repr=False)
+    quantities: dict[str, float]
+    amplitudes: dict[str, float]
+    boundary_controls: dict[Any, fd.Function] = field(repr=False)
+    viscosity: float = field(repr=False)
+    chosen: dict[str, float] = field(repr=False)
+    fit: Fit | None = field(repr=False)
+    _discrete: DiscreteProblem = field(repr=False)
+    # The value of each of its controls.
+    _values: list[Expr] = field(repr=False)
+    _dual: "DualValues" = field(repr=False)
+    _route: tuple[Attempt, ...] = field(repr=False)
+    _unsettled: tuple[str, ...] = field(repr=False)
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        return self.problem.mesh
+
+    @cached_property
+    def vorticity(self) -> fd.Function:
+        return derived.vorticity(self.velocity)
+
+    @cached_property
+    def wall_shear(self) -> fd.Function:
+        boundary = self._discrete.flow.boundary
+        candidates = ~tagged_facets(self.mesh, boundary.free + boundary.measured)
+        return derived.wall_shear(self.velocity, self.problem.density * self.viscosity, candidates)
+
+    @property
+    def _choices(self) -> Choices:
+        return self._discrete.choices
+
+
+class DualValues(NamedTuple):
+    multipliers: np.ndarray  # Of the terms.
+    flux_multiplier: float
+    gradients: dict[Control, np.ndarray]  # The cost's, in each control's parameters at a bound.
+    least_adjoint: float  # In the solver's norm.
+
+
+def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) -> Solution:
+    discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
+    parameters, force, data = discrete.parameters, discrete.body_force, discrete.measurements
+    values: dict[Control, Expr] = {c: c.value(s) for c, s in parameters.split(state.parameters)}
+    held = parameters.is_held(state.parameters)
+    gradient = np.zeros(parameters.size)
+    if (held & ~parameters.is_amplitude).any():
+        gradient = held * border.shared(system.split(system.residual())[2])[border.s]
+    gradients: dict[Control, np.ndarray] = dict(parameters.split(gradient))
+    cost, active_fraction = state.cost(), parameters.active_fraction(state.parameters)
+    control = fd.Constant(np.zeros(system.flow.dimension))
+    if force is not None:
+        force_cost, active_fraction = force.scheme.measure(system.control())
+        cost, values[force] = cost + force_cost, force.scheme.field(adjoint.velocity)
+        control = force.cut_off(values[force])
+    flux_multiplier = float(border.values[border.flux].sum())
+    return Solution(
+        cost=cost,
+        ndof=discrete.ndof,
+        active_fraction=active_fraction,
+        newton_iterations=state.steps,
+        krylov_iterations=state.linear.iterations,
+        velocity=state.velocity,
+        pressure=state.pressure,
+        adjoint_velocity=adjoint.velocity,
+        adjoint_pressure=adjoint.pressure,
+        control=control,
+        problem=discrete.problem,
+        quantities=state.quantities(),
+        amplitudes=state.amplitudes(),
+        boundary_controls={key: values[c] for key, c in discrete.boundary_controls.items()},
+        viscosity=system.flow.viscosity,
+        chosen=dict(discrete.chosen),
+        fit=None if data is None else fit_of(data, state.velocity, statistics),
+        _discrete=discrete,
+        _values=[values[control] for control in discrete.controls],
+        _dual=DualValues(adjoint.multipliers, flux_multiplier, gradients, system.least_adjoint()),
+        _route=tuple(route),
+        _unsettled=statistics.unsettled,
+    )
+
+
+def check_is_solution(solution: object) -> None:
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"expected the result of solve, or the .solution of solve_adaptive, "
+            f"not {type(solution).__name__}"
+        )
+
+
+def discrete_of(solution: Solution) -> DiscreteProblem:
+    return solution._discrete
+
+
+def controls_of(solution: Solution) -> list[tuple[Control, Expr]]:
+    """Each with its value."""
+    return list(zip(solution._discrete.controls, solution._values, strict=True))
+
+
+def route_of(solution: Solution) -> tuple[Attempt, ...]:
+    """Return the attempts that led to a solution, since the level before it."""
+    return solution._route
+
+
+def unsettled_of(solution: Solution) -> tuple[str, ...]:
+    """Return the keys of each α that the data were to choose, and that did not settle."""
+    return solution._unsettled
+
+
+def misfit_scale(solution: Solution) -> float:
+    return sum(term.misfit_scale(solution.velocity) for term in solution._discrete.terms)
+
+
+def dual_of(solution: Solution) -> DualValues:
+    return solution._dual
+
+
+def terms_of(solution: Solution) -> list[tuple[Any, CostTerm]]:
+    """Each after its multiplier, in UFL."""
+    terms = solution._discrete.terms
+    return list(zip(factors_of(terms, list(solution._dual.multipliers)), terms, strict=True))
+
+
+def guess_of(solution: Solution) -> Guess:
+    return replace(Guess.of(solution), flux_multiplier=solution._dual.flux_multiplier)
+
+
+def named_values(solution: Solution) -> dict[str, float]:
+    return as_columns(solution.quantities, solution.amplitudes)

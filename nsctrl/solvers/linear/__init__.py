@@ -1,1 +1,0 @@
-"""The linear solvers beneath Newton's method."""

@@ -1,0 +1,260 @@
+"""checkpoint.h5: Firedrake's checkpoint of one level, a JSON record and the domain's shape."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import parallel
+from ..adapt.loop import AdaptiveResult
+from ..analysis.walls import walls_of
+from ..controls.body_force.law import ControlLaw
+from ..controls.control import Profile
+from ..errors import InputError
+from ..estimators.estimate import marking_field
+from ..fem import internals
+from ..fem.cells import Mesh, cell_coefficients, cell_count, vertices
+from ..fem.expressions import with_same_values
+from ..fem.tags import Names, names_of, set_names
+from ..flow.choices import Choices
+from ..flow.guess import Guess, Waypoint
+from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
+from ..geometry.shape import Shape
+from ..isolation import isolated
+from ..results.history import HistoryRow, named_columns
+from ..results.route import Attempt, Route
+from ..results.solution import Solution, discrete_of, named_values
+from . import files
+from .facet_labels import without_facet_tags, write_facet_tags
+from .records import check_format
+
+CHECKPOINT_FORMAT = 5
+_RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StoredSolution:
+    """The last finished level of a run. The regions hold each cell's share inside them.
+
+    A field that the problem does not have, or that its format did not store, is None. So is
+    `viscosity`, unless this is a solution at a larger one, on the way to the next level.
+    """
+
+    mesh: Mesh
+    history: list[HistoryRow]
+    velocity: fd.Function
+    pressure: fd.Function
+    adjoint_velocity: fd.Function
+    adjoint_pressure: fd.Function
+    indicators: fd.Function | None = None
+    vorticity: fd.Function | None = None
+    wall_shear: fd.Function | None = None
+    control: fd.Function | None = None
+    target: fd.Function | None = None
+    observation_region: fd.Function | None = None
+    control_region: fd.Function | None = None
+    cost_indicators: fd.Function | None = None
+    scaled_indicators: fd.Function | None = None
+    uncontrolled_velocity: fd.Function | None = None
+    uncontrolled_pressure: fd.Function | None = None
+    boundary_controls: dict[str, fd.Function]
+    chosen: dict[str, float]
+    _choices: Choices
+    _marked_by: str
+    _law: ControlLaw | None
+    _profiles: list[Profile]
+    _format: int
+    _waypoint: Waypoint | None
+    _route: list[Route]
+    # The cost, the quantities and the amplitudes, by the history's column.
+    _numbers: dict[str, float]
+
+    @property
+    def viscosity(self) -> float | None:
+        return None if self._waypoint is None else self._waypoint.viscosity
+
+    @property
+    def cost(self) -> float:
+        return self._numbers["cost"]
+
+    @property
+    def quantities(self) -> dict[str, float]:
+        return self._named("quantity_")
+
+    @property
+    def amplitudes(self) -> dict[str, float]:
+        return self._named("amplitude_")
+
+    def _named(self, kind: str) -> dict[str, float]:
+        return {c.removeprefix(kind): v for c, v in self._numbers.items() if c.startswith(kind)}
+
+
+def _controls_record(solution: Solution) -> dict[str, Any]:
+    discrete, fit = discrete_of(solution), solution.fit
+    law = None if discrete.body_force is None else discrete.body_force.law
+    profiles = dict.fromkeys(control.profile() for control in discrete.controls)
+    if fit is not None:
+        for name, tags in walls_of(solution).items():
+            profiles[Profile(f"Shear stress on {name}", "wall_shear", tags)] = None
+    return {
+        "law": law and asdict(law),
+        "boundary_controls": {str(key): g.name() for key, g in solution.boundary_controls.items()},
+        "profiles": [profile._asdict() for profile in profiles if profile is not None],
+        "marked_by": marking_field(discrete.settings),
+        "chosen": solution.chosen,
+        "vectors": 0 if fit is None else len(fit.points),
+        "outliers": [] if fit is None else np.flatnonzero(fit.is_outlier).tolist(),
+    }
+
+
+def _stored(
+    mesh: Mesh, history: list[HistoryRow], fields: dict[str, fd.Function], record: dict[str, Any]
+) -> StoredSolution:
+    """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices."""
+    names, chosen = record.get("boundary_controls", {}), record.get("chosen", {})
+    outliers = np.isin(np.arange(record.get("vectors", 0)), record.get("outliers", []))
+    numbers = record.get("numbers") or {
+        column: getattr(history[-1], column) for column in ("cost", *named_columns(history[-1]))
+    }
+    return StoredSolution(
+        mesh=mesh,
+        history=history,
+        **{name: field for name, field in fields.items() if name not in names.values()},
+        boundary_controls={key: fields[name] for key, name in names.items()},
+        chosen=chosen,
+        _choices=Choices(chosen, outliers),
+        _marked_by=record.get("marked_by", "indicators"),
+        _law=record["law"] and ControlLaw(**record["law"]),
+        _profiles=[Profile(**profile) for profile in record.get("profiles", [])],
+        _format=record.get("format", CHECKPOINT_FORMAT),
+        _waypoint=Waypoint(**record["waypoint"]) if "waypoint" in record else None,
+        _route=[[Attempt(**attempt) for attempt in level] for level in record.get("route", [])],
+        _numbers=numbers,
+    )
+
+
+def as_stored(result: AdaptiveResult, fields: dict[str, fd.Function]) -> StoredSolution:
+    """What `load` would give."""
+    return _stored(result.solution.mesh, result.history, fields, _controls_record(result.solution))
+
+
+def route_record(route: Sequence[Sequence[Attempt]]) -> list[list[dict[str, object]]]:
+    """Return each level's attempts as JSON has them."""
+    return [[attempt._asdict() for attempt in level] for level in route]
+
+
+def waypoint_record(solution: Solution, waypoint: Waypoint) -> dict[str, object]:
+    """Return what a solution at a larger viscosity stores in place of a row of the history."""
+    numbers = {"cost": solution.cost} | named_values(solution)
+    return {"waypoint": waypoint._asdict(), "numbers": numbers}
+
+
+def write_checkpoint(
+    path: Path, solution: Solution, fields: dict[str, fd.Function], of_the_run: dict[str, object]
+) -> None:
+    """Store these fields of a solution. `of_the_run` has the problem, the history and the route."""
+    mesh, fields = solution.mesh, dict(fields)
+    chart = chart_of(mesh)
+    record = {
+        "format": CHECKPOINT_FORMAT,
+        "mesh": mesh.name,
+        "names": asdict(names_of(mesh)),
+        "fields": list(fields),
+        **_controls_record(solution),
+        **of_the_run,
+    }
+    if chart is not None:
+        record["shape"] = {"degree": chart.shape.degree, "caveat": chart.shape.caveat}
+        fields[_FLAT] = with_same_values(chart.flat.coordinates, mesh)
+    # Twice the values, and the topology and sections: an upper bound.
+    size = (
+        16 * sum(f.function_space().dim() for f in (*fields.values(), mesh.coordinates))
+        + (0 if chart is None else 2 * chart.shape.displacements.nbytes)
+        + 1500 * cell_count(mesh)
+        + 2**20
+    )
+    parallel.on_root(mesh.comm, lambda: files.check_room(path, size))
+    with internals.OneMeshCheckpoint(str(files.partial(path)), "w", comm=mesh.comm) as file:
+        with without_facet_tags(mesh) as facet_tags:
+            file.save_mesh(mesh)
+        for name, function in fields.items():
+            file.save_function(function, name=name)
+
+    def finish() -> None:
+        with files.writing(path) as temporary:
+            with h5py.File(temporary, "a") as file:
+                file[_RECORD] = json.dumps(record)
+                write_facet_tags(file, facet_tags)
+                if chart is not None:
+                    file[f"{_SHAPE}/corners"] = chart.shape.corners
+                    file[f"{_SHAPE}/displacements"] = chart.shape.displacements
+            files.publish(path)
+
+    mesh.comm.barrier()
+    parallel.on_root(mesh.comm, finish)
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint {path}")
+    try:
+        with h5py.File(path, "r") as file:
+            record = json.loads(file[_RECORD][()])
+            if "shape" in record:
+                record["shape"] |= {name: array[()] for name, array in file[_SHAPE].items()}
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"{path} is damaged, or is not an nsctrl checkpoint") from None
+    check_format(path, record.get("format"), CHECKPOINT_FORMAT)
+    return record
+
+
+@isolated
+def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
+    """Read the solution in an output folder or a checkpoint file, on any number of ranks."""
+    path = Path(path) / files.CHECKPOINT if Path(path).is_dir() else Path(path)
+    record = parallel.on_root(comm, lambda: read_record(path))
+    try:
+        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+            mesh = file.load_mesh(record["mesh"], distribution_parameters={"partition": True})
+            fields = {name: file.load_function(mesh, name) for name in record["fields"]}
+            flat = file.load_function(mesh, _FLAT) if "shape" in record else None
+    except (PETSc.Error, OSError, KeyError):
+        raise InputError(f"{path} is damaged") from None
+    set_names(mesh, Names(**record["names"]))
+    if flat is not None:
+        corners = cell_coefficients(flat).swapaxes(1, 2)
+        set_chart(mesh, Chart(Shape(**record["shape"], is_final=True), flat_mesh(mesh, corners)))
+    return _stored(mesh, [HistoryRow.from_dict(row) for row in record["history"]], fields, record)
+
+
+def guess_from(stored: StoredSolution) -> Guess:
+    """Return the start of a run that resumes from a stored solution."""
+    return replace(Guess.of(stored), waypoint=stored._waypoint)
+
+
+def stored_route(stored: StoredSolution) -> list[Route]:
+    """Return the attempts of each stored level. Formats 1 to 4 have none."""
+    return stored._route
+
+
+def adopt_geometry(stored: StoredSolution, first_mesh: Mesh) -> None:
+    """Before resuming, give the stored mesh what only the case's first mesh knows."""
+    mesh, chart = stored.mesh, chart_of(first_mesh)
+    if stored._format == 1 and chart is not None:
+        # Format 1 has no shape. It moved new vertices to a Netgen geometry, and left a Gmsh
+        # mesh flat.
+        if hasattr(first_mesh, "netgen_mesh"):
+            from ngsPETSc import createNetgenMesh
+
+            mesh.netgen_mesh = createNetgenMesh(internals.plex_of(mesh), first_mesh.netgen_mesh)
+        else:
+            set_chart(mesh, Chart(chart.shape, flat_mesh(mesh, vertices(mesh))))
+    chart_of(mesh)
+    share_geometry(mesh, first_mesh)

@@ -1,0 +1,64 @@
+"""Everything about a level that is stored or drawn, as Functions."""
+
+from pathlib import Path
+
+import firedrake as fd
+
+from .. import parallel
+from ..adapt.loop import AdaptiveResult
+from ..fem import cells
+from ..flow.guess import FIELDS
+from ..results.solution import Solution, controls_of, discrete_of
+from . import files
+
+
+def _pointwise(velocity: fd.Function) -> cells.Space:
+    """These nodes are ParaView's too, so the values that it shows lie within the bounds."""
+    mesh, degree = velocity.function_space().mesh(), velocity.ufl_element().degree()
+    return fd.VectorFunctionSpace(mesh, "DG", degree, variant="equispaced")
+
+
+def fields_to_resume_from(solution: Solution) -> dict[str, fd.Function]:
+    """Return the fields that a solve starts from, by their stored names."""
+    controls = {field.name(): field for field in solution.boundary_controls.values()}
+    return {name: getattr(solution, name) for name in FIELDS} | controls
+
+
+def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
+    solution, discrete = result.solution, discrete_of(result.solution)
+    space = _pointwise(solution.velocity)
+    fields = {name: getattr(solution, name) for name in (*FIELDS, "vorticity", "wall_shear")}
+    for control, value in controls_of(solution):
+        fields |= control.fields(value, space)
+    for term in discrete.terms:
+        fields |= term.fields(space)
+    fields["indicators"] = result.estimate.indicators
+    fields["scaled_indicators"] = result.estimate.scaled_indicators
+    if result.estimate.cost_indicators is not None:
+        fields["cost_indicators"] = result.estimate.cost_indicators
+    for name, field in fields.items():
+        field.rename(name)
+    return fields
+
+
+def write_paraview(folder: Path, fields: dict[str, fd.Function]) -> None:
+    path, space = folder / files.PARAVIEW, _pointwise(fields["velocity"])
+    # Every field is written at every node of every cell, and vectors with three components.
+    size = 8 * (3 * len(fields)) * space.dim() // space.block_size
+
+    def prepare() -> None:
+        files.check_room(path, size)
+        for piece in files.paraview_pieces(folder):
+            piece.unlink()
+
+    parallel.on_root(space.comm, prepare)
+    fd.VTKFile(str(path), comm=space.comm).write(*(_at_nodes_of(space, f) for f in fields.values()))
+
+
+def _at_nodes_of(space: cells.Space, field: fd.Function) -> fd.Function:
+    """Left to VTKFile, this would compile a kernel for each kind of field."""
+    element = space.ufl_element() if field.ufl_shape else space.ufl_element().sub_elements[0]
+    nodes = cells.reference_nodes(cells.scalar_element(space))
+    table = cells.tabulate(cells.scalar_element(field.function_space()), nodes)
+    result = fd.Function(fd.FunctionSpace(space.mesh(), element), name=field.name())
+    return cells.set_cell_coefficients(result, cells.cell_coefficients(field) @ table)

@@ -1,0 +1,206 @@
+"""A run's answer in words, for the closing summary and the report."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from ..results.history import HistoryRow, named_columns
+from .accuracy_text import STATUS_TEXT
+from .digits import rounded, with_bar
+
+Summary = dict[str, Any]
+# The headline names at most so many numbers.
+NAMED = 3
+# A change is given in percent while its bar is below this share of the old value.
+PERCENT_BARS = 0.05
+# Without bars, a change below this share is taken for rounding error.
+NO_CHANGE = 1e-9
+
+
+class Number(NamedTuple):
+    value: float
+    bar: float | None = None
+
+    def text(self, digits: int = 7) -> str:
+        if self.bar is None:
+            return rounded(self.value, digits)
+        if math.isinf(self.bar):
+            return "no finite value"
+        return with_bar(self.value, self.bar)
+
+
+class Entry(NamedTuple):
+    """`before` is the value without control."""
+
+    kind: str
+    name: str
+    after: Number
+    before: Number | None
+
+    @property
+    def column(self) -> str:
+        """Its name in the history."""
+        return "cost" if self.kind == "cost" else f"{self.kind}_{self.name}"
+
+    @property
+    def change(self) -> Number | None:
+        if self.before is None or self.kind == "amplitude":
+            return None
+        (new, new_bar), (old, old_bar) = self.after, self.before
+        return Number(new - old, None if new_bar is None or old_bar is None else new_bar + old_bar)
+
+    @property
+    def has_changed(self) -> bool:
+        change = self.change
+        least = NO_CHANGE * abs(self.after.value)
+        return change is not None and abs(change.value) > max(change.bar or 0, least)
+
+    def size_of_change(self) -> str:
+        """In percent of the old value, unless it is larger than that."""
+        change = self.change
+        assert self.before is not None and change is not None
+        size, old, old_bar = abs(change.value), abs(self.before.value), self.before.bar or 0
+        if size > old or (change.bar or 0) > PERCENT_BARS * old:
+            return Number(size, change.bar).text(3)
+        if change.bar is None:
+            return f"{rounded(100 * size / old, 3)}%"
+        bar = (change.bar - old_bar + old_bar * abs(self.after.value) / old) / (old - old_bar)
+        return with_bar(100 * size / old, 100 * bar).replace(" ±", "% ±") + "%"
+
+    def cells(self) -> list[str]:
+        """Without control, with it, and the change."""
+        change = "" if self.change is None else "none" + " within the bars" * bool(self.change.bar)
+        if self.change is not None and self.has_changed:
+            change = f"{'down' if self.change.value < 0 else 'up'} {self.size_of_change()}"
+        return ["" if self.before is None else self.before.text(), self.after.text(), change]
+
+
+def has_control(case: dict[str, Any]) -> bool:
+    on_boundaries = any("control" in table for table in case.get("boundary", {}).values())
+    return "alpha" in case.get("objective", {}) or bool(case.get("actuator")) or on_boundaries
+
+
+def has_cost(history: Sequence[HistoryRow], case: dict[str, Any]) -> bool:
+    return has_control(case) or any(row.cost for row in history)
+
+
+def cost_keeps_growing(history: Sequence[HistoryRow]) -> bool:
+    costs = [row.cost for row in history[-4:]]
+    is_rising = all(after > 1.2 * before > 0 for before, after in pairwise(costs))
+    return len(costs) == 4 and is_rising and not named_columns(history[-1])
+
+
+def cost_remark(history: Sequence[HistoryRow]) -> str:
+    if cost_keeps_growing(history):
+        return "it keeps growing, as it does if the target is not square-integrable"
+    last = history[-1]
+    return "it may be zero" * (
+        last.cost_bar is not None and abs(last.cost) <= last.cost_bar < math.inf
+    )
+
+
+def baseline_of(summary: Summary, row: HistoryRow) -> Summary:
+    """Empty unless it is of this level. In formats 1 to 3 it can be of a coarser one."""
+    baseline = summary.get("uncontrolled") or {}
+    return baseline if baseline.get("ndof") == row.ndof else {}
+
+
+def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
+    """The quantities, the cost and the amplitudes."""
+    row, found = history[-1], []
+    baseline = baseline_of(summary, row)
+    for column in named_columns(row):
+        kind, _, name = column.partition("_")
+        old = 0.0 if kind == "amplitude" and baseline else baseline.get("quantities", {}).get(name)
+        bar = baseline.get("quantity_bars", {}).get(name) if kind == "quantity" else None
+        after = Number(getattr(row, column), getattr(row, f"{column}_bar"))
+        found.append(Entry(kind, name, after, None if old is None else Number(old, bar)))
+    if has_cost(history, summary["case"]) and "fit" not in summary:
+        before = Number(baseline["cost"], baseline.get("cost_bar")) if baseline else None
+        found.append(Entry("cost", "cost", Number(row.cost, row.cost_bar), before))
+    infinite = summary.get("no_finite_value", {})
+    found = [
+        e._replace(after=Number(e.after.value, math.inf), before=None)
+        if e.column in infinite
+        else e
+        for e in found
+    ]
+    return sorted(found, key=lambda entry: ["quantity", "cost", "amplitude"].index(entry.kind))
+
+
+def listed(parts: Sequence[str]) -> str:
+    """Return the parts as a list in a sentence."""
+    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+
+def _subject(entry: Entry) -> str:
+    return "the cost" if entry.kind == "cost" else entry.name
+
+
+def _what_changed(entry: Entry, case: dict[str, Any]) -> str:
+    assert entry.before is not None and entry.change is not None
+    if (
+        entry.kind == "quantity"
+        and (target := case["quantity"][entry.name].get("target")) is not None
+    ):
+        target = target if isinstance(target, str) else rounded(target)
+        return (
+            f"The control brings {entry.name} from {entry.before.text(4)} to "
+            f"{entry.after.text(4)}, for a target of {target}."
+        )
+    if not entry.has_changed:
+        within = ", within the error bars" * bool(entry.change.bar)
+        return f"The control leaves {_subject(entry)} at {entry.after.text(4)}{within}."
+    return (
+        f"The control {'lowers' if entry.change.value < 0 else 'raises'} {_subject(entry)} by "
+        f"{entry.size_of_change()}, from {entry.before.text(4)} to {entry.after.text(4)}."
+    )
+
+
+def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
+    """What the run was for, in a sentence or a few."""
+    row, case, found = history[-1], summary["case"], entries(summary, history)
+    if fit := summary.get("fit"):
+        return [
+            f"The flow was reconstructed from {fit['vectors_used']:,} vectors, and misses them by "
+            f"{rounded(fit['misfit'], 3)} in a component."
+        ]
+    if row.error is not None:
+        error, effectivity = rounded(row.error, 3), rounded(row.effectivity or 0, 2)
+        return [f"The true error is {error}, and the estimator is {effectivity} times that."]
+    quantities = [entry for entry in found if entry.kind == "quantity"]
+    aims = [e for e in quantities if case.get("quantity", {}).get(e.name, {}).get("weight")]
+    if "target" in case["objective"] or not 0 < len(aims) <= NAMED:
+        aims = [entry for entry in found if entry.kind == "cost"]
+    if not has_control(case):
+        aims = quantities[:NAMED] or aims
+    if not aims:
+        return [f"The flow was found, with {row.ndof:,} unknowns."]
+    setting, infinite = (
+        "With the control" if has_control(case) else "In this flow",
+        summary.get("no_finite_value", {}),
+    )
+    endless = [
+        f"{setting}, {_subject(entry)} has no finite value: it changes by as much again with each "
+        f"refinement at {infinite[entry.column]}, where the boundary velocity jumps."
+        for entry in aims
+        if entry.column in infinite
+    ]
+    aims = [entry for entry in aims if entry.column not in infinite]
+    if all(entry.before is not None for entry in aims):
+        return [_what_changed(entry, case) for entry in aims] + endless
+    values = listed([f"{_subject(entry)} is {entry.after.text()}" for entry in aims])
+    return [f"{setting}, {values}.", *endless]
+
+
+def accuracy(summary: Summary) -> str:
+    """Formats 1 to 3 have no sentence of their own."""
+    return summary.get("verdict") or f"The run {STATUS_TEXT[summary['status']]}."
+
+
+def is_measured(case: dict[str, Any]) -> bool:
+    """Whether the flow stands for a measured one. A mean flow need not be stable."""
+    target = case["objective"].get("target")
+    from_table = any(t.get("velocity") == "measured" for t in case.get("boundary", {}).values())
+    return isinstance(target, dict) and ("noise" in target or from_table)

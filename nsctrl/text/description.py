@@ -1,0 +1,81 @@
+"""What a run's folder says of its problem: a case file's tables, or the like from Python."""
+
+import math
+from dataclasses import asdict, fields, is_dataclass
+from typing import Any, NamedTuple
+
+import firedrake as fd
+
+from ..measurements.measured import MeasuredTarget, is_pointwise
+from ..problem.control_problem import ControlProblem
+from ..settings import CHECKS, NotGiven, Settings
+
+FROM_PYTHON = "given in Python"
+
+
+class Description(NamedTuple):
+    """`identity` is what a run that resumes this one must share with it."""
+
+    name: str
+    tables: dict[str, Any]
+    identity: dict[str, Any]
+
+
+def _plain(value: Any) -> Any:
+    """For JSON. What is left out, or infinite, has no entry."""
+    if isinstance(value, MeasuredTarget):
+        return {"vectors": len(value.points)} | (
+            {"noise": FROM_PYTHON} if is_pointwise(value) else {}
+        )
+    if isinstance(value, fd.Constant):
+        return value.values().tolist() if value.ufl_shape else float(value)
+    if is_dataclass(value):
+        value = {entry.name: getattr(value, entry.name) for entry in fields(value)}
+    if isinstance(value, dict):
+        return {str(key): _plain(part) for key, part in value.items() if _is_given(part)}
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    return value if isinstance(value, str | int | float) else FROM_PYTHON
+
+
+def _is_given(value: Any) -> bool:
+    parts = value if isinstance(value, tuple) else (value,)
+    return not all(part is None or (isinstance(part, float) and math.isinf(part)) for part in parts)
+
+
+def describe(problem: ControlProblem, settings: Settings, name: str) -> Description:
+    options = asdict(settings)
+    tables = {
+        "flow": {
+            "viscosity": problem.viscosity,
+            "dynamic_viscosity": problem.dynamic_viscosity,
+            "density": None if isinstance(problem.density, NotGiven) else problem.density,
+            "force": problem.force,
+        },
+        "boundary": {
+            key: {
+                condition.key: getattr(condition, "value", True),
+                **{k: v for k, v in vars(condition).items() if k != "value" and v is not False},
+            }
+            for key, condition in problem.boundaries.items()
+        },
+        "objective": {
+            "target": problem.target,
+            "alpha": problem.alpha,
+            "region": problem.observation_region,
+            "sparsity": problem.sparsity,
+        },
+        "control": {
+            "lower": problem.lower,
+            "upper": problem.upper,
+            "region": problem.control_region,
+        },
+        "quantity": {
+            key: {"kind": type(quantity).__name__} | _plain(quantity)
+            for key, quantity in problem.quantities.items()
+        },
+        "actuator": dict(problem.actuators),
+        "exact": problem.exact,
+        **{table: {key: options[key] for key in keys} for table, keys in CHECKS.items()},
+    }
+    return Description(name, _plain(tables), {"source": FROM_PYTHON})

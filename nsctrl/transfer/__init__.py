@@ -1,0 +1,1 @@
+"""Carry a problem and its fields to cells that are curved, mended or refined."""

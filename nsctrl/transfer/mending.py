@@ -1,0 +1,45 @@
+"""Mend a user's mesh on which a problem could not be solved as it is."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .. import parallel
+from ..fem import internals
+from ..fem.dirichlet import locked_cells, nodes_on
+from ..fem.tags import tagged_facets
+from ..model.boundaries import Slip, is_open, tags_of
+from ..problem.control_problem import ControlProblem
+from ..refinement.refinement import Refinement
+from .moving import Prolongation, mover, problem_on
+
+MAX_REPAIRS = 3
+
+
+def mended(
+    problem: ControlProblem, degree: int, data: Sequence[Any] = (), needs_halo: bool = False
+) -> tuple[ControlProblem, list[Any]]:
+    """The problem and further data, on its own mesh unless that has a cell with no free velocity.
+
+    Mesh generators leave such cells in corners. Taylor–Hood elements are singular there.
+    """
+    data = list(data)
+    for _ in range(MAX_REPAIRS):
+        mesh = problem.mesh
+        space = fd.FunctionSpace(mesh, "CG", degree)
+        free = tags_of(mesh, problem.boundaries, is_open) + tags_of(mesh, problem.boundaries, Slip)
+        marked = locked_cells(space, nodes_on(space, ~tagged_facets(mesh, free)))
+        if count := parallel.total(mesh.comm, marked):
+            parallel.log(
+                mesh.comm, logging.INFO, "splitting %d cells too coarse for Taylor–Hood", count
+            )
+        elif not (needs_halo and internals.lacks_halo(mesh)):
+            break
+        refinement = Refinement(mesh, np.asarray(marked))
+        prolong = Prolongation(mesh, refinement)
+        problem = problem_on(problem, refinement.mesh, prolong)
+        data = list(map(mover(refinement.mesh, prolong), data))
+    return problem, data

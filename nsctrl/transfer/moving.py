@@ -1,0 +1,120 @@
+"""Carry Functions, expressions and whole problems to another mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+
+from ..fem import bernstein, cells
+from ..fem.cells import Mesh
+from ..fem.expressions import carried, in_pointwise_space, pointwise_space, with_same_values
+from ..fem.maps import CellMaps, bernstein_coefficients
+from ..geometry.chart import flat_of
+from ..model.flow import ExactSolution
+from ..problem.control_problem import ControlProblem
+from ..refinement.refinement import Refinement
+
+_CELL_SIZES = "CellDiameter CellVolume Circumradius MinCellEdgeLength MaxCellEdgeLength".split()
+
+
+class Prolongation:
+    """Evaluates each coarse cell's polynomial at its children's nodes, which is exact."""
+
+    def __init__(self, coarse: Mesh, refinement: Refinement) -> None:
+        self.refinement, self.mesh = refinement, refinement.mesh
+        parents = refinement.from_parents(cells.vertices(flat_of(coarse)))
+        self._corners_in_parent = cells.reference_points(
+            parents, cells.vertices(flat_of(self.mesh))
+        )
+        self._matrices: dict[Any, np.ndarray] = {}
+
+    def __call__(self, function: fd.Function) -> fd.Function:
+        function = in_pointwise_space(function)
+        space = function.function_space()
+        coefficients = self.refinement.from_parents(cells.cell_coefficients(function))
+        fine = fd.Function(fd.FunctionSpace(self.mesh, space.ufl_element()), name=function.name())
+        return cells.set_cell_coefficients(
+            fine, coefficients @ self._matrix(cells.scalar_element(space))
+        )
+
+    def _matrix(self, element: Any) -> np.ndarray:
+        if element not in self._matrices:
+            points = cells.physical_points(self._corners_in_parent, cells.reference_nodes(element))
+            table = cells.tabulate(element, points.reshape(-1, points.shape[2]))
+            self._matrices[element] = table.reshape(len(table), *points.shape[:2]).swapaxes(0, 1)
+        return self._matrices[element]
+
+
+def bent_with(function: fd.Function, mesh: Mesh) -> fd.Function:
+    """On the same cells, curved. A straight cell's polynomial is carried on to the new nodes."""
+    function, degree = in_pointwise_space(function), function.ufl_element().embedded_superdegree
+    straight = function.function_space().mesh()
+    if degree == 0 or cells.geometry_degree(straight) > 1:
+        return with_same_values(function, mesh)
+    space = pointwise_space(mesh, max(degree, cells.geometry_degree(mesh)), function.ufl_shape)
+    maps, nodes = CellMaps(mesh), cells.reference_nodes(cells.scalar_element(space))
+    points = cells.reference_points(cells.vertices(straight), maps.points(maps.everywhere, nodes))
+    values = bernstein_coefficients(function)[1] @ bernstein.basis(degree, points)
+    return cells.set_cell_coefficients(fd.Function(space, name=function.name()), values)
+
+
+def _geometric_quantity(kind: type, mesh: Mesh) -> Expr:
+    """UFL knows the sizes of straight cells only."""
+    if kind.__name__ not in _CELL_SIZES or (flat := flat_of(mesh)) is mesh:
+        return kind(mesh)
+    size = with_same_values(fd.Function(pointwise_space(flat, 0, ())).interpolate(kind(flat)), mesh)
+    size._nsctrl_stands_for = kind
+    return size
+
+
+Carry = Callable[[fd.Function], fd.Function]
+
+
+def _carried_function(function: fd.Function, carry: Carry) -> Expr:
+    """A mixed one becomes the vector of its parts' components."""
+    if type(function.ufl_element()) is not finat.ufl.MixedElement:
+        return carry(function)
+    parts = map(carry, function.subfunctions)
+    return ufl.as_vector([p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)])
+
+
+def mover(mesh: Mesh, carry: Carry | None) -> Callable[[Any], Any]:
+    """What takes UFL to another mesh of its domain. `carry` moves the Functions in it."""
+    moved: dict[Any, Any] = {}
+
+    def move(value: Any) -> Any:
+        if isinstance(value, list | tuple) and any(isinstance(part, Expr) for part in value):
+            return [move(part) for part in value]
+        if not isinstance(value, Expr) or isinstance(value, fd.Constant):
+            return value
+        for quantity in extract_type(value, ufl.classes.GeometricQuantity):
+            if quantity not in moved:
+                moved[quantity] = _geometric_quantity(type(quantity), mesh)
+        for function in ufl.algorithms.extract_coefficients(value):
+            if hasattr(function, "_nsctrl_stands_for"):
+                moved[function] = _geometric_quantity(function._nsctrl_stands_for, mesh)
+            elif function not in moved:
+                assert carry is not None
+                moved[function] = _carried_function(function, carry)
+        return ufl.replace(value, moved)
+
+    return move
+
+
+def problem_on(problem: ControlProblem, mesh: Mesh, carry: Carry | None = None) -> ControlProblem:
+    move = mover(mesh, carry)
+    changes = {
+        name: move(getattr(problem, name))
+        for name in ("force", "target", "control_region", "observation_region")
+    }
+    for name in ("boundaries", "actuators"):
+        changes[name] = {key: carried(part, move) for key, part in getattr(problem, name).items()}
+    changes["quantities"] = {name: q._carried(move) for name, q in problem.quantities.items()}
+    if problem.exact is not None:
+        changes["exact"] = ExactSolution(*map(move, vars(problem.exact).values()))
+    return problem.replace(mesh=mesh, **changes)

@@ -1,0 +1,221 @@
+"""The error bars of eigenvalues, from the same flow and its modes at the next degree.
+
+With v and w the right and the left mode, a change δA moves λ by −wᵀδA v / wᵀMv. So the mode's
+residual is weighed by w, and the flow's residual by the adjoint flow that ∂(wᵀAv)/∂y drives.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .. import parallel
+from ..errors import ConvergenceError
+from ..estimators.bar import MARGIN, REMAINDER, decay, decay_of
+from ..fem import cells
+from ..flow.loads import LinearForms
+from ..modes.damping import Damping
+from ..modes.perturbations import Mode, Perturbations, at_nodes, interpolation, on_cells
+from ..modes.rightmost import CONVERGED, left_modes
+from ..physics import equations
+from .steady_flow import SteadyFlow
+
+# Two modes of different degrees are the same one if the cosine of their angle is above this.
+ALIKE = 0.5
+# A mode that only the higher degree has is examined if it decays by less than the first share of
+# its frequency. With less than the second, there is no verdict without its bar.
+WEAK_DECAY, NEAR_ONSET = 0.2, 0.03
+# So many other modes are examined, if they could be the rightmost.
+MAX_RIVALS = 2
+DUAL_RTOL = 1e-3
+
+
+@dataclass
+class Eigenvalue:
+    """A `mode`, and how far from its eigenvalue the exact one may lie.
+
+    `highest` is the largest growth rate it may have, and `parts` the cells' parts in the error.
+    """
+
+    mode: Mode
+    growth_rate_bar: float = np.inf
+    frequency_bar: float = np.inf
+    highest: float = np.inf
+    parts: np.ndarray | None = None
+
+
+class _Parts(NamedTuple):
+    """Each cell's part in the error, the size of their sum, and what the higher degree keeps.
+
+    `delay` is the least time in which the flow carries the left mode to the right one.
+    """
+
+    sizes: np.ndarray
+    estimate: float
+    scatter: float
+    delay: float
+
+    def beyond_first_order(self, change: float) -> float:
+        """A loop with the gain G and the delay T has λ = log G / T, and no linear change."""
+        return np.log1p(change * self.delay) / self.delay if self.delay else change
+
+
+def with_bars(
+    low: SteadyFlow, rich: SteadyFlow, ours: Perturbations, theirs: Perturbations, count: int
+) -> list[Eigenvalue]:
+    """Return the leading eigenvalues of the `low` flow that the `rich` one confirms.
+
+    One that only the rich flow has is given as it is there.
+    """
+    partners = _partners(ours.modes, theirs.modes)
+    found = {mode: _from_drift(partner, mode) for mode, partner in partners.items()}
+    rates = {mode: (partners.get(mode) or mode).value.real for mode in theirs.modes}
+    reported = sorted(theirs.modes, key=lambda mode: -rates[mode])
+    best, alone = rates[reported[0]], [mode for mode in reported if mode not in partners]
+    needed = reported[:count] + [m for m in alone if _is_near(m, best, NEAR_ONSET)]
+    rivals = [mode for mode in found if found[mode].highest > best]
+    rivals += [mode for mode in alone if _is_near(mode, best, WEAK_DECAY)]
+    examined = [*dict.fromkeys(needed), *[m for m in rivals if m not in needed][:MAX_RIVALS]]
+    weigher = _Weigher(low, rich)
+    for pencil in dict.fromkeys(mode.pencil for mode in examined):
+        modes = [mode for mode in examined if mode.pencil is pencil]
+        lefts = left_modes(pencil, [mode.pair for mode in modes], sum(m in needed for m in modes))
+        for mode, left in zip(modes, lefts, strict=True):
+            if left is not None:
+                found[mode] = _with_parts(found.get(mode), mode, weigher(mode, left))
+            elif mode in needed:
+                found[mode] = Eigenvalue(partners.get(mode, mode))
+        pencil.release()
+    return [found[mode] for mode in reported if mode in found]
+
+
+def _is_near(mode: Mode, best: float, share: float) -> bool:
+    return mode.value.real > max(best, 0) - share * abs(mode.value.imag)
+
+
+def _partners(ours: list[Mode], theirs: list[Mode]) -> dict[Mode, Mode]:
+    """Our mode for each of theirs that we have."""
+    cosines = np.reshape([[a.likeness(b) for b in theirs] for a in ours], (len(ours), len(theirs)))
+    rows, columns = linear_sum_assignment(cosines**4, maximize=True)
+    return {theirs[j]: ours[i] for i, j in zip(rows, columns, strict=True) if cosines[i, j] > ALIKE}
+
+
+def _from_drift(ours: Mode, theirs: Mode) -> Eigenvalue:
+    """What the higher degree has left of the error can point in any direction."""
+    drift = theirs.value - ours.value
+    rest = (MARGIN - 1) * abs(drift)
+    frequency_bar = abs(drift.imag) + rest * bool(ours.value.imag or theirs.value.imag)
+    # Modes of a convected train look alike, so the frequency's drift says little of a rival.
+    highest = theirs.value.real + (MARGIN - 1) * abs(drift.real)
+    return Eigenvalue(ours, abs(drift.real) + rest, frequency_bar, highest)
+
+
+def _with_parts(found: Eigenvalue | None, mode: Mode, parts: _Parts) -> Eigenvalue:
+    rest = parts.scatter
+    if found is None:
+        found = Eigenvalue(mode, 0.0, 0.0, mode.value.real)
+        rest += (MARGIN - 1) * parts.estimate
+    rest = parts.beyond_first_order(rest) + CONVERGED * abs(mode.value)
+    return Eigenvalue(
+        found.mode,
+        found.growth_rate_bar + rest,
+        found.frequency_bar + rest * bool(found.frequency_bar or mode.value.imag),
+        found.highest + rest,
+        parts.sizes,
+    )
+
+
+class _Weigher:
+    """It weighs the residuals of the lower degree with what only the higher one can hold."""
+
+    def __init__(self, low: SteadyFlow, rich: SteadyFlow) -> None:
+        self._rich, self._degree, flow = rich, low.flow.settings.degree, rich.flow
+        self._spaces, self._damping = (flow.V, flow.Q), Damping(low.flow, low.velocity)
+        self._down = interpolation(flow.V, low.flow.V)
+        self._smoothings = [
+            interpolation(high, lower) @ interpolation(lower, high)
+            for high, lower in zip(self._spaces, (low.flow.V, low.flow.Q), strict=True)
+        ]
+        self._v, self._w, test = fd.Function(flow.V), fd.Function(flow.V), fd.TestFunction(flow.V)
+        form = equations.adjoint_convection(flow.fluid, self._v, self._w, test) * flow.dx
+        self._convection = LinearForms((flow.V, form))
+
+    def __call__(self, mode: Mode, left: np.ndarray) -> _Parts:
+        pencil, right, comm = mode.pencil, mode.pair.vector, mode.pencil.comm
+        left = left / pencil.pairing(left, right)
+        v, w = self._on_cells(right), self._on_cells(left)
+        smooth = zip(self._spaces, v, self._smoothings, strict=True)
+        lowered = np.concatenate([at_nodes(space, part @ matrix) for space, part, matrix in smooth])
+        of_mode = self._weighed(pencil.residual(mode.value, lowered), w)
+        of_mode += self._damping.products(w[0] @ self._down, v[0] @ self._down)
+        dual = self._on_cells(self._dual(right[: pencil.split], left[: pencil.split]))
+        of_flow = self._weighed(self._rich.first_residual, dual)
+        kept = np.abs(of_mode) * np.sqrt(self._decay(v[0]) * self._decay(w[0]))
+        kept += np.abs(of_flow) * np.sqrt(self._flow_decay * self._decay(dual[0]))
+        scatter = REMAINDER * self._degree * parallel.norm(comm, kept)
+        estimate = abs(comm.allreduce(of_mode.sum())) + abs(comm.allreduce(of_flow.sum()))
+        return _Parts(np.abs(of_mode) + np.abs(of_flow), estimate, scatter, self._delay(v[0], w[0]))
+
+    def _delay(self, right: np.ndarray, left: np.ndarray) -> float:
+        flow, centres = self._rich.flow, []
+        for mode in (right, left):
+            energies = (np.abs(mode) ** 2).sum(axis=(1, 2)) * flow.maps.volumes
+            moments = flow.comm.allreduce(energies @ flow.maps.corners.mean(axis=1))
+            centres.append(moments / parallel.total(flow.comm, energies))
+        speed = parallel.largest(flow.comm, cells.nodal_squares(self._rich.velocity)) ** 0.5
+        return float(np.linalg.norm(centres[0] - centres[1])) / speed if speed else 0.0
+
+    @cached_property
+    def _flow_decay(self) -> np.ndarray:
+        return decay(self._rich.velocity)
+
+    def _decay(self, velocity: np.ndarray) -> np.ndarray:
+        return decay_of(cells.scalar_element(self._spaces[0]), velocity)
+
+    def _on_cells(self, whole: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(whole, [self._rich.state.split])
+        return [on_cells(space, part) for space, part in zip(self._spaces, parts, strict=True)]
+
+    @cached_property
+    def _sharers(self) -> np.ndarray:
+        """The number of cells at each unknown."""
+        count = self._rich.flow.mesh.cell_set.size
+        shapes = [(count, space.block_size, space.cell_node_map().arity) for space in self._spaces]
+        pairs = zip(self._spaces, shapes, strict=True)
+        return np.concatenate([cells.sum_over_cells(s, np.ones(shape)) for s, shape in pairs])
+
+    def _weighed(self, residual: np.ndarray, weight: list[np.ndarray]) -> np.ndarray:
+        shares = zip(
+            self._on_cells(residual / self._sharers), weight, self._smoothings, strict=True
+        )
+        return np.sum([(r * (w - w @ matrix)).sum(axis=(1, 2)) for r, w, matrix in shares], axis=0)
+
+    def _dual(self, right: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """The adjoint flow: how λ answers a force on the steady flow."""
+        state, adjoint = self._rich.state, self._rich.system.adjoint
+        load, dual = (
+            np.zeros(state.split, dtype=complex),
+            np.zeros(len(state.values), dtype=complex),
+        )
+        for i, v in _parts(right, state.comm):
+            for j, w in _parts(left, state.comm):
+                for function, values in ((self._v, v), (self._w, w)):
+                    function.dat.data_wo[:] = values.reshape(-1, state.flow.dimension)
+                load += i * j * self._convection()
+        state.linearise()
+        for unit, part in _parts(load, state.comm):
+            rhs = adjoint.constrain(state.padded(part))
+            solved = state.linear.solve_flow(rhs, state.weights(), DUAL_RTOL, transposed=True)
+            if solved is None:
+                raise ConvergenceError("the eigenvalue's response to the flow could not be found")
+            dual += unit * adjoint.admissible(solved, np.zeros(state.split))
+        return dual
+
+
+def _parts(values: np.ndarray, comm: parallel.Comm) -> list[tuple[complex, np.ndarray]]:
+    """The real and the imaginary part, each after its unit, unless it is zero."""
+    parts = (1 + 0j, values.real), (1j, values.imag)
+    return [(unit, part) for unit, part in parts if comm.allreduce(bool(part.any()))]

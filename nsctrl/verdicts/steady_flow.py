@@ -1,0 +1,152 @@
+"""A steady flow that can be found again, at a higher degree or on a finer mesh."""
+
+from dataclasses import replace
+from enum import Enum, auto
+
+import firedrake as fd
+import numpy as np
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from .. import parallel
+from ..fem.expressions import with_same_values
+from ..flow.guess import Guess
+from ..optimality.controlled_flow import ControlledFlow
+from ..optimality.system import OptimalitySystem
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.solution import Solution, discrete_of, guess_of
+from ..solvers.continuation import by_newton_stage
+from ..solvers.solve import force_load
+from ..transfer.curving import refined, with_richer_cells
+from ..transfer.moving import mover
+
+# Near an onset, an eigenvalue magnifies what a solve leaves undone.
+TOLERANCE = 1e-8
+# No solve leaves a relative residual as large as this.
+UNSTEADY = 1e-5
+
+
+class Controls(Enum):
+    """What the controls are when the flow is found again."""
+
+    OPTIMAL = auto()
+    HELD = auto()  # Those of the guess.
+    GIVEN = auto()  # The guess's parameters, and a body force that is given as data.
+
+
+class SteadyFlow:
+    """The flow of a discrete problem. It starts at the guess, where it has the `first_residual`."""
+
+    def __init__(
+        self, discrete: DiscreteProblem, guess: Guess, controls: Controls, force: Expr | None = None
+    ) -> None:
+        self.discrete, self.flow = discrete, discrete.flow
+        self._controls, self._force = controls, force
+        self.system = system = OptimalitySystem(discrete)
+        system.start_from(guess)
+        self.state, self.velocity = system.state, system.state.velocity
+        if controls is not Controls.GIVEN:
+            system.apply_control()
+        else:
+            # The system has clipped them.
+            self.state.set_parameters(discrete.parameters.guessed(guess))
+            self.state.set_force_load(0.0 if force is None else force_load(discrete, force))
+        self.is_solved = False
+        self._first_velocity = self.velocity.dat.data_ro.copy()
+        self.first_residual = self.state.residual()
+
+    def solve(self) -> bool:
+        """Go from the guess to the flow, and return whether that succeeded."""
+        equations = self.system if self._controls is Controls.OPTIMAL else self.state
+        start = equations.values
+        self.is_solved = by_newton_stage(equations, TOLERANCE)
+        if not self.is_solved:
+            equations.values = start
+        return self.is_solved
+
+    def is_outdated(self) -> bool:
+        """Return whether a Constant or a Function in its data has changed since it was solved."""
+        problem, settings = self.discrete.problem, self.discrete.settings
+        now = self._as(DiscreteProblem(problem, settings), self._guess(), self._force)
+        residual = parallel.norm(self.flow.comm, now.state.weights() * now.first_residual)
+        return residual > UNSTEADY * now.system.reference_size()
+
+    def change(self) -> float:
+        """Return how far the velocity is from the guess, in the mean and over its own size."""
+        difference = fd.Function(self.flow.V)
+        difference.dat.data_wo[:] = self.velocity.dat.data_ro - self._first_velocity
+        change, size = (self.flow.mean_square(f) for f in (difference, self.velocity))
+        return (change / size) ** 0.5 if size else 0.0
+
+    def ndof_at(self, degree: int) -> int:
+        """Return the unknowns that a level of this degree would have on this mesh."""
+        if degree == self.flow.settings.degree:
+            return self.discrete.ndof
+        mesh, controls = self.flow.mesh, self.discrete.ndof - 2 * self.flow.ndof
+        velocities, pressures = (
+            fd.FunctionSpace(mesh, "CG", k).dim() for k in (degree, degree - 1)
+        )
+        return int(2 * (self.flow.dimension * velocities + pressures) + controls)
+
+    def _guess(self) -> Guess:
+        adjoint, border = self.system.adjoint, self.system.border
+        return replace(
+            _guess_at(self.state),
+            fields=[self.velocity, self.state.pressure, adjoint.velocity, adjoint.pressure],
+            quantities=self.state.quantities() if border.targeted else {},
+            flux_multiplier=float(border.values[border.flux].sum()),
+        )
+
+    def raised(self) -> "SteadyFlow":
+        """Return this flow, not yet solved, with elements and cells of the next degree."""
+        settings, force = self.discrete.settings, self._force
+        problem = with_richer_cells(self.discrete.problem, settings.degree)
+        settings = replace(settings, degree=settings.degree + 1, scheme="variational")
+        if (mesh := problem.mesh) is not self.flow.mesh:
+            force = mover(mesh, lambda f: with_same_values(f, mesh))(force)
+        return self._as(DiscreteProblem(problem, settings), self._guess(), force)
+
+    def refined(self, marked: np.ndarray) -> "SteadyFlow":
+        """Return this flow, not yet solved, with the marked cells refined."""
+        guess, settings = self._guess(), self.discrete.settings
+        given = () if self._force is None else extract_coefficients(self._force)
+        parts = [part for function in given for part in function.subfunctions]
+        problem, fields = refined(
+            self.discrete.problem, settings.degree, [*parts, *guess.functions], marked
+        )
+        carried = dict(zip(parts, fields, strict=False))
+        force = mover(problem.mesh, lambda f: carried[f if f in carried else f.subfunctions[0]])(
+            self._force
+        )
+        guess = guess.with_functions(fields[len(parts) :])
+        return self._as(DiscreteProblem(problem, settings), guess, force)
+
+    def _as(self, discrete: DiscreteProblem, guess: Guess, force: Expr | None) -> "SteadyFlow":
+        discrete.choose(guess.choices)
+        return SteadyFlow(discrete, guess, self._controls, force)
+
+
+def _guess_at(state: ControlledFlow) -> Guess:
+    discrete, fields = state.discrete, [state.velocity, state.pressure]
+    values = dict(discrete.parameters.split(state.parameters))
+    return Guess(
+        fields + [fd.Function(field.function_space()) for field in fields],
+        {str(key): c.value(values[c]) for key, c in discrete.boundary_controls.items()},
+        state.amplitudes(),
+        {},
+        discrete.choices,
+    )
+
+
+def optimal_flow(solution: Solution) -> SteadyFlow:
+    """Return a solution's flow. The controls of a fit are held, since noise limits them."""
+    discrete = discrete_of(solution)
+    is_optimal = bool(discrete.controls) and solution.fit is None
+    return SteadyFlow(
+        discrete, guess_of(solution), Controls.OPTIMAL if is_optimal else Controls.HELD
+    )
+
+
+def given_flow(state: ControlledFlow, force: Expr | None = None) -> SteadyFlow:
+    """Return the flow of a state that was solved with its parameters and this body force."""
+    return SteadyFlow(state.discrete, _guess_at(state), Controls.GIVEN, force)

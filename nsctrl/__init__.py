@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .costs.integral import Integral as Integral
     from .costs.mean_pressure import MeanPressure as MeanPressure
     from .costs.power_loss import PowerLoss as PowerLoss
+    from .costs.scalar_flux import ScalarFlux as ScalarFlux
     from .estimators.estimate import estimate as estimate
     from .formats.mesh_file import read_mesh as read_mesh
     from .formats.table import read_table as read_table
@@ -35,8 +36,13 @@ if TYPE_CHECKING:
     from .model.boundaries import Symmetry as Symmetry
     from .model.boundaries import Velocity as Velocity
     from .model.flow import ExactSolution as ExactSolution
+    from .model.scalars import Scalar as Scalar
+    from .model.scalars import ScalarBoundary as ScalarBoundary
     from .output.saving import plot as plot
     from .output.saving import save as save
+    from .physics.resistance import Resistance as Resistance
+    from .physics.state import State as State
+    from .physics.term import Term as Term
     from .problem.control_problem import ControlProblem as ControlProblem
     from .solvers.solve import solve as solve
     from .solvers.solve import solve_flow as solve_flow
@@ -62,8 +68,14 @@ _HOMES = {
     "Outflow": "model.boundaries",
     "PowerLoss": "costs.power_loss",
     "Pressure": "model.boundaries",
+    "Resistance": "physics.resistance",
+    "Scalar": "model.scalars",
+    "ScalarBoundary": "model.scalars",
+    "ScalarFlux": "costs.scalar_flux",
     "Slip": "model.boundaries",
+    "State": "physics.state",
     "Symmetry": "model.boundaries",
+    "Term": "physics.term",
     "Velocity": "model.boundaries",
     "check_gradient": "analysis.gradient",
     "diagnose": "analysis.diagnostics",

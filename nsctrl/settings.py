@@ -1,6 +1,6 @@
 """How a problem is discretised, solved and refined."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,6 +12,29 @@ THOROUGH = "thorough"
 # Of the velocity on a boundary with a given flow rate.
 PROFILES = ("developed", "uniform")
 ACTUATOR_SHAPES = ("velocity", "flow_rate", "pressure", "force")
+SCALAR_SHAPES = ("value", "flux", "source")
+# What expressions call the velocity's components, the pressure and the shear rate.
+FLOW_NAMES = ("u", "v", "w", "p", "shear_rate")
+
+
+def actuator_shape(keys: Collection[str]) -> str:
+    """Return the one shape among the keys that an actuator was given, or refuse them."""
+    shapes = [key for key in (*ACTUATOR_SHAPES, *SCALAR_SHAPES) if key in keys]
+    if "scalar" in keys and not (len(shapes) == 1 and shapes[0] in SCALAR_SHAPES):
+        raise InputError("it acts on a scalar, so it needs exactly one of value, flux and source")
+    if len(shapes) != 1:
+        raise InputError("it needs exactly one of velocity, pressure and force, or a flow_rate")
+    if shapes[0] in SCALAR_SHAPES and "scalar" not in keys:
+        raise InputError(f"it has a {shapes[0]}, so it needs the name of a scalar")
+    return shapes[0]
+
+
+def check_scalar_name(name: object) -> None:
+    """Refuse a name that an expression or a stored field could not have."""
+    if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
+        raise InputError(f"a scalar's name must be a plain word, such as T, not {name!r}")
+    if name in ("x", "y", "z", "velocity", "pressure", *FLOW_NAMES):
+        raise InputError(f"a scalar cannot be called {name!r}, which is a name of the flow's")
 
 
 def _quadrature(name: str, value: Any) -> str | int:

@@ -8,6 +8,7 @@ from helpers import curl, fully_controlled, plain_channel, values_at, weighted
 import nsctrl
 from nsctrl import BoundaryControl, InputError
 from nsctrl.fem import bernstein
+from nsctrl.fem.coordinates import Coordinates
 from nsctrl.fem.tags import tagged_facets
 from nsctrl.fem.trace_space import TraceSpace
 from nsctrl.physics import equations
@@ -34,11 +35,15 @@ def manufactured_suction(n, smoothing):
     control = BoundaryControl(ALPHA, smoothing=smoothing, direction="normal", upper=UPPER)
     boundaries = dict.fromkeys(("left", "right", "top"), nsctrl.Velocity(velocity))
     boundaries["bottom"] = nsctrl.Velocity(velocity + fd.as_vector([0, g]), control=control)
+    state, adjoint = (
+        nsctrl.State.of(Coordinates(mesh), {"velocity": v, "pressure": p})
+        for v, p in ((velocity, fd.cos(2 * x + y)), (z, r))
+    )
     return nsctrl.ControlProblem(
         mesh,
         viscosity=0.5,
-        force=equations.state_operator(fluid, velocity, fd.cos(2 * x + y)),
-        target=velocity - equations.adjoint_operator(fluid, velocity, z, r),
+        force=equations.state_operator(fluid, state),
+        target=velocity - equations.adjoint_operator(fluid, state, adjoint),
         boundaries=boundaries,
     )
 

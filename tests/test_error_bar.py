@@ -11,7 +11,9 @@ from helpers import ROOT, bundled, channel, curl, manufactured_ball, sets, stirr
 
 import nsctrl
 from nsctrl.fem.quadrature import data_measure
-from nsctrl.problem.manufactured import exact_control, target_of
+from nsctrl.flow.discrete_flow import DiscreteFlow
+from nsctrl.problem.manufactured import exact_control, flow_of, target_of
+from nsctrl.settings import Settings
 from nsctrl.text.digits import with_bar
 from nsctrl.transfer.curving import following_geometry
 
@@ -48,7 +50,7 @@ def test_the_bar_covers_an_exact_cost_on_a_curved_domain(dimension, levels):
     problem = manufactured_ball(dimension)
     result = nsctrl.solve_adaptive(problem, goal="cost", tolerance=0, max_levels=levels)
     fine = following_geometry(result.solution.problem, 8)[0]
-    misfit = fine.exact.velocity - target_of(fine)
+    misfit = fine.exact.velocity - target_of(DiscreteFlow(flow_of(fine), Settings()))
     density = misfit**2 + fine.alpha * exact_control(fine) ** 2
     exact = fd.assemble(density / 2 * data_measure(fine.mesh))
     assert all(abs(row.cost - exact) < row.cost_bar for row in result.history)

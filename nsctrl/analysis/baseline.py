@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import firedrake as fd
-
 from .. import parallel
 from ..estimators.cost import goal_errors
 from ..flow.choices import Choices
@@ -12,10 +10,10 @@ from ..flow.guess import Guess
 from ..flow.loads import flatten
 from ..model.boundaries import Slip
 from ..optimality.controlled_flow import ControlledFlow
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import ControlProblem, fits_viscosity
 from ..problem.discrete_problem import DiscreteProblem
 from ..problem.net_flux import is_balanced_without_control
-from ..results.solution import Solution, discrete_of
+from ..results.solution import Solution, discrete_of, states_of
 from ..solvers.branch import settle_on_branch
 from ..solvers.continuation import solve_state
 from ..solvers.scope import solving
@@ -36,7 +34,7 @@ def without_control(solution: Solution, is_near: bool = False) -> ControlledFlow
     """On the solution's mesh. It starts from rest, as `solve_flow` does, unless it `is_near`."""
     state = ControlledFlow(discrete_of(solution))
     if is_near:
-        state.values = flatten(solution.velocity, solution.pressure)
+        state.values = flatten(*states_of(solution)[0].fields.values())
     with solving(state):
         solve_state(state)
         settle_on_branch(state)
@@ -66,7 +64,7 @@ def _uncontrolled_problem(solution: Solution) -> ControlProblem:
     }
     return solution.problem.replace(
         **dict.fromkeys(("alpha", "lower", "upper", "control_region")),
-        viscosity=solution.viscosity,
+        **({"viscosity": solution.viscosity} if fits_viscosity(solution.problem) else {}),
         sparsity=0,
         actuators={},
         boundaries=boundaries,
@@ -76,9 +74,7 @@ def _uncontrolled_problem(solution: Solution) -> ControlProblem:
 def error_bars(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
     """The baseline's own, since the mesh was refined for another flow."""
     discrete = DiscreteProblem(_uncontrolled_problem(solution), discrete_of(solution).settings)
-    fields = [baseline.velocity, baseline.pressure]
-    fields += [fd.Function(field.function_space()) for field in fields]
-    guess = Guess(fields, {}, {}, baseline.quantities(), Choices({}))
+    guess = replace(Guess.of_flow(baseline.fields, Choices({})), quantities=baseline.quantities())
     errors = goal_errors(solve_discrete(discrete, guess))
     return {
         "cost_bar": errors["cost"].bar,

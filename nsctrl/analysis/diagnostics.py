@@ -5,12 +5,19 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from ufl import grad, inner
+from ufl import inner
 
 from ..isolation import isolated
 from ..optimality.reduced_hessian import least_curvature
 from ..optimality.system import OptimalitySystem
-from ..results.solution import Solution, check_is_solution, discrete_of, guess_of, misfit_scale
+from ..results.solution import (
+    Solution,
+    check_is_solution,
+    discrete_of,
+    guess_of,
+    misfit_scale,
+    states_of,
+)
 from ..solvers.continuation import solve_state
 from ..solvers.descent import solve_adjoint_of_flow
 from ..solvers.projected_gradient import ReducedProblem
@@ -71,8 +78,8 @@ class Diagnostics:
 
 
 def _smallness(solution: Solution) -> tuple[float, float]:
-    flow, problem, y = discrete_of(solution).flow, solution.problem, solution.velocity
-    n, volume = len(y), flow.volume
+    flow, problem, y = discrete_of(solution).flow, solution.problem, states_of(solution)[0]
+    n, volume = flow.coordinates.space_dimension, flow.volume
     c_b = volume**0.5 / 2 if n == 2 else 2 * math.sqrt(2) / 3 * volume ** (1 / 6)
     c_2 = (n - 1) / math.sqrt(n) * volume ** (1 / n)
     force = discrete_of(solution).body_force
@@ -81,7 +88,7 @@ def _smallness(solution: Solution) -> tuple[float, float]:
         reach = fd.assemble(force.region * flow.dx_data)
     extremes = [max(abs(a), abs(b)) for a, b in zip(problem.lower, problem.upper, strict=True)]
     largest_control = math.hypot(*extremes) * math.sqrt(reach) if reach else 0.0
-    gradient = math.sqrt(fd.assemble(inner(grad(y), grad(y)) * flow.dx))
+    gradient = math.sqrt(fd.assemble(inner(y.grad(), y.grad()) * flow.dx))
     return (
         c_b * c_2 * largest_control / (flow.density * flow.viscosity**2),
         2 * c_b * gradient / flow.viscosity,

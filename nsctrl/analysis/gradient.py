@@ -110,12 +110,17 @@ def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
 
 def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:
     """The adjoint of a flux can be a pressure alone, so that counts in the size too."""
-    flow, ours = adjoint.flow, adjoint.values[: adjoint.split] * ~adjoint.is_fixed
+    flow, fields = adjoint.flow, adjoint.unknowns.scalars
+    # A scalar's adjoint counts as the velocity that does the same work.
+    units = [1, 0, *(f.diffusivity * f.unit / flow.dynamic_viscosity for f in fields)]
+    ours, taped = (
+        v * ~adjoint.is_fixed * adjoint.unknowns.repeated(units) for v in (adjoint.values, taped)
+    )
     pressure = parallel.norm(flow.comm, adjoint.pressure.dat.data_ro)
     size = max(
         parallel.norm(flow.comm, taped), 1e-4 * pressure * flow.extent / flow.dynamic_viscosity
     )
-    return parallel.norm(flow.comm, ours - taped.ravel()) / (size or 1)
+    return parallel.norm(flow.comm, ours - taped) / (size or 1)
 
 
 @isolated

@@ -32,8 +32,9 @@ class _CellForces:
 
     def sample(self, phase: float) -> np.ndarray:
         """A field that is no gradient, and is positive, so that an L¹ term is smooth there."""
-        across = np.roll(self._points, 1, axis=2)
-        angles = 3 * across + self._points + phase * np.arange(1, across.shape[2] + 1)
+        points = self._points[..., np.arange(self.scheme.components) % self.scheme.dimension]
+        across = np.roll(points, 1, axis=2)
+        angles = 3 * across + points + phase * np.arange(1, across.shape[2] + 1)
         return (1.3 + np.sin(angles)).transpose(0, 2, 1)
 
     def taped(self, u: np.ndarray) -> fd.Function:
@@ -67,7 +68,7 @@ class Probes:
         units = self.sample(0.4)
         for i in range(len(units)):
             alone = [u * (i == j) for j, u in enumerate(units)]
-            response = hessian.state_change(*self._entering(alone))[: system.state.split]
+            response = system.state.unknowns.as_speeds(hessian.state_change(*self._entering(alone)))
             # A force that is a gradient moves nothing, and is sized as if it did.
             top = max(parallel.largest(self.comm, np.abs(response)), 1e-300)
             self._sizes[i] = speed / len(units) / top

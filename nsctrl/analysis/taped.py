@@ -21,8 +21,9 @@ from ..fem.facets import common
 from ..flow.choices import VISCOSITY
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.flow_fields import FlowFields
-from ..flow.loads import work_of
+from ..flow.loads import flatten, work_of
 from ..isolation import isolated
+from ..physics.state import PRESSURE, VELOCITY, State
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.discrete_problem import DiscreteProblem
 from ..settings import SOLVE_TABLES, Settings
@@ -58,7 +59,8 @@ def _at_one_vertex(flow: DiscreteFlow, value: Expr) -> fd.Form:
     pin = fd.Function(fd.FunctionSpace(flow.mesh, "CG", 1))
     has_vertices = flow.comm.allgather(len(pin.dat.data_ro) > 0)
     pin.dat.data[:1] = float(flow.comm.rank == np.argmax(has_vertices))
-    return pin * value * fd.dx(domain=flow.mesh, scheme="KMV", degree=1)
+    weight = 1 if flow.coordinates.weight is None else fd.Constant(flow.area / flow.extent)
+    return weight * pin * value * fd.dx(domain=flow.mesh, scheme="KMV", degree=1)
 
 
 def _multiples(flow: DiscreteFlow, amounts: Expr, shapes: sparse.csr_array) -> Expr:
@@ -75,7 +77,7 @@ def _holding_constant(flow: DiscreteFlow, trials: Sequence[Expr], tests: Sequenc
         grad(multipliers), grad(of_amounts)
     )
     pin = _at_one_vertex(flow, inner(multipliers, of_multipliers) / fd.Constant(flow.volume))
-    return fd.Constant(flow.extent ** (2 - flow.dimension)) * stiffness * flow.dx + pin
+    return fd.Constant(flow.extent / flow.area) * stiffness * flow.dx + pin
 
 
 def _with_viscosity(discrete: DiscreteProblem, values: Values, form: fd.Form) -> fd.Form:
@@ -94,11 +96,19 @@ def taped_viscosity(discrete: DiscreteProblem, value: float | None = None) -> Va
     return [fd.Function(space, val=value, name=VISCOSITY)]
 
 
-def _momentum(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr, v: Expr) -> fd.Form:
+def _residual(
+    discrete: DiscreteProblem, values: Values, state: State, tests: dict[str, Expr]
+) -> fd.Form:
+    """The state equation, against a test function for some of its fields."""
     flow = discrete.flow
-    form = _with_viscosity(discrete, values, flow.momentum(y, p, v))
-    loads = [control.work(u, v) for control, u in zip(discrete.controls, values, strict=False)]
-    for load in (work_of(flow, v, flow.force, flow.boundary.tractions), *loads):
+    form = _with_viscosity(
+        discrete, values, flow.physics.form(state, State.of(flow.coordinates, tests))
+    )
+    loads = [
+        work_of(flow, tests[n], f, flow.tractions[n]) for n, f in flow.sources.items() if n in tests
+    ]
+    pairs = zip(discrete.controls, values, strict=False)
+    for load in loads + [c.work(u, tests[c.field]) for c, u in pairs if c.field in tests]:
         form = form - load if load else form
     return form
 
@@ -111,22 +121,27 @@ def _as_function(flow: DiscreteFlow, y: Expr) -> fd.Function:
     return function
 
 
-def _cost(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr) -> Any:
+def _cost(discrete: DiscreteProblem, values: Values, fields: dict[str, Expr]) -> Any:
     flow, controls = discrete.flow, list(zip(discrete.controls, values, strict=False))
     if flow.boundary.is_closed and any(term.name for term in discrete.terms):
-        p = p - AsCoefficient(flow, fd.assemble(p * flow.dx) / flow.volume).function
+        mean = AsCoefficient(flow, fd.assemble(fields[PRESSURE] * flow.dx) / flow.volume).function
+        fields = fields | {PRESSURE: fields[PRESSURE] - mean}
+    state = State.of(flow.coordinates, fields)
     cost = fd.assemble(sum(control.penalty(u) for control, u in controls)) if controls else 0.0
     for term in discrete.terms:
         if isinstance(term, Measurements):
-            cost += Misfit(term, _as_function(flow, y)).value
+            cost += Misfit(term, _as_function(flow, fields[VELOCITY])).value
             continue
-        q = fd.assemble(_with_viscosity(discrete, values, term.form(y, p))) + term.constant
+        form = term.form(state)
+        q = (fd.assemble(_with_viscosity(discrete, values, form)) if form else 0.0) + term.constant
         if term.lifting is not None:
-            q -= fd.assemble(_momentum(discrete, values, y, p, term.lifting))
+            q -= fd.assemble(_residual(discrete, values, state, {term.field: term.lifting}))
         for weight in term.traction_weights:
-            for tags, traction in (t for control, u in controls for t in control.tractions(u)):
+            for tags, traction in (
+                t for c, u in controls if c.field == term.field for t in c.tractions(u)
+            ):
                 if shared := common(tags, weight.tags):
-                    q += fd.assemble(dot(traction, weight.value) * flow.boundary.ds(shared))
+                    q += fd.assemble(inner(traction, weight.value) * flow.boundary.ds(shared))
         cost += term.cost(q)
     return cost
 
@@ -134,45 +149,58 @@ def _cost(discrete: DiscreteProblem, values: Values, y: Expr, p: Expr) -> Any:
 def record(
     discrete: DiscreteProblem, values: Values, start: FlowFields
 ) -> tuple[ReducedFunctional, Callable]:
-    """The functional of the controls, and what gives its adjoint velocity at the free nodes, once
+    """The functional of the controls, and what gives its adjoint's values at the free nodes, once
     it has been differentiated. `start` is a flow to start Newton from.
     """
-    flow = discrete.flow
-    developed, spaces = flow.boundary.developed, [flow.V, flow.Q]
-    if developed.count:
-        spaces += [fd.VectorFunctionSpace(flow.mesh, "CG", 1, dim=developed.count)] * 2
-    W = fd.MixedFunctionSpace(spaces)
-    w, boundary_values = fd.Function(W), fd.Function(flow.V)
-    # Every unknown and equation is scaled to a velocity, so that the solvers see no units.
-    pressure_unit, area = flow.dynamic_viscosity / flow.extent, flow.extent ** (flow.dimension - 1)
-    is_fixed = flow.boundary.is_fixed[: flow.V.node_set.size, None]
-    w.subfunctions[0].dat.data_wo[:] = np.where(
-        is_fixed, flow.boundary.velocity, start.velocity.dat.data_ro
+    flow, unknowns = discrete.flow, discrete.flow.unknowns
+    developed, count = flow.boundary.developed, len(unknowns.fields)
+    extra = (
+        [fd.VectorFunctionSpace(flow.mesh, "CG", 1, dim=developed.count)] * 2
+        if developed.count
+        else []
     )
-    w.subfunctions[1].dat.data_wo[:] = start.pressure.dat.data_ro / pressure_unit
-    boundary_values.dat.data_wo[:] = flow.boundary.velocity
-    (y, p, *trials), (v, q, *tests) = fd.split(w), fd.TestFunctions(W)
+    W = fd.MixedFunctionSpace(unknowns.spaces + extra)
+    # Every unknown and equation is scaled to a velocity, so that the solvers see no units.
+    pressure_unit, per_stiffness = flow.dynamic_viscosity / flow.extent, flow.extent / flow.area
+    units = [1.0, pressure_unit, *(field.unit for field in unknowns.scalars)]
+    weights = [per_stiffness / flow.dynamic_viscosity, 1 / flow.area]
+    weights += [per_stiffness / (field.diffusivity * field.unit) for field in unknowns.scalars]
+    w, given = fd.Function(W), flow.boundary_values()
+    first = np.where(unknowns.is_fixed, given, start.values)
+    unknowns.assign(w.subfunctions[:count], first / unknowns.repeated(units))
+    boundary_values = unknowns.functions(given / unknowns.repeated(units))
+    trials, tests = list(fd.split(w)), list(fd.TestFunctions(W))
     if developed.count:
-        w.subfunctions[2].dat.data_wo[:] = developed.amounts(start.values[: start.split])
-        y += _multiples(flow, trials[0], developed.profiles)
-        v += _multiples(flow, tests[0], developed.plugs)
-    p, q = fd.Constant(pressure_unit) * p, fd.Constant(1 / area) * q
-    v = fd.Constant(1 / (pressure_unit * area)) * v
+        w.subfunctions[count].dat.data_wo[:] = developed.amounts(start.values[: start.split])
+        trials[0] += _multiples(flow, trials[count], developed.profiles)
+        tests[0] += _multiples(flow, tests[count], developed.plugs)
+    fields, against = (
+        {name: fd.Constant(c) * part for name, c, part in zip(unknowns.names, *pair, strict=False)}
+        for pair in ((units, trials), (weights, tests))
+    )
     given_flux = discrete.parameters.given_flux if flow.boundary.is_closed else 0.0
 
     with pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
         pyadjoint.continue_annotation()
         try:
             controls = [Control(u) for u in values]
-            lifted = [c.lifted(u) for c, u in zip(discrete.controls, values, strict=False)]
-            lifts = [lift for lift in lifted if lift is not None]
-            y = sum(lifts, y)
-            form = _momentum(discrete, values, y, p, v) + flow.continuity(y, q)
+            lifts: dict[str, list[Expr]] = {name: [] for name in fields}
+            for control, u in zip(discrete.controls, values, strict=False):
+                if (lift := control.lifted(u)) is not None:
+                    lifts[control.field].append(lift)
+            fields = {name: sum(lifts[name], field) for name, field in fields.items()}
+            form = _residual(discrete, values, State.of(flow.coordinates, fields), against)
             if flow.boundary.is_closed:
-                form += _flux_and_pin(flow, given_flux, lifts, p, q)
+                form += _flux_and_pin(
+                    flow, given_flux, lifts[VELOCITY], fields[PRESSURE], against[PRESSURE]
+                )
             if developed.count:
-                form += _holding_constant(flow, trials, tests)
-            bc = flow.boundary.fixing(W.sub(0), boundary_values)
+                form += _holding_constant(flow, trials[count:], tests[count:])
+            bc = [
+                f.fixing(W.sub(i), boundary_values[i])
+                for i, f in enumerate(unknowns.fields)
+                if f.fixing
+            ]
             solver = fd.NonlinearVariationalSolver(
                 fd.NonlinearVariationalProblem(form, w, bc),
                 solver_parameters=_NEWTON,
@@ -180,13 +208,16 @@ def record(
             solver.solve(adj_kwargs={"solver_parameters": _LINEAR})
             block = tape.get_blocks()[-1]
             functional = ReducedFunctional(
-                _cost(discrete, values, y, p),
+                _cost(discrete, values, fields),
                 controls if len(controls) > 1 else controls[0],
                 tape=tape,
             )
         finally:
             pyadjoint.pause_annotation()
-    return functional, lambda: block.adj_sol.subfunctions[0].dat.data_ro / (pressure_unit * area)
+    return (
+        functional,
+        lambda: flatten(*block.adj_sol.subfunctions[:count]) * unknowns.repeated(weights),
+    )
 
 
 def _first_values(discrete: DiscreteProblem, given: Any) -> Values:

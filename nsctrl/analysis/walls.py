@@ -18,6 +18,11 @@ def walls_of(solution: Solution) -> dict[str, Tags]:
     outside, names = facet_tags(mesh)[0], names_of(mesh).facets
     groups = {name: tuple(tags) for name, tags in names.items() if set(tags) <= set(outside)}
     groups |= {str(tag): (tag,) for tag in sorted(set(outside).difference(*names.values()))}
+    groups = {
+        name: tags
+        for name, tags in groups.items()
+        if parallel.total(mesh.comm, boundary.nodes_on(tags))
+    }
     velocity, walls = solution.velocity.dat.data_ro, dict[str, Tags]()
     for name, tags in groups.items():
         if len(walls) < MAX_WALLS and not (set(tags) & set(boundary.free) or overlap(mesh, tags)):
@@ -34,8 +39,11 @@ def wall_forces(solution: Solution) -> dict[str, list[float]]:
     system = OptimalitySystem(discrete_of(solution))
     system.start_from(guess_of(solution))
     system.apply_control()
-    axes = np.eye(system.flow.dimension)
+    # The force on a body of revolution lies along its axis.
+    coordinates = system.flow.coordinates
+    axes = np.eye(coordinates.components)[: 1 if coordinates.is_axisymmetric else None]
     return {
         name: system.state.values_of([Force(list(tags), e)._term(name, system.flow) for e in axes])
+        + [0.0] * (coordinates.dimension - len(axes))
         for name, tags in walls.items()
     }

@@ -8,6 +8,8 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import firedrake as fd
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from .. import parallel
 from ..controls.actuator import Actuator
@@ -15,12 +17,15 @@ from ..costs.dissipation import Dissipation
 from ..costs.enstrophy import Enstrophy
 from ..costs.flux import Flux
 from ..costs.force import Force
+from ..costs.integral import Integral
 from ..costs.mean_pressure import MeanPressure
 from ..costs.power_loss import PowerLoss
 from ..costs.quantity import Quantity
+from ..costs.scalar_flux import ScalarFlux
 from ..errors import MEASURED, InputError
 from ..fem import expressions
 from ..fem.cells import Mesh
+from ..fem.coordinates import checked_coordinates
 from ..fem.tags import boundary_tags, tags_of_boundaries
 from ..formats.table import read_table
 from ..isolation import isolated
@@ -36,8 +41,14 @@ from ..model.boundaries import (
     Velocity,
     checked_control,
 )
-from ..model.flow import ExactSolution
+from ..model.flow import ExactSolution, Setting
+from ..model.laws import checked_terms, checked_viscosity
+from ..model.scalars import Scalar, ScalarBoundary, checked_scalar
+from ..physics.resistance import Resistance
+from ..physics.state import VELOCITY, State, shear_rate
+from ..physics.term import Term
 from ..problem.control_problem import ControlProblem, checked_actuators, checked_quantities
+from ..settings import SCALAR_SHAPES
 from ..transfer.curving import following_geometry
 from .meshes import first_mesh, name_by_condition, window_of
 from .reader import Case, read_case
@@ -51,6 +62,8 @@ _QUANTITIES: dict[str, type] = {
     "power_loss": PowerLoss,
     "dissipation": Dissipation,
     "enstrophy": Enstrophy,
+    "scalar_flux": ScalarFlux,
+    "integral": Integral,
 }
 
 
@@ -77,7 +90,9 @@ def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
     if table.get("outline") == MEASURED:
         measured = _converted(case, partial(_read_target, case, 2), "objective", "target")
         with case.at("mesh", "outline"):
-            table = window_of(measured) | {k: v for k, v in table.items() if k != "outline"}
+            table = window_of(measured, table.get("axisymmetric", False)) | {
+                k: v for k, v in table.items() if k != "outline"
+            }
     with case.at("mesh"):
         mesh = first_mesh(table, case.path, list(case.tables.get("boundary", {})), comm)
     return _Builder(case, mesh, measured).problem()
@@ -112,6 +127,12 @@ class _Builder:
         self.case, self.mesh, self._measured = case, mesh, measured
         self._get = partial(_converted, case)
         self.evaluate = Evaluator(case.definitions, fd.SpatialCoordinate(mesh))
+        self._about_axis = {
+            "axisymmetric": case.tables["mesh"].get("axisymmetric", False),
+            "swirl": case.tables["flow"].get("swirl", False),
+        }
+        with case.at("mesh", "axisymmetric"):
+            self.coordinates = checked_coordinates(mesh, **self._about_axis)
 
     def problem(self) -> ControlProblem:
         tables, get = self.case.tables, self._get
@@ -127,17 +148,19 @@ class _Builder:
         exact = None
         if "exact" in tables:
             exact = ExactSolution(
-                **{
-                    key: get(
-                        self._vector if key.endswith("velocity") else self.evaluate.value,
-                        "exact",
-                        key,
-                    )
-                    for key in tables["exact"]
-                }
+                **{key: get(partial(self._exact, key), "exact", key) for key in tables["exact"]}
             )
+        viscosities = [key for key in tables["flow"] if key.endswith("viscosity")]
         arguments = {
-            **{key: get(self._constant, "flow", key) for key in tables["flow"] if key != "force"},
+            **self._about_axis,
+            **{key: get(partial(self._viscosity, key), "flow", key) for key in viscosities},
+            **(
+                {"density": get(self._constant, "flow", "density")}
+                if "density" in tables["flow"]
+                else {}
+            ),
+            "scalars": {name: self._scalar(name) for name in tables.get("scalar", {})},
+            "terms": get(self._resistance, "flow", "resistance") or (),
             "force": get(self._vector, "flow", "force"),
             "boundaries": {name: self._boundary(name) for name in tables.get("boundary", {})},
             "target": get(self._target, "objective", "target"),
@@ -148,13 +171,11 @@ class _Builder:
             "upper": get(self._constant, "control", "upper"),
             "control_region": get(self._region, "control", "region"),
         }
+        setting = Setting(self.coordinates, arguments["boundaries"], arguments["scalars"])
         arguments["quantities"] = {
-            name: self._quantity(name) for name in tables.get("quantity", {})
+            n: self._quantity(n, setting) for n in tables.get("quantity", {})
         }
-        arguments["actuators"] = {
-            name: self._actuator(name, arguments["boundaries"])
-            for name in tables.get("actuator", {})
-        }
+        arguments["actuators"] = {n: self._actuator(n, setting) for n in tables.get("actuator", {})}
         with self.case.at():
             return ControlProblem(
                 self.mesh, exact=exact, curved=tables["mesh"]["curved"], **arguments
@@ -171,8 +192,78 @@ class _Builder:
 
     def _vector(self, components: list) -> Any:
         return expressions.vector(
-            "it", [self.evaluate.value(part) for part in components], self.mesh
+            "it",
+            [self.evaluate.value(part) for part in components],
+            self.mesh,
+            self.coordinates.components,
         )
+
+    def _exact(self, key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: self.evaluate.value(part) for name, part in value.items()}
+        return self._vector(value) if key.endswith("velocity") else self.evaluate.value(value)
+
+    def _at(self, text: str | float, state: State, pressure: Expr | None = None) -> Expr:
+        """An expression's value, where the flow and the scalars are those of a state."""
+        names = dict(zip("uvw", self.coordinates.lowered(state.velocity), strict=False))
+        names |= {"shear_rate": state.shear_rate, **state.scalars}
+        if pressure is not None:
+            # Its derivative must be finite in a fluid at rest.
+            names |= {"p": pressure, "shear_rate": shear_rate(state.grad(), 1e-30)}
+        return Evaluator(self.case.definitions, state.position, names).value(text)
+
+    def _law(self, text: str | float) -> Expr | float | Callable[[State], Expr]:
+        return (
+            partial(self._at, text)
+            if self.case.definitions.uses(text)
+            else self.evaluate.value(text)
+        )
+
+    def _integrand(self, text: str | float) -> Callable[..., Expr]:
+        def integrand(y: Expr, p: Expr, **scalars: Expr) -> Expr:
+            return self._at(text, State.of(self.coordinates, {VELOCITY: y, **scalars}), p)
+
+        return integrand
+
+    def _viscosity(self, key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return self._constant(value)
+        law = self._law(value)
+        if isinstance(law, Expr) and not extract_domains(law):
+            law = self.evaluate.constant(value)
+        is_number = isinstance(law, float)
+        return (
+            law if is_number else checked_viscosity("it", law, self.coordinates, self._scalar_names)
+        )
+
+    @property
+    def _scalar_names(self) -> list[str]:
+        return list(self.case.tables.get("scalar", {}))
+
+    def _resistance(self, text: str | float) -> tuple[Term, ...]:
+        law = self._law(text)
+        term = Resistance(fd.Constant(law) if isinstance(law, float) else law)
+        return checked_terms([term], self.coordinates, self._scalar_names)
+
+    def _scalar(self, name: str) -> Scalar:
+        get, boundaries = partial(self._get_in, ("scalar", name)), {}
+        for key, table in self.case.tables["scalar"][name].get("boundary", {}).items():
+            with self.case.at("scalar", name, "boundary", key):
+                boundary_tags(self.mesh, key)
+            boundaries[key] = ScalarBoundary(
+                **{k: get(self.evaluate.value, "boundary", key, k) for k in table}
+            )
+        scalar = Scalar(
+            get(self._constant, "diffusivity"),
+            source=get(self._law, "source"),
+            buoyancy=get(self._vector, "buoyancy"),
+            boundaries=boundaries,
+        )
+        with self.case.at("scalar", name):
+            return checked_scalar(name, scalar, self.coordinates, self._scalar_names)
+
+    def _get_in(self, table: tuple[str, ...], convert: Callable[..., Any], *keys: str) -> Any:
+        return self._get(convert, *table, *keys)
 
     def _target(self, target: Any) -> Any:
         if isinstance(target, list):
@@ -209,7 +300,7 @@ class _Builder:
 
     def _control(self, table: dict[str, Any]) -> BoundaryControl | None:
         keys = {key: v if key == "direction" else self._constant(v) for key, v in table.items()}
-        return checked_control("it", BoundaryControl(**keys), self.mesh)
+        return checked_control("it", BoundaryControl(**keys), self.coordinates.components)
 
     def _keywords(self, kind: str, name: str) -> dict[str, Any]:
         converters: dict[str, Callable[[Any], Any]] = {
@@ -217,7 +308,9 @@ class _Builder:
             "boundary": lambda keys: tags_of_boundaries(self.mesh, keys) and keys,
             "velocity": self._vector,
             "force": self._vector,
-            "pressure": self.evaluate.value,
+            **dict.fromkeys(("pressure", *SCALAR_SHAPES), self.evaluate.value),
+            "scalar": str,
+            "integrand": self._integrand,
             "region": self._region,
         }
         return {
@@ -225,13 +318,13 @@ class _Builder:
             for key in self.case.tables[kind][name]
         }
 
-    def _quantity(self, name: str) -> Quantity:
+    def _quantity(self, name: str, setting: Setting) -> Quantity:
         keywords = self._keywords("quantity", name)
         with self.case.at("quantity", name):
             quantity = _QUANTITIES[keywords.pop("kind")](**keywords)
-            return checked_quantities({name: quantity}, self.mesh)[name]
+            return checked_quantities({name: quantity}, setting)[name]
 
-    def _actuator(self, name: str, boundaries: dict[str, Condition]) -> Actuator:
+    def _actuator(self, name: str, setting: Setting) -> Actuator:
         actuator = Actuator(**self._keywords("actuator", name))
         with self.case.at("actuator", name):
-            return checked_actuators({name: actuator}, self.mesh, boundaries)[name]
+            return checked_actuators({name: actuator}, setting)[name]

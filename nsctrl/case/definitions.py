@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..errors import InputError, number, unknown_name
+from ..settings import FLOW_NAMES
 from .syntax import FUNCTIONS, MAX_DEPTH, Node, parse
 
 COORDINATES = ("x", "y", "z")
@@ -16,6 +17,8 @@ class _Extent(NamedTuple):
     size: int
     depth: int
     derivatives: int
+    # The names of the state that it uses.
+    uses: frozenset[str] = frozenset()
 
 
 def tree_of(value: Any) -> Node:
@@ -29,6 +32,8 @@ class Definitions:
         self.trees: dict[str, Node] = {}
         # Definitions that something is differentiated by.
         self.variables: set[str] = set()
+        # What stands for a part of the state, unless a definition has that name.
+        self.state_names = list(FLOW_NAMES)
         self._extents: dict[str, _Extent] = {}
 
     def add(self, name: str, value: Any) -> None:
@@ -36,9 +41,20 @@ class Definitions:
             raise InputError(f"{name!r} cannot be defined: it is built in, or not a plain name")
         self.trees[name] = tree_of(value)
 
-    def check(self, value: Any) -> None:
-        """Refuse unknown names, circular definitions, and expressions beyond the limits."""
-        self._measure(tree_of(value), (), 0)
+    def check(self, value: Any, of_state: bool = False) -> None:
+        """Refuse unknown names, circular definitions, and expressions beyond the limits.
+
+        Only an expression `of_state` may use the flow and the scalars.
+        """
+        if (uses := self.uses(value)) and not of_state:
+            raise InputError(
+                f"unknown name {min(uses)!r} here. Only a viscosity, a resistance, a scalar's "
+                "source and an integrand can use it."
+            )
+
+    def uses(self, value: Any) -> frozenset[str]:
+        """Return the names of the state that an expression depends on."""
+        return self._measure(tree_of(value), (), 0).uses
 
     def _measure(self, node: Node, within: tuple[str, ...], level: int) -> _Extent:
         too_deep = f"with its definitions, the expression is nested over the limit of {MAX_DEPTH}"
@@ -55,6 +71,7 @@ class Definitions:
                 1 + sum(part.size for part in parts) * (DIFF_GROWTH if is_diff else 1),
                 1 + max((part.depth for part in parts), default=0),
                 is_diff + max((part.derivatives for part in parts), default=0),
+                frozenset().union(*(part.uses for part in parts)),
             )
         if extent.depth > MAX_DEPTH:
             raise InputError(too_deep)
@@ -73,8 +90,14 @@ class Definitions:
             raise InputError(
                 "circular definition: " + " -> ".join((*within[within.index(name) :], name))
             )
+        if name not in self.trees and name in self.state_names:
+            return _Extent(1, 1, 0, frozenset([name]))
         if name not in self.trees:
-            raise unknown_name("name", name, (*COORDINATES, "pi", *self.trees))
+            raise unknown_name(
+                "name",
+                name,
+                (*COORDINATES, "pi", *self.trees, *self.state_names[len(FLOW_NAMES) - 1 :]),
+            )
         if name not in self._extents:
             extent = self._measure(self.trees[name], (*within, name), level + 1)
             self._extents[name] = extent._replace(depth=extent.depth + 1)

@@ -68,16 +68,18 @@ def first_mesh(
     return _repaired(mesh)
 
 
-def window_of(target: MeasuredTarget) -> dict[str, Any]:
+def window_of(target: MeasuredTarget, axisymmetric: bool) -> dict[str, Any]:
     """The [mesh] keys of the rectangle that the valid vectors cover."""
     points = target.points[~np.isnan(target.velocities).all(axis=1)]
     low, high = points.min(axis=0) - target.window / 2, points.max(axis=0) + target.window / 2
+    if axisymmetric and low[1] < 0:
+        low[1], high[1] = max(-high[1], 0.0), max(high[1], -low[1])
     if (high - low).min() <= 1e-6 * (high - low).max():
         raise InputError("mesh.outline is 'measured', and the vectors lie on one line")
     (left, bottom), (right, top) = low.tolist(), high.tolist()
     return {
         "outline": [[left, bottom], [right, bottom], [right, top], [left, top]],
-        "sides": ["edge"] * 4,
+        "sides": ["axis" if axisymmetric and not bottom else "edge", *["edge"] * 3],
         "size": float((high - low).min()) / WINDOW_CELLS,
     }
 

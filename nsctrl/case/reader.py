@@ -12,8 +12,8 @@ from typing import Any
 
 from ..errors import MEASURED, InputError, unknown_name
 from ..formats.text import decoded, read_bytes
-from ..settings import CHECKS, Settings
-from .definitions import Definitions
+from ..settings import CHECKS, Settings, check_scalar_name
+from .definitions import RESERVED, Definitions
 from .schema import (
     MESH_SOURCES,
     NAMED_TABLES,
@@ -208,7 +208,13 @@ def _check(case: Case) -> None:
                 raise _unknown_key("table", name, ["definitions", *checks], checks)
             if not isinstance(table, dict):
                 raise InputError(f"{name} must be a table, written [{name}]")
-    for step in (case.definitions.add, lambda name, _: case.definitions.check(name)):
+    for name in tables.get("scalar", {}):
+        with case.at("scalar", name):
+            check_scalar_name(name)
+            if name in (*RESERVED, *tables.get("definitions", {})):
+                raise InputError(f"a scalar cannot be called {name!r}, which means something else")
+        case.definitions.state_names.append(name)
+    for step in (case.definitions.add, lambda name, _: case.definitions.check(name, of_state=True)):
         for name, value in tables.get("definitions", {}).items():
             with case.at("definitions", name):
                 try:
@@ -234,12 +240,19 @@ def _check(case: Case) -> None:
                 raise InputError("give either flow.viscosity or flow.dynamic_viscosity, not both")
             if "density" not in flow:
                 raise InputError("flow.dynamic_viscosity needs flow.density")
+    if flow.get("swirl") and not tables["mesh"].get("axisymmetric"):
+        with case.at("flow", "swirl"):
+            raise InputError(
+                "flow.swirl is the velocity about an axis, so it needs mesh.axisymmetric"
+            )
     required = [] if "dynamic_viscosity" in flow else [("flow", "viscosity")]
     if tables.get("control") or "sparsity" in objective:
         required.append(("objective", "alpha"))
     has_weight = any(table.get("weight") for table in tables.get("quantity", {}).values())
     if "exact" in tables:
-        required += [("exact", key) for key in checks["exact"]]
+        required += [
+            ("exact", key) for key in checks["exact"] if "scalars" not in key or "scalar" in tables
+        ]
     elif "region" in objective or ("alpha" in objective and not has_weight):
         required.append(("objective", "target"))
     if tables["mesh"].get("outline") == MEASURED and not isinstance(objective.get("target"), dict):

@@ -16,7 +16,7 @@ from ..errors import (
     unknown_name,
     whole,
 )
-from ..settings import ACTUATOR_SHAPES, CHECKS, PROFILES
+from ..settings import CHECKS, PROFILES, SCALAR_SHAPES, actuator_shape
 from .definitions import Definitions
 
 Check = Callable[[str, Any], Any]
@@ -40,9 +40,12 @@ QUANTITY_KINDS = {
     "power_loss": (),
     "dissipation": (),
     "enstrophy": (),
+    "scalar_flux": ("boundary", "scalar"),
+    "integral": ("integrand",),
 }
+SCALAR_BOUNDARY_KEYS = ("value", "flux", "transfer", "ambient")
 # These hold a table for each name.
-NAMED_TABLES = ("boundary", "quantity", "actuator")
+NAMED_TABLES = ("boundary", "scalar", "quantity", "actuator")
 SHAPES = ("square", "lshape", "cube")
 
 
@@ -133,12 +136,19 @@ def is_condition(region: Any, definitions: Definitions) -> bool:
 def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     """Every accepted key. The entry "boundary" holds those of each [boundary.NAME], and so on."""
 
-    def formula(name: str, value: Any) -> Any:
+    def formula(name: str, value: Any, of_state: bool = False) -> Any:
         try:
-            definitions.check(value)
+            definitions.check(value, of_state)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         return value
+
+    law = partial(formula, of_state=True)
+
+    def by_name(check: Check) -> Check:
+        return lambda name, value: {
+            k: check(f"{name}.{k}", v) for k, v in _table(name, value).items()
+        }
 
     def constant(check: Check) -> Check:
         return lambda name, value: (
@@ -150,7 +160,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
 
     def viscosity(name: str, value: Any) -> Any:
         if not isinstance(value, dict):
-            return constant(positive)(name, value)
+            return (law if isinstance(value, str) else positive)(name, value)
         if not (table := _record({"guess": constant(positive)}, name, value)):
             raise InputError(f"{name}.guess is missing")
         return table
@@ -195,9 +205,8 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "geometry": _text,
             "size": positive,
             "scale": positive,
-            "names": lambda name, value: {
-                k: formula(f"{name}.{k}", v) for k, v in _table(name, value).items()
-            },
+            "names": by_name(formula),
+            "axisymmetric": flag,
             "curved": flag,
             "outline": _or_measured(_polygon),
             "sides": _list_of(_text, "names", 3),
@@ -208,6 +217,14 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "dynamic_viscosity": viscosity,
             "density": constant(positive),
             "force": vector,
+            "swirl": flag,
+            "resistance": law,
+        },
+        "scalar": {
+            "diffusivity": constant(positive),
+            "source": law,
+            "buoyancy": vector,
+            "boundary": by_name(partial(_record, dict.fromkeys(SCALAR_BOUNDARY_KEYS, formula))),
         },
         "boundary": {
             "velocity": _or_measured(vector),
@@ -225,6 +242,8 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "boundary": boundaries,
             "direction": _list_of(constant(number), "2 or 3 components", 2, 3),
             "region": region,
+            "scalar": _text,
+            "integrand": law,
             **dict.fromkeys(("scale", "weight", "target"), constant(number)),
         },
         "actuator": {
@@ -234,6 +253,8 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "pressure": formula,
             "force": vector,
             "region": region,
+            "scalar": _text,
+            **dict.fromkeys(SCALAR_SHAPES, formula),
             "alpha": constant(non_negative),
             "lower": bound,
             "upper": bound,
@@ -252,13 +273,15 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "pressure": formula,
             "adjoint_velocity": vector,
             "adjoint_pressure": formula,
+            "scalars": by_name(formula),
+            "adjoint_scalars": by_name(formula),
         },
         **CHECKS,
     }
 
 
 def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
-    """That the keys of a [boundary.NAME], a [quantity.NAME] or an [actuator.NAME] go together."""
+    """That the keys of a [boundary.NAME], a [quantity.NAME] or the like go together."""
     given, heading = {key for key, value in table.items() if value is not False}, f"[{kind}.{name}]"
     if kind == "boundary":
         if len(given - {"control", "profile", "developed"}) > 1:
@@ -274,18 +297,25 @@ def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
         if "control" in given and given & {"slip", "symmetry"}:
             raise InputError(f"{heading} slips, so it can have no control")
     elif kind == "actuator":
-        if len(given & set(ACTUATOR_SHAPES)) != 1:
-            raise InputError(
-                f"{heading} needs exactly one of velocity, pressure and force, or a flow_rate"
-            )
+        try:
+            actuator_shape(given)
+        except InputError as error:
+            raise InputError(f"{heading}{str(error).removeprefix('it')}") from None
+    elif kind == "scalar":
+        if "diffusivity" not in given:
+            raise InputError(f"{heading} needs a diffusivity")
     elif "kind" not in table:
         raise InputError(f"{heading} needs a kind: {', '.join(QUANTITY_KINDS)}")
     else:
         needed = QUANTITY_KINDS[table["kind"]]
-        for key in ("boundary", "direction", "region"):
+        optional = (
+            ("region", "boundary") if table["kind"] == "integral" else ("region",) * (not needed)
+        )
+        for key in ("boundary", "direction", "region", "scalar", "integrand"):
             if key in needed and key not in given:
-                raise InputError(f"{heading} is of the kind {table['kind']}, which needs a {key}")
-            if key in given and key not in (needed or ["region"]):
+                wanted = f"{'an' if key == 'integrand' else 'a'} {key}"
+                raise InputError(f"{heading} is of the kind {table['kind']}, which needs {wanted}")
+            if key in given and key not in needed + optional:
                 raise InputError(f"{heading} is of the kind {table['kind']}, which takes no {key}")
 
 
@@ -296,7 +326,7 @@ def check_mesh_keys(mesh: dict[str, Any]) -> None:
         raise InputError(f"[mesh] needs exactly one of {', '.join(MESH_SOURCES)}{found}")
     source = sources[0]
     for key in mesh:
-        if key not in (source, "curved") and key not in MESH_SOURCES[source]:
+        if key not in (source, "curved", "axisymmetric") and key not in MESH_SOURCES[source]:
             raise InputError(f"mesh.{key} does not go with mesh.{source}")
     if "size" in MESH_SOURCES[source] and "size" not in mesh and mesh[source] != MEASURED:
         raise InputError(f"mesh.{source} needs mesh.size, the largest cell's width")

@@ -2,11 +2,12 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import ufl
 from ufl.classes import Condition, ScalarValue, Zero
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..errors import InputError
@@ -39,14 +40,20 @@ _OPERATIONS: dict[str, tuple[Callable, Callable]] = {
 }
 _RELATIONS = dict(zip(COMPARISONS, (ufl.lt, ufl.le, ufl.gt, ufl.ge, ufl.eq, ufl.ne), strict=True))
 _CONNECTIVES = {"and": ufl.And, "or": ufl.Or, "not": ufl.Not}
+_WITHOUT = {"w": "the velocity has two components", "p": "only an integrand can use the pressure"}
 
 
 class Evaluator:
-    """Values are floats where they do not depend on the coordinates."""
+    """Values are floats where they do not depend on the coordinates, nor on the named `state`."""
 
-    def __init__(self, definitions: Definitions, coordinates: Any) -> None:
+    def __init__(
+        self, definitions: Definitions, coordinates: Any, state: Mapping[str, Expr] | None = None
+    ) -> None:
         self.definitions = definitions
         self._known: dict[str, Any] = {"pi": math.pi}
+        self._known |= {
+            name: v for name, v in (state or {}).items() if name not in definitions.trees
+        }
         self._known |= {
             name: coordinates[i] for i, name in enumerate(COORDINATES[: len(coordinates)])
         }
@@ -70,6 +77,10 @@ class Evaluator:
         if name not in self._known:
             if name in COORDINATES:
                 raise InputError("there is no z on a two-dimensional mesh")
+            if name not in self.definitions.trees:
+                raise InputError(
+                    f"there is no {name} here: {_WITHOUT.get(name, 'it is not known')}"
+                )
             value = self._evaluate(self.definitions.trees[name])
             is_variable = name in self.definitions.variables
             self._known[name] = ufl.variable(ufl.as_ufl(_as_value(value))) if is_variable else value

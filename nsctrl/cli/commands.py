@@ -101,8 +101,9 @@ _REMEDIES = {OutputError: "make room, then ", ConvergenceError: "change [solver]
 def _heading(case: Case, dimension: int, resume: bool, folder: RunFolder) -> str:
     settings, ranks = case.settings, COMM_WORLD.size
     scheme = f"{settings.scheme} scheme, " * ("alpha" in case.tables["objective"])
+    kind = "axisymmetric" if case.tables["mesh"].get("axisymmetric") else f"{dimension}D"
     heading = (
-        f"{case.name}: {dimension}D, P{settings.degree}/P{settings.degree - 1}, "
+        f"{case.name}: {kind}, P{settings.degree}/P{settings.degree - 1}, "
         f"{scheme}{settings.marking} marking, {ranks} rank{'s' * (ranks > 1)}"
     )
     if folder.on_the_way:

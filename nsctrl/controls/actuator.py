@@ -1,19 +1,17 @@
 """An actuator: one bounded amplitude of a given shape."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from scipy import sparse
-from ufl import dot, sqrt
+from ufl import dot, inner, sqrt
 from ufl.core.expr import Expr
 
 from .. import parallel
 from ..errors import InputError, non_negative, number
 from ..fem import dirichlet, expressions, sampling
-from ..fem.cells import Mesh
 from ..fem.facets import OnFacets, common
 from ..fem.tags import tags_of_boundaries
 from ..flow.discrete_flow import DiscreteFlow
@@ -21,7 +19,9 @@ from ..flow.guess import Guess
 from ..flow.loads import load_of, work_of
 from ..model.boundaries import Condition, FlowRate, Outflow, Pressure, Slip, tags_of
 from ..model.bounds import box
-from ..settings import ACTUATOR_SHAPES
+from ..model.flow import Setting
+from ..physics.state import VELOCITY
+from ..settings import actuator_shape
 from .control import ParametrisedControl, Profile
 
 # A shape whose net flux is below this share of its speed's integral has none.
@@ -30,8 +30,22 @@ NO_FLUX = 2e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Actuator:
-    """An amplitude c. It adds c·velocity or c·flow_rate to a wall or an inflow, c·pressure to a
-    boundary's pressure, or c·force to the body force in a region. The cost gains (alpha/2)c².
+    """An amplitude c of exactly one shape. The cost gains (alpha/2)c².
+
+    Args:
+        boundary: Where a shape on the boundary acts: a name or a tag, or a list of them.
+        velocity: A wall or an inflow gains c times this.
+        flow_rate: Or c times this volume in unit time.
+        pressure: An open boundary's pressure gains c times this.
+        force: The body force gains c times this.
+        region: Where a force or a source acts. The default is everywhere.
+        scalar: The name of the scalar that it acts on, with one of the next three shapes.
+        value: The scalar's prescribed value gains c times this.
+        flux: Its flux into the fluid gains c times this.
+        source: Its source gains c times this.
+        alpha: The price of the amplitude.
+        lower: Its lower bound.
+        upper: Its upper bound.
     """
 
     boundary: Any = None
@@ -43,32 +57,34 @@ class Actuator:
     lower: Any = None
     upper: Any = None
     flow_rate: float | None = None
+    scalar: str | None = None
+    value: Expr | float | None = None
+    flux: Expr | float | None = None
+    source: Expr | float | None = None
 
 
-def checked_actuator(
-    actuator: Actuator, mesh: Mesh, boundaries: Mapping[Any, Condition]
-) -> Actuator:
-    shapes = [key for key in ACTUATOR_SHAPES if vars(actuator)[key] is not None]
-    if len(shapes) != 1:
-        raise InputError("it needs exactly one of velocity, pressure and force, or a flow_rate")
-    (shape,) = shapes
-    if shape == "force":
+def checked_actuator(actuator: Actuator, setting: Setting) -> Actuator:
+    """Return an actuator with its shape in UFL, or refuse it."""
+    mesh, shape = (
+        setting.mesh,
+        actuator_shape([k for k, v in vars(actuator).items() if v is not None]),
+    )
+    if actuator.scalar is not None:
+        setting.check_scalar(actuator.scalar)
+    if shape in ("force", "source"):
         if actuator.boundary is not None:
-            raise InputError("a force acts in a region, and takes no boundary")
+            raise InputError(f"a {shape} acts in a region, and takes no boundary")
     elif actuator.boundary is None or actuator.region is not None:
         raise InputError(f"a {shape} needs a boundary, and takes no region")
     else:
-        tags = tags_of_boundaries(mesh, actuator.boundary)
-        opened = common(tags, tags_of(mesh, boundaries, Outflow | Pressure))
-        if shape == "pressure" and opened != tags:
-            raise InputError(f"a pressure needs an open boundary, and {actuator.boundary!r} is not")
-        if shape != "pressure" and (opened or common(tags, tags_of(mesh, boundaries, Slip))):
-            raise InputError(
-                f"a {shape} needs a wall or an inflow, and {actuator.boundary!r} is open or slips"
-            )
-    convert = expressions.scalar if shape == "pressure" else expressions.vector
-    given = vars(actuator)[shape]
-    value = number(shape, given) if shape == "flow_rate" else convert(shape, given, mesh)
+        _check_boundary(actuator, shape, setting)
+    value = vars(actuator)[shape]
+    if shape in ("velocity", "force"):
+        value = expressions.vector(shape, value, mesh, setting.coordinates.components)
+    else:
+        value = (
+            number(shape, value) if shape == "flow_rate" else expressions.scalar(shape, value, mesh)
+        )
     (lower,), (upper,) = box(actuator.lower, actuator.upper, 1)
     return replace(
         actuator,
@@ -78,6 +94,23 @@ def checked_actuator(
         lower=lower,
         upper=upper,
     )
+
+
+def _check_boundary(actuator: Actuator, shape: str, setting: Setting) -> None:
+    mesh, tags, key = setting.mesh, setting.tags_of(actuator.boundary), actuator.boundary
+    if (name := actuator.scalar) is not None:
+        given = [k for k, c in setting.scalars[name].boundaries.items() if c.value is not None]
+        fixed = common(tags, tags_of_boundaries(mesh, given) if given else ())
+        if shape == "value" and fixed != tags:
+            raise InputError(f"it adds to a value, so give {name!r} one on all of {key!r}")
+        if shape == "flux" and fixed:
+            raise InputError(f"a flux needs a boundary where {name!r} has no value, unlike {key!r}")
+        return
+    opened = common(tags, tags_of(mesh, setting.boundaries, Outflow | Pressure))
+    if shape == "pressure" and opened != tags:
+        raise InputError(f"a pressure needs an open boundary, and {key!r} is not")
+    if shape != "pressure" and (opened or common(tags, tags_of(mesh, setting.boundaries, Slip))):
+        raise InputError(f"a {shape} needs a wall or an inflow, and {key!r} is open or slips")
 
 
 def _is_uniform(condition: Condition) -> bool:
@@ -93,39 +126,42 @@ class DiscreteActuator(ParametrisedControl):
         self.lower, self.upper = np.array([actuator.lower]), np.array([actuator.upper])
         self.penalty_matrix = sparse.csr_array([[actuator.alpha]])
         self.norm_matrix, self.shares = sparse.csr_array([[1.0]]), np.ones(1)
-        self._sampled_force = self._force = None
-        self._velocity: fd.Function | None = None
-        # Its velocity, and how that jumps at each node to that of the walls around it.
+        self.field, self._sampled_force, self._force = actuator.scalar or VELOCITY, None, None
+        self._lifted: fd.Function | None = None
+        # What it prescribes, and how a velocity jumps at each node to that of the walls around it.
         self._shape, self.jump = actuator.velocity, np.zeros_like(flow.boundary.velocity)
         self._tractions: list[OnFacets] = []
-        lifting, load = np.zeros((2, flow.boundary.velocity.size))
-        if actuator.force is not None:
-            force = sampling.indicator(actuator.region, flow.mesh) * actuator.force
-            self._sampled_force = sampling.sample(self.description, force, flow.mesh)
-            self._force = flow.fitter.force(force, self._sampled_force)
-            load = load_of(flow, self._force)
+        if actuator.boundary is None:
+            shape = actuator.force if actuator.source is None else actuator.source
+            shape = sampling.indicator(actuator.region, flow.mesh) * shape
+            self._sampled_force, self._force = flow.sampled_and_fitted(self.description, shape)
         else:
             self.tags = tags_of_boundaries(flow.mesh, actuator.boundary)
-            if actuator.pressure is not None:
-                flow.boundary.check_finite(self.description, self.tags, actuator.pressure)
-                self._tractions = [OnFacets(self.tags, -actuator.pressure * flow.boundary.normal)]
-                load = load_of(flow, None, self._tractions)
-            else:
-                lifting = self._interpolate_velocity()
+            self._on_boundary()
+        load = load_of(flow, self._force, self._tractions, self.field)
+        values = 0.0 if self._lifted is None else self._lifted.dat.data_ro
+        lifting = flow.unknowns.placed(self.field, values)
         if not flow.comm.allreduce(lifting.any() or load.any()):
             raise InputError(
                 f"{self.description} does nothing: its shape is zero, or too narrow for this mesh"
             )
         self.lifting, self.load = (sparse.csr_array(v[:, None]) for v in (lifting, load))
 
-    def _interpolate_velocity(self) -> np.ndarray:
-        """It is zero where its boundary meets another with a prescribed velocity."""
+    def _on_boundary(self) -> None:
+        """A velocity is zero where its boundary meets another with a prescribed one."""
         flow, boundary = self.flow, self.flow.boundary
+        if (pressure := self.actuator.pressure) is not None:
+            boundary.check_finite(self.description, self.tags, pressure)
+            self._tractions = [OnFacets(self.tags, -pressure * boundary.normal)]
+            return
         if self.actuator.flow_rate is not None:
             section = boundary.cross_section(f"the boundary of {self.description}", self.tags)
             uniform = tags_of(flow.mesh, boundary.conditions, _is_uniform)
             profile = "uniform" if common(self.tags, uniform) == self.tags else "developed"
             metered = section.carrying(self.actuator.flow_rate, profile)
+            if profile == "developed" and (rate := section.inflow_of(boundary.velocity)):
+                # If the viscosity varies, the profile changes with the rate.
+                metered = self.actuator.flow_rate * section.developed(rate, None)[1]
             self._shape = boundary.before_the_rim(section, metered, profile)
         values = dirichlet.values_on(
             self.description, self._shape, flow.V, boundary.nodes_on(self.tags)
@@ -133,10 +169,9 @@ class DiscreteActuator(ParametrisedControl):
         speeds, rim = np.abs(values).max(axis=1), boundary.rim(self.tags)
         is_jump = rim & (speeds > dirichlet.JUMP * parallel.largest(flow.comm, speeds))
         self.jump = values * is_jump[:, None]
-        self._velocity = boundary.as_function(
+        self._lifted = boundary.as_function(
             values * ~rim[:, None] if self.actuator.flow_rate is None else metered
         )
-        return self._velocity.dat.data_ro.ravel()
 
     def value(self, parameters: np.ndarray) -> fd.Constant:
         return fd.Constant(parameters[0])
@@ -175,16 +210,16 @@ class DiscreteActuator(ParametrisedControl):
 
     def traction_gradient(self, weight: OnFacets) -> np.ndarray:
         integrals = [
-            fd.assemble(dot(traction, weight.value) * self.flow.boundary.ds(shared))
+            fd.assemble(inner(traction, weight.value) * self.flow.boundary.ds(shared))
             for tags, traction in self._tractions
             if (shared := common(tags, weight.tags))
         ]
         return np.array([sum(integrals)], dtype=float)
 
     def lifted(self, value: Expr) -> Expr | None:
-        return None if self._velocity is None else value * self._velocity
+        return None if self._lifted is None else value * self._lifted
 
-    def velocities(self, value: Expr) -> list[OnFacets]:
+    def prescribed(self, value: Expr) -> list[OnFacets]:
         return [] if self._shape is None else [OnFacets(self.tags, value * self._shape)]
 
     def carries_flux(self) -> bool:
@@ -195,12 +230,12 @@ class DiscreteActuator(ParametrisedControl):
         return abs(net) > NO_FLUX * speed
 
     def jumps(self) -> np.ndarray:
-        if self._velocity is None:
+        if self._lifted is None:
             return super().jumps()
         return dirichlet.vertices_among(self.flow.V, np.asarray(self.jump.any(axis=1)))
 
     def profile(self) -> Profile | None:
-        if self._velocity is None:
+        if self._lifted is None:
             return None
         keys = np.atleast_1d(self.actuator.boundary)
         return Profile(f"Velocity on {', '.join(map(str, keys))}", "velocity", self.tags)

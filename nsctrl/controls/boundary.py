@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from ufl import dot, grad, inner, max_value, min_value
+from ufl import FacetNormal, dot, grad, inner, max_value, min_value
 from ufl.core.expr import Expr
 
 from .. import parallel
@@ -22,7 +22,7 @@ from ..flow.discrete_flow import DiscreteFlow
 from ..flow.guess import Guess
 from ..flow.loads import load_of
 from ..model.boundaries import BoundaryControl
-from ..physics import equations
+from ..physics.surfaces import tangential_projector
 from ..settings import NotGiven
 from .body_force.law import UNBOUNDED
 from .control import Adjoint, Gap, ParametrisedControl, Profile
@@ -72,10 +72,10 @@ class DiscreteBoundaryControl(ParametrisedControl):
             self.alpha_key = f"boundary.{key}.control.alpha"
         self.set_alpha(1.0 if self.alpha_key else control.alpha)
         self._to_vector = self._vectors_at_nodes()
-        nothing = sparse.csr_array(self._to_vector.shape)
-        self.lifting, self.load = (
-            (nothing, self._traction_load()) if self._is_open else (self._to_vector, nothing)
-        )
+        acting = (self._traction_load() if self._is_open else self._to_vector).copy()
+        acting.resize(flow.unknowns.size, self.unknowns)
+        nothing = sparse.csr_array(acting.shape)
+        self.lifting, self.load = (nothing, acting) if self._is_open else (acting, nothing)
 
     def _width(self) -> float:
         """The diagonal of the box around the boundary's nodes."""
@@ -93,7 +93,7 @@ class DiscreteBoundaryControl(ParametrisedControl):
         return float(weight / area * response**2)
 
     def _smoothing(self, g: Expr, h: Expr) -> Expr:
-        along = equations.tangential_projector(self.flow.boundary.normal)
+        along = tangential_projector(FacetNormal(self.flow.mesh))
         return fd.Constant(self.control.smoothing**2) * inner(dot(grad(g), along), grad(h))
 
     def _vectors_at_nodes(self) -> sparse.csr_array:
@@ -103,10 +103,10 @@ class DiscreteBoundaryControl(ParametrisedControl):
         if self._components > 1:
             self._factor = fd.Function(self.trace.lagrange)
             self._factor.dat.data_wo[:] = is_reached
-            return sparse.csr_array(sparse.kron(to_nodes, np.eye(flow.dimension)))
+            return sparse.csr_array(sparse.kron(to_nodes, np.eye(self._components)))
         self._factor = nodal_normals(flow.V, self.tags)
         self._factor.dat.data[:] *= is_reached[:, None]
-        repeated = sparse.kron(to_nodes, np.ones((flow.dimension, 1)))
+        repeated = sparse.kron(to_nodes, np.ones((flow.V.block_size, 1)))
         return sparse.csr_array(sparse.diags_array(self._factor.dat.data_ro.ravel()) @ repeated)
 
     def _traction_load(self) -> sparse.csr_array:
@@ -116,13 +116,13 @@ class DiscreteBoundaryControl(ParametrisedControl):
         mass = sparse.csr_array((values, columns, starts), (len(starts) - 1, space.dim()))
         mass.eliminate_zeros()
         # The rows of all ranks, of which few hold anything.
-        entries, first = self._to_vector.tocoo(), global_nodes(space)[:1].sum() * flow.dimension
+        entries, first = self._to_vector.tocoo(), global_nodes(space)[:1].sum() * flow.V.block_size
         rows, columns, values = (
             parallel.gather_all(flow.comm, array)
             for array in (entries.row + first, entries.col, entries.data)
         )
         whole = sparse.csr_array((values, (rows, columns)), (flow.V.dim(), self.unknowns))
-        return sparse.csr_array(sparse.kron(mass, sparse.eye_array(flow.dimension)) @ whole)
+        return sparse.csr_array(sparse.kron(mass, sparse.eye_array(flow.V.block_size)) @ whole)
 
     def _by_node(self, parameters: np.ndarray) -> np.ndarray:
         return parameters.reshape(-1, self._components)
@@ -144,7 +144,9 @@ class DiscreteBoundaryControl(ParametrisedControl):
     def taped(self, parameters: np.ndarray) -> fd.Function:
         space = self.trace.bernstein
         if self._components > 1:
-            space = fd.VectorFunctionSpace(self.flow.mesh, space.ufl_element())
+            space = fd.VectorFunctionSpace(
+                self.flow.mesh, space.ufl_element(), dim=self._components
+            )
         field = self.trace.scattered(self._by_node(parameters), space)
         field.rename(field_name(self.key))
         return field
@@ -182,14 +184,14 @@ class DiscreteBoundaryControl(ParametrisedControl):
     def work(self, value: Expr, v: Expr) -> Any:
         return sum(inner(traction, v) * self._ds for _, traction in self.tractions(value))
 
-    def velocities(self, value: Expr) -> list[OnFacets]:
+    def prescribed(self, value: Expr) -> list[OnFacets]:
         return [] if self._is_open else [OnFacets(self.tags, self._vector(value))]
 
     def traction_gradient(self, weight: OnFacets) -> np.ndarray:
         if not (self._is_open and (shared := common(self.tags, weight.tags))):
             return np.zeros(self.unknowns)
         moments = load_of(self.flow, None, [OnFacets(shared, weight.value)])
-        return self.flow.comm.allreduce(self._to_vector.T @ moments)
+        return self.flow.comm.allreduce(self._to_vector.T @ moments[: self._to_vector.shape[0]])
 
     def carries_flux(self) -> bool:
         return not self._is_open

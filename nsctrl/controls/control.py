@@ -13,6 +13,7 @@ from ..fem.facets import OnFacets, Tags
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.guess import Guess
 from ..flow.loads import work_of
+from ..physics.state import VELOCITY
 
 
 class Gap(NamedTuple):
@@ -46,6 +47,7 @@ class Control(ABC):
 
     flow: DiscreteFlow
     description: str  # For messages.
+    field = VELOCITY  # The one whose equation or boundary values it changes.
     unknowns: int  # What it adds to ndof.
     # The summary's key for its α, if the data choose that.
     alpha_key: str | None = None
@@ -66,18 +68,18 @@ class Control(ABC):
         """Its part of the cost, as a form."""
 
     def work(self, value: Expr, v: Expr) -> Any:
-        """Its load on the momentum equation, as a form. It may be 0."""
+        """Its load on its field's equation, as a form. It may be 0."""
         return work_of(self.flow, v, None, self.tractions(value))
 
     def force(self, value: Expr) -> Expr | None:
-        """Its body force, at the data rule's points."""
+        """Its body force or its source, at the data rule's points."""
         return None
 
     def tractions(self, value: Expr) -> list[OnFacets]:
         return []
 
     def lifted(self, value: Expr) -> Expr | None:
-        """What it adds to the prescribed velocity, as a member of the velocity's space."""
+        """What it adds to its field's prescribed values, as a member of that field's space."""
         return None
 
     def gap(self, value: Expr, adjoint: Adjoint) -> Gap | None:
@@ -95,8 +97,8 @@ class Control(ABC):
 class ParametrisedControl(Control):
     """A control with bounded parameters s, which every rank holds, and which Newton solves for.
 
-    The prescribed velocities gain `lifting`·s and the load gains `load`·s. Both have a row for
-    each velocity that this rank owns. The cost gains ½ sᵀ`penalty_matrix` s.
+    The prescribed values gain `lifting`·s and the load gains `load`·s. Both have a row for
+    each entry of the state that this rank owns. The cost gains ½ sᵀ`penalty_matrix` s.
     """
 
     lower: np.ndarray
@@ -143,8 +145,8 @@ class ParametrisedControl(Control):
     def sample(self, phase: float) -> np.ndarray:
         """Parameters of size about 1 that give a smooth control, for checks."""
 
-    def velocities(self, value: Expr) -> list[OnFacets]:
-        """What it adds to the prescribed velocity, before interpolation."""
+    def prescribed(self, value: Expr) -> list[OnFacets]:
+        """What it adds to its field's prescribed values, before interpolation."""
         return []
 
     def jumps(self) -> np.ndarray:

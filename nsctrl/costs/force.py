@@ -6,13 +6,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from ufl import dot
-from ufl.core.expr import Expr
 
 from ..errors import InputError, number
-from ..fem.cells import Mesh
+from ..fem.facets import OnFacets
 from ..fem.tags import tags_of_boundaries
 from ..flow.discrete_flow import DiscreteFlow
-from ..physics import equations
+from ..model.flow import Setting
+from ..physics.state import State
 from .over_boundary import BoundaryQuantity, TractionTerm
 
 
@@ -22,8 +22,8 @@ class Force(BoundaryQuantity):
 
     direction: Any
 
-    def _checked_keys(self, mesh: Mesh) -> dict[str, Any]:
-        direction, dimension = self.direction, mesh.geometric_dimension
+    def _checked_keys(self, setting: Setting) -> dict[str, Any]:
+        direction, dimension = self.direction, setting.coordinates.components
         if isinstance(direction, fd.Constant):
             direction = direction.values()
         if not hasattr(direction, "__len__") or len(direction) != dimension:
@@ -31,14 +31,19 @@ class Force(BoundaryQuantity):
         components = tuple(number("a component of direction", part) for part in direction)
         if not any(components):
             raise InputError("direction must not be zero")
-        return super()._checked_keys(mesh) | {"direction": components}
+        if setting.coordinates.is_axisymmetric and any(components[1:]):
+            raise InputError(
+                "direction must lie along the axis, as the force on a body of revolution does"
+            )
+        return super()._checked_keys(setting) | {"direction": components}
 
     def _term(self, name: str, flow: DiscreteFlow) -> TractionTerm:
         unit = np.array(self.direction) / np.linalg.norm(self.direction)
         tags, direction = tags_of_boundaries(flow.mesh, self.boundary), fd.Constant(unit)
 
-        def transposed_part(y: Expr, p: Expr) -> Expr:
-            traction = equations.transposed_traction(flow.fluid, y, flow.boundary.normal)
-            return -dot(traction, direction)
+        def transposed_part(state: State) -> list[OnFacets]:
+            return [
+                OnFacets(on, -dot(t, direction)) for on, t in flow.hidden_tractions(state, tags)
+            ]
 
         return TractionTerm(name, self, flow, tags, transposed_part, direction, unit)

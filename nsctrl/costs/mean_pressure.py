@@ -1,12 +1,13 @@
 """∫p over the boundary's area."""
 
 import firedrake as fd
-from ufl.core.expr import Expr
+from ufl import dot
 
-from ..fem.facets import nodal_normals
+from ..fem.facets import OnFacets, nodal_normals
 from ..fem.tags import tags_of_boundaries
 from ..flow.discrete_flow import DiscreteFlow
-from ..physics import equations
+from ..physics.state import State
+from ..physics.surfaces import surface_divergence
 from .over_boundary import BoundaryQuantity, TractionTerm
 
 
@@ -18,9 +19,16 @@ class MeanPressure(BoundaryQuantity):
         area = fd.assemble(fd.Constant(1.0) * flow.boundary.ds_exact(tags))
         share = fd.Constant(1 / area)
 
-        def viscous_part(y: Expr, p: Expr) -> Expr:
-            """p = −n·σn − ν div_Γ y, since div y = 0."""
-            return -share * flow.fluid.dynamic_viscosity * equations.surface_divergence(y, n)
+        def viscous_part(state: State) -> list[OnFacets]:
+            """With the true stress p = −n·σn − 2μ div_Γ y, since div y = 0."""
+            stretching = surface_divergence(state, flow.coordinates.normal)
+            if not flow.viscous.is_variable:
+                # The traction that the equations hide has half of that.
+                return [OnFacets(tags, -share * flow.viscous(state) * stretching)]
+            parts = [
+                OnFacets(on, -share * dot(t, n)) for on, t in flow.hidden_tractions(state, tags)
+            ]
+            return [*parts, OnFacets(tags, -2 * share * flow.viscous(state) * stretching)]
 
         at_nodes = nodal_normals(flow.V, tags).dat.data_ro / area
         return TractionTerm(name, self, flow, tags, viscous_part, share * n, at_nodes)

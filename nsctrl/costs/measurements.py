@@ -4,7 +4,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..fem import cells
@@ -12,7 +11,9 @@ from ..fem.point_values import PointValues
 from ..fem.sampling import beside_the_domain
 from ..flow.discrete_flow import DiscreteFlow
 from ..measurements.measured import MeasuredTarget, deviations, evident_outliers
-from .term import CostTerm, Sources
+from ..physics.state import VELOCITY, State
+from ..physics.weak import Balance
+from .term import CostTerm
 
 
 class Measurements(CostTerm):
@@ -52,7 +53,7 @@ class Measurements(CostTerm):
     def misses(self, y: fd.Function) -> np.ndarray:
         return np.where(self.weights > 0, self.at(y) - self.measured, 0)
 
-    def form(self, y: Expr, p: Expr) -> Any:
+    def form(self, state: State) -> int:
         return 0
 
     def nodal_value(self, y: fd.Function) -> float:
@@ -64,12 +65,12 @@ class Measurements(CostTerm):
         return self._curvature
 
     def fixed_derivative(self) -> np.ndarray:
-        return -self.at.load(self.weights * self.measured)
+        return self.flow.unknowns.placed(VELOCITY, -self.at.load(self.weights * self.measured))
 
-    def sources(self, y: fd.Function, p: fd.Function) -> Sources:
+    def sources(self, state: State) -> list[Balance]:
         # The estimators weigh it with polynomials of one degree more.
-        forces = self.weights * self.misses(y)
-        return Sources(self.at.spread(forces, self.flow.settings.degree + 1))
+        forces = self.weights * self.misses(state.fields[VELOCITY])
+        return [Balance(VELOCITY, self.at.spread(forces, self.flow.settings.degree + 1))]
 
     def misfit_scale(self, y: fd.Function) -> float:
         squares = np.where(self.weights > 0, self.at(y) ** 2 + self.measured**2, 0)

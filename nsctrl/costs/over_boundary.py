@@ -11,15 +11,15 @@ from ufl.core.expr import Expr
 
 from .. import parallel
 from ..fem import dirichlet
-from ..fem.cells import Mesh
 from ..fem.facets import OnFacets, Tags, common, nodal_normals
-from ..fem.tags import tagged_facets, tags_of_boundaries
+from ..fem.tags import tagged_facets
 from ..flow.discrete_flow import DiscreteFlow
-from ..physics import equations
+from ..model.flow import Setting
+from ..physics.state import PRESSURE, VELOCITY, Form, State
+from ..physics.weak import Balance, flux_through, summed
 from .quantity import Quantity, QuantityTerm, partial_derivatives
-from .term import Sources
 
-Integrand = Callable[[Expr, Expr], Expr]
+Integrands = Callable[[State], list[OnFacets]]
 # Two vectors share an axis if the product of their parts along it is above this share.
 ALIGNED = 0.05
 
@@ -30,34 +30,38 @@ class BoundaryQuantity(Quantity):
 
     boundary: Any
 
-    def _checked_keys(self, mesh: Mesh) -> dict[str, Any]:
-        tags_of_boundaries(mesh, self.boundary)
+    def _checked_keys(self, setting: Setting) -> dict[str, Any]:
+        setting.tags_of(self.boundary)
         return {}
 
 
 class BoundaryTerm(QuantityTerm):
+    """The sum of some integrals over parts of the boundary."""
+
     def __init__(
-        self, name: str, quantity: Quantity, flow: DiscreteFlow, tags: Tags, integrand: Integrand
+        self, name: str, quantity: Quantity, flow: DiscreteFlow, integrands: Integrands
     ) -> None:
         super().__init__(name, quantity, flow)
-        self.tags, self._integrand, self._ds = tags, integrand, flow.boundary.ds
+        self._given, self._ds = integrands, flow.boundary.ds
 
-    def _integrands(self, y: Expr, p: Expr) -> list[OnFacets]:
-        return [OnFacets(self.tags, self._integrand(y, p))]
+    def _integrands(self, state: State) -> list[OnFacets]:
+        return self._given(state)
 
-    def form(self, y: Expr, p: Expr) -> fd.Form:
-        return sum(self.scale * value * self._ds(tags) for tags, value in self._integrands(y, p))
+    def form(self, state: State) -> Form:
+        return sum(self.scale * value * self._ds(tags) for tags, value in self._integrands(state))
 
-    def sources(self, y: fd.Function, p: fd.Function) -> Sources:
-        partials = [
-            OnFacets(tags, partial_derivatives(self.scale * value, y, p)[0])
-            for tags, value in self._integrands(y, p)
+    def sources(self, state: State) -> list[Balance]:
+        return [
+            Balance(name, tractions=[OnFacets(tags, by_value)])
+            for tags, value in self._integrands(state)
+            for name, field in state.fields.items()
+            if name != PRESSURE
+            and (by_value := partial_derivatives(self.scale * value, field)[0]) is not None
         ]
-        return Sources(tractions=[part for part in partials if part.value is not None])
 
 
 class TractionTerm(BoundaryTerm):
-    """∫ integrand − σn·direction, with the stress as the discrete equations hold it.
+    """∫ integrands − σn·direction, with the stress as the discrete equations hold it.
 
     Where the velocity is prescribed, that is their residual. It converges twice as fast as the
     integral of the discrete stress, and its adjoint is smooth. `at_nodes` has the direction at the
@@ -70,11 +74,12 @@ class TractionTerm(BoundaryTerm):
         quantity: Quantity,
         flow: DiscreteFlow,
         tags: Tags,
-        integrand: Integrand,
+        integrands: Integrands,
         direction: Expr,
         at_nodes: np.ndarray,
     ) -> None:
-        super().__init__(name, quantity, flow, tags, integrand)
+        super().__init__(name, quantity, flow, integrands)
+        self.tags = tags
         boundary, self._direction, self._ds = flow.boundary, direction, flow.boundary.ds_exact
         self._fixed = tuple(sorted(set(tags) - set(boundary.free)))
         weights = [OnFacets(common(tags, boundary.free), -self.scale * direction)]
@@ -99,19 +104,19 @@ class TractionTerm(BoundaryTerm):
             if (shared := common(given, weight.tags))
         )
 
-    def _integrands(self, y: Expr, p: Expr) -> list[OnFacets]:
-        return super()._integrands(y, p) + [
+    def _integrands(self, state: State) -> list[OnFacets]:
+        return super()._integrands(state) + [
             OnFacets(shared, -dot(traction, self._direction))
-            for tags, traction in self.flow.boundary.slip_traction(y, p)
+            for tags, traction in self.flow.slip_tractions(state)
             if (shared := common(tags, self.tags))
         ]
 
-    def form(self, y: Expr, p: Expr) -> fd.Form:
-        form, boundary = super().form(y, p), self.flow.boundary
+    def form(self, state: State) -> Form:
+        flow, form, boundary = self.flow, super().form(state), self.flow.boundary
         if self.lifting is None or self._is_exact:
             return form
         # The lifting spills over the rim, and only interpolates the direction.
-        traction = equations.state_traction(self.flow.fluid, y, p, boundary.normal)
+        traction = flux_through(summed(VELOCITY, flow.physics.strong(state)), flow.coordinates)
         form += boundary.where_fixed(dot(traction, self._weight))
         return form - self.scale * dot(traction, self._direction) * self._ds(self._fixed)
 

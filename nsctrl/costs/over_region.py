@@ -8,18 +8,18 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import div, zero
 from ufl.core.expr import Expr
 
 from .. import parallel
 from ..fem import cells, expressions, sampling
-from ..fem.cells import Mesh
 from ..fem.dirichlet import vertices_among
 from ..fem.formula import Formula
 from ..fem.sampling import restricted
 from ..flow.discrete_flow import DiscreteFlow
+from ..model.flow import Setting
+from ..physics.state import PRESSURE, State
+from ..physics.weak import Balance
 from .quantity import Quantity, QuantityTerm, partial_derivatives
-from .term import Sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +29,10 @@ class RegionQuantity(Quantity):
     region: Any = None
 
     @abstractmethod
-    def _integrand(self, flow: DiscreteFlow, y: Expr, p: Expr) -> Expr: ...
+    def _integrand(self, flow: DiscreteFlow, state: State) -> Expr: ...
 
-    def _checked_keys(self, mesh: Mesh) -> dict[str, Any]:
-        return {"region": expressions.region("region", self.region, mesh)}
+    def _checked_keys(self, setting: Setting) -> dict[str, Any]:
+        return {"region": expressions.region("region", self.region, setting.mesh)}
 
     def _term(self, name: str, flow: DiscreteFlow) -> "RegionTerm":
         return RegionTerm(name, self, flow, self.region, partial(self._integrand, flow))
@@ -52,7 +52,7 @@ class RegionTerm(QuantityTerm):
         quantity: Quantity,
         flow: DiscreteFlow,
         region: Any,
-        integrand: Callable[[Expr, Expr], Expr],
+        integrand: Callable[[State], Expr],
         is_quadratic: bool = True,
     ) -> None:
         super().__init__(name, quantity, flow)
@@ -64,24 +64,29 @@ class RegionTerm(QuantityTerm):
             self._shares = sampling.share_of_cells(self._fitted, flow.mesh)
         self._dx = flow.dx_on(self._fitted) if is_quadratic else flow.dx_data
 
-    def form(self, y: Expr, p: Expr) -> fd.Form:
-        return restricted(self._fitted, self.scale * self._integrand(y, p)) * self._dx
+    def form(self, state: State) -> fd.Form:
+        return restricted(self._fitted, self.scale * self._integrand(state)) * self._dx
 
-    def density(self, y: fd.Function, p: fd.Function) -> Expr:
-        return restricted(self._shares, self.scale * self._integrand(y, p))
+    def density(self, state: State) -> Expr:
+        return restricted(self._shares, self.scale * self._integrand(state))
 
-    def sources(self, y: fd.Function, p: fd.Function) -> Sources:
-        by_y, by_gradient, by_p = partial_derivatives(self.scale * self._integrand(y, p), y, p)
-        force = zero(len(y)) if by_y is None else restricted(self._sampled, by_y)
-        expansion = None if by_p is None else restricted(self._sampled, by_p)
-        if by_gradient is None:
-            return Sources(force, expansion=expansion)
-        return Sources(
-            force - restricted(self._shares, div(by_gradient)),
-            restricted(self._shares, by_gradient),
-            None if self._shares is None else (self._sampled - self._shares) * by_gradient,
-            expansion,
-        )
+    def sources(self, state: State) -> list[Balance]:
+        integrand, balances = self.scale * self._integrand(state), []
+        for name, field in state.fields.items():
+            by_value, by_gradient = partial_derivatives(integrand, field)
+            if by_value is not None:
+                balances.append(Balance(name, restricted(self._sampled, by_value)))
+            if by_gradient is not None and name != PRESSURE:
+                flux, divergence = (
+                    -restricted(self._shares, part)
+                    for part in (by_gradient, self.flow.coordinates.div(by_gradient))
+                )
+                # What jumps inside the cells has no divergence.
+                rough = (
+                    None if self._shares is None else (self._sampled - self._shares) * by_gradient
+                )
+                balances.append(Balance(name, divergence, flux, rough_flux=rough))
+        return balances
 
 
 class GradientTerm(RegionTerm):

@@ -1,9 +1,10 @@
 """2μ∫|sym ∇y|²"""
 
-from ufl import grad, inner, sym
+from ufl import inner, sym
 from ufl.core.expr import Expr
 
 from ..flow.discrete_flow import DiscreteFlow
+from ..physics.state import State
 from .over_region import GradientQuantity
 
 
@@ -14,5 +15,5 @@ class PowerLoss(GradientQuantity):
         region: Where it is integrated. The default is everywhere.
     """
 
-    def _integrand(self, flow: DiscreteFlow, y: Expr, p: Expr) -> Expr:
-        return 2 * flow.fluid.dynamic_viscosity * inner(sym(grad(y)), sym(grad(y)))
+    def _integrand(self, flow: DiscreteFlow, state: State) -> Expr:
+        return 2 * flow.viscous(state) * inner(sym(state.grad()), sym(state.grad()))

@@ -12,8 +12,9 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError, number
 from ..fem import expressions
-from ..fem.cells import Mesh
 from ..flow.discrete_flow import DiscreteFlow
+from ..model.flow import Setting
+from ..physics.state import partial_derivative
 from .term import CostTerm
 
 
@@ -28,11 +29,11 @@ class Quantity(ABC):
     @abstractmethod
     def _term(self, name: str, flow: DiscreteFlow) -> CostTerm: ...
 
-    def _checked_keys(self, mesh: Mesh) -> dict[str, Any]:
+    def _checked_keys(self, setting: Setting) -> dict[str, Any]:
         """Those of its own kind."""
         return {}
 
-    def _checked(self, mesh: Mesh) -> Self:
+    def _checked(self, setting: Setting) -> Self:
         weight = number("weight", self.weight)
         if self.target is not None and weight < 0:
             raise InputError(
@@ -42,7 +43,9 @@ class Quantity(ABC):
         if (scale := number("scale", self.scale)) == 0:
             raise InputError("scale must not be zero")
         target = None if self.target is None else number("target", self.target)
-        return replace(self, scale=scale, weight=weight, target=target, **self._checked_keys(mesh))
+        return replace(
+            self, scale=scale, weight=weight, target=target, **self._checked_keys(setting)
+        )
 
     def _carried(self, move: Callable[[Any], Any]) -> Self:
         return expressions.carried(self, move)
@@ -56,9 +59,8 @@ class QuantityTerm(CostTerm):
         self.weight, self.target = quantity.weight, quantity.target
 
 
-def partial_derivatives(integrand: Expr, y: fd.Function, p: fd.Function) -> list[Expr | None]:
-    """In y, in ∇y and in p. None where one is zero."""
-    variables = {field: ufl.variable(field) for field in (y, ufl.grad(y), p)}
+def partial_derivatives(integrand: Expr, field: fd.Function) -> list[Expr | None]:
+    """Return those in a field and in its gradient along the mesh. None is zero."""
+    variables = {part: ufl.variable(part) for part in (field, ufl.grad(field))}
     formula = ufl.replace(expand_derivatives(integrand), variables)
-    partials = [expand_derivatives(ufl.diff(formula, v)) for v in variables.values()]
-    return [None if isinstance(partial, ufl.classes.Zero) else partial for partial in partials]
+    return [partial_derivative(formula, variable) for variable in variables.values()]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,28 +13,17 @@ from ufl.core.expr import Expr
 from ..fem.cells import Space
 from ..fem.facets import OnFacets
 from ..flow.discrete_flow import DiscreteFlow
-
-
-class Sources(NamedTuple):
-    """A term's derivative, as it drives the strong form of the adjoint equation.
-
-    It is (force, w) + (stress + rough_stress, ∇w) + (expansion, s) + Σ (traction, w). `force`
-    includes −div stress. The rough stress jumps inside cells, and has no divergence.
-    """
-
-    force: Expr | None = None
-    stress: Expr | None = None
-    rough_stress: Expr | None = None
-    expansion: Expr | None = None
-    tractions: Sequence[OnFacets] = ()
+from ..physics.state import VELOCITY, Form, State
+from ..physics.weak import Balance
 
 
 class CostTerm(ABC):
     """A number q of the flow on one mesh. The cost gains weight·q, or (weight/2)(q − target)².
 
     q is the integral of `form`, plus `nodal_value` and `constant`. A term that weighs the stress on
-    a boundary has two more parts: less the momentum equation's residual tested with `lifting`, and
-    the integral of the controls' tractions against `traction_weights`.
+    a boundary, or a scalar's flux, has two more parts: less the residual of the equation of its
+    `field`, tested with `lifting`, and the integral of the controls' tractions against
+    `traction_weights`.
     """
 
     flow: DiscreteFlow
@@ -43,6 +32,7 @@ class CostTerm(ABC):
     weight = 1.0
     target: float | None = None
     constant = 0.0
+    field = VELOCITY
     lifting: fd.Function | None = None
     traction_weights: Sequence[OnFacets] = ()
     # Then the adjoint is not in H¹.
@@ -51,10 +41,18 @@ class CostTerm(ABC):
     weight_density = 1.0
 
     @abstractmethod
-    def form(self, y: Expr, p: Expr) -> fd.Form: ...
+    def form(self, state: State) -> Form:
+        """Return its integral."""
 
     @abstractmethod
-    def sources(self, y: fd.Function, p: fd.Function) -> Sources: ...
+    def sources(self, state: State) -> list[Balance]:
+        """Return its derivative, as that drives the strong form of the adjoint equation."""
+
+    @property
+    def lifted(self) -> np.ndarray:
+        """The lifting as a vector of the state, which is zero if there is none."""
+        values = 0.0 if self.lifting is None else self.lifting.dat.data_ro
+        return self.flow.unknowns.placed(self.field, values)
 
     def cost(self, q: Any) -> Any:
         return self.weight * q if self.target is None else self.weight / 2 * (q - self.target) ** 2
@@ -71,18 +69,21 @@ class CostTerm(ABC):
         """That part's PETSc matrix, or None. Its derivative at y = 0 is `fixed_derivative`."""
         return None
 
-    def first_derivative(self, y: fd.Function, p: fd.Function, test: Expr) -> Any:
-        """Of `form`, in the velocity or the pressure, less `fixed_derivative`. It may be 0."""
-        return _derivative(self.form(y, p), y, p, test)
+    def first_derivative(self, state: State, name: str, test: Expr) -> Form:
+        """Return that of `form` in the field with this name, less `fixed_derivative`."""
+        return _derivative(self.form(state), state.fields[name], test)
 
-    def fixed_derivative(self) -> Any:
-        """A part of the derivative in the velocity that no flow changes, assembled."""
+    def fixed_derivative(self) -> np.ndarray | float:
+        """Return a part of the derivative that no flow changes, as a vector of the state."""
         return 0.0
 
-    def second_derivative(self, y: fd.Function, p: fd.Function, trial: Expr, test: Expr) -> Any:
-        return _derivative(self.first_derivative(y, p, test), y, p, trial)
+    def second_derivative(self, state: State, row: str, column: str) -> Form:
+        """Return the bilinear form of its second derivative in the fields with these names."""
+        unknowns = self.flow.unknowns
+        first = self.first_derivative(state, row, fd.TestFunction(unknowns[row].space))
+        return _derivative(first, state.fields[column], fd.TrialFunction(unknowns[column].space))
 
-    def density(self, y: fd.Function, p: fd.Function) -> Any:
+    def density(self, state: State) -> Expr | int:
         """What q gains for each unit of volume that a moved wall adds."""
         return 0
 
@@ -113,9 +114,8 @@ class CostTerm(ABC):
         return {}
 
 
-def _derivative(form: Any, y: fd.Function, p: fd.Function, direction: Expr) -> Any:
-    field = y if direction.ufl_shape else p
-    if not form or field not in form.coefficients():
+def _derivative(form: Form, field: fd.Function, direction: Expr) -> Form:
+    if isinstance(form, int) or field not in form.coefficients():
         return 0
     result = expand_derivatives(derivative(form, field, direction))
     return 0 if result.empty() else result

@@ -14,9 +14,11 @@ from ..fem.quadrature import basis_at, data_rule
 from ..fem.sampling import restricted, share_of_cells
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.loads import load_of
-from ..measurements.measured import MeasuredTarget
+from ..measurements.measured import MeasuredTarget, mirrored
 from ..physics import equations
-from .term import CostTerm, Sources
+from ..physics.state import VELOCITY, Form, State
+from ..physics.weak import Balance
+from .term import CostTerm
 
 
 class Tracking(CostTerm):
@@ -26,6 +28,8 @@ class Tracking(CostTerm):
 
     def __init__(self, flow: DiscreteFlow, target: Any, region: Any) -> None:
         self.flow, self._is_measured = flow, isinstance(target, MeasuredTarget)
+        if self._is_measured and flow.coordinates.is_axisymmetric:
+            target = mirrored(target)
         self._given = target, region
         self.region, self.fitted_target, self._remainders = flow.fitter.observation(
             region, target, self.sampled_region, self.sampled_target
@@ -48,7 +52,8 @@ class Tracking(CostTerm):
         if self._is_measured:
             sampled, known = sampling.sample_measured(target, mesh)
         else:
-            sampled, known = self.flow.sample("the target", target), None
+            origin = " derived from exact" * (self.flow.exact is not None)
+            sampled, known = sampling.sample(f"the target{origin}", target, mesh), None
         return sampled, sampling.sample_region(region, mesh, known)
 
     @property
@@ -59,27 +64,31 @@ class Tracking(CostTerm):
     def sampled_region(self) -> fd.Function | None:
         return self._samples[1]
 
-    def form(self, y: Expr, p: Expr) -> fd.Form:
-        return (
-            restricted(self.region, equations.tracking(y, self.fitted_target)) * self.flow.dx_data
-        )
+    def form(self, state: State) -> fd.Form:
+        misfit = equations.tracking(state.fields[VELOCITY], self.fitted_target)
+        return restricted(self.region, misfit) * self.flow.dx_data
 
-    def first_derivative(self, y: fd.Function, p: fd.Function, test: Expr) -> Any:
-        return self.second_derivative(y, p, y, test)
+    def _product(self, y: Expr, w: Expr) -> fd.Form:
+        return restricted(self.region, inner(y, w)) * self.flow.dx_on(self.region)
+
+    def first_derivative(self, state: State, name: str, test: Expr) -> Form:
+        return self._product(state.fields[name], test) if name == VELOCITY else 0
 
     def fixed_derivative(self) -> np.ndarray:
         return -load_of(self.flow, restricted(self.region, self.fitted_target))
 
-    def second_derivative(self, y: fd.Function, p: fd.Function, trial: Expr, test: Expr) -> Any:
-        if not (trial.ufl_shape and test.ufl_shape):
+    def second_derivative(self, state: State, row: str, column: str) -> Form:
+        if not row == column == VELOCITY:
             return 0
-        return restricted(self.region, inner(trial, test)) * self.flow.dx_on(self.region)
+        return self._product(fd.TrialFunction(self.flow.V), fd.TestFunction(self.flow.V))
 
-    def sources(self, y: fd.Function, p: fd.Function) -> Sources:
-        return Sources(restricted(self.sampled_region, y - self.sampled_target))
+    def sources(self, state: State) -> list[Balance]:
+        miss = state.fields[VELOCITY] - self.sampled_target
+        return [Balance(VELOCITY, restricted(self.sampled_region, miss))]
 
-    def density(self, y: fd.Function, p: fd.Function) -> Expr:
-        return cells.cellwise(self.flow.mesh, self.data_means(y, self.flow.maps.everywhere))
+    def density(self, state: State) -> Expr:
+        means = self.data_means(state.fields[VELOCITY], self.flow.maps.everywhere)
+        return cells.cellwise(self.flow.mesh, means)
 
     def data_means(self, y: fd.Function, chosen: np.ndarray) -> np.ndarray:
         maps, rule = self.flow.maps, data_rule(self.flow.dimension)
@@ -115,7 +124,7 @@ class Tracking(CostTerm):
         """In L², or on a cell where measured data end, the mean of the known part."""
         if isinstance(self.sampled_target, fd.Constant):
             return fd.Function(space).assign(self.sampled_target)
-        rule, values = data_rule(space.block_size), cells.cell_coefficients(self.sampled_target)
+        rule, values = data_rule(self.flow.dimension), cells.cell_coefficients(self.sampled_target)
         basis = basis_at(cells.scalar_element(space), rule)
         weighted = basis * rule.weights
         coefficients = values @ np.linalg.solve(weighted @ basis.T, weighted).T

@@ -2,13 +2,12 @@
 boundary values, its control and its data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import dot, grad, inner, sqrt
+from ufl import FacetNormal, dot, grad, inner, sqrt
 from ufl.core.expr import Expr
 
 from .. import parallel
@@ -17,11 +16,12 @@ from ..fem.facets import OnFacets, summed_on
 from ..fem.quadrature import basis_at, data_rule
 from ..fem.sampling import as_samples
 from ..flow.discrete_flow import DiscreteFlow
-from ..flow.guess import fields_of
+from ..flow.loads import flatten
 from ..optimality.system import OptimalitySystem
-from ..physics import equations
+from ..physics.state import VELOCITY, State
+from ..physics.weak import flux_through, summed
 from ..problem.discrete_problem import DiscreteProblem
-from ..results.solution import Solution, discrete_of, terms_of
+from ..results.solution import Solution, discrete_of, states_of, terms_of
 
 # Boundary values that miss the data by this share of the top speed have met a jump.
 JUMP_MISS = 1e-2
@@ -32,7 +32,7 @@ def _data_means(solution: Solution, discrete: DiscreteProblem, chosen: np.ndarra
     flow, z = discrete.flow, solution.adjoint_velocity
     rule = data_rule(flow.dimension)
     basis = basis_at(cells.scalar_element(z.function_space()), rule)
-    force = cells.cell_coefficients(as_samples(flow.force, flow.mesh))[chosen]
+    force = cells.cell_coefficients(as_samples(flow.sources[VELOCITY], flow.mesh))[chosen]
     work = (force * (cells.cell_coefficients(z)[chosen] @ basis)).sum(axis=1)
     means = (
         work * flow.maps.densities(chosen, rule.points) @ rule.weights / flow.maps.volumes[chosen]
@@ -64,21 +64,27 @@ def data_parts(solution: Solution, richer: DiscreteProblem) -> np.ndarray:
     return parts
 
 
+def _adjoint_tractions(flow: DiscreteFlow, state: State, dual: State) -> dict[str, Expr]:
+    """The adjoint's flux out through the boundary, for each field that has boundary values."""
+    balances, names = flow.physics.strong_adjoint(state, dual), [VELOCITY, *flow.scalars]
+    return {name: flux_through(summed(name, balances), flow.coordinates) for name in names}
+
+
 class BoundaryErrors:
-    """Each cell's part in a goal's error, from the goal's adjoint (z, r) on the richer problem."""
+    """Each cell's part in a goal's error, from the goal's adjoint on the richer problem."""
 
     def __init__(self, solution: Solution, richer: OptimalitySystem) -> None:
         self.solution, self.richer, flow = solution, richer, richer.flow
-        self._adjoint = fd.Function(flow.V), fd.Function(flow.Q)
-        self._nothing = np.zeros_like(flow.maps.volumes)
+        self._adjoint = flow.unknowns.functions()
+        self._dual, self._nothing = flow.state_of(self._adjoint), np.zeros_like(flow.maps.volumes)
         self._is_moved = flow.mesh is not solution.mesh
-        self._traction = equations.adjoint_traction(
-            flow.fluid, richer.state.velocity, *self._adjoint, flow.boundary.normal
-        )
 
-    def _take(self, z: fd.Function, r: fd.Function) -> None:
-        for ours, theirs in zip(self._adjoint, (z, r), strict=True):
-            ours.dat.data_wo[:] = theirs.dat.data_ro
+    @cached_property
+    def _tractions(self) -> dict[str, Expr]:
+        return _adjoint_tractions(self.richer.flow, self.richer.state.symbolic, self._dual)
+
+    def _take(self, duals: Sequence[fd.Function]) -> None:
+        self.richer.flow.unknowns.assign(self._adjoint, flatten(*duals))
 
     def _move(self, mesh: cells.Mesh) -> fd.Function:
         """From this level's cells to the richer ones."""
@@ -90,54 +96,72 @@ class BoundaryErrors:
 
     def cost_wall_parts(self) -> np.ndarray:
         """The cost's shape derivative, for the move of the walls."""
-        flow, (y, p, z, r) = discrete_of(self.solution).flow, fields_of(self.solution)
+        flow, (state, dual) = discrete_of(self.solution).flow, states_of(self.solution)
         if not (self._is_moved and discrete_of(self.solution).terms):
             return self._nothing
-        gain = sum(factor * term.density(y, p) for factor, term in terms_of(self.solution))
-        traction = equations.adjoint_traction(flow.fluid, y, z, r, flow.boundary.normal)
-        return self._shape_derivative(flow, y, traction, gain)()[0]
+        gain = sum(factor * term.density(state) for factor, term in terms_of(self.solution))
+        return self._shape_derivative(flow, state, _adjoint_tractions(flow, state, dual), gain)()[0]
 
-    def _shape_derivative(self, flow: DiscreteFlow, y: Expr, traction: Expr, gain: Any) -> Callable:
-        n = flow.boundary.normal
-        density = (gain + inner(traction, dot(grad(y), n))) * dot(self._move(flow.mesh), n)
+    def _shape_derivative(
+        self, flow: DiscreteFlow, state: State, tractions: dict[str, Expr], gain: Expr | int
+    ) -> Callable[[], np.ndarray]:
+        n = FacetNormal(flow.mesh)
+        gain += sum(inner(t, dot(grad(state.fields[name]), n)) for name, t in tractions.items())
+        density = gain * dot(self._move(flow.mesh), n)
         return cells.cell_integrals(flow.mesh, [lambda chi: chi * density * flow.boundary.ds()])
 
     @cached_property
-    def _wall_integrals(self) -> Callable:
+    def _wall_integrals(self) -> Callable[[], np.ndarray]:
         return self._shape_derivative(
-            self.richer.flow, self.richer.state.velocity, self._traction, 0
+            self.richer.flow, self.richer.state.symbolic, self._tractions, 0
         )
 
-    def wall_parts(self, z: fd.Function, r: fd.Function) -> np.ndarray:
+    def wall_parts(self, duals: Sequence[fd.Function]) -> np.ndarray:
+        """Return the same for a goal whose adjoint has these fields."""
         if not self._is_moved:
             return self._nothing
-        self._take(z, r)
+        self._take(duals)
         return self._wall_integrals()[0]
 
     @cached_property
-    def _data_integrals(self) -> Callable | None:
+    def _data_integrals(self) -> dict[str, Callable[[], np.ndarray]]:
         flow, state = self.richer.flow, self.richer.state
-        given = [OnFacets(tags, velocity) for _, tags, velocity in flow.boundary.inflows]
+        given = {name: list(scalar.given) for name, scalar in flow.scalars.items()}
+        given[VELOCITY] = [OnFacets(tags, velocity) for _, tags, velocity in flow.boundary.inflows]
         for control, s in self.richer.border.parameters.split(state.parameters):
-            given += control.velocities(control.value(s))
+            given[control.field] += control.prescribed(control.value(s))
+        return {name: self._misses(name, parts) for name, parts in given.items() if parts}
+
+    def _misses(self, name: str, given: list[OnFacets]) -> Callable[[], np.ndarray]:
+        flow, state, traction = self.richer.flow, self.richer.state.symbolic, self._tractions[name]
+        if name != VELOCITY:
+            # At an inlet the adjoint has a layer that no cell resolves, and this flux goes into it.
+            n, width = flow.coordinates.normal, flow.diameters / flow.settings.degree
+            traction += abs(dot(state.velocity, n)) * width * dot(self._dual.grad(name), n)
         tags = tuple(dict.fromkeys(tag for part in given for tag in part.tags))
         parts = [
-            (miss, flow.boundary.ds(on)) for on, miss in summed_on(tags, given, -state.velocity)
+            (miss, flow.boundary.ds(on)) for on, miss in summed_on(tags, given, -state.fields[name])
         ]
         forms = [
-            lambda chi: sum(chi * inner(miss, self._traction) * ds for miss, ds in parts),
-            lambda chi: sum(chi * abs(inner(miss, self._traction)) * ds for miss, ds in parts),
+            lambda chi: sum(chi * inner(miss, traction) * ds for miss, ds in parts),
+            lambda chi: sum(chi * abs(inner(miss, traction)) * ds for miss, ds in parts),
             lambda chi: sum(chi * sqrt(inner(miss, miss)) * ds for miss, ds in parts),
             lambda chi: sum(chi * ds for _, ds in parts),
         ]
-        return cells.cell_integrals(flow.mesh, forms) if parts else None
+        return cells.cell_integrals(flow.mesh, forms)
 
-    def data_parts(self, z: fd.Function, r: fd.Function) -> np.ndarray:
+    def data_parts(self, duals: Sequence[fd.Function]) -> np.ndarray:
         """The size of what even the richer boundary values miss. It matters where the data jump."""
-        if self._data_integrals is None:
-            return self._nothing
-        self._take(z, r)
-        signed, unsigned, misses, areas = self._data_integrals()
-        speed = parallel.largest(self.richer.comm, np.abs(self.richer.state.boundary_values))
-        # No quadrature locates a jump well enough to trust a cancellation across it.
-        return np.maximum((misses > JUMP_MISS * speed * areas) * unsigned, np.abs(signed))
+        state, parts = self.richer.state, self._nothing
+        self._take(duals)
+        for name, integrals in self._data_integrals.items():
+            signed, unsigned, misses, areas = integrals()
+            values = state.boundary_values[state.unknowns.slices[name]]
+            top = parallel.largest(state.comm, np.abs(values))
+            if name != VELOCITY:
+                top = np.ptp(state.flow.scales.spans[name]) or top
+            # No quadrature locates a jump well enough to trust a cancellation across it.
+            parts = parts + np.maximum(
+                (misses > JUMP_MISS * top * areas) * unsigned, np.abs(signed)
+            )
+        return parts

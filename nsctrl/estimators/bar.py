@@ -28,8 +28,8 @@ def decay(field: fd.Function) -> np.ndarray:
 
 
 def decay_of(element: FiniteElement, coefficients: np.ndarray) -> np.ndarray:
-    """Return the same from a vector field's coefficients on the cells, which may be complex."""
-    degree, dimension = element.degree(), coefficients.shape[1]
+    """Return the same from a field's coefficients on the cells, which may be complex."""
+    degree, dimension = element.degree(), element.get_reference_element().get_spatial_dimension()
     rule = gauss_rule(dimension, 2 * degree)
     root = np.sqrt(rule.weights)
     values = coefficients @ (basis_at(element, rule) * root)
@@ -49,8 +49,11 @@ def bar_around(
     approximation_parts: np.ndarray,
     unsigned: float,
 ) -> float:
-    """`unsigned` is the size of the errors whose sign is not known."""
-    remainders = REMAINDER * flow.settings.degree * decays * np.abs(residual_parts)
+    """The parts and the decays have a row for the flow, and one for each scalar.
+
+    `unsigned` is the size of the errors whose sign is not known.
+    """
+    remainders = REMAINDER * flow.settings.degree * (decays * np.abs(residual_parts)).sum(axis=0)
     scatter = parallel.norm(flow.comm, remainders + np.abs(approximation_parts))
     return MARGIN * (abs(estimate) + unsigned) + scatter
 

@@ -8,6 +8,7 @@ Any other number q is the optimal cost's derivative in ε, if εq is added to th
 is the optimum's derivative in ε, which takes one more solve with the same matrix.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,6 @@ from ufl import inner
 from .. import parallel
 from ..errors import ConvergenceError, InputError
 from ..flow.discrete_flow import DiscreteFlow
-from ..optimality.border.unknowns import lifting_of
 from ..optimality.system import OptimalitySystem
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.history import as_columns
@@ -49,13 +49,17 @@ class GoalError(NamedTuple):
 
 def check_cost_goal(flow: DiscreteFlow) -> None:
     """A manufactured adjoint with boundary data is the adjoint of some other cost."""
-    exact = flow.exact
-    if exact is None:
+    exact, made = flow.exact, flow.manufactured
+    if exact is None or made is None:
         return
     z = exact.adjoint_velocity
     size = fd.assemble(inner(z, z) * flow.dx_data) / flow.volume
     mismatch = parallel.largest(flow.comm, flow.boundary.adjoint_velocity**2)
-    for tags, traction in flow.boundary.adjoint_tractions:
+    for name, field in zip(flow.scalars, flow.unknowns.scalars, strict=True):
+        dual_unit = flow.dynamic_viscosity / (field.diffusivity * field.unit)
+        values = flow.scalars[name].prescribed("an adjoint", exact.adjoint_scalars[name])
+        mismatch += max(parallel.largest(flow.comm, values**2), 0) / dual_unit**2
+    for tags, traction in made.adjoint_tractions:
         speed = traction * flow.extent / flow.fluid.dynamic_viscosity
         mismatch += (
             fd.assemble(inner(speed, speed) * flow.boundary.ds(tags)) * flow.extent / flow.volume
@@ -65,6 +69,8 @@ def check_cost_goal(flow: DiscreteFlow) -> None:
         raise InputError(
             "goal = 'cost' cannot be combined with this exact solution: its adjoint_velocity "
             "must be zero on the walls, and meet the do-nothing condition on an outflow"
+            + ", and its adjoint_scalars must be zero on the boundary"
+            * bool(flow.scalars)
         )
 
 
@@ -89,7 +95,13 @@ def _richer_system(solution: Solution) -> OptimalitySystem:
     richer.choose(discrete_of(solution).choices)
     system = OptimalitySystem(richer)
     system.start_from(guess_of(solution))
+    system.apply_control()
     return system
+
+
+def _decays(fields: Sequence[fd.Function]) -> np.ndarray:
+    """Of the velocity and of each scalar."""
+    return np.array([decay(field) for field in (fields[0], *fields[2:])])
 
 
 class _Goal(NamedTuple):
@@ -97,7 +109,7 @@ class _Goal(NamedTuple):
 
     estimate: float
     left_undone: float  # By the one Newton step.
-    weights: list[fd.Function]  # Of the residuals, in the places of y, p, z and r.
+    weights: list[fd.Function]  # Of the residuals, in the places of the state and the adjoint.
     parameter_weights: np.ndarray
     share: float  # Of the weighted residuals, in the error.
     bound_slopes: np.ndarray  # Its derivative in each parameter that is held at a bound.
@@ -124,11 +136,12 @@ class _RicherSolution:
         }
         self._scales = {column: system.state.scale_of(t) for column, t in self._terms.items()}
         system.values = start - step
+        system.apply_control()
         self._change, self._after = system.values - start, system.residual()
         self._richer_values = as_columns(system.state.quantities(), system.state.amplitudes())
         self._weighted = WeightedResiduals(solution)
         self._boundary = BoundaryErrors(solution, system)
-        self._state_decay = decay(system.state.velocity)
+        self._state_decays = _decays(system.state.fields)
 
     def _on_parameters(self, vector: np.ndarray) -> np.ndarray:
         return self.system.border.shared(self.system.split(vector)[2])[self.system.border.s]
@@ -151,7 +164,7 @@ class _RicherSolution:
         return _Goal(
             estimate=self._change_of_problem + before + after,
             left_undone=after,
-            weights=[state.velocity, state.pressure, adjoint.velocity, adjoint.pressure],
+            weights=[*state.fields, *adjoint.fields],
             parameter_weights=state.parameters,
             share=0.5,
             bound_slopes=self._on_parameters(self._after),
@@ -164,7 +177,7 @@ class _RicherSolution:
         system, state, matrix = self.system, self.system.state, self.system.bordered.matrix
         if (term := self._terms.get(column)) is not None:
             derivative, scale = self._derivatives[column], self._scales[column]
-            lifting = state.padded(lifting_of(term))
+            lifting = term.lifted
         else:
             unit = system.border.parameters.unit(column)
             derivative, lifting = matrix.on_border(system.border.padded(unit)), 0 * state.values
@@ -173,7 +186,7 @@ class _RicherSolution:
         if response is None:
             raise ConvergenceError(f"the error in {column} could not be estimated")
         dx, dz, db = matrix.expanded(response)
-        weights = state.functions(dx) + state.functions(dz + lifting)
+        weights = state.unknowns.functions(dx) + state.unknowns.functions(dz + lifting)
         left_undone = system.pairing(self._after, response)
         return _Goal(
             estimate=self._richer_values[column] + left_undone - self._values[column],
@@ -182,7 +195,7 @@ class _RicherSolution:
             parameter_weights=db[system.border.s],
             share=1.0,
             bound_slopes=self._on_parameters(derivative + matrix @ response),
-            approximation_parts=np.abs(self._boundary.wall_parts(*weights[2:])),
+            approximation_parts=np.abs(self._boundary.wall_parts(weights[len(state.fields) :])),
             rounding=TOLERANCE * scale,
             scale=scale,
         )
@@ -191,13 +204,15 @@ class _RicherSolution:
         parameters, flow = self.system.border.parameters, discrete_of(self.solution).flow
         beyond = parameters.beyond_lower_degree(goal.parameter_weights)
         of_controls = parameters.by_cell(self._on_parameters(self._before) * beyond)
-        weighted = goal.share * np.abs(self._weighted(goal.weights) + of_controls)
-        unresolved = self._boundary.data_parts(*goal.weights[2:]) + self._steepness_parts(goal)
+        weighted, duals = self._weighted(goal.weights), goal.weights[len(goal.weights) // 2 :]
+        weighted[0] += of_controls
+        weighted = goal.share * np.abs(weighted)
+        unresolved = self._boundary.data_parts(duals) + self._steepness_parts(goal)
         # What the one Newton step has left undone is as uncertain as it is large.
         unsigned = abs(goal.left_undone) + parallel.total(self.comm, unresolved)
-        decays = np.sqrt(self._state_decay * decay(goal.weights[2]))
+        decays = np.sqrt(self._state_decays * _decays(duals))
         bar = bar_around(flow, goal.estimate, weighted, decays, goal.approximation_parts, unsigned)
-        parts = weighted + goal.approximation_parts + unresolved
+        parts = weighted.sum(axis=0) + goal.approximation_parts + unresolved
         return GoalError(float(goal.estimate), float(bar + goal.rounding), parts, goal.scale)
 
     def _steepness_parts(self, goal: _Goal) -> np.ndarray:

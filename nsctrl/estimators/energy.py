@@ -3,62 +3,100 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
-from ufl import Form, grad, inner
+from ufl import Form, inner
 from ufl.core.expr import Expr
 
 from ..controls.control import Adjoint, Gap
 from ..fem import cells
 from ..fem.facets import summed_on
 from ..flow.discrete_flow import DiscreteFlow
-from ..results.solution import Solution, controls_of, discrete_of, dual_of
-from .residuals import Residual, adjoint_residual, state_residual
+from ..physics.state import PRESSURE, VELOCITY, State
+from ..results.solution import Solution, controls_of, discrete_of, dual_of, states_of
+from .residuals import Residual, adjoint_residuals, state_residuals
 
 
 class FlowSquares(NamedTuple):
-    """For each cell: an indicator's two parts, which differ in units, and ‖∇velocity‖²."""
+    """For each cell: an indicator's two parts, which differ in units, and ‖∇velocity‖².
+
+    `scalars` has, for each, the indicator in its cells, that on its facets, and ‖∇T‖².
+    """
 
     momentum: np.ndarray
     divergence: np.ndarray
     gradient: np.ndarray
+    scalars: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        """Each cell's squared indicator, in the paper's manner."""
+        return self.momentum + self.divergence + self.scalars[:, :2].sum(axis=(0, 1))
+
+
+CellForm = Callable[[Expr], Form]
 
 
 def _squared(value: Expr) -> Expr:
     return inner(value, value)
 
 
-def _flow_forms(
-    flow: DiscreteFlow, residual: Residual, velocity: Expr
-) -> list[Callable[[Expr], Form]]:
-    """E_T² = h²‖momentum‖²_T + h‖[σn]‖²_∂T∖∂Ω + h‖traction‖²_∂T∩free + ‖div‖²_T"""
-    exact = {"domain": flow.mesh, "degree": 2 * flow.settings.degree - 2}
-    h, dx = flow.diameters, fd.dx(**exact) if flow.maps.degree == 1 else flow.dx_data
+def _balance_forms(flow: DiscreteFlow, name: str, residual: Residual) -> list[CellForm]:
+    """h²‖residual‖²_T, and h‖[flux·n]‖²_∂T∖∂Ω + h‖traction‖²_∂T∩free"""
+    h, dS, ds = flow.diameters, flow.coordinates.dS(2 * flow.settings.degree - 2), flow.boundary.ds
+    free, fixed = flow.boundary.free, None
+    if name != VELOCITY:
+        free, fixed = (
+            tuple({tag for part in residual.given for tag in part.tags}),
+            flow.scalars[name].fixed,
+        )
+    misses = [
+        (miss, ds(tags)) for tags, miss in summed_on(free, residual.given, -residual.traction)
+    ]
+    if fixed is not None:
+        misses.append((residual.traction, flow.coordinates.ds(but=(*fixed, *free))))
 
-    def momentum(chi: Expr) -> Form:
-        form = chi * h**2 * _squared(residual.momentum) * flow.dx_data
-        form += ((chi * h)("+") + (chi * h)("-")) * _squared(residual.jump) * fd.dS(**exact)
-        for tags, miss in summed_on(flow.boundary.free, residual.given, -residual.traction):
-            form += chi * h * _squared(miss) * flow.boundary.ds(tags)
-        if residual.rough_stress is not None:
-            form += chi * _squared(residual.rough_stress) * flow.dx_data
+    def in_cells(chi: Expr) -> Form:
+        form = chi * h**2 * _squared(residual.cell) * flow.dx_data
+        if residual.rough_flux is not None:
+            form += chi * _squared(residual.rough_flux) * flow.dx_data
         return form
 
-    return [
-        momentum,
-        lambda chi: chi * _squared(residual.divergence) * dx,
-        lambda chi: chi * _squared(grad(velocity)) * dx,
-    ]
+    def on_facets(chi: Expr) -> Form:
+        form = ((chi * h)("+") + (chi * h)("-")) * _squared(residual.jump) * dS
+        return form + sum(chi * h * _squared(miss) * measure for miss, measure in misses)
+
+    return [in_cells, on_facets]
+
+
+def _forms(flow: DiscreteFlow, residuals: dict[str, Residual], state: State) -> list[CellForm]:
+    """E_T² is the momentum's two parts, plus ‖div‖²_T."""
+    is_polynomial = flow.maps.degree == 1 and not flow.coordinates.is_axisymmetric
+    dx = flow.coordinates.dx(2 * flow.settings.degree - 2) if is_polynomial else flow.dx_data
+
+    def square_of(value: Expr) -> CellForm:
+        return lambda chi: chi * _squared(value) * dx
+
+    momentum = _balance_forms(flow, VELOCITY, residuals[VELOCITY])
+    forms = [lambda chi: sum(form(chi) for form in momentum), square_of(residuals[PRESSURE].cell)]
+    forms.append(square_of(state.grad()))
+    for name in flow.scalars:
+        forms += [*_balance_forms(flow, name, residuals[name]), square_of(state.grad(name))]
+    return forms
 
 
 def flow_squares(solution: Solution) -> tuple[FlowSquares, FlowSquares]:
     """Of the state and of the adjoint."""
-    discrete = discrete_of(solution)
-    forms = _flow_forms(discrete.flow, state_residual(solution), solution.velocity)
+    discrete, (state, dual) = discrete_of(solution), states_of(solution)
+    forms = _forms(discrete.flow, state_residuals(solution), state)
+    count = len(forms)
     if discrete.terms:
-        forms += _flow_forms(discrete.flow, adjoint_residual(solution), solution.adjoint_velocity)
-    squares = cells.integrate_by_cell(solution.mesh, forms)
-    return FlowSquares(*squares[:3]), FlowSquares(*(squares[3:] if discrete.terms else 0 * squares))
+        forms += _forms(discrete.flow, adjoint_residuals(solution), dual)
+    rows = cells.integrate_by_cell(solution.mesh, forms)
+    ours, theirs = (
+        FlowSquares(part[0], part[1], part[2], part[3:].reshape(count // 3 - 1, 3, part.shape[1]))
+        for part in (rows[:count], rows[count:] if discrete.terms else 0 * rows)
+    )
+    return ours, theirs
 
 
 def in_the_adjoints_norm(solution: Solution, squares: FlowSquares) -> FlowSquares:
@@ -69,8 +107,10 @@ def in_the_adjoints_norm(solution: Solution, squares: FlowSquares) -> FlowSquare
     if not any(term.has_point_sources for term in discrete.terms):
         return squares
     flow = discrete.flow
-    factors = (flow.diameters.dat.data_ro / flow.volume ** (1 / flow.dimension)).clip(0, 1) ** 4
-    return FlowSquares(factors * squares.momentum, factors * squares.divergence, squares.gradient)
+    factors = (flow.diameters.dat.data_ro / flow.length).clip(0, 1) ** 4
+    return squares._replace(
+        momentum=factors * squares.momentum, divergence=factors * squares.divergence
+    )
 
 
 def control_gaps(solution: Solution, negligible_force: float) -> Gap:

@@ -16,7 +16,7 @@ from .bar import relative_bar
 from .caveats import unestimated_sources
 from .cost import GoalError, check_cost_goal, goal_errors
 from .energy import control_gaps, flow_squares, in_the_adjoints_norm
-from .relative import relative_squares, sizes_of
+from .relative import relative_squares, scalar_squares, sizes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +67,11 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
     sizes = sizes_of(solution, *flows)
     flows = flows[0], in_the_adjoints_norm(solution, flows[1])
     gaps = control_gaps(solution, sizes.negligible_force)
-    paper = [*(squares.momentum + squares.divergence for squares in flows), gaps.absolute]
+    paper = [*(squares.total for squares in flows), gaps.absolute]
     scaled = gaps.relative + (
         relative_squares(flows[0], flow, sizes.state)
         + relative_squares(flows[1], flow, sizes.adjoint)
+        + scalar_squares(solution, *flows, sizes)
     )
     state, adjoint, control = (parallel.total(mesh.comm, row) for row in paper)
     result = Estimate(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import parallel
+from ..fem import cells
 from ..flow.discrete_flow import DiscreteFlow
 from ..results.solution import Solution, discrete_of, dual_of, misfit_scale
 from .energy import FlowSquares
@@ -25,7 +26,7 @@ class Sizes(NamedTuple):
 
 def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Sizes:
     flow = discrete_of(solution).flow
-    length, speed = flow.volume ** (1 / flow.dimension), flow.mean_square(solution.velocity) ** 0.5
+    length, speed = flow.length, flow.mean_square(solution.velocity) ** 0.5
     mobility = flow.mobility(speed)
     size = parallel.total(flow.comm, state.gradient) + flow.volume * (speed / length) ** 2
     density = discrete_of(solution).weight_density
@@ -45,6 +46,28 @@ def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Si
 
 
 def relative_squares(squares: FlowSquares, flow: DiscreteFlow, size: float) -> np.ndarray:
-    """Return each cell's squared indicator, free of units and over this squared size."""
+    """Return each cell's squared indicator of the flow, free of units and over a squared size."""
     absolute = squares.momentum / flow.dynamic_viscosity**2 + squares.divergence
     return absolute / size if size else np.zeros_like(absolute)
+
+
+def scalar_squares(
+    solution: Solution, state: FlowSquares, adjoint: FlowSquares, sizes: Sizes
+) -> np.ndarray:
+    """Return each cell's squared indicators of the scalars and their adjoints, each relative.
+
+    Where convection rules a cell, a residual there is carried off before it can build up an error.
+    """
+    flow = discrete_of(solution).flow
+    total, h = np.zeros_like(state.momentum), flow.diameters.dat.data_ro
+    for i, field in enumerate(flow.unknowns.scalars):
+        diffusivity = flow.scalars[field.name].scalar.diffusivity
+        carried = diffusivity + h * cells.nodal_squares(solution.velocity).mean(axis=1) ** 0.5
+        # A scalar that is uniform, or an adjoint that vanishes, is measured against the flow's.
+        dual_unit = flow.dynamic_viscosity / (field.diffusivity * field.unit)
+        floors = sizes.state * field.unit**2, sizes.adjoint * dual_unit**2
+        for squares, floor in zip((state, adjoint), floors, strict=True):
+            in_cells, on_facets, gradient = squares.scalars[i]
+            if size := parallel.total(flow.comm, gradient) + VANISHING**2 * floor:
+                total += (in_cells / carried**2 + on_facets / diffusivity**2) / size
+    return total

@@ -138,15 +138,16 @@ def reference_nodes(element: Any) -> np.ndarray:
     return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
 
 
+def lower_interpolant(space: Space) -> np.ndarray:
+    """Return the matrix from a cell's coefficients to those of their lower-degree interpolant."""
+    element = scalar_element(space)
+    lower = scalar_element(fd.FunctionSpace(space.mesh(), "CG", element.degree() - 1))
+    return tabulate(element, reference_nodes(lower)) @ tabulate(lower, reference_nodes(element))
+
+
 def beyond_lower_degree(function: fd.Function) -> np.ndarray:
     """A Lagrange field less its interpolant of one degree less, as `cell_coefficients` has it."""
-    element = scalar_element(function.function_space())
-    lower = scalar_element(
-        fd.FunctionSpace(function.function_space().mesh(), "CG", element.degree() - 1)
-    )
-    interpolant = tabulate(element, reference_nodes(lower)) @ tabulate(
-        lower, reference_nodes(element)
-    )
+    interpolant = lower_interpolant(function.function_space())
     return cell_coefficients(function) @ (np.eye(len(interpolant)) - interpolant)
 
 

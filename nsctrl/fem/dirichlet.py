@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +12,7 @@ from .. import parallel
 from .cells import Space, cell_coefficients, nodes_at, sum_over_cells, vertices
 from .internals import summed_over_ranks
 from .sampling import refuse_at
-from .tags import facet_nodes, tagged_facets
+from .tags import AXIS, facet_nodes, tagged_facets
 
 # Boundary values that differ by more than this share of the top speed are a jump.
 JUMP = 1e-3
@@ -36,9 +35,21 @@ class EverywhereBut(fd.DirichletBC):
         return np.flatnonzero(nodes_on(space, prescribed)).astype(PETSc.IntType)
 
 
+class OnTags(fd.DirichletBC):
+    """A condition on the facets tagged `sub_domain`. If AXIS is among those, it is left out."""
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        space, tags = self.function_space(), set(self.sub_domain)
+        facets = tagged_facets(space.mesh(), list(tags - {AXIS}))
+        facets &= ~tagged_facets(space.mesh(), list(tags & {AXIS}))
+        return np.flatnonzero(nodes_on(space, facets)).astype(PETSc.IntType)
+
+
 def node_coordinates(space: Space) -> np.ndarray:
-    """Of the nodes that this rank owns, for a vector space."""
-    return fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro
+    """Of the nodes that this rank owns, for a Lagrange space."""
+    places = fd.VectorFunctionSpace(space.mesh(), "CG", space.ufl_element().degree())
+    return fd.Function(places).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro
 
 
 def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> np.ndarray:
@@ -46,7 +57,9 @@ def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> n
     if isinstance(expression, fd.Constant):
         values = expression.values()
     else:
-        values = fd.Function(space).interpolate(expression).dat.data_ro
+        values = (
+            fd.Function(space).interpolate(expression).dat.data_ro.reshape(-1, space.block_size)
+        )
     values = np.where(nodes[: space.node_set.size, None], values, 0.0)
     is_bad = ~np.isfinite(values).all(axis=1)
     if space.comm.allreduce(is_bad.any()):
@@ -54,24 +67,24 @@ def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> n
     return values
 
 
-def boundary_velocity(
-    space: Space, parts: Sequence[tuple[Any, Sequence[int], Expr]], free: Sequence[int]
+def boundary_values(
+    space: Space, parts: Sequence[tuple[str, Sequence[int], Expr]], is_fixed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nodal values from (name, tags, velocity) parts, and by how much they jump at each node.
+    """Nodal values from (name, tags, value) parts, and by how much they jump at each node.
 
-    `free` has the tags without a prescribed velocity. Where parts meet, a wall wins, and then
-    the part that comes first.
+    The mask `is_fixed` has the facets with a prescribed value, which is zero on those of no part.
+    Where parts meet, these facets win, and then the part that comes first.
     """
     mesh, owned = space.mesh(), space.node_set.size
     values = np.zeros((owned, space.block_size))
     if not parts:
         return values, values.copy()
     named = [tag for _, tags, _ in parts for tag in tags]
-    is_set = nodes_on(space, ~tagged_facets(mesh, [*named, *free]))[:owned].copy()
+    is_set = nodes_on(space, is_fixed & ~tagged_facets(mesh, named))[:owned].copy()
     mismatch = np.zeros_like(values)
-    for key, tags, velocity in parts:
-        nodes = nodes_on(space, tagged_facets(mesh, tags))[:owned]
-        wanted = values_on(f"the velocity on boundary {key!r}", velocity, space, nodes)
+    for name, tags, value in parts:
+        nodes = nodes_on(space, is_fixed & tagged_facets(mesh, tags))[:owned]
+        wanted = values_on(name, value, space, nodes)
         values[nodes & ~is_set] = wanted[nodes & ~is_set]
         is_worse = nodes & (np.abs(wanted - values).max(axis=1) > np.abs(mismatch).max(axis=1))
         mismatch[is_worse] = (wanted - values)[is_worse]
@@ -86,7 +99,7 @@ def vertices_among(space: Space, chosen: np.ndarray) -> np.ndarray:
 
     The other nodes of a curved rim lie off the curve, so a mismatch there is no jump.
     """
-    places = np.zeros((space.node_set.total_size, space.block_size))
+    places = np.zeros((space.node_set.total_size, space.mesh().geometric_dimension))
     is_vertex = np.zeros(len(places), dtype=bool)
     vertex_nodes = space.cell_node_map().values[:, nodes_at(space, 0)]
     places[vertex_nodes], is_vertex[vertex_nodes] = vertices(space.mesh()), True

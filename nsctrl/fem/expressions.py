@@ -18,11 +18,16 @@ from .cells import Mesh, Space
 from .tags import cell_tags
 
 
-def _checked(
+def checked(
     name: str, expression: Expr, shape: tuple[int, ...], mesh: Mesh, on_facets: bool = False
 ) -> Expr:
+    """Return UFL that has this shape and lies on this mesh, or else refuse it by its name."""
     if expression.ufl_shape != shape:
-        wanted = f"have {shape[0]} components on this mesh" if shape else "be a scalar"
+        wanted = (
+            f"have {' × '.join(map(str, shape))} components on this mesh"
+            if shape
+            else "be a scalar"
+        )
         given = " × ".join(map(str, expression.ufl_shape)) or "a scalar"
         raise InputError(f"{name} must {wanted}, not {given}")
     if any(domain is not mesh for domain in extract_domains(expression)):
@@ -39,12 +44,17 @@ def _checked(
 def scalar(name: str, value: Any, mesh: Mesh, on_facets: bool = False) -> Expr:
     if not isinstance(value, Expr):
         value = fd.Constant(number(name, value))
-    return _checked(name, value, (), mesh, on_facets)
+    if isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
+        value = fd.Constant(0.0)
+    return checked(name, value, (), mesh, on_facets)
 
 
-def vector(name: str, value: Any, mesh: Mesh) -> Expr:
-    """None and 0 stand for the zero vector. Numbers become Constants, which are not compiled in."""
-    dimension = mesh.geometric_dimension
+def vector(name: str, value: Any, mesh: Mesh, components: int = 0) -> Expr:
+    """Return a vector with so many `components`, which by default is the mesh's dimension.
+
+    None and 0 stand for the zero vector. Numbers become Constants, which are not compiled in.
+    """
+    dimension = components or mesh.geometric_dimension
     if value is None or (isinstance(value, int | float) and value == 0):
         value = [0] * dimension
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
@@ -60,7 +70,12 @@ def vector(name: str, value: Any, mesh: Mesh) -> Expr:
         raise InputError(f"{name} must have {dimension} components on this mesh, not {value!r}")
     if isinstance(value, ufl.classes.Zero):
         value = fd.Constant(np.zeros(value.ufl_shape))
-    return _checked(name, value, (dimension,), mesh)
+    return checked(name, value, (dimension,), mesh)
+
+
+def is_zero(expression: Expr) -> bool:
+    """Return whether it is a Constant whose values are all zero."""
+    return isinstance(expression, fd.Constant) and not expression.values().any()
 
 
 def carried(record: Any, move: Callable[[Any], Any]) -> Any:
@@ -103,7 +118,7 @@ def region(name: str, value: Any, mesh: Mesh) -> Expr | list[int] | None:
     if value is None:
         return None
     if isinstance(value, Expr):
-        _checked(name, value, (), mesh)
+        checked(name, value, (), mesh)
         return value if isinstance(value, ufl.classes.Condition) else ufl.gt(value, 0)
     groups = value if isinstance(value, list | tuple) else [value]
     if not all(isinstance(key, str | Integral) and not isinstance(key, bool) for key in groups):

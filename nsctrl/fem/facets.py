@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from . import bernstein, cells
 from .cells import Space
+from .coordinates import Coordinates
 from .internals import boundary_facets
 from .maps import bernstein_coefficients
 from .quadrature import gauss_rule
@@ -76,7 +77,7 @@ class FacetNodes:
         edges = np.diff(self.corners(), axis=1)
         return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
 
-    def weights(self) -> np.ndarray:
+    def weights(self, coordinates: Coordinates) -> np.ndarray:
         """Return the integral of each node's basis function over each flat facet. Collective."""
         element, dimension = cells.scalar_element(self.space), self.mesh.geometric_dimension
         rule, corners = (
@@ -86,11 +87,15 @@ class FacetNodes:
         sides = np.array([np.delete(corners, side, axis=0) for side in range(dimension + 1)])
         points = cells.physical_points(sides, rule.points)
         weights = np.array([cells.tabulate(element, on_side) @ rule.weights for on_side in points])
-        return self.areas()[:, None] * weights[self.sides[:, None], self.in_cell]
+        nodes = cells.reference_nodes(element)[self.in_cell]
+        places = cells.physical_points(cells.vertices(self.mesh)[self.cells], nodes)
+        areas = self.areas()[:, None] * coordinates.weights(places)
+        return areas * weights[self.sides[:, None], self.in_cell]
 
     def inward(self, velocity: fd.Function) -> np.ndarray:
         """Return a velocity's part along each facet's inward normal, at its nodes. Collective."""
-        return -(velocity.dat.data_ro_with_halos[self.nodes] * self.normals()).sum(axis=2)
+        in_plane = velocity.dat.data_ro_with_halos[self.nodes, : self.mesh.geometric_dimension]
+        return -(in_plane * self.normals()).sum(axis=2)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """From (facets, nodes of a facet, components) to the sums at the owned nodes."""
@@ -111,5 +116,5 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 def nodal_normals(space: Space, tags: Tags | np.ndarray) -> fd.Function:
     """The mean direction of the tagged facets' normals at each of their nodes, and else zero."""
     facets, normals = FacetNodes(space, tags), fd.Function(space)
-    normals.dat.data_wo[:] = _unit(facets.summed(facets.normals()))
+    normals.dat.data[:, : facets.mesh.geometric_dimension] = _unit(facets.summed(facets.normals()))
     return normals

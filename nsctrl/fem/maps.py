@@ -9,6 +9,7 @@ import numpy as np
 
 from . import bernstein, cells
 from .cells import Mesh
+from .coordinates import Coordinates
 from .quadrature import Rule, basis_at, gauss_rule
 
 # A node closer than this share of the cell's diameter to its straight place has not moved.
@@ -47,10 +48,11 @@ class CellMaps:
     """For the cells that this rank owns.
 
     Reference points have shape (points, d) if the `chosen` cells share them, and else a row for
-    each cell.
+    each cell. Volumes and weights are those of the `coordinates`, which are Cartesian by default.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, coordinates: Coordinates | None = None) -> None:
+        self.coordinates = coordinates or Coordinates(mesh)
         self.mesh, self.dimension = mesh, mesh.geometric_dimension
         self.corners, self.degree = cells.vertices(mesh), cells.geometry_degree(mesh)
         self.everywhere = np.arange(len(self.corners))
@@ -60,6 +62,8 @@ class CellMaps:
             nodes = bernstein.lattice(self.dimension, self.degree)
             straight = cells.physical_points(self.corners, nodes).swapaxes(1, 2)
             self.is_curved = is_displaced(self.corners, self._coefficients - straight)
+        # Where the density varies within a cell.
+        self.is_uneven = self.is_curved | self.coordinates.is_axisymmetric
 
     def points(self, chosen: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Shape (cells, points, d)."""
@@ -79,6 +83,8 @@ class CellMaps:
         if (curved := self.is_curved[chosen]).any():
             jacobians = self.jacobians(chosen[curved], _rows(reference, curved))
             densities[curved] = np.abs(determinants(jacobians)) / factorial(self.dimension)
+        if self.coordinates.is_axisymmetric:
+            densities *= self.coordinates.weights(self.points(chosen, reference))
         return densities
 
     def weights(self, chosen: np.ndarray, rule: Rule) -> np.ndarray:
@@ -87,7 +93,7 @@ class CellMaps:
 
     @property
     def density_degree(self) -> int:
-        return self.dimension * (self.degree - 1)
+        return self.dimension * (self.degree - 1) + self.coordinates.weight_degree * self.degree
 
     @cached_property
     def _straight_volumes(self) -> np.ndarray:
@@ -97,6 +103,11 @@ class CellMaps:
     def volumes(self) -> np.ndarray:
         rule = gauss_rule(self.dimension, max(self.density_degree, 1))
         return self.densities(self.everywhere, rule.points) @ rule.weights
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The cells' areas or volumes in the mesh, without the coordinates' weight."""
+        return CellMaps(self.mesh).volumes if self.coordinates.is_axisymmetric else self.volumes
 
     def integrals(self, element: Any) -> np.ndarray:
         """Of each basis function of a FIAT element. Shape (cells, basis functions)."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import parallel
 from . import cells
+from .coordinates import Coordinates
 from .facets import FacetNodes, Tags
 from .tags import boundary_tags, tagged_facets, tags_and_facets
 
@@ -13,14 +14,14 @@ from .tags import boundary_tags, tagged_facets, tags_and_facets
 IN_PLANE = 1e-6
 
 
-def planes_among(mesh: cells.Mesh, tags: Tags) -> Iterator[Tags]:
+def planes_among(coordinates: Coordinates, tags: Tags) -> Iterator[Tags]:
     """Group by plane the tags whose facets are flat, and have the whole domain on one side.
 
     Each tag that lies in no such plane gives an empty group. Collective.
     """
     if not tags:
         return
-    comm, known = mesh.comm, np.unique(tags)
+    mesh, comm, known = coordinates.mesh, coordinates.mesh.comm, np.unique(tags)
     facets = FacetNodes(mesh.coordinates.function_space(), ~tagged_facets(mesh, []))
     points = mesh.coordinates.dat.data_ro_with_halos[facets.nodes]
     normals = facets.areas()[:, None] * facets.normals().mean(axis=1)
@@ -35,12 +36,14 @@ def planes_among(mesh: cells.Mesh, tags: Tags) -> Iterator[Tags]:
         heights = points @ normal / (np.linalg.norm(normal) or 1)
         is_off = (parallel.largest(comm, heights) - heights[rows] > tolerance).any(axis=1)
         in_plane = is_left & (comm.allreduce(np.bincount(owners, is_off, len(known))) == 0)
-        in_plane &= in_plane[first] and normal.any()
+        # Of the lines in a half plane, only those across the axis sweep out a plane.
+        is_round = coordinates.is_axisymmetric and abs(normal[1]) > IN_PLANE * abs(normal[0])
+        in_plane &= in_plane[first] and normal.any() and not is_round
         is_left &= ~in_plane
         is_left[first] = False
         yield tuple(known[in_plane].tolist())
 
 
-def could_mirror(mesh: cells.Mesh, key: str | int) -> bool:
+def could_mirror(coordinates: Coordinates, key: str | int) -> bool:
     """Return whether each part of a boundary lies in such a plane."""
-    return all(planes_among(mesh, tuple(boundary_tags(mesh, key))))
+    return all(planes_among(coordinates, tuple(boundary_tags(coordinates.mesh, key))))

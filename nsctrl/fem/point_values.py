@@ -39,14 +39,17 @@ class PointValues:
     """Every rank has all the points, and gets all the values.
 
     A point `counts` if it lies in the domain and the region. A box that reaches out of the domain
-    takes the mean over the rest.
+    takes the mean over the rest. A point beyond the axis of an axisymmetric flow is folded over it.
     """
 
     def __init__(
         self, space: Space, maps: CellMaps, points: np.ndarray, widths: np.ndarray, region: Any
     ) -> None:
         self.space, self.maps, self.comm = space, maps, maps.mesh.comm
-        rule = _box_rule(widths)
+        rule, self._signs = _box_rule(widths), np.ones_like(points)
+        if maps.coordinates.is_axisymmetric:
+            self._signs[points[:, 1] < 0, 1] = -1
+            points = points * self._signs
         self.centres = located(maps, points)
         self.is_inside = self._summed(self.centres.numbers, len(points)) > 0
         self.counts = self.is_inside
@@ -95,11 +98,13 @@ class PointValues:
 
     def __call__(self, field: fd.Function) -> np.ndarray:
         """Shape (points, components). Zero outside the domain."""
-        return self._over_ranks(self._matrix @ field.dat.data_ro_with_halos)
+        return self._signs * self._over_ranks(self._matrix @ field.dat.data_ro_with_halos)
 
     def load(self, forces: np.ndarray) -> np.ndarray:
         """The transpose: this rank's part of Σ forceᵢ·v(xᵢ)."""
-        return internals.summed_over_ranks(self.space, self._matrix.T @ forces).ravel()
+        return internals.summed_over_ranks(
+            self.space, self._matrix.T @ (self._signs * forces)
+        ).ravel()
 
     def products(self, weights: np.ndarray) -> PETSc.Mat:
         """The matrix of Σ weightᵢ v(xᵢ)·w(xᵢ), with a weight for each component."""
@@ -149,7 +154,7 @@ class PointValues:
                 (weights, (batch.cells, np.arange(len(weights)))), (count, len(weights))
             )
             values = bernstein.basis(degree, batch.reference).T
-            for i, component in enumerate(forces[batch.numbers].T):
+            for i, component in enumerate((self._signs * forces)[batch.numbers].T):
                 moments[..., i] += by_cell @ (values * component[:, None])
         space = fd.VectorFunctionSpace(self.maps.mesh, "DG", degree)
         at_nodes = bernstein.basis(degree, cells.reference_nodes(cells.scalar_element(space)))

@@ -102,7 +102,12 @@ def data_measure(mesh: Mesh) -> Any:
     return fd.dx(domain=mesh, degree=DATA_DEGREE[dimension], scheme=data_scheme(dimension))
 
 
-def facet_measure(mesh: Mesh, tags: Sequence[int] | None = None, degree: int = 0) -> Measure:
-    """Return the measure on these tags or the whole boundary, by default at the data's degree."""
+def facet_measure(
+    mesh: Mesh, tags: Sequence[int] | None = None, degree: int = 0, but: Sequence[int] = ()
+) -> Measure:
+    """Return the measure on these tags or the whole boundary, `but` for some tags.
+
+    By default it has the data's degree.
+    """
     degree = degree or DATA_DEGREE[mesh.geometric_dimension]
-    return fd.ds(facet_group(mesh, tags), domain=mesh, degree=degree)
+    return fd.ds(facet_group(mesh, tags, but), domain=mesh, degree=degree)

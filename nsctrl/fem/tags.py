@@ -10,12 +10,16 @@ import numpy as np
 
 from .. import parallel
 from ..errors import InputError, unknown_name
-from .cells import Mesh, bounding_box, owned_cells
+from .cells import Mesh, bounding_box, extent, owned_cells
 from .internals import boundary_facets, facet_points, plex_of, register_facet_group
 
 FACETS, CELLS = "Face Sets", "Cell Sets"
 # Above every tag that PETSc can hold.
 _FIRST_GROUP = 2**63
+# It stands for the facets on y = 0, whatever tags they carry. PETSc's own are not negative.
+AXIS = -2
+# A point lies on the axis if it is nearer than this share of the domain's size.
+ON_AXIS = 1e-9
 SIDES = {
     2: ("left", "right", "bottom", "top"),
     3: ("left", "right", "front", "back", "bottom", "top"),
@@ -117,7 +121,19 @@ def tags_in_use(mesh: Mesh, label: str, points: np.ndarray) -> list[int]:
 
 def tagged_facets(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
     """Which of this rank's boundary facets, its halo's included, carry one of `tags`."""
-    return _boundary_table(mesh).counts(tags) > 0
+    is_tagged = _boundary_table(mesh).counts(tags) > 0
+    return is_tagged | _on_axis(mesh) if AXIS in tags else is_tagged
+
+
+def _on_axis(mesh: Mesh) -> np.ndarray:
+    """Collective on a mesh's first call."""
+    if not hasattr(mesh.topology, "_nsctrl_axis"):
+        space, everywhere = mesh.coordinates.function_space(), ~tagged_facets(mesh, [])
+        is_on_it = np.abs(mesh.coordinates.dat.data_ro_with_halos[:, 1]) <= ON_AXIS * extent(mesh)
+        per_facet = space.ufl_element().degree() + 1
+        nodes = facet_nodes(space, everywhere).reshape(-1, per_facet)
+        mesh.topology._nsctrl_axis = is_on_it[nodes].all(axis=1)
+    return mesh.topology._nsctrl_axis
 
 
 def tags_and_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -135,20 +151,21 @@ def tags_on(mesh: Mesh, chosen: np.ndarray) -> list[int]:
     return _on_any_rank(mesh, table._replace(tags=table.tags[chosen[table.places]]))
 
 
-def facet_group(mesh: Mesh, tags: Sequence[int] | None = None) -> int:
-    """Return one subdomain of `ds` for all these tags, or for the whole boundary.
+def facet_group(mesh: Mesh, tags: Sequence[int] | None = None, but: Sequence[int] = ()) -> int:
+    """Return one subdomain of `ds` for all these tags or the whole boundary, `but` for some tags.
 
     UFL would write an integral for each tag, and add to each those over the whole boundary.
     """
-    if tags is not None and len(tags) == 1:
+    if tags is not None and len(tags) == 1 and tags[0] != AXIS and not but:
         return tags[0]
     # It must be the same on every mesh, so that the levels share their kernels.
-    digest = hashlib.sha256(b"all" if tags is None else np.sort(tags).tobytes()).digest()
+    text = b"all" if tags is None else np.sort(tags).tobytes()
+    digest = hashlib.sha256(text + b" but " * bool(but) + np.sort(but).tobytes()).digest()
     number = _FIRST_GROUP + int.from_bytes(digest[:6])
     register_facet_group(
         mesh,
         number,
-        lambda: ~tagged_facets(mesh, []) if tags is None else tagged_facets(mesh, tags),
+        lambda: (tags is None or tagged_facets(mesh, tags)) & ~tagged_facets(mesh, but),
     )
     return number
 

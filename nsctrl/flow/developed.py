@@ -20,21 +20,26 @@ class DevelopedBoundaries:
 
     def __init__(self, comm: parallel.Comm, sections: Sequence[CrossSection], size: int) -> None:
         self.comm, self.sections, self.count = comm, sections, len(sections)
-        masters, profiles, plugs = [], [], []
-        for section in sections:
-            profile = section.carrying(1.0, "developed")
+        self._size, masters, plugs = size, [], []
+        profiles = [section.newtonian(1.0) for section in sections]
+        for section, profile in zip(sections, profiles, strict=True):
             speeds = (profile * section.inward).sum(axis=1)
-            peak, rank = comm.allreduce((speeds.max(initial=0), comm.rank), op=MPI.MAXLOC)
+            _, rank = comm.allreduce((speeds.max(initial=0), comm.rank), op=MPI.MAXLOC)
             masters.append(np.zeros_like(profile))
             if rank == comm.rank:
                 masters[-1][np.argmax(speeds)] = section.inward[np.argmax(speeds)]
             plug = section.averaging()
             plugs.append(plug / parallel.total(comm, masters[-1] * plug))
-            profiles.append(profile / peak)
-        self.masters, self.profiles, self.plugs = (
-            sparse.csr_array(np.reshape(rows, (self.count, size)))
-            for rows in (masters, profiles, plugs)
-        )
+        self._masters, self.masters, self.plugs = masters, self._rows(masters), self._rows(plugs)
+        self.set_profiles(profiles)
+
+    def _rows(self, rows: Sequence[np.ndarray]) -> sparse.csr_array:
+        return sparse.csr_array(np.reshape(rows, (self.count, self._size)))
+
+    def set_profiles(self, profiles: Sequence[np.ndarray]) -> None:
+        """Take these nodal velocities, of any size, as what each boundary has a multiple of."""
+        pairs = zip(profiles, self._masters, strict=True)
+        self.profiles = self._rows([p / parallel.total(self.comm, p * m) for p, m in pairs])
 
     def amounts(self, velocity: np.ndarray) -> np.ndarray:
         """Return the multiple that each master holds, on every rank."""

@@ -1,39 +1,45 @@
 """A flow's boundary conditions on one mesh."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import FacetNormal, Measure, dot
+from ufl import dot
 from ufl.core.expr import Expr
 
 from .. import parallel
 from ..fem import dirichlet
 from ..fem.cells import Space, bounding_box
+from ..fem.coordinates import Measure
 from ..fem.facets import OnFacets, Tags
-from ..fem.maps import CellMaps
-from ..fem.quadrature import facet_measure
 from ..fem.sampling import refuse_at
 from ..fem.tags import boundary_tags, tagged_facets
+from ..measurements.measured import mirrored
 from ..model.boundaries import (
     FlowRate,
+    Outflow,
     Pressure,
     Slip,
     Velocity,
+    free_tags,
     is_developed,
     is_measured,
     is_open,
     tags_of,
 )
-from ..model.flow import FlowProblem, fluid_of
-from ..physics import equations
-from ..physics.equations import Fluid
+from ..model.flow import FlowProblem
 from .developed import DevelopedBoundaries
 from .measured_boundary import MeasuredVelocity, bent_to_rim
 from .profiles import CrossSection
 from .slip_wall import slip_wall
+from .spaces import FlowSpaces
+
+# The viscosity of a developed velocity on some tags.
+SectionViscosity = Callable[[Tags, Expr], Expr]
+# A profile's error is of second order in this share, by which its flow rate may be off.
+SAME_RATE = 1e-5
 
 
 class DiscreteBoundary:
@@ -42,27 +48,36 @@ class DiscreteBoundary:
     `velocity` and `adjoint_velocity` are the values at the fixed nodes. The first has a `jump` at
     some, and `jumps` are the vertices among those. `tractions` are what is prescribed on the free
     facets, and in the mean on the `developed` ones. A domain `is_closed` if nothing sets the
-    pressure's level.
+    pressure's level. The axis is free too.
+
+    With a `viscosity` that varies, the developed boundaries begin with the profile of a flow at
+    the mean `speed`.
     """
 
-    def __init__(self, problem: FlowProblem, space: Space, maps: CellMaps, fluid: Fluid) -> None:
-        self.space, self.fluid, self.mesh = space, fluid, (mesh := problem.mesh)
-        self.normal, self._degree = FacetNormal(mesh), space.ufl_element().degree()
+    def __init__(
+        self,
+        problem: FlowProblem,
+        spaces: FlowSpaces,
+        viscosity: SectionViscosity | None = None,
+        speed: float = 0.0,
+    ) -> None:
+        space, mesh, self.coordinates = spaces.V, spaces.mesh, spaces.coordinates
+        self.space, self.mesh, self.viscosity, self.speed = space, mesh, viscosity, speed
+        self.normal = self.coordinates.lowered(self.coordinates.normal)
+        self._degree = spaces.settings.degree
         self.open = tags_of(mesh, problem.boundaries, is_open)
         self.conditions = problem.boundaries
         self.developed_tags = tags_of(mesh, problem.boundaries, is_developed)
         self.is_closed = not (self.open or self.developed_tags)
         self.slip = tags_of(mesh, problem.boundaries, Slip)
-        self.free = tuple(sorted(self.open + self.slip))
+        self.free = tuple(sorted(free_tags(self.coordinates, problem.boundaries)))
         self.is_rounded = False
         if self.slip:
-            self.wall, self.is_rounded = slip_wall(maps, self.slip, self._degree)
-        self.bc = self.fixing(space)
+            self.wall, self.is_rounded = slip_wall(spaces.maps, self.slip, self._degree)
         self.is_fixed = np.zeros(space.node_set.total_size, dtype=bool)
-        self.is_fixed[self.bc.nodes] = True
+        self.is_fixed[self.fixing(space).nodes] = True
 
         self.inflows, self.tractions = [], []
-        self.adjoint_tractions: list[OnFacets] = []
         for key, condition in problem.boundaries.items():
             tags = tuple(boundary_tags(mesh, key))
             if isinstance(condition, Velocity) and not is_measured(condition):
@@ -70,7 +85,7 @@ class DiscreteBoundary:
             elif isinstance(condition, Pressure):
                 self.check_finite(f"the pressure on boundary {key!r}", tags, condition.value)
                 self.tractions.append(OnFacets(tags, -condition.value * self.normal))
-        sections = {
+        self.sections = sections = {
             key: self.cross_section(f"boundary {key!r}", tuple(boundary_tags(mesh, key)))
             for key, condition in problem.boundaries.items()
             if isinstance(condition, FlowRate) or is_developed(condition)
@@ -86,20 +101,68 @@ class DiscreteBoundary:
         if measured:
             field = self._measured_field(problem.target, measured)
             self.inflows += [(key, tuple(boundary_tags(mesh, key)), field) for key in measured]
-        self.velocity, self.jump = dirichlet.boundary_velocity(
-            space, self.inflows, self.free + self.developed_tags
-        )
+        self.velocity, self.jump = self._given(self.developed_tags)
         self.jumps = dirichlet.vertices_among(space, np.asarray(self.jump.any(axis=1)))
         for key, values in metered.items():
             self.velocity[sections[key].on_it] = values[sections[key].on_it]
         self.adjoint_velocity = np.zeros_like(self.velocity)
-        if problem.exact is not None:
-            self._manufacture(problem)
+        if (exact := problem.exact) is not None:
+            self.velocity, self.adjoint_velocity = (
+                dirichlet.values_on(f"exact.{name}", getattr(exact, name), space, self.is_fixed)
+                for name in ("velocity", "adjoint_velocity")
+            )
+        self._undeveloped = self.velocity
+        self.rates: tuple[float, ...] | None = None
+        if viscosity is not None and self.developed.count:
+            self.develop([speed * s.inflow_of(s.plug) for s in self.developed.sections])
+
+    def _given(self, unset: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The inflows' nodal values and their jumps, where neither these tags nor the free lie."""
+        parts = [(f"the velocity on boundary {key!r}", tags, y) for key, tags, y in self.inflows]
+        is_fixed = ~tagged_facets(self.mesh, [*self.free, *unset])
+        return dirichlet.boundary_values(self.space, parts, is_fixed)
+
+    def develop(self, rates: Sequence[float]) -> None:
+        """Give each developed boundary the profile of its flow rate, and that profile's tangent.
+
+        This is for a viscosity that varies. Systems that were built before are void.
+        """
+        sections, self.rates = self.developed.sections, tuple(rates)
+        found = [s.developed(q, self._undeveloped) for s, q in zip(sections, rates, strict=True)]
+        self.developed.set_profiles([tangent for _, tangent in found])
+        self.velocity = self._undeveloped.copy()
+        for section, (profile, _) in zip(sections, found, strict=True):
+            self.velocity[section.on_it] = self._less_the_masters(profile)[section.on_it]
+
+    def other_rates(self, velocity: fd.Function) -> tuple[float, ...] | None:
+        """Return a flow's rates through the developed boundaries, unless their profiles suit it."""
+        if self.rates is None:
+            return None
+        rates = tuple(s.inflow_of(velocity.dat.data_ro) for s in self.developed.sections)
+        change = np.abs(np.subtract(rates, self.rates)).max()
+        return rates if change > SAME_RATE * np.abs(rates).max() > 0 else None
+
+    def _less_the_masters(self, values: np.ndarray) -> np.ndarray:
+        return values - np.reshape(self.developed.spread(values.ravel(), False), values.shape)
+
+    @property
+    def pressure_span(self) -> float:
+        """The difference between the highest and the lowest pressure that it prescribes."""
+        values = [np.zeros(int(any(isinstance(c, Outflow) for c in self.conditions.values())))]
+        for key, condition in self.conditions.items():
+            if isinstance(condition, Pressure):
+                tags = tuple(boundary_tags(self.mesh, key))
+                values.append(self.check_finite("the pressure", tags, condition.value))
+        ends = (parallel.largest(self.mesh.comm, s * np.concatenate(values)) for s in (1, -1))
+        return max(sum(ends), 0.0)
 
     def cross_section(self, name: str, tags: Tags) -> CrossSection:
         """Return these facets as a section that a flow crosses. `name` is for messages."""
         on_it = self.nodes_on(tags)[: self.space.node_set.size]
-        return CrossSection(name, self.space, tags, on_it, self.rim(tags))
+        viscosity = self.viscosity and partial(self.viscosity, tags)
+        return CrossSection(
+            name, self.space, self.coordinates, tags, on_it, self.rim(tags), viscosity
+        )
 
     def as_function(self, values: np.ndarray) -> fd.Function:
         """Return the velocity that has these values at this rank's nodes."""
@@ -119,8 +182,8 @@ class DiscreteBoundary:
         """The given nodal values of these boundaries. Those with a flow rate join the inflows."""
         if not sections:
             return {}
-        unset = [*self.free, *(tag for section in sections.values() for tag in section.tags)]
-        walls, metered = dirichlet.boundary_velocity(self.space, self.inflows, unset)[0], {}
+        unset = [tag for section in sections.values() for tag in section.tags]
+        walls, metered = self._given(unset)[0], {}
         for key, section in sections.items():
             if isinstance(condition := self.conditions[key], FlowRate):
                 metered[key] = section.carrying(condition.value, condition.profile, walls)
@@ -128,10 +191,7 @@ class DiscreteBoundary:
                 self.inflows.append((key, section.tags, given))
             elif self.mesh.comm.allreduce(walls[section.rim].any()):
                 # What a sliding wall drags along, less the part that the master stands for.
-                dragged = section.carrying(0.0, "developed", walls).ravel()
-                metered[key] = (dragged - self.developed.spread(dragged, False)).reshape(
-                    walls.shape
-                )
+                metered[key] = self._less_the_masters(section.carrying(0.0, "developed", walls))
         return metered
 
     def fixing(self, space: Space, value: Any = 0) -> fd.DirichletBC:
@@ -139,34 +199,20 @@ class DiscreteBoundary:
 
     def ds(self, tags: Tags | None = None) -> Measure:
         """For data."""
-        return facet_measure(self.mesh, tags)
+        return self.coordinates.ds(tags)
 
     def ds_exact(self, tags: Tags | None = None) -> Measure:
         """For products of two fields. On curved facets too it gives a flux exactly."""
-        return facet_measure(self.mesh, tags, 3 * self._degree)
+        return self.coordinates.ds(tags, 3 * self._degree)
 
     def where_fixed(self, integrand: Expr) -> fd.Form:
         """Its integral over the facets with a prescribed velocity, which need have no tag."""
-        form = integrand * self.ds_exact()
-        return form - integrand * self.ds_exact(self.free) if self.free else form
-
-    def slip_momentum(self, y: Expr, p: Expr, v: Expr) -> Any:
-        """The same in the adjoint equation, since the terms are symmetric. 0 without slip."""
-        if not self.slip:
-            return 0
-        return equations.slip_momentum(self.fluid, self.wall, y, p, v) * self.ds_exact(self.slip)
-
-    def slip_continuity(self, y: Expr, q: Expr) -> Any:
-        return q * dot(y, self.normal) * self.ds_exact(self.slip) if self.slip else 0
-
-    def slip_traction(self, y: Expr, p: Expr) -> list[OnFacets]:
-        if not self.slip:
-            return []
-        return [OnFacets(self.slip, equations.slip_traction(self.fluid, self.wall, y, p))]
+        return integrand * self.coordinates.ds(None, 3 * self._degree, but=self.free)
 
     def nodes_on(self, tags: Sequence[int], space: Space = None) -> np.ndarray:
-        """A mask of the local nodes."""
-        return dirichlet.nodes_on(space or self.space, tagged_facets(self.mesh, tags))
+        """A mask of the local nodes on these tags, where those do not lie on the axis."""
+        facets = tagged_facets(self.mesh, tags) & ~tagged_facets(self.mesh, self.coordinates.axis)
+        return dirichlet.nodes_on(space or self.space, facets)
 
     def fixed_elsewhere(self, tags: Tags, space: Space = None) -> np.ndarray:
         """The local nodes on other facets with a prescribed velocity."""
@@ -177,10 +223,11 @@ class DiscreteBoundary:
         """The owned nodes at which these facets meet others with a prescribed velocity."""
         return (self.nodes_on(tags) & self.fixed_elsewhere(tags))[: self.space.node_set.size]
 
-    def check_finite(self, name: str, tags: Tags, value: Expr) -> None:
-        vector = value if value.ufl_shape else fd.as_vector([value] * self.space.block_size)
-        if not isinstance(value, fd.Constant):
-            dirichlet.values_on(name, vector, self.space, self.nodes_on(tags))
+    def check_finite(self, name: str, tags: Tags, value: Expr) -> np.ndarray:
+        """Return a scalar at the owned nodes on these tags, or refuse it by its name."""
+        space = fd.FunctionSpace(self.mesh, "CG", self._degree)
+        nodes = self.nodes_on(tags, space)[: space.node_set.size]
+        return dirichlet.values_on(name, value, space, nodes)[nodes, 0]
 
     @cached_property
     def flux(self) -> np.ndarray:
@@ -197,6 +244,7 @@ class DiscreteBoundary:
         )
         places = dirichlet.node_coordinates(self.space)[nodes]
         is_first_guess = all(condition.control for condition in conditions.values())
+        target = mirrored(target) if self.coordinates.is_axisymmetric else target
         values, radii, is_far = MeasuredVelocity(target, is_first_guess)(places)
         for key in (key for key, condition in conditions.items() if not condition.control):
             refuse_at(
@@ -205,9 +253,7 @@ class DiscreteBoundary:
                 f"the velocity on boundary {key!r} is 'measured', and has no control, but there "
                 "are no vectors near it",
             )
-        given = dirichlet.boundary_velocity(
-            self.space, self.inflows, self.free + self.developed_tags + self.measured
-        )[0]
+        given = self._given(self.developed_tags + self.measured)[0]
         field.dat.data[nodes] = bent_to_rim(comm, places, values, radii, rim[nodes], given[nodes])
         if self.is_closed:
             # Noise leaves a net flux. A source takes it out, since the normal jumps at corners.
@@ -215,24 +261,10 @@ class DiscreteBoundary:
                 np.zeros_like(given),
                 places - np.mean(bounding_box(self.mesh), axis=0),
             )
+            if self.coordinates.is_axisymmetric:
+                radial[:, 1] = places[:, 1]
             outward[nodes] = bent_to_rim(comm, places, radial, radii, rim[nodes], 0 * radial)
             whole = np.where(nodes[:, None], field.dat.data_ro, given)
             net, unit = (parallel.total(comm, self.flux @ v.ravel()) for v in (whole, outward))
             field.dat.data[:] -= net / (unit or np.inf) * outward
         return field
-
-    def _manufacture(self, problem: FlowProblem) -> None:
-        y, p, z, r = vars(problem.exact).values()
-        self.velocity = dirichlet.values_on("exact.velocity", y, self.space, self.is_fixed)
-        self.adjoint_velocity = dirichlet.values_on(
-            "exact.adjoint_velocity", z, self.space, self.is_fixed
-        )
-        fluid, n = fluid_of(problem.viscosity, problem.density), self.normal
-        if self.open:
-            self.tractions.append(OnFacets(self.open, equations.state_traction(fluid, y, p, n)))
-            self.adjoint_tractions.append(
-                OnFacets(self.open, equations.adjoint_traction(fluid, y, z, r, n))
-            )
-        if self.slip:
-            self.tractions.append(OnFacets(self.slip, equations.shear_stress(fluid, y, n)))
-            self.adjoint_tractions.append(OnFacets(self.slip, equations.shear_stress(fluid, z, n)))

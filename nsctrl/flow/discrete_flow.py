@@ -1,64 +1,148 @@
-"""A flow on one mesh: its spaces, its sampled force and its boundary values."""
+"""A flow on one mesh: its fields, its physical terms and its data."""
 
-from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from .. import parallel
-from ..errors import InputError
-from ..fem import cells, sampling
-from ..fem.fitting import Fitter
-from ..fem.maps import CellMaps
-from ..fem.quadrature import data_measure
+from ..fem import cells
+from ..fem.facets import OnFacets, Tags, common
+from ..fem.sampling import refuse_at
 from ..model.boundaries import Condition
 from ..model.flow import FlowProblem, fluid_of
-from ..physics import equations
-from ..settings import THOROUGH, Settings
+from ..physics.slip import SlipWall
+from ..physics.state import PRESSURE, VELOCITY, State
+from ..physics.surfaces import developed_along
+from ..physics.viscosity import Viscosity
+from ..physics.weak import Physics
+from ..physics.written import Law, WrittenTerm
+from ..settings import Settings
+from . import terms
 from .discrete_boundary import DiscreteBoundary
+from .discrete_scalar import DiscreteScalar
+from .manufactured import Manufactured
+from .scales import Scales, scales_of
+from .spaces import FlowSpaces
+from .unknowns import Field, Unknowns
 
 # About the lowest eigenvalue of the Stokes operator on a domain of unit volume.
 STOKES_EIGENVALUE = 50
+# In the solver's norm, a scalar's Péclet number counts as no more than this.
+NORM_PECLET = 100
 
 
-class DiscreteFlow:
-    """`force` is fitted where it jumps inside a cell, and serves for integrals. `sampled_force`
-    has its true values.
+class DiscreteFlow(FlowSpaces):
+    """`sources` has each field's, fitted where it jumps inside a cell, and serves for integrals.
+    `sampled_sources` has their true values, and `tractions` what the boundary adds to each.
     """
 
     def __init__(self, problem: FlowProblem, settings: Settings) -> None:
-        self.settings, self.exact, self.viscosity = settings, problem.exact, problem.viscosity
-        self.density = float(problem.density)
-        self.mesh = mesh = problem.mesh
-        self.comm, self.maps, self.dimension = mesh.comm, CellMaps(mesh), mesh.geometric_dimension
-        parallel.keep_petsc_communicator(self.comm)
-        self.V = fd.VectorFunctionSpace(mesh, "CG", settings.degree)
-        self.Q = fd.FunctionSpace(mesh, "CG", settings.degree - 1)
-        # Continuation changes this viscosity, and not the one in any data.
-        self.fluid = fluid_of(problem.viscosity, problem.density, settings.grad_div)
+        super().__init__(problem.coordinates, settings)
+        self.problem, self.exact, self.density = problem, problem.exact, float(problem.density)
+        self.boundary = DiscreteBoundary(problem, self)
+        self.scalars = {
+            name: DiscreteScalar(name, scalar, self, self.exact and self.exact.scalars[name])
+            for name, scalar in problem.scalars.items()
+        }
+        law, self._own_terms = problem.viscosity, [*problem.terms, *self._reactions()]
+        # The paper's flow needs no scales, and its solvers know how its matrix changes.
+        self.is_plain = not (isinstance(law, Law) or self.scalars or self._own_terms)
+        self._least_shear = None if self.is_plain else terms.least_shear(self, self.scales)
+        typical = self.scales.viscosity if isinstance(law, Law) else law
+        self.fluid = fluid_of(typical, problem.density, settings.grad_div)
+        self.viscous = terms.viscosity_of(self.fluid, law, self._least_shear)
+        if self.viscous.is_variable and self.boundary.sections:
+            self.boundary = DiscreteBoundary(
+                problem, self, self._section_viscosity, self.scales.speed
+            )
+        self._set_up(self.boundary)
 
-        # Exact on straight cells for the convection term, the equations' highest polynomial.
-        self.dx = fd.dx(domain=mesh, degree=3 * settings.degree - 1)
-        self.dx_data = data_measure(mesh)
+        sources = {VELOCITY: problem.force} | {n: s.source for n, s in self.scalars.items()}
+        self.tractions = {VELOCITY: self.boundary.tractions}
+        self.tractions |= {name: scalar.fluxes for name, scalar in self.scalars.items()}
+        self.manufactured, origin = None, ""
+        if self.exact is not None:
+            self.manufactured, origin = self._manufactured(), " derived from exact"
+            sources = {
+                name: self.manufactured.source(name, given) for name, given in sources.items()
+            }
+            self.tractions[VELOCITY] = self.manufactured.tractions
+        self.sampled_sources, self.sources = {}, {}
+        for name, source in sources.items():
+            what = "the force" if name == VELOCITY else f"the source of {name!r}"
+            self.sampled_sources[name], self.sources[name] = self.sampled_and_fitted(
+                what + origin, source
+            )
 
-        self.fitter = Fitter(self.maps, settings.degree, settings.quadrature == THOROUGH)
-        self.sampled_force = self.sample("the force", problem.force)
-        self.force = self.fitter.force(problem.force, self.sampled_force)
-        self.boundary = DiscreteBoundary(problem, self.V, self.maps, self.fluid)
+    def _reactions(self) -> list[WrittenTerm]:
+        sources = {name: scalar.source for name, scalar in self.problem.scalars.items()}
+        return [WrittenTerm(repr(n), n, None, s) for n, s in sources.items() if isinstance(s, Law)]
 
-    def at_rest(self, boundaries: Mapping[str | int, Condition]) -> "DiscreteFlow":
-        """Return the same fluid on the same spaces, with no force and with these conditions."""
-        force = fd.Constant(np.zeros(self.dimension))
-        problem = FlowProblem(
-            self.mesh, self.viscosity, self.density, force, boundaries, None, None
+    @cached_property
+    def scales(self) -> Scales:
+        """The sizes that its data lead one to expect."""
+        return scales_of(self.problem, self, self.boundary, self.scalars)
+
+    def _physics(self, viscosity: Viscosity, least_shear: Expr | None, odd: Tags = ()) -> Physics:
+        return Physics(
+            [
+                *terms.flow_terms(self, viscosity, self.boundary, odd),
+                *terms.scalar_terms(self, self.scalars),
+                *terms.users_terms(self, self._own_terms, self.boundary, least_shear),
+            ]
         )
-        return DiscreteFlow(problem, self.settings)
+
+    def _set_up(self, boundary: DiscreteBoundary, odd: Tags = ()) -> None:
+        self.boundary = boundary
+        self.physics = self._physics(self.viscous, self._least_shear, odd)
+        fields = [Field(VELOCITY, self.V, boundary.fixing), Field(PRESSURE, self.Q)]
+        for name, scalar in self.scalars.items():
+            (low, high), speed = self.scales.spans[name], self.scales.speed
+            size = max(abs(low), abs(high)) or 1.0
+            unit = (size * (high - low or size)) ** 0.5 / speed
+            diffusivity = scalar.scalar.diffusivity + speed * self.scales.depth / NORM_PECLET
+            fields.append(Field(name, self.S, partial(scalar.fixing, also=odd), unit, diffusivity))
+        self.unknowns = Unknowns(self.coordinates, fields, bool(boundary.open), boundary.developed)
+
+    def _manufactured(self) -> Manufactured:
+        """The exact velocities are free of divergence, so the data do not depend on grad-div."""
+        assert self.exact is not None
+        least = None if self.is_plain else fd.Constant(terms.LEAST_SHEAR * self.scales.shear_rate)
+        fluid = fluid_of(self.viscosity, self.density)
+        viscosity = terms.viscosity_of(fluid, self.problem.viscosity, least)
+        return Manufactured(self.exact, self._physics(viscosity, least), viscosity, self.boundary)
+
+    def _section_viscosity(self, tags: Tags, velocity: Expr) -> Expr:
+        """Of a developed flow. A scalar has its given value there, or else a typical one."""
+        fields = {VELOCITY: velocity}
+        for name, scalar in self.scalars.items():
+            fields[name] = fd.Function(self.S).assign(float(np.mean(self.scales.spans[name])))
+            if scalar.fixed is not None and common(tags, scalar.fixed) == tags:
+                fields[name].dat.data_wo[:] = scalar.values[:, 0]
+        state = State.of(self.coordinates, fields)
+        return self.viscous(developed_along(state, self.coordinates.normal))
+
+    def crossed(self, conditions: Mapping[str | int, Condition], odd: Tags) -> "DiscreteFlow":
+        """Return this flow as those perturbations see it that are `odd` about some mirror planes.
+
+        They have these conditions.
+        """
+        flow, problem = copy(self), replace(self.problem, boundaries=conditions, exact=None)
+        boundary = DiscreteBoundary(problem, self, self.boundary.viscosity, self.boundary.speed)
+        flow._set_up(boundary, odd)
+        return flow
+
+    @property
+    def viscosity(self) -> float:
+        """The kinematic viscosity, or its typical value. Continuation changes it."""
+        return float(self.fluid.viscosity.dat.data_ro[0])
 
     def set_viscosity(self, viscosity: float) -> None:
-        self.viscosity = viscosity
+        """Change the viscosity in the equations, and not the one in any data. A law is scaled."""
         self.fluid.viscosity.assign(viscosity)
 
     @property
@@ -72,57 +156,61 @@ class DiscreteFlow:
 
     def response_time(self, speed: float) -> float:
         """Return about the time in which a flow of this speed settles after a change."""
-        length = self.volume ** (1 / self.dimension)
-        return length**2 / (STOKES_EIGENVALUE * self.viscosity + speed * length)
-
-    def momentum(self, y: Expr, p: Expr, v: Expr) -> fd.Form:
-        """The state equation's, without its load."""
-        form = equations.state_momentum(self.fluid, y, p, v) * self.dx
-        return form + self.boundary.slip_momentum(y, p, v)
-
-    def continuity(self, y: Expr, q: Expr) -> fd.Form:
-        return equations.continuity(y, q) * self.dx + self.boundary.slip_continuity(y, q)
-
-    def sample(self, name: str, datum: Expr) -> Expr:
-        origin = "" if self.exact is None else " derived from exact"
-        return sampling.sample(name + origin, datum, self.mesh)
-
-    def check_region(self, name: str, weights: fd.Function | None, within: str = "") -> None:
-        if weights is not None and not self.comm.allreduce(weights.dat.data_ro.any()):
-            raise InputError(
-                f"{name} is empty: it holds no part {within or 'of the domain'}, "
-                "or too little for this mesh to see"
-            )
-
-    def dx_on(self, region: fd.Function | None) -> Any:
-        """Exact for a product of two velocities on this region."""
-        return self.dx if region is None and self.maps.degree == 1 else self.dx_data
+        return self.length**2 / (STOKES_EIGENVALUE * self.viscosity + speed * self.length)
 
     @cached_property
     def ndof(self) -> int:
-        return int(self.V.dim() + self.Q.dim())
+        """The unknowns of the state."""
+        return int(sum(space.dim() for space in self.unknowns.spaces))
 
-    @cached_property
-    def pressure_mass(self) -> np.ndarray:
-        """∫q for each basis function."""
-        return cells.sum_over_cells(
-            self.Q, self.maps.integrals(cells.scalar_element(self.Q))[:, None]
-        )
+    def state_of(self, fields: Sequence[Expr]) -> State:
+        """Return the state of an expression for each of its unknown fields."""
+        return State.of(self.coordinates, dict(zip(self.unknowns.names, fields, strict=True)))
 
-    @cached_property
-    def diameters(self) -> fd.Function:
-        """UFL's own works on straight cells only."""
-        return cells.cellwise(self.mesh, cells.diameters(self.maps.corners))
+    def boundary_values(self, is_adjoint: bool = False) -> np.ndarray:
+        """Return the vector of the state's prescribed values, or of a manufactured adjoint's."""
+        if is_adjoint and self.exact is None:
+            return np.zeros(self.unknowns.size)
+        parts = [self.boundary.adjoint_velocity if is_adjoint else self.boundary.velocity]
+        parts.append(np.zeros(self.Q.node_set.size))
+        for name, scalar in self.scalars.items():
+            parts.append(scalar.values)
+            if is_adjoint and self.exact is not None:
+                exact = self.exact.adjoint_scalars[name]
+                parts[-1] = scalar.prescribed(f"exact.adjoint_scalars.{name}", exact)
+        return np.concatenate([part.ravel() for part in parts])
 
-    @cached_property
-    def volume(self) -> float:
-        return self.comm.allreduce(float(self.maps.volumes.sum()))
+    def slip_tractions(self, state: State) -> list[OnFacets]:
+        """Return σn on the slip walls, as the equations hold it."""
+        return [
+            OnFacets(self.boundary.slip, self.coordinates.lowered(term.traction(state)))
+            for term in self.physics.terms
+            if isinstance(term, SlipWall)
+        ]
 
-    @cached_property
-    def extent(self) -> float:
-        return cells.extent(self.mesh)
+    def hidden_tractions(self, state: State, tags: Tags) -> list[OnFacets]:
+        """Return by how much the true traction on these tags exceeds what the equations hold."""
+        where = common(tags, self.boundary.open) if self.viscous.is_variable else tags
+        traction = self.coordinates.lowered(self.viscous.transposed_traction(state, state))
+        return [OnFacets(where, traction)] if where else []
 
-    def mean_square(self, function: fd.Function) -> float:
-        """From nodal values, which is near enough for a scale."""
-        by_cell = cells.nodal_squares(function).mean(axis=1)
-        return self.comm.allreduce(float(by_cell @ self.maps.volumes)) / self.volume
+    def viscosities(self, state: State) -> np.ndarray:
+        """Return μ at each of the velocity's nodes on each cell. On the axis it is the typical."""
+        shape = self.V.cell_node_map().values.shape
+        if not self.viscous.is_variable:
+            return np.broadcast_to(self.dynamic_viscosity, shape)
+        space = fd.FunctionSpace(self.mesh, fd.BrokenElement(self.S.ufl_element()))
+        values = cells.cell_coefficients(fd.Function(space).interpolate(self.viscous(state)))[:, 0]
+        if self.coordinates.is_axisymmetric:
+            values[self._node_places()[..., 1] < 1e-9 * self.extent] = self.dynamic_viscosity
+        return values
+
+    def _node_places(self) -> np.ndarray:
+        nodes = cells.reference_nodes(cells.scalar_element(self.V))
+        return self.maps.points(self.maps.everywhere, nodes)
+
+    def check_viscosity(self, state: State) -> None:
+        """Refuse a solved flow in which the viscosity is not positive somewhere."""
+        if self.viscous.reads:
+            places = self._node_places()[~(self.viscosities(state) > 0)]
+            refuse_at(self.mesh, places, "in this flow, the viscosity is not a positive number")

@@ -1,67 +1,78 @@
-"""A velocity and its pressure, seen as one vector, and the norm of such vectors."""
+"""A flow's fields, seen as one vector, and the norm of such vectors."""
 
 import firedrake as fd
 import numpy as np
 
 from .. import parallel
 from ..fem import cells
+from ..physics.state import PRESSURE, VELOCITY
 from .discrete_flow import DiscreteFlow
 from .loads import flatten
 
 
 class FlowFields:
-    """The setter imposes the boundary values and, in a closed domain, a zero mean pressure."""
+    """The setter imposes the boundary values and, in a closed domain, a zero mean pressure.
+
+    `symbolic` is the state of its Functions, and `split` counts the velocities, which come first.
+    """
 
     is_adjoint = False
 
-    def __init__(self, flow: DiscreteFlow, boundary_values: np.ndarray, prefix: str = "") -> None:
-        self.flow, self.boundary_values = flow, boundary_values.ravel()
-        self.velocity = fd.Function(flow.V, name=f"{prefix}velocity")
-        self.pressure = fd.Function(flow.Q, name=f"{prefix}pressure")
-        self.split, self.version = boundary_values.size, 0
-        self.is_fixed = np.repeat(flow.boundary.is_fixed[: len(boundary_values)], flow.dimension)
-        self.values = np.zeros(self.split + flow.Q.node_set.size)
+    def __init__(self, flow: DiscreteFlow, boundary_values: np.ndarray) -> None:
+        self.flow, self.unknowns = flow, flow.unknowns
+        self.fields = self.unknowns.functions(is_adjoint=self.is_adjoint)
+        self.velocity, self.pressure = self.fields[:2]
+        self.symbolic = flow.state_of(self.fields)
+        self.split, self.is_fixed = int(self.unknowns.ends[1]), self.unknowns.is_fixed
+        self.version = 0
+        self.impose(boundary_values)
+
+    @property
+    def scalars(self) -> dict[str, fd.Function]:
+        """Its Functions after the velocity and the pressure, by name."""
+        return dict(zip(self.unknowns.names[2:], self.fields[2:], strict=True))
 
     @property
     def values(self) -> np.ndarray:
-        return flatten(self.velocity, self.pressure)
+        return flatten(*self.fields)
 
     @values.setter
     def values(self, values: np.ndarray) -> None:
-        velocity, pressure = np.split(self.admissible(values, self.boundary_values), [self.split])
-        self.velocity.dat.data_wo[:] = velocity.reshape(-1, self.flow.dimension)
-        self.pressure.dat.data_wo[:] = pressure
+        self._assign(values)
+
+    def _assign(self, values: np.ndarray) -> None:
+        self.unknowns.assign(self.fields, self.admissible(values, self.boundary_values))
         self.version += 1
 
-    def functions(self, values: np.ndarray) -> list[fd.Function]:
-        """Another velocity and pressure, with exactly these values."""
-        fields = [fd.Function(self.flow.V), fd.Function(self.flow.Q)]
-        for field, part in zip(fields, np.split(values, [self.split]), strict=True):
-            field.dat.data_wo[:] = part.reshape(field.dat.data_ro.shape)
-        return fields
+    def impose(self, boundary_values: np.ndarray) -> None:
+        """Give the fixed entries these values, now and from now on."""
+        self.boundary_values = boundary_values
+        self._assign(self.values)
 
-    def admissible(self, values: np.ndarray, boundary_values: np.ndarray) -> np.ndarray:
-        flow, (velocity, pressure) = self.flow, np.split(values, [self.split])
-        if flow.boundary.is_closed:
-            mean = parallel.total(flow.comm, flow.pressure_mass @ pressure) / flow.volume
-            pressure = pressure - mean
-        developed = flow.boundary.developed.spread(velocity, self.is_adjoint)
-        return np.concatenate(
-            [np.where(self.is_fixed, boundary_values + developed, velocity), pressure]
+    def admissible(self, values: np.ndarray, boundary_values: np.ndarray | float) -> np.ndarray:
+        """Return a vector with these boundary values, and with the pressure at its level."""
+        flow, result = self.flow, np.where(self.is_fixed, boundary_values, values)
+        result[: self.split] += flow.boundary.developed.spread(
+            values[: self.split], self.is_adjoint
         )
+        if flow.boundary.is_closed:
+            pressure = result[self.unknowns.slices[PRESSURE]]
+            pressure -= parallel.total(flow.comm, flow.pressure_mass @ pressure) / flow.volume
+        return result
 
     def constrain(self, residual: np.ndarray) -> np.ndarray:
-        """Drop the rows of prescribed velocities, and spread any net flux over the domain."""
-        flow, (momentum, continuity) = self.flow, np.split(residual, [self.split])
+        """Drop the rows of prescribed values, and spread any net flux over the domain."""
+        flow, result = self.flow, np.where(self.is_fixed, 0.0, residual)
+        momentum = residual[: self.split]
+        result[: self.split] += flow.boundary.developed.collected(momentum, self.is_adjoint)
         if flow.boundary.is_closed:
-            flux = parallel.total(flow.comm, continuity)
-            continuity = continuity - flux / flow.volume * flow.pressure_mass
-        developed = flow.boundary.developed.collected(momentum, self.is_adjoint)
-        return np.concatenate([np.where(self.is_fixed, developed, momentum), continuity])
+            continuity = result[self.unknowns.slices[PRESSURE]]
+            continuity -= parallel.total(flow.comm, continuity) / flow.volume * flow.pressure_mass
+        return result
 
-    def padded(self, load: np.ndarray) -> np.ndarray:
-        """A load on the momentum equation, with none on the continuity equation."""
-        return np.concatenate([load, np.zeros(self.flow.Q.node_set.size)])
+    def padded(self, load: np.ndarray | float) -> np.ndarray:
+        """Return a load on the momentum equation, with none on the others."""
+        return self.unknowns.placed(VELOCITY, load)
 
 
 class EnergyNorm:
@@ -70,31 +81,40 @@ class EnergyNorm:
     def __init__(self, flow: DiscreteFlow) -> None:
         self.flow, volumes = flow, flow.maps.volumes
         stiffness = volumes / cells.diameters(flow.maps.corners) ** 2
-        self._momentum = self._at_nodes(flow.V, stiffness)
-        self._velocity_mass = self._at_nodes(flow.V, volumes) / flow.V.cell_node_map().arity
-        self._continuity = self._at_nodes(flow.Q, volumes) / flow.Q.cell_node_map().arity
+        spaces = flow.unknowns.spaces
+        self._stiffness = [self._at_nodes(space, stiffness) for space in spaces]
+        self._mass = [self._at_nodes(s, volumes) / s.cell_node_map().arity for s in spaces]
 
     @staticmethod
     def _at_nodes(space: cells.Space, per_cell: np.ndarray) -> np.ndarray:
         shape = (len(per_cell), space.block_size, space.cell_node_map().arity)
         return cells.sum_over_cells(space, np.broadcast_to(per_cell[:, None, None], shape))
 
-    def residual_weights(self) -> np.ndarray:
-        viscosity = self.flow.dynamic_viscosity
-        return (
-            np.concatenate([10 * viscosity * self._momentum, self._continuity / viscosity]) ** -0.5
-        )
+    def _scalars(self, is_adjoint: bool) -> list[tuple[int, float, float]]:
+        """Each scalar's place, its diffusivity, and the square of what makes it like a velocity."""
+        found = []
+        for i, field in enumerate(self.flow.unknowns.scalars, start=2):
+            square = self.flow.dynamic_viscosity / (field.diffusivity * field.unit**2)
+            found.append((i, field.diffusivity, 1 / square if is_adjoint else square))
+        return found
 
-    def size(self, values: np.ndarray) -> float:
-        """About √(ν‖∇y‖² + ‖p‖²/ν) for a flow as wide as the domain."""
+    def residual_weights(self, is_adjoint: bool = False) -> np.ndarray:
+        """Return the weights of the state's residuals, or of the adjoint's."""
         viscosity = self.flow.dynamic_viscosity
-        velocity_weight = 100 * viscosity / self.flow.extent**2
-        weights = np.concatenate(
-            [velocity_weight * self._velocity_mass, self._continuity / viscosity]
-        )
-        return parallel.norm(self.flow.comm, np.sqrt(weights) * values)
+        parts = [10 * viscosity * self._stiffness[0], self._mass[1] / viscosity]
+        parts += [
+            10 * k * self._stiffness[i] / square for i, k, square in self._scalars(is_adjoint)
+        ]
+        return np.concatenate(parts) ** -0.5
+
+    def size(self, values: np.ndarray, is_adjoint: bool = False) -> float:
+        """Return about √(ν‖∇y‖² + ‖p‖²/ν) for a flow as wide as the domain, and the like."""
+        viscosity, slope = self.flow.dynamic_viscosity, 100 / self.flow.extent**2
+        parts = [slope * viscosity * self._mass[0], self._mass[1] / viscosity]
+        parts += [slope * k * self._mass[i] * square for i, k, square in self._scalars(is_adjoint)]
+        return parallel.norm(self.flow.comm, np.sqrt(np.concatenate(parts)) * values)
 
     def viscous_size(self) -> float:
-        """Of a flow with Reynolds number 1."""
+        """Return the size of a flow with Reynolds number 1."""
         flow = self.flow
         return 10 * (flow.density * flow.viscosity**3 * flow.volume) ** 0.5 / flow.extent**2

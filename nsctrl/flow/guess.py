@@ -8,12 +8,12 @@ import firedrake as fd
 
 from .choices import Choices
 
-FIELDS = ("velocity", "pressure", "adjoint_velocity", "adjoint_pressure")
-
 
 def fields_of(solution: Any) -> list[fd.Function]:
-    """Of a solution, or of a stored one."""
-    return [getattr(solution, name) for name in FIELDS]
+    """Return the state's fields and then the adjoint's, of a solution or of a stored one."""
+    state = [solution.velocity, solution.pressure, *solution.scalars.values()]
+    adjoint = [solution.adjoint_velocity, solution.adjoint_pressure]
+    return [*state, *adjoint, *solution.adjoint_scalars.values()]
 
 
 class Waypoint(NamedTuple):
@@ -41,10 +41,16 @@ class Guess:
         numbers = solution.amplitudes, solution.quantities
         return cls(fields_of(solution), controls, *numbers, solution._choices)
 
+    @classmethod
+    def of_flow(cls, fields: Sequence[fd.Function], choices: Choices) -> "Guess":
+        """Return a start at the state's fields, with no adjoint and no control."""
+        zeros = [fd.Function(field.function_space()) for field in fields]
+        return cls([*fields, *zeros], {}, {}, {}, choices)
+
     @property
     def functions(self) -> list[fd.Function]:
         return [*self.fields, *self.boundary_controls.values()]
 
     def with_functions(self, functions: Sequence[fd.Function]) -> "Guess":
-        controls = dict(zip(self.boundary_controls, functions[len(FIELDS) :], strict=True))
-        return replace(self, fields=functions[: len(FIELDS)], boundary_controls=controls)
+        controls = dict(zip(self.boundary_controls, functions[len(self.fields) :], strict=True))
+        return replace(self, fields=functions[: len(self.fields)], boundary_controls=controls)

@@ -1,7 +1,6 @@
 """Linear forms, assembled into this rank's part of a vector."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,8 +8,10 @@ from ufl import inner
 from ufl.core.expr import Expr
 
 from ..fem.cells import Space
+from ..fem.expressions import is_zero
 from ..fem.facets import OnFacets
 from ..fem.internals import get_assembler
+from ..physics.state import VELOCITY, Form
 from .discrete_flow import DiscreteFlow
 
 
@@ -21,7 +22,7 @@ def flatten(*functions: fd.Function) -> np.ndarray:
 class LinearForms:
     """Forms that are assembled many times, into one vector. A form can be 0."""
 
-    def __init__(self, *forms: tuple[Space, Any]) -> None:
+    def __init__(self, *forms: tuple[Space, Form]) -> None:
         self._tensors = [fd.Cofunction(space.dual()) for space, _ in forms]
         self._assemblers = [get_assembler(form) if form else None for _, form in forms]
 
@@ -33,16 +34,28 @@ class LinearForms:
 
 
 def work_of(
-    flow: DiscreteFlow, v: Expr, force: Expr | None, tractions: Sequence[OnFacets] = ()
-) -> Any:
-    """(force, v) + Σ (traction, v). It is 0 if there is nothing to integrate."""
+    flow: DiscreteFlow, v: Expr, source: Expr | None, tractions: Sequence[OnFacets] = ()
+) -> Form:
+    """(source, v) + Σ (traction, v). It is 0 if there is nothing to integrate."""
     form = sum(inner(value, v) * flow.boundary.ds(tags) for tags, value in tractions)
-    if force is None or (isinstance(force, fd.Constant) and not force.values().any()):
+    if source is None or is_zero(source):
         return form
-    return inner(force, v) * flow.dx_data + form
+    return inner(source, v) * flow.dx_data + form
 
 
 def load_of(
-    flow: DiscreteFlow, force: Expr | None, tractions: Sequence[OnFacets] = ()
+    flow: DiscreteFlow,
+    source: Expr | None,
+    tractions: Sequence[OnFacets] = (),
+    name: str = VELOCITY,
 ) -> np.ndarray:
-    return LinearForms((flow.V, work_of(flow, fd.TestFunction(flow.V), force, tractions)))()
+    """Return the vector of the same work on the equation of the field with this name."""
+    space = flow.unknowns[name].space
+    form = work_of(flow, fd.TestFunction(space), source, tractions)
+    return flow.unknowns.placed(name, LinearForms((space, form))())
+
+
+def given_load(flow: DiscreteFlow) -> np.ndarray:
+    """Return the load of a flow's own data on all its equations."""
+    loads = [load_of(flow, flow.sources[n], flow.tractions[n], n) for n in flow.sources]
+    return np.sum(loads, axis=0)

@@ -40,7 +40,7 @@ def open_inflows(flow: DiscreteFlow, velocity: fd.Function) -> list[OpenInflow]:
     if not keys:
         return []
     facets = FacetNodes(flow.V, ~tagged_facets(flow.mesh, flow.boundary.slip))
-    weights, inward = facets.weights(), facets.inward(velocity)
+    weights, inward = facets.weights(flow.coordinates), facets.inward(velocity)
     entering, leaving = ((weights * (sign * inward).clip(0)).sum(axis=1) for sign in (1, -1))
     total, top = (
         parallel.total(comm, entering),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -12,18 +13,22 @@ from ufl.core.expr import Expr
 
 from .. import parallel
 from ..errors import InputError
+from ..fem.coordinates import Coordinates
 from ..fem.facets import FacetNodes, Tags, nodal_normals
 from ..fem.internals import global_nodes
-from ..fem.quadrature import facet_measure
-from ..physics import equations
+from ..physics.surfaces import tangential_projector
 
 # A flat boundary's normals differ by less than this.
 FLAT = 1e-4
+# A developed profile is found to this share, by Newton's method from a change of the second on.
+TOLERANCE, NEWTON_FROM, MAX_STEPS = 1e-10, 1e-3, 200
+# A whole step with a frozen viscosity overshoots in a fluid that thickens with shear.
+FROZEN_SHARE = 0.7
 
 
 def flat_normal(space: WithGeometry, tags: Tags) -> np.ndarray | None:
     """Return the outward normal of the tagged facets, or None if they are not flat. Collective."""
-    normals = FacetNodes(space, tags).normals().reshape(-1, space.block_size)
+    normals = FacetNodes(space, tags).normals().reshape(-1, space.mesh().geometric_dimension)
     mean = space.comm.allreduce(normals.sum(axis=0)) / space.comm.allreduce(len(normals))
     return mean if parallel.largest(space.comm, np.abs(normals - mean)) < FLAT else None
 
@@ -32,23 +37,27 @@ class CrossSection:
     """A part of the boundary. Its arrays have a row for each velocity node that this rank owns.
 
     `on_it` marks its nodes, and `rim` those that it shares with a wall or another inflow.
+    `viscosity` gives that of a developed velocity, and is None if it is constant.
     """
 
     def __init__(
         self,
         name: str,
         space: WithGeometry,
+        coordinates: Coordinates,
         tags: Tags,
         on_it: np.ndarray,
         rim: np.ndarray,
+        viscosity: Callable[[Expr], Expr] | None,
     ) -> None:
         self.name, self.space, self.tags, self.comm = name, space, tags, space.comm
         self.on_it, self.rim, self._inside = on_it, rim, on_it & ~rim
         mesh, degree = space.mesh(), space.ufl_element().degree()
-        self._ds = facet_measure(mesh, tags, 3 * degree)
+        self._ds, self._viscosity = coordinates.ds(tags, 3 * degree), viscosity
+        self._along, n = tangential_projector(FacetNormal(mesh)), coordinates.normal
         self._scalar = fd.FunctionSpace(mesh, "CG", degree)
         self.inward = -nodal_normals(space, tags).dat.data_ro
-        outflow = fd.assemble(dot(fd.TestFunction(space), FacetNormal(mesh)) * self._ds)
+        outflow = fd.assemble(dot(fd.TestFunction(space), coordinates.lowered(n)) * self._ds)
         self._inflow = -outflow.dat.data_ro
         if self.inflow_of(self.plug) <= 0:
             raise InputError(f"{name} has no free node to carry a flow. Refine the mesh.")
@@ -69,7 +78,7 @@ class CrossSection:
         """
         pressure = fd.FunctionSpace(self.space.mesh(), "CG", self.space.ufl_element().degree() - 1)
         moments = fd.TrialFunction(pressure) * fd.TestFunction(self._scalar)
-        inside, rim = self._rows(moments, self._inside, self.rim)
+        inside, rim = self._rows(moments * self._ds, self._inside, self.rim)
         is_seen = abs(inside).sum(axis=0) > 1e-12 * abs(inside).max()
         inside, missing = inside[:, is_seen], rim[:, is_seen].sum(axis=0)
         spread = sparse.diags_array(1 / abs(inside).sum(axis=1)) @ inside
@@ -83,29 +92,70 @@ class CrossSection:
 
         `at_rim` has the velocities of the walls around it, if they move.
         """
-        dragged = np.zeros_like(self.inward) if at_rim is None else at_rim * self.rim[:, None]
-        shape = self.plug
         if profile == "developed":
-            solve = self._laplacian()
-            shape = self.inward * solve((self._inflow * self.inward).sum(axis=1), None)
-            if self.comm.allreduce(dragged.any()):
-                dragged += np.hstack([solve(0 * column, column) for column in dragged.T])
-        return dragged + (rate - self.inflow_of(dragged)) / self.inflow_of(shape) * shape
+            is_newtonian = self._viscosity is None
+            return self.newtonian(rate, at_rim) if is_newtonian else self.developed(rate, at_rim)[0]
+        return self._topped_up(self._dragged(at_rim), self.plug, rate)
 
-    def _laplacian(self) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
-        """What solves −Δ_Γ w = load inside it, from a load and from w at the rim."""
+    def _dragged(self, at_rim: np.ndarray | None) -> np.ndarray:
+        return np.zeros_like(self.inward) if at_rim is None else at_rim * self.rim[:, None]
+
+    def _topped_up(self, velocity: np.ndarray, shape: np.ndarray, rate: float) -> np.ndarray:
+        return velocity + (rate - self.inflow_of(velocity)) / self.inflow_of(shape) * shape
+
+    def newtonian(self, rate: float, at_rim: np.ndarray | None = None) -> np.ndarray:
+        """Return the developed velocity of a constant viscosity, as `carrying` does."""
         if flat_normal(self.space, self.tags) is None:
             raise InputError(f"{self.name} is not flat, so it has no developed profile")
         if not parallel.total(self.comm, self.rim):
             # With slip all round, the developed flow is uniform.
-            return lambda load, at_rim: 1.0 * self._inside[:, None]
-        comm, scalar = self.comm, self._scalar
-        along = equations.tangential_projector(FacetNormal(scalar.mesh()))
-        stiffness = inner(along * grad(fd.TrialFunction(scalar)), grad(fd.TestFunction(scalar)))
-        (rows,), numbers = (
-            self._rows(stiffness, self._inside),
-            global_nodes(scalar)[: len(self.rim)],
+            return self._topped_up(self._dragged(None), self.plug, rate)
+        trial, test = fd.TrialFunction(self._scalar), fd.TestFunction(self._scalar)
+        solve = self._solver(inner(self._along * grad(trial), grad(test)) * self._ds)
+        dragged = self._dragged(at_rim)
+        if self.comm.allreduce(dragged.any()):
+            dragged += np.hstack([solve(0 * column, column) for column in dragged.T])
+        return self._topped_up(dragged, self.inward * solve(self._area, None), rate)
+
+    @property
+    def _area(self) -> np.ndarray:
+        """The load of a unit pressure gradient."""
+        return (self._inflow * self.inward).sum(axis=1)
+
+    def developed(self, rate: float, at_rim: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return this fluid's developed velocity, as `carrying` does, and its slope in the rate.
+
+        Its speed w solves −div_Γ(μ∇w) = constant. Steps with μ frozen lead up to Newton's.
+        """
+        values, unit = self.newtonian(rate, at_rim), self.newtonian(1.0)
+        if self._viscosity is None or not parallel.total(self.comm, self.rim):
+            return values, unit
+        y, normal = fd.Function(self.space), flat_normal(self.space, self.tags)
+        assert normal is not None
+        inward = fd.Constant(np.pad(-normal, (0, len(y) - len(normal))))
+        trial, test = fd.TrialFunction(self._scalar), fd.TestFunction(self._scalar)
+        weighted = self._viscosity(y) * self._along * grad(test)
+        form = inner(grad(dot(y, inward)), weighted) * self._ds
+        frozen = inner(grad(trial), weighted) * self._ds
+        change, exact = 1.0, ufl.derivative(form, y, trial * inward)
+        for _ in range(MAX_STEPS):
+            y.dat.data_wo[:], is_near = values, change < NEWTON_FROM
+            solve = self._solver(exact if is_near else frozen)
+            step = -self.inward * solve(fd.assemble(form).dat.data_ro, None)
+            tangent = self._topped_up(0 * values, self.inward * solve(self._area, None), 1.0)
+            step = self._topped_up(step, tangent, 0.0)
+            values = values + (1.0 if is_near else FROZEN_SHARE) * step
+            sizes = [parallel.largest(self.comm, np.abs(v)) for v in (step, values)]
+            if (change := sizes[0] / (sizes[1] or 1)) < TOLERANCE and is_near:
+                return values, tangent
+        raise InputError(
+            f"this fluid has no developed flow at the rate {rate:g} through {self.name}"
         )
+
+    def _solver(self, form: fd.Form) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
+        """What inverts a bilinear form inside it, from a load and from the values at the rim."""
+        comm, numbers = self.comm, global_nodes(self._scalar)[: len(self.rim)]
+        (rows,) = self._rows(form, self._inside)
         inside, rim = (parallel.gather_all(comm, numbers[m]) for m in (self._inside, self.rim))
         factors = splu(rows[:, inside])
 
@@ -117,9 +167,9 @@ class CrossSection:
 
         return solve
 
-    def _rows(self, integrand: Expr, *masks: np.ndarray) -> list[sparse.csc_array]:
+    def _rows(self, form: fd.Form, *masks: np.ndarray) -> list[sparse.csc_array]:
         """A matrix's rows at the nodes of each mask. They are few, so every rank gets them all."""
-        matrix = fd.assemble(integrand * self._ds, mat_type="aij").petscmat
+        matrix = fd.assemble(form, mat_type="aij").petscmat
         starts, columns, values = matrix.getValuesCSR()
         mine = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
         return [sparse.vstack(self.comm.allgather(mine[mask]), format="csc") for mask in masks]

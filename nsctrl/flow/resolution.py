@@ -37,7 +37,7 @@ def roughness(flow: DiscreteFlow, velocity: fd.Function) -> np.ndarray:
     # At a jump in the boundary data div y is large on every mesh, and harms nothing.
     chosen, sizes = np.flatnonzero(2 * speeds > damped), np.zeros_like(h)
     chosen = chosen[~cells.at_points(flow.maps.corners[chosen], flow.boundary.jumps).any(axis=1)]
-    sizes[chosen] = h[chosen] * derived.divergence_sizes(velocity, chosen)
+    sizes[chosen] = h[chosen] * derived.divergence_sizes(velocity, flow.coordinates, chosen)
     top = parallel.largest(flow.comm, speeds)
     return sizes / np.maximum(damped, WIGGLE_SHARE[flow.dimension] * top)
 
@@ -55,7 +55,10 @@ def reynolds_number(flow: DiscreteFlow, velocity: fd.Function, viscosity: float)
     volume over the surface.
     """
     facets = FacetNodes(flow.V, ~tagged_facets(flow.mesh, []))
-    weights, top = facets.weights(), parallel.largest(flow.comm, np.abs(velocity.dat.data_ro))
+    weights, top = (
+        facets.weights(flow.coordinates),
+        parallel.largest(flow.comm, np.abs(velocity.dat.data_ro)),
+    )
     areas, rates = weights.sum(axis=1), (weights * facets.inward(velocity)).sum(axis=1)
     is_inlet = rates > 1e-3 * top * areas
     rate, area, surface = (
@@ -65,5 +68,5 @@ def reynolds_number(flow: DiscreteFlow, velocity: fd.Function, viscosity: float)
         lid = parallel.largest(flow.comm, np.linalg.norm(flow.boundary.velocity, axis=1))
         speed = lid if lid > WEAK_INFLOW * top else top
         return speed * 4 * flow.volume / surface / viscosity
-    diameter = 2 * area if flow.dimension == 2 else (4 * area / np.pi) ** 0.5
+    diameter = 2 * area if flow.coordinates.space_dimension == 2 else (4 * area / np.pi) ** 0.5
     return float(rate / area * diameter / viscosity)

@@ -2,13 +2,15 @@
 
 import firedrake as fd
 import numpy as np
-from ufl import FacetNormal, dot, grad, sqrt, sym
+from ufl import FacetNormal, SpatialCoordinate, as_matrix, dot, grad, sqrt, sym, zero
+from ufl.core.expr import Expr
 
 from .. import parallel
 from ..fem import cells
 from ..fem.facets import FacetNodes, Tags, nodal_normals
 from ..fem.maps import CellMaps
-from ..physics import equations
+from ..physics.slip import Wall
+from ..physics.surfaces import tangential_projector
 
 # The penalty over the least that the trace inequality asks for.
 PENALTY_MARGIN = 4
@@ -17,7 +19,7 @@ PENALTY_MARGIN = 4
 GENTLE_TURN = (1e-4, 16)
 
 
-def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[equations.Wall, bool]:
+def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
     """The wall, and whether its straight facets were rounded off."""
     mesh, n, corners = maps.mesh, FacetNormal(maps.mesh), maps.corners
     slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
@@ -25,26 +27,37 @@ def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[equations.Wall, 
     inverse_heights = np.linalg.norm(slopes, axis=1).max(axis=1)
     trace_constant = degree * (degree + maps.dimension - 1)
     penalty = cells.cellwise(mesh, PENALTY_MARGIN * trace_constant * inverse_heights)
-    is_straight = maps.degree == 1
+    is_straight, coordinates = maps.degree == 1, maps.coordinates
+
+    def wall(normal: Expr, curvature: Expr | None) -> Wall:
+        if coordinates.is_axisymmetric:
+            # A wall of revolution also curves round the axis.
+            along: Expr = zero((2, 2)) if curvature is None else curvature
+            rows = [[along[i, j] for j in (0, 1)] for i in (0, 1)]
+            round_it = coordinates.turn(coordinates.lifted(normal))[2] / SpatialCoordinate(mesh)[1]
+            curvature = as_matrix([[*rows[0], 0], [*rows[1], 0], [0, 0, round_it]])
+        ds, in_space = coordinates.ds(tags, 3 * degree), coordinates.lifted(normal)
+        return Wall(tags, ds, coordinates.normal, in_space, curvature, penalty)
+
     # Its gradient also holds the small kinks between facets, which the facets' own curvature lacks.
     mean = nodal_normals(fd.VectorFunctionSpace(mesh, "CG", 1 if is_straight else degree), tags)
     turns, (flattest, sharpest) = _turns(mean, tags), np.radians(GENTLE_TURN)
     is_smooth = turns < sharpest
     if is_straight and not parallel.total(mesh.comm, is_smooth & (turns > flattest)):
-        return equations.Wall(n, n, None, penalty), False
+        return wall(n, None), False
     smooth = cells.cellwise(mesh, is_smooth)
     curvature = smooth * _shape_operator(mean, n)
     if not is_straight:
         if parallel.total(mesh.comm, ~is_smooth):
             curvature += (1 - smooth) * _shape_operator(n, n)
-        return equations.Wall(n, n, curvature, penalty), False
+        return wall(n, curvature), False
     # With each facet's own normal, the flow would feel friction at every vertex.
     normal = smooth * mean + (1 - smooth) * n
-    return equations.Wall(n, normal / sqrt(dot(normal, normal)), curvature, penalty), True
+    return wall(normal / sqrt(dot(normal, normal)), curvature), True
 
 
 def _shape_operator(normal: fd.Function, n: FacetNormal) -> fd.Function:
-    along = equations.tangential_projector(n)
+    along = tangential_projector(n)
     return along * sym(grad(normal)) * along
 
 

@@ -1,6 +1,6 @@
 """Preconditioners from a factorisation."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -8,8 +8,7 @@ from firedrake.petsc import PETSc
 from ..errors import ConvergenceError
 from ..isolation import PETSC_PREFIX, petsc_options
 from ..matrices.blocks import Unitless
-from ..matrices.optimality_matrix import OptimalityMatrix
-from .krylov import Action, Preconditioner
+from .krylov import Action
 from .memory import available_bytes
 from .presets import configured
 
@@ -109,17 +108,3 @@ class Factorisation:
 
     def destroy(self) -> None:
         self._pc.destroy()
-
-
-def lower_triangle(flow: Any, system: OptimalityMatrix) -> Preconditioner:
-    """[A 0; H Aᵀ]⁻¹, from the one factorisation of A, or from cycles for A and Aᵀ."""
-    H = Action(system.H.matrix.mult, system.H.matrix)
-    velocities = system.H.matrix.getLocalSize()[0]
-
-    def apply(residual: np.ndarray) -> np.ndarray:
-        state_residual, adjoint_residual = np.split(residual, 2)
-        state = flow.apply(state_residual)
-        adjoint_residual[:velocities] -= H(state[:velocities])
-        return np.concatenate([state, flow.apply_transposed(adjoint_residual)])
-
-    return apply

@@ -25,6 +25,12 @@ class Action:
         self._operation = operation
         self._x, self._y = like.createVecs()
 
+    @classmethod
+    def transposed(cls, matrix: PETSc.Mat) -> "Action":
+        """Return the product with a matrix's transpose."""
+        view = PETSc.Mat().createTranspose(matrix)
+        return cls(view.mult, view)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         self._x.array_w[:] = x
         self._operation(self._x, self._y)

@@ -6,8 +6,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..fem import cells
-from ..matrices.blocks import FlowMatrix
+from ..matrices.blocks import nest
 from ..matrices.optimality_matrix import OptimalityMatrix
+from ..matrices.state_matrix import FLOW, StateMatrix
 
 
 class Coupling(NamedTuple):
@@ -23,15 +24,16 @@ class Coupling(NamedTuple):
 class Layout(NamedTuple):
     """A row for each pair of a velocity and a pressure. `units` are their sizes, relative."""
 
-    A: FlowMatrix
+    A: StateMatrix
     matrix: PETSc.Mat
     adjoints: tuple[bool, ...]
     couplings: list[Coupling]
     units: np.ndarray
 
 
-def flow_layout(A: FlowMatrix, transposed: bool) -> Layout:
-    return Layout(A, A.transposed if transposed else A.matrix, (transposed,), [], np.ones(1))
+def flow_layout(A: StateMatrix, transposed: bool) -> Layout:
+    matrix = nest(A.blocks(None, transposed, FLOW), A.flow.comm)
+    return Layout(A, matrix, (transposed,), [], np.ones(1))
 
 
 def optimality_layout(system: OptimalityMatrix) -> Layout:
@@ -40,4 +42,5 @@ def optimality_layout(system: OptimalityMatrix) -> Layout:
     if system.scheme is not None:
         density = cells.cellwise(system.flow.mesh, system.inactive / system.scheme.law.alpha)
         couplings.append(Coupling(0, system.coupling, density))
-    return Layout(system.A, system.matrix, (False, True), couplings, np.array([1, system.time()]))
+    matrix = nest(system.blocks(None, FLOW), system.flow.comm)
+    return Layout(system.A, matrix, (False, True), couplings, np.array([1, system.time()]))

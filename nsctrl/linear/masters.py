@@ -5,22 +5,18 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..flow.discrete_flow import DiscreteFlow
-from ..matrices.blocks import FlowMatrix
+from ..flow.unknowns import Unknowns
+from ..matrices.state_matrix import StateMatrix
+from ..physics.state import PRESSURE
 from .krylov import Action, Preconditioner
-
-
-def _is_fixed(flow: DiscreteFlow) -> np.ndarray:
-    velocities = np.repeat(flow.boundary.is_fixed[: flow.V.node_set.size], flow.dimension)
-    return np.concatenate([velocities, np.zeros(flow.Q.node_set.size, dtype=bool)])
 
 
 class WithMasters:
     """A or Aᵀ, with the row and the column of each developed boundary."""
 
-    def __init__(self, A: FlowMatrix, transposed: bool) -> None:
-        self.comm, self._developed = A.flow.comm, A.flow.boundary.developed
-        self._is_free, self._is_adjoint = ~_is_fixed(A.flow), transposed
+    def __init__(self, A: StateMatrix, transposed: bool) -> None:
+        self.comm, self._developed = A.flow.comm, A.unknowns.developed
+        self._is_free, self._is_adjoint = ~A.unknowns.is_fixed, transposed
         whole, self._split = A.wholes[transposed], A.flow.boundary.velocity.size
         self._whole = Action(whole.mult, whole)
 
@@ -49,26 +45,26 @@ class WithMasters:
 
 
 def with_masters(
-    flow: DiscreteFlow,
+    unknowns: Unknowns,
     operator: Callable[[np.ndarray], np.ndarray],
     precondition: Preconditioner,
-    pairs: int = 1,
+    copies: int = 1,
     tail: int = 0,
 ) -> Preconditioner:
     """Extend a preconditioner to the masters, by their Schur complement.
 
-    The vectors have so many `pairs` of a velocity and a pressure, and then a `tail`. If the
+    The vectors have so many `copies` of the unknowns, and then a `tail`. If the
     preconditioner inverts the operator's other rows exactly, the result inverts all of them.
     """
-    developed, comm, is_fixed = flow.boundary.developed, flow.comm, _is_fixed(flow)
+    developed, comm, is_fixed = unknowns.developed, unknowns.developed.comm, unknowns.is_fixed
     if not developed.count:
         return precondition
-    seeds = np.pad(developed.masters.toarray(), ((0, 0), (0, flow.Q.node_set.size)))
-    if not flow.boundary.open:
+    seeds = np.pad(developed.masters.toarray(), ((0, 0), (0, unknowns.size - unknowns.ends[1])))
+    if not unknowns.has_level:
         # The preconditioner pins the pressure, whose level the developed boundaries set.
-        seeds = np.vstack([seeds, np.arange(len(is_fixed)) >= flow.boundary.velocity.size])
-    seeds = np.pad(np.kron(np.eye(pairs), seeds), ((0, 0), (0, tail)))
-    is_free = np.pad(np.tile(~is_fixed, pairs), (0, tail), constant_values=True)
+        seeds = np.vstack([seeds, unknowns.placed(PRESSURE, 1.0)])
+    seeds = np.pad(np.kron(np.eye(copies), seeds), ((0, 0), (0, tail)))
+    is_free = np.pad(np.tile(~is_fixed, copies), (0, tail), constant_values=True)
     responses = np.array([seed - precondition(is_free * operator(seed)) for seed in seeds])
     inverse = np.linalg.inv(comm.allreduce(seeds @ np.array([operator(r) for r in responses]).T))
 

@@ -7,7 +7,6 @@ from ufl import as_vector, dot, grad, inner
 from ufl.core.expr import Expr
 
 from ..fem import cells
-from ..physics.equations import convection
 from .layout import Layout
 
 # A regular simplex's edge to the power of the dimension, over its volume.
@@ -51,9 +50,9 @@ def of_residuals(layout: Layout, space: cells.Space) -> fd.Form:
     for i, is_adjoint in enumerate(layout.adjoints):
         (u, p), (v, q), flow_along = trials[i], tests[i], -y if is_adjoint else y
         stretching = dot(grad(y).T if is_adjoint else grad(y), u)
-        residual = fluid.times_density(convection(flow_along, u) + stretching) + grad(p)
+        residual = fluid.times_density(dot(grad(u), flow_along) + stretching) + grad(p)
         for coupling in layout.couplings:
             if coupling.row == i:
                 residual += coupling.density * trials[1 - i][0]
-        integrand += inner(residual, convection(flow_along, v) - grad(q) / fluid.times_density(1))
+        integrand += inner(residual, dot(grad(v), flow_along) - grad(q) / fluid.times_density(1))
     return crossing_time(layout) * integrand * fd.dx(degree=2)

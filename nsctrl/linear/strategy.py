@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,9 +13,11 @@ from .. import parallel
 from ..errors import ConvergenceError
 from ..fem import cells
 from ..flow.discrete_flow import DiscreteFlow
-from ..matrices.blocks import FlowMatrix
 from ..matrices.optimality_matrix import OptimalityMatrix
-from .direct import Factorable, Factorisation, lower_triangle
+from ..matrices.state_matrix import Group, StateMatrix
+from ..physics.state import VELOCITY
+from .direct import Factorable, Factorisation
+from .groups import CycleAndScalars, GroupFactors, Restricted, lower_triangle
 from .krylov import Preconditioner, fgmres
 from .layout import flow_layout, optimality_layout
 from .masters import WithMasters, with_masters
@@ -41,7 +43,10 @@ FIELD_STEPS_BEFORE_FACTORING = 100
 # A preconditioner is rebuilt once the velocity has moved by this share and Reynolds number,
 # and a cycle also once the inactive set has changed by this share of itself.
 STALE_SHARE, STALE_REYNOLDS, STALE_INACTIVE = 0.2, 20, 0.3
+# Where more than the velocity changes the matrix, factors are renewed after a solve of this length.
+STALE_STEPS = 8
 _OPTIMALITY_CYCLE = "optimality cycle"
+Factors = TypeVar("Factors", Factorisation, GroupFactors)
 
 
 def iterative_from(flow: DiscreteFlow) -> float:
@@ -61,11 +66,11 @@ class LinearSolver:
     A solve returns None when all have failed. One preconditioner is held at a time.
     """
 
-    def __init__(self, A: FlowMatrix) -> None:
+    def __init__(self, A: StateMatrix) -> None:
         self.A, self.flow = A, A.flow
         self.is_iterative = self.flow.ndof >= iterative_from(self.flow)
         self._is_coupled = False
-        self.iterations = self._stalls = self._stalls_in_a_row = 0
+        self.iterations = self._stalls = self._stalls_in_a_row = self._last_steps = 0
         self._preconditioner: Any = None
         self._preconditioner_kind = ""
         self._built_at = (np.zeros(0), 0.0)
@@ -82,8 +87,8 @@ class LinearSolver:
 
     def abandon(self) -> None:
         """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
-        if isinstance(self._preconditioner, Cycle):
-            self._preconditioner.leak()
+        if isinstance(held := self._preconditioner, CycleAndScalars) and held.cycle is not None:
+            held.cycle.leak()
             self._preconditioner = None
 
     def _suits_cycle(self) -> bool:
@@ -97,26 +102,50 @@ class LinearSolver:
         return is_gentle or available_bytes(flow.comm) < FACTOR_BYTES * flow.ndof
 
     def solve_flow(
-        self, rhs: np.ndarray, weights: np.ndarray, rtol: float, transposed: bool = False
+        self,
+        rhs: np.ndarray,
+        weights: np.ndarray,
+        rtol: float,
+        transposed: bool = False,
+        group: Group | None = None,
     ) -> np.ndarray | None:
-        matrix = self.A.transposed if transposed else self.A.matrix
-        if self.flow.boundary.developed.count:
-            matrix = WithMasters(self.A, transposed)
-        system, around = (matrix, rhs, weights, rtol), partial(with_masters, self.flow, matrix)
-        if self._suits_cycle():
-            cycle = self._reused_or_built(
-                f"cycle, {transposed=}",
-                lambda: Cycle(flow_layout(self.A, transposed), self._stalls),
+        """Solve with A or Aᵀ, or with the part of A within one `group` of fields."""
+        A = self.A
+        plain: PETSc.Mat = A.transposed if transposed else A.matrix
+        matrix = WithMasters(A, transposed) if A.unknowns.developed.count else plain
+        has_flow, rows = group is None or VELOCITY in group, A.rows_of(group or A.unknowns.names)
+        system = (matrix if group is None else Restricted(matrix, rows)), rhs, weights, rtol
+
+        def around(inner: Preconditioner) -> Preconditioner:
+            return (
+                with_masters(A.unknowns, lambda x: rows * matrix(x), inner) if has_flow else inner
             )
-            solution = self._iterate(around(cycle.apply), CYCLE_STEPS, *system)
+
+        def cycle() -> CycleAndScalars:
+            of_flow = Cycle(flow_layout(A, transposed), self._stalls) if has_flow else None
+            return CycleAndScalars(of_flow, A, plain, (transposed,), group)
+
+        def factored(lu: GroupFactors) -> Preconditioner:
+            if group is not None:
+                return around(partial(lu.within, group))
+            return around(lu.apply_transposed if transposed else lu.apply)
+
+        if not (self.flow.is_plain or self.is_iterative) and self._last_steps > STALE_STEPS:
+            self.release()
+        if self._suits_cycle():
+            sweep = self._reused_or_built(f"cycle, {transposed=}, {group=}", cycle)
+            solution = self._iterate(around(sweep.apply), CYCLE_STEPS, *system)
             if self.is_iterative:
                 return solution
-        return self._factored(
-            "direct",
-            self.A,
-            lambda lu: around(lu.apply_transposed if transposed else lu.apply),
-            FLOW_FACTOR_STEPS,
-            *system,
+        return self._factored(partial(self._of_state, group), factored, FLOW_FACTOR_STEPS, *system)
+
+    def _of_state(self, group: Group | None = None) -> GroupFactors:
+        return self._reused_or_built("direct", lambda: GroupFactors(self.A)).factor(group)
+
+    def _coupled(self, factored: Factorable, variant: bytes = b"") -> Factorisation:
+        return self._reused_or_built(
+            f"coupled{variant.hex()}",
+            lambda: Factorisation("coupled", factored.regular(), self.flow.dimension),
         )
 
     def solve_optimality(
@@ -148,7 +177,7 @@ class LinearSolver:
             steps = self._steps_worth_a_coupled_factorisation()
             steps += bordered.response_steps + FIELD_STEPS_BEFORE_FACTORING if has_fields else extra
             solution = self._factored(
-                "direct", self.A, lambda lu: around(lower_triangle(lu, jacobian)), steps, *system
+                self._of_state, lambda lu: around(lower_triangle(lu, jacobian)), steps, *system
             )
             if solution is not None or (jacobian.coupling is None and not has_fields):
                 return solution
@@ -156,14 +185,14 @@ class LinearSolver:
             self._is_coupled = True
         if not has_fields:
             steps = COUPLED_FACTOR_STEPS + extra
-            return self._factored("coupled", jacobian, lambda lu: around(lu.apply), steps, *system)
+            return self._factored(
+                partial(self._coupled, jacobian), lambda lu: around(lu.apply), steps, *system
+            )
         return self._factored(
-            "coupled",
-            bordered.with_fields(weights),
+            partial(self._coupled, bordered.with_fields(weights), bordered.fields.tobytes()),
             lambda lu: bordered.around_fields(lu.apply),
             COUPLED_FACTOR_STEPS + bordered.response_steps,
             *system,
-            variant=bordered.fields.tobytes(),
         )
 
     def _steps_worth_a_coupled_factorisation(self) -> int:
@@ -204,28 +233,24 @@ class LinearSolver:
 
     def _factored(
         self,
-        part: str,
-        factored: Factorable,
-        preconditioner: Callable[[Factorisation], Preconditioner],
+        factors: Callable[[], Factors],
+        preconditioner: Callable[[Factors], Preconditioner],
         max_steps: int,
         matrix: PETSc.Mat,
         rhs: np.ndarray,
         weights: np.ndarray,
         rtol: float,
-        variant: bytes = b"",
     ) -> np.ndarray | None:
         while True:
-            earlier = self._preconditioner
-            lu = self._reused_or_built(
-                part + variant.hex(),
-                lambda: Factorisation(part, factored.regular(), self.flow.dimension),
-            )
+            earlier, lu = self._preconditioner, factors()
             if not lu.has_failed:
                 result = fgmres(matrix, preconditioner(lu), rhs, weights, rtol, max_steps)
                 self.iterations += result.iterations
+                self._last_steps = result.iterations
                 if result.converged:
                     return result.solution
-            is_outdated = lu is earlier and (part == "coupled" or self._has_moved(1e-2, 1))
+            is_plain = self.flow.is_plain and isinstance(lu, GroupFactors)
+            is_outdated = lu is earlier and (not is_plain or self._has_moved(1e-2, 1))
             self.release()
             if not is_outdated:
                 return None
@@ -246,10 +271,11 @@ class LinearSolver:
             change > share * speed and change * self.flow.extent > reynolds * viscosity
         )
 
-    def _cycle_for(self, jacobian: OptimalityMatrix) -> Cycle:
+    def _cycle_for(self, jacobian: OptimalityMatrix) -> CycleAndScalars:
         if jacobian.scheme is not None:
             self._control_then = jacobian.scheme.law.alpha, jacobian.inactive
-        return Cycle(optimality_layout(jacobian), self._stalls)
+        cycle = Cycle(optimality_layout(jacobian), self._stalls)
+        return CycleAndScalars(cycle, self.A, jacobian.matrix, (False, True))
 
     def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
         scheme, (alpha, inactive) = jacobian.scheme, self._control_then

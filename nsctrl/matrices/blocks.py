@@ -1,94 +1,108 @@
-"""The blocks of the Jacobians."""
+"""The blocks of a Jacobian: bilinear forms that are assembled again and again into one matrix."""
 
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
+from .. import parallel
 from ..fem.internals import get_assembler
-from ..flow.discrete_flow import DiscreteFlow
-from ..physics import equations
+from ..flow.unknowns import Field
+
+Blocks = list[list[PETSc.Mat | None]]
 
 
-class VelocityBlock:
-    """A bilinear form on velocities, assembled again and again into one matrix.
+class Block:
+    """A form between two fields.
 
-    `matrix` has only a diagonal in the rows and columns of fixed nodes. After `keep_boundary`,
+    `matrix` has only a `diagonal` in the rows and columns of fixed nodes. After `keep_boundary`,
     `whole` has them all.
     """
 
-    def __init__(self, form: fd.Form, flow: DiscreteFlow, diagonal: float) -> None:
-        self._form, self._flow, self._diagonal = form, flow, diagonal
-        self._assembler = get_assembler(
-            form, bcs=flow.boundary.bc, mat_type="baij", weight=diagonal
-        )
+    def __init__(self, form: fd.Form, row: Field, column: Field, diagonal: float = 0.0) -> None:
+        self._form, self._fields, self._diagonal = form, (row, column), diagonal
+        self.whole: PETSc.Mat | None = None
+        self._type = "baij" if row is column and row.space.block_size > 1 else "aij"
+        if row is column:
+            self._allocate(bcs=row.bc, weight=diagonal)
+            self._own_tensor, self.matrix = self._tensor, self._tensor.petscmat
+        else:
+            self.matrix = self.keep_boundary().duplicate()
+
+    def _allocate(self, **conditions: object) -> None:
+        self._assembler = get_assembler(self._form, mat_type=self._type, **conditions)
         self._tensor = self._assembler.allocate()
-        self.matrix, self.whole = self._tensor.petscmat, None
 
     def keep_boundary(self) -> PETSc.Mat:
+        """Return `whole`, which every later assembly fills."""
         if self.whole is None:
-            self._assembler = get_assembler(self._form, mat_type="baij")
-            self._own_tensor, self._tensor = self._tensor, self._assembler.allocate()
+            self._allocate()
             self.whole = self._tensor.petscmat
         return self.whole
 
     def assemble(self) -> None:
+        """Assemble the form, with the present values of its Functions."""
         self._assembler.assemble(tensor=self._tensor)
         if self.whole is not None:
-            without_boundary(self.whole, self.matrix, self._flow, self._diagonal)
+            without_boundary(self.whole, self.matrix, *self._fields, self._diagonal)
 
 
 class BlockLessMatrix:
     """The same for a form less a fixed matrix, which may couple nodes that share no cell."""
 
-    def __init__(self, form: fd.Form, fixed: PETSc.Mat, flow: DiscreteFlow) -> None:
-        self._assembler, self._fixed, self._flow = get_assembler(form, mat_type="aij"), fixed, flow
+    def __init__(self, form: fd.Form, fixed: PETSc.Mat, field: Field) -> None:
+        self._assembler, self._fixed, self._field = (
+            get_assembler(form, mat_type="aij"),
+            fixed,
+            field,
+        )
         self._tensor = self._assembler.assemble()
         self.whole = self._tensor.petscmat.copy()
         self.whole.axpy(-1, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.matrix = self.whole.duplicate()
 
     def keep_boundary(self) -> PETSc.Mat:
+        """Return `whole`."""
         return self.whole
 
     def assemble(self) -> None:
+        """Assemble the form, and subtract the matrix."""
         self._assembler.assemble(tensor=self._tensor)
         self.whole.zeroEntries()
         for sign, part in ((1, self._tensor.petscmat), (-1, self._fixed)):
             self.whole.axpy(sign, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        without_boundary(self.whole, self.matrix, self._flow, 0.0)
+        without_boundary(self.whole, self.matrix, self._field, self._field)
 
 
 def without_boundary(
-    whole: PETSc.Mat, matrix: PETSc.Mat, flow: DiscreteFlow, diagonal: float
+    whole: PETSc.Mat, matrix: PETSc.Mat, row: Field, column: Field, diagonal: float = 0.0
 ) -> None:
-    is_fixed = np.repeat(flow.boundary.is_fixed[: flow.V.node_set.size], flow.dimension)
+    """Copy a matrix, but for the rows and columns of the fixed nodes, which get a diagonal."""
     whole.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    keep = matrix.createVecLeft()
-    keep.array_w[:] = ~is_fixed
-    matrix.diagonalScale(keep, keep)
+    drop_fixed(matrix, row, column)
     if diagonal:
-        keep.array_w[:] = diagonal * is_fixed
-        matrix.setDiagonal(keep, PETSc.InsertMode.ADD_VALUES)
+        entries = matrix.createVecLeft()
+        entries.array_w[:] = diagonal * row.is_fixed
+        matrix.setDiagonal(entries, PETSc.InsertMode.ADD_VALUES)
 
 
-def _assembled(form: fd.Form) -> PETSc.Mat:
-    return fd.assemble(form, mat_type="aij").petscmat
+def drop_fixed(matrix: PETSc.Mat, row: Field, column: Field) -> None:
+    """Set a matrix to zero in the rows and columns of the fixed nodes."""
+    right, left = matrix.createVecs()
+    left.array_w[:], right.array_w[:] = ~row.is_fixed, ~column.is_fixed
+    matrix.diagonalScale(left, right)
 
 
-def drop_columns(matrix: PETSc.Mat, bc: fd.DirichletBC) -> None:
-    keep = fd.Function(bc.function_space())
-    keep.dat.data_wo_with_halos[:] = 1
-    keep.dat.data_wo_with_halos[bc.nodes] = 0
-    with keep.dat.vec_ro as scaling:
-        matrix.diagonalScale(R=scaling)
+def transposed(matrix: PETSc.Mat | None) -> PETSc.Mat | None:
+    """Return a view of a matrix's transpose."""
+    return None if matrix is None else PETSc.Mat().createTranspose(matrix)
 
 
-def nest(blocks: list[list[PETSc.Mat | None]], flow: DiscreteFlow) -> PETSc.Mat:
-    matrix = PETSc.Mat().createNest(blocks, comm=flow.comm)
+def nest(blocks: Blocks, comm: parallel.Comm) -> PETSc.Mat:
+    """Return the matrix of these blocks."""
+    matrix = PETSc.Mat().createNest(blocks, comm=comm)
     matrix.setVecType("standard")
     return matrix
 
@@ -100,68 +114,11 @@ class Unitless(NamedTuple):
     """
 
     matrix: PETSc.Mat
-    factors: list[tuple[PETSc.Mat, float]]
+    factors: Sequence[tuple[PETSc.Mat, float]]
     rows: np.ndarray
     columns: np.ndarray
 
 
 def power_of_two(value: float) -> float:
+    """Return the nearest."""
     return 2.0 ** round(np.log2(value))
-
-
-class FlowMatrix:
-    """A = [F Bᵀ; B 0], the state equation linearised at a velocity. F gains any `extra` form."""
-
-    def __init__(self, flow: DiscreteFlow, velocity: fd.Function, extra: fd.Form | int = 0) -> None:
-        self.flow, self.velocity = flow, velocity
-        dy, v, q = fd.TrialFunction(flow.V), fd.TestFunction(flow.V), fd.TestFunction(flow.Q)
-        self._form = equations.linearised_momentum(flow.fluid, velocity, dy, v) * flow.dx
-        self._form += flow.boundary.slip_momentum(dy, 0, v) + extra
-        # The diagonal of a prescribed velocity. It has the units of the other entries.
-        self.diagonal = flow.dynamic_viscosity * flow.extent ** (flow.dimension - 2)
-        self.F = VelocityBlock(self._form, flow, self.diagonal)
-        self._continuity = flow.continuity(dy, q)
-        self.B = _assembled(self._continuity)
-        drop_columns(self.B, flow.boundary.bc)
-        self.Bt = self.B.transpose(PETSc.Mat())
-        self.matrix = nest(self.blocks(None), flow)
-        self.transposed = PETSc.Mat().createTranspose(self.matrix)
-        # A developed boundary's equation needs the rows of its fixed nodes.
-        wholes = self.with_boundary() if flow.boundary.developed.count else ()
-        self.wholes = [nest(blocks, flow) for blocks in wholes]
-
-    def with_boundary(self) -> tuple[list[list], list[list]]:
-        """The blocks of A and of Aᵀ, with the rows and columns of the fixed nodes."""
-        F, B = self.F.keep_boundary(), _assembled(self._continuity)
-        Bt = B.transpose(PETSc.Mat())
-        return [[F, Bt], [B, None]], [[PETSc.Mat().createTranspose(F), Bt], [B, None]]
-
-    def blocks(self, corner: PETSc.Mat | None, transposed: bool = False) -> list[list]:
-        F = PETSc.Mat().createTranspose(self.F.matrix) if transposed else self.F.matrix
-        return [[F, self.Bt], [self.B, corner]]
-
-    @cached_property
-    def pin(self) -> PETSc.Mat | None:
-        """A pressure block with one entry, which makes A regular when there is no outflow.
-
-        Only factorisations use it. It leaves the solution of a consistent system as it was.
-        """
-        if self.flow.boundary.open:
-            return None
-        mass, comm = self.flow.pressure_mass, self.flow.comm
-        heaviest, rank = comm.allreduce((mass.max(initial=0), comm.rank), op=MPI.MAXLOC)
-        diagonal = self.B.createVecLeft()
-        if rank == comm.rank:
-            diagonal.array_w[np.argmax(mass)] = -heaviest / self.flow.dynamic_viscosity
-        pin = PETSc.Mat().createAIJ((diagonal.sizes, diagonal.sizes), nnz=(1, 0), comm=comm)
-        pin.setDiagonal(diagonal)
-        return pin
-
-    def regular(self) -> Unitless:
-        velocity = power_of_two(self.diagonal**-0.5)
-        pressure = power_of_two(self.flow.extent ** (1 - self.flow.dimension) / velocity)
-        factors = [(self.F.matrix, velocity**2)]
-        factors += [(block, velocity * pressure) for block in (self.B, self.Bt)]
-        factors += [] if self.pin is None else [(self.pin, pressure**2)]
-        scales = np.repeat([velocity, pressure], self.Bt.getLocalSize())
-        return Unitless(nest(self.blocks(self.pin), self.flow), factors, scales, scales)

@@ -2,90 +2,75 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import combinations_with_replacement
 from operator import add
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl.core.expr import Expr
 
-from ..physics import equations
+from ..physics.state import PRESSURE, VELOCITY, Form, State
 from ..problem.discrete_problem import DiscreteProblem
 from .blocks import (
+    Block,
     BlockLessMatrix,
-    FlowMatrix,
+    Blocks,
     Unitless,
-    VelocityBlock,
     nest,
     power_of_two,
+    transposed,
     without_boundary,
 )
-
-
-class _PressureBlocks:
-    """Of H, for a term that is not linear in the pressure. They include the fixed nodes."""
-
-    def __init__(self, mixed: Any, square: Any) -> None:
-        self._forms = mixed, square
-        self._tensors = [
-            fd.assemble(form, mat_type="aij") if form else None for form in self._forms
-        ]
-
-    def assemble(self) -> None:
-        for form, tensor in zip(self._forms, self._tensors, strict=True):
-            if tensor is not None:
-                fd.assemble(form, tensor=tensor)
-
-    def around(self, H: PETSc.Mat) -> list[list]:
-        mixed, square = (None if tensor is None else tensor.petscmat for tensor in self._tensors)
-        transposed = None if mixed is None else PETSc.Mat().createTranspose(mixed)
-        return [[H, transposed], [mixed, square]]
+from .state_matrix import Group, StateMatrix
 
 
 class OptimalityMatrix:
     """[A M_I/α; H Aᵀ], with H minus the Lagrangian's second derivative in the state.
 
     `factors` are the terms' multipliers. Without a body force there is no coupling M_I/α.
-    Only `with_boundary` has the pressure's blocks of H, so preconditioners do without them.
+    H is symmetric, so `curvatures` has its lower blocks only. Preconditioners do without its
+    `extras`: the blocks of the pressure, and those from between cells, which would fill the
+    factors.
     """
 
     def __init__(
-        self,
-        discrete: DiscreteProblem,
-        A: FlowMatrix,
-        p: fd.Function,
-        z: fd.Function,
-        factors: Sequence[Any],
+        self, discrete: DiscreteProblem, A: StateMatrix, dual: State, factors: Sequence[Expr | int]
     ) -> None:
-        self.A, self.adjoint_velocity, self.terms = A, z, discrete.terms
+        self.A, self.adjoint_velocity, self.terms = A, dual.fields[VELOCITY], discrete.terms
         self.flow = flow = discrete.flow
-        self.weight_density = discrete.weight_density
+        self.weight_density, self._dual, self._factors = discrete.weight_density, dual, factors
         self.scheme = None if discrete.body_force is None else discrete.body_force.scheme
-        dy, w = fd.TrialFunction(flow.V), fd.TestFunction(flow.V)
-        dp, s = fd.TrialFunction(flow.Q), fd.TestFunction(flow.Q)
-
-        def of_terms(trial: Any, test: Any) -> Any:
-            forms = [term.second_derivative(A.velocity, p, trial, test) for term in self.terms]
-            return sum(-(factor * f) for factor, f in zip(factors, forms, strict=True) if f)
-
-        curvature = equations.adjoint_convection(flow.fluid, dy, z, w) * flow.dx + of_terms(dy, w)
+        self.curvatures: dict[tuple[str, str], Block | BlockLessMatrix] = {}
+        self.extras: dict[tuple[str, str], Block] = {}
         nodal = [matrix for term in self.terms if (matrix := term.nodal_curvature()) is not None]
-        self.H: VelocityBlock | BlockLessMatrix = (
-            BlockLessMatrix(curvature, reduce(add, nodal), flow)
-            if nodal
-            else VelocityBlock(curvature, flow, 0.0)
-        )
-        mixed, square = of_terms(dy, s), of_terms(dp, s)
-        self.has_pressure_blocks = bool(mixed or square)
-        self._pressure = _PressureBlocks(mixed, square)
+        for column, row in combinations_with_replacement(flow.unknowns.fields, 2):
+            pair = row.name, column.name
+            form, extra = _parted(self._form(*pair), PRESSURE in pair)
+            if extra:
+                self.extras[pair] = Block(extra, row, column)
+                self.extras[pair].keep_boundary()
+            if nodal and pair == (VELOCITY, VELOCITY):
+                self.curvatures[pair] = BlockLessMatrix(form, reduce(add, nodal), row)
+            elif form:
+                self.curvatures[pair] = Block(form, row, column)
+        self.H = self.curvatures[VELOCITY, VELOCITY]
         self.coupling = None if self.scheme is None else A.F.matrix.duplicate()
         self._whole_coupling = None
-        self.matrix = nest(self.blocks(None), flow)
+        self.matrix = nest(self.blocks(None), flow.comm)
         self.inactive = np.zeros(0)  # The inactive share of each cell.
 
+    def _form(self, row: str, column: str) -> Form:
+        state, unknowns = self.A.state, self.flow.unknowns
+        (change,), (test,) = unknowns.trials(column), unknowns.tests(row)
+        form = self.flow.physics.curvature(state, self._dual, change, test)
+        of_terms = [term.second_derivative(state, row, column) for term in self.terms]
+        return form + sum(-(c * f) for c, f in zip(self._factors, of_terms, strict=True) if f)
+
     def assemble(self) -> None:
-        self.H.assemble()
-        self._pressure.assemble()
+        """Assemble all but A, at the present state and adjoint."""
+        for block in (*self.curvatures.values(), *self.extras.values()):
+            block.assemble()
         if self.scheme is None:
             return
         z, is_fixed = self.adjoint_velocity, self.flow.boundary.is_fixed
@@ -93,14 +78,16 @@ class OptimalityMatrix:
             self.inactive = self.scheme.assemble_coupling(z, self.coupling, is_fixed)
         else:
             self.inactive = self.scheme.assemble_coupling(z, self._whole_coupling, is_fixed & False)
-            without_boundary(self._whole_coupling, self.coupling, self.flow, 0.0)
+            velocity = self.flow.unknowns[VELOCITY]
+            without_boundary(self._whole_coupling, self.coupling, velocity, velocity)
 
     def with_boundary(self) -> PETSc.Mat:
         """The same with the rows and columns of the fixed nodes, from the next assembly on."""
         if self.coupling is not None:
             self._whole_coupling = self.coupling.duplicate()
-        curvature = self._pressure.around(self.H.keep_boundary())
-        return nest(_joined(*self.A.with_boundary(), self._whole_coupling, curvature), self.flow)
+        wholes = {pair: block.keep_boundary() for pair, block in self.curvatures.items()}
+        H = _symmetric(wholes, self.flow.unknowns.names)
+        return nest(_joined(*self.A.with_boundary(), self._whole_coupling, H), self.flow.comm)
 
     def time(self) -> float:
         """The adjoint's unit over the state's."""
@@ -112,26 +99,45 @@ class OptimalityMatrix:
     def regular(self, time: float | None = None) -> Unitless:
         """To be factored. `time` must be a power of two."""
         time = time or power_of_two(self.time())
-        A = self.A.regular()
-        momentum = A.factors[0][1]
-        factors = [*A.factors, (self.H.matrix, momentum / time)]
-        factors += [] if self.coupling is None else [(self.coupling, momentum * time)]
+        A, (rows, columns) = self.A.regular(), self.A.scales
+        factors = [*A.factors]
+        factors += [
+            (H.matrix, columns[a] * columns[b] / time) for (a, b), H in self.curvatures.items()
+        ]
+        factors += [] if self.coupling is None else [(self.coupling, rows[VELOCITY] ** 2 * time)]
         return Unitless(
-            nest(self.blocks(self.A.pin), self.flow),
+            nest(self.blocks(self.A.pin), self.flow.comm),
             factors,
-            np.concatenate([A.rows, A.rows / time]),
-            np.concatenate([A.columns, A.columns * time]),
+            np.concatenate([A.rows, A.columns / time]),
+            np.concatenate([A.columns, A.rows * time]),
         )
 
-    def blocks(self, corner: PETSc.Mat | None) -> list[list]:
-        state, adjoint = self.A.blocks(corner), self.A.blocks(corner, transposed=True)
-        return _joined(state, adjoint, self.coupling, [[self.H.matrix, None], [None, None]])
+    def blocks(self, corner: PETSc.Mat | None, group: Group | None = None) -> Blocks:
+        """Return its blocks, or those within a group of fields, with this one for the pressure."""
+        state, adjoint = (self.A.blocks(corner, is_adjoint, group) for is_adjoint in (False, True))
+        matrices = {pair: block.matrix for pair, block in self.curvatures.items()}
+        H = _symmetric(matrices, group or self.flow.unknowns.names)
+        return _joined(state, adjoint, self.coupling, H)
 
 
-def _joined(state: list, adjoint: list, coupling: Any, curvature: list) -> list[list]:
+def _parted(form: Form, is_extra: bool) -> tuple[Form, Form]:
+    """What preconditioners see of a block's form, and the rest."""
+    if is_extra or not isinstance(form, fd.Form):
+        return 0, form
+    if not (between := form.integrals_by_type("interior_facet")):
+        return form, 0
+    within = [integral for integral in form.integrals() if integral not in between]
+    return fd.Form(within) if within else 0, fd.Form(between)
+
+
+def _symmetric(lower: dict[tuple[str, str], PETSc.Mat], names: Sequence[str]) -> Blocks:
     return [
-        [*state[0], coupling, None],
-        [*state[1], None, None],
-        [*curvature[0], *adjoint[0]],
-        [*curvature[1], *adjoint[1]],
+        [lower[a, b] if (a, b) in lower else transposed(lower.get((b, a))) for b in names]
+        for a in names
     ]
+
+
+def _joined(state: Blocks, adjoint: Blocks, coupling: PETSc.Mat | None, H: Blocks) -> Blocks:
+    upper = [[*row, *[None] * len(state)] for row in state]
+    upper[0][len(state)] = coupling
+    return upper + [[*left, *right] for left, right in zip(H, adjoint, strict=True)]

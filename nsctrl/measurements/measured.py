@@ -126,6 +126,14 @@ def is_pointwise(target: Any) -> bool:
     return isinstance(target, MeasuredTarget) and target.noise is not None
 
 
+def mirrored(target: MeasuredTarget) -> MeasuredTarget:
+    """Return the vectors together with their images beyond the axis y = 0, without a window."""
+    flip = np.array([1, -1])
+    points, velocities = (np.vstack([a, a * flip]) for a in (target.points, target.velocities))
+    noise = np.vstack([deviations(target)] * 2) if is_pointwise(target) else None
+    return MeasuredTarget(points, velocities, noise=noise, reject_outliers=target.reject_outliers)
+
+
 def knows_noise(target: MeasuredTarget) -> bool:
     return not isinstance(target.noise, str | None)
 

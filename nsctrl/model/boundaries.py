@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 from ..errors import MEASURED, InputError, flag, number, one_of, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
-from ..fem.tags import boundary_tags, names_of, overlap
+from ..fem.coordinates import Coordinates
+from ..fem.facets import Tags
+from ..fem.tags import boundary_tags, names_of, overlap, tagged_facets
 from ..settings import PROFILES, NotGiven, non_negative_or_default
 from .bounds import box
 
@@ -134,7 +136,29 @@ def tags_of(
     return tuple(sorted(tag for key in keys for tag in boundary_tags(mesh, key)))
 
 
-def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
+def free_tags(coordinates: Coordinates, boundaries: Mapping[str | int, Condition]) -> Tags:
+    """Return the tags of the facets on which the velocity is not prescribed."""
+    kinds = tags_of(coordinates.mesh, boundaries, lambda c: is_open(c) or isinstance(c, Slip))
+    return coordinates.axis + kinds
+
+
+def _is_axis(coordinates: Coordinates, key: object) -> bool:
+    mesh = coordinates.mesh
+    if not coordinates.is_axisymmetric:
+        return False
+    off_it = tagged_facets(mesh, boundary_tags(mesh, key)) & ~tagged_facets(mesh, coordinates.axis)
+    return not mesh.comm.allreduce(bool(off_it.any()))
+
+
+def check_off_the_axis(coordinates: Coordinates, keys: object) -> None:
+    """Refuse a boundary, or any in a list, that lies wholly on the axis."""
+    for key in keys if isinstance(keys, list | tuple) else [keys]:
+        if _is_axis(coordinates, key):
+            raise InputError(f"boundary {key!r} lies on the axis, which has no area. Leave it out.")
+
+
+def checked_boundaries(boundaries: Any, coordinates: Coordinates) -> dict[Any, Condition]:
+    mesh = coordinates.mesh
     if not isinstance(boundaries, Mapping | None):
         raise InputError(f"boundaries must map names or tags to conditions, not {boundaries!r}")
     checked: dict[Any, Condition] = {}
@@ -143,7 +167,10 @@ def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
         for tag in boundary_tags(mesh, key):
             if owners.setdefault(tag, key) != key:
                 raise InputError(f"{owners[tag]!r} and {key!r} are the same boundary")
-        checked[key] = _checked(f"boundary {key!r}", condition, mesh)
+        # The flow slips along the axis anyway.
+        if not (isinstance(condition, Slip) and _is_axis(coordinates, key)):
+            check_off_the_axis(coordinates, key)
+            checked[key] = _checked(f"boundary {key!r}", condition, coordinates)
     has_overlap = overlap(mesh, list(owners))
     for key, condition in checked.items():
         tags = boundary_tags(mesh, key)
@@ -160,7 +187,8 @@ def checked_boundaries(boundaries: Any, mesh: Mesh) -> dict[Any, Condition]:
     return checked
 
 
-def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
+def _checked(name: str, condition: Any, coordinates: Coordinates) -> Condition:
+    mesh, components = coordinates.mesh, coordinates.components
     if not isinstance(condition, Condition):
         raise InputError(
             f"{name} needs an nsctrl.Velocity(...), FlowRate(...), Outflow(), Pressure(...), "
@@ -169,12 +197,14 @@ def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
     if isinstance(condition, Slip):
         return condition
     changes: dict[str, Any] = {
-        "control": checked_control(f"the control on {name}", condition.control, mesh)
+        "control": checked_control(f"the control on {name}", condition.control, components)
     }
     if is_measured(condition):
         changes["value"] = MEASURED
     elif isinstance(condition, Velocity):
-        changes["value"] = expressions.vector(f"the velocity on {name}", condition.value, mesh)
+        changes["value"] = expressions.vector(
+            f"the velocity on {name}", condition.value, mesh, components
+        )
     elif isinstance(condition, Pressure):
         changes["value"] = expressions.scalar(f"the pressure on {name}", condition.value, mesh)
         changes["developed"] = flag(f"developed on {name}", condition.developed)
@@ -186,15 +216,14 @@ def _checked(name: str, condition: Any, mesh: Mesh) -> Condition:
     return type(condition)(**changes)
 
 
-def checked_control(name: str, control: Any, mesh: Mesh) -> BoundaryControl | None:
+def checked_control(name: str, control: Any, components: int) -> BoundaryControl | None:
     if control is None:
         return None
     if not isinstance(control, BoundaryControl):
         raise InputError(f"{name} must be an nsctrl.BoundaryControl, not {control!r}")
     try:
         direction = one_of("direction", control.direction, ("any", "normal"))
-        components = 1 if direction == "normal" else mesh.geometric_dimension
-        lower, upper = box(control.lower, control.upper, components)
+        lower, upper = box(control.lower, control.upper, 1 if direction == "normal" else components)
         return BoundaryControl(
             positive_or_auto("alpha", control.alpha),
             smoothing=non_negative_or_default("smoothing", control.smoothing),

@@ -43,7 +43,7 @@ class Damping:
     def add_to(self, matrix: PETSc.Mat, is_left_out: np.ndarray) -> None:
         """Add it to a matrix on velocities, but for the rows and columns of some nodes."""
         flow, nodes = self._flow, self._flow.V.cell_node_map().values
-        block = np.kron(self._top_mass, np.eye(flow.dimension)).ravel()
+        block = np.kron(self._top_mass, np.eye(matrix.getBlockSize())).ravel()
         factors = flow.density * self._rates * flow.maps.volumes
         for batch in cells.batches(factors > 0, block.size):
             rows = np.where(is_left_out[nodes[batch]], -1, nodes[batch]).astype(PETSc.IntType)

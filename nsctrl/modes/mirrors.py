@@ -1,7 +1,7 @@
 """Mirror planes, and the flows whose boundary conditions are those of each parity.
 
 An even perturbation slips along a plane, as the flow does. An odd one crosses it at a right angle,
-and has no pressure there.
+and has no pressure and no scalar there.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ def _mirrors_among(flow: DiscreteFlow, tags: Tags) -> list[Mirror]:
     owners = {tag: key for key in flow.boundary.conditions for tag in boundary_tags(flow.mesh, key)}
     return [
         Mirror(plane, tuple(dict.fromkeys(owners[tag] for tag in plane)))
-        for plane in planes_among(flow.mesh, tags)
+        for plane in planes_among(flow.coordinates, tags)
         if plane
     ]
 
@@ -46,7 +46,7 @@ def parities(flow: DiscreteFlow) -> list[Parity]:
 def untested_mirrors(flow: DiscreteFlow) -> list[str | int]:
     """Return the slip walls that could be mirror planes, and are not said to be."""
     slipping = [key for key, kind in flow.boundary.conditions.items() if type(kind) is Slip]
-    return [key for key in slipping if could_mirror(flow.mesh, key)]
+    return [key for key in slipping if could_mirror(flow.coordinates, key)]
 
 
 def keys_of(parity: Sequence[Mirror]) -> tuple[str | int, ...]:
@@ -55,7 +55,7 @@ def keys_of(parity: Sequence[Mirror]) -> tuple[str | int, ...]:
 
 
 def crossing(flow: DiscreteFlow, odd: Tags) -> DiscreteFlow:
-    """Return a flow at rest on the same spaces, for which the `odd` facets are open."""
+    """Return the same flow, but for which the `odd` facets are open."""
     boundary, conditions = flow.boundary, dict[str | int, Condition]()
     conditions |= dict.fromkeys((tag for tag in boundary.slip if tag not in odd), Slip())
     conditions |= dict.fromkeys(boundary.open + odd, Outflow())
@@ -66,4 +66,4 @@ def crossing(flow: DiscreteFlow, odd: Tags) -> DiscreteFlow:
             # A section that a plane halves has an even profile.
             if not flow.comm.allreduce(np.any(is_on_it & on_planes)):
                 conditions[key] = Pressure(fd.Constant(0.0), developed=True)
-    return flow.at_rest(conditions)
+    return flow.crossed(conditions, odd)

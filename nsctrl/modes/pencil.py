@@ -1,4 +1,4 @@
-"""The eigenproblem λMv + Av = 0, with A the state's Jacobian and M the velocity's mass matrix."""
+"""The eigenproblem λMv + Av = 0, with A the state's Jacobian and M the mass matrix."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,14 +12,16 @@ from .. import parallel
 from ..errors import ConvergenceError
 from ..fem import cells, derived
 from ..flow.discrete_flow import DiscreteFlow
-from ..flow.slip_wall import slip_wall
+from ..flow.unknowns import Field, Unknowns
 from ..isolation import petsc_options
 from ..linear.direct import Factorisation
 from ..linear.krylov import Action, Preconditioner
 from ..linear.masters import WithMasters, with_masters
 from ..linear.presets import PRESETS
-from ..matrices.blocks import FlowMatrix, VelocityBlock
-from ..physics import equations
+from ..matrices.blocks import Block
+from ..matrices.state_matrix import StateMatrix
+from ..physics.state import VELOCITY, State
+from .azimuthal import Azimuthal
 from .damping import Damping
 from .mirrors import Parity, crossing
 
@@ -27,48 +29,79 @@ from .mirrors import Parity, crossing
 FASTEST_OSCILLATION = 60
 # A shift serves frequencies up to this many times itself.
 REACH = 10
-_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+# A layer that is thinner than the flow's depth over this is too viscous to swing.
+STEEPEST = 4
+_SAME, _SUBSET = (
+    PETSc.Mat.Structure.SAME_NONZERO_PATTERN,
+    PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN,
+)
 
 
 class Pencil:
-    """The perturbations of a velocity that are `odd` about these planes, and even about the rest.
+    """The perturbations of a state that are `odd` about these planes, and even about the rest.
 
-    The eigensolver's vectors are velocities times `weights`, so that their length is about their
-    norm in L². A whole mode has the velocity itself, and then the pressure.
+    About an axis they have an azimuthal `wavenumber`. A whole mode is a vector of the `unknowns`,
+    which leave out the scalars that do not act on the flow. The eigensolver's vectors are whole
+    modes times `weights`, so that they have no pressure, and their length is about their norm in
+    L².
     """
 
-    def __init__(self, flow: DiscreteFlow, velocity: fd.Function, odd: Parity = ()) -> None:
-        self.comm, self.odd, self.velocity, crossed = flow.comm, odd, velocity, 0
-        dy, v = fd.TrialFunction(flow.V), fd.TestFunction(flow.V)
+    def __init__(
+        self, flow: DiscreteFlow, state: State, odd: Parity = (), wavenumber: int = 0
+    ) -> None:
+        self.comm, self.odd, self.wavenumber, self.state = flow.comm, odd, wavenumber, state
         if tags := tuple(sorted(tag for mirror in odd for tag in mirror.tags)):
             flow = crossing(flow, tags)
-            wall = slip_wall(flow.maps, tags, flow.settings.degree)[0]
-            crossed = equations.odd_momentum(flow.fluid, wall, dy, v) * flow.boundary.ds_exact(tags)
-        self.flow, self.A, boundary = flow, FlowMatrix(flow, velocity, crossed), flow.boundary
-        mass = VelocityBlock(flow.fluid.times_density(inner(dy, v)) * flow.dx, flow, 0.0)
-        M = mass.keep_boundary() if boundary.developed.count else mass.matrix
-        self.A.F.assemble()
-        mass.assemble()
-        self._pairs, self.damping = [(self.A.F.matrix, mass.matrix)], Damping(flow, velocity)
-        self.damping.add_to(self.A.F.matrix, boundary.is_fixed)
-        moves = mass.matrix.getDiagonal().array_r > 0
-        if boundary.developed.count:
-            self._pairs.append((self.A.F.keep_boundary(), M))
-            self.damping.add_to(self.A.F.keep_boundary(), np.zeros_like(boundary.is_fixed))
-            moves |= abs(boundary.developed.profiles).sum(axis=0) > 0
-            moves |= abs(boundary.developed.plugs).sum(axis=0) > 0
-        self._mass, self.split = Action(M.mult, M), len(moves)
-        self.weights = moves * np.sqrt(M.getDiagonal().array_r)
-        self._inverse_weights = moves / np.where(moves, self.weights, 1)
+        own, acting = flow.unknowns, flow.physics.sources_of(VELOCITY)
+        fields = [field for field in own.fields if field.name in acting]
+        self.unknowns = unknowns = Unknowns(flow.coordinates, fields, own.has_level, own.developed)
+        if wavenumber:
+            self.unknowns = unknowns = Azimuthal(flow.coordinates, fields, wavenumber)
+        self.flow, self.A = flow, StateMatrix(flow, state, unknowns)
+        self.A.assemble()
+        self.damping, developed = Damping(flow, self.A.velocity), unknowns.developed
+        self.damping.add_to(self.A.F.matrix, flow.boundary.is_fixed)
+        self._pairs: list[tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat.Structure]] = []
+        self._masses, self.weights = dict[str, Action](), np.zeros(unknowns.size)
+        for field in (unknowns[VELOCITY], *unknowns.scalars):
+            self._add_mass(field)
+        moves = ~unknowns.is_fixed
+        if developed.count:
+            self.damping.add_to(self.A.F.keep_boundary(), np.zeros_like(flow.boundary.is_fixed))
+            moves[unknowns.slices[VELOCITY]] |= (
+                abs(developed.profiles) + abs(developed.plugs)
+            ).sum(axis=0) > 0
+        self.weights *= moves
+        self._inverse_weights = 1 / np.where(self.weights > 0, self.weights, np.inf)
         self._shift, self._solves = 0.0, dict[bool, Preconditioner]()
         self._factors: Factorisation | None = None
+
+    def _add_mass(self, field: Field) -> None:
+        flow, block, is_velocity = (
+            self.flow,
+            self.A.varying[field.name, field.name],
+            field.name == VELOCITY,
+        )
+        product = inner(fd.TrialFunction(field.space), fd.TestFunction(field.space))
+        mass = Block(
+            (flow.fluid.times_density(product) if is_velocity else product) * flow.dx, field, field
+        )
+        M, pattern = mass.matrix, _SAME if is_velocity else _SUBSET
+        self._pairs.append((block.matrix, M, pattern))
+        if self.unknowns.developed.count:
+            self._pairs.append((block.keep_boundary(), M := mass.keep_boundary(), pattern))
+        mass.assemble()
+        self._masses[field.name], factor = Action(M.mult, M), 1.0 if is_velocity else flow.density
+        self.weights[self.unknowns.slices[field.name]] = (
+            np.sqrt(factor * M.getDiagonal().array_r) / field.unit
+        )
 
     def rates(self) -> tuple[float, float]:
         """Return a first shift, and the highest frequency at which a mode could grow."""
         flow, comm, volumes = self.flow, self.comm, self.flow.maps.volumes
         spins, speeds = (
             cells.nodal_squares(f).mean(axis=1) ** 0.5
-            for f in (derived.vorticity(self.velocity), self.velocity)
+            for f in (derived.vorticity(self.A.velocity, flow.coordinates), self.A.velocity)
         )
         spin = parallel.total(comm, volumes * spins)
         shear = parallel.total(comm, volumes * spins**2) / (spin or 1)
@@ -76,16 +109,34 @@ class Pencil:
             parallel.largest(comm, speeds) ** 2 / (FASTEST_OSCILLATION * flow.viscosity),
             parallel.largest(comm, speeds / flow.diameters.dat.data_ro),
         )
+        fastest = max(fastest, 2 * self._buoyancy_frequency())
         shift = max(shear / 2, fastest / REACH) + 1 / flow.response_time(0)
         return shift, max(fastest, 2 * shift)
+
+    def _buoyancy_frequency(self) -> float:
+        """About the fastest that a scalar's gradient makes the fluid swing, or overturn."""
+        flow, squares = self.flow, 0.0
+        for field in self.unknowns.scalars:
+            if (VELOCITY, field.name) in self.A.varying:
+                forces = self.A.varying[VELOCITY, field.name].matrix
+                pull = forces.norm(PETSc.NormType.INFINITY) / self._pairs[0][1].norm(
+                    PETSc.NormType.INFINITY
+                )
+                steps = np.ptp(cells.cell_coefficients(self.state.fields[field.name])[:, 0], axis=1)
+                slopes = np.minimum(
+                    steps / flow.diameters.dat.data_ro,
+                    STEEPEST * np.ptp(flow.scales.spans[field.name]) / flow.scales.depth,
+                )
+                squares += pull * parallel.largest(self.comm, slopes)
+        return squares**0.5
 
     def shift_to(self, shift: float) -> None:
         """Factor A + σM for this σ, unless that is done."""
         if self._factors is not None and shift == self._shift:
             return
         self.release()
-        for F, M in self._pairs:
-            F.axpy(shift - self._shift, M, _SAME_PATTERN)
+        for F, M, pattern in self._pairs:
+            F.axpy(shift - self._shift, M, pattern)
         self._shift = shift
         with petsc_options({**PRESETS, **self.flow.settings.petsc_options}):
             self._factors = Factorisation("direct", self.A.regular(), self.flow.dimension)
@@ -99,20 +150,23 @@ class Pencil:
         self._factors, self._solves = None, {}
 
     def solve(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return (A + σM)⁻¹ times a load on both equations, or the same with the transpose."""
+        """Return (A + σM)⁻¹ times a load, or the same with the transpose."""
         assert self._factors is not None
         inverse = self._factors.apply_transposed if transposed else self._factors.apply
-        if not self.flow.boundary.developed.count:
+        if not self.unknowns.developed.count:
             return inverse(load)
         if transposed not in self._solves:
             whole = WithMasters(self.A, transposed)
-            solve = with_masters(self.flow, whole, inverse)
+            solve = with_masters(self.unknowns, whole, inverse)
             self._solves[transposed] = lambda r: whole.spread(solve(whole.collected(r)))
         return self._solves[transposed](load)
 
     def mass(self, whole: np.ndarray) -> np.ndarray:
-        """Return M times a real velocity, as a load on both equations."""
-        return np.pad(self._mass(whole[: self.split]), (0, self.flow.Q.node_set.size))
+        """Return M times a real whole mode."""
+        load = np.zeros_like(whole)
+        for name, product in self._masses.items():
+            load[self.unknowns.slices[name]] = product(whole[self.unknowns.slices[name]])
+        return load
 
     def residual(self, value: complex, whole: np.ndarray) -> np.ndarray:
         """Return (λM + A) times a whole mode."""
@@ -130,13 +184,13 @@ class Pencil:
 
     def resolvent(self, weighted: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the same as one of the eigensolver's vectors. Its eigenvalues are 1/(σ − λ)."""
-        return self.weights * self.response(weighted, transposed)[: self.split]
+        return self.weights * self.response(weighted, transposed)
 
 
 @contextmanager
-def pencil_of(flow: DiscreteFlow, velocity: fd.Function) -> Iterator[Pencil]:
+def pencil_of(flow: DiscreteFlow, state: State) -> Iterator[Pencil]:
     """Give a pencil, and free its factors afterwards."""
-    pencil = Pencil(flow, velocity)
+    pencil = Pencil(flow, state)
     try:
         yield pencil
     finally:

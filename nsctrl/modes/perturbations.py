@@ -1,6 +1,7 @@
 """The leading modes of a flow on one mesh, of every parity."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,8 @@ import numpy as np
 from .. import parallel
 from ..fem import cells
 from ..flow.discrete_flow import DiscreteFlow
+from ..flow.unknowns import Unknowns
+from ..physics.state import PRESSURE, State
 from .mirrors import parities
 from .pencil import Pencil
 from .rightmost import THOROUGH, Eigenpair, Scope, rightmost
@@ -18,6 +21,7 @@ from .rightmost import THOROUGH, Eigenpair, Scope, rightmost
 MAX_SEARCHES = 3
 # A level with more unknowns than this is too large for a search, by dimension.
 SEARCH_UP_TO = {2: 300_000, 3: 120_000}
+FIRST_WAVENUMBERS, MAX_WAVENUMBER = (1, 0, 2), 12
 
 
 def on_cells(space: cells.Space, values: np.ndarray) -> np.ndarray:
@@ -44,6 +48,12 @@ def interpolation(source: cells.Space, target: cells.Space) -> np.ndarray:
     return cells.tabulate(cells.scalar_element(source), nodes)
 
 
+def motion_of(unknowns: Unknowns, whole: np.ndarray) -> np.ndarray:
+    """Return a vector's velocity on the cells, with each scalar as one more component."""
+    parts = zip(unknowns.fields, unknowns.split(unknowns.as_speeds(whole)), strict=True)
+    return np.hstack([on_cells(f.space, part) for f, part in parts if f.name != PRESSURE])
+
+
 @dataclass(eq=False)
 class Mode:
     """An eigenpair, and the pencil that it belongs to."""
@@ -57,16 +67,16 @@ class Mode:
         return self.pair.value
 
     @cached_property
-    def velocity(self) -> np.ndarray:
-        """Its coefficients on each cell. Collective."""
-        return on_cells(self.pencil.flow.V, self.pair.vector[: self.pencil.split])
+    def motion(self) -> np.ndarray:
+        """What `motion_of` gives for it. Collective."""
+        return motion_of(self.pencil.unknowns, self.pair.vector)
 
     def likeness(self, other: "Mode") -> float:
         """Return the cosine of its angle with a mode of any degree on the same cells."""
-        if other.pencil.odd != self.pencil.odd:
+        if (other.pencil.odd, other.pencil.wavenumber) != (self.pencil.odd, self.pencil.wavenumber):
             return 0.0
         flow = self.pencil.flow
-        ours, theirs = self.velocity, other.velocity @ interpolation(other.pencil.flow.V, flow.V)
+        ours, theirs = self.motion, other.motion @ interpolation(other.pencil.flow.V, flow.V)
         pairs = (ours, theirs), (ours, ours), (theirs, theirs)
         products = [(a.conj() * b).sum(axis=(1, 2)) @ flow.maps.volumes for a, b in pairs]
         shared, *squares = np.abs(flow.comm.allreduce(np.array(products)))
@@ -74,14 +84,20 @@ class Mode:
 
 
 class Perturbations:
-    """The `count` rightmost `modes` of a velocity, and a few runners-up, from the right.
+    """The `count` rightmost `modes` of a state, and a few runners-up, from the right.
 
     They `are_complete` if the search has cleared its scope. Only the last pencil keeps its factors,
-    until `release`.
+    until `release`. About an axis, it takes these azimuthal `wavenumbers`. By default they are the
+    first few, and more while the last one leads.
     """
 
     def __init__(
-        self, flow: DiscreteFlow, velocity: fd.Function, count: int, scope: Scope = THOROUGH
+        self,
+        flow: DiscreteFlow,
+        state: State,
+        count: int,
+        scope: Scope = THOROUGH,
+        wavenumbers: Sequence[int] = (),
     ) -> None:
         self._scope = scope
         self.modes, self.are_complete, self._pencils = list[Mode](), True, list[Pencil]()
@@ -89,21 +105,28 @@ class Perturbations:
         parallel.log(flow.comm, logging.DEBUG, message, flow.settings.degree, f"{flow.ndof:,}")
         try:
             # Odd modes tend to lead, and then the others need not converge.
-            for odd in reversed(parities(flow)):
-                self.release()
-                self._pencils.append(pencil := Pencil(flow, velocity, odd))
-                self.modes += self._search(pencil, count)
+            self.wavenumbers = list(
+                wavenumbers or (FIRST_WAVENUMBERS if flow.coordinates.is_axisymmetric else [0])
+            )
+            for m in self.wavenumbers:
+                for odd in reversed(parities(flow)):
+                    self.release()
+                    self._pencils.append(pencil := Pencil(flow, state, odd, m))
+                    self.modes += self._search(pencil, count)
+                self.modes.sort(key=lambda mode: -mode.value.real)
+                leads = any(mode.pencil.wavenumber == m for mode in self.modes[:1])
+                if leads and not wavenumbers and 1 < m == max(self.wavenumbers) < MAX_WAVENUMBER:
+                    self.wavenumbers.append(m + 1)
         except BaseException:
             self.release()
             raise
-        self.modes.sort(key=lambda mode: -mode.value.real)
 
     def _search(self, pencil: Pencil, count: int) -> list[Mode]:
         rivals, wanted = [mode.value.real for mode in self.modes], count
         for _ in range(MAX_SEARCHES):
             spectrum = rightmost(pencil, wanted, rivals, self._scope)
             modes = [Mode(pair, pencil) for pair in spectrum.pairs]
-            true = [m for m in modes if not pencil.damping.is_spurious(m.value, m.velocity)]
+            true = [m for m in modes if not pencil.damping.is_spurious(m.value, m.motion)]
             rates = sorted([*rivals, *(mode.value.real for mode in modes)], reverse=True)[:wanted]
             in_the_way = sum(m not in true and m.value.real >= rates[-1] for m in modes)
             if wanted - in_the_way >= count:

@@ -10,7 +10,7 @@ from .. import parallel
 from ..costs.term import CostTerm
 from ..flow.loads import LinearForms, load_of
 from ..linear.krylov import Action
-from ..physics import equations
+from ..physics.state import Form
 from .state import FlowEquation, StateEquation
 
 
@@ -29,24 +29,15 @@ class AdjointEquation(FlowEquation):
         self, state: StateEquation, terms: Sequence[CostTerm], manufactured: bool = True
     ) -> None:
         """Without a manufactured solution's boundary data, z + αu is the gradient of the cost."""
-        flow, boundary = state.flow, state.flow.boundary
-        super().__init__(flow, boundary.adjoint_velocity * manufactured, "adjoint_")
+        flow, unknowns = state.flow, state.unknowns
+        super().__init__(flow, flow.boundary_values(is_adjoint=True) * manufactured)
         self.state, self.norm, self.terms = state, state.norm, terms
-        self._given_velocity = self.boundary_values
+        self._given_values = self.boundary_values
         multipliers = np.array([term.weight * (term.target is None) for term in terms], float)
         self.factors = factors_of(terms, list(multipliers))
-        y, p, z, r = state.velocity, state.pressure, self.velocity, self.pressure
-        w, s = fd.TestFunction(flow.V), fd.TestFunction(flow.Q)
-        momentum = equations.adjoint_momentum(flow.fluid, y, z, r, w) * flow.dx
-        momentum += boundary.slip_momentum(z, r, w)
-        continuity = flow.continuity(z, s)
-        for factor, term in zip(self.factors, terms, strict=True):
-            if form := term.first_derivative(y, p, w):
-                momentum -= factor * form
-            if form := term.first_derivative(y, p, s):
-                continuity -= factor * form
-        self.forms = LinearForms((flow.V, momentum), (flow.Q, continuity))
-        self.traction_load = load_of(flow, None, boundary.adjoint_tractions * manufactured)
+        self.forms = LinearForms(*((f.space, self._form(f.name)) for f in unknowns.fields))
+        made = flow.manufactured if manufactured else None
+        self.traction_load = load_of(flow, None, [] if made is None else made.adjoint_tractions)
         self.load = self.traction_load + sum(term.fixed_derivative() for term in terms)
         self._nodal_products = [
             Action(matrix.mult, matrix)
@@ -55,15 +46,22 @@ class AdjointEquation(FlowEquation):
         ]
         self.set_multipliers(multipliers)
 
+    def _form(self, name: str) -> Form:
+        state, (test,) = self.state.symbolic, self.unknowns.tests(name)
+        form = self.flow.physics.adjoint(state, self.symbolic, test)
+        for factor, term in zip(self.factors, self.terms, strict=True):
+            if derivative := term.first_derivative(state, name, test.fields[name]):
+                form -= factor * derivative
+        return form
+
     def set_multipliers(self, multipliers: np.ndarray) -> None:
-        self.multipliers, self.boundary_values = multipliers, self._given_velocity
+        self.multipliers, boundary_values = multipliers, self._given_values
         for term, factor, value in zip(self.terms, self.factors, multipliers, strict=True):
             if term.name is not None:
                 factor.assign(value)
             if term.lifting is not None:
-                lifting = term.lifting.dat.data_ro.ravel()
-                self.boundary_values = self.boundary_values + value * lifting
-        self.values = self.values
+                boundary_values = boundary_values + value * term.lifted
+        self.impose(boundary_values)
 
     def reaction(self) -> np.ndarray:
         reaction = super().reaction()
@@ -73,9 +71,7 @@ class AdjointEquation(FlowEquation):
 
     def size(self) -> float:
         # z is zero where the target is reached, while the rounding error of y − y_Ω is not.
-        return super().size() + 1e-3 * parallel.norm(
-            self.comm, self.weights() * self.padded(self.load)
-        )
+        return super().size() + 1e-3 * parallel.norm(self.comm, self.weights() * self.load)
 
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
         self.state.linearise()

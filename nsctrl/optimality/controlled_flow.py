@@ -10,46 +10,55 @@ from ..flow.loads import LinearForms
 from ..problem.discrete_problem import DiscreteProblem
 from .state import StateEquation
 
+# (u, v) for a body force u, on the velocities alone.
+Load = np.ndarray | float
+
 
 class ControlledFlow(StateEquation):
+    """It is loaded with one body force. A method that takes a `force_load` uses that instead."""
+
     def __init__(self, discrete: DiscreteProblem) -> None:
         super().__init__(discrete.flow)
         self.discrete, self.parameters = discrete, np.zeros(discrete.parameters.size)
-        self._given_load, self._given_velocity = self.load, self.boundary_values
-        self._force_load: np.ndarray | float = 0.0
+        self._given_load, self._given_values = self.load, self.boundary_values
+        self._force_load: Load = 0.0
         self._forms: dict[CostTerm, fd.Form] = {}
         self._derivatives: dict[CostTerm, LinearForms] = {}
         self._gradients: dict[CostTerm, tuple[int, np.ndarray]] = {}
 
-    def set_force_load(self, load: np.ndarray | float) -> None:
-        """(u, v), for the body force."""
-        self._force_load = load
-        self.load = self._given_load + load
-        if len(self.parameters):
-            self.load += self.discrete.parameters.load @ self.parameters
+    def _load_with(self, force_load: Load) -> np.ndarray:
+        load = self._given_load + self.padded(force_load)
+        return (
+            load + self.discrete.parameters.load @ self.parameters if len(self.parameters) else load
+        )
+
+    def set_force_load(self, force_load: Load) -> None:
+        """Load it with another body force."""
+        self._force_load, self.load = force_load, self._load_with(force_load)
 
     def set_parameters(self, s: np.ndarray) -> None:
+        """Give the other controls these parameters."""
         self.parameters = s
-        self.boundary_values = self._given_velocity + self.discrete.parameters.lifting @ s
         self.set_force_load(self._force_load)
-        self.values = self.values
+        self.impose(self._given_values + self.discrete.parameters.lifting @ s)
+
+    def reaction(self, force_load: Load | None = None) -> np.ndarray:
+        return self.forms() - (self.load if force_load is None else self._load_with(force_load))
 
     def integral(self, term: CostTerm) -> float:
         """The term's value, but for its part in the residual."""
         if term not in self._forms:
-            self._forms[term] = term.form(self.velocity, self.pressure)
+            self._forms[term] = term.form(self.symbolic)
         by_traction = self.discrete.parameters.traction_gradient(term) @ self.parameters
         integral = fd.assemble(self._forms[term]) if self._forms[term] else 0.0
         return float(integral + term.nodal_value(self.velocity) + term.constant + by_traction)
 
-    def values_of(self, terms: list[CostTerm]) -> list[float]:
+    def values_of(self, terms: list[CostTerm], force_load: Load | None = None) -> list[float]:
         has_lifting = any(term.lifting is not None for term in terms)
-        reaction = self.reaction()[: self.split] if has_lifting else None
+        reaction = self.reaction(force_load) if has_lifting else None
         return [
             self.integral(term)
-            if term.lifting is None
-            else self.integral(term)
-            - parallel.total(self.comm, term.lifting.dat.data_ro.ravel() @ reaction)
+            - (0.0 if term.lifting is None else parallel.total(self.comm, term.lifted @ reaction))
             for term in terms
         ]
 
@@ -65,19 +74,26 @@ class ControlledFlow(StateEquation):
         parts = dict(self.discrete.parameters.split(self.parameters))
         return {name: float(parts[c][0]) for name, c in self.discrete.actuators.items()}
 
-    def cost(self) -> float:
+    def cost(self, force_load: Load | None = None) -> float:
         """Without the body force's part."""
         terms = self.discrete.terms
-        costs = [term.cost(q) for term, q in zip(terms, self.values_of(terms), strict=True)]
+        costs = [
+            term.cost(q) for term, q in zip(terms, self.values_of(terms, force_load), strict=True)
+        ]
         return sum(costs) + self.discrete.parameters.cost(self.parameters)
 
     def gradient(self, term: CostTerm) -> np.ndarray:
-        """Of `integral`, in the velocity and the pressure."""
+        """Of `integral`, in each of the state's fields."""
         if term not in self._derivatives:
-            spaces = self.flow.V, self.flow.Q
-            y, p = self.velocity, self.pressure
-            forms = [term.first_derivative(y, p, fd.TestFunction(space)) for space in spaces]
-            self._derivatives[term] = LinearForms(*zip(spaces, forms, strict=True))
+            self._derivatives[term] = LinearForms(
+                *(
+                    (
+                        f.space,
+                        term.first_derivative(self.symbolic, f.name, fd.TestFunction(f.space)),
+                    )
+                    for f in self.unknowns.fields
+                )
+            )
         if self._gradients.get(term, [None])[0] != self.version:
             self._gradients[term] = self.version, self._derivatives[term]()
         return self._gradients[term][1]
@@ -86,8 +102,13 @@ class ControlledFlow(StateEquation):
         """The term's size if none of its parts cancelled."""
         parts = np.abs(self.gradient(term) * self.values).sum()
         if term.lifting is not None:
-            lifting = term.lifting.dat.data_ro.ravel()
-            speeds = np.linalg.norm(term.lifting.dat.data_ro, axis=1)
-            reactions = self.reaction()[: len(lifting)].reshape(len(speeds), self.flow.dimension)
-            parts += speeds @ np.linalg.norm(reactions, axis=1)
+            rows, shape = (
+                self.unknowns.slices[term.field],
+                (-1, term.lifting.function_space().block_size),
+            )
+            sizes = [
+                np.linalg.norm(v[rows].reshape(shape), axis=1)
+                for v in (term.lifted, self.reaction())
+            ]
+            parts += sizes[0] @ sizes[1]
         return parallel.total(self.comm, parts) + abs(term.constant)

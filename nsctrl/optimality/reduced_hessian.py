@@ -28,7 +28,8 @@ class ReducedHessian:
         self.matrix.assemble()
 
     def _solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        change = self.state.linear.solve_flow(rhs, self.state.weights(), self.rtol, transposed)
+        weights = self.state.norm.residual_weights(transposed)
+        change = self.state.linear.solve_flow(rhs, weights, self.rtol, transposed)
         if change is None:
             raise ConvergenceError("the linearised flow equations could not be solved")
         return change
@@ -48,7 +49,7 @@ class ReducedHessian:
         border, dx, db = self.border, self.state_change(load, ds), self.border.padded(ds)
         if border.targeted:
             changes = self._rows(dx, 0 * dx, db)[2]
-            changes += self.state.comm.allreduce(border.adjoint_lifting.T @ load)
+            changes += self.state.comm.allreduce(border.adjoint_lifting.T @ self.state.padded(load))
             db[border.multipliers] = changes[border.multipliers] * [
                 term.weight for term in border.targeted
             ]
@@ -84,7 +85,7 @@ class _FreeControls:
         self.alpha, self.in_basis = 0.0, np.zeros((0, 0, 0), dtype=bool)
         if self.scheme is not None:
             self.alpha, size = self.scheme.law.alpha, self.scheme.element.space_dimension()
-            mass = np.zeros((len(volumes), self.scheme.dimension, size, size))
+            mass = np.zeros((len(volumes), self.scheme.components, size, size))
             for patch_cells, blocks in self.scheme.inactive_mass(system.adjoint.velocity):
                 mass[patch_cells] = blocks
             # With M_I = LLᵀ on each cell, the columns of L give an orthonormal basis.

@@ -92,7 +92,9 @@ class Sensitivity:
         for _ in range(PROBES):
             signs = random.choice([-1.0, 1.0], roots.shape)
             dx, dz, db = self._to_data(data, signs * roots)
-            freedom += float(np.vdot(signs * roots, data.at(state.functions(dx)[0]))) / PROBES
+            freedom += (
+                float(np.vdot(signs * roots, data.at(state.unknowns.functions(dx)[0]))) / PROBES
+            )
             for key, square in self._penalty_products((dz, db), (dz, db)).items():
                 slopes[key] += square / PROBES
         return Influence(freedom, misfit_slopes, slopes)
@@ -107,7 +109,9 @@ class Sensitivity:
         for group in (order[i::LEVERAGE_SOLVES] for i in range(min(LEVERAGE_SOLVES, len(rows)))):
             forces, chosen = np.zeros_like(data.measured), (rows[group], axes[group])
             forces[chosen] = signs[group] / deviations(data.data)[chosen]
-            response = data.at(self.system.state.functions(self._to_data(data, forces)[0])[0])
+            response = data.at(
+                self.system.state.unknowns.functions(self._to_data(data, forces)[0])[0]
+            )
             leverages[group] = response[chosen] * forces[chosen]
         return leverages.clip(0)
 

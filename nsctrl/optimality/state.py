@@ -1,14 +1,14 @@
 """The discrete state equation, as Newton's method takes it."""
 
-import firedrake as fd
 import numpy as np
 
 from .. import parallel
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.flow_fields import EnergyNorm, FlowFields
-from ..flow.loads import LinearForms, load_of
+from ..flow.loads import LinearForms, given_load
 from ..linear.strategy import LinearSolver
-from ..matrices.blocks import FlowMatrix
+from ..matrices.state_matrix import Group, StateMatrix
+from ..physics.state import VELOCITY
 
 
 class FlowEquation(FlowFields):
@@ -24,16 +24,16 @@ class FlowEquation(FlowFields):
 
     def reaction(self) -> np.ndarray:
         """The residual with its boundary rows."""
-        return self.forms() - self.padded(self.load)
+        return self.forms() - self.load
 
     def residual(self) -> np.ndarray:
         return self.constrain(self.reaction())
 
     def weights(self) -> np.ndarray:
-        return self.norm.residual_weights()
+        return self.norm.residual_weights(self.is_adjoint)
 
     def size(self) -> float:
-        return self.norm.size(self.values)
+        return self.norm.size(self.values, self.is_adjoint)
 
     def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
         return weighted_residual
@@ -46,20 +46,55 @@ class StateEquation(FlowEquation):
     name = "flow"
 
     def __init__(self, flow: DiscreteFlow) -> None:
-        super().__init__(flow, flow.boundary.velocity)
-        y, p = self.velocity, self.pressure
-        v, q = fd.TestFunction(flow.V), fd.TestFunction(flow.Q)
-        self.forms = LinearForms((flow.V, flow.momentum(y, p, v)), (flow.Q, flow.continuity(y, q)))
-        self.load = load_of(flow, flow.force, flow.boundary.tractions)
-        self.norm = EnergyNorm(flow)
-        self.jacobian = FlowMatrix(flow, y)
+        super().__init__(flow, flow.boundary_values())
+        self.forms = LinearForms(
+            *(
+                (field.space, flow.physics.form(self.symbolic, *self.unknowns.tests(field.name)))
+                for field in self.unknowns.fields
+            )
+        )
+        self.load, self.norm = given_load(flow), EnergyNorm(flow)
+        self.jacobian = StateMatrix(flow, self.symbolic)
         self.linear = LinearSolver(self.jacobian)
         self.steps = 0
 
     def linearise(self) -> None:
-        self.jacobian.F.assemble()
+        self.jacobian.assemble()
+
+    def step(
+        self, residual: np.ndarray, rtol: float, group: Group | None = None
+    ) -> np.ndarray | None:
+        self.steps += 1
+        self.jacobian.assemble(group)
+        return self.linear.solve_flow(residual, self.weights(), rtol, group=group)
+
+    def parts(self) -> list["StateEquation | Part"]:
+        """Return the equations that can be solved one after another: the flow, then its scalars."""
+        groups = self.jacobian.groups
+        return [self] if len(groups) == 1 else [Part(self, group) for group in groups]
+
+
+class Part:
+    """The equations of one group of fields, with all the other fields held."""
+
+    def __init__(self, state: StateEquation, group: Group) -> None:
+        self._state, self._group, self._rows = state, group, state.jacobian.rows_of(group)
+        self.comm, self.weights, self.violation = state.comm, state.weights, state.violation
+        self.name, self.slope = state.name if group[0] == VELOCITY else "scalar", state.slope
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._state.values
+
+    @values.setter
+    def values(self, values: np.ndarray) -> None:
+        self._state.values = values
+
+    def residual(self) -> np.ndarray:
+        return self._rows * self._state.residual()
+
+    def size(self) -> float:
+        return self._state.norm.size(self._rows * self.values)
 
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
-        self.steps += 1
-        self.linearise()
-        return self.linear.solve_flow(residual, self.weights(), rtol)
+        return self._state.step(residual, rtol, self._group)

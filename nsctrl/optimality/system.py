@@ -39,9 +39,7 @@ class OptimalitySystem:
     @cached_property
     def jacobian(self) -> OptimalityMatrix:
         state, adjoint = self.state, self.adjoint
-        return OptimalityMatrix(
-            self.discrete, state.jacobian, state.pressure, adjoint.velocity, adjoint.factors
-        )
+        return OptimalityMatrix(self.discrete, state.jacobian, adjoint.symbolic, adjoint.factors)
 
     @cached_property
     def bordered(self) -> BorderedSolver:
@@ -72,7 +70,7 @@ class OptimalitySystem:
         )
         fields = [
             field if field.function_space() == space else fd.Function(space).interpolate(field)
-            for field, space in zip(guess.fields, [self.flow.V, self.flow.Q] * 2, strict=True)
+            for field, space in zip(guess.fields, self.flow.unknowns.spaces * 2, strict=True)
         ]
         b = border.padded(border.parameters.guessed(guess))
         b[border.multipliers] = [
@@ -90,9 +88,13 @@ class OptimalitySystem:
         """The body force that belongs to the current adjoint."""
         return () if self.scheme is None else self.scheme.following(self.adjoint.velocity)
 
+    def _force_load(self, control: PatchValues) -> np.ndarray | None:
+        return None if self.scheme is None else self.scheme.load(control)
+
     def apply_control(self) -> None:
-        if self.scheme is not None:
-            self.state.set_force_load(self.scheme.load(self.control()))
+        """Load the state, for its own use, with the body force of the current adjoint."""
+        if (load := self._force_load(self.control())) is not None:
+            self.state.set_force_load(load)
 
     def match_multipliers(self) -> None:
         """To the current state."""
@@ -105,8 +107,10 @@ class OptimalitySystem:
             self.border.values = b
 
     def residual(self) -> np.ndarray:
-        self.apply_control()
-        state, adjoint = self.state.reaction(), self.adjoint.reaction()
+        state, adjoint = (
+            self.state.reaction(self._force_load(self.control())),
+            self.adjoint.reaction(),
+        )
         parts = [self.state.constrain(state), self.adjoint.constrain(adjoint)]
         if self.border.size:
             parts.append(self.border.local(self.border.residual(state, adjoint)))
@@ -134,8 +138,8 @@ class OptimalitySystem:
         return state, adjoint, float(np.clip(state / adjoint, 1e-4 * balanced, balanced))
 
     def weights(self) -> np.ndarray:
-        weights, adjoint_weight = self.state.weights(), self._sizes()[2]
-        parts = [weights, weights * adjoint_weight]
+        adjoint_weight = self._sizes()[2]
+        parts = [self.state.weights(), self.adjoint.weights() * adjoint_weight]
         if self.border.size:
             on_border = self.border.weights(adjoint_weight, self.reference_size())
             parts.append(self.border.local(on_border))
@@ -156,7 +160,7 @@ class OptimalitySystem:
         """With `bordered`, that solver is left ready for more solves, even with no border."""
         self.state.steps += 1
         has_border = self.border.size or self.flow.boundary.developed.count
-        if bordered or has_border or self.jacobian.has_pressure_blocks:
+        if bordered or has_border or self.jacobian.extras:
             return self.bordered.newton_step(residual, self.weights(), rtol)
         self.state.linearise()
         self.jacobian.assemble()
@@ -174,17 +178,19 @@ class OptimalitySystem:
         return float(pairing(self.comm, self._length, residual, change))
 
     def cost(self) -> float:
-        return self.state.cost() + self._force_cost(self.control())
+        has_lifting = any(term.lifting is not None for term in self.discrete.terms)
+        load = self._force_load(self.control()) if has_lifting else None
+        return self.state.cost(load) + self._force_cost(self.control())
 
     def _force_cost(self, control: PatchValues) -> float:
         return 0.0 if self.scheme is None else self.scheme.measure(control)[0]
 
     def lagrangian(self, control: PatchValues) -> float:
-        """J − ⟨state residual, adjoint⟩, for the body force that the state is loaded with.
+        """J − ⟨state residual, adjoint⟩, for this body force.
 
         Its gradient in u is z + αu, even with a manufactured adjoint's boundary data.
         """
-        pairing = self.adjoint.traction_load @ self.state.velocity.dat.data_ro.ravel()
-        pairing -= self.state.reaction() @ self.adjoint.values
+        control, pairing = list(control), self.adjoint.traction_load @ self.state.values
+        pairing -= self.state.reaction(self._force_load(control)) @ self.adjoint.values
         cost = self.border.lagrangian() + self._force_cost(control)
         return cost + parallel.total(self.comm, pairing)

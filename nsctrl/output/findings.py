@@ -66,10 +66,7 @@ class Examiner:
             with self._trying("solving the flow without control"):
                 state, has_baseline = self._baseline(last), True
                 found.records["uncontrolled"] = baseline.comparison(last, state)
-                found.fields = {
-                    "uncontrolled_velocity": state.velocity,
-                    "uncontrolled_pressure": state.pressure,
-                }
+                found.fields = {f"uncontrolled_{field.name()}": field for field in state.fields}
                 # A manufactured problem's data depend on its control.
                 if discrete_of(last).settings.goal == "cost" and last.problem.exact is None:
                     found.records["uncontrolled"] |= baseline.error_bars(last, state)

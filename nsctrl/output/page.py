@@ -48,6 +48,7 @@ footer { margin-top: 3em; color: #666; font-size: 13px }
 _PICTURES = {
     files.UNCONTROLLED_PICTURE: "Speed and streamlines without control",
     files.FLOW_PICTURE: "Speed and streamlines",
+    files.SCALAR_PICTURE: "The transported scalars",
     files.MODE_PICTURE: "The perturbation that grows fastest",
     files.EIGENVALUE_PICTURE: "The leading eigenvalues, with their error bars",
     files.FIT_PICTURE: "Measured vectors, reconstruction and residuals",
@@ -162,7 +163,7 @@ def _numbers(run: Run) -> str:
 
 def _answer(run: Run) -> list[str]:
     summary, (stability, is_warning) = run.summary, stability_text(run.summary)
-    flows = _pictures(run, files.UNCONTROLLED_PICTURE, files.FLOW_PICTURE)
+    flows = _pictures(run, files.UNCONTROLLED_PICTURE, files.FLOW_PICTURE, files.SCALAR_PICTURE)
     parts = [_tag("p", _unbroken(s), "answer") for s in answer.headline(summary, run.history)]
     parts += [_tag("p", stability, "warning")] * is_warning
     parts += [_tag("p", w[0].upper() + w[1:], "warning") for w in summary.get("warnings", [])]

@@ -15,6 +15,7 @@ from ..pictures.eigenvalue_picture import eigenvalue_figure
 from ..pictures.fit_picture import fit_figure
 from ..pictures.flow_picture import flow_figures
 from ..pictures.png import as_png
+from ..pictures.scalar_picture import scalar_figure
 from ..pictures.solution_picture import solution_figure
 from ..storage import files
 from ..storage.checkpoint import StoredSolution, load
@@ -41,6 +42,7 @@ def _read_run(
         flows = flow_figures(stored, "Reconstruction" if "fit" in summary else title)
         figures |= zip((files.FLOW_PICTURE, files.UNCONTROLLED_PICTURE), flows, strict=False)
         figures[files.SOLUTION_PICTURE] = solution_figure(stored)
+        figures[files.SCALAR_PICTURE] = scalar_figure(stored)
         figures[files.BOUNDARY_PICTURE] = boundary_figure(stored)
     if stored is not None and "fit" in summary and summary["status"] != "interrupted":
         # Only the first rank draws, so only it needs the vectors.

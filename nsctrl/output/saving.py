@@ -67,7 +67,8 @@ def plot(result_or_solution: Any) -> Figure | None:
     if isinstance(given, Stability):
         return mode_figure(given)
     if isinstance(given, Flow):
-        return next(iter(velocity_figures({"Flow": given.velocity})), None)
+        about_axis = given._state is not None and given._state.flow.coordinates.is_axisymmetric
+        return next(iter(velocity_figures({"Flow": given.velocity}, about_axis)), None)
     if not isinstance(given, StoredSolution):
         result = _as_result(given, "solve_adaptive, solve, solve_flow, stability or load")
         given = as_stored(result, named_fields(result))

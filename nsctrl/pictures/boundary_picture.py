@@ -127,6 +127,8 @@ def _draw_curves(axes: Axes, profile: Profile, samples: _Samples) -> None:
 def _components(profile: Profile, places: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
     if values.shape[2] == 1:
         return {"normal, out of the fluid": values}
+    if values.shape[2] == 3:
+        return _components(profile, places, values[..., :2]) | {"azimuthal": values[..., 2]}
     if profile.field not in ("velocity", "wall_shear"):
         return {"x component": values[..., 0], "y component": values[..., 1]}
     along = np.gradient(places, axis=1, edge_order=2)

@@ -45,11 +45,20 @@ def _view(vectors: Vectors, low: np.ndarray, high: np.ndarray) -> View:
 def fit_figure(stored: StoredSolution, vectors: Vectors | None) -> Figure | None:
     """Collective. Rank 0 has the vectors, and gets the figure."""
     low, high = cells.bounding_box(stored.mesh)
+    low[1] = -high[1] if stored.axisymmetric else low[1]
     view = stored.mesh.comm.bcast(None if vectors is None else _view(vectors, low, high))
     if view is None:
         return None
     names = ["velocity", "pressure", "vorticity"] + ["control"] * (stored.control is not None)
-    section, cut = take_section({name: getattr(stored, name) for name in names}, *view), view[0]
+    section, cut = (
+        take_section(
+            {name: getattr(stored, name) for name in names},
+            view[0],
+            view[1],
+            both_halves=stored.axisymmetric,
+        ),
+        view[0],
+    )
     if section is None or vectors is None:
         return None
     is_shown = ~np.isnan(vectors.measured - vectors.fitted).all(axis=1)

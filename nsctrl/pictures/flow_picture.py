@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from .. import parallel
 from ..fem import cells, derived
+from ..fem.coordinates import Coordinates
 from ..storage.checkpoint import StoredSolution
 from ..text.digits import rounded, with_any_bar
 from ..verdicts.stability import Stability
@@ -81,14 +82,16 @@ def _streamlines(section: Section, velocity: np.ndarray, title: str, top: float)
     return figure
 
 
-def velocity_figures(velocities: Mapping[str, fd.Function]) -> list[Figure]:
+def velocity_figures(velocities: Mapping[str, fd.Function], both_halves: bool) -> list[Figure]:
     """Collective. Rank 0 gets one for each title, on one scale, around where they differ."""
     first, *others = velocities.values()
     change, box = first.copy(deepcopy=True), None
     if others:
         change.dat.data[:] -= others[0].dat.data_ro
         box = _view(change, *AROUND_CHANGE)
-    if (section := take_section(velocities, telling_cut(first, change), box, PIXELS)) is None:
+    if (
+        section := take_section(velocities, telling_cut(first, change), box, PIXELS, both_halves)
+    ) is None:
         return []
     top = top_speed(np.concatenate(list(section.images.values())), 100)
     return [_streamlines(section, image, title, top) for title, image in section.images.items()]
@@ -99,19 +102,26 @@ def flow_figures(stored: StoredSolution, title: str) -> list[Figure]:
     velocities = {title: stored.velocity}
     if stored.uncontrolled_velocity is not None:
         velocities["Without control"] = stored.uncontrolled_velocity
-    return velocity_figures(velocities)
+    return velocity_figures(velocities, stored.axisymmetric)
 
 
 def mode_figure(found: Stability, flow: str = "") -> Figure | None:
     """Collective. Rank 0 gets the figure. `flow` says whose mode it is."""
     mode, rate, frequency = found.mode, found.eigenvalue.real, found.eigenvalue.imag
-    shown = derived.vorticity(mode) if len(mode) == 2 else mode
-    box = _view(mode, *AROUND_MODE)
-    if (section := take_section({"mode": shown}, telling_cut(mode, mode), box, PIXELS)) is None:
+    name, shown, m = "mode", mode, found.wavenumber
+    if len(mode) == 2:
+        name, shown = (
+            "vorticity",
+            derived.vorticity(mode, Coordinates(mode.function_space().mesh())),
+        )
+    cut, box = telling_cut(mode, mode), _view(mode, *AROUND_MODE)
+    if (section := take_section({name: shown}, cut, box, PIXELS, m is not None)) is None:
         return None
-    (figure, axes), image = _panel(section), section.images["mode"]
+    (figure, axes), image = _panel(section), section.images[name]
+    image[: len(image) // 2] *= (-1) ** (m or 0)
     motion = f"growth rate {with_any_bar(rate, found.growth_rate_bar)}"
     motion += f", angular frequency {rounded(frequency, 3)}" * bool(frequency)
+    motion += f", m = {m}" * (m is not None)
     kind = "Least damped" if found.is_stable else "Growing"
     title = _titled(f"{kind} mode{f' {flow}' * bool(flow)}", section) + f"\n{motion}"
     if len(mode) == 2:

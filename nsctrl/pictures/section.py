@@ -25,6 +25,16 @@ class Section:
     extent: tuple[float, float, float, float]
     polygons: list[np.ndarray]  # The cells.
     images: dict[str, np.ndarray]  # Shape (rows, columns, components), NaN outside the domain.
+    is_mirrored: bool = False  # Whether its lower half lies beyond an axis.
+
+    def flipped(self, vectors: np.ndarray) -> np.ndarray:
+        """Return an image with the vectors beyond the axis turned from (x, r, θ) to the page's
+        directions, or back.
+        """
+        vectors = vectors.copy()
+        if self.is_mirrored:
+            vectors[: len(vectors) // 2, :, 1:] *= -1
+        return vectors
 
 
 def telling_cut(flow: fd.Function, focus: fd.Function) -> tuple[int, float] | None:
@@ -52,11 +62,18 @@ def take_section(
     cut: tuple[int, float] | None = None,
     box: tuple[np.ndarray, np.ndarray] | None = None,
     pixels: int = PIXELS,
+    both_halves: bool = False,
 ) -> Section | None:
     """Collective. Rank 0 gets the section. In 3D, `cut` is the plane's axis and position.
 
-    It shows the whole domain, or its part in a `box` with these two corners.
+    It shows the whole domain, or its part in a `box` with these two corners. An axisymmetric flow
+    shows `both_halves`.
     """
+    if both_halves:
+        if box is not None:
+            box = np.array([box[0][0], 0]), np.array([box[1][0], max(box[1][1], -box[0][1])])
+        half = take_section(fields, cut, box, pixels // 2)
+        return half and _with_its_image(half)
     mesh = next(iter(fields.values())).function_space().mesh()
     corners, (low, high) = cells.vertices(mesh), cells.bounding_box(mesh)
     axes, chosen, plane = [0, 1], np.ones(len(corners), dtype=bool), ""
@@ -103,6 +120,23 @@ def take_section(
         images[name] = np.full((*cell_at.shape, values.shape[1]), np.nan)
         images[name][is_inside] = np.einsum("pcn,np->pc", values[cell], tables[element])
     return Section(axes, plane, extent, polygons, images)
+
+
+def _with_its_image(half: Section) -> Section:
+    """Beyond the axis. Of the fields that are one number, only the vorticity changes sign."""
+    left, right, bottom, top = half.extent
+    images, polygons = (
+        dict[str, np.ndarray](),
+        half.polygons + [polygon * [1, -1] for polygon in half.polygons],
+    )
+    whole = Section(half.axes, "", (left, right, -top, top), polygons, images, True)
+    for name, image in half.images.items():
+        # An annulus has nothing between its inner wall and the axis.
+        gap = round(len(image) * min(bottom / (top - bottom), 20))
+        image = np.pad(image, ((gap, 0), (0, 0), (0, 0)), constant_values=np.nan)
+        sign = -1 if name == "vorticity" and image.shape[2] == 1 else 1
+        images[name] = whole.flipped(np.concatenate([sign * image[::-1], image]))
+    return whole
 
 
 def _cut_polygons(corners: np.ndarray, normal: int, position: float, axes: list[int]) -> np.ndarray:

@@ -42,13 +42,14 @@ def solution_figure(stored: StoredSolution) -> Figure | None:
     if not parallel.largest(stored.mesh.comm, getattr(stored, marked_by).dat.data_ro):
         marked_by = "indicators"
     fields["indicators"] = getattr(stored, marked_by)
-    if (section := take_section(fields, cut)) is None:
+    if (section := take_section(fields, cut, both_halves=stored.axisymmetric)) is None:
         return None
     images, law = section.images, stored._law
     count = (
         4
         + ("target" in images and dimension == 2)
-        + (law is not None) * (1 + dimension * _has_sets(law))
+        + (law is not None) * (1 + len(stored.velocity) * _has_sets(law))
+        + (len(stored.velocity) > dimension)
     )
     figure, panels = panels_for(section, count)
     row = stored.history[-1]
@@ -70,6 +71,12 @@ def solution_figure(stored: StoredSolution) -> Figure | None:
         _draw_tracking(panels, section)
     else:
         _draw_flow(panels, section)
+    if len(stored.velocity) > dimension:
+        swirl = section.flipped(images["velocity"])[..., 2]
+        even = Normalize(-(top := top_speed(swirl[..., None], 100)), top)
+        draw_image(
+            next(panels), section, swirl, "Swirl", "azimuthal velocity", norm=even, cmap="RdBu_r"
+        )
     if law is not None:
         _draw_force(panels, section, law)
     for unused in panels:
@@ -107,12 +114,18 @@ def _draw_force(panels: Iterator[Axes], section: Section, law: ControlLaw) -> No
     images = section.images
     is_actuated = images["control_region"] > 0.5
     control = np.where(
-        images["control_region"] > 0, images["control"].clip(law.lower, law.upper), np.nan
+        images["control_region"] > 0,
+        section.flipped(section.flipped(images["control"]).clip(law.lower, law.upper)),
+        np.nan,
     )
     draw_vectors(next(panels), section, control, "Control", "|u|", top_speed(control, 100), "magma")
-    states = np.where(is_actuated, _states(law, images["adjoint_velocity"]), np.nan)
+    states = np.where(
+        is_actuated, _states(law, section.flipped(images["adjoint_velocity"])), np.nan
+    )
     for i in range(len(law.lower) * _has_sets(law)):
-        _draw_states(next(panels), section, states[..., i], "xyz"[i], law)
+        _draw_states(
+            next(panels), section, states[..., i], ("xrθ" if section.is_mirrored else "xyz")[i], law
+        )
 
 
 def _states(law: ControlLaw, z: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..costs.quantity import Quantity
 from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
+from ..fem.coordinates import Coordinates, checked_coordinates, coordinates_on
 from ..isolation import isolated
 from ..measurements.measured import MeasuredTarget, is_pointwise
 from ..model.boundaries import (
@@ -25,7 +26,11 @@ from ..model.boundaries import (
     is_measured,
 )
 from ..model.bounds import box
-from ..model.flow import ExactSolution
+from ..model.flow import ExactSolution, Setting, checked_exact
+from ..model.laws import checked_terms, checked_viscosity, divided
+from ..model.scalars import Scalar, checked_scalars
+from ..physics.term import Term
+from ..physics.written import Law
 from ..settings import NotGiven
 
 
@@ -41,6 +46,12 @@ class ControlProblem:
 
     `viscosity` is the kinematic one. With a `density`, pressures, forces and powers are physical
     ones, and `dynamic_viscosity` can stand in its place.
+
+    Either may be UFL of the position, or a function of the `State`, which can use its scalars and
+    its shear rate. The flow carries the `scalars`, and the equations gain a user's own `terms`.
+
+    If the problem is `axisymmetric`, x runs along the axis and y ≥ 0 is the radius. With `swirl`,
+    vectors have a third, azimuthal component.
 
     Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
     false, the cells of an adaptive run follow the mesh's geometry.
@@ -63,25 +74,36 @@ class ControlProblem:
     quantities: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
     actuators: Mapping[str, Actuator] = dataclasses.field(default_factory=dict)
     density: float = NotGiven(1.0)
-    dynamic_viscosity: float | Mapping[str, float] | None = None
+    dynamic_viscosity: Any = None
+    axisymmetric: bool = False
+    swirl: bool = False
+    scalars: Mapping[str, Scalar] = dataclasses.field(default_factory=dict)
+    terms: Sequence[Term] = ()
 
     @isolated
     def __post_init__(self) -> None:
         mesh = self.mesh
         check_mesh_kind(mesh)
+        coordinates = checked_coordinates(mesh, self.axisymmetric, self.swirl)
+        scalars = checked_scalars(self.scalars, coordinates)
         checked: dict[str, Any] = {
-            **self._checked_fluid(),
+            **self._checked_fluid(coordinates, scalars),
             "alpha": None if self.alpha is None else positive_or_auto("alpha", self.alpha),
             "sparsity": non_negative("sparsity", self.sparsity),
             "curved": flag("curved", self.curved),
-            "boundaries": checked_boundaries(self.boundaries, mesh),
+            "boundaries": checked_boundaries(self.boundaries, coordinates),
+            "scalars": scalars,
+            "terms": checked_terms(self.terms, coordinates, scalars),
         }
-        checked["lower"], checked["upper"] = box(self.lower, self.upper, mesh.geometric_dimension)
+        setting = Setting(coordinates, checked["boundaries"], scalars)
+        checked["lower"], checked["upper"] = box(self.lower, self.upper, coordinates.components)
         for name in ("control_region", "observation_region"):
             checked[name] = expressions.region(name, getattr(self, name), mesh)
-        checked |= self._checked_data() if self.exact is None else self._checked_exact()
-        checked["quantities"] = checked_quantities(self.quantities, mesh)
-        checked["actuators"] = checked_actuators(self.actuators, mesh, checked["boundaries"])
+        checked |= (
+            self._checked_data(setting) if self.exact is None else self._checked_exact(setting)
+        )
+        checked["quantities"] = checked_quantities(self.quantities, setting)
+        checked["actuators"] = checked_actuators(self.actuators, setting)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_purpose()
@@ -95,7 +117,9 @@ class ControlProblem:
             changes["viscosity"] = None
         return dataclasses.replace(self, **changes)
 
-    def _checked_fluid(self) -> dict[str, object]:
+    def _checked_fluid(
+        self, coordinates: Coordinates, scalars: Collection[str]
+    ) -> dict[str, object]:
         has_density = not isinstance(self.density, NotGiven)
         density = positive("density", self.density) if has_density else self.density
         if self.dynamic_viscosity is None:
@@ -104,15 +128,13 @@ class ControlProblem:
                     "the problem needs a viscosity, or a dynamic_viscosity and a density"
                 )
             return {
-                "viscosity": _checked_viscosity("viscosity", self.viscosity),
+                "viscosity": checked_viscosity("viscosity", self.viscosity, coordinates, scalars),
                 "density": density,
             }
         if not has_density:
             raise InputError("dynamic_viscosity needs a density")
-        given = _checked_viscosity("dynamic_viscosity", self.dynamic_viscosity)
-        kinematic = (
-            {"guess": given["guess"] / density} if isinstance(given, dict) else given / density
-        )
+        given = checked_viscosity("dynamic_viscosity", self.dynamic_viscosity, coordinates, scalars)
+        kinematic = divided(given, density)
         if self.viscosity is not None and self.viscosity != kinematic:
             raise InputError("give either viscosity or dynamic_viscosity, not both")
         return {"viscosity": kinematic, "dynamic_viscosity": given, "density": density}
@@ -157,13 +179,16 @@ class ControlProblem:
                 "a viscosity with a guess is fitted, so it needs a target or a quantity's weight"
             )
 
-    def _checked_data(self) -> dict[str, Any]:
-        checked = {"force": expressions.vector("force", self.force, self.mesh)}
+    def _checked_data(self, setting: Setting) -> dict[str, Any]:
+        components = setting.coordinates.components
+        checked = {"force": expressions.vector("force", self.force, self.mesh, components)}
         if self.target is None:
             if self.observation_region is not None:
                 raise InputError("an observation region needs a target")
         elif not isinstance(self.target, MeasuredTarget):
-            checked["target"] = expressions.vector("target", self.target, self.mesh)
+            checked["target"] = expressions.vector("target", self.target, self.mesh, components)
+        elif self.swirl:
+            raise InputError("swirl cannot be combined with a measured table, which has no swirl")
         elif self.target.points.shape[1] != self.mesh.geometric_dimension:
             raise InputError(
                 f"the measured target has {self.target.points.shape[1]} components, "
@@ -171,7 +196,7 @@ class ControlProblem:
             )
         return checked
 
-    def _checked_exact(self) -> dict[str, Any]:
+    def _checked_exact(self, setting: Setting) -> dict[str, Any]:
         if not isinstance(self.exact, ExactSolution):
             raise InputError(f"exact must be an nsctrl.ExactSolution, not {self.exact!r}")
         for name in ("force", "target", "observation_region"):
@@ -183,37 +208,28 @@ class ControlProblem:
                     f"a {condition.key} on boundary {key!r} cannot be "
                     "combined with exact, which determines the boundary data"
                 )
-        fields = {}
-        for name, value in vars(self.exact).items():
-            convert = expressions.vector if name.endswith("velocity") else expressions.scalar
-            fields[name] = expressions.on_mesh(
-                convert(f"exact.{name}", value, self.mesh), self.mesh
-            )
-        return {"exact": ExactSolution(**fields)}
+        return {"exact": checked_exact(self.exact, setting)}
 
 
-def _checked_viscosity(name: str, viscosity: Any) -> Any:
-    if not isinstance(viscosity, Mapping):
-        return positive(name, viscosity)
-    if list(viscosity) != ["guess"]:
-        raise InputError(f"a viscosity to be fitted has the one key 'guess', not {list(viscosity)}")
-    return {"guess": positive("the viscosity's guess", viscosity["guess"])}
+def coordinates_of(problem: ControlProblem) -> Coordinates:
+    """Return the calculus of a problem's coordinates."""
+    return coordinates_on(problem.mesh, problem.axisymmetric, problem.swirl)
 
 
 def fits_viscosity(problem: ControlProblem) -> bool:
     return isinstance(problem.viscosity, Mapping)
 
 
-def first_viscosity(problem: ControlProblem) -> float:
+def first_viscosity(problem: ControlProblem) -> float | Law:
     return problem.viscosity["guess"] if fits_viscosity(problem) else problem.viscosity
 
 
-def checked_quantities(given: Any, mesh: Mesh) -> dict[str, Quantity]:
-    return _named("quantity", given, Quantity, lambda quantity: quantity._checked(mesh))
+def checked_quantities(given: Any, setting: Setting) -> dict[str, Quantity]:
+    return _named("quantity", given, Quantity, lambda quantity: quantity._checked(setting))
 
 
-def checked_actuators(given: Any, mesh: Mesh, boundaries: Mapping) -> dict[str, Actuator]:
-    return _named("actuator", given, Actuator, lambda a: checked_actuator(a, mesh, boundaries))
+def checked_actuators(given: Any, setting: Setting) -> dict[str, Actuator]:
+    return _named("actuator", given, Actuator, lambda a: checked_actuator(a, setting))
 
 
 def _named(kind: str, given: Any, base: type, check: Callable[[Any], Any]) -> dict[str, Any]:

@@ -9,7 +9,9 @@ from ..controls.actuator import DiscreteActuator
 from ..controls.body_force.control import BodyForce
 from ..controls.boundary import DiscreteBoundaryControl
 from ..controls.control import Control, ParametrisedControl
+from ..controls.scalar_actuator import ScalarActuator
 from ..costs.measurements import Measurements
+from ..costs.scalar_moment import ScalarMoment
 from ..costs.term import CostTerm
 from ..costs.tracking import Tracking
 from ..errors import AUTO
@@ -17,8 +19,9 @@ from ..fem.cells import bounding_box
 from ..fem.dirichlet import vertices_among
 from ..flow.choices import VISCOSITY, Choices
 from ..flow.discrete_flow import DiscreteFlow
-from ..measurements.measured import is_pointwise, typical_speed
+from ..measurements.measured import MeasuredTarget, is_pointwise, typical_speed
 from ..model.boundaries import control_on
+from ..physics.written import Law
 from ..settings import NotGiven, Settings
 from .control_problem import ControlProblem, first_viscosity, fits_viscosity
 from .manufactured import control_law, flow_of, target_of
@@ -34,11 +37,12 @@ FIT_REYNOLDS, FIT_GRAD_DIV = 2000, 0.05
 def _with_grad_div(problem: ControlProblem, settings: Settings) -> Settings:
     """Mean flows are measured at Reynolds numbers at which plain Taylor–Hood finds no fit."""
     is_fit = problem.alpha is not None and is_pointwise(problem.target)
-    if not (is_fit and isinstance(settings.grad_div, NotGiven)):
+    viscosity = first_viscosity(problem)
+    if isinstance(viscosity, Law) or not (is_fit and isinstance(settings.grad_div, NotGiven)):
         return settings
     low, high = bounding_box(problem.mesh)
     scale = float(typical_speed(problem.target) * np.prod(high - low) ** (1 / len(low)))
-    is_fast = scale > FIT_REYNOLDS * first_viscosity(problem)
+    is_fast = scale > FIT_REYNOLDS * viscosity
     return replace(settings, grad_div=FIT_GRAD_DIV * scale) if is_fast else settings
 
 
@@ -51,11 +55,13 @@ class DiscreteProblem:
 
         self.terms: list[CostTerm] = []
         self.measurements = None
-        if is_pointwise(target := target_of(problem)):
+        if isinstance(target := target_of(flow), MeasuredTarget) and is_pointwise(target):
             self.measurements = Measurements(flow, target, problem.observation_region)
             self.terms.append(self.measurements)
         elif target is not None:
             self.terms.append(Tracking(flow, target, problem.observation_region))
+        if (made := flow.manufactured) is not None:
+            self.terms += [ScalarMoment(flow, n, made.adjoint_source(n)) for n in flow.scalars]
         self.quantities = {name: q._term(name, flow) for name, q in problem.quantities.items()}
         self.terms += [term for term in self.quantities.values() if term.weight]
 
@@ -69,7 +75,7 @@ class DiscreteProblem:
             if (control := control_on(condition)) is not None
         }
         self.actuators = {
-            name: DiscreteActuator(name, actuator, flow)
+            name: (ScalarActuator if actuator.scalar else DiscreteActuator)(name, actuator, flow)
             for name, actuator in problem.actuators.items()
         }
         parametrised: list[ParametrisedControl] = [
@@ -100,6 +106,8 @@ class DiscreteProblem:
             self.parameters = Parameters(self.flow, self.parameters.controls)
         if VISCOSITY in self.chosen:
             self.flow.set_viscosity(self.chosen[VISCOSITY])
+        if choices.rates is not None:
+            self.flow.boundary.develop(choices.rates)
         data, outliers = self.measurements, choices.outliers
         if data is not None and outliers is not None and outliers.shape == data.outliers.shape:
             data.leave_out(outliers)
@@ -107,7 +115,9 @@ class DiscreteProblem:
     @property
     def choices(self) -> Choices:
         data = self.measurements
-        return Choices(self.chosen, None if data is None else data.outliers)
+        return Choices(
+            self.chosen, None if data is None else data.outliers, self.flow.boundary.rates
+        )
 
     @property
     def weight_density(self) -> float:
@@ -147,6 +157,7 @@ class DiscreteProblem:
     def jumps(self) -> np.ndarray:
         """The vertices at which the state or the adjoint can fail to lie in H¹."""
         jumps = [self.flow.boundary.jumps, *(term.adjoint_jumps() for term in self.terms)]
+        jumps += [scalar.jumps for scalar in self.flow.scalars.values()]
         if self.terms:
             developed = self.flow.boundary.developed.sections
             jumps += [vertices_among(self.flow.V, section.rim) for section in developed]

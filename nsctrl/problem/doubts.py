@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import parallel
 from ..errors import format_point
 from ..fem import cells
+from ..fem.facets import FacetNodes
 from ..fem.tags import facet_tags, names_of
 from ..flow.choices import VISCOSITY
+from ..flow.discrete_flow import DiscreteFlow
 from ..geometry.chart import chart_of
 from ..measurements.measured import MeasuredTarget, neighbour_distance, typical_speed
 from .discrete_problem import DiscreteProblem
@@ -29,6 +32,7 @@ def doubts(discrete: DiscreteProblem) -> Iterator[str]:
             "give its geometry, or a second-order mesh."
         )
     yield from _ignored_facets(discrete.flow.mesh)
+    yield from _inlets_without_a_value(discrete.flow)
     if isinstance(target := discrete.problem.target, MeasuredTarget):
         low, high = target.points.min(axis=0), target.points.max(axis=0)
         ratio = np.linalg.norm(high - low) / discrete.flow.extent
@@ -43,6 +47,24 @@ def doubts(discrete: DiscreteProblem) -> Iterator[str]:
     for name, term in discrete.quantities.items():
         if term.target is not None and not term.weight:
             yield f"quantity {name!r} has a target and no weight, so it is only reported"
+
+
+def _inlets_without_a_value(flow: DiscreteFlow) -> Iterator[str]:
+    boundary = flow.boundary
+    for key, tags, _ in boundary.inflows if flow.exact is None and flow.scalars else ():
+        facets = FacetNodes(flow.V, tags)
+        inward = facets.inward(boundary.as_function(boundary.velocity))
+        rate, area = (
+            parallel.total(flow.comm, facets.weights(flow.coordinates) * f) for f in (inward, 1)
+        )
+        for name, scalar in flow.scalars.items():
+            held = {tag for part in scalar.given + scalar.transfers for tag in part.tags}
+            # Otherwise diffusion rules there, as on a wall.
+            if rate * flow.scales.depth > area * scalar.scalar.diffusivity and not held & set(tags):
+                yield (
+                    f"fluid enters by {key!r}, and scalar {name!r} has no value there, so what it "
+                    f"brings is left to diffusion. Give scalar.{name}.boundary.{key} a value."
+                )
 
 
 def _too_thin_a_fluid(discrete: DiscreteProblem, target: MeasuredTarget) -> Iterator[str]:

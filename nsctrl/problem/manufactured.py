@@ -1,17 +1,17 @@
 """A problem's data as UFL: as given, or derived from a manufactured solution."""
 
-from typing import Any
-
 import firedrake as fd
 from ufl.core.expr import Expr
 
 from ..controls.body_force.law import ControlLaw
 from ..errors import AUTO
 from ..fem.sampling import indicator
-from ..model.flow import FlowProblem, fluid_of
-from ..physics import equations
-from ..physics.equations import Fluid
-from .control_problem import ControlProblem, first_viscosity
+from ..flow.discrete_flow import DiscreteFlow
+from ..measurements.measured import MeasuredTarget
+from ..model.flow import FlowProblem
+from ..physics.state import VELOCITY
+from ..physics.written import WrittenTerm
+from .control_problem import ControlProblem, coordinates_of, first_viscosity
 
 
 def control_law(problem: ControlProblem) -> ControlLaw | None:
@@ -25,29 +25,28 @@ def control_law(problem: ControlProblem) -> ControlLaw | None:
 def exact_control(problem: ControlProblem) -> Expr:
     assert problem.exact is not None
     if (law := control_law(problem)) is None:
-        return fd.Constant([0.0] * problem.mesh.geometric_dimension)
+        return fd.Constant([0.0] * len(problem.lower))
     control = law.expression(problem.exact.adjoint_velocity)
     return indicator(problem.control_region, problem.mesh) * control
 
 
-def _fluid(problem: ControlProblem) -> Fluid:
-    """The exact velocities are divergence-free, so the data do not depend on grad-div."""
-    return fluid_of(problem.viscosity, problem.density)
-
-
 def flow_of(problem: ControlProblem) -> FlowProblem:
-    force, exact = problem.force, problem.exact
-    if exact is not None:
-        force = equations.state_operator(_fluid(problem), exact.velocity, exact.pressure)
-        force -= exact_control(problem)
-    viscosity = first_viscosity(problem)
+    """Return a problem's flow, whose force makes up for a manufactured control."""
     return FlowProblem(
-        problem.mesh, viscosity, problem.density, force, problem.boundaries, exact, problem.target
+        coordinates_of(problem),
+        first_viscosity(problem),
+        problem.density,
+        problem.force if problem.exact is None else -exact_control(problem),
+        problem.boundaries,
+        problem.scalars,
+        [term for term in problem.terms if isinstance(term, WrittenTerm)],
+        problem.exact,
+        problem.target,
     )
 
 
-def target_of(problem: ControlProblem) -> Any:
-    if problem.exact is None:
-        return problem.target
-    y, _, z, r = vars(problem.exact).values()
-    return y - equations.adjoint_operator(_fluid(problem), y, z, r)
+def target_of(flow: DiscreteFlow) -> Expr | MeasuredTarget | None:
+    """Return the target as it is given, or that which a manufactured adjoint asks for."""
+    if (made := flow.manufactured) is None:
+        return flow.problem.target
+    return made.state.fields[VELOCITY] - made.adjoint_source(VELOCITY)

@@ -5,12 +5,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import FacetNormal, dot, inner, sqrt
+from ufl import dot, inner, sqrt
 
 from .. import parallel
 from ..errors import InputError
 from ..fem import cells
-from ..fem.quadrature import facet_measure
 from ..fem.tags import facet_nodes, overlap, tagged_facets
 from ..flow.discrete_flow import DiscreteFlow
 from ..geometry.chart import flat_of
@@ -72,11 +71,11 @@ def _shares_of_facets(mesh: cells.Mesh, groups: list[tuple[int, ...]]) -> list[A
 
 
 def _check_velocities_balance(flow: DiscreteFlow) -> None:
-    n = FacetNormal(flow.mesh)
+    n = flow.boundary.normal
     inflows = flow.boundary.inflows
     shares = _shares_of_facets(flow.mesh, [tags for _, tags, _ in inflows])
     parts = [
-        (share * velocity, facet_measure(flow.mesh, tags))
+        (share * velocity, flow.boundary.ds(tags))
         for share, (_, tags, velocity) in zip(shares, inflows, strict=True)
     ]
     forms = [

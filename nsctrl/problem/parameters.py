@@ -11,6 +11,7 @@ from ..controls.control import ParametrisedControl
 from ..costs.term import CostTerm
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.guess import Guess
+from ..physics.state import VELOCITY
 
 # A guess this close to a bound, as a share of the largest parameter, was at it.
 ROUNDING = 1e-9
@@ -26,7 +27,7 @@ class Parameters:
         self.is_amplitude = np.repeat(
             [control.column is not None for control in controls], np.diff(self._ends)
         ).astype(bool)
-        no_columns = sparse.csr_array((flow.boundary.velocity.size, 0))
+        no_columns = sparse.csr_array((flow.unknowns.size, 0))
         self.lifting = sparse.hstack([no_columns, *(c.lifting for c in controls)], "csc")
         self.load = sparse.hstack([no_columns, *(c.load for c in controls)], "csc")
         self.penalty = _block_diagonal([control.penalty_matrix for control in controls])
@@ -79,7 +80,10 @@ class Parameters:
         if term not in self._traction_gradients:
             self._traction_gradients[term] = np.zeros(self.size)
             for weight in term.traction_weights:
-                parts = [control.traction_gradient(weight) for control in self.controls]
+                parts = [
+                    c.traction_gradient(weight) if c.field == term.field else np.zeros(c.unknowns)
+                    for c in self.controls
+                ]
                 self._traction_gradients[term] += self.joined(parts)
         return self._traction_gradients[term]
 
@@ -91,7 +95,8 @@ class Parameters:
         carries = [control.carries_flux() for control in self.controls]
         if not any(carries):
             return None
-        fluxes = self.flow.comm.allreduce(self.lifting.T @ self.flow.boundary.flux)
+        flux = self.flow.unknowns.placed(VELOCITY, self.flow.boundary.flux)
+        fluxes = self.flow.comm.allreduce(self.lifting.T @ flux)
         return fluxes * np.repeat(carries, np.diff(self._ends))
 
     @cached_property

@@ -4,7 +4,7 @@ import logging
 
 import firedrake as fd
 import numpy as np
-from ufl import div, dot, grad, inner
+from ufl import dot, inner, tr
 
 from .. import parallel
 from ..errors import InputError
@@ -16,6 +16,8 @@ from ..fem.sampling import refuse_at
 from ..flow.discrete_flow import DiscreteFlow
 from ..geometry.shape import folded_cells
 from ..model.boundaries import Symmetry
+from ..physics.state import VELOCITY
+from ..physics.written import Law
 from .discrete_problem import DiscreteProblem
 from .doubts import doubts
 from .net_flux import check_net_flux
@@ -26,6 +28,8 @@ def check_solvable(discrete: DiscreteProblem) -> None:
     _check_mesh(flow)
     check_net_flux(discrete)
     _check_mirrors(flow)
+    _check_scalars(flow)
+    _check_combination(flow)
     if flow.exact is not None:
         _check_divergence_free(flow)
         _check_tangential(flow)
@@ -35,11 +39,40 @@ def check_solvable(discrete: DiscreteProblem) -> None:
 
 def _check_mirrors(flow: DiscreteFlow) -> None:
     for key, condition in flow.boundary.conditions.items():
-        if isinstance(condition, Symmetry) and not could_mirror(flow.mesh, key):
+        if isinstance(condition, Symmetry) and not could_mirror(flow.coordinates, key):
             raise InputError(
                 f"boundary {key!r} cannot be a mirror plane: it must be flat, with the whole "
                 "domain on one side. A wall of another shape can slip."
             )
+
+
+def _check_scalars(flow: DiscreteFlow) -> None:
+    """Unless something holds a scalar's level, any constant could be added to it."""
+    for name, scalar in flow.scalars.items():
+        is_reacting = isinstance(scalar.scalar.source, Law) or any(
+            t.field == name for t in flow.problem.terms
+        )
+        if not (scalar.fixed is None or scalar.given or scalar.transfers or is_reacting):
+            raise InputError(
+                f"nothing sets the level of scalar {name!r}. Give it a value or a transfer on some "
+                "boundary, such as the inlet."
+            )
+
+
+def _check_combination(flow: DiscreteFlow) -> None:
+    if flow.coordinates.is_axisymmetric and flow.settings.linear == "iterative":
+        raise InputError(
+            "axisymmetric cannot be combined with linear = 'iterative', which is for 3D"
+        )
+    if (
+        flow.exact is not None
+        and flow.viscous.is_variable
+        and flow.boundary.open + flow.boundary.slip
+    ):
+        raise InputError(
+            "exact cannot be combined with both a viscosity that varies, "
+            "and an outflow or a slip wall"
+        )
 
 
 def _check_held_in_place(flow: DiscreteFlow) -> None:
@@ -47,13 +80,15 @@ def _check_held_in_place(flow: DiscreteFlow) -> None:
     boundary = flow.boundary
     if not boundary.slip:
         raise InputError("every boundary is an outflow, so nothing holds the flow in place")
+    if flow.coordinates.components > flow.dimension:
+        raise InputError("no boundary holds the swirl. Prescribe the velocity on some boundary.")
     space = fd.VectorFunctionSpace(flow.mesh, "CG", 1) if boundary.is_rounded else flow.V
     facets = FacetNodes(space, boundary.slip)
     normals = facets.normals().reshape(-1, flow.dimension)
     if boundary.is_rounded:
         normals = nodal_normals(space, boundary.slip).dat.data_ro_with_halos[facets.nodes.ravel()]
-    motions = normals
-    if not boundary.open:
+    motions = normals[:, :1] if flow.coordinates.is_axisymmetric else normals
+    if not (boundary.open or flow.coordinates.is_axisymmetric):
         places = fd.Function(space).interpolate(fd.SpatialCoordinate(flow.mesh))
         arms = (
             places.dat.data_ro_with_halos[facets.nodes.ravel()] - cells.bounding_box(flow.mesh)[0]
@@ -62,7 +97,8 @@ def _check_held_in_place(flow: DiscreteFlow) -> None:
         turns = (arms[:, i] * normals[:, j] - arms[:, j] * normals[:, i]) / flow.extent
         motions = np.hstack([normals, turns])
     resistances = np.linalg.eigvalsh(flow.comm.allreduce(motions.T @ motions))
-    if resistances[0] < (1e-4 if boundary.is_rounded else 1e-6) * resistances[-1]:
+    most = max(resistances[-1], flow.comm.allreduce(len(normals)) * (len(resistances) == 1))
+    if resistances[0] < (1e-4 if boundary.is_rounded else 1e-6) * most:
         raise InputError(
             "the fluid can slide along every slip wall at once, so nothing holds the flow in "
             "place. Prescribe the velocity on some boundary."
@@ -72,7 +108,7 @@ def _check_held_in_place(flow: DiscreteFlow) -> None:
 def _check_tangential(flow: DiscreteFlow) -> None:
     if not (tags := flow.boundary.slip):
         return
-    ds, n = flow.boundary.ds(tags), flow.boundary.wall.normal
+    ds, n = flow.boundary.ds(tags), flow.coordinates.lowered(flow.boundary.wall.normal)
     for name in ("velocity", "adjoint_velocity"):
         field = getattr(flow.exact, name)
         through, size = (fd.assemble(f * ds) for f in (dot(field, n) ** 2, dot(field, field)))
@@ -85,14 +121,19 @@ def _check_tangential(flow: DiscreteFlow) -> None:
 
 def _check_mesh(flow: DiscreteFlow) -> None:
     corners = flow.maps.corners
-    is_flat = ~(flow.maps.volumes > 1e-14 * cells.diameters(corners) ** corners.shape[2])
+    is_flat = ~(flow.maps.sizes > 1e-14 * cells.diameters(corners) ** corners.shape[2])
     refuse_at(flow.mesh, corners[is_flat].mean(axis=1), "the mesh has a cell with no volume")
     refuse_at(
         flow.mesh,
         corners[folded_cells(flow.maps)].mean(axis=1),
         "solve_adaptive can repair this mesh, but as it is, it has a folded cell",
     )
-    if not parallel.total(flow.comm, flow.boundary.fixed_elsewhere(flow.boundary.developed_tags)):
+    # A user's term, such as a resistance, may hold the flow.
+    is_held = any(term.field == VELOCITY for term in flow.problem.terms)
+    if not (
+        is_held
+        or parallel.total(flow.comm, flow.boundary.fixed_elsewhere(flow.boundary.developed_tags))
+    ):
         _check_held_in_place(flow)
     complaint = "the mesh is too coarse for Taylor–Hood elements: "
     free = (
@@ -112,11 +153,11 @@ def _check_mesh(flow: DiscreteFlow) -> None:
 
 def _check_divergence_free(flow: DiscreteFlow) -> None:
     for name in ("velocity", "adjoint_velocity"):
-        field = getattr(flow.exact, name)
-        space = fd.VectorFunctionSpace(flow.mesh, "DG", 1, dim=2)
-        gradient = grad(field)
+        gradient = flow.coordinates.grad(flow.coordinates.lifted(getattr(flow.exact, name)))
+        # The nodes of this space lie inside the cells, and so off the axis.
+        space = fd.VectorFunctionSpace(flow.mesh, "DG", 1, dim=2, variant="spectral")
         values = fd.Function(space).interpolate(
-            fd.as_vector([div(field) ** 2, inner(gradient, gradient)])
+            fd.as_vector([tr(gradient) ** 2, inner(gradient, gradient)])
         )
         divergence, size = (parallel.total(flow.comm, column) for column in values.dat.data_ro.T)
         if divergence > 1e-12 * size:

@@ -54,6 +54,8 @@ class HistoryRow:
     alpha: float | None = None
     viscosity: float | None = None
     _named: Mapping[str, float] = field(default_factory=dict, hash=False)
+    error_scalars: float | None = None
+    error_adjoint_scalars: float | None = None
 
     @classmethod
     def from_dict(cls, columns: Mapping[str, Any]) -> "HistoryRow":

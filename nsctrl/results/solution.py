@@ -14,10 +14,11 @@ from ..errors import InputError
 from ..fem import derived
 from ..fem.tags import tagged_facets
 from ..flow.choices import Choices
-from ..flow.guess import Guess
+from ..flow.guess import Guess, fields_of
 from ..optimality.adjoint import factors_of
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.system import OptimalitySystem
+from ..physics.state import State
 from ..problem.control_problem import ControlProblem
 from ..problem.discrete_problem import DiscreteProblem
 from .fit import Fit, Statistics, fit_of
@@ -32,6 +33,7 @@ class Flow:
     quantities: dict[str, float] = field(default_factory=dict)
     _state: ControlledFlow | None = field(default=None, repr=False)
     _force: Expr | None = field(default=None, repr=False)
+    scalars: dict[str, fd.Function] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,8 @@ class Solution:
 
     `control` is the body force. It is a UFL expression in the variational scheme, which has no
     control space, and a discontinuous Function in the discrete one. `problem` is the problem on
-    this mesh. `chosen` has each α that was "auto", and a fitted viscosity.
+    this mesh. `chosen` has each α that was "auto", and a fitted viscosity. `viscosity` is a
+    typical value if it varies. `scalars` and `adjoint_scalars` are by name.
     """
 
     cost: float
@@ -66,6 +69,8 @@ class Solution:
     _dual: "DualValues" = field(repr=False)
     _route: tuple[Attempt, ...] = field(repr=False)
     _unsettled: tuple[str, ...] = field(repr=False)
+    scalars: dict[str, fd.Function] = field(repr=False)
+    adjoint_scalars: dict[str, fd.Function] = field(repr=False)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -73,13 +78,14 @@ class Solution:
 
     @cached_property
     def vorticity(self) -> fd.Function:
-        return derived.vorticity(self.velocity)
+        return derived.vorticity(self.velocity, self._discrete.flow.coordinates)
 
     @cached_property
     def wall_shear(self) -> fd.Function:
-        boundary = self._discrete.flow.boundary
-        candidates = ~tagged_facets(self.mesh, boundary.free + boundary.measured)
-        return derived.wall_shear(self.velocity, self.problem.density * self.viscosity, candidates)
+        flow = self._discrete.flow
+        candidates = ~tagged_facets(self.mesh, flow.boundary.free + flow.boundary.measured)
+        viscosities = flow.viscosities(states_of(self)[0])
+        return derived.wall_shear(self.velocity, flow.coordinates, viscosities, candidates)
 
     @property
     def _choices(self) -> Choices:
@@ -96,6 +102,8 @@ class DualValues(NamedTuple):
 def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) -> Solution:
     discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
     parameters, force, data = discrete.parameters, discrete.body_force, discrete.measurements
+    system.apply_control()
+    system.flow.check_viscosity(state.symbolic)
     values: dict[Control, Expr] = {c: c.value(s) for c, s in parameters.split(state.parameters)}
     held = parameters.is_held(state.parameters)
     gradient = np.zeros(parameters.size)
@@ -103,7 +111,7 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
         gradient = held * border.shared(system.split(system.residual())[2])[border.s]
     gradients: dict[Control, np.ndarray] = dict(parameters.split(gradient))
     cost, active_fraction = state.cost(), parameters.active_fraction(state.parameters)
-    control = fd.Constant(np.zeros(system.flow.dimension))
+    control = fd.Constant(np.zeros(system.flow.coordinates.components))
     if force is not None:
         force_cost, active_fraction = force.scheme.measure(system.control())
         cost, values[force] = cost + force_cost, force.scheme.field(adjoint.velocity)
@@ -132,6 +140,8 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
         _dual=DualValues(adjoint.multipliers, flux_multiplier, gradients, system.least_adjoint()),
         _route=tuple(route),
         _unsettled=statistics.unsettled,
+        scalars=state.scalars,
+        adjoint_scalars=adjoint.scalars,
     )
 
 
@@ -145,6 +155,12 @@ def check_is_solution(solution: object) -> None:
 
 def discrete_of(solution: Solution) -> DiscreteProblem:
     return solution._discrete
+
+
+def states_of(solution: Solution) -> tuple[State, State]:
+    """Return a solution's state and its adjoint, as the equations' terms see them."""
+    flow, fields = solution._discrete.flow, fields_of(solution)
+    return flow.state_of(fields[: len(fields) // 2]), flow.state_of(fields[len(fields) // 2 :])
 
 
 def controls_of(solution: Solution) -> list[tuple[Control, Expr]]:

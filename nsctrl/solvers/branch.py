@@ -75,7 +75,7 @@ def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
     if flow.settings.branch != "stable" or 2 * flow.ndof > SEARCH_UP_TO[flow.dimension]:
         return None
     try:
-        with pencil_of(flow, state.velocity) as pencil:
+        with pencil_of(flow, state.symbolic) as pencil:
             pairs = rightmost(pencil, rivals=[0.0]).pairs
     except ConvergenceError as error:
         message = "this level keeps its branch, since its modes were not found: %s"
@@ -84,8 +84,13 @@ def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
     return next((p for p in pairs if p.value.real > 0 and not p.value.imag), None)
 
 
+def _acting(state: StateEquation) -> np.ndarray:
+    """The entries that a mode has: the flow's, and those of the scalars that act on it."""
+    return state.jacobian.rows_of(state.jacobian.groups[0])
+
+
 def _top_speed(state: StateEquation, values: np.ndarray) -> float:
-    return parallel.largest(state.comm, np.abs(values[: state.split]))
+    return parallel.largest(state.comm, np.abs(state.unknowns.as_speeds(values)[_acting(state)]))
 
 
 def _distance(state: StateEquation, values: np.ndarray, other: np.ndarray) -> float:
@@ -94,11 +99,14 @@ def _distance(state: StateEquation, values: np.ndarray, other: np.ndarray) -> fl
 
 def _follow(state: StateEquation, mode: Eigenpair) -> bool:
     """Leave the state at another steady flow, on either side of this one, or else as it was."""
-    start, rate, push = state.values, mode.value.real, mode.vector.real
+    start, rate, push = state.values, mode.value.real, np.zeros(state.unknowns.size)
+    push[_acting(state)] = mode.vector.real
     message = "following a mode that grows at the rate %.3g to a stable steady flow"
     parallel.log(state.comm, parallel.NEWS, message, rate)
     # The side is that of the mode's largest component, so it does not depend on the ranks.
-    top, bottom = (parallel.largest(state.comm, sign * push[: state.split]) for sign in (1, -1))
+    top, bottom = (
+        parallel.largest(state.comm, sign * state.unknowns.as_speeds(push)) for sign in (1, -1)
+    )
     push = push * PUSH * _top_speed(state, start) / (top if top > bottom else -bottom)
     for side in (1, -1):
         state.values = start + side * push
@@ -114,9 +122,10 @@ def _march(state: StateEquation, start: np.ndarray, least_shift: float) -> bool:
     shift, fastest = least_shift, 0.0
     for _ in range(MAX_TIME_STEPS):
         values, state.steps = state.values, state.steps + 1
-        with pencil_of(state.flow, state.velocity) as pencil:
+        with pencil_of(state.flow, state.symbolic) as pencil:
             pencil.shift_to(shift)
-            ahead = values - pencil.solve(state.residual())
+            ahead, rows = values.copy(), _acting(state)
+            ahead[rows] -= pencil.solve(state.residual()[rows])
         if not (change := _distance(state, ahead, values)) < LONGEST_STEP:
             shift *= 2
             continue

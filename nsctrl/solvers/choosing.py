@@ -71,6 +71,8 @@ class _Chooser:
     def review(self, system: OptimalitySystem) -> tuple[Choices, np.ndarray] | None:
         """Better choices, and values to start from. None if these stay."""
         data, chosen, start = self.data, self.discrete.chosen, system.values
+        if (rates := system.flow.boundary.other_rates(system.state.velocity)) is not None:
+            return Choices({}, rates=rates), start
         steps: dict[str, float] = {}
         sensitivity = Sensitivity(system)
         if data is not None and self.discrete.auto_controls:
@@ -192,7 +194,11 @@ def solve_choosing(
             proposal = chooser.review(system)
         if proposal is None:
             return system, chooser.statistics
-        if round_ == MAX_ROUNDS - 1 and VISCOSITY not in proposal[0].values:
+        if (
+            round_ == MAX_ROUNDS - 1
+            and VISCOSITY not in proposal[0].values
+            and not proposal[0].rates
+        ):
             return system, replace(chooser.statistics, unsettled=tuple(proposal[0].values))
         counts[:] = system.state.steps, system.state.linear.iterations
         before = discrete.chosen
@@ -200,9 +206,14 @@ def solve_choosing(
         start = _with_the_same_force(system, proposal[1], before)
         words = ", ".join(f"{key} = {value:.4g}" for key, value in discrete.chosen.items())
         parallel.log(
-            discrete.comm, logging.DEBUG, "fitting again, with %s", words or "other outliers"
+            discrete.comm,
+            logging.DEBUG,
+            "solving again, with %s",
+            words or ("another inlet profile" if proposal[0].rates else "other outliers"),
         )
-    raise ConvergenceError("the viscosity or alpha did not settle. A finer first mesh may help.")
+    raise ConvergenceError(
+        "the viscosity, alpha or a developed flow did not settle. A finer first mesh may help."
+    )
 
 
 def _with_the_same_force(

@@ -57,7 +57,15 @@ class Family:
 
 def by_newton_stage(equations: Equations, tolerance: float) -> bool:
     """Run Newton's method from a near start, and give it up early if the start was not near."""
-    return newton(equations, tolerance, STAGE_STEPS, max_setbacks=STAGE_SETBACKS)
+    return in_turn(equations, tolerance, STAGE_STEPS, STAGE_SETBACKS)
+
+
+def in_turn(
+    equations: Equations, tolerance: float, steps: int | None = None, setbacks: int | None = None
+) -> bool:
+    """Run Newton's method. A state's scalars that do not act on its flow wait for that flow."""
+    parts = equations.parts() if isinstance(equations, StateEquation) else [equations]
+    return all(newton(part, tolerance, steps, max_setbacks=setbacks) for part in parts)
 
 
 def easier_values(first: float, ratio: float) -> list[float]:
@@ -140,7 +148,7 @@ def progress(state: StateEquation, viscosity: float, goal: float) -> str:
 
 def by_flow_newton(state: StateEquation, tolerance: float) -> bool:
     """Run Newton's method on the flow alone, from a start that may be far away."""
-    return newton(state, tolerance, max_setbacks=COLD_SETBACKS)
+    return in_turn(state, tolerance, setbacks=COLD_SETBACKS)
 
 
 def flow_family(state: StateEquation, judge: Callable[[], Resolution] | None = None) -> Family:

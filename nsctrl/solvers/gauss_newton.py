@@ -26,7 +26,7 @@ def by_gauss_newton(system: OptimalitySystem, is_warm: bool) -> bool:
     start, flow, data = system.values, system.flow, system.discrete.measurements
     assert data is not None
     # From rest, the first steps are taken in a thicker fluid.
-    scale = typical_speed(data.data) * flow.volume ** (1 / flow.dimension)
+    scale = typical_speed(data.data) * flow.length
     viscosity, goal = 0.0 if is_warm else scale / FIRST_REYNOLDS, flow.viscosity
     try:
         while viscosity > 1.5 * goal:

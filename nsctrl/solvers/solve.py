@@ -17,6 +17,7 @@ from ..linear.multigrid import Cycle
 from ..linear.strategy import iterative_from
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.system import OptimalitySystem
+from ..physics.state import VELOCITY
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.discrete_problem import DiscreteProblem
 from ..problem.solvability import check_solvable
@@ -29,6 +30,9 @@ from .choosing import solve_choosing
 from .continuation import solve_state
 from .scope import solving
 from .strategies import Unfinished
+
+# A developed profile is found anew at most so often, for the flow rate that the last one gave.
+MAX_PROFILES = 20
 
 
 def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
@@ -105,22 +109,32 @@ def force_load(discrete: DiscreteProblem, force: Expr) -> np.ndarray:
     flow = discrete.flow
     u = force if discrete.body_force is None else discrete.body_force.cut_off(force)
     sampled = sampling.sample("the control", u, flow.mesh)
-    return load_of(flow, Fitter(flow.maps, discrete.settings.degree).force(u, sampled))
+    load = load_of(flow, Fitter(flow.maps, discrete.settings.degree).force(u, sampled))
+    return load[flow.unknowns.slices[VELOCITY]]
 
 
 def solved_state(
-    discrete: DiscreteProblem, force: Any = None, parameters: np.ndarray | None = None
+    discrete: DiscreteProblem, force: Expr | None = None, parameters: np.ndarray | None = None
 ) -> ControlledFlow:
     """The state for controls that are given as data."""
-    flow, state = discrete.flow, ControlledFlow(discrete)
-    if force is not None:
-        state.set_force_load(force_load(discrete, expressions.vector("control", force, flow.mesh)))
-    if parameters is not None:
-        state.set_parameters(parameters)
-    with solving(state):
-        solve_state(state)
-        settle_on_branch(state)
-    return state
+    flow, start = discrete.flow, None
+    for _ in range(MAX_PROFILES):
+        state = ControlledFlow(discrete)
+        if force is not None:
+            state.set_force_load(force_load(discrete, force))
+        if parameters is not None:
+            state.set_parameters(parameters)
+        if start is not None:
+            state.values = start
+        with solving(state):
+            solve_state(state)
+            settle_on_branch(state)
+        if (rates := flow.boundary.other_rates(state.velocity)) is None:
+            flow.check_viscosity(state.symbolic)
+            return state
+        flow.boundary.develop(rates)
+        start = state.values
+    raise ConvergenceError("the flow rate through a developed boundary did not settle")
 
 
 def _given_parameters(
@@ -135,8 +149,9 @@ def _given_parameters(
         if key not in discrete.boundary_controls:
             raise unknown_name("controlled boundary", key, map(str, discrete.boundary_controls))
         control = discrete.boundary_controls[key]
-        convert = expressions.vector if control.zero().ufl_shape else expressions.scalar
-        given[control] = control.parameters(convert(control.description, value, discrete.flow.mesh))
+        mesh, shape = discrete.flow.mesh, control.zero().ufl_shape
+        convert = expressions.vector if shape else expressions.scalar
+        given[control] = control.parameters(convert(control.description, value, mesh, *shape))
     controls = discrete.parameters.controls
     return discrete.parameters.joined([given.get(c, np.zeros(c.unknowns)) for c in controls])
 
@@ -157,11 +172,11 @@ def solve_flow(
     check_is_problem(problem)
     settings, fields = Settings.from_keywords(options, SOLVE_TABLES), dict(boundary_controls or {})
     if control is not None:
-        control = expressions.vector("control", control, problem.mesh)
+        control = expressions.vector("control", control, problem.mesh, len(problem.lower))
     problem, (control, *values) = mended(problem, settings.degree, [control, *fields.values()])
     discrete = checked_discrete_problem(problem, settings)
     parameters = _given_parameters(
         discrete, amplitudes or {}, dict(zip(fields, values, strict=True))
     )
     state = solved_state(discrete, control, parameters)
-    return Flow(state.velocity, state.pressure, state.quantities(), state, control)
+    return Flow(state.velocity, state.pressure, state.quantities(), state, control, state.scalars)

@@ -59,7 +59,7 @@ def _hold_controls(search: Search) -> float:
 
 
 def _flow_newton(search: Search) -> Outcome:
-    solve = newton if search.is_warm else continuation.by_flow_newton
+    solve = continuation.in_turn if search.is_warm else continuation.by_flow_newton
     return _outcome(solve(search.system.state, _hold_controls(search)))
 
 

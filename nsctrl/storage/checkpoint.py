@@ -25,6 +25,7 @@ from ..fem.expressions import with_same_values
 from ..fem.tags import Names, names_of, set_names
 from ..flow.choices import Choices
 from ..flow.guess import Guess, Waypoint
+from ..flow.unknowns import stored_name
 from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
 from ..geometry.shape import Shape
 from ..isolation import isolated
@@ -35,7 +36,7 @@ from . import files
 from .facet_labels import without_facet_tags, write_facet_tags
 from .records import check_format
 
-CHECKPOINT_FORMAT = 5
+CHECKPOINT_FORMAT = 6
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 
 
@@ -66,6 +67,10 @@ class StoredSolution:
     uncontrolled_pressure: fd.Function | None = None
     boundary_controls: dict[str, fd.Function]
     chosen: dict[str, float]
+    scalars: dict[str, fd.Function]
+    adjoint_scalars: dict[str, fd.Function]
+    uncontrolled_scalars: dict[str, fd.Function]
+    axisymmetric: bool
     _choices: Choices
     _marked_by: str
     _law: ControlLaw | None
@@ -109,6 +114,8 @@ def _controls_record(solution: Solution) -> dict[str, Any]:
         "profiles": [profile._asdict() for profile in profiles if profile is not None],
         "marked_by": marking_field(discrete.settings),
         "chosen": solution.chosen,
+        "scalars": list(solution.scalars),
+        "axisymmetric": solution.problem.axisymmetric,
         "vectors": 0 if fit is None else len(fit.points),
         "outliers": [] if fit is None else np.flatnonzero(fit.is_outlier).tolist(),
     }
@@ -117,7 +124,19 @@ def _controls_record(solution: Solution) -> dict[str, Any]:
 def _stored(
     mesh: Mesh, history: list[HistoryRow], fields: dict[str, fd.Function], record: dict[str, Any]
 ) -> StoredSolution:
-    """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices."""
+    """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices.
+
+    Formats 1 to 5 are Cartesian, and have no scalars.
+    """
+    fields = dict(fields)
+    scalars, adjoints, uncontrolled = (
+        {
+            n: fields.pop(key)
+            for n in record.get("scalars", [])
+            if (key := prefix + stored_name(n)) in fields
+        }
+        for prefix in ("", "adjoint_", "uncontrolled_")
+    )
     names, chosen = record.get("boundary_controls", {}), record.get("chosen", {})
     outliers = np.isin(np.arange(record.get("vectors", 0)), record.get("outliers", []))
     numbers = record.get("numbers") or {
@@ -129,6 +148,10 @@ def _stored(
         **{name: field for name, field in fields.items() if name not in names.values()},
         boundary_controls={key: fields[name] for key, name in names.items()},
         chosen=chosen,
+        scalars=scalars,
+        adjoint_scalars=adjoints,
+        uncontrolled_scalars=uncontrolled,
+        axisymmetric=record.get("axisymmetric", False),
         _choices=Choices(chosen, outliers),
         _marked_by=record.get("marked_by", "indicators"),
         _law=record["law"] and ControlLaw(**record["law"]),

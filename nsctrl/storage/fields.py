@@ -7,7 +7,8 @@ import firedrake as fd
 from .. import parallel
 from ..adapt.loop import AdaptiveResult
 from ..fem import cells
-from ..flow.guess import FIELDS
+from ..flow.guess import fields_of
+from ..flow.unknowns import stored_name
 from ..results.solution import Solution, controls_of, discrete_of
 from . import files
 
@@ -15,19 +16,27 @@ from . import files
 def _pointwise(velocity: fd.Function) -> cells.Space:
     """These nodes are ParaView's too, so the values that it shows lie within the bounds."""
     mesh, degree = velocity.function_space().mesh(), velocity.ufl_element().degree()
-    return fd.VectorFunctionSpace(mesh, "DG", degree, variant="equispaced")
+    return fd.VectorFunctionSpace(mesh, "DG", degree, dim=len(velocity), variant="equispaced")
 
 
 def fields_to_resume_from(solution: Solution) -> dict[str, fd.Function]:
     """Return the fields that a solve starts from, by their stored names."""
-    controls = {field.name(): field for field in solution.boundary_controls.values()}
-    return {name: getattr(solution, name) for name in FIELDS} | controls
+    return _own_fields(solution) | {f.name(): f for f in solution.boundary_controls.values()}
+
+
+def _own_fields(solution: Solution) -> dict[str, fd.Function]:
+    names = discrete_of(solution).flow.unknowns.names
+    keys = [stored_name(name, is_adjoint) for is_adjoint in (False, True) for name in names]
+    return dict(zip(keys, fields_of(solution), strict=True))
 
 
 def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
     solution, discrete = result.solution, discrete_of(result.solution)
     space = _pointwise(solution.velocity)
-    fields = {name: getattr(solution, name) for name in (*FIELDS, "vorticity", "wall_shear")}
+    fields = _own_fields(solution) | {
+        "vorticity": solution.vorticity,
+        "wall_shear": solution.wall_shear,
+    }
     for control, value in controls_of(solution):
         fields |= control.fields(value, space)
     for term in discrete.terms:

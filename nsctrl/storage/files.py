@@ -14,7 +14,7 @@ PARAVIEW, REPORT = "solution.pvd", "report.html"
 CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
 BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
 FLOW_PICTURE, UNCONTROLLED_PICTURE, MODE_PICTURE = "flow.png", "flow-uncontrolled.png", "mode.png"
-EIGENVALUE_PICTURE = "eigenvalues.png"
+EIGENVALUE_PICTURE, SCALAR_PICTURE = "eigenvalues.png", "scalars.png"
 _NAMES = (
     HISTORY,
     SUMMARY,
@@ -31,6 +31,7 @@ _NAMES = (
     UNCONTROLLED_PICTURE,
     MODE_PICTURE,
     EIGENVALUE_PICTURE,
+    SCALAR_PICTURE,
 )
 _PARAVIEW_FOLDER, _PARAVIEW_PIECE = "solution", re.compile(r"solution_\d+(_\d+)?\.p?vtu")
 

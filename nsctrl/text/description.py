@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 
 from ..measurements.measured import MeasuredTarget, is_pointwise
+from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem
 from ..settings import CHECKS, NotGiven, Settings
 
@@ -29,6 +30,8 @@ def _plain(value: Any) -> Any:
         )
     if isinstance(value, fd.Constant):
         return value.values().tolist() if value.ufl_shape else float(value)
+    if isinstance(value, Law | WrittenTerm):
+        return getattr(value, "name", FROM_PYTHON)
     if is_dataclass(value):
         value = {entry.name: getattr(value, entry.name) for entry in fields(value)}
     if isinstance(value, dict):
@@ -51,7 +54,11 @@ def describe(problem: ControlProblem, settings: Settings, name: str) -> Descript
             "dynamic_viscosity": problem.dynamic_viscosity,
             "density": None if isinstance(problem.density, NotGiven) else problem.density,
             "force": problem.force,
+            "swirl": problem.swirl or None,
+            "terms": list(problem.terms) or None,
         },
+        "mesh": {"axisymmetric": True} if problem.axisymmetric else None,
+        "scalar": dict(problem.scalars) or None,
         "boundary": {
             key: {
                 condition.key: getattr(condition, "value", True),

@@ -35,7 +35,7 @@ def _motion(record: Summary) -> str:
             with_bar(period, period * bar / (frequency - bar)) if is_sharp else rounded(period, 3)
         )
         text += f", period {shown}"
-    return text
+    return text + (f", azimuthal wavenumber {m}" if (m := record.get("wavenumber")) else "")
 
 
 def _state(record: Summary) -> str:
@@ -87,7 +87,7 @@ def _about_growth(records: Sequence[Summary], case: Summary) -> Iterator[str]:
         yield f"The growing mode crosses the mirror plane {_named(odd)}."
     if (steady := next((r for r in growing if not r["frequency"]), None)) is not None:
         yield "The growing mode does not oscillate, so there are several steady flows."
-        if "odd" in steady:
+        if "odd" in steady or steady.get("wavenumber"):
             yield 'On the whole domain, solver.branch = "stable" follows it to a stable one.'
         elif case.get("solver", {}).get("branch") == "stable":
             yield "This run found no stable one by following it."
@@ -98,6 +98,8 @@ def _about_growth(records: Sequence[Summary], case: Summary) -> Iterator[str]:
 def _about_what_was_left_out(ours: Summary, may_be_stable: bool) -> Iterator[str]:
     if ours.get("dimension") == 2:
         yield "This is for 2D perturbations only."
+    if may_be_stable and (tested := ours.get("wavenumbers")):
+        yield f"The azimuthal wavenumbers 0 to {max(tested)} were tested."
     if may_be_stable and (walls := ours.get("untested")):
         yield (
             f"Perturbations that cross the slip wall{'s' * (len(walls) > 1)} {_named(walls)} were "

@@ -11,8 +11,8 @@ from .. import parallel
 from ..fem import internals
 from ..fem.dirichlet import locked_cells, nodes_on
 from ..fem.tags import tagged_facets
-from ..model.boundaries import Slip, is_open, tags_of
-from ..problem.control_problem import ControlProblem
+from ..model.boundaries import free_tags
+from ..problem.control_problem import ControlProblem, coordinates_of
 from ..refinement.refinement import Refinement
 from .moving import Prolongation, mover, problem_on
 
@@ -30,7 +30,7 @@ def mended(
     for _ in range(MAX_REPAIRS):
         mesh = problem.mesh
         space = fd.FunctionSpace(mesh, "CG", degree)
-        free = tags_of(mesh, problem.boundaries, is_open) + tags_of(mesh, problem.boundaries, Slip)
+        free = free_tags(coordinates_of(problem), problem.boundaries)
         marked = locked_cells(space, nodes_on(space, ~tagged_facets(mesh, free)))
         if count := parallel.total(mesh.comm, marked):
             parallel.log(

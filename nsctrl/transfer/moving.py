@@ -15,7 +15,8 @@ from ..fem.cells import Mesh
 from ..fem.expressions import carried, in_pointwise_space, pointwise_space, with_same_values
 from ..fem.maps import CellMaps, bernstein_coefficients
 from ..geometry.chart import flat_of
-from ..model.flow import ExactSolution
+from ..model.scalars import carried_scalar
+from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem
 from ..refinement.refinement import Refinement
 
@@ -88,6 +89,10 @@ def mover(mesh: Mesh, carry: Carry | None) -> Callable[[Any], Any]:
     moved: dict[Any, Any] = {}
 
     def move(value: Any) -> Any:
+        if isinstance(value, Law):
+            return value.moved(move)
+        if isinstance(value, dict):
+            return {key: move(part) for key, part in value.items()}
         if isinstance(value, list | tuple) and any(isinstance(part, Expr) for part in value):
             return [move(part) for part in value]
         if not isinstance(value, Expr) or isinstance(value, fd.Constant):
@@ -116,5 +121,9 @@ def problem_on(problem: ControlProblem, mesh: Mesh, carry: Carry | None = None) 
         changes[name] = {key: carried(part, move) for key, part in getattr(problem, name).items()}
     changes["quantities"] = {name: q._carried(move) for name, q in problem.quantities.items()}
     if problem.exact is not None:
-        changes["exact"] = ExactSolution(*map(move, vars(problem.exact).values()))
+        changes["exact"] = carried(problem.exact, move)
+    changes["scalars"] = {name: carried_scalar(s, move) for name, s in problem.scalars.items()}
+    changes["terms"] = [t.with_laws(move) for t in problem.terms if isinstance(t, WrittenTerm)]
+    name = "viscosity" if problem.dynamic_viscosity is None else "dynamic_viscosity"
+    changes[name] = move(getattr(problem, name))
     return problem.replace(mesh=mesh, **changes)

@@ -5,22 +5,23 @@ residual is weighed by w, and the flow's residual by the adjoint flow that ∂(w
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .. import parallel
 from ..errors import ConvergenceError
-from ..estimators.bar import MARGIN, REMAINDER, decay, decay_of
+from ..estimators.bar import MARGIN, REMAINDER, decay_of
 from ..fem import cells
 from ..flow.loads import LinearForms
+from ..flow.unknowns import Unknowns
 from ..modes.damping import Damping
-from ..modes.perturbations import Mode, Perturbations, at_nodes, interpolation, on_cells
+from ..modes.pencil import Pencil
+from ..modes.perturbations import Mode, Perturbations, at_nodes, interpolation, motion_of, on_cells
 from ..modes.rightmost import CONVERGED, left_modes
-from ..physics import equations
+from ..physics.state import VELOCITY
 from .steady_flow import SteadyFlow
 
 # Two modes of different degrees are the same one if the cosine of their angle is above this.
@@ -79,9 +80,9 @@ def with_bars(
     rivals = [mode for mode in found if found[mode].highest > best]
     rivals += [mode for mode in alone if _is_near(mode, best, WEAK_DECAY)]
     examined = [*dict.fromkeys(needed), *[m for m in rivals if m not in needed][:MAX_RIVALS]]
-    weigher = _Weigher(low, rich)
     for pencil in dict.fromkeys(mode.pencil for mode in examined):
         modes = [mode for mode in examined if mode.pencil is pencil]
+        weigher = _Weigher(low, rich, pencil)
         lefts = left_modes(pencil, [mode.pair for mode in modes], sum(m in needed for m in modes))
         for mode, left in zip(modes, lefts, strict=True):
             if left is not None:
@@ -128,36 +129,75 @@ def _with_parts(found: Eigenvalue | None, mode: Mode, parts: _Parts) -> Eigenval
     )
 
 
+class _Beyond:
+    """The vectors of some unknowns on the cells, and their parts beyond the degree below."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self._unknowns, self._spaces = unknowns, unknowns.spaces
+        self._smoothings = [cells.lower_interpolant(space) for space in self._spaces]
+        count = unknowns.coordinates.mesh.cell_set.size
+        ones = [np.ones((count, s.block_size, s.cell_node_map().arity)) for s in self._spaces]
+        # The number of cells at each unknown.
+        self._sharers = np.concatenate(list(map(cells.sum_over_cells, self._spaces, ones)))
+
+    def on_cells(self, whole: np.ndarray) -> list[np.ndarray]:
+        return list(map(on_cells, self._spaces, self._unknowns.split(whole)))
+
+    def lowered(self, whole: np.ndarray) -> np.ndarray:
+        parts = zip(self._spaces, self.on_cells(whole), self._smoothings, strict=True)
+        return np.concatenate([at_nodes(space, part @ matrix) for space, part, matrix in parts])
+
+    def weighed(self, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        parts = self.on_cells(residual / self._sharers), self.on_cells(weight), self._smoothings
+        shares = zip(*parts, strict=True)
+        return np.sum([(r * (w - w @ matrix)).sum(axis=(1, 2)) for r, w, matrix in shares], axis=0)
+
+
 class _Weigher:
     """It weighs the residuals of the lower degree with what only the higher one can hold."""
 
-    def __init__(self, low: SteadyFlow, rich: SteadyFlow) -> None:
-        self._rich, self._degree, flow = rich, low.flow.settings.degree, rich.flow
-        self._spaces, self._damping = (flow.V, flow.Q), Damping(low.flow, low.velocity)
-        self._down = interpolation(flow.V, low.flow.V)
-        self._smoothings = [
-            interpolation(high, lower) @ interpolation(lower, high)
-            for high, lower in zip(self._spaces, (low.flow.V, low.flow.Q), strict=True)
-        ]
-        self._v, self._w, test = fd.Function(flow.V), fd.Function(flow.V), fd.TestFunction(flow.V)
-        form = equations.adjoint_convection(flow.fluid, self._v, self._w, test) * flow.dx
-        self._convection = LinearForms((flow.V, form))
+    def __init__(self, low: SteadyFlow, rich: SteadyFlow, pencil: Pencil) -> None:
+        self._rich, self._pencil, self._degree = rich, pencil, low.flow.settings.degree
+        self._damping, self._down = (
+            Damping(low.flow, low.velocity),
+            interpolation(rich.flow.V, low.flow.V),
+        )
+        ours, theirs = pencil.unknowns, rich.flow.unknowns
+        self._of_modes, self._of_flow = _Beyond(ours), _Beyond(theirs)
+        self._v, self._w = ours.functions(), ours.functions()
+        v, w = (ours.harmonics(dict(zip(ours.names, f, strict=True))) for f in (self._v, self._w))
+        curvature = partial(pencil.flow.physics.curvature, rich.state.symbolic)
+        self._curvature = LinearForms(
+            *(
+                (
+                    f.space,
+                    sum(curvature(*pair, *theirs.tests(f.name)) for pair in zip(w, v, strict=True)),
+                )
+                for f in theirs.fields
+            )
+        )
 
     def __call__(self, mode: Mode, left: np.ndarray) -> _Parts:
         pencil, right, comm = mode.pencil, mode.pair.vector, mode.pencil.comm
-        left = left / pencil.pairing(left, right)
-        v, w = self._on_cells(right), self._on_cells(left)
-        smooth = zip(self._spaces, v, self._smoothings, strict=True)
-        lowered = np.concatenate([at_nodes(space, part @ matrix) for space, part, matrix in smooth])
-        of_mode = self._weighed(pencil.residual(mode.value, lowered), w)
-        of_mode += self._damping.products(w[0] @ self._down, v[0] @ self._down)
-        dual = self._on_cells(self._dual(right[: pencil.split], left[: pencil.split]))
-        of_flow = self._weighed(self._rich.first_residual, dual)
-        kept = np.abs(of_mode) * np.sqrt(self._decay(v[0]) * self._decay(w[0]))
-        kept += np.abs(of_flow) * np.sqrt(self._flow_decay * self._decay(dual[0]))
+        left, size = left / pencil.pairing(left, right), pencil.unknowns[VELOCITY].space.block_size
+        v, w = mode.motion, self._dual_motion(pencil.unknowns, left)
+        of_mode = self._of_modes.weighed(
+            pencil.residual(mode.value, self._of_modes.lowered(right)), left
+        )
+        of_mode += self._damping.products(w[:, :size] @ self._down, v[:, :size] @ self._down)
+        dual = self._dual(right, left)
+        of_flow = self._of_flow.weighed(self._rich.first_residual, dual)
+        dual_decay = self._decay(self._dual_motion(self._rich.flow.unknowns, dual))
+        kept = np.abs(of_mode) * np.sqrt(self._decay(v) * self._decay(w))
+        kept += np.abs(of_flow) * np.sqrt(self._flow_decay * dual_decay)
         scatter = REMAINDER * self._degree * parallel.norm(comm, kept)
         estimate = abs(comm.allreduce(of_mode.sum())) + abs(comm.allreduce(of_flow.sum()))
-        return _Parts(np.abs(of_mode) + np.abs(of_flow), estimate, scatter, self._delay(v[0], w[0]))
+        return _Parts(np.abs(of_mode) + np.abs(of_flow), estimate, scatter, self._delay(v, w))
+
+    def _dual_motion(self, unknowns: Unknowns, whole: np.ndarray) -> np.ndarray:
+        """An adjoint scalar has the inverse of its scalar's unit."""
+        units = [1, 1, *(field.unit**2 / self._rich.flow.density for field in unknowns.scalars)]
+        return motion_of(unknowns, whole * unknowns.repeated(units))
 
     def _delay(self, right: np.ndarray, left: np.ndarray) -> float:
         flow, centres = self._rich.flow, []
@@ -165,53 +205,39 @@ class _Weigher:
             energies = (np.abs(mode) ** 2).sum(axis=(1, 2)) * flow.maps.volumes
             moments = flow.comm.allreduce(energies @ flow.maps.corners.mean(axis=1))
             centres.append(moments / parallel.total(flow.comm, energies))
-        speed = parallel.largest(flow.comm, cells.nodal_squares(self._rich.velocity)) ** 0.5
+        speed = parallel.largest(flow.comm, (np.abs(self._flow_motion) ** 2).sum(axis=1)) ** 0.5
         return float(np.linalg.norm(centres[0] - centres[1])) / speed if speed else 0.0
 
     @cached_property
-    def _flow_decay(self) -> np.ndarray:
-        return decay(self._rich.velocity)
-
-    def _decay(self, velocity: np.ndarray) -> np.ndarray:
-        return decay_of(cells.scalar_element(self._spaces[0]), velocity)
-
-    def _on_cells(self, whole: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(whole, [self._rich.state.split])
-        return [on_cells(space, part) for space, part in zip(self._spaces, parts, strict=True)]
+    def _flow_motion(self) -> np.ndarray:
+        state, unknowns = self._rich.state, self._rich.flow.unknowns
+        return motion_of(
+            unknowns, state.values * state.jacobian.rows_of(self._pencil.unknowns.names)
+        )
 
     @cached_property
-    def _sharers(self) -> np.ndarray:
-        """The number of cells at each unknown."""
-        count = self._rich.flow.mesh.cell_set.size
-        shapes = [(count, space.block_size, space.cell_node_map().arity) for space in self._spaces]
-        pairs = zip(self._spaces, shapes, strict=True)
-        return np.concatenate([cells.sum_over_cells(s, np.ones(shape)) for s, shape in pairs])
+    def _flow_decay(self) -> np.ndarray:
+        return self._decay(self._flow_motion)
 
-    def _weighed(self, residual: np.ndarray, weight: list[np.ndarray]) -> np.ndarray:
-        shares = zip(
-            self._on_cells(residual / self._sharers), weight, self._smoothings, strict=True
-        )
-        return np.sum([(r * (w - w @ matrix)).sum(axis=(1, 2)) for r, w, matrix in shares], axis=0)
+    def _decay(self, motion: np.ndarray) -> np.ndarray:
+        return decay_of(cells.scalar_element(self._rich.flow.V), motion)
 
     def _dual(self, right: np.ndarray, left: np.ndarray) -> np.ndarray:
         """The adjoint flow: how λ answers a force on the steady flow."""
         state, adjoint = self._rich.state, self._rich.system.adjoint
-        load, dual = (
-            np.zeros(state.split, dtype=complex),
-            np.zeros(len(state.values), dtype=complex),
-        )
+        load, dual = np.zeros((2, state.unknowns.size), dtype=complex)
         for i, v in _parts(right, state.comm):
             for j, w in _parts(left, state.comm):
-                for function, values in ((self._v, v), (self._w, w)):
-                    function.dat.data_wo[:] = values.reshape(-1, state.flow.dimension)
-                load += i * j * self._convection()
+                for functions, values in ((self._v, v), (self._w, w)):
+                    self._pencil.unknowns.assign(functions, values)
+                load += i * j * self._curvature()
         state.linearise()
         for unit, part in _parts(load, state.comm):
-            rhs = adjoint.constrain(state.padded(part))
-            solved = state.linear.solve_flow(rhs, state.weights(), DUAL_RTOL, transposed=True)
+            rhs = adjoint.constrain(part)
+            solved = state.linear.solve_flow(rhs, adjoint.weights(), DUAL_RTOL, transposed=True)
             if solved is None:
                 raise ConvergenceError("the eigenvalue's response to the flow could not be found")
-            dual += unit * adjoint.admissible(solved, np.zeros(state.split))
+            dual += unit * adjoint.admissible(solved, 0.0)
         return dual
 
 

@@ -82,13 +82,15 @@ def _may_differ(found: Verdict, fine: SteadyFlow) -> bool:
 
 
 def _about(eigenvalue: Eigenvalue) -> dict[str, object]:
-    value, odd = eigenvalue.mode.value, keys_of(eigenvalue.mode.pencil.odd)
+    value, pencil = eigenvalue.mode.value, eigenvalue.mode.pencil
+    odd = keys_of(pencil.odd)
     return {
         "growth_rate": value.real,
         "growth_rate_bar": float(eigenvalue.growth_rate_bar),
         "frequency": value.imag,
         "frequency_bar": float(eigenvalue.frequency_bar),
         **({"odd": list(odd)} if odd else {}),
+        **({"wavenumber": pencil.wavenumber} if pencil.flow.coordinates.is_axisymmetric else {}),
     }
 
 
@@ -103,7 +105,8 @@ def record_of(found: Verdict) -> dict[str, object]:
         "ndof": found.ndof,
         **({} if found.is_decided else {"obstacle": found.obstacle}),
         **({} if blamed is None else {"open_boundary": blamed}),
-        "dimension": flow.dimension,
+        "dimension": flow.coordinates.space_dimension,
+        **({"wavenumbers": sorted(found.wavenumbers)} if flow.coordinates.is_axisymmetric else {}),
         "untested": untested_mirrors(flow),
         "next": others,
     }

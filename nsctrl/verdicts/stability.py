@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 import firedrake as fd
 import numpy as np
-from ufl import dot, grad, max_value
+from ufl import dot, max_value
 
 from .. import parallel
 from ..adapt.loop import AdaptiveResult
@@ -17,6 +17,7 @@ from ..isolation import isolated
 from ..modes.mirrors import keys_of, untested_mirrors
 from ..modes.perturbations import Mode
 from ..modes.rightmost import THOROUGH
+from ..physics.state import VELOCITY
 from ..results.solution import Flow, Solution
 from .steady_flow import SteadyFlow, given_flow, optimal_flow
 from .verdict import Verdict, decide, verdict_for, without_bars
@@ -38,6 +39,9 @@ class Stability:
         frequency_bar: The same for its imaginary part.
         odd: The mirror planes that the mode crosses.
         untested: The flat slip walls that could be mirror planes, and that no perturbation crossed.
+        wavenumber: About an axis, the mode's azimuthal m, and else None. With m > 0 the mode has
+            three components, and is given where θ = 0. Without swirl, the third is that where
+            mθ = π/2.
     """
 
     eigenvalues: tuple[complex, ...]
@@ -48,6 +52,7 @@ class Stability:
     frequency_bar: float = np.inf
     odd: tuple[str | int, ...] = ()
     untested: tuple[str | int, ...] = ()
+    wavenumber: int | None = None
 
     @property
     def eigenvalue(self) -> complex:
@@ -67,11 +72,15 @@ class Stability:
 
 def _as_functions(found: Mode, mesh: Mesh) -> list[fd.Function]:
     """On this mesh, if the mode's own differs from it only in how the cells are curved."""
-    flow, mode = found.pencil.flow, found.pair.vector[: found.pencil.split]
-    square = flow.comm.allreduce(np.sum((found.pencil.weights * mode) ** 2))
-    mode = (mode * np.exp(-0.5j * np.angle(square))).reshape(-1, flow.dimension)
-    mode /= parallel.largest(flow.comm, np.linalg.norm(mode, axis=1))
-    parts = [fd.Function(flow.V, name=name) for name in ("mode", "mode_imaginary")]
+    flow, unknowns = found.pencil.flow, found.pencil.unknowns
+    size, rows = unknowns[VELOCITY].space.block_size, unknowns.slices[VELOCITY]
+    mode, weights = (
+        v[rows].reshape(-1, size)[:, :3] for v in (found.pair.vector, found.pencil.weights)
+    )
+    mode = mode * np.exp(-0.5j * np.angle(flow.comm.allreduce(np.sum((weights * mode) ** 2))))
+    mode /= parallel.largest(flow.comm, np.linalg.norm(mode, axis=1)) or 1
+    space = fd.VectorFunctionSpace(flow.mesh, "CG", flow.settings.degree, dim=mode.shape[1])
+    parts = [fd.Function(space, name=name) for name in ("mode", "mode_imaginary")]
     parts[0].dat.data_wo[:], parts[1].dat.data_wo[:] = mode.real, mode.imag
     is_bent = mesh is not flow.mesh and mesh.topology is flow.mesh.topology
     return [with_same_values(part, mesh) for part in parts] if is_bent else parts
@@ -87,6 +96,9 @@ def stability_of(found: Verdict, count: int = 1, mesh: Mesh | None = None) -> St
         frequency_bar=float(first.frequency_bar),
         odd=keys_of(first.mode.pencil.odd),
         untested=tuple(untested_mirrors(found.flow.flow)),
+        wavenumber=first.mode.pencil.wavenumber
+        if found.flow.flow.coordinates.is_axisymmetric
+        else None,
     )
 
 
@@ -95,8 +107,12 @@ def feeding_boundary(found: Verdict) -> str | int | None:
     flow, velocity = found.flow.flow, found.flow.velocity
     if found.eigenvalue.real < 0 or not (inflows := open_inflows(flow, velocity)):
         return None
-    parts = _as_functions(found.eigenvalues[0].mode, flow.mesh)
-    production = -fd.assemble(sum(dot(grad(velocity) * v, v) for v in parts) * flow.dx_data)
+    parts = [
+        flow.coordinates.lifted(v) for v in _as_functions(found.eigenvalues[0].mode, flow.mesh)
+    ]
+    production = -fd.assemble(
+        sum(dot(found.flow.state.symbolic.grad() * v, v) for v in parts) * flow.dx_data
+    )
     influx = max_value(-dot(velocity, flow.boundary.normal), 0) / 2 * sum(dot(v, v) for v in parts)
     supplies = {i.key: fd.assemble(influx * flow.boundary.ds(i.tags)) for i in inflows}
     key = max(supplies, key=supplies.__getitem__)

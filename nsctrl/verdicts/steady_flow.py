@@ -52,30 +52,43 @@ class SteadyFlow:
             self.state.set_parameters(discrete.parameters.guessed(guess))
             self.state.set_force_load(0.0 if force is None else force_load(discrete, force))
         self.is_solved = False
-        self._first_velocity = self.velocity.dat.data_ro.copy()
+        self._first_values = self.state.values
         self.first_residual = self.state.residual()
 
     def solve(self) -> bool:
         """Go from the guess to the flow, and return whether that succeeded."""
-        equations = self.system if self._controls is Controls.OPTIMAL else self.state
+        is_optimal = self._controls is Controls.OPTIMAL
+        # The scalars that do not act on the flow have no say in its stability.
+        equations = self.system if is_optimal else self.state.parts()[0]
         start = equations.values
         self.is_solved = by_newton_stage(equations, TOLERANCE)
         if not self.is_solved:
             equations.values = start
+        if is_optimal:
+            self.system.apply_control()
         return self.is_solved
 
     def is_outdated(self) -> bool:
         """Return whether a Constant or a Function in its data has changed since it was solved."""
         problem, settings = self.discrete.problem, self.discrete.settings
         now = self._as(DiscreteProblem(problem, settings), self._guess(), self._force)
-        residual = parallel.norm(self.flow.comm, now.state.weights() * now.first_residual)
+        residual = parallel.norm(self.flow.comm, now.weighted_residual())
         return residual > UNSTEADY * now.system.reference_size()
 
+    def _acting(self, values: np.ndarray) -> np.ndarray:
+        return values * self.state.jacobian.rows_of(self.state.jacobian.groups[0])
+
+    def weighted_residual(self) -> np.ndarray:
+        """Return the first residual in the solver's norm, but for scalars that do not act."""
+        return self._acting(self.state.weights() * self.first_residual)
+
     def change(self) -> float:
-        """Return how far the velocity is from the guess, in the mean and over its own size."""
-        difference = fd.Function(self.flow.V)
-        difference.dat.data_wo[:] = self.velocity.dat.data_ro - self._first_velocity
-        change, size = (self.flow.mean_square(f) for f in (difference, self.velocity))
+        """Return how far the flow is from the guess, in the mean and over its own size."""
+        unknowns, values = self.state.unknowns, self.state.values
+        change, size = (
+            sum(map(self.flow.mean_square, unknowns.functions(self._acting(unknowns.as_speeds(v)))))
+            for v in (values - self._first_values, values)
+        )
         return (change / size) ** 0.5 if size else 0.0
 
     def ndof_at(self, degree: int) -> int:
@@ -86,13 +99,16 @@ class SteadyFlow:
         velocities, pressures = (
             fd.FunctionSpace(mesh, "CG", k).dim() for k in (degree, degree - 1)
         )
-        return int(2 * (self.flow.dimension * velocities + pressures) + controls)
+        return int(
+            2 * ((self.flow.V.block_size + len(self.flow.scalars)) * velocities + pressures)
+            + controls
+        )
 
     def _guess(self) -> Guess:
         adjoint, border = self.system.adjoint, self.system.border
         return replace(
             _guess_at(self.state),
-            fields=[self.velocity, self.state.pressure, adjoint.velocity, adjoint.pressure],
+            fields=[*self.state.fields, *adjoint.fields],
             quantities=self.state.quantities() if border.targeted else {},
             flux_multiplier=float(border.values[border.flux].sum()),
         )
@@ -127,15 +143,11 @@ class SteadyFlow:
 
 
 def _guess_at(state: ControlledFlow) -> Guess:
-    discrete, fields = state.discrete, [state.velocity, state.pressure]
+    discrete = state.discrete
     values = dict(discrete.parameters.split(state.parameters))
-    return Guess(
-        fields + [fd.Function(field.function_space()) for field in fields],
-        {str(key): c.value(values[c]) for key, c in discrete.boundary_controls.items()},
-        state.amplitudes(),
-        {},
-        discrete.choices,
-    )
+    controls = {str(key): c.value(values[c]) for key, c in discrete.boundary_controls.items()}
+    guess = Guess.of_flow(state.fields, discrete.choices)
+    return replace(guess, boundary_controls=controls, amplitudes=state.amplitudes())
 
 
 def optimal_flow(solution: Solution) -> SteadyFlow:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..adapt.loop import free_earlier_levels
 from ..errors import ConvergenceError, InputError
 from ..modes.perturbations import SEARCH_UP_TO, Mode, Perturbations, on_cells
 from ..modes.rightmost import THOROUGH, Scope, quick
+from ..physics.state import PRESSURE
 from ..refinement.marking import largest_share, mark
 from ..solvers.scope import solving
 from .eigenvalue_bar import WEAK_DECAY, Eigenvalue, with_bars
@@ -44,7 +45,7 @@ class Verdict:
     `ndof` counts the unknowns of a level on its mesh, and `parts` has each cell's part in the
     error. `flow_error` is the share by which the next degree changes the flow, which `is_lively`
     if an oscillation decays slowly there. `obstacle` says what has kept the bar from being
-    narrower: the key of a limit, "size" or "flow".
+    narrower: the key of a limit, "size" or "flow". The azimuthal `wavenumbers` were searched.
     """
 
     flow: SteadyFlow
@@ -55,6 +56,7 @@ class Verdict:
     flow_error: float = np.inf
     is_lively: bool = True
     obstacle: str = ""
+    wavenumbers: Sequence[int] = (0,)
 
     @property
     def eigenvalue(self) -> complex:
@@ -166,16 +168,18 @@ def _examined(
     rich, ndof = flow.raised(), flow.ndof_at(degree)
     with solving(rich.state):
         if not rich.solve() or (change := rich.change()) > ROUGH_FLOW:
-            eigenvalues = [Eigenvalue(m) for m in _some(ours or searched(flow, count, THOROUGH))]
-            return Verdict(flow, eigenvalues, False, ndof, _residual_parts(rich)), rich, None
-        theirs = Perturbations(rich.flow, rich.velocity, count, scope)
+            ours = ours or searched(flow, count, THOROUGH)
+            return _unbarred(flow, ours, ndof, _residual_parts(rich)), rich, None
+        theirs = Perturbations(rich.flow, rich.state.symbolic, count, scope)
         if scope != THOROUGH and not any(mode.value.real > 0 for mode in theirs.modes):
             theirs.release()
-            theirs = Perturbations(rich.flow, rich.velocity, count)
+            theirs = Perturbations(rich.flow, rich.state.symbolic, count)
         try:
             # The higher degree has shown where the modes lie.
             near = quick(_reach(_some(theirs)))
-            eigenvalues = with_bars(flow, rich, ours or searched(flow, count, near), theirs, count)
+            if ours is None or not set(theirs.wavenumbers) <= set(ours.wavenumbers):
+                ours = searched(flow, count, near, theirs.wavenumbers)
+            eigenvalues = with_bars(flow, rich, ours, theirs, count)
         finally:
             theirs.release()
     floor = min(eigenvalues[0].mode.value.real, 0)
@@ -183,20 +187,34 @@ def _examined(
     parts = [e.parts for e in in_doubt if e.parts is not None] or [_residual_parts(rich)]
     is_lively = any(-WEAK_DECAY * m.value.imag < m.value.real < 0 for m in theirs.modes)
     found = Verdict(
-        flow, eigenvalues, theirs.are_complete, ndof, np.sum(parts, 0), change, is_lively
+        flow,
+        eigenvalues,
+        theirs.are_complete,
+        ndof,
+        np.sum(parts, 0),
+        change,
+        is_lively,
+        "",
+        theirs.wavenumbers,
     )
     return found, rich, theirs
 
 
 def without_bars(flow: SteadyFlow, count: int, scope: Scope) -> Verdict:
     """Return a flow's `count` rightmost eigenvalues as its own degree has them, undecided."""
-    eigenvalues = [Eigenvalue(mode) for mode in _some(searched(flow, count, scope))]
-    return Verdict(flow, eigenvalues, False, flow.discrete.ndof, np.zeros(0))
+    return _unbarred(flow, searched(flow, count, scope), flow.discrete.ndof, np.zeros(0))
 
 
-def searched(flow: SteadyFlow, count: int, scope: Scope) -> Perturbations:
+def _unbarred(flow: SteadyFlow, found: Perturbations, ndof: int, parts: np.ndarray) -> Verdict:
+    eigenvalues = [Eigenvalue(mode) for mode in _some(found)]
+    return Verdict(flow, eigenvalues, False, ndof, parts, wavenumbers=found.wavenumbers)
+
+
+def searched(
+    flow: SteadyFlow, count: int, scope: Scope, wavenumbers: Sequence[int] = ()
+) -> Perturbations:
     """Return a flow's `count` rightmost modes, without the factors that found them."""
-    found = Perturbations(flow.flow, flow.velocity, count, scope)
+    found = Perturbations(flow.flow, flow.state.symbolic, count, scope, wavenumbers)
     found.release()
     return found
 
@@ -213,8 +231,12 @@ def _some(found: Perturbations) -> list[Mode]:
 
 def _residual_parts(rich: SteadyFlow) -> np.ndarray:
     """Each cell's part in the flow's own error, for where no mode can say what matters."""
-    squares = (rich.state.weights() * rich.first_residual)[: rich.state.split] ** 2
-    return on_cells(rich.flow.V, squares).real.sum(axis=(1, 2))
+    unknowns = rich.state.unknowns
+    parts = zip(unknowns.fields, unknowns.split(rich.weighted_residual() ** 2), strict=True)
+    by_field = [
+        on_cells(f.space, part).real.sum(axis=(1, 2)) for f, part in parts if f.name != PRESSURE
+    ]
+    return np.sum(by_field, axis=0)
 
 
 def _marked(found: Verdict) -> np.ndarray:

@@ -60,7 +60,8 @@ class BodyForce(Control):
         """In the discrete scheme's space: bounds on its coefficients hold at every point."""
         mesh = self.flow.mesh
         element = fd.FiniteElement("Bernstein", mesh.ufl_cell(), self.flow.settings.degree)
-        return fd.Function(fd.VectorFunctionSpace(mesh, fd.BrokenElement(element)), name="control")
+        space = fd.VectorFunctionSpace(mesh, fd.BrokenElement(element), dim=self.flow.V.block_size)
+        return fd.Function(space, name="control")
 
     def penalty(self, value: Expr) -> fd.Form:
         square = fd.Constant(self.law.alpha / 2) * inner(value, value)

@@ -66,14 +66,14 @@ class BernsteinPatch(Patch):
 class DiscreteScheme(Scheme):
     @property
     def unknowns(self) -> int:
-        per_cell = self.dimension * self.element.space_dimension()
+        per_cell = self.components * self.element.space_dimension()
         return per_cell * cells.cell_count(self.space.mesh())
 
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:
         rule = data_rule(self.dimension)
         basis = bernstein.basis(self.element.degree(), rule.points)
-        weighted, size = basis * rule.weights, self.dimension * len(basis) ** 2
-        is_plain = self.is_inside & ~self.maps.is_curved
+        weighted, size = basis * rule.weights, self.components * len(basis) ** 2
+        is_plain = self.is_inside & ~self.maps.is_uneven
         for batch in cells.batches(is_plain, size):
             yield BernsteinPatch(batch, self.to_bernstein, weighted @ basis.T, self.volumes[batch])
         for batch in cells.batches((self.is_inside | self.is_cut) & ~is_plain, basis.size):
@@ -83,11 +83,13 @@ class DiscreteScheme(Scheme):
             yield BernsteinPatch(batch, self.to_bernstein, mass, self.volumes[batch], padding)
 
     def field(self, z: fd.Function) -> fd.Function:
-        space = fd.VectorFunctionSpace(self.space.mesh(), "DG", self.element.degree())
+        space = fd.VectorFunctionSpace(
+            self.space.mesh(), "DG", self.element.degree(), dim=self.components
+        )
         to_nodal = bernstein.basis(
             self.element.degree(), cells.reference_nodes(cells.scalar_element(space))
         )
-        coefficients = np.zeros((len(self.volumes), self.dimension, len(to_nodal)))
+        coefficients = np.zeros((len(self.volumes), self.components, len(to_nodal)))
         for patch, u in self.following(z):
             coefficients[patch.cells] = apply(u, to_nodal)
         return cells.set_cell_coefficients(fd.Function(space, name="control"), coefficients)

@@ -74,7 +74,7 @@ class Scheme(ABC):
         self.space, self.law, self.settings = space, law, settings
         self.shift: np.ndarray | None = None  # A proximal stage adds it to z's coefficients.
         self.element = cells.scalar_element(space)
-        self.dimension = space.block_size
+        self.dimension, self.components = maps.dimension, space.block_size
         self.maps, self.volumes, self.region = maps, maps.volumes, region
         self.to_bernstein = to_bernstein(self.element)
         shares = np.ones((len(self.volumes), 1, 1))
@@ -123,7 +123,7 @@ class Scheme(ABC):
 
     def load(self, control: PatchValues) -> np.ndarray:
         """(u, v)"""
-        load = np.zeros((len(self.volumes), self.dimension, self.element.space_dimension()))
+        load = np.zeros((len(self.volumes), self.components, self.element.space_dimension()))
         for patch, u in control:
             load[patch.cells] = patch.moments(u)
         return cells.sum_over_cells(self.space, load)
@@ -164,7 +164,7 @@ class Scheme(ABC):
         """
         numbers = global_nodes(self.space)
         numbers[fixed] = -1
-        cell_nodes, d = self.space.cell_node_map().values, self.dimension
+        cell_nodes, d = self.space.cell_node_map().values, self.components
         size = cell_nodes.shape[1]
         matrix.zeroEntries()
         inactive = np.zeros_like(self.volumes)

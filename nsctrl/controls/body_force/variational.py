@@ -68,7 +68,7 @@ class VariationalScheme(Scheme):
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:
         smooth_rule, kink_rule = self._rules()
         has_kink = np.ones_like(self.is_inside) if z is None else self.may_have_kink(z)
-        is_smooth, is_curved = self.is_inside & ~has_kink, self.maps.is_curved
+        is_smooth, is_curved = self.is_inside & ~has_kink, self.maps.is_uneven
         yield from self._patches(is_smooth & ~is_curved, smooth_rule)
         yield from self._patches(is_smooth & is_curved, self._curved_rule(smooth_rule))
         yield from self._patches(self.is_inside & has_kink, kink_rule)
@@ -101,6 +101,6 @@ class VariationalScheme(Scheme):
         if not chosen.any():
             return
         table = basis_at(self.element, rule)
-        for cells in batches(chosen, self.dimension * max(table.shape[1], len(table) ** 2)):
+        for cells in batches(chosen, self.components * max(table.shape[1], len(table) ** 2)):
             weights = self.maps.weights(cells, rule)
             yield PointPatch(cells, table, weights * self.shares(cells) if are_cut else weights)

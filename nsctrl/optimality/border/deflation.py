@@ -76,7 +76,7 @@ class FreeSystem:
             return (self.matrix @ change)[chosen]
 
         state = self.matrix.state
-        return with_masters(state.flow, operator, core, 2, chosen.sum() - 2 * len(state.values))
+        return with_masters(state.unknowns, operator, core, 2, chosen.sum() - 2 * len(state.values))
 
     def around(self, core: Preconditioner) -> Preconditioner:
         """From a preconditioner of the state and the adjoint."""
@@ -97,8 +97,8 @@ class FreeSystem:
         return self._deflated(apply)
 
     def with_fields(self, weights: np.ndarray) -> WithFields:
-        length = len(self.matrix.state.values)
-        state, adjoint = (parallel.norm(self.comm, weights[i : i + length]) for i in (0, length))
+        length, split = len(self.matrix.state.values), self.matrix.state.split
+        state, adjoint = (parallel.norm(self.comm, weights[i : i + split]) for i in (0, length))
         return WithFields(self.matrix, np.flatnonzero(self.fields), state / adjoint)
 
     def around_fields(self, core: Preconditioner) -> Preconditioner:

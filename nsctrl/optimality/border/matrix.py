@@ -9,9 +9,10 @@ from scipy import sparse
 from ... import parallel
 from ...costs.term import CostTerm
 from ...fem.trace_space import on_every_rank
+from ...linear.groups import SymmetricProduct
 from ...linear.krylov import Action
 from ...matrices.optimality_matrix import OptimalityMatrix
-from .unknowns import Border, lifting_of
+from .unknowns import Border
 
 
 def pairing(comm: parallel.Comm, length: int, residuals: np.ndarray, changes: np.ndarray) -> Any:
@@ -33,6 +34,8 @@ class BorderedMatrix:
         self.state, self._length = border.state, len(border.state.values)
         self.whole = whole = core.with_boundary()
         self._whole = Action(whole.mult, whole)
+        extras = {pair: block.keep_boundary() for pair, block in core.extras.items()}
+        self._extras = SymmetricProduct(extras, self.state.unknowns)
         self._gradients = np.zeros((0, self._length))
 
     def assemble(self) -> None:
@@ -69,7 +72,9 @@ class BorderedMatrix:
     ) -> np.ndarray:
         border = self.border
         state, adjoint = np.split(self._whole(np.concatenate([dx, dz])), 2)
-        state[: self.state.split] -= border.load @ db
+        state -= border.load @ db
+        if self.core.extras:
+            adjoint += self._extras(dx)
         adjoint -= db[border.multipliers] @ self._gradients + source
         mine = border.through_flow(state, adjoint, dz)
         mine[border.multipliers] += self._gradients @ dx
@@ -87,7 +92,7 @@ class BorderedMatrix:
         That is how the residual would change if the cost gained the term.
         """
         border, nothing = self.border, np.zeros(self._length)
-        lifting, gradient = self.state.padded(lifting_of(term)), self.state.gradient(term)
+        lifting, gradient = term.lifted, self.state.gradient(term)
         direct = border.padded(border.parameters.traction_gradient(term))
         return self._response(nothing, lifting, 0 * direct, gradient) + self.on_border(direct)
 
@@ -103,7 +108,7 @@ class BorderedMatrix:
         border = self.border
         chosen = np.flatnonzero(border.is_field)
         diagonal: PETSc.Vec = self.core.H.keep_boundary().getDiagonal()
-        lifting = border.lifting[:, chosen]
+        lifting = border.lifting[: self.state.split, chosen]
         local = lifting.T @ sparse.diags_array(np.abs(diagonal.array_r)) @ lifting
         return border.curvature[chosen][:, chosen] + on_every_rank(self.comm, local)
 

@@ -20,7 +20,7 @@ VANISHING = 1e-6
 
 
 class Border:
-    """Every rank holds all of b. The matrices with a row for each velocity have a column for each
+    """Every rank holds all of b. The matrices with the state's rows have a column for each
     entry of b: what it adds to the state's boundary values, to the adjoint's, and to the load.
     """
 
@@ -39,8 +39,8 @@ class Border:
         self.is_field = self.padded(~parameters.is_amplitude).astype(bool)
 
         self.lifting, self.load = (self._wide(m, 0) for m in (parameters.lifting, parameters.load))
-        liftings = np.array([lifting_of(term) for term in self.targeted]).T
-        liftings = liftings.reshape(state.split, len(self.targeted))
+        liftings = np.array([term.lifted for term in self.targeted]).T
+        liftings = liftings.reshape(state.unknowns.size, len(self.targeted))
         self.adjoint_lifting = self._wide(sparse.csc_array(liftings), self.s.stop)
         self._curvature, self._slopes = self._quadratic()
         self.anchor(0.0)
@@ -100,12 +100,7 @@ class Border:
 
     def through_flow(self, state: np.ndarray, adjoint: np.ndarray, z: np.ndarray) -> np.ndarray:
         """This rank's part in the derivatives, from both equations' reactions and from z."""
-        split = self.state.split
-        return (
-            self.load.T @ z[:split]
-            - self.lifting.T @ adjoint[:split]
-            - self.adjoint_lifting.T @ state[:split]
-        )
+        return self.load.T @ z - self.lifting.T @ adjoint - self.adjoint_lifting.T @ state
 
     def residual(self, state_reaction: np.ndarray, adjoint_reaction: np.ndarray) -> np.ndarray:
         mine = self.through_flow(state_reaction, adjoint_reaction, self.adjoint.values)
@@ -132,17 +127,17 @@ class Border:
     @cached_property
     def reach(self) -> np.ndarray:
         """About the size of the change in the state, for a unit of each parameter."""
-        squares = self.state.weights()[: self.state.split] ** 2
+        squares = self.state.weights() ** 2
         mine = self.parameters.load.power(2).T @ squares
         mine += self.parameters.lifting.power(2).T @ (1 / squares)
         return np.sqrt(self.comm.allreduce(mine))
 
     def sensitivity(self, term: CostTerm) -> float:
         """About the most that a term changes for a unit of change in the state."""
-        weights = self.state.weights()
+        weights = self.adjoint.weights()
         return (
             parallel.norm(self.comm, weights * self.state.gradient(term))
-            + parallel.norm(self.comm, lifting_of(term) / weights[: self.state.split])
+            + parallel.norm(self.comm, term.lifted / weights)
             + float(np.linalg.norm(self.parameters.traction_gradient(term) / self.reach))
         )
 
@@ -172,9 +167,3 @@ class Border:
         """A parameter's is zero if its gradient presses it against a bound."""
         reach = self.padded(self.reach, 1.0)
         return weighted_residual.clip(reach * (b - self.upper), reach * (b - self.lower))
-
-
-def lifting_of(term: CostTerm) -> np.ndarray:
-    if term.lifting is None:
-        return np.zeros(term.flow.boundary.velocity.size)
-    return term.lifting.dat.data_ro.ravel()

@@ -4,6 +4,8 @@ Krylov's method alone needs a step for each shape of a field that the cost can s
 near the boundary see hundreds.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -27,41 +29,39 @@ class WithFields:
     def regular(self) -> Unitless:
         border, state, time = self.matrix.border, self.matrix.state, self._time
         core = self.matrix.core.regular(time)
-        lifting, load = (part[:, self.chosen] for part in (border.lifting, border.load))
+        unknowns, count = state.unknowns, len(state.unknowns.fields)
+        lifting, load = (part[: state.split, self.chosen] for part in (border.lifting, border.load))
         whole_lifting = sparse.vstack(self.comm.allgather(lifting), format="csr")
-        momentum, continuity, adjoint = (
-            own_rows(self.matrix.whole.getNestSubMatrix(i, 0)) @ whole_lifting for i in range(3)
-        )
-        corner = border.curvature[self.chosen][:, self.chosen] - on_every_rank(
-            self.comm, lifting.T @ adjoint
-        )
-        is_free = np.tile(1 - state.padded(state.is_fixed), 2)
-        pieces = sparse.vstack([momentum - load, continuity, adjoint, 0 * continuity], format="csr")
+        # The state's rows and then the adjoint's, field by field, as a boundary velocity moves
+        # them.
+        blocks = [self.matrix.whole.getNestSubMatrix(i, 0) for i in range(2 * count)]
+        moved = [
+            own_rows(block) @ whole_lifting if block else sparse.csr_array((size, len(self.chosen)))
+            for block, size in zip(blocks, np.tile(np.diff(unknowns.ends), 2), strict=True)
+        ]
+        corner = border.curvature[self.chosen][:, self.chosen]
+        corner = corner - on_every_rank(self.comm, lifting.T @ moved[count])
+        is_free = np.tile(~unknowns.is_fixed, 2)
+        pieces = sparse.vstack([moved[0] - load, *moved[1:]], format="csr")
         pieces = sparse.diags_array(core.rows * is_free) @ pieces
         squares = self.comm.allreduce(pieces.power(2).sum(axis=0))
         scales = 1 / np.sqrt(squares + np.abs(corner.diagonal()) / time)
         pieces = sparse.csr_array(pieces @ sparse.diags_array(scales))
         corner = sparse.diags_array(scales / time) @ corner @ sparse.diags_array(scales)
 
-        ends = np.cumsum([0, *[state.split, len(state.values) - state.split] * 2])
+        ends = np.concatenate([unknowns.ends, unknowns.size + unknowns.ends[1:]])
         columns = [
-            self._petsc(pieces[start:end]) for start, end in zip(ends[:3], ends[1:4], strict=True)
+            self._petsc(pieces[start:end]) if block else None
+            for block, (start, end) in zip(blocks, pairwise(ends), strict=True)
         ]
         # The state's residual is minus the Lagrangian's derivative in the adjoint, and the reverse.
-        rows = [column.transpose(PETSc.Mat()) for column in columns]
-        for row in rows:
+        rows = [column and column.transpose(PETSc.Mat()) for column in columns]
+        for row in filter(None, rows):
             row.scale(-1)
-        blocks = [
-            [*row, column]
-            for row, column in zip(
-                self.matrix.core.blocks(self.matrix.core.A.pin), [*columns, None], strict=True
-            )
-        ]
-        blocks.append(
-            [rows[2], None, rows[0], rows[1], self._petsc(corner[: len(border.local(scales))])]
-        )
+        own = self.matrix.core.blocks(self.matrix.core.A.pin)
+        last = [*rows[count:], *rows[:count], self._petsc(corner[: len(border.local(scales))])]
         return Unitless(
-            nest(blocks, state.flow),
+            nest([*([*row, c] for row, c in zip(own, columns, strict=True)), last], self.comm),
             core.factors,
             np.concatenate([core.rows, border.local(scales / time)]),
             np.concatenate([core.columns, border.local(scales)]),

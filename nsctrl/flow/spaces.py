@@ -1,0 +1,94 @@
+"""The spaces, the measures and the sizes of a flow's mesh."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from .. import parallel
+from ..errors import InputError
+from ..fem import cells, sampling
+from ..fem.coordinates import Coordinates, Measure
+from ..fem.fitting import Fitter
+from ..fem.maps import CellMaps
+from ..settings import THOROUGH, Settings
+
+
+class FlowSpaces:
+    """V is the velocity's space, Q the pressure's, and S that of each scalar."""
+
+    def __init__(self, coordinates: Coordinates, settings: Settings) -> None:
+        self.coordinates, self.settings, self.mesh = coordinates, settings, coordinates.mesh
+        self.comm, self.dimension = self.mesh.comm, coordinates.dimension
+        self.maps, degree = CellMaps(self.mesh, coordinates), settings.degree
+        parallel.keep_petsc_communicator(self.comm)
+        self.V = fd.VectorFunctionSpace(self.mesh, "CG", degree, dim=coordinates.components)
+        self.Q = fd.FunctionSpace(self.mesh, "CG", degree - 1)
+        # Exact on straight cells for the convection term, the equations' highest polynomial.
+        self.dx, self.dx_data = coordinates.dx(3 * degree - 1), coordinates.dx_data()
+        self.fitter = Fitter(self.maps, degree, settings.quadrature == THOROUGH)
+
+    @cached_property
+    def S(self) -> cells.Space:
+        return fd.FunctionSpace(self.mesh, "CG", self.settings.degree)
+
+    def sampled_and_fitted(self, name: str, datum: Expr) -> tuple[Expr, Expr]:
+        """Return a datum's true values at the data rule's points, and those that integrate it
+        exactly also where it jumps inside a cell.
+        """
+        if datum.ufl_shape:
+            sampled = sampling.sample(name, datum, self.mesh)
+            return sampled, self.fitter.force(datum, sampled)
+        if isinstance(datum, fd.Constant):
+            return (sampling.sample(name, datum, self.mesh),) * 2
+        sampled, fitted = self.sampled_and_fitted(name, fd.as_vector([datum]))
+        return sampled[0], fitted[0]
+
+    def check_region(self, name: str, weights: fd.Function | None, within: str = "") -> None:
+        """Refuse a region whose indicator is zero everywhere."""
+        if weights is not None and not self.comm.allreduce(weights.dat.data_ro.any()):
+            raise InputError(
+                f"{name} is empty: it holds no part {within or 'of the domain'}, "
+                "or too little for this mesh to see"
+            )
+
+    def dx_on(self, region: fd.Function | None) -> Measure:
+        """Return a measure that is exact for a product of two velocities on this region."""
+        return self.dx if region is None and self.maps.degree == 1 else self.dx_data
+
+    @cached_property
+    def pressure_mass(self) -> np.ndarray:
+        """∫q for each basis function."""
+        integrals = self.maps.integrals(cells.scalar_element(self.Q))
+        return cells.sum_over_cells(self.Q, integrals[:, None])
+
+    @cached_property
+    def diameters(self) -> fd.Function:
+        """The cells' diameters. UFL's own works on straight cells only."""
+        return cells.cellwise(self.mesh, cells.diameters(self.maps.corners))
+
+    @cached_property
+    def volume(self) -> float:
+        """The domain's volume, which is that of the whole body of revolution if there is one."""
+        return parallel.total(self.comm, self.maps.volumes)
+
+    @cached_property
+    def length(self) -> float:
+        """The side of a square, or of a cube, as large as the mesh."""
+        return parallel.total(self.comm, self.maps.sizes) ** (1 / self.dimension)
+
+    @cached_property
+    def extent(self) -> float:
+        """The diagonal of the box around the mesh."""
+        return cells.extent(self.mesh)
+
+    @cached_property
+    def area(self) -> float:
+        """About that of a cross-section as wide as the box, which sets the matrices' units."""
+        return self.extent ** (self.dimension - 1) * self.volume / self.length**self.dimension
+
+    def mean_square(self, function: fd.Function) -> float:
+        """Return a field's mean square from its nodal values, which is near enough for a scale."""
+        by_cell = cells.nodal_squares(function).mean(axis=1)
+        return parallel.total(self.comm, by_cell @ self.maps.volumes) / self.volume

@@ -1,0 +1,148 @@
+"""The Jacobian of the state equation."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from itertools import product
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..flow.discrete_flow import DiscreteFlow
+from ..flow.unknowns import Unknowns
+from ..physics.state import PRESSURE, VELOCITY, Form, State
+from .blocks import Block, Blocks, Unitless, drop_fixed, nest, power_of_two, transposed
+
+FLOW = VELOCITY, PRESSURE
+# The names of some fields, in the order of the unknowns.
+Group = tuple[str, ...]
+
+
+class StateMatrix:
+    """A = [F Bᵀ; B 0], the state equation linearised at a state. Each scalar appends blocks.
+
+    Its vectors are those of the `unknowns`, which by default are the flow's own.
+    """
+
+    def __init__(self, flow: DiscreteFlow, state: State, unknowns: Unknowns | None = None) -> None:
+        self.flow, self.state, self.velocity = flow, state, state.fields[VELOCITY]
+        self.unknowns = unknowns = unknowns or flow.unknowns
+        # The diagonal of a prescribed value has the units of the other entries.
+        per_stiffness = flow.area / flow.extent
+        self.diagonal = flow.dynamic_viscosity * per_stiffness
+        self._diagonals = {f.name: f.diffusivity * per_stiffness for f in unknowns.scalars}
+        self._diagonals[VELOCITY] = self.diagonal
+        # Those that change with the state, by the names of their row and their column.
+        self.varying = {
+            (a, b): Block(form, unknowns[a], unknowns[b], self._diagonals[a] * (a == b))
+            for a, b in product([name for name in unknowns.names if name != PRESSURE], repeat=2)
+            if (form := self._form(a, b))
+        }
+        self.F, self._continuity = self.varying[VELOCITY, VELOCITY], self._form(PRESSURE, VELOCITY)
+        self.B = fd.assemble(self._continuity, mat_type="aij").petscmat
+        drop_fixed(self.B, unknowns[PRESSURE], unknowns[VELOCITY])
+        self.Bt = self.B.transpose(PETSc.Mat())
+        self.matrix = nest(self.blocks(None), flow.comm)
+        self.transposed = PETSc.Mat().createTranspose(self.matrix)
+        # A developed boundary's equation needs the rows of its fixed nodes.
+        wholes = self.with_boundary() if unknowns.developed.count else ()
+        self.wholes = [nest(blocks, flow.comm) for blocks in wholes]
+
+    def _form(self, row: str, column: str) -> Form:
+        pairs = zip(self.unknowns.trials(column), self.unknowns.tests(row), strict=True)
+        return sum(self.flow.physics.linearised(self.state, *pair) for pair in pairs)
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The fields that must be solved together. Each group depends only on those before it."""
+        names, sources = self.unknowns.names, self.flow.physics.sources_of
+        first = tuple(name for name in names if name in sources(VELOCITY))
+        others = sorted((n for n in names if n not in first), key=lambda name: len(sources(name)))
+        peers = (tuple(b for b in names if sources(b) == sources(a)) for a in others)
+        return [first, *dict.fromkeys(peers)]
+
+    def rows_of(self, names: Collection[str]) -> np.ndarray:
+        """Return a mask of the entries of these fields."""
+        return self.unknowns.repeated([name in names for name in self.unknowns.names])
+
+    def assemble(self, group: Group | None = None) -> None:
+        """Linearise at the present state, or only the blocks within one group."""
+        for pair, block in self.varying.items():
+            if group is None or set(pair) <= set(group):
+                block.assemble()
+
+    def _laid_out(
+        self, parts: dict[tuple[str, str], PETSc.Mat], names: Sequence[str], is_transposed: bool
+    ) -> Blocks:
+        def block(a: str, b: str) -> PETSc.Mat | None:
+            if not is_transposed or PRESSURE in (a, b):
+                return parts.get((a, b))
+            return transposed(parts.get((b, a)))
+
+        return [[block(a, b) for b in names] for a in names]
+
+    def with_boundary(self) -> tuple[Blocks, Blocks]:
+        """Return the blocks of A and of Aᵀ, with the rows and columns of the fixed nodes."""
+        B = fd.assemble(self._continuity, mat_type="aij").petscmat
+        parts = {pair: block.keep_boundary() for pair, block in self.varying.items()}
+        parts |= {(PRESSURE, VELOCITY): B, (VELOCITY, PRESSURE): B.transpose(PETSc.Mat())}
+        names = self.unknowns.names
+        return self._laid_out(parts, names, False), self._laid_out(parts, names, True)
+
+    def _parts(self, corner: PETSc.Mat | None) -> dict[tuple[str, str], PETSc.Mat]:
+        parts = {pair: block.matrix for pair, block in self.varying.items()}
+        parts |= {(PRESSURE, VELOCITY): self.B, (VELOCITY, PRESSURE): self.Bt}
+        return parts if corner is None else parts | {(PRESSURE, PRESSURE): corner}
+
+    def blocks(
+        self, corner: PETSc.Mat | None, is_transposed: bool = False, group: Group | None = None
+    ) -> Blocks:
+        """Return those of A or of Aᵀ, or of one group's part, with this block for the pressure."""
+        return self._laid_out(self._parts(corner), group or self.unknowns.names, is_transposed)
+
+    @cached_property
+    def pin(self) -> PETSc.Mat | None:
+        """A pressure block with one entry, which makes A regular when there is no outflow.
+
+        Only factorisations use it. It leaves the solution of a consistent system as it was.
+        """
+        if self.unknowns.has_level:
+            return None
+        mass, comm = self.flow.pressure_mass, self.flow.comm
+        heaviest, rank = comm.allreduce((mass.max(initial=0), comm.rank), op=MPI.MAXLOC)
+        diagonal = self.B.createVecLeft()
+        if rank == comm.rank:
+            diagonal.array_w[np.argmax(mass)] = -heaviest / self.flow.dynamic_viscosity
+        pin = PETSc.Mat().createAIJ((diagonal.sizes, diagonal.sizes), nnz=(1, 0), comm=comm)
+        pin.setDiagonal(diagonal)
+        return pin
+
+    @cached_property
+    def scales(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The powers of two that free each field's rows, and its columns, of their units."""
+        velocity = power_of_two(self.diagonal**-0.5)
+        rows = {VELOCITY: velocity, PRESSURE: power_of_two(1 / (self.flow.area * velocity))}
+        columns = dict(rows)
+        for field in self.unknowns.scalars:
+            columns[field.name] = power_of_two(velocity * field.unit)
+            rows[field.name] = power_of_two(1 / (self._diagonals[field.name] * columns[field.name]))
+        return rows, columns
+
+    def regular(self, group: Group | None = None) -> Unitless:
+        """Return A, or one group's part of it, as it is to be factored."""
+        names, (rows, columns) = group or tuple(self.unknowns.names), self.scales
+        factors = [
+            (block, rows[a] * columns[b])
+            for (a, b), block in self._parts(self.pin).items()
+            if a in names and b in names
+        ]
+        left, right = (
+            self.unknowns.repeated([side[name] for name in self.unknowns.names])[
+                self.rows_of(names)
+            ]
+            for side in (rows, columns)
+        )
+        return Unitless(
+            nest(self.blocks(self.pin, group=names), self.flow.comm), factors, left, right
+        )

@@ -1,0 +1,117 @@
+"""Nitsche's terms: for a slip wall, and for a mirror plane that a mode crosses."""
+
+from typing import NamedTuple
+
+from ufl import dot
+from ufl.core.expr import Expr
+
+from ..fem.coordinates import Measure
+from ..fem.facets import OnFacets, Tags
+from .equations import div
+from .state import PRESSURE, VELOCITY, Form, State, integral
+from .surfaces import tangential_projector
+from .term import Term
+from .viscosity import Viscosity
+from .weak import Balance, SymmetricTerm, WeakTerm
+
+
+class Wall(NamedTuple):
+    """A slip wall. `normal` differs from the facets' own `n` where they stand for a curve.
+
+    `curvature` is ∇_Γ n, or None if that is zero. `penalty` has the unit 1/length.
+    """
+
+    tags: Tags
+    ds: Measure
+    n: Expr
+    normal: Expr
+    curvature: Expr | None
+    penalty: Expr
+
+
+class SlipWall(WeakTerm):
+    """y·n = 0, and no shear stress."""
+
+    tests = frozenset([VELOCITY, PRESSURE])
+
+    def __init__(self, viscosity: Viscosity, wall: Wall) -> None:
+        self._viscosity, self._wall, self.reads = viscosity, wall, self.tests | viscosity.reads
+
+    def _normal_stress(self, state: State, y: State) -> Expr:
+        """That of y, at the viscosity of the state."""
+        wall, fluid = self._wall, self._viscosity.fluid
+        stress = dot(wall.normal, dot(self._viscosity.stress(state, y), wall.n))
+        if fluid.grad_div is None:
+            return stress
+        return stress + fluid.times_density(fluid.grad_div) * div(y) * dot(wall.normal, wall.n)
+
+    def traction(self, y: State) -> Expr:
+        """Return σn as the method sets it. With y·n = 0, no shear stress means (∂ₙy)ₜ = ∇_Γn y."""
+        wall, fluid, stiffness = self._wall, self._viscosity.fluid, self._viscosity(y)
+        stiffness = (1 + self._viscosity.is_variable) * stiffness
+        if fluid.grad_div is not None:
+            stiffness = stiffness + fluid.times_density(fluid.grad_div)
+        through = dot(y.velocity, wall.normal)
+        normal_stress = self._normal_stress(y, y) - stiffness * wall.penalty * through
+        traction = normal_stress * wall.normal - y.pressure * wall.n
+        if wall.curvature is None or self._viscosity.is_variable:
+            return traction
+        return traction + fluid.dynamic_viscosity * dot(wall.curvature, y.velocity)
+
+    def form(self, state: State, test: State) -> Form:
+        wall, y = self._wall, state.velocity
+        symmetry = self._normal_stress(state, test) * dot(y, wall.normal)
+        continuity = test.pressure * dot(y, wall.n)
+        return integral(continuity - dot(self.traction(state), test.velocity) - symmetry, wall.ds)
+
+    def strong(self, state: State) -> list[Balance]:
+        return _on_wall(self._wall, self.traction(state), state)
+
+    def strong_adjoint(self, state: State, dual: State) -> list[Balance]:
+        frozen = SlipWall(self._viscosity.frozen(state), self._wall)
+        return _on_wall(self._wall, frozen.traction(dual), state)
+
+
+class NewtonianSlipWall(SymmetricTerm, SlipWall):
+    """A slip wall in a fluid of constant viscosity, for which the terms are linear."""
+
+
+class ThroughWall(WeakTerm):
+    """The normal stress of another term's flux on a slip wall, which the wall must bear too."""
+
+    tests = frozenset([VELOCITY])
+
+    def __init__(self, term: Term, reads: set[str], wall: Wall) -> None:
+        self._term, self._wall, self.reads = term, wall, frozenset(reads)
+
+    def _traction(self, state: State) -> Expr:
+        return dot(self._wall.normal, dot(self._term.flux(state), self._wall.n)) * self._wall.normal
+
+    def form(self, state: State, test: State) -> Form:
+        return integral(-dot(self._traction(state), test.velocity), self._wall.ds)
+
+    def strong(self, state: State) -> list[Balance]:
+        return _on_wall(self._wall, self._traction(state), state)
+
+
+def _on_wall(wall: Wall, traction: Expr, state: State) -> list[Balance]:
+    return [Balance(VELOCITY, tractions=[OnFacets(wall.tags, state.coordinates.lowered(traction))])]
+
+
+class OddMirror(SymmetricTerm):
+    """yₜ = 0 on a mirror plane, which an odd perturbation y crosses freely."""
+
+    tests = reads = frozenset([VELOCITY])
+
+    def __init__(self, viscosity: Viscosity, wall: Wall) -> None:
+        self._viscosity, self._wall = viscosity, wall
+
+    def form(self, state: State, test: State) -> Form:
+        return self.linearised(state, state, test)
+
+    def linearised(self, state: State, change: State, test: State) -> Form:
+        n = self._wall.n
+        y_t, v_t = (tangential_projector(n) * s.velocity for s in (change, test))
+        terms = self._wall.penalty * dot(y_t, v_t)
+        terms -= dot(change.grad() * n, v_t) + dot(test.grad() * n, y_t)
+        return integral(self._viscosity(state) * terms, self._wall.ds)

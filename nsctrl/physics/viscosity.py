@@ -1,0 +1,80 @@
+"""The viscous stress, with a viscosity that is constant or that follows a law."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ufl import dot, sym
+from ufl.core.expr import Expr
+
+from ..fem.coordinates import Measure
+from ..fem.facets import OnFacets, Tags
+from .equations import Fluid
+from .state import VELOCITY, Form, State, integral
+from .surfaces import developed_along, transposed_gradient
+from .term import Term
+from .weak import Balance, WeakTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Viscosity(Term):
+    """The dynamic viscosity μ: the fluid's, times a `shape` that depends on what it `reads`.
+
+    With no shape the stress is the paper's μ∇y, and else it is 2μ sym ∇y.
+    """
+
+    fluid: Fluid
+    shape: Callable[[State], Expr] | None = None
+    reads: frozenset[str] = frozenset()
+
+    @property
+    def is_variable(self) -> bool:
+        """Whether it has a shape."""
+        return self.shape is not None
+
+    def __call__(self, state: State) -> Expr:
+        """Return μ at a state."""
+        viscosity = self.fluid.dynamic_viscosity
+        return viscosity if self.shape is None else viscosity * self.shape(state)
+
+    def frozen(self, state: State) -> "Viscosity":
+        """Return the viscosity that has, at every state, the value that this has at the given."""
+        shape = self.shape
+        return self if shape is None else replace(self, shape=lambda _: shape(state))
+
+    def stress(self, state: State, y: State) -> Expr:
+        """Return the stress of the velocity y, at the viscosity of a state."""
+        return self(state) * (2 * sym(y.grad()) if self.is_variable else y.grad())
+
+    def flux(self, state: State) -> Expr:
+        return self.stress(state, state)
+
+    def transposed_traction(self, state: State, y: State) -> Expr:
+        """Return μ(∇y)ᵀn on the boundary, by which the true traction exceeds μ∂ₙy − pn.
+
+        A variable μ is taken as an open boundary has it, where ∂ₙy has no tangential part. With
+        derivatives along the boundary alone, the discrete adjoint is consistent.
+        """
+        n = state.coordinates.normal
+        return self(developed_along(state, n)) * transposed_gradient(y, n)
+
+
+class UndisturbedOutflow(WeakTerm):
+    """Under the symmetric stress, it keeps the condition μ∂ₙy = pn of a developed flow."""
+
+    tests = frozenset([VELOCITY])
+
+    def __init__(self, viscosity: Viscosity, tags: Tags, ds: Measure) -> None:
+        self._viscosity, self._tags, self._ds = viscosity, tags, ds
+        self.reads = self.tests | viscosity.reads
+
+    def form(self, state: State, test: State) -> Form:
+        traction = self._viscosity.transposed_traction(state, state)
+        return integral(-dot(traction, test.velocity), self._ds)
+
+    def strong(self, state: State) -> list[Balance]:
+        return self.strong_adjoint(state, state)
+
+    def strong_adjoint(self, state: State, dual: State) -> list[Balance]:
+        """It is that of a frozen viscosity, which is near enough to say where errors lie."""
+        traction = state.coordinates.lowered(self._viscosity.transposed_traction(state, dual))
+        return [Balance(VELOCITY, tractions=[OnFacets(self._tags, traction)])]

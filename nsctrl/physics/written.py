@@ -1,0 +1,188 @@
+"""Users' functions of the state, written out once, so that they can move to other meshes."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..errors import InputError
+from ..fem import expressions
+from ..fem.coordinates import Coordinates
+from .state import PRESSURE, VELOCITY, State, shear_rate
+from .term import Term
+
+Move = Callable[[Expr], Expr]
+
+
+class _Scalars(dict[str, Expr]):
+    def __missing__(self, name: str) -> Expr:
+        raise InputError(f"there is no scalar {name!r}. Known: {', '.join(self) or 'none'}.")
+
+
+class _Probe(State):
+    """What a user's function is called with."""
+
+    def __getitem__(self, name: str) -> Expr:
+        return self.values[name] if name in (VELOCITY, PRESSURE) else self.scalars[name]
+
+    def grad(self, name: str = VELOCITY) -> Expr:
+        return self.gradients[name] if name in self.gradients else self[name]
+
+    @property
+    def scalars(self) -> dict[str, Expr]:
+        return _Scalars(super().scalars)
+
+    @property
+    def shear_rate(self) -> Expr:
+        return self.fields["shear_rate"]
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """An `expression` in Constants that stand for the fields, their gradients and the shear."""
+
+    expression: Expr
+    values: Mapping[str, fd.Constant]
+    gradients: Mapping[str, fd.Constant]
+    shear: fd.Constant
+
+    def _has(self, stand_in: fd.Constant) -> bool:
+        return any(leaf is stand_in for leaf in traverse_unique_terminals(self.expression))
+
+    @property
+    def uses_shear(self) -> bool:
+        """Whether it depends on the shear rate."""
+        return self._has(self.shear)
+
+    @property
+    def reads(self) -> set[str]:
+        """The fields that it depends on."""
+        names = {
+            n for n in self.values if self._has(self.values[n]) or self._has(self.gradients[n])
+        }
+        return names | {VELOCITY} if self.uses_shear else names
+
+    @property
+    def stand_ins(self) -> list[fd.Constant]:
+        """Every Constant that stands for a part of the state."""
+        return [*self.values.values(), *self.gradients.values(), self.shear]
+
+    def __call__(self, state: State) -> Expr:
+        """Return its value at a state."""
+        parts = {self.shear: state.shear_rate} if self.uses_shear else {}
+        for name in self.reads:
+            parts |= {self.values[name]: state[name], self.gradients[name]: state.grad(name)}
+        return ufl.replace(self.expression, parts)
+
+    def moved(self, move: Move) -> "Law":
+        """Return the law whose expression is what `move` makes of this one's."""
+        return replace(self, expression=move(self.expression))
+
+    def rounded(self, least_shear: Expr | None) -> "Law":
+        """Return the law for a shear rate that is rounded off, so that it exceeds the given."""
+        if least_shear is None or not self.uses_shear:
+            return self
+        rounded = {self.shear: shear_rate(self.gradients[VELOCITY], least_shear)}
+        return self.moved(lambda expression: ufl.replace(expression, rounded))
+
+
+def written(
+    name: str,
+    function: Callable[[State], object],
+    coordinates: Coordinates,
+    scalars: Collection[str],
+) -> Law | None:
+    """Return what a user's function gives for any state, or None if it gives that.
+
+    Args:
+        name: What messages call it.
+        function: It takes a state, and returns UFL.
+        coordinates: Those of the problem.
+        scalars: The names of the problem's scalars.
+    """
+    mesh, size = coordinates.mesh, coordinates.space_dimension
+    spaces = dict.fromkeys([PRESSURE, *scalars], fd.FunctionSpace(mesh, "CG", 2))
+    spaces[VELOCITY] = fd.VectorFunctionSpace(mesh, "CG", 2, dim=size)
+    # Functions, so that UFL's own grad and div can be applied to them.
+    fields = {key: ufl.Coefficient(space.ufl_function_space()) for key, space in spaces.items()}
+    values = {key: fd.Constant(np.zeros(f.ufl_shape)) for key, f in fields.items()}
+    gradients = {key: fd.Constant(np.zeros((*f.ufl_shape, size))) for key, f in fields.items()}
+    shear = fd.Constant(0.0)
+    try:
+        given = function(_Probe(coordinates, fields, gradients, {"shear_rate": shear}))
+        if given is None:
+            return None
+        expression = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+        if not isinstance(expression, Expr):
+            raise TypeError("it must be an expression, without dx or ds")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a function of the state that gives UFL: {error}"
+        ) from error
+    expression = _with_stand_ins(
+        name, expression, fields, values, gradients, mesh.geometric_dimension
+    )
+    law = Law(
+        expressions.checked(name, expression, expression.ufl_shape, mesh), values, gradients, shear
+    )
+    if PRESSURE in law.reads:
+        raise InputError(f"{name} cannot depend on the pressure")
+    return law
+
+
+def _with_stand_ins(
+    name: str,
+    expression: Expr,
+    fields: Mapping[str, Expr],
+    values: Mapping[str, Expr],
+    gradients: Mapping[str, Expr],
+    dimension: int,
+) -> Expr:
+    if extract_type(expression, ufl.classes.Derivative):
+        expression = expand_derivatives(expression)
+    parts = {field: values[key] for key, field in fields.items()}
+    for key, field in fields.items():
+        if ufl.grad(ufl.grad(field)) in extract_type(expression, ufl.classes.Grad):
+            raise InputError(f"{name} cannot have a second derivative of the {key}")
+        rows = (
+            [gradients[key][i, :] for i in range(len(field))]
+            if field.ufl_shape
+            else [gradients[key]]
+        )
+        plain = [[row[j] for j in range(dimension)] for row in rows]
+        parts[ufl.grad(field)] = ufl.as_tensor(plain if field.ufl_shape else plain[0])
+    return ufl.replace(expression, parts)
+
+
+@dataclass(frozen=True, eq=False)
+class WrittenTerm(Term):
+    """A user's term as two laws, either of which may be None. `name` is for messages."""
+
+    name: str
+    field: str
+    flux_law: Law | None = None
+    source_law: Law | None = None
+
+    @property
+    def laws(self) -> list[Law]:
+        """Those that it has."""
+        return [law for law in (self.flux_law, self.source_law) if law is not None]
+
+    def flux(self, state: State) -> Expr | None:
+        return None if self.flux_law is None else self.flux_law(state)
+
+    def source(self, state: State) -> Expr | None:
+        return None if self.source_law is None else state.coordinates.lifted(self.source_law(state))
+
+    def with_laws(self, change: Callable[[Law], Law]) -> "WrittenTerm":
+        """Return this term with each of its laws changed."""
+        flux, source = (law and change(law) for law in (self.flux_law, self.source_law))
+        return replace(self, flux_law=flux, source_law=source)

@@ -1,0 +1,49 @@
+"""scalars.png: each transported scalar, without and with control."""
+
+import firedrake as fd
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from ..storage.checkpoint import StoredSolution
+from .panels import draw_image
+from .section import take_section, telling_cut
+
+WIDTH, PIXELS = 9.0, 200_000
+
+
+def scalar_figure(stored: StoredSolution) -> Figure | None:
+    """Return the figure on rank 0, if there are scalars. Collective."""
+    fields, scales = dict[str, fd.Function](), dict[str, tuple[str, list[str]]]()
+    for name, field in stored.scalars.items():
+        before = stored.uncontrolled_scalars.get(name)
+        own = (
+            {name: field}
+            if before is None
+            else {f"{name} without control": before, f"{name} with control": field}
+        )
+        fields, scales = fields | own, scales | dict.fromkeys(own, (name, list(own)))
+    if not fields:
+        return None
+    cut = telling_cut(stored.velocity, stored.velocity)
+    if (section := take_section(fields, cut, None, PIXELS, stored.axisymmetric)) is None:
+        return None
+    left, right, bottom, top = section.extent
+    columns = 2 if len(fields) > 1 and right - left < 1.8 * (top - bottom) else 1
+    rows, height = (
+        -(-len(fields) // columns),
+        (WIDTH / columns - 1.5) * (top - bottom) / (right - left),
+    )
+    figure = Figure(figsize=(WIDTH, rows * (min(height, 5.5) + 1.0)), layout="compressed")
+    panels = iter(figure.subplots(rows, columns, squeeze=False).flat)
+    for title, (name, peers) in scales.items():
+        # A jump in its boundary values overshoots in the cells next to it.
+        scale = Normalize(
+            *np.nanpercentile([section.images[peer] for peer in peers], [0.05, 99.95])
+        )
+        place = f", at {section.plane}" * bool(section.plane)
+        image = section.images[title][..., 0]
+        draw_image(next(panels), section, image, title + place, name, norm=scale, cmap="inferno")
+    for unused in panels:
+        unused.remove()
+    return figure

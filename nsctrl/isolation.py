@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
+from unittest.mock import patch
 
 import loopy
 from firedrake.petsc import PETSc
@@ -28,12 +29,27 @@ def _rare_collections() -> Iterator[None]:
         gc.set_threshold(first, *others)
 
 
+@contextmanager
+def _quick_code_generation() -> Iterator[None]:
+    """Spare loopy a fifth of its time: its checks of kernels that Firedrake has generated, and the
+    digests of whole kernels by which it looks up its notes. PyOP2 keeps the compiled kernels, so
+    loopy's own cache is only a cost.
+    """
+    with (
+        loopy.CacheMode(False),
+        patch("loopy.check.pre_schedule_checks", lambda _: None),
+        patch("loopy.check.pre_codegen_checks", lambda _: None),
+        patch.object(loopy.LoopKernel, "__hash__", lambda kernel: hash(kernel.name)),
+    ):
+        yield
+
+
 def isolated(function: Callable[P, T]) -> Callable[P, T]:
-    """For each entry point. PyOP2 keeps the compiled kernels, so loopy's cache is only a cost."""
+    """Run an entry point off the caller's tape, with settings that are undone afterwards."""
 
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with stop_annotating(), _rare_collections(), loopy.CacheMode(False):
+        with stop_annotating(), _rare_collections(), _quick_code_generation():
             return function(*args, **kwargs)
 
     return wrapper

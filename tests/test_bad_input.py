@@ -12,7 +12,8 @@ from nsctrl.case.reader import bundled_cases, read_case
 REFUSALS = [
     ("vortex", ["flow.viscosity=0"], "flow.viscosity must be positive"),
     ("vortex", ["flow.viscosity=1 - 2"], "viscosity must be positive"),
-    ("vortex", ["flow.viscosity=x"], "must be a constant"),
+    ("vortex", ["flow.viscosity=x - 0.2"], "the viscosity is not a positive number at (0"),
+    ("vortex", ["objective.alpha=x"], "must be a constant"),
     ("vortex", ["flow.viscosity=nan"], "finite number"),
     ("vortex", ["objective.alpha=-1"], "objective.alpha must be positive"),
     ("vortex", ["control.lower=[0, 3]"], "lower is above upper in component 2"),

@@ -130,7 +130,9 @@ def test_a_force_that_jumps_does_its_exact_work():
     mesh = fd.UnitSquareMesh(3, 3)
     x, y = fd.SpatialCoordinate(mesh)
     flow = DiscreteProblem(stirred(mesh, force=(fd.conditional(x < 0.4, y, 0), 0)), Settings()).flow
-    assert fd.assemble(flow.force[0] * x * x * flow.dx_data) == pytest.approx(0.4**3 / 6, rel=1e-12)
+    assert fd.assemble(flow.sources["velocity"][0] * x * x * flow.dx_data) == pytest.approx(
+        0.4**3 / 6, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

@@ -81,11 +81,14 @@ def test_every_term_with_every_control_matches_pyadjoint():
     """The report has the largest difference among the controls."""
     problem = fully_controlled(fd.RectangleMesh(4, 2, 2, 1))
     problems = {"tracking": problem}
-    for i, name in enumerate(problem.quantities):
-        entry = {"weight": 0.7, "target": None if i % 2 else 0.1}
-        problems[name] = weighted(problem, **{name: entry}).replace(target=None)
-    for name, one_term in problems.items():
-        report = nsctrl.check_gradient(one_term)
+    names = list(problem.quantities)
+    for first in (0, 1):
+        # Each tape takes long to compile, so the terms share two.
+        pairs = enumerate(names[first::2])
+        entries = {name: {"weight": 0.7, "target": None if i % 2 else 0.1} for i, name in pairs}
+        problems[", ".join(entries)] = weighted(problem, **entries).replace(target=None)
+    for name, some_terms in problems.items():
+        report = nsctrl.check_gradient(some_terms)
         assert report.passed, f"{name}: {report}"
 
 

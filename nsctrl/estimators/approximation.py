@@ -106,7 +106,9 @@ class BoundaryErrors:
         self, flow: DiscreteFlow, state: State, tractions: dict[str, Expr], gain: Expr | int
     ) -> Callable[[], np.ndarray]:
         n = FacetNormal(flow.mesh)
-        gain += sum(inner(t, dot(grad(state.fields[name]), n)) for name, t in tractions.items())
+        gain = gain + sum(
+            inner(t, dot(grad(state.fields[name]), n)) for name, t in tractions.items()
+        )
         density = gain * dot(self._move(flow.mesh), n)
         return cells.cell_integrals(flow.mesh, [lambda chi: chi * density * flow.boundary.ds()])
 
@@ -137,7 +139,9 @@ class BoundaryErrors:
         if name != VELOCITY:
             # At an inlet the adjoint has a layer that no cell resolves, and this flux goes into it.
             n, width = flow.coordinates.normal, flow.diameters / flow.settings.degree
-            traction += abs(dot(state.velocity, n)) * width * dot(self._dual.grad(name), n)
+            traction = traction + abs(dot(state.velocity, n)) * width * dot(
+                self._dual.grad(name), n
+            )
         tags = tuple(dict.fromkeys(tag for part in given for tag in part.tags))
         parts = [
             (miss, flow.boundary.ds(on)) for on, miss in summed_on(tags, given, -state.fields[name])

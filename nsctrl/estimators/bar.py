@@ -19,6 +19,8 @@ MARGIN = 1.5
 # At the sharpest corner, one degree more leaves k/2 of a cell's part, and the decay is about 1/2.
 # This, times k and the decay, is twice that.
 REMAINDER = 2.0
+# About the decay of a field that jumps inside a cell.
+JUMP_DECAY = 0.5
 ZERO_SHARE = 1e-4
 
 
@@ -55,7 +57,20 @@ def bar_around(
     """
     remainders = REMAINDER * flow.settings.degree * (decays * np.abs(residual_parts)).sum(axis=0)
     scatter = parallel.norm(flow.comm, remainders + np.abs(approximation_parts))
-    return MARGIN * (abs(estimate) + unsigned) + scatter
+    margin = MARGIN * (1 + flow.settings.degree * _share_in_layers(flow, residual_parts, decays))
+    return margin * abs(estimate) + MARGIN * unsigned + scatter
+
+
+def _share_in_layers(flow: DiscreteFlow, parts: np.ndarray, decays: np.ndarray) -> float:
+    """A layer that is thinner than its cells leaves an error of one sign all along it, and of the
+    size h/k. So one degree more removes only 1/(k + 1) of it. A scalar has such layers, and so has
+    the flow where its viscosity varies.
+    """
+    first = 0 if flow.viscous.is_variable else 1
+    if len(parts) <= first:
+        return 0.0
+    layers = np.abs(parts[first:]) * (decays[first:] / JUMP_DECAY).clip(max=1) ** 2
+    return parallel.total(flow.comm, layers) / (parallel.total(flow.comm, np.abs(parts)) or 1)
 
 
 def relative_bar(value: float, bar: float, scale: float) -> float:

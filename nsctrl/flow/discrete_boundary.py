@@ -36,8 +36,8 @@ from .profiles import CrossSection
 from .slip_wall import slip_wall
 from .spaces import FlowSpaces
 
-# The viscosity of a developed velocity on some tags.
-SectionViscosity = Callable[[Tags, Expr], Expr]
+# The viscosity on some tags, from a velocity and its gradient along them.
+SectionViscosity = Callable[[Tags, Expr, Expr], Expr]
 # A profile's error is of second order in this share, by which its flow rate may be off.
 SAME_RATE = 1e-5
 

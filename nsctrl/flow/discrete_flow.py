@@ -1,6 +1,7 @@
 """A flow on one mesh: its fields, its physical terms and its data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,7 +17,6 @@ from ..model.boundaries import Condition
 from ..model.flow import FlowProblem, fluid_of
 from ..physics.slip import SlipWall
 from ..physics.state import PRESSURE, VELOCITY, State
-from ..physics.surfaces import developed_along
 from ..physics.viscosity import Viscosity
 from ..physics.weak import Physics
 from ..physics.written import Law, WrittenTerm
@@ -116,7 +116,7 @@ class DiscreteFlow(FlowSpaces):
         viscosity = terms.viscosity_of(fluid, self.problem.viscosity, least)
         return Manufactured(self.exact, self._physics(viscosity, least), viscosity, self.boundary)
 
-    def _section_viscosity(self, tags: Tags, velocity: Expr) -> Expr:
+    def _section_viscosity(self, tags: Tags, velocity: Expr, gradient: Expr) -> Expr:
         """Of a developed flow. A scalar has its given value there, or else a typical one."""
         fields = {VELOCITY: velocity}
         for name, scalar in self.scalars.items():
@@ -124,7 +124,11 @@ class DiscreteFlow(FlowSpaces):
             if scalar.fixed is not None and common(tags, scalar.fixed) == tags:
                 fields[name].dat.data_wo[:] = scalar.values[:, 0]
         state = State.of(self.coordinates, fields)
-        return self.viscous(developed_along(state, self.coordinates.normal))
+        size, (rows, columns) = range(self.coordinates.space_dimension), gradient.ufl_shape
+        in_space = [[gradient[i, j] if i < rows and j < columns else 0 for j in size] for i in size]
+        return self.viscous(
+            replace(state, gradients={**state.gradients, VELOCITY: fd.as_tensor(in_space)})
+        )
 
     def crossed(self, conditions: Mapping[str | int, Condition], odd: Tags) -> "DiscreteFlow":
         """Return this flow as those perturbations see it that are `odd` about some mirror planes.
@@ -144,6 +148,23 @@ class DiscreteFlow(FlowSpaces):
     def set_viscosity(self, viscosity: float) -> None:
         """Change the viscosity in the equations, and not the one in any data. A law is scaled."""
         self.fluid.viscosity.assign(viscosity)
+
+    @contextmanager
+    def rounding_shear(self, share: float) -> Iterator[None]:
+        """Inside, its laws round off every shear rate below this share of the typical one."""
+        assert self._least_shear is not None
+        least = self._least_shear.dat.data_ro.copy()
+        self._least_shear.dat.data_wo[:] = least.clip(min=share * self.scales.shear_rate)
+        try:
+            yield
+        finally:
+            self._least_shear.dat.data_wo[:] = least
+
+    @property
+    def uses_shear(self) -> bool:
+        """Whether its viscosity or any of its terms depends on the shear rate."""
+        laws = [self.problem.viscosity, *(law for term in self._own_terms for law in term.laws)]
+        return any(isinstance(law, Law) and law.uses_shear for law in laws)
 
     @property
     def dynamic_viscosity(self) -> float:

@@ -37,7 +37,7 @@ class CrossSection:
     """A part of the boundary. Its arrays have a row for each velocity node that this rank owns.
 
     `on_it` marks its nodes, and `rim` those that it shares with a wall or another inflow.
-    `viscosity` gives that of a developed velocity, and is None if it is constant.
+    `viscosity` gives that of a velocity with a gradient along it, and is None if that is constant.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class CrossSection:
         tags: Tags,
         on_it: np.ndarray,
         rim: np.ndarray,
-        viscosity: Callable[[Expr], Expr] | None,
+        viscosity: Callable[[Expr, Expr], Expr] | None,
     ) -> None:
         self.name, self.space, self.tags, self.comm = name, space, tags, space.comm
         self.on_it, self.rim, self._inside = on_it, rim, on_it & ~rim
@@ -133,11 +133,14 @@ class CrossSection:
         y, normal = fd.Function(self.space), flat_normal(self.space, self.tags)
         assert normal is not None
         inward = fd.Constant(np.pad(-normal, (0, len(y) - len(normal))))
+        along = fd.Constant(np.eye(len(normal)) - np.outer(normal, normal))
         trial, test = fd.TrialFunction(self._scalar), fd.TestFunction(self._scalar)
-        weighted = self._viscosity(y) * self._along * grad(test)
-        form = inner(grad(dot(y, inward)), weighted) * self._ds
+        more = fd.Function(self._scalar)
+        gradient = (grad(y) + ufl.outer(inward, grad(more))) * along
+        weighted = self._viscosity(y, gradient) * along * grad(test)
+        form = inner(dot(inward, gradient), weighted) * self._ds
         frozen = inner(grad(trial), weighted) * self._ds
-        change, exact = 1.0, ufl.derivative(form, y, trial * inward)
+        change, exact = 1.0, ufl.derivative(form, more, trial)
         for _ in range(MAX_STEPS):
             y.dat.data_wo[:], is_near = values, change < NEWTON_FROM
             solve = self._solver(exact if is_near else frozen)

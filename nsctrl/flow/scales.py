@@ -51,12 +51,12 @@ class Scales(NamedTuple):
 
 
 class _InCells:
-    """An expression near each cell's corners and at its centre. NumPy finds it, with no kernel."""
+    """An expression at each cell's corners and at its centre. NumPy finds it, with no kernel."""
 
     def __init__(self, expression: Expr, spaces: FlowSpaces) -> None:
         self._formula, self._maps = Formula(expression, spaces.maps), spaces.maps
         corners = np.eye(spaces.dimension + 1)[:, 1:]
-        points = np.vstack([corners.mean(axis=0), 0.98 * corners + 0.02 * corners.mean(axis=0)])
+        points = np.vstack([corners.mean(axis=0), corners])
         self._reference = np.broadcast_to(points, (len(spaces.maps.corners), *points.shape))
 
     def __call__(self) -> np.ndarray:

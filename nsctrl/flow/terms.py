@@ -32,7 +32,7 @@ from .slip_wall import slip_wall
 from .spaces import FlowSpaces
 
 # A shear rate is rounded off below this share of the typical one, on a cell as large as the flow.
-ROUNDED_SHEAR = 0.02
+ROUNDED_SHEAR = 2e-3
 # On no cell is that share less than this.
 LEAST_SHEAR = 1e-9
 

@@ -159,6 +159,8 @@ def _with_stand_ins(
         )
         plain = [[row[j] for j in range(dimension)] for row in rows]
         parts[ufl.grad(field)] = ufl.as_tensor(plain if field.ufl_shape else plain[0])
+    # Then laws that differ only in their numbers share their kernels.
+    parts |= {n: fd.Constant(float(n)) for n in extract_type(expression, ufl.classes.FloatValue)}
     return ufl.replace(expression, parts)
 
 

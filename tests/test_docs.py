@@ -39,7 +39,7 @@ def test_the_references_cover_every_public_name_and_column():
 
 
 def test_nothing_downstream_names_a_term():
-    for folder in ("solvers", "estimators", "output", "optimality", "analysis"):
+    for folder in ("solvers", "estimators", "output", "optimality", "matrices", "analysis", "text"):
         for path in (ROOT / "nsctrl" / folder).rglob("*.py"):
             assert not re.search("dissipation|enstrophy", path.read_text(), re.IGNORECASE), path
 

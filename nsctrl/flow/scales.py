@@ -104,7 +104,8 @@ class _Viscosity:
         )
 
     def check(self, shear_rate: float, spans: Mapping[str, Span], share: float) -> None:
-        places = self._in_cells.places(~(self.at(shear_rate, spans, share) > 0))
+        found = self.at(shear_rate, spans, share)
+        places = self._in_cells.places(found <= 0)[np.argsort(found[found <= 0])]
         values = [f"{name} = {float(value):.4g}" for name, value in self._scalars.items()]
         state = f"with {' and '.join([f'a shear rate of {shear_rate:.2g}', *values])}"
         refuse_at(self._spaces.mesh, places, f"{state}, the viscosity is not a positive number")

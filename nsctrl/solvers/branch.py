@@ -90,7 +90,8 @@ def _acting(state: StateEquation) -> np.ndarray:
 
 
 def _top_speed(state: StateEquation, values: np.ndarray) -> float:
-    return parallel.largest(state.comm, np.abs(state.unknowns.as_speeds(values)[_acting(state)]))
+    speeds = state.unknowns.as_speeds(values[: state.unknowns.size])
+    return parallel.largest(state.comm, np.abs(speeds[_acting(state)]))
 
 
 def _distance(state: StateEquation, values: np.ndarray, other: np.ndarray) -> float:

@@ -148,16 +148,19 @@ def joined(*readers):
 
 PLATES = "mesh.axisymmetric=false", "boundary.inlet.flow_rate=1", "scalar.T.diffusivity=0.01"
 NOZZLE_PLACES = -0.048, -0.02, 0, 0.032, 0.06, 0.08
+# A mesh is refined for its quantities, so one must stand for the speeds along the axis.
+ON_THE_AXIS = 'quantity.jet={kind = "integral", integrand = "u*exp(-(y/4e-4)^2)"}'
 # Each case, its overrides, what reads its values and their bars, and the outside values.
 REFERENCES = [
     ("sphere", (), column("quantity_drag"), [1.092765]),
     ("sphere", ("flow.viscosity=1/212", "adapt.max_dofs=15000"), onset, [212.75]),
-    ("turning-lid", ("adapt.max_dofs=40000",), stagnation_points, [0.420, 0.775, 0.955, 1.117]),
+    ("turning-lid", ("adapt.accuracy=1e-5",), stagnation_points, [0.420, 0.775, 0.955, 1.117]),
+    ("nozzle", (), column("quantity_pressure_drop"), [281.0]),
     (
         "nozzle",
-        (),
-        joined(column("quantity_pressure_drop"), speeds_at(*NOZZLE_PLACES)),
-        [281.0, 0.188, 0.6758, 0.7487, 0.6657, 0.5702, 0.5051],
+        (ON_THE_AXIS, "adapt.accuracy=1e-5"),
+        speeds_at(*NOZZLE_PLACES),
+        [0.188, 0.6758, 0.7487, 0.6657, 0.5702, 0.5051],
     ),
     ("heated-cylinder", (), column("quantity_nusselt"), [3.173132]),
     ("cooling", (), joined(column("amplitude_shoulders"), column("cost")), [-0.14174, -4.485011]),
@@ -169,7 +172,7 @@ REFERENCES = [
     ("hot-pipe", PLATES, nusselt(4 / 0.01), [7.540701]),
     (
         "thinning-channel",
-        (),
+        ("adapt.accuracy=1e-6",),
         joined(column("quantity_flow"), speeds_at(1.5)),
         [5.00239919, 3.33950001],
     ),

@@ -14,6 +14,8 @@ from test_manual import python_in
 import nsctrl
 from nsctrl import Actuator, InputError, Scalar, ScalarBoundary
 from nsctrl.fem.coordinates import Axisymmetric
+from nsctrl.fem.dirichlet import node_coordinates
+from nsctrl.measurements.measured import Folded
 from nsctrl.model.flow import fluid_of
 from nsctrl.modes.azimuthal import Azimuthal
 from nsctrl.physics.navier_stokes import NavierStokes
@@ -130,6 +132,33 @@ def test_a_power_law_enters_and_leaves_a_channel_developed():
         assert np.abs(velocity.dat.data_ro - exact.dat.data_ro).max() < 5e-4
 
 
+@pytest.mark.slow
+def test_each_actuator_of_a_scalar_matches_pyadjoint_behind_a_developed_inlet_of_two_cells():
+    mesh = fd.RectangleMesh(4, 2, 2, 1)
+    x, _ = fd.SpatialCoordinate(mesh)
+    conditions = {
+        "left": ScalarBoundary(value=0),
+        "bottom": ScalarBoundary(value=x),
+        "top": ScalarBoundary(transfer=1, ambient=1),
+    }
+    shapes = {
+        "value": {"boundary": "bottom", "value": x},
+        "source": {"region": x < 0.7, "source": 1},
+        "flux": {"boundary": "top", "flux": 1},
+    }
+    actuators = {name: Actuator(scalar="T", alpha=1, **keys) for name, keys in shapes.items()}
+    problem = nsctrl.ControlProblem(
+        mesh,
+        viscosity=0.1,
+        boundaries={"left": nsctrl.Pressure(1, developed=True), "right": nsctrl.Outflow()},
+        scalars={"T": Scalar(0.05, buoyancy=(0, 0.1), boundaries=conditions)},
+        actuators=actuators,
+        quantities={"heat": nsctrl.ScalarFlux(["bottom", "top"], "T", weight=1, target=1)},
+    )
+    report = nsctrl.check_gradient(problem)
+    assert report.passed, report
+
+
 def test_the_azimuthal_harmonics_hold_a_flow_across_the_axis():
     """A uniform flow across the axis has m = 1, and neither a gradient nor a turn."""
     flow = DiscreteProblem(pipe(1), Settings()).flow
@@ -148,6 +177,21 @@ def test_vectors_with_a_signed_radius_are_folded_over_the_axis():
     x, y = fd.SpatialCoordinate(discrete.flow.mesh)
     field = fd.Function(discrete.flow.V).interpolate(fd.as_vector([2 * x, -y]))
     assert discrete.measurements.fitted(field) == pytest.approx(vectors)
+
+
+def test_a_table_that_is_off_centre_is_interpolated_from_both_sides():
+    x, y = (a.ravel() for a in np.meshgrid(np.linspace(0, 2, 9), np.linspace(-1, 0.6, 17) + 0.005))
+    folded = Folded(nsctrl.MeasuredTarget(np.column_stack([x, y]), np.column_stack([x, -y])))
+    points = np.random.default_rng(0).uniform((0, 0), (2, 0.99), (50, 2))
+    assert folded(points) == pytest.approx(points * [1, -1])
+
+
+def test_a_developed_inlet_turns_rigidly_with_its_pipe():
+    problem = pipe(swirl=True)
+    spinning = {**problem.boundaries, "top": nsctrl.Velocity((0, 0, 2))}
+    flow = DiscreteProblem(problem.replace(boundaries=spinning), Settings()).flow
+    x, y = node_coordinates(flow.V).T
+    assert flow.boundary.velocity[x == 0, 2] == pytest.approx(2 * y[x == 0], abs=1e-9)
 
 
 @pytest.mark.slow

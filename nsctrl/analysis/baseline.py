@@ -17,7 +17,7 @@ from ..results.solution import Solution, discrete_of, states_of
 from ..solvers.branch import settle_on_branch
 from ..solvers.continuation import solve_state
 from ..solvers.scope import solving
-from ..solvers.solve import solve_discrete
+from ..solvers.solve import solve_discrete, solved_state
 
 # A control that changes the velocity by less than this share leaves it on the same branch.
 SMALL_CHANGE = 0.25
@@ -32,7 +32,11 @@ def has_baseline(solution: Solution) -> bool:
 
 def without_control(solution: Solution, is_near: bool = False) -> ControlledFlow:
     """On the solution's mesh. It starts from rest, as `solve_flow` does, unless it `is_near`."""
-    state = ControlledFlow(discrete_of(solution))
+    discrete = discrete_of(solution)
+    if discrete.flow.boundary.rates is not None:
+        # Its developed boundaries need profiles of their own.
+        return solved_state(DiscreteProblem(discrete.problem, discrete.settings))
+    state = ControlledFlow(discrete)
     if is_near:
         state.values = flatten(*states_of(solution)[0].fields.values())
     with solving(state):

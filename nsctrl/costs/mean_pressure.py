@@ -21,14 +21,16 @@ class MeanPressure(BoundaryQuantity):
 
         def viscous_part(state: State) -> list[OnFacets]:
             """With the true stress p = −n·σn − 2μ div_Γ y, since div y = 0."""
-            stretching = surface_divergence(state, flow.coordinates.normal)
+            normal = flow.coordinates.normal
+            stretching = flow.viscous(state) * surface_divergence(state, normal)
+            own = sum(dot(normal, stress * normal) for stress in flow.users_stresses(state))
             if not flow.viscous.is_variable:
                 # The traction that the equations hide has half of that.
-                return [OnFacets(tags, -share * flow.viscous(state) * stretching)]
+                return [OnFacets(tags, share * (own - stretching))]
             parts = [
                 OnFacets(on, -share * dot(t, n)) for on, t in flow.hidden_tractions(state, tags)
             ]
-            return [*parts, OnFacets(tags, -2 * share * flow.viscous(state) * stretching)]
+            return [*parts, OnFacets(tags, share * (own - 2 * stretching))]
 
         at_nodes = nodal_normals(flow.V, tags).dat.data_ro / area
         return TractionTerm(name, self, flow, tags, viscous_part, share * n, at_nodes)

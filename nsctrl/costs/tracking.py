@@ -14,7 +14,7 @@ from ..fem.quadrature import basis_at, data_rule
 from ..fem.sampling import restricted, share_of_cells
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.loads import load_of
-from ..measurements.measured import MeasuredTarget, mirrored
+from ..measurements.measured import Folded, MeasuredTarget
 from ..physics import equations
 from ..physics.state import VELOCITY, Form, State
 from ..physics.weak import Balance
@@ -29,7 +29,7 @@ class Tracking(CostTerm):
     def __init__(self, flow: DiscreteFlow, target: Any, region: Any) -> None:
         self.flow, self._is_measured = flow, isinstance(target, MeasuredTarget)
         if self._is_measured and flow.coordinates.is_axisymmetric:
-            target = mirrored(target)
+            target = Folded(target)
         self._given = target, region
         self.region, self.fitted_target, self._remainders = flow.fitter.observation(
             region, target, self.sampled_region, self.sampled_target

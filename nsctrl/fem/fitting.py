@@ -112,7 +112,7 @@ class Fitter:
             return np.concatenate([inside, (values**2).sum(axis=1, keepdims=True), values], axis=1)
 
         integrands = ((batch, integrand(batch)) for batch in cut.batches())
-        moments = cut.moments(integrands, 2 + dimension, self.degree)
+        moments = cut.moments(integrands, 2 + means.shape[1], self.degree)
         weights, degree = self._indicator(cut, moments[:, :1]), self.degree // 2
         lowered = moments[:, 2:] @ bernstein.elevation(dimension, degree, self.degree).T
         values, captured = cut.best_polynomial(weights, lowered, degree)

@@ -23,12 +23,13 @@ class DevelopedBoundaries:
         self._size, masters, plugs = size, [], []
         profiles = [section.newtonian(1.0) for section in sections]
         for section, profile in zip(sections, profiles, strict=True):
-            speeds = (profile * section.inward).sum(axis=1)
+            # On a coarse section, the plug can vanish where the profile peaks.
+            plug = section.averaging()
+            speeds = (profile * plug).sum(axis=1)
             _, rank = comm.allreduce((speeds.max(initial=0), comm.rank), op=MPI.MAXLOC)
             masters.append(np.zeros_like(profile))
             if rank == comm.rank:
                 masters[-1][np.argmax(speeds)] = section.inward[np.argmax(speeds)]
-            plug = section.averaging()
             plugs.append(plug / parallel.total(comm, masters[-1] * plug))
         self._masters, self.masters, self.plugs = masters, self._rows(masters), self._rows(plugs)
         self.set_profiles(profiles)

@@ -15,8 +15,9 @@ from ..fem.facets import OnFacets, Tags, common
 from ..fem.sampling import refuse_at
 from ..model.boundaries import Condition
 from ..model.flow import FlowProblem, fluid_of
-from ..physics.slip import SlipWall
+from ..physics.slip import SlipWall, ThroughWall
 from ..physics.state import PRESSURE, VELOCITY, State
+from ..physics.term import DerivedTerm
 from ..physics.viscosity import Viscosity
 from ..physics.weak import Physics
 from ..physics.written import Law, WrittenTerm
@@ -55,7 +56,7 @@ class DiscreteFlow(FlowSpaces):
         typical = self.scales.viscosity if isinstance(law, Law) else law
         self.fluid = fluid_of(typical, problem.density, settings.grad_div)
         self.viscous = terms.viscosity_of(self.fluid, law, self._least_shear)
-        if self.viscous.is_variable and self.boundary.sections:
+        if self.viscous.is_variable:
             self.boundary = DiscreteBoundary(
                 problem, self, self._section_viscosity, self.scales.speed
             )
@@ -206,8 +207,14 @@ class DiscreteFlow(FlowSpaces):
         return [
             OnFacets(self.boundary.slip, self.coordinates.lowered(term.traction(state)))
             for term in self.physics.terms
-            if isinstance(term, SlipWall)
+            if isinstance(term, SlipWall | ThroughWall)
         ]
+
+    def users_stresses(self, state: State) -> list[Expr]:
+        """Return the fluxes that a user's terms add to the stress."""
+        terms = [t.term for t in self.physics.terms if isinstance(t, DerivedTerm)]
+        own = [t for t in terms if isinstance(t, WrittenTerm) and t.field == VELOCITY]
+        return [stress for term in own if (stress := term.flux(state)) is not None]
 
     def hidden_tractions(self, state: State, tags: Tags) -> list[OnFacets]:
         """Return by how much the true traction on these tags exceeds what the equations hold."""

@@ -111,10 +111,16 @@ class CrossSection:
             # With slip all round, the developed flow is uniform.
             return self._topped_up(self._dragged(None), self.plug, rate)
         trial, test = fd.TrialFunction(self._scalar), fd.TestFunction(self._scalar)
-        solve = self._solver(inner(self._along * grad(trial), grad(test)) * self._ds)
+        stiffness = inner(self._along * grad(trial), grad(test))
+        solvers = [solve := self._solver(stiffness * self._ds)] * self.space.block_size
         dragged = self._dragged(at_rim)
         if self.comm.allreduce(dragged.any()):
-            dragged += np.hstack([solve(0 * column, column) for column in dragged.T])
+            if len(solvers) > self.space.mesh().geometric_dimension:
+                # A swirl w is stressed as w/r changes, so a rigid rotation is developed.
+                radius = ufl.SpatialCoordinate(self.space.mesh())[1]
+                hoop = self._along[1, 1] * trial * test / radius**2
+                solvers[2] = self._solver((stiffness + hoop) * self._ds)
+            dragged += np.hstack([f(0 * w, w) for f, w in zip(solvers, dragged.T, strict=True)])
         return self._topped_up(dragged, self.inward * solve(self._area, None), rate)
 
     @property

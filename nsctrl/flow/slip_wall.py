@@ -32,7 +32,8 @@ def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
     def wall(normal: Expr, curvature: Expr | None) -> Wall:
         if coordinates.is_axisymmetric:
             # A wall of revolution also curves round the axis.
-            along: Expr = zero((2, 2)) if curvature is None else curvature
+            along: Expr = zero((2, 2))
+            along = along if curvature is None else curvature
             rows = [[along[i, j] for j in (0, 1)] for i in (0, 1)]
             round_it = coordinates.turn(coordinates.lifted(normal))[2] / SpatialCoordinate(mesh)[1]
             curvature = as_matrix([[*rows[0], 0], [*rows[1], 0], [0, 0, round_it]])

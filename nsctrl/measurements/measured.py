@@ -134,6 +134,20 @@ def mirrored(target: MeasuredTarget) -> MeasuredTarget:
     return MeasuredTarget(points, velocities, noise=noise, reject_outliers=target.reject_outliers)
 
 
+class Folded(MeasuredTarget):
+    """An interpolated table about an axis: the mean of its two sides, where both are known."""
+
+    def __init__(self, target: MeasuredTarget) -> None:
+        # Cells are cut along the table's own on the side y > 0, so that is the fuller one.
+        flip = np.array([1, -1 if np.median(target.points[:, 1]) < 0 else 1])
+        super().__init__(target.points * flip, target.velocities * flip)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        flip = np.array([1, -1])
+        here, there = self._interpolate(points), flip * self._interpolate(flip * points)
+        return np.where(np.isnan(here), there, np.where(np.isnan(there), here, (here + there) / 2))
+
+
 def knows_noise(target: MeasuredTarget) -> bool:
     return not isinstance(target.noise, str | None)
 

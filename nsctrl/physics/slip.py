@@ -84,14 +84,15 @@ class ThroughWall(WeakTerm):
     def __init__(self, term: Term, reads: set[str], wall: Wall) -> None:
         self._term, self._wall, self.reads = term, wall, frozenset(reads)
 
-    def _traction(self, state: State) -> Expr:
+    def traction(self, state: State) -> Expr:
+        """Return its part of σn."""
         return dot(self._wall.normal, dot(self._term.flux(state), self._wall.n)) * self._wall.normal
 
     def form(self, state: State, test: State) -> Form:
-        return integral(-dot(self._traction(state), test.velocity), self._wall.ds)
+        return integral(-dot(self.traction(state), test.velocity), self._wall.ds)
 
     def strong(self, state: State) -> list[Balance]:
-        return _on_wall(self._wall, self._traction(state), state)
+        return _on_wall(self._wall, self.traction(state), state)
 
 
 def _on_wall(wall: Wall, traction: Expr, state: State) -> list[Balance]:

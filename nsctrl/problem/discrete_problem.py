@@ -106,8 +106,9 @@ class DiscreteProblem:
             self.parameters = Parameters(self.flow, self.parameters.controls)
         if VISCOSITY in self.chosen:
             self.flow.set_viscosity(self.chosen[VISCOSITY])
-        if choices.rates is not None:
-            self.flow.boundary.develop(choices.rates)
+        boundary = self.flow.boundary
+        if choices.rates and boundary.rates and len(choices.rates) == len(boundary.rates):
+            boundary.develop(choices.rates)
         data, outliers = self.measurements, choices.outliers
         if data is not None and outliers is not None and outliers.shape == data.outliers.shape:
             data.leave_out(outliers)

@@ -66,6 +66,8 @@ def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | 
         return None
     if not isinstance(initial, Solution) or initial.mesh.topology is not problem.mesh.topology:
         raise InputError("initial must be a solution on the problem's own mesh")
+    if list(initial.scalars) != list(problem.scalars) or initial.problem.swirl != problem.swirl:
+        raise InputError("initial must have the problem's own scalars, and its swirl")
     return guess_of(initial)
 
 

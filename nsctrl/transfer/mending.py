@@ -26,7 +26,8 @@ def mended(
 
     Mesh generators leave such cells in corners. Taylor–Hood elements are singular there.
     """
-    data = list(data)
+    # A scalar's stabilisation integrates between cells.
+    data, needs_halo = list(data), needs_halo or bool(problem.scalars)
     for _ in range(MAX_REPAIRS):
         mesh = problem.mesh
         space = fd.FunctionSpace(mesh, "CG", degree)

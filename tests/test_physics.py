@@ -133,7 +133,7 @@ def test_a_power_law_enters_and_leaves_a_channel_developed():
 
 
 @pytest.mark.slow
-def test_each_actuator_of_a_scalar_matches_pyadjoint_behind_a_developed_inlet_of_two_cells():
+def test_each_actuator_of_a_scalar_matches_pyadjoint():
     mesh = fd.RectangleMesh(4, 2, 2, 1)
     x, _ = fd.SpatialCoordinate(mesh)
     conditions = {
@@ -150,13 +150,21 @@ def test_each_actuator_of_a_scalar_matches_pyadjoint_behind_a_developed_inlet_of
     problem = nsctrl.ControlProblem(
         mesh,
         viscosity=0.1,
-        boundaries={"left": nsctrl.Pressure(1, developed=True), "right": nsctrl.Outflow()},
+        boundaries={"left": nsctrl.Pressure(1), "right": nsctrl.Outflow()},
         scalars={"T": Scalar(0.05, buoyancy=(0, 0.1), boundaries=conditions)},
         actuators=actuators,
         quantities={"heat": nsctrl.ScalarFlux(["bottom", "top"], "T", weight=1, target=1)},
     )
     report = nsctrl.check_gradient(problem)
     assert report.passed, report
+
+
+def test_a_developed_inlet_of_two_cells_gives_the_exact_flow():
+    boundaries = {"left": nsctrl.Pressure(1.2, developed=True), "right": nsctrl.Outflow()}
+    problem = nsctrl.ControlProblem(fd.UnitSquareMesh(2, 2), viscosity=0.1, boundaries=boundaries)
+    solution = nsctrl.solve(problem)
+    assert solution.velocity.dat.data_ro.max() == pytest.approx(1.5, rel=1e-9)
+    assert abs(solution._discrete.flow.boundary.developed.plugs).max() < 10
 
 
 def test_the_azimuthal_harmonics_hold_a_flow_across_the_axis():

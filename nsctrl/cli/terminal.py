@@ -18,7 +18,7 @@ from . import process
 _COLUMNS = {
     "level": ("level", 5, "d"),
     "ndof": ("unknowns", 10, ",d"),
-    "cost": ("cost", 15, ".8e"),
+    "cost": ("cost", 16, ".8e"),
     "cost_error": ("cost error", 11, ".2e"),
     "cost_bar": ("bar", 9, ".1e"),
     "estimator": ("estimator", 10, ".2e"),

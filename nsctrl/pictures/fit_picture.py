@@ -86,8 +86,7 @@ def fit_figure(stored: StoredSolution, vectors: Vectors | None) -> Figure | None
 
 def _panels(section: Section, count: int) -> tuple[Figure, list[Axes]]:
     """The first three stand side by side, or for a long window, one above another."""
-    left, right, bottom, top = section.extent
-    aspect = (right - left) / (top - bottom)
+    aspect = section.aspect
     rows, columns = (3, 2) if aspect > 2.5 else (2, 3)
     height = min((16 / columns - 1.7) / aspect, 6) + 1.0
     figure = Figure(figsize=(16, rows * height + 0.3 * bool(section.plane)), layout="compressed")

@@ -45,8 +45,7 @@ def _view(field: fd.Function, share: float, margin: float) -> tuple[np.ndarray, 
 
 
 def _panel(section: Section) -> tuple[Figure, Axes]:
-    left, right, bottom, top = section.extent
-    height = min((WIDTH - 1.5) * (top - bottom) / (right - left), 5.5) + 1.1
+    height = min((WIDTH - 1.5) / section.aspect, 5.5) + 1.1
     figure = Figure(figsize=(WIDTH, height), layout="compressed")
     axes = figure.subplots()
     axes.locator_params(nbins=5)

@@ -12,8 +12,7 @@ from .section import Section
 
 
 def panels_for(section: Section, count: int) -> tuple[Figure, Any]:
-    left, right, bottom, top = section.extent
-    aspect = (right - left) / (top - bottom)
+    aspect = section.aspect
     columns = 1 if aspect > 8 else 2 if aspect > 1.8 else 4
     width = 16 / columns - 1.7
     rows = -(-count // columns)
@@ -27,10 +26,10 @@ def frame(axes: Axes, section: Section, title: str) -> None:
     axes.set(
         title=title,
         xlabel=across,
-        ylabel=up,
+        ylabel=up + f", stretched ×{section.stretch}" * (section.stretch > 1),
         xlim=section.extent[:2],
         ylim=section.extent[2:],
-        aspect="equal",
+        aspect=section.stretch,
     )
 
 
@@ -66,8 +65,7 @@ def draw_image(
 
 
 def bar_aspect(section: Section) -> float:
-    left, right, bottom, top = section.extent
-    return float(np.clip(30 * (top - bottom) / (right - left), 8, 20))
+    return float(np.clip(30 / section.aspect, 8, 20))
 
 
 def top_speed(vectors: np.ndarray, percentile: float) -> float:
@@ -92,7 +90,7 @@ def draw_vectors(
     rows, columns = np.mgrid[
         stride // 2 : len(speeds) : stride, stride // 2 : speeds.shape[1] : stride
     ]
-    arrows = (
+    arrows = [1, section.stretch] * (
         vectors[rows, columns][..., section.axes]
         / np.maximum(speeds[rows, columns], top)[..., None]
     )

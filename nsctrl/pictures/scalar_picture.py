@@ -28,12 +28,8 @@ def scalar_figure(stored: StoredSolution) -> Figure | None:
     cut = telling_cut(stored.velocity, stored.velocity)
     if (section := take_section(fields, cut, None, PIXELS, stored.axisymmetric)) is None:
         return None
-    left, right, bottom, top = section.extent
-    columns = 2 if len(fields) > 1 and right - left < 1.8 * (top - bottom) else 1
-    rows, height = (
-        -(-len(fields) // columns),
-        (WIDTH / columns - 1.5) * (top - bottom) / (right - left),
-    )
+    columns = 2 if len(fields) > 1 and section.aspect < 1.8 else 1
+    rows, height = -(-len(fields) // columns), (WIDTH / columns - 1.5) / section.aspect
     figure = Figure(figsize=(WIDTH, rows * (min(height, 5.5) + 1.0)), layout="compressed")
     panels = iter(figure.subplots(rows, columns, squeeze=False).flat)
     for title, (name, peers) in scales.items():

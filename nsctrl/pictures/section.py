@@ -16,6 +16,8 @@ from ..fem.maps import CellMaps, bernstein_coefficients
 PIXELS = 300_000
 # A curved side is drawn as this many straight ones.
 SEGMENTS = 6
+# A section over twice this long for its height is drawn about this long.
+STRETCHED_TO = 5
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,19 @@ class Section:
     polygons: list[np.ndarray]  # The cells.
     images: dict[str, np.ndarray]  # Shape (rows, columns, components), NaN outside the domain.
     is_mirrored: bool = False  # Whether its lower half lies beyond an axis.
+
+    @property
+    def stretch(self) -> int:
+        """How many times the vertical axis is magnified, so that a long passage can be seen."""
+        left, right, bottom, top = self.extent
+        slenderness = (right - left) / (top - bottom)
+        return round(slenderness / STRETCHED_TO) if slenderness > 2 * STRETCHED_TO else 1
+
+    @property
+    def aspect(self) -> float:
+        """Its width over its height, as it is drawn."""
+        left, right, bottom, top = self.extent
+        return (right - left) / (top - bottom) / self.stretch
 
     def flipped(self, vectors: np.ndarray) -> np.ndarray:
         """Return an image with the vectors beyond the axis turned from (x, r, θ) to the page's

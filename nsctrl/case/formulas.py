@@ -1,0 +1,102 @@
+"""A case's expressions on one mesh, as the numbers, vectors and laws that a problem takes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..fem import expressions
+from ..fem.coordinates import Coordinates
+from ..model.laws import checked_terms, checked_viscosity
+from ..physics.resistance import Resistance
+from ..physics.state import VELOCITY, State, shear_rate
+from ..physics.term import Term
+from .definitions import Definitions
+from .schema import is_auto, is_condition
+from .symbolic import Evaluator
+
+
+class Formulas:
+    """The expressions can use these definitions, and the scalars with these names."""
+
+    def __init__(
+        self, definitions: Definitions, coordinates: Coordinates, scalar_names: list[str]
+    ) -> None:
+        self._definitions, self.scalar_names = definitions, scalar_names
+        self.coordinates, self.mesh = coordinates, coordinates.mesh
+        self.evaluate = Evaluator(definitions, fd.SpatialCoordinate(self.mesh))
+
+    def constant(self, value: Any) -> Any:
+        """Return a number, or a list or a table of them, from expressions that do not vary."""
+        if isinstance(value, list):
+            return [self.constant(part) for part in value]
+        if isinstance(value, dict):
+            return {key: self.constant(part) for key, part in value.items()}
+        if is_auto(value, self._definitions):
+            return value
+        return self.evaluate.constant(value) if isinstance(value, str) else value
+
+    def vector(self, components: list) -> Any:
+        """Return a vector with the velocity's components."""
+        return expressions.vector(
+            "it",
+            [self.evaluate.value(part) for part in components],
+            self.mesh,
+            self.coordinates.components,
+        )
+
+    def region(self, region: Any) -> Any:
+        """Return a condition in UFL, or cell groups as they are named."""
+        return (
+            self.evaluate.condition(region) if is_condition(region, self._definitions) else region
+        )
+
+    def exact(self, key: str, value: Any) -> Any:
+        """Return the field, or the table of fields, that a key of [exact] gives."""
+        if isinstance(value, dict):
+            return {name: self.evaluate.value(part) for name, part in value.items()}
+        return self.vector(value) if key.endswith("velocity") else self.evaluate.value(value)
+
+    def _at(self, text: str | float, state: State, pressure: Expr | None = None) -> Expr:
+        """An expression's value, where the flow and the scalars are those of a state."""
+        names = dict(zip("uvw", self.coordinates.lowered(state.velocity), strict=False))
+        names |= {"shear_rate": state.shear_rate, **state.scalars}
+        if pressure is not None:
+            # Its derivative must be finite in a fluid at rest.
+            names |= {"p": pressure, "shear_rate": shear_rate(state.grad(), 1e-30)}
+        return Evaluator(self._definitions, state.position, names).value(text)
+
+    def law(self, text: str | float) -> Expr | float | Callable[[State], Expr]:
+        """Return an expression's value, or a function of the state if it uses that."""
+        return (
+            partial(self._at, text) if self._definitions.uses(text) else self.evaluate.value(text)
+        )
+
+    def integrand(self, text: str | float) -> Callable[..., Expr]:
+        """Return an expression as the function that an `Integral` takes."""
+
+        def integrand(y: Expr, p: Expr, **scalars: Expr) -> Expr:
+            return self._at(text, State.of(self.coordinates, {VELOCITY: y, **scalars}), p)
+
+        return integrand
+
+    def viscosity(self, value: Any) -> Any:
+        """Return a number, a guess or a law."""
+        if isinstance(value, dict):
+            return self.constant(value)
+        law = self.law(value)
+        if isinstance(law, Expr) and not extract_domains(law):
+            law = self.evaluate.constant(value)
+        is_number = isinstance(law, float)
+        return (
+            law if is_number else checked_viscosity("it", law, self.coordinates, self.scalar_names)
+        )
+
+    def resistance(self, text: str | float) -> tuple[Term, ...]:
+        """Return the terms that a resistance adds."""
+        law = self.law(text)
+        term = Resistance(fd.Constant(law) if isinstance(law, float) else law)
+        return checked_terms([term], self.coordinates, self.scalar_names)

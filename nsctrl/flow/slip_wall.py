@@ -2,7 +2,7 @@
 
 import firedrake as fd
 import numpy as np
-from ufl import FacetNormal, SpatialCoordinate, as_matrix, as_ufl, dot, grad, sqrt, sym, zero
+from ufl import FacetNormal, SpatialCoordinate, as_matrix, dot, grad, sqrt, sym, zero
 from ufl.core.expr import Expr
 
 from .. import parallel
@@ -32,9 +32,9 @@ def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
     def wall(normal: Expr, curvature: Expr | None) -> Wall:
         if coordinates.is_axisymmetric:
             # A wall of revolution also curves round the axis.
-            along = as_ufl(zero((2, 2)) if curvature is None else curvature)
+            along = zero((2, 2)) + (0 if curvature is None else curvature)
             rows = [[along[i, j] for j in (0, 1)] for i in (0, 1)]
-            round_it = coordinates.turn(coordinates.lifted(normal))[2] / SpatialCoordinate(mesh)[1]
+            round_it = normal[1] / SpatialCoordinate(mesh)[1]
             curvature = as_matrix([[*rows[0], 0], [*rows[1], 0], [0, 0, round_it]])
         ds, in_space = coordinates.ds(tags, 3 * degree), coordinates.lifted(normal)
         return Wall(tags, ds, coordinates.normal, in_space, curvature, penalty)

@@ -57,14 +57,14 @@ class GroupFactors:
 
     def within(self, group: Group, residual: np.ndarray) -> np.ndarray:
         """Return the change of one group's fields that meets their equations."""
-        change, rows = np.zeros_like(residual), self._rows[group]
+        change, rows = np.zeros_like(residual), self._A.rows_of(group)
         change[rows] = self._factors[group].apply(residual[rows])
         return change
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
         """Return A⁻¹ times a residual."""
         if len(self._rows) == 1:
-            return next(iter(self._factors.values())).apply(residual)
+            return self._factors[self._A.groups[0]].apply(residual)
         change, slices = residual.copy(), self._A.unknowns.slices
         for group, rows in self._rows.items():
             for row, column, action, _ in self._links:

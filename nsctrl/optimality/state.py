@@ -7,7 +7,7 @@ from ..flow.discrete_flow import DiscreteFlow
 from ..flow.flow_fields import EnergyNorm, FlowFields
 from ..flow.loads import LinearForms, given_load
 from ..linear.strategy import LinearSolver
-from ..matrices.state_matrix import Group, StateMatrix
+from ..matrices.state_matrix import FLOW, Group, StateMatrix
 from ..physics.state import VELOCITY
 
 
@@ -56,7 +56,12 @@ class StateEquation(FlowEquation):
         self.load, self.norm = given_load(flow), EnergyNorm(flow)
         self.jacobian = StateMatrix(flow, self.symbolic)
         self.linear = LinearSolver(self.jacobian)
-        self.steps = 0
+        self.steps, self.values = 0, self.at_rest()
+
+    def at_rest(self) -> np.ndarray:
+        """Return the values of a fluid at rest, in which each scalar has a typical value."""
+        scalars = [self.flow.scales.spans[name].low for name in self.flow.scalars]
+        return self.unknowns.repeated([0.0, 0.0, *scalars])
 
     def linearise(self) -> None:
         self.jacobian.assemble()
@@ -67,6 +72,11 @@ class StateEquation(FlowEquation):
         self.steps += 1
         self.jacobian.assemble(group)
         return self.linear.solve_flow(residual, self.weights(), rtol, group=group)
+
+    def halves(self) -> list["Part"]:
+        """Return the flow and the scalars that act on it, apart. It is empty if there are none."""
+        acting = self.jacobian.groups[0][len(FLOW) :]
+        return [Part(self, FLOW), Part(self, acting)] if acting else []
 
     def parts(self) -> list["StateEquation | Part"]:
         """Return the equations that can be solved one after another: the flow, then its scalars."""

@@ -26,7 +26,7 @@ STAGE_STEPS, STAGE_SETBACKS = 12, 3
 COLD_SETBACKS = 4
 # The shares of the typical shear rate below which it is rounded off on the way, and the share of
 # the residual that each of these stages leaves.
-SHEAR_ROUNDINGS, ROUNDING_REDUCTION = (1.0, 0.2, 0.04, 8e-3, 1.6e-3), 0.03
+SHEAR_ROUNDINGS, START_REDUCTION = (1.0, 0.2, 0.04, 8e-3, 1.6e-3), 0.03
 # Ratios of two viscosities: in the search for an easy one, and in the first step back from it.
 EASING, THINNING = 4.0, 1.6
 # The shortest step that is tried, on a given mesh and on one that can be refined.
@@ -153,15 +153,20 @@ def by_flow_newton(state: StateEquation, tolerance: float) -> bool:
     """Run Newton's method on the flow alone, from a start that may be far away.
 
     Where the shear is low, a fluid that thins with it is so stiff that Newton's steps overshoot. So
-    the shear rate is first rounded off widely, and then less and less.
+    the shear rate is first rounded off widely, and then less and less. A scalar's first step would
+    take it as if the fluid rested, so one that acts on the flow waits for a first flow too.
     """
+
+    def roughly(part: Equations) -> bool:
+        return newton(part, STAGE_TOLERANCE, reduction=START_REDUCTION, max_setbacks=COLD_SETBACKS)
+
+    first, *scalars = state.halves() or state.parts()[:1]
     for share in SHEAR_ROUNDINGS if state.flow.uses_shear else ():
         with state.flow.rounding_shear(share):
-            flow_part, reduction = state.parts()[0], ROUNDING_REDUCTION
-            if not newton(
-                flow_part, STAGE_TOLERANCE, reduction=reduction, max_setbacks=COLD_SETBACKS
-            ):
+            if not roughly(first):
                 return False
+    if scalars and not (roughly(first) and roughly(*scalars)):
+        return False
     return in_turn(state, tolerance, setbacks=COLD_SETBACKS)
 
 

@@ -137,7 +137,8 @@ def _alpha_continuation(search: Search) -> Outcome:
 def _restart(search: Search) -> Outcome:
     """A start that was meant to help must not hide a solution that is found from rest."""
     system = search.system
-    system.values = np.zeros_like(search.start)
+    rest = system.state.at_rest()
+    system.values = np.pad(rest, (0, len(search.start) - len(rest)))
     return _outcome(_tried(Search(system, may_refine=search.may_refine), STRATEGIES))
 
 

@@ -84,7 +84,7 @@ def _carried_function(function: fd.Function, carry: Carry) -> Expr:
     return ufl.as_vector([p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)])
 
 
-def mover(mesh: Mesh, carry: Carry | None) -> Callable[[Any], Any]:
+def mover(mesh: Mesh, carry: Carry) -> Callable[[Any], Any]:
     """What takes UFL to another mesh of its domain. `carry` moves the Functions in it."""
     moved: dict[Any, Any] = {}
 
@@ -104,7 +104,6 @@ def mover(mesh: Mesh, carry: Carry | None) -> Callable[[Any], Any]:
             if hasattr(function, "_nsctrl_stands_for"):
                 moved[function] = _geometric_quantity(function._nsctrl_stands_for, mesh)
             elif function not in moved:
-                assert carry is not None
                 moved[function] = _carried_function(function, carry)
         return ufl.replace(value, moved)
 
@@ -112,7 +111,8 @@ def mover(mesh: Mesh, carry: Carry | None) -> Callable[[Any], Any]:
 
 
 def problem_on(problem: ControlProblem, mesh: Mesh, carry: Carry | None = None) -> ControlProblem:
-    move = mover(mesh, carry)
+    """Return a problem on another mesh. A case needs no `carry`: its Functions are stand-ins."""
+    move = mover(mesh, carry or (lambda f: fd.Function(fd.FunctionSpace(mesh, f.ufl_element()))))
     changes = {
         name: move(getattr(problem, name))
         for name in ("force", "target", "control_region", "observation_region")

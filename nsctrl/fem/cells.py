@@ -7,9 +7,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy
 
 from .. import parallel
+from ..nearest import kd_tree
 from . import internals
 
 Mesh = Any
@@ -88,7 +88,7 @@ def at_points(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return a mask of each cell's corners that are among these points."""
     if not len(points):
         return np.zeros(corners.shape[:2], dtype=bool)
-    return scipy.spatial.KDTree(points).query(corners)[0] < 1e-6 * diameters(corners)[:, None]
+    return kd_tree(points).query(corners)[0] < 1e-6 * diameters(corners)[:, None]
 
 
 def physical_points(corners: np.ndarray, reference_points: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
 """Boundary velocities that are taken from the measured vectors."""
 
 import numpy as np
-import scipy
 
 from .. import parallel
 from ..measurements.measured import MeasuredTarget, evident_outliers, is_pointwise
+from ..nearest import kd_tree
 
 # Each value is a weighted least-squares polynomial through so many vectors. Their Gaussian weights
 # have this width, over their root mean square distance, so about a third of them count.
@@ -32,7 +32,7 @@ class MeasuredVelocity:
             usable = self._is_usable[:, axis]
             points, known = self._target.points[usable], self._target.velocities[usable, axis]
             tree, count = (
-                scipy.spatial.KDTree(points, balanced_tree=False),
+                kd_tree(points),
                 min(NEIGHBOURS, len(points)),
             )
             distances, nearest = tree.query(places, k=range(1, count + 1))
@@ -79,5 +79,5 @@ def bent_to_rim(
     corners, gaps = (parallel.gather_all(comm, array[on_rim]) for array in (places, given - values))
     if not (len(corners) and len(places)):
         return values
-    distances, nearest = scipy.spatial.KDTree(corners).query(places)
+    distances, nearest = kd_tree(corners).query(places)
     return values + gaps[nearest] * (1 - distances / radii).clip(0)[:, None] ** 2

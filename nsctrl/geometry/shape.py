@@ -10,10 +10,10 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..fem import bernstein, cells
 from ..fem.maps import CellMaps, determinants
+from ..nearest import kd_tree
 
 _BATCH_VALUES = 2_000_000
 
@@ -56,7 +56,7 @@ class Shape:
         centres, roots = flat_corners.mean(axis=1), np.full(len(flat_corners), -1)
         middles = self.corners.mean(axis=1)
         radii = np.linalg.norm(self.corners - middles[:, None], axis=2).max(axis=1)
-        nearby = scipy.spatial.KDTree(centres).query_ball_point(middles, radii, return_sorted=False)
+        nearby = kd_tree(centres).query_ball_point(middles, radii, return_sorted=False)
         root = np.repeat(np.arange(len(nearby)), [len(found) for found in nearby])
         cell = np.fromiter(chain.from_iterable(nearby), dtype=int)
         inverses = np.linalg.inv(self.corners[:, 1:] - self.corners[:, :1])

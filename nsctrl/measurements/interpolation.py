@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from ..errors import InputError
+from ..nearest import kd_tree
 
 # A triangle this many times as long as the local spacing spans a gap in scattered data.
 GAP_RATIO = 4.0
@@ -89,7 +90,7 @@ class _Scattered:
             raise InputError("the measured points are too close to a line or a plane") from None
         self.velocities = velocities
         neighbours = min(2 * dimension + 1, len(points))
-        spacing = scipy.spatial.KDTree(points).query(points, k=neighbours)[0][:, -1]
+        spacing = kd_tree(points).query(points, k=neighbours)[0][:, -1]
         simplices = self.triangulation.simplices
         corners = points[simplices]
         longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-import scipy
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -16,6 +15,7 @@ from ..controls.control import Profile
 from ..fem import bernstein, cells
 from ..fem.facets import FacetNodes
 from ..fem.maps import CellMaps, bernstein_coefficients
+from ..nearest import kd_tree
 from ..storage.checkpoint import StoredSolution
 
 # Along each side of a facet.
@@ -70,7 +70,7 @@ def _chains(samples: _Samples) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     along, inward = places[:, 1] - places[:, 0], samples.inside - places[:, 0]
     is_backward = along[:, 0] * inward[:, 1] > along[:, 1] * inward[:, 0]
     places[is_backward], values[is_backward] = places[is_backward, ::-1], values[is_backward, ::-1]
-    gaps, following = scipy.spatial.KDTree(places[:, 0]).query(places[:, -1])
+    gaps, following = kd_tree(places[:, 0]).query(places[:, -1])
     following[gaps > 1e-3 * np.linalg.norm(along, axis=1)] = -1
     left, has_start = set(range(len(places))), np.isin(np.arange(len(places)), following)
     # A closed curve starts at its leftmost point.

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import scipy
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from ..fem import cells
+from ..nearest import kd_tree
 from ..storage.checkpoint import StoredSolution
 from ..storage.fit_table import Vectors
 from .panels import bar_aspect, draw_image, draw_pressure, draw_vectors, frame, top_speed
@@ -156,5 +156,5 @@ def _draw_dots(
 
 def _spacing(places: np.ndarray, width: float) -> float:
     """About that of a grid with as many points."""
-    distances = scipy.spatial.KDTree(places).query(places, k=[4])[0] if len(places) else np.zeros(1)
+    distances = kd_tree(places).query(places, k=[4])[0] if len(places) else np.zeros(1)
     return float(np.clip(np.median(distances), width / 300, width / 15))

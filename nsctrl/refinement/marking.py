@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 
 from .. import parallel
 from ..fem import cells
+from ..nearest import kd_tree
 
 # Indicators this close count as tied, so rounding error cannot break a mesh's symmetry.
 TIE = 1e-6
@@ -73,7 +73,7 @@ def mark(
     is_frozen, at_jump = h < ROUNDING_FLOOR * size, ~everything
     if len(jumps):
         floor = JUMP_FLOOR[mesh.geometric_dimension] * size
-        distance = scipy.spatial.KDTree(jumps).query(corners.mean(axis=1))[0]
+        distance = kd_tree(jumps).query(corners.mean(axis=1))[0]
         at_jump = distance < h
         is_frozen |= (h < floor) & (distance < 8 * floor)
     threshold = THRESHOLDS[marking](mesh.comm, squares[~is_frozen & ~at_jump], fraction)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from .costs.enstrophy import Enstrophy as Enstrophy
     from .costs.flux import Flux as Flux
     from .costs.force import Force as Force
+    from .costs.geometric import Centroid as Centroid
+    from .costs.geometric import Volume as Volume
     from .costs.integral import Integral as Integral
     from .costs.mean_pressure import MeanPressure as MeanPressure
     from .costs.power_loss import PowerLoss as PowerLoss
@@ -55,6 +57,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Actuator": "controls.actuator",
     "BoundaryControl": "model.boundaries",
+    "Centroid": "costs.geometric",
     "ControlProblem": "problem.control_problem",
     "Dissipation": "costs.dissipation",
     "Enstrophy": "costs.enstrophy",
@@ -77,6 +80,7 @@ _HOMES = {
     "Symmetry": "model.boundaries",
     "Term": "physics.term",
     "Velocity": "model.boundaries",
+    "Volume": "costs.geometric",
     "check_gradient": "analysis.gradient",
     "diagnose": "analysis.diagnostics",
     "estimate": "estimators.estimate",

@@ -23,6 +23,10 @@ class ConvergenceError(RuntimeError):
     solution: Any = None
 
 
+class Infeasible(ConvergenceError):
+    """No design was found that meets the constraints. `solution` is the nearest."""
+
+
 class OutputError(OSError):
     """A result could not be written."""
 

@@ -63,7 +63,9 @@ def solve_level(
                 raise ConvergenceError(
                     "the stored level could not be solved again with these [solver] keys"
                 ) from None
-            waypoint, goal, system = stop.waypoint, discrete.flow.viscosity, stop.system
+            # Its shape may have moved.
+            waypoint, system, discrete = stop.waypoint, stop.system, stop.system.discrete
+            goal = discrete.flow.viscosity
             has_failed = stop.outcome is Outcome.FAILED
         news = progress(system.state, waypoint.viscosity, goal)
         discrete.flow.set_viscosity(waypoint.viscosity)

@@ -27,21 +27,26 @@ from ..flow.guess import Guess
 from ..isolation import isolated
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.discrete_problem import DiscreteProblem
+from ..problem.first_design import first_flow, held_at
 from ..refinement.marking import mark
 from ..refinement.refinement import imbalance
 from ..results.history import HistoryRow, as_columns
 from ..results.route import Attempt, Route
-from ..results.solution import Solution, discrete_of, guess_of, named_values, route_of
-from ..settings import Settings
+from ..results.solution import Solution, discrete_of, guess_of, named_values, route_of, unmet_of
+from ..settings import DEFAULT_TOLERANCE, Settings
 from ..solvers.branch import has_switched
+from ..solvers.constraints import infeasible
+from ..solvers.design import flow_solves
 from ..solvers.solve import check_method, checked_discrete_problem, compile_ahead, initial_guess
 from ..transfer.curving import following_geometry, refined
 from .approach import Keeper, solve_level
 from .remarks import remarks
-from .stopping import status
+from .stopping import status, stays_infeasible
 
 # Smaller levels are not worth the time of a garbage collection.
 COLLECT_FROM_DOFS = 100_000
+# The first value of a fixed quantity is found to this share of the run's accuracy.
+FIRST_VALUE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +100,28 @@ def first_level(
                 "an accuracy, or goal = 'cost', needs a target or a quantity to be accurate about"
             )
     check_method(discrete)
+    if any(quantity.fixed for quantity in problem.quantities.values()):
+        discrete = DiscreteProblem(with_first_values(problem, settings), settings)
     compile_ahead(discrete)
     return discrete, guess and guess.with_functions(fields)
+
+
+def with_first_values(problem: ControlProblem, settings: Settings) -> ControlProblem:
+    """Return a problem whose fixed quantities have bounds, from a run of its first design."""
+    if not any(quantity.fixed for quantity in problem.quantities.values()):
+        return problem
+    if (first := first_flow(problem)) is None:
+        return held_at(problem, {}, {})
+    parallel.log(problem.mesh.comm, logging.DEBUG, "finding the values of the fixed quantities")
+    accuracy = FIRST_VALUE_SHARE * (settings.accuracy or DEFAULT_TOLERANCE)
+    found = aside(first, replace(settings, accuracy=accuracy, tolerance=DEFAULT_TOLERANCE))
+    return held_at(problem, found.solution.quantities, found.estimate.quantity_bars)
+
+
+def aside(problem: ControlProblem, settings: Settings) -> AdaptiveResult:
+    """Return the result of a run that serves another, whose input has been checked."""
+    problem = following_geometry(problem, settings.degree)[0]
+    return adapt(DiscreteProblem(problem, settings), None, None, time.perf_counter())
 
 
 def adapt(
@@ -137,6 +162,8 @@ def adapt(
         row = _history_row(len(history), solution, errors, started)
         history = [*history, _resumed_row(finished[-1], row) if is_again else row]
         ending = status(history, discrete.settings, goal_scales(errors), bool(discrete.controls))
+        if unmet_of(solution) and (ending != "interrupted" or stays_infeasible(history, solution)):
+            ending = "infeasible"
         result = AdaptiveResult(solution, errors, history, ending, route[: len(history)])
         parallel.log(
             discrete.comm,
@@ -151,6 +178,10 @@ def adapt(
         if stop or result.status != "interrupted":
             for remark in remarks(solution):
                 parallel.log(discrete.comm, logging.WARNING, "%s", remark)
+            if result.status == "infeasible":
+                refusal = infeasible(solution)
+                refusal.result = result
+                raise refusal
             return result
         started = time.perf_counter()
         discrete, guess = _next_level(solution, errors)
@@ -209,6 +240,12 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
         exact = {f"error_{name}": value for name, value in true_errors(solution).items()}
         exact["error"] = error = sum(value**2 for value in exact.values()) ** 0.5
         exact["effectivity"] = errors.total / error if error else 1.0
+    multipliers = as_columns({}, {}, {}, solution.multipliers)
+    of_flow, of_design = (errors.quantity_bars, errors.amplitude_bars), errors.parameter_bars
+    bars = as_columns(*of_flow, of_design, errors.multiplier_bars, suffix="_bar")
+    if unmet_of(solution):
+        # They would only show how hard the constraints were pressed.
+        multipliers, bars = {}, as_columns(*of_flow, of_design, suffix="_bar")
     return HistoryRow(
         level=level,
         cells=cell_count(mesh),
@@ -230,7 +267,7 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
         relative_estimator=errors.relative,
         alpha=solution.chosen.get("alpha"),
         viscosity=solution.chosen.get("viscosity"),
-        _named=named_values(solution)
-        | as_columns(errors.quantity_bars, errors.amplitude_bars, "_bar"),
+        flow_solves=flow_solves(route_of(solution)) if solution.parameters else None,
+        _named=named_values(solution) | multipliers | bars,
         **exact,
     )

@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import format_point
 from ..flow.open_inflow import open_inflows
 from ..flow.resolution import FALSE_ROUGHNESS, roughness
+from ..geometry.parametric import LEAST_GAP
 from ..results.solution import Solution, discrete_of, unsettled_of
 
 
@@ -17,7 +18,16 @@ def remarks(solution: Solution) -> list[str]:
         f"value. Give {'objective.alpha' if key == 'alpha' else key} a number."
         for key in unsettled_of(solution)
     ]
-    return found + (_unresolved(solution) if discrete.is_judged else [])
+    return found + _contacts(solution) + (_unresolved(solution) if discrete.is_judged else [])
+
+
+def _contacts(solution: Solution) -> list[str]:
+    geometry = solution.problem.geometry
+    places = dict.fromkeys(format_point(gap.place) for gap in geometry.contacts) if geometry else {}
+    return [
+        f"the boundary would touch itself or another near {' and '.join(list(places)[:2])}. It "
+        f"stops where {LEAST_GAP:.0%} of the first gap is left, so that limit shapes the answer."
+    ] * bool(places)
 
 
 def _unresolved(solution: Solution) -> list[str]:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ..costs.quantity import bounds_of
 from ..estimators.bar import relative_bar
 from ..results.history import HistoryRow, named_columns
+from ..results.solution import Solution, unmet_of
 from ..settings import DefaultTolerance, Settings
 
 
@@ -78,6 +80,19 @@ def hardest_demand(
             demands.append(Demand(f"the relative {name}", error, relative, f"{column}_bar"))
             demands.append(Demand(f"the {name}", bar, absolute, f"{column}_bar"))
     return max((d for d in demands if d.limit), key=lambda d: d.error / d.limit, default=None)
+
+
+def stays_infeasible(history: Sequence[HistoryRow], solution: Solution) -> bool:
+    """Return whether a constraint is missed by more than a finer mesh could mend."""
+    for name in unmet_of(solution):
+        values = [getattr(row, f"quantity_{name}") for row in history[-2:]]
+        doubt = getattr(history[-1], f"quantity_{name}_bar")
+        if doubt is None:
+            doubt = 2 * abs(values[1] - values[0]) if len(values) > 1 else math.inf
+        low, high = bounds_of(solution.problem.quantities[name])
+        if not low - doubt <= values[-1] <= high + doubt:
+            return True
+    return False
 
 
 def status(

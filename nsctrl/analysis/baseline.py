@@ -8,10 +8,9 @@ from ..estimators.cost import goal_errors
 from ..flow.choices import Choices
 from ..flow.guess import Guess
 from ..flow.loads import flatten
-from ..model.boundaries import Slip
 from ..optimality.controlled_flow import ControlledFlow
-from ..problem.control_problem import ControlProblem, fits_viscosity
 from ..problem.discrete_problem import DiscreteProblem
+from ..problem.first_design import first_design
 from ..problem.net_flux import is_balanced_without_control
 from ..results.solution import Solution, discrete_of, states_of
 from ..solvers.branch import settle_on_branch
@@ -26,7 +25,7 @@ SMALL_CHANGE = 0.25
 def has_baseline(solution: Solution) -> bool:
     """A measured flow was never without what the controls stand for."""
     discrete = discrete_of(solution)
-    is_controlled = bool(discrete.controls) and solution.fit is None
+    is_controlled = bool(discrete.controls or solution.parameters) and solution.fit is None
     return is_controlled and is_balanced_without_control(discrete.parameters)
 
 
@@ -61,23 +60,10 @@ def comparison(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
     }
 
 
-def _uncontrolled_problem(solution: Solution) -> ControlProblem:
-    boundaries = {
-        key: condition if isinstance(condition, Slip) else replace(condition, control=None)
-        for key, condition in solution.problem.boundaries.items()
-    }
-    return solution.problem.replace(
-        **dict.fromkeys(("alpha", "lower", "upper", "control_region")),
-        **({"viscosity": solution.viscosity} if fits_viscosity(solution.problem) else {}),
-        sparsity=0,
-        actuators={},
-        boundaries=boundaries,
-    )
-
-
 def error_bars(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
     """The baseline's own, since the mesh was refined for another flow."""
-    discrete = DiscreteProblem(_uncontrolled_problem(solution), discrete_of(solution).settings)
+    problem = first_design(solution.problem, solution.viscosity)
+    discrete = DiscreteProblem(problem, discrete_of(solution).settings)
     guess = replace(Guess.of_flow(baseline.fields, Choices({})), quantities=baseline.quantities())
     errors = goal_errors(solve_discrete(discrete, guess))
     return {

@@ -7,6 +7,8 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
+from ..costs.geometric import GeometricQuantity
+from ..costs.quantity import unconstrained
 from ..errors import ConvergenceError, InputError
 from ..isolation import isolated
 from ..model.boundaries import control_on
@@ -99,13 +101,14 @@ def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
     has_control = problem.actuators or any(map(control_on, problem.boundaries.values()))
     # So small that the penalty does not hide the rest.
     alpha = problem.alpha or (None if has_control else 1e-30)
-    quantities = problem.quantities
+    quantities = unconstrained(problem.quantities)
     if problem.target is None and problem.exact is None:
         if not quantities:
             raise InputError("there is no gradient to check: give a target or a quantity")
-        if not any(quantity.weight for quantity in quantities.values()):
-            quantities = {name: replace(q, weight=1.0) for name, q in quantities.items()}
-    return problem.replace(alpha=alpha, quantities=quantities)
+        of_flow = {n: q for n, q in quantities.items() if not isinstance(q, GeometricQuantity)}
+        if not any(quantity.weight for quantity in of_flow.values()):
+            quantities |= {name: replace(q, weight=1.0) for name, q in of_flow.items()}
+    return problem.replace(alpha=alpha, quantities=quantities, geometry=None)
 
 
 def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:

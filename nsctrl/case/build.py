@@ -15,6 +15,7 @@ from ..costs.dissipation import Dissipation
 from ..costs.enstrophy import Enstrophy
 from ..costs.flux import Flux
 from ..costs.force import Force
+from ..costs.geometric import Centroid, Volume
 from ..costs.integral import Integral
 from ..costs.mean_pressure import MeanPressure
 from ..costs.power_loss import PowerLoss
@@ -25,6 +26,7 @@ from ..fem.cells import Mesh
 from ..fem.coordinates import checked_coordinates
 from ..fem.tags import boundary_tags, tags_of_boundaries
 from ..formats.table import read_table
+from ..geometry.parametric import ParametricGeometry
 from ..isolation import isolated
 from ..measurements.measured import MeasuredTarget
 from ..model.boundaries import (
@@ -56,6 +58,8 @@ _QUANTITIES: dict[str, type] = {
     "enstrophy": Enstrophy,
     "scalar_flux": ScalarFlux,
     "integral": Integral,
+    "volume": Volume,
+    "centroid": Centroid,
 }
 
 
@@ -85,9 +89,17 @@ def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
             table = window_of(measured, table.get("axisymmetric", False)) | {
                 k: v for k, v in table.items() if k != "outline"
             }
+    if "outline" not in table:
+        with case.at("mesh"):
+            mesh = first_mesh(table, case.path, list(case.tables.get("boundary", {})), comm)
+        return _Builder(case, mesh, measured).problem(None)
+    from .drawing import OutlineDrawing, parametric_geometry
+
+    drawing = OutlineDrawing(table, case.definitions)
+    geometry = parametric_geometry(drawing, case.tables.get("parameter", {}))
     with case.at("mesh"):
-        mesh = first_mesh(table, case.path, list(case.tables.get("boundary", {})), comm)
-    return _Builder(case, mesh, measured).problem()
+        mesh = drawing.mesh({} if geometry is None else geometry.by_name, comm)
+    return _Builder(case, mesh, measured).problem(geometry)
 
 
 def _converted(case: Case, convert: Callable[..., Any], *keys: str) -> Any:
@@ -129,7 +141,7 @@ class _Builder:
         )
         self.evaluate = self.formulas.evaluate
 
-    def problem(self) -> ControlProblem:
+    def problem(self, geometry: ParametricGeometry | None) -> ControlProblem:
         tables, get = self.case.tables, self._get
         for name in tables["mesh"].get("names", {}):
             get(
@@ -176,7 +188,11 @@ class _Builder:
         arguments["actuators"] = {n: self._actuator(n, setting) for n in tables.get("actuator", {})}
         with self.case.at():
             return ControlProblem(
-                self.mesh, exact=exact, curved=tables["mesh"]["curved"], **arguments
+                self.mesh,
+                exact=exact,
+                curved=tables["mesh"]["curved"],
+                geometry=geometry,
+                **arguments,
             )
 
     def _scalar(self, name: str) -> Scalar:

@@ -34,6 +34,8 @@ class Definitions:
         self.variables: set[str] = set()
         # What stands for a part of the state, unless a definition has that name.
         self.state_names = list(FLOW_NAMES)
+        # The free parameters, which only the geometry can use.
+        self.parameters: list[str] = []
         self._extents: dict[str, _Extent] = {}
 
     def add(self, name: str, value: Any) -> None:
@@ -41,19 +43,25 @@ class Definitions:
             raise InputError(f"{name!r} cannot be defined: it is built in, or not a plain name")
         self.trees[name] = tree_of(value)
 
-    def check(self, value: Any, of_state: bool = False) -> None:
+    def check(self, value: Any, of_state: bool = False, of_geometry: bool = False) -> None:
         """Refuse unknown names, circular definitions, and expressions beyond the limits.
 
-        Only an expression `of_state` may use the flow and the scalars.
+        Only an expression `of_state` may use the flow and the scalars, and only one `of_geometry`
+        the free parameters.
         """
-        if (uses := self.uses(value)) and not of_state:
+        if (free := self.uses(value) & set(self.parameters)) and not of_geometry:
+            raise InputError(
+                f"parameter {min(free)!r} has a bound, so only mesh.outline and mesh.holes can "
+                "use it. For an inlet that it changes, give a flow_rate."
+            )
+        if (uses := self.uses(value) - free) and not of_state:
             raise InputError(
                 f"unknown name {min(uses)!r} here. Only a viscosity, a resistance, a scalar's "
                 "source and an integrand can use it."
             )
 
     def uses(self, value: Any) -> frozenset[str]:
-        """Return the names of the state that an expression depends on."""
+        """Return the names of the state, and the free parameters, that an expression depends on."""
         return self._measure(tree_of(value), (), 0).uses
 
     def _measure(self, node: Node, within: tuple[str, ...], level: int) -> _Extent:
@@ -90,13 +98,19 @@ class Definitions:
             raise InputError(
                 "circular definition: " + " -> ".join((*within[within.index(name) :], name))
             )
-        if name not in self.trees and name in self.state_names:
+        if name not in self.trees and name in (*self.state_names, *self.parameters):
             return _Extent(1, 1, 0, frozenset([name]))
         if name not in self.trees:
             raise unknown_name(
                 "name",
                 name,
-                (*COORDINATES, "pi", *self.trees, *self.state_names[len(FLOW_NAMES) - 1 :]),
+                (
+                    *COORDINATES,
+                    "pi",
+                    *self.trees,
+                    *self.parameters,
+                    *self.state_names[len(FLOW_NAMES) - 1 :],
+                ),
             )
         if name not in self._extents:
             extent = self._measure(self.trees[name], (*within, name), level + 1)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
@@ -32,6 +32,9 @@ from ..refinement.refinement import Refinement
 from ..refinement.sharing import set_vertices, vertex_positions
 from ..transfer.mending import MAX_REPAIRS
 
+if TYPE_CHECKING:
+    from ..formats import cad
+
 # Across the shorter side of a measured window.
 WINDOW_CELLS = 10
 
@@ -39,6 +42,7 @@ WINDOW_CELLS = 10
 def first_mesh(
     table: dict[str, Any], path_of: Callable[[str], Path], boundaries: Collection[str], comm: Any
 ) -> Mesh:
+    """Return the mesh of a [mesh] table that has no outline."""
     if "shape" in table:
         build, cells_per_square, dimension = _SHAPES[table["shape"]]
         check_cell_count(
@@ -53,11 +57,15 @@ def first_mesh(
         return _repaired(mesh)
     from ..formats import cad
 
-    if "geometry" in table:
-        part = cad.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
-    else:
-        part = cad.outline(table["outline"], table.get("sides"), table.get("holes", []))
-    netgen_mesh = cad.generate(part, table["size"])
+    part = cad.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
+    return mesh_of_part(part, table["size"], comm)
+
+
+def mesh_of_part(part: "cad.Part", size: float, comm: parallel.Comm) -> Mesh:
+    """Return the mesh of a part, with cells no wider than `size`."""
+    from ..formats import cad
+
+    netgen_mesh = cad.generate(part, size)
     mesh = fd.Mesh(netgen_mesh, comm=comm)
     mesh.coordinates.dat.data[:] = part.true_places(mesh.coordinates.dat.data_ro)
     # The chart is made while the Netgen mesh and PETSc's vertices are still in the part's frame.

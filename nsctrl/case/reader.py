@@ -15,6 +15,7 @@ from ..formats.text import decoded, read_bytes
 from ..settings import CHECKS, Settings, check_scalar_name
 from .definitions import RESERVED, Definitions
 from .schema import (
+    DRAWN_KEYS,
     MESH_SOURCES,
     NAMED_TABLES,
     Check,
@@ -214,7 +215,8 @@ def _check(case: Case) -> None:
             if name in (*RESERVED, *tables.get("definitions", {})):
                 raise InputError(f"a scalar cannot be called {name!r}, which means something else")
         case.definitions.state_names.append(name)
-    for step in (case.definitions.add, lambda name, _: case.definitions.check(name, of_state=True)):
+    _add_parameters(case, checks)
+    for step in (case.definitions.add, lambda name, _: case.definitions.check(name, True, True)):
         for name, value in tables.get("definitions", {}).items():
             with case.at("definitions", name):
                 try:
@@ -223,16 +225,11 @@ def _check(case: Case) -> None:
                     raise InputError(f"definitions.{name}: {error}") from None
     for name in (name for name in tables if name not in ("definitions", *NAMED_TABLES)):
         _check_table(case, (name,), tables[name], checks)
-    for kind in NAMED_TABLES:
-        for name, table in tables.get(kind, {}).items():
-            if isinstance(table, dict):
-                _check_table(case, (kind, name), table, checks)
-            with case.at(kind, name):
-                if not isinstance(table, dict):
-                    raise InputError(f"each {kind} needs a name and a table, written [{kind}.NAME]")
-                check_named_keys(kind, name, table)
+    for kind in (kind for kind in NAMED_TABLES if kind != "parameter"):
+        _check_named_tables(case, kind, checks)
     with case.at("mesh"):
         check_mesh_keys(tables.get("mesh", {}))
+    _check_parameters_are_used(case)
     flow, objective = tables.get("flow", {}), tables.get("objective", {})
     if "dynamic_viscosity" in flow:
         with case.at("flow", "dynamic_viscosity"):
@@ -248,12 +245,15 @@ def _check(case: Case) -> None:
     required = [] if "dynamic_viscosity" in flow else [("flow", "viscosity")]
     if tables.get("control") or "sparsity" in objective:
         required.append(("objective", "alpha"))
-    has_weight = any(table.get("weight") for table in tables.get("quantity", {}).values())
+    has_aim = any(
+        table.get("weight") or table.get("fixed") or {"lower", "upper"} & set(table)
+        for table in tables.get("quantity", {}).values()
+    )
     if "exact" in tables:
         required += [
             ("exact", key) for key in checks["exact"] if "scalars" not in key or "scalar" in tables
         ]
-    elif "region" in objective or ("alpha" in objective and not has_weight):
+    elif "region" in objective or ("alpha" in objective and not has_aim):
         required.append(("objective", "target"))
     if tables["mesh"].get("outline") == MEASURED and not isinstance(objective.get("target"), dict):
         with case.at("mesh", "outline"):
@@ -262,6 +262,54 @@ def _check(case: Case) -> None:
         with case.at(name):
             if key not in tables.get(name, {}):
                 raise InputError(f"{name}.{key} is missing")
+
+
+def _check_named_tables(case: Case, kind: str, checks: dict[str, dict[str, Check]]) -> None:
+    for name, table in case.tables.get(kind, {}).items():
+        if isinstance(table, dict):
+            _check_table(case, (kind, name), table, checks)
+        with case.at(kind, name):
+            if not isinstance(table, dict):
+                raise InputError(f"each {kind} needs a name and a table, written [{kind}.NAME]")
+            check_named_keys(kind, name, table)
+
+
+def _add_parameters(case: Case, checks: dict[str, dict[str, Check]]) -> None:
+    """One that cannot move is a definition."""
+    _check_named_tables(case, "parameter", checks)
+    parameters = case.tables.get("parameter", {})
+    taken = *RESERVED, *case.tables.get("definitions", {}), *case.tables.get("scalar", {})
+    for name, table in parameters.items():
+        with case.at("parameter", name):
+            if (
+                name in (*taken, *(f"{other}_bar" for other in parameters))
+                or not name.isidentifier()
+            ):
+                raise InputError(
+                    f"a parameter cannot be called {name!r}, which is taken, or is no plain name"
+                )
+        if table.get("lower") == table.get("upper"):
+            case.definitions.add(name, table["value"])
+        else:
+            case.definitions.parameters.append(name)
+
+
+def _check_parameters_are_used(case: Case) -> None:
+    def uses(value: object) -> frozenset[str]:
+        if isinstance(value, list):
+            return frozenset().union(*map(uses, value))
+        return case.definitions.uses(value) if isinstance(value, str) else frozenset()
+
+    mesh = case.tables["mesh"]
+    drawn = [hole.get(key) for hole in mesh.get("holes", []) for key in DRAWN_KEYS]
+    used = uses([*drawn, mesh.get("outline") != MEASURED and mesh.get("outline")])
+    for name in case.definitions.parameters:
+        with case.at("parameter", name):
+            if name not in used:
+                raise InputError(
+                    f"parameter {name!r} has a bound, and neither mesh.outline nor mesh.holes "
+                    "uses it"
+                )
 
 
 def _check_table(

@@ -1,5 +1,6 @@
 """The tables and keys of a case file, and the checks on them that need no mesh."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -26,13 +27,17 @@ MESH_SOURCES = {
     "shape": ("cells",),
     "file": ("scale",),
     "geometry": ("size", "scale", "names"),
-    "outline": ("size", "sides", "holes"),
+    "outline": ("size", "sides", "holes", "spline"),
 }
-HOLE_KEYS = ("center", "radius", "outline", "name", "size")
+# The keys of a hole that can be expressions.
+DRAWN_KEYS = ("center", "radius", "outline", "semi_axes", "angle")
+HOLE_KEYS = (*DRAWN_KEYS, "spline", "name", "size")
+_HOLE_KINDS = [{"center", "radius"}, {"center", "semi_axes"}, {"center", "semi_axes", "angle"}]
+_HOLE_KINDS += [{"outline"}, {"outline", "spline"}]
 TABLE_KEYS: tuple[str, ...] = ("file", "scale", "offset", "velocity_scale", "columns", "decimal")
 TABLE_KEYS += ("noise", "window", "reject_outliers")
 CONTROL_KEYS = ("alpha", "smoothing", "direction", "lower", "upper")
-# Each kind of quantity, and the keys that it needs. One that needs none takes a region.
+# Each kind of quantity, and the keys that it needs. One of the flow that needs none takes a region.
 QUANTITY_KINDS = {
     "force": ("boundary", "direction"),
     "flux": ("boundary",),
@@ -42,10 +47,12 @@ QUANTITY_KINDS = {
     "enstrophy": (),
     "scalar_flux": ("boundary", "scalar"),
     "integral": ("integrand",),
+    "volume": (),
+    "centroid": ("direction",),
 }
 SCALAR_BOUNDARY_KEYS = ("value", "flux", "transfer", "ambient")
 # These hold a table for each name.
-NAMED_TABLES = ("boundary", "scalar", "quantity", "actuator")
+NAMED_TABLES = ("boundary", "scalar", "quantity", "actuator", "parameter")
 SHAPES = ("square", "lshape", "cube")
 
 
@@ -77,18 +84,13 @@ def _record(checks: dict[str, Check], name: str, value: Any) -> dict[str, Any]:
     return {key: checks[key](f"{name}.{key}", part) for key, part in value.items()}
 
 
-_point = _list_of(number, "2 coordinates", 2, 2)
-_polygon = _list_of(_point, "3 to 2000 points", 3, 2000)
-
-
-def _hole(name: str, value: Any) -> dict[str, Any]:
-    hole = _record(
-        dict(zip(HOLE_KEYS, (_point, positive, _polygon, _text, positive), strict=True)),
-        name,
-        value,
-    )
-    if set(hole) - {"name", "size"} not in ({"center", "radius"}, {"outline"}):
-        raise InputError(f"each of {name} needs either a center and a radius, or an outline")
+def _hole(checks: dict[str, Check], name: str, value: Any) -> dict[str, Any]:
+    hole = _record(checks, name, value)
+    if set(hole) - {"name", "size"} not in _HOLE_KINDS:
+        raise InputError(
+            f"each of {name} needs either a center and a radius, or an outline, or a center and "
+            "semi_axes. An angle goes with semi_axes, and a spline with an outline."
+        )
     return hole
 
 
@@ -136,9 +138,9 @@ def is_condition(region: Any, definitions: Definitions) -> bool:
 def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     """Every accepted key. The entry "boundary" holds those of each [boundary.NAME], and so on."""
 
-    def formula(name: str, value: Any, of_state: bool = False) -> Any:
+    def formula(name: str, value: Any, of_state: bool = False, of_geometry: bool = False) -> Any:
         try:
-            definitions.check(value, of_state)
+            definitions.check(value, of_state, of_geometry)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         return value
@@ -153,6 +155,11 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     def constant(check: Check) -> Check:
         return lambda name, value: (
             formula(name, value) if isinstance(value, str) else check(name, value)
+        )
+
+    def drawn(check: Check) -> Check:
+        return lambda name, value: (
+            formula(name, value, of_geometry=True) if isinstance(value, str) else check(name, value)
         )
 
     def alpha(name: str, value: Any) -> Any:
@@ -197,7 +204,13 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
         return table
 
     vector = _list_of(formula, "2 or 3 components", 2, 3)
+    point = _list_of(drawn(number), "2 coordinates", 2, 2)
+    polygon = _list_of(point, "3 to 2000 points", 3, 2000)
+    of_hole: list[Check] = [point, drawn(positive), polygon]
+    of_hole += [_list_of(drawn(positive), "2 lengths", 2, 2), drawn(number), flag, _text, positive]
+    limit = partial(number, infinite=True)
     return {
+        "parameter": {"value": number, "lower": limit, "upper": limit},
         "mesh": {
             "shape": partial(one_of, choices=SHAPES),
             "cells": whole,
@@ -208,9 +221,12 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "names": by_name(formula),
             "axisymmetric": flag,
             "curved": flag,
-            "outline": _or_measured(_polygon),
+            "outline": _or_measured(polygon),
+            "spline": flag,
             "sides": _list_of(_text, "names", 3),
-            "holes": _list_of(_hole, "tables", 0, 1000),
+            "holes": _list_of(
+                partial(_hole, dict(zip(HOLE_KEYS, of_hole, strict=True))), "tables", 0, 1000
+            ),
         },
         "flow": {
             "viscosity": viscosity,
@@ -245,6 +261,9 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "scalar": _text,
             "integrand": law,
             **dict.fromkeys(("scale", "weight", "target"), constant(number)),
+            "lower": bound,
+            "upper": bound,
+            "fixed": flag,
         },
         "actuator": {
             "boundary": boundaries,
@@ -304,12 +323,17 @@ def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
     elif kind == "scalar":
         if "diffusivity" not in given:
             raise InputError(f"{heading} needs a diffusivity")
+    elif kind == "parameter":
+        if "value" not in table:
+            raise InputError(f"{heading} needs a value")
+        if not table.get("lower", -math.inf) <= table["value"] <= table.get("upper", math.inf):
+            raise InputError(f"the value of {heading} must lie between its lower and its upper")
     elif "kind" not in table:
         raise InputError(f"{heading} needs a kind: {', '.join(QUANTITY_KINDS)}")
     else:
         needed = QUANTITY_KINDS[table["kind"]]
-        optional = (
-            ("region", "boundary") if table["kind"] == "integral" else ("region",) * (not needed)
+        optional = {"integral": ("region", "boundary"), "volume": ()}.get(
+            table["kind"], ("region",) * (not needed)
         )
         for key in ("boundary", "direction", "region", "scalar", "integrand"):
             if key in needed and key not in given:

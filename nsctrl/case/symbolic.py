@@ -47,7 +47,10 @@ class Evaluator:
     """Values are floats where they do not depend on the coordinates, nor on the named `state`."""
 
     def __init__(
-        self, definitions: Definitions, coordinates: Any, state: Mapping[str, Expr] | None = None
+        self,
+        definitions: Definitions,
+        coordinates: Any,
+        state: Mapping[str, Expr | float] | None = None,
     ) -> None:
         self.definitions = definitions
         self._known: dict[str, Any] = {"pi": math.pi}
@@ -75,6 +78,8 @@ class Evaluator:
 
     def _name(self, name: str) -> Any:
         if name not in self._known:
+            if name in COORDINATES and "x" not in self._known:
+                raise InputError("it must be a constant, and cannot depend on x, y or z")
             if name in COORDINATES:
                 raise InputError("there is no z on a two-dimensional mesh")
             if name not in self.definitions.trees:

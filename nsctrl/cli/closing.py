@@ -25,6 +25,7 @@ def closing_summary(folder: RunFolder, status: str, seconds: float) -> str:
         _wrapped(answer.headline(summary, history)),
         _labelled(list(fit_lines(summary))),
         _table(summary, history),
+        _wrapped(answer.constraints(summary, history)),
         _wrapped([answer.accuracy(summary), stability_text(summary)[0]]),
         [ending, *_labelled(details)],
     ]
@@ -54,7 +55,7 @@ def _labelled(entries: Sequence[tuple[str, str]]) -> list[str]:
 def _table(summary: answer.Summary, history: Sequence[HistoryRow]) -> list[str]:
     entries = answer.entries(summary, history)
     if any(entry.before is not None for entry in entries):
-        rows = [["", "without control", "with control", "change"]]
+        rows = [answer.header(history)]
         rows += [[entry.name, *entry.cells()] for entry in entries]
     else:
         rows = [[entry.name, entry.after.text()] for entry in entries]
@@ -74,5 +75,6 @@ def _details(folder: RunFolder) -> Iterator[tuple[str, str]]:
         yield "tolerance", summary["stop_rule"]
     yield "report", str(folder.path / files.REPORT)
     others = [files.FIT] * ("fit" in summary)
+    others += [files.SHAPE_TABLE, files.SHAPE_STEP] * answer.has_shape(history)
     others += [files.HISTORY, files.SUMMARY, files.PARAVIEW, files.CHECKPOINT, "pictures"]
     yield "also there", ", ".join(others)

@@ -8,12 +8,12 @@ from pathlib import Path
 from firedrake import COMM_WORLD
 
 from .. import parallel
-from ..adapt.loop import AdaptiveResult, adapt, first_level
+from ..adapt.loop import AdaptiveResult, adapt, first_level, with_first_values
 from ..analysis.diagnostics import diagnose
 from ..analysis.gradient import check_gradient
 from ..case.build import build_problem, curved_problem
 from ..case.reader import Case
-from ..errors import ConvergenceError, InputError, OutputError
+from ..errors import ConvergenceError, Infeasible, InputError, OutputError
 from ..flow.guess import Waypoint
 from ..isolation import isolated
 from ..measurements.measured import origin_of
@@ -24,10 +24,9 @@ from ..results.solution import Solution
 from ..settings import SOLVE_TABLES
 from ..solvers.solve import solve
 from ..storage import files
-from ..storage.checkpoint import adopt_geometry, guess_from
+from ..storage.checkpoint import guess_from, resumed
 from ..text import answer
 from ..text.description import Description
-from ..transfer.moving import problem_on
 from . import process
 from .closing import closing_summary
 from .terminal import terminal
@@ -48,8 +47,7 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
             screen.say(f"Read {origin}")
             folder.table = origin
         if resume and (stored := folder.stored_level()) is not None:
-            adopt_geometry(stored, problem.mesh)
-            problem = problem_on(problem, stored.mesh)
+            problem = resumed(with_first_values(problem, case.settings), stored)
             guess = guess_from(stored)
         level_started = time.perf_counter()
         with case.at():
@@ -88,7 +86,9 @@ def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
                 folder.finish(error.result, examiner)
             elif isinstance(error, ConvergenceError):
                 folder.save_records("diverged")
-            if folder.history or folder.on_the_way:
+            if isinstance(error, Infeasible):
+                error.add_note(f"That design is kept in {folder.path}, with its report.")
+            elif folder.history or folder.on_the_way:
                 error.add_note(_how_to_go_on(folder, command, _REMEDIES.get(type(error), "")))
             raise
         screen.end_with(closing_summary(folder, result.status, time.perf_counter() - started))

@@ -7,13 +7,13 @@ import firedrake as fd
 import numpy as np
 from ufl import dot
 
-from ..errors import InputError, number
 from ..fem.facets import OnFacets
 from ..fem.tags import tags_of_boundaries
 from ..flow.discrete_flow import DiscreteFlow
 from ..model.flow import Setting
 from ..physics.state import State
 from .over_boundary import BoundaryQuantity, TractionTerm
+from .quantity import checked_direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,18 +23,7 @@ class Force(BoundaryQuantity):
     direction: Any
 
     def _checked_keys(self, setting: Setting) -> dict[str, Any]:
-        direction, dimension = self.direction, setting.coordinates.components
-        if isinstance(direction, fd.Constant):
-            direction = direction.values()
-        if not hasattr(direction, "__len__") or len(direction) != dimension:
-            raise InputError(f"direction must have {dimension} components on this mesh")
-        components = tuple(number("a component of direction", part) for part in direction)
-        if not any(components):
-            raise InputError("direction must not be zero")
-        if setting.coordinates.is_axisymmetric and any(components[1:]):
-            raise InputError(
-                "direction must lie along the axis, as the force on a body of revolution does"
-            )
+        components = checked_direction(self.direction, setting.coordinates, "force on")
         return super()._checked_keys(setting) | {"direction": components}
 
     def _term(self, name: str, flow: DiscreteFlow) -> TractionTerm:

@@ -1,7 +1,8 @@
 """A quantity: a number that is reported on every level, and can enter the cost."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,21 +11,40 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ..errors import InputError, number
+from ..errors import InputError, flag, number
 from ..fem import expressions
+from ..fem.coordinates import Coordinates
 from ..flow.discrete_flow import DiscreteFlow
 from ..model.flow import Setting
 from ..physics.state import partial_derivative
 from .term import CostTerm
 
 
+class FirstValue(float):
+    """The value at which a fixed quantity is held. It is known to within its `bar`."""
+
+    bar = 0.0
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Quantity(ABC):
-    """`scale` multiplies it. The cost gains weight·q, or with a target (weight/2)(q − target)²."""
+    """A number q that is reported on every level.
+
+    Args:
+        scale: What multiplies it.
+        weight: The cost gains weight·q, or with a target (weight/2)(q − target)².
+        target: The value that the cost draws it to.
+        lower: The optimum must keep it at or above this.
+        upper: The optimum must keep it at or below this.
+        fixed: Or must keep the value that it has with the first shape, and with no control.
+    """
 
     scale: float = 1.0
     weight: float = 0.0
     target: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    fixed: bool = False
 
     @abstractmethod
     def _term(self, name: str, flow: DiscreteFlow) -> CostTerm: ...
@@ -43,12 +63,58 @@ class Quantity(ABC):
         if (scale := number("scale", self.scale)) == 0:
             raise InputError("scale must not be zero")
         target = None if self.target is None else number("target", self.target)
-        return replace(
-            self, scale=scale, weight=weight, target=target, **self._checked_keys(setting)
+        numbers = {"scale": scale, "weight": weight, "target": target} | self._checked_bounds()
+        keys: dict[str, Any] = numbers | self._checked_keys(setting)
+        return replace(self, **keys)
+
+    def _checked_bounds(self) -> dict[str, float | None]:
+        lower, upper = (
+            number(key, bound, infinite=True)
+            for key, bound in zip(("lower", "upper"), bounds_of(self), strict=True)
         )
+        if lower > upper or math.inf in (lower, -upper):
+            raise InputError(f"no value lies between lower = {lower:g} and upper = {upper:g}")
+        if flag("fixed", self.fixed) and (math.isfinite(lower) or math.isfinite(upper)):
+            raise InputError("it is fixed at its first value, so it takes no lower or upper")
+        if isinstance(self.lower, FirstValue):
+            return {}
+        bounds = {"lower": lower, "upper": upper}
+        return {key: bound if math.isfinite(bound) else None for key, bound in bounds.items()}
 
     def _carried(self, move: Callable[[Any], Any]) -> Self:
         return expressions.carried(self, move)
+
+
+def is_constrained(quantity: Quantity) -> bool:
+    """Return whether a quantity is fixed or has a bound."""
+    return quantity.fixed or quantity.lower is not None or quantity.upper is not None
+
+
+def bounds_of(quantity: Quantity) -> tuple[float, float]:
+    """Return a quantity's lower and upper bound, which are infinite where it has none."""
+    lower, upper = quantity.lower, quantity.upper
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def checked_direction(direction: object, coordinates: Coordinates, what: str) -> tuple[float, ...]:
+    """Return a direction's components, or refuse it. `what` is such as "force on"."""
+    if isinstance(direction, fd.Constant):
+        direction = direction.values()
+    if not isinstance(direction, Collection) or len(direction) != coordinates.components:
+        raise InputError(f"direction must have {coordinates.components} components on this mesh")
+    components = tuple(number("a component of direction", part) for part in direction)
+    if not any(components):
+        raise InputError("direction must not be zero")
+    if coordinates.is_axisymmetric and any(components[1:]):
+        raise InputError(
+            f"direction must lie along the axis, as the {what} a body of revolution does"
+        )
+    return components
+
+
+def unconstrained(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """Return these quantities, with none of them fixed or bounded."""
+    return {name: replace(q, lower=None, upper=None, fixed=False) for name, q in quantities.items()}
 
 
 class QuantityTerm(CostTerm):

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,7 @@ from ufl.core.expr import Expr
 
 from ..fem.cells import Space
 from ..fem.facets import OnFacets
+from ..flow.choices import Hold
 from ..flow.discrete_flow import DiscreteFlow
 from ..physics.state import VELOCITY, Form, State
 from ..physics.weak import Balance
@@ -31,7 +33,11 @@ class CostTerm(ABC):
     name: str | None = None
     weight = 1.0
     target: float | None = None
+    # If it holds a constraint: the estimate μ of its multiplier.
+    shift: float | None = None
     constant = 0.0
+    # Then no flow changes it.
+    is_geometric = False
     field = VELOCITY
     lifting: fd.Function | None = None
     traction_weights: Sequence[OnFacets] = ()
@@ -54,8 +60,22 @@ class CostTerm(ABC):
         values = 0.0 if self.lifting is None else self.lifting.dat.data_ro
         return self.flow.unknowns.placed(self.field, values)
 
+    def holding(self, hold: Hold) -> Self:
+        """Return a copy whose cost is μ(q − bound) + (stiffness/2)(q − bound)²."""
+        term = copy(self)
+        term.weight, term.shift = hold.stiffness, hold.multiplier
+        term.target = hold.bound - hold.multiplier / hold.stiffness
+        return term
+
+    @property
+    def least_cost(self) -> float:
+        """Its cost where it meets its target."""
+        return 0.0 if self.shift is None else -(self.shift**2) / (2 * self.weight)
+
     def cost(self, q: Any) -> Any:
-        return self.weight * q if self.target is None else self.weight / 2 * (q - self.target) ** 2
+        if self.target is None:
+            return self.weight * q
+        return self.weight / 2 * (q - self.target) ** 2 + self.least_cost
 
     def multiplier(self, q: float) -> float:
         """The cost's derivative in q."""

@@ -6,6 +6,8 @@ next degree, and data that are integrated more finely.
 
 Any other number q is the optimal cost's derivative in ε, if εq is added to the cost. So its weight
 is the optimum's derivative in ε, which takes one more solve with the same matrix.
+
+The geometry's parameters are among the unknowns x, and are eliminated by `ShapeModel`.
 """
 
 from collections.abc import Sequence
@@ -17,12 +19,21 @@ import numpy as np
 from ufl import inner
 
 from .. import parallel
+from ..costs.quantity import FirstValue
 from ..errors import ConvergenceError, InputError
 from ..flow.discrete_flow import DiscreteFlow
+from ..optimality.shape_model import PROBE, ShapeModel
 from ..optimality.system import OptimalitySystem
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.history import as_columns
-from ..results.solution import Solution, discrete_of, guess_of, misfit_scale, named_values
+from ..results.solution import (
+    Solution,
+    discrete_of,
+    guess_of,
+    misfit_scale,
+    multipliers_of,
+    named_values,
+)
 from ..settings import THOROUGH
 from ..solvers.newton import TOLERANCE
 from ..solvers.scope import solving
@@ -33,6 +44,8 @@ from .parts import WeightedResiduals
 
 # The estimate's own error is quadratic in that of these linear solves.
 CORRECTION_RTOL = 1e-3
+# The reduced Hessian in the shape is a small difference of large terms.
+SHAPE_RTOL = 1e-6
 
 
 class GoalError(NamedTuple):
@@ -79,7 +92,7 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
     system = _richer_system(solution)
     with solving(system.state):
         richer = _RicherSolution(solution, system)
-        errors = {c: richer.error_in(richer.named(c)) for c in named_values(solution)}
+        errors = {c: richer.error_in(richer.named(c)) for c in richer.columns}
     errors = {"cost": richer.error_in(richer.cost()), **errors}
     return errors | {c: errors[c]._replace(bar=np.inf) for c in discrete_of(solution).infinite}
 
@@ -121,7 +134,10 @@ class _Goal(NamedTuple):
 class _RicherSolution:
     def __init__(self, solution: Solution, system: OptimalitySystem) -> None:
         self.solution, self.system, self.comm = solution, system, system.comm
-        self._values, quantities = named_values(solution), system.discrete.quantities
+        discrete, quantities = system.discrete, system.discrete.quantities
+        active = {name: solution.multipliers[name] for name in discrete.holds or {}}
+        self._values = named_values(solution) | as_columns({}, {}, {}, active)
+        self.columns, self._holds = list(self._values), system.border.holds
         # Setting the start has moved it to the richer boundary values, and L includes that change.
         start, self._before = system.values, system.residual()
         self._change_of_problem = system.lagrangian(system.control()) - solution.cost
@@ -138,7 +154,15 @@ class _RicherSolution:
         system.values = start - step
         system.apply_control()
         self._change, self._after = system.values - start, system.residual()
-        self._richer_values = as_columns(system.state.quantities(), system.state.amplitudes())
+        self._richer_values = as_columns(
+            system.state.quantities(),
+            system.state.amplitudes(),
+            solution.parameters,
+            multipliers_of(system),
+        )
+        self._shape = ShapeModel(system, SHAPE_RTOL) if solution.parameters else None
+        if self._shape is not None:
+            self._reshaping = self._shape.step(radius=1.0)
         self._weighted = WeightedResiduals(solution)
         self._boundary = BoundaryErrors(solution, system)
         self._state_decays = _decays(system.state.fields)
@@ -161,42 +185,70 @@ class _RicherSolution:
         approximation = self._control_parts + np.abs(self._boundary.cost_wall_parts())
         approximation += np.abs(data_parts(solution, system.discrete))
         state, adjoint = system.state, system.adjoint
+        gain = 0.0 if self._shape is None else self._reshaping.gain
         return _Goal(
-            estimate=self._change_of_problem + before + after,
-            left_undone=after,
+            estimate=self._change_of_problem + before + after - gain,
+            left_undone=abs(after) + abs(gain),
             weights=[*state.fields, *adjoint.fields],
             parameter_weights=state.parameters,
             share=0.5,
             bound_slopes=self._on_parameters(self._after),
             approximation_parts=approximation,
-            rounding=rounding,
+            rounding=rounding + self._from_bounds(system.border.values),
             scale=scale,
         )
 
+    def _from_bounds(self, slopes: np.ndarray) -> float:
+        """The error that a number inherits from the first values of the fixed quantities."""
+        bounds = {
+            i: self.system.discrete.constraints[name].lower for name, i in self._holds.items()
+        }
+        return sum(abs(slopes[i]) * b.bar for i, b in bounds.items() if isinstance(b, FirstValue))
+
+    def _linearised(self, column: str) -> tuple[np.ndarray, np.ndarray, float]:
+        """A number's derivatives in the unknowns and in the geometry, and its scale."""
+        system, border, (kind, _, name) = self.system, self.system.border, column.partition("_")
+        unit, slopes = np.zeros(border.size), np.zeros(len(self.solution.parameters))
+        if kind == "quantity":
+            slopes = slopes if self._shape is None else self._shape.slopes[name]
+            return self._derivatives[column], slopes, self._scales[column]
+        if kind == "amplitude":
+            unit[border.s] = border.parameters.unit(column)
+            scale = system.reference_size() / float(border.reach @ unit[border.s])
+        elif kind == "multiplier":
+            unit[self._holds[name]], scale = -1.0, abs(self._values[column])
+        else:
+            assert self._shape is not None
+            slopes = self._shape.units * [name == other for other in self.solution.parameters]
+            scale = float(slopes.sum())
+        return system.bordered.matrix.on_border(unit), slopes, scale
+
     def named(self, column: str) -> _Goal:
         system, state, matrix = self.system, self.system.state, self.system.bordered.matrix
-        if (term := self._terms.get(column)) is not None:
-            derivative, scale = self._derivatives[column], self._scales[column]
-            lifting = term.lifted
-        else:
-            unit = system.border.parameters.unit(column)
-            derivative, lifting = matrix.on_border(system.border.padded(unit)), 0 * state.values
-            scale = system.reference_size() / float(system.border.reach @ unit)
+        derivative, slopes, scale = self._linearised(column)
+        lifting = self._terms[column].lifted if column in self._terms else 0 * state.values
         response = system.bordered.solve(-derivative, CORRECTION_RTOL)
         if response is None:
             raise ConvergenceError(f"the error in {column} could not be estimated")
+        left_undone = system.pairing(self._after, response)
+        estimate = self._richer_values[column] + left_undone - self._values[column]
+        rounding = TOLERANCE * scale
+        if self._shape is not None:
+            slopes, response = self._shape.reshaped(response, slopes, self._reshaping.free)
+            estimate += slopes @ self._reshaping.change
+            left_undone = system.pairing(self._after, response)
+            rounding += PROBE**2 * float(np.linalg.norm(slopes @ self._reshaping.free))
         dx, dz, db = matrix.expanded(response)
         weights = state.unknowns.functions(dx) + state.unknowns.functions(dz + lifting)
-        left_undone = system.pairing(self._after, response)
         return _Goal(
-            estimate=self._richer_values[column] + left_undone - self._values[column],
+            estimate=estimate,
             left_undone=left_undone,
             weights=weights,
             parameter_weights=db[system.border.s],
             share=1.0,
             bound_slopes=self._on_parameters(derivative + matrix @ response),
             approximation_parts=np.abs(self._boundary.wall_parts(weights[len(state.fields) :])),
-            rounding=TOLERANCE * scale,
+            rounding=rounding + self._from_bounds(db),
             scale=scale,
         )
 

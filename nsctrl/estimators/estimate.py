@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..fem.cells import cellwise
 from ..fem.internals import lacks_halo
 from ..isolation import isolated
-from ..results.solution import Solution, check_is_solution, discrete_of, named_values
+from ..results.solution import Solution, check_is_solution, discrete_of, named_values, unmet_of
 from ..settings import Settings
 from .bar import relative_bar
 from .caveats import unestimated_sources
@@ -26,7 +26,8 @@ class Estimate:
 
     With the cost as the goal, `cost_error` estimates J − J_h, and J lies within `cost_bar` of J_h,
     but for the sources of error that `not_estimated` names.
-    Each quantity and amplitude has a bar too.
+    Each quantity, amplitude, parameter and multiplier has a bar too. A design that misses its
+    constraints is no optimum, so its cost has none.
     """
 
     total: float
@@ -43,6 +44,8 @@ class Estimate:
     not_estimated: tuple[str, ...] = ()
     quantity_bars: dict[str, float] = field(default_factory=dict)
     amplitude_bars: dict[str, float] = field(default_factory=dict)
+    parameter_bars: dict[str, float] = field(default_factory=dict)
+    multiplier_bars: dict[str, float] = field(default_factory=dict)
     # With the cost as the goal: what cells are marked by, and the scale of each column with a bar.
     _shares: np.ndarray | None = field(default=None, repr=False)
     _scales: dict[str, float] = field(default_factory=dict, repr=False)
@@ -86,14 +89,20 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
     )
     if goal != "cost":
         return result
-    errors = goal_errors(solution)
+    errors, is_optimum = goal_errors(solution), not unmet_of(solution)
+
+    def bars(kind: str) -> dict[str, float]:
+        return {c.removeprefix(kind): e.bar for c, e in errors.items() if c.startswith(kind)}
+
     return replace(
         result,
-        cost_error=errors["cost"].estimate,
-        cost_bar=errors["cost"].bar,
+        cost_error=errors["cost"].estimate if is_optimum else None,
+        cost_bar=errors["cost"].bar if is_optimum else None,
         cost_indicators=cellwise(mesh, errors["cost"].parts, "cost_indicators"),
-        quantity_bars={name: errors[f"quantity_{name}"].bar for name in solution.quantities},
-        amplitude_bars={name: errors[f"amplitude_{name}"].bar for name in solution.amplitudes},
+        quantity_bars=bars("quantity_"),
+        amplitude_bars=bars("amplitude_"),
+        parameter_bars=bars("parameter_"),
+        multiplier_bars=dict.fromkeys(solution.multipliers, 0.0) | bars("multiplier_"),
         _shares=_marking_shares(solution, errors),
         _scales={column: error.scale for column, error in errors.items()},
     )

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from netgen import occ
 
-from ..errors import InputError, format_point
+from ..errors import InputError, positive
+from . import faces
 from .limits import check_cell_count, check_connected
 from .text import read_bytes
 
@@ -54,13 +55,17 @@ class Part(NamedTuple):
             )
         return places
 
+    @property
+    def true_shape(self) -> Shape:
+        """The shape at its true size and place."""
+        origin = [*self.frame.origin, 0][:3]
+        return self.shape.Scale(occ.Pnt(0, 0, 0), self.frame.width).Move(occ.Vec(*origin))
+
     def at_true_size(self, netgen_mesh: Any) -> Any:
         """The Netgen mesh with the geometry that Firedrake's own refinement can follow."""
-        origin = [*self.frame.origin, 0][:3]
-        shape = self.shape.Scale(occ.Pnt(0, 0, 0), self.frame.width).Move(occ.Vec(*origin))
         copy = netgen_mesh.Copy()
         copy.Coordinates()[:] = self.true_places(netgen_mesh.Coordinates())
-        copy.SetGeometry(occ.OCCGeometry(shape, dim=netgen_mesh.dim))
+        copy.SetGeometry(occ.OCCGeometry(self.true_shape, dim=netgen_mesh.dim))
         return copy
 
 
@@ -114,40 +119,14 @@ def read_cad(path: Path, scale: float) -> Part:
     return Part(shape, Frame(scale * frame.origin, scale * frame.width), scale * corners)
 
 
-def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
-def _polygon(name: str, corners: list, sides: list[str] | None, frame: Frame) -> Shape:
-    points = np.array(corners[:-1] if corners[0] == corners[-1] else corners)
-    if sides is not None and len(sides) != len(points):
-        raise InputError(f"{name} has {len(points)} sides, and mesh.sides has {len(sides)} names")
-    edges = np.roll(points, -1, axis=0) - points
-    offsets = points[None] - points[:, None]
-    straddles = _cross(edges[:, None], offsets) * _cross(edges[:, None], offsets + edges[None]) < 0
-    is_bad = (straddles & straddles.T).any(axis=1) | ((offsets == 0).all(axis=2).sum(axis=1) > 1)
-    area = _cross(offsets[0], edges).sum() / 2
-    if is_bad.any() or area == 0:
-        place = format_point(points[np.argmax(is_bad)])
-        raise InputError(f"{name} crosses or touches itself, at the side that starts at {place}")
-    names = list(sides or [None] * len(points))  # type: ignore[list-item]
-    if area < 0:
-        points, names = np.roll(points[::-1], 1, axis=0), names[::-1]
-    plane = occ.WorkPlane().MoveTo(*frame.point(points[0]))
-    for end, side in zip(np.roll(points, -1, axis=0), names, strict=True):
-        plane.LineTo(*frame.point(end), name=side)
-    return plane.Face()
-
-
-def outline(corners: list, sides: list[str] | None, holes: list[dict[str, Any]]) -> Part:
+def outline(
+    corners: list, sides: list[str] | None, holes: list[dict[str, Any]], spline: bool = False
+) -> Part:
+    """Return the part inside an outline and outside its holes, as a case describes them."""
     frame = Frame.around(np.min(corners, axis=0), np.max(corners, axis=0))
-    shape = _polygon("mesh.outline", corners, sides, frame)
+    shape = faces.polygon("mesh.outline", corners, sides, frame.point, spline)
     for number, hole in enumerate(holes, start=1):
-        if "outline" in hole:
-            cut = _polygon(f"hole {number}", hole["outline"], None, frame)
-        else:
-            circle = *frame.point(hole["center"]), frame.length(hole["radius"])
-            cut = occ.WorkPlane().Circle(*circle).Face()
+        cut = _hole(f"hole {number}", hole, frame)
         cut.edges.name = hole.get("name", f"hole{number}")
         if "size" in hole:
             rim_cells = sum(edge.mass for edge in cut.edges) * frame.width / hole["size"]
@@ -160,6 +139,32 @@ def outline(corners: list, sides: list[str] | None, holes: list[dict[str, Any]])
             )
     landmarks = corners + [corner for hole in holes for corner in hole.get("outline", [])]
     return Part(shape, frame, np.array(landmarks))
+
+
+def _hole(name: str, hole: dict[str, Any], frame: Frame) -> Shape:
+    if "outline" in hole:
+        return faces.polygon(name, hole["outline"], None, frame.point, hole.get("spline", False))
+    key, centre = "radius" if "radius" in hole else "semi_axes", frame.point(hole["center"])
+    radii = [frame.length(positive(f"the {key} of {name}", r)) for r in np.ravel(hole[key])]
+    if key == "radius":
+        return occ.WorkPlane().Circle(*centre, *radii).Face()
+    return faces.ellipse(centre, radii, np.radians(hole.get("angle", 0.0)))
+
+
+def edge_points(part: Part, nodes: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Return the names of a plane part's edges, and their points at these nodes of [−1, 1]."""
+    edges = list(part.shape.edges)
+    points = [
+        edge.Value(s) for edge in edges for s in np.interp(nodes, [-1, 1], edge.parameter_interval)
+    ]
+    places = part.true_places(np.array([(point.x, point.y) for point in points]))
+    return [edge.name or "" for edge in edges], places.reshape(len(edges), -1, 2)
+
+
+def write_step(part: Part, path: Path) -> None:
+    """Write a part at its true size, with the names of its boundaries."""
+    with silenced():
+        part.true_shape.WriteStep(str(path))
 
 
 def _measure(parts: Any) -> float:

@@ -150,7 +150,7 @@ def _own_chart(mesh: Mesh) -> Chart | None:
     corners, (degree, coefficients) = cells.vertices(mesh), bernstein_coefficients(mesh.coordinates)
     straight = cells.physical_points(corners, bernstein.lattice(corners.shape[2], degree))
     moves = coefficients - straight.swapaxes(1, 2)
-    shape = _gathered_shape(mesh, corners, degree, np.ones(len(corners), bool), moves, None)
+    shape = gathered_shape(mesh, corners, degree, np.ones(len(corners), bool), moves, None)
     return None if shape is None else Chart(shape, flat_mesh(mesh, corners))
 
 
@@ -160,11 +160,11 @@ def repaired_again(chart: Chart) -> Chart:
     nodes = cells.physical_points(chart.corners[is_curved], bernstein.lattice(dimension, degree))
     moves = chart.shape.image(chart.roots[is_curved], nodes) - nodes
     moves = moves.swapaxes(1, 2) @ bernstein.from_values(dimension, degree)
-    shape = _gathered_shape(chart.flat, chart.corners, degree, is_curved, moves, chart.shape.caveat)
+    shape = gathered_shape(chart.flat, chart.corners, degree, is_curved, moves, chart.shape.caveat)
     return Chart(replace(shape or chart.shape, is_final=True), chart.flat)
 
 
-def _gathered_shape(
+def gathered_shape(
     mesh: Mesh,
     corners: np.ndarray,
     degree: int,
@@ -172,6 +172,7 @@ def _gathered_shape(
     displacements: np.ndarray,
     caveat: str | None,
 ) -> Shape | None:
+    """Return the repaired shape of straight cells, of which some have these displacements."""
     groups = np.zeros(len(corners), dtype=int)
     for tag in tags_in_use(mesh, CELLS, cells.owned_cells(mesh)):
         groups[tagged_cells(mesh, [tag])] = tag

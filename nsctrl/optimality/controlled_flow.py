@@ -74,9 +74,9 @@ class ControlledFlow(StateEquation):
         parts = dict(self.discrete.parameters.split(self.parameters))
         return {name: float(parts[c][0]) for name, c in self.discrete.actuators.items()}
 
-    def cost(self, force_load: Load | None = None) -> float:
-        """Without the body force's part."""
-        terms = self.discrete.terms
+    def cost(self, force_load: Load | None = None, is_augmented: bool = False) -> float:
+        """Without the body force's part. If it `is_augmented`, the active constraints count."""
+        terms = self.discrete.terms if is_augmented else self.discrete.own_terms
         costs = [
             term.cost(q) for term, q in zip(terms, self.values_of(terms, force_load), strict=True)
         ]

@@ -75,6 +75,8 @@ class OptimalitySystem:
         b = border.padded(border.parameters.guessed(guess))
         b[border.multipliers] = [
             term.multiplier(guess.quantities.get(term.name or "", term.target or 0.0))
+            if term.shift is None
+            else term.shift
             for term in border.targeted
         ]
         b[border.flux] = guess.flux_multiplier
@@ -178,9 +180,10 @@ class OptimalitySystem:
         return float(pairing(self.comm, self._length, residual, change))
 
     def cost(self) -> float:
+        """Return what is minimised, in which the active constraints count."""
         has_lifting = any(term.lifting is not None for term in self.discrete.terms)
         load = self._force_load(self.control()) if has_lifting else None
-        return self.state.cost(load) + self._force_cost(self.control())
+        return self.state.cost(load, is_augmented=True) + self._force_cost(self.control())
 
     def _force_cost(self, control: PatchValues) -> float:
         return 0.0 if self.scheme is None else self.scheme.measure(control)[0]

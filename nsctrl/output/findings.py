@@ -7,15 +7,18 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from .. import parallel
-from ..adapt.loop import AdaptiveResult
+from ..adapt.loop import AdaptiveResult, aside
 from ..analysis import baseline
 from ..analysis.diagnostics import diagnose
 from ..analysis.walls import wall_forces
 from ..errors import ConvergenceError, InputError
 from ..optimality.controlled_flow import ControlledFlow
+from ..problem.first_design import first_design
 from ..results.solution import Solution, discrete_of
+from ..transfer.reshaping import geometry_of, remeshed
 from ..verdicts.run_stability import StabilityLevels, record_of
 from ..verdicts.stability import Stability, stability_of
 from ..verdicts.steady_flow import given_flow, optimal_flow
@@ -35,6 +38,25 @@ class Findings:
     fields: dict[str, fd.Function] = field(default_factory=dict)
     mode: Stability | None = None
     mode_is_uncontrolled: bool = False
+    first_shape: Solution | None = None
+
+
+def _first_shape(last: Solution) -> tuple[Solution, dict[str, object]]:
+    """The flow that the run began with, from a run of its own, and the summary's record of it."""
+    settings, first = discrete_of(last).settings, geometry_of(last.problem).first
+    problem = first_design(remeshed(last.problem, settings.degree, first)[0], last.viscosity)
+    result = aside(problem, settings)
+    solution, errors = result.solution, result.estimate
+    speeds = [np.linalg.norm(s.velocity.dat.data_ro, axis=1) for s in (solution, last)]
+    record = {
+        "first_shape": geometry_of(last.problem).named(first),
+        "cost": solution.cost,
+        "quantities": solution.quantities,
+        "ndof": solution.ndof,
+        "top_speed": parallel.largest(last.mesh.comm, np.concatenate(speeds)),
+    }
+    bars = {"cost_bar": errors.cost_bar, "quantity_bars": errors.quantity_bars}
+    return solution, record | (bars if errors.cost_bar is not None else {})
 
 
 class Examiner:
@@ -62,7 +84,10 @@ class Examiner:
             with self._trying("computing the diagnostics"):
                 found.records["diagnostics"] = asdict(diagnose(modest)) | {"ndof": modest.ndof}
         has_baseline = False
-        if baseline.has_baseline(last):
+        if baseline.has_baseline(last) and last.parameters:
+            with self._trying("solving the flow of the first shape"):
+                found.first_shape, found.records["uncontrolled"] = _first_shape(last)
+        elif baseline.has_baseline(last):
             with self._trying("solving the flow without control"):
                 state, has_baseline = self._baseline(last), True
                 found.records["uncontrolled"] = baseline.comparison(last, state)

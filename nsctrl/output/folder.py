@@ -4,13 +4,15 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from .. import parallel
 from ..adapt.loop import AdaptiveResult
 from ..adapt.remarks import remarks
 from ..adapt.stopping import stop_rule
 from ..errors import InputError
 from ..flow.guess import Waypoint
-from ..pictures.flow_picture import mode_figure
+from ..pictures.flow_picture import mode_figure, shape_flow_figure
 from ..pictures.png import as_png
 from ..problem.jumps import about_jumps, corners_in_words
 from ..results.history import HistoryRow
@@ -29,7 +31,9 @@ from ..storage.checkpoint import (
 )
 from ..storage.fields import fields_to_resume_from, named_fields, write_paraview
 from ..storage.fit_table import vectors_of, write_fit
+from ..storage.outlines import write_shape
 from ..text.accuracy_text import accuracy_sentence
+from ..text.constraint_text import constraint_records
 from ..text.description import FROM_PYTHON, Description
 from ..text.fit_text import fit_record
 from ..text.stability_text import stability_text
@@ -40,6 +44,7 @@ from .report import write_report
 _FINDINGS = "uncontrolled", "stability", "diagnostics"
 _OF_THE_LEVEL = (
     "chosen",
+    "constraints",
     "fit",
     "no_finite_value",
     "stop_rule",
@@ -142,11 +147,14 @@ class RunFolder:
         infinite = {c: corners_in_words(p) for c, p in discrete_of(solution).infinite.items()}
         self._of_the_level = {
             **({"chosen": solution.chosen} if solution.chosen else {}),
+            **({"constraints": constraint_records(solution)} if solution.multipliers else {}),
             **({} if solution.fit is None else {"fit": fit_record(solution.fit)}),
             **({"no_finite_value": infinite} if infinite else {}),
             "stop_rule": stop_rule(discrete_of(solution).settings, self.history),
             "not_estimated": result.estimate.not_estimated,
         }
+        if (geometry := solution.problem.geometry) is not None:
+            parallel.on_root(self.comm, lambda: write_shape(self.path, geometry))
         self.save_records("interrupted")
 
     @property
@@ -169,9 +177,15 @@ class RunFolder:
 
         parallel.on_root(self.comm, write)
 
-    def _save_mode(self, figure: Any) -> None:
-        path = self.path / files.MODE_PICTURE
-        parallel.on_root(self.comm, lambda: files.write_atomically(path, as_png(figure)))
+    def _save_picture(self, name: str, figure: Figure | None) -> None:
+        """One that the checkpoint has no fields to draw again."""
+        path = self.path / name
+
+        def write() -> None:
+            if figure is not None:
+                files.write_atomically(path, as_png(figure))
+
+        parallel.on_root(self.comm, write)
 
     def finish(self, result: AdaptiveResult, examiner: Examiner) -> None:
         """With the level that was saved last."""
@@ -193,9 +207,15 @@ class RunFolder:
         parallel.log(self.comm, parallel.PASSING, "writing the ParaView files")
         write_paraview(self.path, self._fields)
         parallel.log(self.comm, parallel.PASSING, "drawing the report")
+        stored = as_stored(result, self._fields)
         if found.mode is not None:
-            self._save_mode(mode_figure(found.mode, "without control" * found.mode_is_uncontrolled))
-        write_report([self.path], self.path, self.comm, as_stored(result, self._fields))
+            flow = "without control" * found.mode_is_uncontrolled
+            self._save_picture(files.MODE_PICTURE, mode_figure(found.mode, flow))
+        if found.first_shape is not None:
+            top = self.findings["uncontrolled"]["top_speed"]
+            figure = shape_flow_figure(stored, found.first_shape.velocity, "First shape", top)
+            self._save_picture(files.FIRST_SHAPE_PICTURE, figure)
+        write_report([self.path], self.path, self.comm, stored)
         text, is_warning = stability_text(self.summary)
         if is_warning:
             parallel.log(self.comm, logging.WARNING, "%s", text)

@@ -46,6 +46,8 @@ summary { cursor: pointer; margin-top: 1em }
 footer { margin-top: 3em; color: #666; font-size: 13px }
 """
 _PICTURES = {
+    files.SHAPE_PICTURE: "The first outline and the best one",
+    files.FIRST_SHAPE_PICTURE: "Speed and streamlines with the first shape",
     files.UNCONTROLLED_PICTURE: "Speed and streamlines without control",
     files.FLOW_PICTURE: "Speed and streamlines",
     files.SCALAR_PICTURE: "The transported scalars",
@@ -132,6 +134,12 @@ def _figures(run: Run) -> dict[str, str]:
     case = run.summary["case"]
     if not has_control(case):
         del figures["At a bound"]
+    if answer.has_shape(run.history):
+        figures = {
+            label.replace("without control", "of the first shape"): text
+            for label, text in figures.items()
+        }
+    if not has_control(case) or answer.has_shape(run.history):
         figures = {label.removesuffix(" with control"): text for label, text in figures.items()}
     if not has_cost(run.history, case):
         del figures["Cost"], figures["Estimated error in the cost"]
@@ -145,9 +153,9 @@ def _unbroken(text: str, before: str = "\N{NO-BREAK SPACE}") -> str:
 
 def _numbers(run: Run) -> str:
     entries = answer.entries(run.summary, run.history)
-    labels = [f"{e.kind} {e.name}" if e.kind == "amplitude" else e.name for e in entries]
+    labels = [f"{e.kind} {e.name}" if e.kind in answer.OF_DESIGN else e.name for e in entries]
     if any(entry.before is not None for entry in entries):
-        header = ["", "without control", "with control", "change"]
+        header = answer.header(run.history)
         rows = [
             [label, *(_unbroken(cell, " ") for cell in entry.cells())]
             for label, entry in zip(labels, entries, strict=True)
@@ -163,11 +171,13 @@ def _numbers(run: Run) -> str:
 
 def _answer(run: Run) -> list[str]:
     summary, (stability, is_warning) = run.summary, stability_text(run.summary)
-    flows = _pictures(run, files.UNCONTROLLED_PICTURE, files.FLOW_PICTURE, files.SCALAR_PICTURE)
+    before = files.SHAPE_PICTURE, files.FIRST_SHAPE_PICTURE, files.UNCONTROLLED_PICTURE
+    flows = _pictures(run, *before, files.FLOW_PICTURE, files.SCALAR_PICTURE)
     parts = [_tag("p", _unbroken(s), "answer") for s in answer.headline(summary, run.history)]
     parts += [_tag("p", stability, "warning")] * is_warning
     parts += [_tag("p", w[0].upper() + w[1:], "warning") for w in summary.get("warnings", [])]
     parts += [f'<div class="pictures">{flows}</div>', _numbers(run)]
+    parts += [_tag("p", _unbroken(s)) for s in answer.constraints(summary, run.history)]
     if answer.cost_keeps_growing(run.history):
         parts.append(_tag("p", f"The cost means nothing here: {answer.cost_remark(run.history)}."))
     parts.append(_tag("p", answer.accuracy(summary)))

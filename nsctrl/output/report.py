@@ -13,9 +13,10 @@ from ..pictures.boundary_picture import boundary_figure
 from ..pictures.convergence_picture import convergence_figure
 from ..pictures.eigenvalue_picture import eigenvalue_figure
 from ..pictures.fit_picture import fit_figure
-from ..pictures.flow_picture import flow_figures
+from ..pictures.flow_picture import flow_figures, shape_flow_figure
 from ..pictures.png import as_png
 from ..pictures.scalar_picture import scalar_figure
+from ..pictures.shape_picture import shape_figure
 from ..pictures.solution_picture import solution_figure
 from ..storage import files
 from ..storage.checkpoint import StoredSolution, load
@@ -38,9 +39,16 @@ def _read_run(
         stored = load(folder, comm=comm)
     figures, vectors = dict[str, Any](), None
     if stored is not None:
-        title = "With control" if answer.has_control(summary["case"]) else "Flow"
-        flows = flow_figures(stored, "Reconstruction" if "fit" in summary else title)
-        figures |= zip((files.FLOW_PICTURE, files.UNCONTROLLED_PICTURE), flows, strict=False)
+        if stored.parameters:
+            top = summary.get("uncontrolled", {}).get("top_speed")
+            figures[files.FLOW_PICTURE] = shape_flow_figure(
+                stored, stored.velocity, "Best shape", top
+            )
+            figures[files.SHAPE_PICTURE] = shape_figure(stored)
+        else:
+            title = "With control" if answer.has_control(summary["case"]) else "Flow"
+            flows = flow_figures(stored, "Reconstruction" if "fit" in summary else title)
+            figures |= zip((files.FLOW_PICTURE, files.UNCONTROLLED_PICTURE), flows, strict=False)
         figures[files.SOLUTION_PICTURE] = solution_figure(stored)
         figures[files.SCALAR_PICTURE] = scalar_figure(stored)
         figures[files.BOUNDARY_PICTURE] = boundary_figure(stored)
@@ -52,15 +60,14 @@ def _read_run(
         figures[files.FIT_PICTURE] = fit_figure(stored, vectors)
     figures[files.EIGENVALUE_PICTURE] = eigenvalue_figure(summary.get("stability", {}))
     pictures = {name: as_png(figure) for name, figure in figures.items() if figure is not None}
-    if "stability" in summary:
-        pictures |= parallel.on_root(comm, lambda: _stored_mode(folder))
+    kept = [files.MODE_PICTURE] * ("stability" in summary) + [files.FIRST_SHAPE_PICTURE]
+    pictures |= parallel.on_root(comm, lambda: _stored_pictures(folder, kept))
     return Run(label or summary["name"], summary, history, _listed_outliers(vectors), pictures)
 
 
-def _stored_mode(folder: Path) -> dict[str, bytes]:
-    """It is of a level that the checkpoint may not hold, so it cannot be drawn again."""
-    path = folder / files.MODE_PICTURE
-    return {path.name: read_bytes(path)} if path.is_file() else {}
+def _stored_pictures(folder: Path, names: list[str]) -> dict[str, bytes]:
+    """They are of meshes that the checkpoint may not hold, so they cannot be drawn again."""
+    return {name: read_bytes(folder / name) for name in names if (folder / name).is_file()}
 
 
 def _listed_outliers(vectors: Vectors | None) -> list[list[str]]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from .. import parallel
 from ..fem import cells, derived
 from ..fem.coordinates import Coordinates
-from ..storage.checkpoint import StoredSolution
+from ..storage.checkpoint import StoredSolution, stored_outlines
 from ..text.digits import rounded, with_any_bar
 from ..verdicts.stability import Stability
 from .panels import draw_image, draw_vectors, top_speed
@@ -102,6 +102,21 @@ def flow_figures(stored: StoredSolution, title: str) -> list[Figure]:
     if stored.uncontrolled_velocity is not None:
         velocities["Without control"] = stored.uncontrolled_velocity
     return velocity_figures(velocities, stored.axisymmetric)
+
+
+def shape_flow_figure(
+    stored: StoredSolution, velocity: fd.Function, title: str, top: float | None
+) -> Figure | None:
+    """Return, on rank 0, a flow around the boundary that a run has moved. Collective.
+
+    The colours end at the speed `top`, so that the flows of two shapes compare.
+    """
+    outlines = stored_outlines(stored)
+    box = None if outlines is None else outlines.box()
+    if (section := take_section({title: velocity}, None, box, PIXELS, stored.axisymmetric)) is None:
+        return None
+    image = section.images[title]
+    return _streamlines(section, image, title, top or top_speed(image, 100))
 
 
 def mode_figure(found: Stability, flow: str = "") -> Figure | None:

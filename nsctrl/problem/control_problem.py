@@ -9,11 +9,13 @@ from typing import Any
 import firedrake as fd
 
 from ..controls.actuator import Actuator, checked_actuator
-from ..costs.quantity import Quantity
+from ..costs.geometric import GeometricQuantity
+from ..costs.quantity import Quantity, is_constrained
 from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.coordinates import Coordinates, checked_coordinates, coordinates_on
+from ..geometry.parametric import ParametricGeometry
 from ..isolation import isolated
 from ..measurements.measured import MeasuredTarget, is_pointwise
 from ..model.boundaries import (
@@ -55,6 +57,9 @@ class ControlProblem:
 
     Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
     false, the cells of an adaptive run follow the mesh's geometry.
+
+    `load_case` sets `geometry` if a case has parameters with bounds, which are then optimised too.
+    With None in its place, the mesh stays as it is.
     """
 
     mesh: Mesh
@@ -79,11 +84,14 @@ class ControlProblem:
     swirl: bool = False
     scalars: Mapping[str, Scalar] = dataclasses.field(default_factory=dict)
     terms: Sequence[Term] = ()
+    geometry: ParametricGeometry | None = None
 
     @isolated
     def __post_init__(self) -> None:
         mesh = self.mesh
         check_mesh_kind(mesh)
+        if not isinstance(self.geometry, ParametricGeometry | None):
+            raise InputError("geometry must be None, or that of a case with parameters")
         coordinates = checked_coordinates(mesh, self.axisymmetric, self.swirl)
         scalars = checked_scalars(self.scalars, coordinates)
         checked: dict[str, Any] = {
@@ -148,14 +156,30 @@ class ControlProblem:
             )
         is_weighted = any(quantity.weight for quantity in self.quantities.values())
         has_boundary_control = any(map(control_on, self.boundaries.values()))
-        if self.exact is not None and (is_weighted or has_boundary_control or self.actuators):
+        constrained = [name for name, q in self.quantities.items() if is_constrained(q)]
+        has_more = is_weighted or has_boundary_control or self.actuators
+        if self.exact is not None and (has_more or constrained or self.geometry):
             raise InputError(
                 "exact is the optimum of a target and a body force, and cannot be combined with "
-                "a quantity's weight, an actuator or a boundary control"
+                "a quantity's weight, an actuator or a boundary control, nor with a constraint "
+                "or a free parameter"
             )
         can_move = any(actuator.lower < actuator.upper for actuator in self.actuators.values())
         has_cost = is_weighted or self.target is not None or self.exact is not None
-        if (self.alpha is not None or has_boundary_control or can_move) and not has_cost:
+        has_control = self.alpha is not None or has_boundary_control or can_move
+        for name in constrained:
+            is_geometric = isinstance(self.quantities[name], GeometricQuantity)
+            if not (self.geometry or (has_control and not is_geometric)):
+                raise InputError(
+                    f"quantity {name!r} is constrained, and nothing can change it. It needs "
+                    f"{'' if is_geometric else 'a control, or '}a parameter with a bound."
+                )
+        if self.geometry and not (has_cost or constrained):
+            raise InputError(
+                "the geometry has a parameter with a bound, and there is nothing to minimise. It "
+                "needs a target, or a quantity with a weight."
+            )
+        if has_control and not (has_cost or constrained):
             raise InputError(
                 "the problem has a control and nothing to minimise. It needs a target, a quantity "
                 "with a weight, or an exact solution to derive a target from."

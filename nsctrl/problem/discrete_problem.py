@@ -1,5 +1,6 @@
 """A problem on one mesh: a flow, a sum of cost terms and a list of controls."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,13 +12,14 @@ from ..controls.boundary import DiscreteBoundaryControl
 from ..controls.control import Control, ParametrisedControl
 from ..controls.scalar_actuator import ScalarActuator
 from ..costs.measurements import Measurements
+from ..costs.quantity import is_constrained
 from ..costs.scalar_moment import ScalarMoment
 from ..costs.term import CostTerm
 from ..costs.tracking import Tracking
 from ..errors import AUTO
 from ..fem.cells import bounding_box
 from ..fem.dirichlet import vertices_among
-from ..flow.choices import VISCOSITY, Choices
+from ..flow.choices import VISCOSITY, Choices, Hold
 from ..flow.discrete_flow import DiscreteFlow
 from ..measurements.measured import MeasuredTarget, is_pointwise, typical_speed
 from ..model.boundaries import control_on
@@ -47,7 +49,10 @@ def _with_grad_div(problem: ControlProblem, settings: Settings) -> Settings:
 
 
 class DiscreteProblem:
-    """`quantities` are all reported, and those with a weight are among the `terms`."""
+    """`quantities` are all reported, and those with a weight are among the `terms`.
+
+    So is each of the `constraints` while it is among the `holds`.
+    """
 
     def __init__(self, problem: ControlProblem, settings: Settings) -> None:
         self.problem, self.settings, self.comm = problem, settings, problem.mesh.comm
@@ -64,6 +69,8 @@ class DiscreteProblem:
             self.terms += [ScalarMoment(flow, n, made.adjoint_source(n)) for n in flow.scalars]
         self.quantities = {name: q._term(name, flow) for name, q in problem.quantities.items()}
         self.terms += [term for term in self.quantities.values() if term.weight]
+        self.constraints = {n: q for n, q in problem.quantities.items() if is_constrained(q)}
+        self.holds: Mapping[str, Hold] | None = None
 
         # The one control that Newton's method eliminates, since it follows from the adjoint.
         self.body_force = None
@@ -112,13 +119,21 @@ class DiscreteProblem:
         data, outliers = self.measurements, choices.outliers
         if data is not None and outliers is not None and outliers.shape == data.outliers.shape:
             data.leave_out(outliers)
+        if choices.holds is not None and self.constraints:
+            self.holds = {n: hold for n, hold in choices.holds.items() if n in self.constraints}
+            held = [self.quantities[name].holding(hold) for name, hold in self.holds.items()]
+            self.terms = self.own_terms + held
+
+    @property
+    def own_terms(self) -> list[CostTerm]:
+        """The terms of the cost that was asked for, without those that hold constraints."""
+        return [term for term in self.terms if term.shift is None]
 
     @property
     def choices(self) -> Choices:
         data = self.measurements
-        return Choices(
-            self.chosen, None if data is None else data.outliers, self.flow.boundary.rates
-        )
+        outliers = None if data is None else data.outliers
+        return Choices(self.chosen, outliers, self.flow.boundary.rates, self.holds)
 
     @property
     def weight_density(self) -> float:

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-NAMED_KINDS = ("quantity", "amplitude")
+NAMED_KINDS = ("quantity", "amplitude", "parameter", "multiplier")
 
 
-def as_columns(
-    quantities: Mapping[str, float], amplitudes: Mapping[str, float], suffix: str = ""
-) -> dict[str, float]:
-    groups = zip(NAMED_KINDS, (quantities, amplitudes), strict=True)
-    return {f"{kind}_{name}{suffix}": v for kind, values in groups for name, v in values.items()}
+def as_columns(*groups: Mapping[str, float], suffix: str = "") -> dict[str, float]:
+    """Return the history's columns for values by name, with a group for each kind in its order."""
+    pairs = zip(NAMED_KINDS, groups, strict=False)
+    return {f"{kind}_{name}{suffix}": v for kind, values in pairs for name, v in values.items()}
 
 
 def is_named(column: str) -> bool:
@@ -56,6 +55,7 @@ class HistoryRow:
     _named: Mapping[str, float] = field(default_factory=dict, hash=False)
     error_scalars: float | None = None
     error_adjoint_scalars: float | None = None
+    flow_solves: int | None = None
 
     @classmethod
     def from_dict(cls, columns: Mapping[str, Any]) -> "HistoryRow":
@@ -73,12 +73,12 @@ class HistoryRow:
         return {name: v for name, v in (columns | dict(self._named)).items() if v is not None}
 
 
-def named_columns(row: HistoryRow, kind: str = "") -> list[str]:
-    """Of the quantities and the amplitudes, without their bars."""
+def named_columns(row: HistoryRow, kinds: str | tuple[str, ...] = NAMED_KINDS[:3]) -> list[str]:
+    """Return those of some kinds, without their bars. By default the multipliers are left out."""
     return [
         column
         for column in row._named
-        if column.startswith(kind)
+        if column.startswith(kinds)
         and not (column.endswith("_bar") and column.removesuffix("_bar") in row._named)
     ]
 

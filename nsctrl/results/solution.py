@@ -43,7 +43,9 @@ class Solution:
     `control` is the body force. It is a UFL expression in the variational scheme, which has no
     control space, and a discontinuous Function in the discrete one. `problem` is the problem on
     this mesh. `chosen` has each α that was "auto", and a fitted viscosity. `viscosity` is a
-    typical value if it varies. `scalars` and `adjoint_scalars` are by name.
+    typical value if it varies. `scalars` and `adjoint_scalars` are by name, and so are the
+    geometry's free `parameters`. `multipliers` has, for each constrained quantity, the change of
+    the best cost for each unit of its bound.
     """
 
     cost: float
@@ -71,6 +73,10 @@ class Solution:
     _unsettled: tuple[str, ...] = field(repr=False)
     scalars: dict[str, fd.Function] = field(repr=False)
     adjoint_scalars: dict[str, fd.Function] = field(repr=False)
+    parameters: dict[str, float] = field(repr=False)
+    multipliers: dict[str, float] = field(repr=False)
+    # The constrained quantities that no design was found to keep within their bounds.
+    _unmet: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -142,7 +148,15 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
         _unsettled=statistics.unsettled,
         scalars=state.scalars,
         adjoint_scalars=adjoint.scalars,
+        parameters={} if discrete.problem.geometry is None else discrete.problem.geometry.by_name,
+        multipliers=multipliers_of(system),
     )
+
+
+def multipliers_of(system: OptimalitySystem) -> dict[str, float]:
+    """Return the change of the best cost for each unit of each constrained quantity's bound."""
+    holds, b = system.border.holds, system.border.values
+    return {n: -float(b[holds[n]]) if n in holds else 0.0 for n in system.discrete.constraints}
 
 
 def check_is_solution(solution: object) -> None:
@@ -178,6 +192,11 @@ def unsettled_of(solution: Solution) -> tuple[str, ...]:
     return solution._unsettled
 
 
+def unmet_of(solution: Solution) -> tuple[str, ...]:
+    """Return the names of the constraints that cannot be met. The solution comes nearest."""
+    return solution._unmet
+
+
 def misfit_scale(solution: Solution) -> float:
     return sum(term.misfit_scale(solution.velocity) for term in solution._discrete.terms)
 
@@ -197,4 +216,4 @@ def guess_of(solution: Solution) -> Guess:
 
 
 def named_values(solution: Solution) -> dict[str, float]:
-    return as_columns(solution.quantities, solution.amplitudes)
+    return as_columns(solution.quantities, solution.amplitudes, solution.parameters)

@@ -30,7 +30,11 @@ CURVATURE_STEPS, CURVATURE_RTOL = 20, 1e-7
 
 
 class Unbounded(ConvergenceError):
-    """The cost kept falling as a control without a bound grew."""
+    """The cost kept falling as a control without a bound grew. It had then these `quantities`."""
+
+    def __init__(self, message: str, system: OptimalitySystem) -> None:
+        super().__init__(message)
+        self.quantities = system.state.quantities() if system.discrete.constraints else {}
 
 
 def descend_in_the_force(system: OptimalitySystem, start: np.ndarray) -> None:
@@ -47,7 +51,8 @@ def descend_in_the_force(system: OptimalitySystem, start: np.ndarray) -> None:
     if system.discrete.may_be_unbounded and not np.isfinite(system.scheme.law.box).all():
         raise Unbounded(
             "the cost seems to have no lower bound: Newton's method found a saddle, and no "
-            "minimum below it. Raise alpha, or bound the force."
+            "minimum below it. Raise alpha, or bound the force.",
+            system,
         )
     system.values = saddle
     _warn_of_saddle(system)
@@ -182,5 +187,6 @@ def _check_is_bounded(
         )
         raise Unbounded(
             f"{verdict}: it fell from {first_cost:.4g} to {cost:.4g}, and was still falling, as "
-            f"{control.description} grew to {reached:.3g}. Bound that control, or raise its alpha."
+            f"{control.description} grew to {reached:.3g}. Bound that control, or raise its alpha.",
+            system,
         )

@@ -1,6 +1,7 @@
 """Solve on one mesh."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,16 @@ from ..optimality.system import OptimalitySystem
 from ..physics.state import VELOCITY
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.discrete_problem import DiscreteProblem
+from ..problem.first_design import first_flow, held_at
 from ..problem.solvability import check_solvable
 from ..results.route import Route
-from ..results.solution import Flow, Solution, guess_of, solution_of
+from ..results.solution import Flow, Solution, guess_of, unmet_of
 from ..settings import SOLVE_TABLES, Settings
 from ..transfer.mending import mended
 from .branch import settle_on_branch
-from .choosing import solve_choosing
+from .constraints import infeasible, solve_constrained
 from .continuation import solve_state
+from .design import DesignSolver
 from .scope import solving
 from .strategies import Unfinished
 
@@ -68,7 +71,9 @@ def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | 
         raise InputError("initial must be a solution on the problem's own mesh")
     if list(initial.scalars) != list(problem.scalars) or initial.problem.swirl != problem.swirl:
         raise InputError("initial must have the problem's own scalars, and its swirl")
-    return guess_of(initial)
+    guess = guess_of(initial)
+    # A nearby problem can have other bounds.
+    return replace(guess, choices=replace(guess.choices, holds=None))
 
 
 def solve_discrete(
@@ -84,7 +89,16 @@ def solve_discrete(
     route = [] if route is None else route
     if guess is not None:
         discrete.choose(guess.choices)
-    return solution_of(*solve_choosing(discrete, guess, route, may_refine), route)
+    first, solver = len(route), DesignSolver(route, may_refine)
+    solution = solve_constrained(solver, discrete, guess, route)
+    if not (discrete.constraints or discrete.problem.geometry):
+        return solution
+    attempts = [attempt for attempt in route[first:] if attempt.ndof == solution.ndof]
+    return replace(
+        solution,
+        newton_iterations=sum(attempt.newton_iterations for attempt in attempts),
+        krylov_iterations=sum(attempt.krylov_iterations for attempt in attempts),
+    )
 
 
 @isolated
@@ -100,10 +114,19 @@ def solve(problem: ControlProblem, *, initial: Solution | None = None, **options
     discrete = checked_discrete_problem(problem, settings)
     check_method(discrete)
     try:
-        return solve_discrete(discrete, guess and guess.with_functions(fields))
+        if any(quantity.fixed for quantity in problem.quantities.values()):
+            first = first_flow(problem)
+            values = (
+                solve_discrete(DiscreteProblem(first, settings), None).quantities if first else {}
+            )
+            discrete = DiscreteProblem(held_at(problem, values, {}), settings)
+        solution = solve_discrete(discrete, guess and guess.with_functions(fields))
     except Unfinished as stop:
         # It holds a whole system, which is of use to the adaptive loop only.
         raise ConvergenceError(str(stop)) from None
+    if unmet_of(solution):
+        raise infeasible(solution)
+    return solution
 
 
 def force_load(discrete: DiscreteProblem, force: Expr) -> np.ndarray:

@@ -23,17 +23,20 @@ from ..fem import internals
 from ..fem.cells import Mesh, cell_coefficients, cell_count, vertices
 from ..fem.expressions import with_same_values
 from ..fem.tags import Names, names_of, set_names
-from ..flow.choices import Choices
+from ..flow.choices import Choices, Hold
 from ..flow.guess import Guess, Waypoint
 from ..flow.unknowns import stored_name
 from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
 from ..geometry.shape import Shape
 from ..isolation import isolated
+from ..problem.control_problem import ControlProblem
 from ..results.history import HistoryRow, named_columns
 from ..results.route import Attempt, Route
 from ..results.solution import Solution, discrete_of, named_values
+from ..transfer.moving import problem_on
 from . import files
 from .facet_labels import without_facet_tags, write_facet_tags
+from .outlines import Outlines, outlines_of
 from .records import check_format
 
 CHECKPOINT_FORMAT = 6
@@ -78,7 +81,9 @@ class StoredSolution:
     _format: int
     _waypoint: Waypoint | None
     _route: list[Route]
-    # The cost, the quantities and the amplitudes, by the history's column.
+    _outlines: Outlines | None
+    _distortion: float
+    # The cost, the quantities, the amplitudes and the parameters, by the history's column.
     _numbers: dict[str, float]
 
     @property
@@ -97,6 +102,11 @@ class StoredSolution:
     def amplitudes(self) -> dict[str, float]:
         return self._named("amplitude_")
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The values of the geometry's free parameters."""
+        return self._named("parameter_")
+
     def _named(self, kind: str) -> dict[str, float]:
         return {c.removeprefix(kind): v for c, v in self._numbers.items() if c.startswith(kind)}
 
@@ -108,7 +118,12 @@ def _controls_record(solution: Solution) -> dict[str, Any]:
     if fit is not None:
         for name, tags in walls_of(solution).items():
             profiles[Profile(f"Shear stress on {name}", "wall_shear", tags)] = None
-    return {
+    geometry, design = solution.problem.geometry, dict[str, object]()
+    if geometry is not None:
+        design = {"outlines": outlines_of(geometry)._asdict(), "distortion": geometry.distortion}
+    if discrete.holds is not None:
+        design["holds"] = {name: hold._asdict() for name, hold in discrete.holds.items()}
+    return design | {
         "law": law and asdict(law),
         "boundary_controls": {str(key): g.name() for key, g in solution.boundary_controls.items()},
         "profiles": [profile._asdict() for profile in profiles if profile is not None],
@@ -126,7 +141,7 @@ def _stored(
 ) -> StoredSolution:
     """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices.
 
-    Formats 1 to 5 are Cartesian, and have no scalars.
+    Formats 1 to 5 are Cartesian, and have no scalars, constraints or parameters.
     """
     fields = dict(fields)
     scalars, adjoints, uncontrolled = (
@@ -142,6 +157,7 @@ def _stored(
     numbers = record.get("numbers") or {
         column: getattr(history[-1], column) for column in ("cost", *named_columns(history[-1]))
     }
+    holds = {name: Hold(**hold) for name, hold in record.get("holds", {}).items()}
     return StoredSolution(
         mesh=mesh,
         history=history,
@@ -152,13 +168,15 @@ def _stored(
         adjoint_scalars=adjoints,
         uncontrolled_scalars=uncontrolled,
         axisymmetric=record.get("axisymmetric", False),
-        _choices=Choices(chosen, outliers),
+        _choices=Choices(chosen, outliers, holds=holds if "holds" in record else None),
         _marked_by=record.get("marked_by", "indicators"),
         _law=record["law"] and ControlLaw(**record["law"]),
         _profiles=[Profile(**profile) for profile in record.get("profiles", [])],
         _format=record.get("format", CHECKPOINT_FORMAT),
         _waypoint=Waypoint(**record["waypoint"]) if "waypoint" in record else None,
         _route=[[Attempt(**attempt) for attempt in level] for level in record.get("route", [])],
+        _outlines=Outlines(**record["outlines"]) if "outlines" in record else None,
+        _distortion=record.get("distortion", 1.0),
         _numbers=numbers,
     )
 
@@ -265,6 +283,21 @@ def guess_from(stored: StoredSolution) -> Guess:
 def stored_route(stored: StoredSolution) -> list[Route]:
     """Return the attempts of each stored level. Formats 1 to 4 have none."""
     return stored._route
+
+
+def stored_outlines(stored: StoredSolution) -> Outlines | None:
+    """Return the first and the best shape, if the run has moved a boundary."""
+    return stored._outlines
+
+
+def resumed(problem: ControlProblem, stored: StoredSolution) -> ControlProblem:
+    """Return a case's problem on the mesh, and with the shape, of its stored solution."""
+    if (geometry := problem.geometry) is None:
+        adopt_geometry(stored, problem.mesh)
+        return problem_on(problem, stored.mesh)
+    values = np.array([stored.parameters[name] for name in geometry.names])
+    geometry = replace(geometry, values=values, distortion=stored._distortion)
+    return problem_on(problem, stored.mesh, geometry=geometry)
 
 
 def adopt_geometry(stored: StoredSolution, first_mesh: Mesh) -> None:

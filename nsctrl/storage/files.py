@@ -15,6 +15,8 @@ CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
 BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
 FLOW_PICTURE, UNCONTROLLED_PICTURE, MODE_PICTURE = "flow.png", "flow-uncontrolled.png", "mode.png"
 EIGENVALUE_PICTURE, SCALAR_PICTURE = "eigenvalues.png", "scalars.png"
+SHAPE_TABLE, SHAPE_STEP = "shape.csv", "shape.step"
+SHAPE_PICTURE, FIRST_SHAPE_PICTURE = "shape.png", "flow-first-shape.png"
 _NAMES = (
     HISTORY,
     SUMMARY,
@@ -32,6 +34,10 @@ _NAMES = (
     MODE_PICTURE,
     EIGENVALUE_PICTURE,
     SCALAR_PICTURE,
+    SHAPE_TABLE,
+    SHAPE_STEP,
+    SHAPE_PICTURE,
+    FIRST_SHAPE_PICTURE,
 )
 _PARAVIEW_FOLDER, _PARAVIEW_PIECE = "solution", re.compile(r"solution_\d+(_\d+)?\.p?vtu")
 

@@ -13,6 +13,7 @@ STATUS_TEXT = {
     "max_dofs": "stopped at max_dofs",
     "max_levels": "stopped at max_levels",
     "no_finite_value": "stopped at a quantity with no finite value",
+    "infeasible": "stopped at constraints that it could not meet",
     "diverged": "did not converge on the next level",
     "interrupted": "was interrupted",
 }
@@ -42,6 +43,8 @@ def accuracy_sentence(result: AdaptiveResult) -> str:
     demand = hardest_demand(result.history, settings, goal_scales(result.estimate))
     lacks_bars = settings.goal != "cost" and bool(row.cost or result.solution.quantities)
     for_bars = "set adapt.accuracy = 1e-3 to get error bars"
+    if result.status == "infeasible":
+        return "This design is no optimum, so no accuracy was sought for its cost."
     if has_nothing_finite(row):
         return "No accuracy can be reached for a number that has no finite value."
     if demand is None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..results.history import HistoryRow, named_columns
 from .accuracy_text import STATUS_TEXT
+from .constraint_text import constraint_sentences, unmet_sentence
 from .digits import rounded, with_bar
 
 Summary = dict[str, Any]
@@ -16,6 +17,8 @@ NAMED = 3
 PERCENT_BARS = 0.05
 # Without bars, a change below this share is taken for rounding error.
 NO_CHANGE = 1e-9
+# The kinds of number that the optimiser sets.
+OF_DESIGN = "amplitude", "parameter"
 
 
 class Number(NamedTuple):
@@ -31,7 +34,7 @@ class Number(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """`before` is the value without control."""
+    """`before` is the value with the first shape, and without control."""
 
     kind: str
     name: str
@@ -45,7 +48,7 @@ class Entry(NamedTuple):
 
     @property
     def change(self) -> Number | None:
-        if self.before is None or self.kind == "amplitude":
+        if self.before is None or self.kind in OF_DESIGN:
             return None
         (new, new_bar), (old, old_bar) = self.after, self.before
         return Number(new - old, None if new_bar is None or old_bar is None else new_bar + old_bar)
@@ -81,6 +84,22 @@ def has_control(case: dict[str, Any]) -> bool:
     return "alpha" in case.get("objective", {}) or bool(case.get("actuator")) or on_boundaries
 
 
+def has_shape(history: Sequence[HistoryRow]) -> bool:
+    """Return whether a run has optimised the shape."""
+    return bool(named_columns(history[-1], "parameter"))
+
+
+def header(history: Sequence[HistoryRow]) -> list[str]:
+    """Return the headings of the table that compares the optimum with the first design."""
+    names = ("first design", "best design") if has_shape(history) else ()
+    return ["", *(names or ("without control", "with control")), "change"]
+
+
+def constraints(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
+    """Return a sentence on each constraint."""
+    return list(constraint_sentences(summary.get("constraints", {}), history[-1]))
+
+
 def has_cost(history: Sequence[HistoryRow], case: dict[str, Any]) -> bool:
     return has_control(case) or any(row.cost for row in history)
 
@@ -101,18 +120,22 @@ def cost_remark(history: Sequence[HistoryRow]) -> str:
 
 
 def baseline_of(summary: Summary, row: HistoryRow) -> Summary:
-    """Empty unless it is of this level. In formats 1 to 3 it can be of a coarser one."""
+    """Empty unless it is of this level, or a run of its own. In formats 1 to 3 it can be of a
+    coarser one.
+    """
     baseline = summary.get("uncontrolled") or {}
-    return baseline if baseline.get("ndof") == row.ndof else {}
+    return baseline if baseline.get("ndof") == row.ndof or "first_shape" in baseline else {}
 
 
 def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
-    """The quantities, the cost and the amplitudes."""
+    """The quantities, the cost, the amplitudes and the parameters."""
     row, found = history[-1], []
     baseline = baseline_of(summary, row)
     for column in named_columns(row):
         kind, _, name = column.partition("_")
         old = 0.0 if kind == "amplitude" and baseline else baseline.get("quantities", {}).get(name)
+        if kind == "parameter":
+            old = baseline.get("first_shape", {}).get(name)
         bar = baseline.get("quantity_bars", {}).get(name) if kind == "quantity" else None
         after = Number(getattr(row, column), getattr(row, f"{column}_bar"))
         found.append(Entry(kind, name, after, None if old is None else Number(old, bar)))
@@ -126,7 +149,7 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
         else e
         for e in found
     ]
-    return sorted(found, key=lambda entry: ["quantity", "cost", "amplitude"].index(entry.kind))
+    return sorted(found, key=lambda entry: ["quantity", "cost", *OF_DESIGN].index(entry.kind))
 
 
 def listed(parts: Sequence[str]) -> str:
@@ -138,7 +161,7 @@ def _subject(entry: Entry) -> str:
     return "the cost" if entry.kind == "cost" else entry.name
 
 
-def _what_changed(entry: Entry, case: dict[str, Any]) -> str:
+def _what_changed(entry: Entry, case: dict[str, Any], agent: str) -> str:
     assert entry.before is not None and entry.change is not None
     if (
         entry.kind == "quantity"
@@ -146,14 +169,14 @@ def _what_changed(entry: Entry, case: dict[str, Any]) -> str:
     ):
         target = target if isinstance(target, str) else rounded(target)
         return (
-            f"The control brings {entry.name} from {entry.before.text(4)} to "
+            f"The {agent} brings {entry.name} from {entry.before.text(4)} to "
             f"{entry.after.text(4)}, for a target of {target}."
         )
     if not entry.has_changed:
         within = ", within the error bars" * bool(entry.change.bar)
-        return f"The control leaves {_subject(entry)} at {entry.after.text(4)}{within}."
+        return f"The {agent} leaves {_subject(entry)} at {entry.after.text(4)}{within}."
     return (
-        f"The control {'lowers' if entry.change.value < 0 else 'raises'} {_subject(entry)} by "
+        f"The {agent} {'lowers' if entry.change.value < 0 else 'raises'} {_subject(entry)} by "
         f"{entry.size_of_change()}, from {entry.before.text(4)} to {entry.after.text(4)}."
     )
 
@@ -161,6 +184,8 @@ def _what_changed(entry: Entry, case: dict[str, Any]) -> str:
 def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
     """What the run was for, in a sentence or a few."""
     row, case, found = history[-1], summary["case"], entries(summary, history)
+    if unmet := unmet_sentence(summary.get("constraints", {}), row):
+        return [unmet]
     if fit := summary.get("fit"):
         return [
             f"The flow was reconstructed from {fit['vectors_used']:,} vectors, and misses them by "
@@ -171,16 +196,19 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
         return [f"The true error is {error}, and the estimator is {effectivity} times that."]
     quantities = [entry for entry in found if entry.kind == "quantity"]
     aims = [e for e in quantities if case.get("quantity", {}).get(e.name, {}).get("weight")]
+    if not (aims or "target" in case["objective"]):
+        aims = [e for e in quantities if e.name in summary.get("constraints", {})]
     if "target" in case["objective"] or not 0 < len(aims) <= NAMED:
         aims = [entry for entry in found if entry.kind == "cost"]
-    if not has_control(case):
+    agent = "control" * has_control(case)
+    if has_shape(history):
+        agent = "best design" if agent else "best shape"
+    if not agent:
         aims = quantities[:NAMED] or aims
     if not aims:
         return [f"The flow was found, with {row.ndof:,} unknowns."]
-    setting, infinite = (
-        "With the control" if has_control(case) else "In this flow",
-        summary.get("no_finite_value", {}),
-    )
+    setting = f"With the {agent}" if agent else "In this flow"
+    infinite = summary.get("no_finite_value", {})
     endless = [
         f"{setting}, {_subject(entry)} has no finite value: it changes by as much again with each "
         f"refinement at {infinite[entry.column]}, where the boundary velocity jumps."
@@ -189,7 +217,7 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
     ]
     aims = [entry for entry in aims if entry.column not in infinite]
     if all(entry.before is not None for entry in aims):
-        return [_what_changed(entry, case) for entry in aims] + endless
+        return [_what_changed(entry, case, agent) for entry in aims] + endless
     values = listed([f"{_subject(entry)} is {entry.after.text()}" for entry in aims])
     return [f"{setting}, {values}.", *endless]
 

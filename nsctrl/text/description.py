@@ -81,6 +81,7 @@ def describe(problem: ControlProblem, settings: Settings, name: str) -> Descript
             key: {"kind": type(quantity).__name__} | _plain(quantity)
             for key, quantity in problem.quantities.items()
         },
+        "parameter": problem.geometry and problem.geometry.table(),
         "actuator": dict(problem.actuators),
         "exact": problem.exact,
         **{table: {key: options[key] for key in keys} for table, keys in CHECKS.items()},

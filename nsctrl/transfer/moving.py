@@ -15,6 +15,7 @@ from ..fem.cells import Mesh
 from ..fem.expressions import carried, in_pointwise_space, pointwise_space, with_same_values
 from ..fem.maps import CellMaps, bernstein_coefficients
 from ..geometry.chart import flat_of
+from ..geometry.parametric import ParametricGeometry
 from ..model.scalars import carried_scalar
 from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem
@@ -110,8 +111,16 @@ def mover(mesh: Mesh, carry: Carry) -> Callable[[Any], Any]:
     return move
 
 
-def problem_on(problem: ControlProblem, mesh: Mesh, carry: Carry | None = None) -> ControlProblem:
-    """Return a problem on another mesh. A case needs no `carry`: its Functions are stand-ins."""
+def problem_on(
+    problem: ControlProblem,
+    mesh: Mesh,
+    carry: Carry | None = None,
+    geometry: ParametricGeometry | None = None,
+) -> ControlProblem:
+    """Return a problem on another mesh, which has this `geometry` if the domain is another.
+
+    A case needs no `carry`, since its only Functions are stand-ins.
+    """
     move = mover(mesh, carry or (lambda f: fd.Function(fd.FunctionSpace(mesh, f.ufl_element()))))
     changes = {
         name: move(getattr(problem, name))
@@ -126,4 +135,4 @@ def problem_on(problem: ControlProblem, mesh: Mesh, carry: Carry | None = None) 
     changes["terms"] = [t.with_laws(move) for t in problem.terms if isinstance(t, WrittenTerm)]
     name = "viscosity" if problem.dynamic_viscosity is None else "dynamic_viscosity"
     changes[name] = move(getattr(problem, name))
-    return problem.replace(mesh=mesh, **changes)
+    return problem.replace(mesh=mesh, geometry=geometry or problem.geometry, **changes)

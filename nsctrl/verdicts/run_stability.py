@@ -43,7 +43,9 @@ class StabilityLevels:
         level, ndof = _Level(result.history[-1].level, result.solution), result.solution.ndof
         limits = SMALL_UP_TO, MODEST_UP_TO, SEARCH_UP_TO[result.solution.mesh.geometric_dimension]
         route = route_of(result.solution)
-        if any(a.strategy in JUMPS and a.outcome == Outcome.SOLVED for a in route):
+        has_jumped = any(a.strategy in JUMPS and a.outcome == Outcome.SOLVED for a in route)
+        # An earlier level has another shape.
+        if has_jumped or (result.solution.parameters and ndof <= limits[-1]):
             self._kept = []
         if ndof <= limits[-1]:
             pairs = zip(self._kept or [level] * len(limits), limits, strict=True)

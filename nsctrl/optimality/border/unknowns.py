@@ -31,6 +31,12 @@ class Border:
         self.targeted = [term for term in adjoint.terms if term.target is not None]
         self.s = slice(0, parameters.size)
         self.multipliers = slice(self.s.stop, self.s.stop + len(self.targeted))
+        # Where the multiplier of each active constraint lies.
+        self.holds = {
+            str(term.name): i
+            for i, term in enumerate(self.targeted, self.s.stop)
+            if term.shift is not None
+        }
         self.size = self.multipliers.stop + (parameters.fluxes is not None)
         self.flux = slice(self.multipliers.stop, self.size)
         self._flux_multiplier = np.zeros(self.size - self.flux.start)
@@ -119,7 +125,7 @@ class Border:
         for term, multiplier in pairs:
             value += multiplier * (self.state.integral(term) - (term.target or 0.0))
             if term.target is not None:
-                value -= multiplier**2 / (2 * term.weight)
+                value += term.least_cost - multiplier**2 / (2 * term.weight)
         if (fluxes := self.parameters.fluxes) is not None:
             value += b[-1] * (fluxes @ b[self.s] + self.parameters.given_flux)
         return float(value)

@@ -1,0 +1,73 @@
+"""The outline of a case, whose coordinates can be expressions of its parameters."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import parallel
+from ..errors import InputError
+from ..fem.cells import Mesh
+from ..formats import cad
+from ..geometry.curves import NODES, Curves
+from ..geometry.parametric import ParametricGeometry
+from .definitions import Definitions
+from .meshes import mesh_of_part
+from .schema import DRAWN_KEYS
+from .symbolic import Evaluator
+
+Table = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class OutlineDrawing:
+    """`table` is the case's [mesh]."""
+
+    table: Table
+    definitions: Definitions
+
+    def _part(self, values: Mapping[str, float]) -> cad.Part:
+        evaluate = Evaluator(self.definitions, (), values)
+
+        def numbers(name: str, value: list | str | float) -> list | float:
+            if isinstance(value, list):
+                return [numbers(name, part) for part in value]
+            try:
+                return evaluate.constant(value)
+            except InputError as error:
+                raise InputError(f"{value!r} in {name}: {error}") from None
+
+        holes = [
+            hole | {k: numbers(f"the {k} of hole {i}", hole[k]) for k in DRAWN_KEYS if k in hole}
+            for i, hole in enumerate(self.table.get("holes", []), start=1)
+        ]
+        corners = [numbers("mesh.outline", corner) for corner in self.table["outline"]]
+        return cad.outline(corners, self.table.get("sides"), holes, self.table.get("spline", False))
+
+    def curves(self, values: Mapping[str, float]) -> Curves:
+        """Return its edges, for these values of the free parameters."""
+        return Curves.through(*cad.edge_points(self._part(values), NODES))
+
+    def mesh(self, values: Mapping[str, float], comm: parallel.Comm) -> Mesh:
+        """Return its first mesh."""
+        return mesh_of_part(self._part(values), self.table["size"], comm)
+
+    def write_step(self, values: Mapping[str, float], path: Path) -> None:
+        """Write it as a STEP file."""
+        cad.write_step(self._part(values), path)
+
+
+def parametric_geometry(
+    drawing: OutlineDrawing, parameters: Mapping[str, Table]
+) -> ParametricGeometry | None:
+    """Return the geometry at the first values of a case's parameters. None if none is free."""
+    if not (names := tuple(drawing.definitions.parameters)):
+        return None
+    first, lower, upper = (
+        np.array([parameters[name].get(key, default) for name in names])
+        for key, default in (("value", 0.0), ("lower", -math.inf), ("upper", math.inf))
+    )
+    return ParametricGeometry(drawing, names, first, lower, upper, first)

@@ -1,0 +1,111 @@
+"""Plane faces for OpenCASCADE: polygons, splines and ellipses."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+
+import numpy as np
+from netgen import occ
+from scipy.interpolate import CubicSpline
+
+from ..errors import InputError, format_point
+from ..fem import bernstein
+
+# So many points along a spline are checked for crossings.
+CHECKED_POINTS = 1000
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def _area(name: str, points: np.ndarray, step: int = 1) -> float:
+    """A polygon's signed area, unless it crosses itself. Every so many points are a user's."""
+    edges = np.roll(points, -1, axis=0) - points
+    offsets = points[None] - points[:, None]
+    straddles = _cross(edges[:, None], offsets) * _cross(edges[:, None], offsets + edges[None]) < 0
+    is_bad = (straddles & straddles.T).any(axis=1) | ((offsets == 0).all(axis=2).sum(axis=1) > 1)
+    area = _cross(offsets[0], edges).sum() / 2
+    if is_bad.any() or area == 0:
+        place = format_point(points[np.argmax(is_bad) // step * step])
+        raise InputError(f"{name} crosses or touches itself, at the side that starts at {place}")
+    return float(area)
+
+
+def polygon(
+    name: str,
+    corners: list,
+    sides: Sequence[str | None] | None,
+    framed: Callable[[np.ndarray], list[float]],
+    is_spline: bool,
+) -> occ.TopoDS_Shape:
+    """Return the face inside these corners.
+
+    Args:
+        name: What messages call it.
+        corners: Its points, in either order.
+        sides: The name of the side that starts at each.
+        framed: What takes a point to the part's frame.
+        is_spline: Whether neighbouring sides of one name make a smooth curve.
+    """
+    points = np.array(corners[:-1] if corners[0] == corners[-1] else corners)
+    if sides is not None and len(sides) != len(points):
+        raise InputError(f"{name} has {len(points)} sides, and mesh.sides has {len(sides)} names")
+    names = list(sides or [None] * len(points))
+    if _area(name, points) < 0:
+        points, names = np.roll(points[::-1], 1, axis=0), names[::-1]
+    if is_spline:
+        return _spline_face(name, _spans(points, names), framed)
+    plane = occ.WorkPlane().MoveTo(*framed(points[0]))
+    for end, side in zip(np.roll(points, -1, axis=0), names, strict=True):
+        plane.LineTo(*framed(end), name=side)
+    return plane.Face()
+
+
+def _spans(points: np.ndarray, names: list[str | None]) -> list[tuple[str | None, np.ndarray]]:
+    """Each side's name and Bézier points. The knots are centripetal, which keeps loops away."""
+    breaks = [i for i, name in enumerate(names) if name != names[i - 1]]
+    order, spans = np.roll(np.arange(len(points)), -min(breaks, default=0)), []
+    for name, group in groupby(order, names.__getitem__):
+        sides = list(group)
+        run = points[[*sides, (sides[-1] + 1) % len(points)]]
+        steps = np.linalg.norm(np.diff(run, axis=0), axis=1) ** 0.5
+        knots = np.cumsum([0, *steps])
+        slopes = CubicSpline(knots, run, bc_type="natural" if breaks else "periodic")(knots, 1)
+        arms = steps[:, None] / 3
+        controls = [run[:-1], run[:-1] + arms * slopes[:-1], run[1:] - arms * slopes[1:], run[1:]]
+        spans += [(name, span) for span in np.stack(controls, axis=1)]
+    return spans
+
+
+def _spline_face(
+    name: str,
+    spans: list[tuple[str | None, np.ndarray]],
+    framed: Callable[[np.ndarray], list[float]],
+) -> occ.TopoDS_Shape:
+    count = int(np.clip(CHECKED_POINTS // len(spans), 1, 16))
+    table = bernstein.basis(3, np.arange(count)[:, None] / count).T
+    # Rounding error would make the points of a straight side seem to cross.
+    wobble = 1e-9 * np.ptp([span for _, span in spans]) * np.sin(np.pi * np.arange(count) / count)
+    samples = [table @ span + np.outer(wobble, [1, np.pi]) for _, span in spans]
+    _area(f"the spline of {name}", np.concatenate(samples), count)
+    edges = []
+    for side, span in spans:
+        edges.append(occ.BezierCurve([occ.Pnt(*framed(point), 0) for point in span]))
+        if side is not None:
+            edges[-1].name = side
+    return _face(edges)
+
+
+def ellipse(centre: Sequence[float], semi_axes: Sequence[float], angle: float) -> occ.TopoDS_Shape:
+    """Return an ellipse whose first axis is turned by this angle. Each quarter is an edge."""
+    # OpenCASCADE wants the longer axis first.
+    turned = np.pi / 2 * (semi_axes[1] > semi_axes[0])
+    direction = occ.gp_Dir2d(np.cos(angle + turned), np.sin(angle + turned))
+    axes = occ.gp_Ax2d(occ.gp_Pnt2d(*centre), direction)
+    curve = occ.Ellipse(axes, max(semi_axes), min(semi_axes))
+    starts = np.arange(4) * np.pi / 2 - turned
+    return _face([curve.Trim(start, start + np.pi / 2).Edge() for start in starts])
+
+
+def _face(edges: list[occ.Edge]) -> occ.TopoDS_Shape:
+    return occ.Face(occ.WorkPlane().Rectangle(1, 1).Face(), occ.Wire(edges))

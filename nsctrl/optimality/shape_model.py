@@ -1,0 +1,156 @@
+"""The optimal cost's first and second derivatives in the geometry's parameters.
+
+The Lagrangian and the residual are differenced on slightly moved meshes, with the unknowns held.
+That takes no solve, and counts every way in which a term or a datum depends on the domain. One
+linear solve for each parameter then gives the exact reduced Hessian.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import nnls
+
+from ..errors import ConvergenceError
+from ..geometry.parametric import LEAST_GAP
+from ..problem.discrete_problem import DiscreteProblem
+from ..transfer.reshaping import Reshaper
+from .system import OptimalitySystem
+
+# The strain of the moved meshes. The gradient's relative error is about its square.
+PROBE = 3e-4
+# A curvature below this share of the largest is taken for zero.
+FLAT = 1e-9
+
+
+class Step(NamedTuple):
+    """A change of the parameters, what the model gains by it, and a basis of the directions in
+    which no bound and no gap stops it.
+    """
+
+    change: np.ndarray
+    gain: float
+    free: np.ndarray
+
+
+class ShapeModel:
+    """The system's bordered solver must be ready. Changes are in the `units` of the reshaper.
+
+    `slopes` has each quantity's derivatives with the unknowns held.
+    """
+
+    def __init__(self, system: OptimalitySystem, rtol: float) -> None:
+        self.system, discrete = system, system.discrete
+        self.reshaper = Reshaper(discrete.problem, discrete.settings.degree)
+        self.geometry, self.units = self.reshaper.geometry, self.reshaper.units
+        axes, centre = np.eye(len(self.units)), system.lagrangian(system.control())
+        ahead, behind = (
+            [np.array(part) for part in zip(*map(self._probed, sign * axes), strict=True)]
+            for sign in (1, -1)
+        )
+        gradient, self._couplings, slopes = (
+            (a - b) / (2 * PROBE) for a, b in zip(ahead, behind, strict=True)
+        )
+        self.slopes = dict(zip(discrete.quantities, slopes.T, strict=True))
+        curvature = np.diag(ahead[0] + behind[0] - 2 * centre)
+        for i, j in combinations(range(len(axes)), 2):
+            moved = self._moved(axes[i] + axes[j])
+            mixed = moved.lagrangian(moved.control()) - ahead[0][i] - ahead[0][j] + centre
+            curvature[i, j] = curvature[j, i] = mixed
+
+        found = [system.bordered.solve(-coupling, rtol) for coupling in self._couplings]
+        if any(response is None for response in found):
+            raise ConvergenceError("the flow's response to its shape could not be found")
+        self.responses = np.array(found)
+        self.gradient = gradient + self._paired(system.residual(), self.responses)
+        hessian = curvature / PROBE**2 + [self._paired(c, self.responses) for c in self._couplings]
+        self.hessian = (hessian + hessian.T) / 2
+        values, vectors = np.linalg.eigh(self.hessian)
+        least = FLAT * max(np.abs(values).max(), np.abs(self.gradient).max()) or 1.0
+        self._convex = (vectors * np.abs(values).clip(least)) @ vectors.T
+
+    def _moved(self, direction: np.ndarray) -> OptimalitySystem:
+        system, values = self.system, self.geometry.values + PROBE * self.units * direction
+        discrete = DiscreteProblem(self.reshaper.at(values), system.discrete.settings)
+        discrete.choose(system.discrete.choices)
+        moved = OptimalitySystem(discrete)
+        moved.values = system.values
+        moved.apply_control()
+        return moved
+
+    def _probed(self, direction: np.ndarray) -> tuple[float, np.ndarray, list[float]]:
+        moved = self._moved(direction)
+        quantities = list(moved.state.quantities().values())
+        return moved.lagrangian(moved.control()), moved.residual(), quantities
+
+    def _paired(self, residual: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        return np.array([self.system.pairing(residual, change) for change in changes])
+
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows G and the numbers h of G·change ≥ h, for the bounds and the narrow gaps."""
+        geometry, axes = self.geometry, np.eye(len(self.units))
+        rooms = [geometry.lower - geometry.values, geometry.values - geometry.upper] / self.units
+        rows, least = [*axes, *-axes], [*rooms.ravel()]
+        if gaps := geometry.narrow_gaps:
+            moved = [geometry.curves_at(geometry.values + PROBE * self.units * e) for e in axes]
+            for gap in gaps:
+                rows.append([(gap.share_in(curves) / gap.share - 1) / PROBE for curves in moved])
+                least.append(min(LEAST_GAP / gap.share - 1, 0.0))
+        is_finite = np.isfinite(least)
+        return np.array(rows)[is_finite], np.array(least)[is_finite]
+
+    def step(self, radius: float) -> Step:
+        """Return the best step that changes no parameter by more than `radius`."""
+        (rows, least), axes = self._limits(), np.eye(len(self.units))
+        limits = np.vstack([rows, axes, -axes]), np.append(least, [-radius] * 2 * len(axes))
+        change, is_active = _minimum(self._convex, self.gradient, *limits)
+        free = (
+            null_space(rows[is_active[: len(rows)]], 1e-6) if is_active[: len(rows)].any() else axes
+        )
+        values, vectors = np.linalg.eigh(free.T @ self.hessian @ free)
+        if len(values) and values[0] < -1e-4 * np.abs(values).max():
+            # A first guess that is symmetric can be a saddle, where the gradient is no guide.
+            down = free @ vectors[:, 0]
+            down *= -np.sign(self.gradient @ down) or 1.0
+            pulled = self.gradient - radius * self._convex @ down
+            change = max(change, _minimum(self._convex, pulled, *limits)[0], key=self._gain)
+        return Step(change, self._gain(change), free)
+
+    def _gain(self, change: np.ndarray) -> float:
+        return -float(change @ (self.gradient + self.hessian @ change / 2))
+
+    def reshaped(
+        self, response: np.ndarray, slopes: np.ndarray, free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a number's whole derivative in the parameters, and the optimum's response to it.
+
+        Args:
+            response: How the optimum moves, with the shape held, if the cost gains the number.
+            slopes: The number's derivatives with the unknowns held.
+            free: The directions in which the shape can move.
+        """
+        total = slopes + [self.system.pairing(c, response) for c in self._couplings]
+        change = -free @ np.linalg.solve(free.T @ self._convex @ free, free.T @ total)
+        return total, response + change @ self.responses
+
+
+def _minimum(
+    matrix: np.ndarray, gradient: np.ndarray, rows: np.ndarray, least: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of ½dᵀMd + gradient·d with rows·d ≥ least, and which of those rows are active.
+
+    This is Lawson and Hanson's reduction to least squares without negative unknowns.
+    """
+    newton = -np.linalg.solve(matrix, gradient)
+    to_change = np.linalg.inv(np.linalg.cholesky(matrix)).T
+    table = np.vstack([(rows @ to_change).T, least - rows @ newton])
+    if table[-1].max() <= 0:
+        return newton, np.zeros(len(rows), dtype=bool)
+    table /= np.linalg.norm(table[:-1], axis=0).clip(1e-300)
+    table[-1] /= table[-1].max()
+    is_active = nnls(table, np.eye(len(table))[-1])[0] > 0
+    # The point is found anew from the active rows, so that it lies on them to rounding error.
+    change, free = np.linalg.pinv(rows[is_active]) @ least[is_active], null_space(rows[is_active])
+    pull = free.T @ (gradient + matrix @ change)
+    return change - free @ np.linalg.solve(free.T @ matrix @ free, pull), is_active

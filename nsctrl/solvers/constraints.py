@@ -1,0 +1,228 @@
+"""Constraints on quantities, by an active set and the augmented Lagrangian.
+
+An active constraint is a stiff target, whose multiplier is an unknown of Newton's method. So its
+stiffness costs no steps, and each round gains two digits or more. Where no design meets the
+constraints, the rounds tend to the one that misses them least.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import parallel
+from ..costs.geometric import GeometricQuantity, geometric_value
+from ..costs.quantity import bounds_of
+from ..errors import ConvergenceError, Infeasible
+from ..flow.choices import Choices, Hold
+from ..flow.guess import Guess
+from ..optimality.shape_model import PROBE
+from ..optimality.system import OptimalitySystem
+from ..problem.control_problem import coordinates_of
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.fit import Statistics
+from ..results.route import Route
+from ..results.solution import Solution, guess_of, multipliers_of, solution_of, unmet_of
+from ..transfer.reshaping import Reshaper
+from .continuation import solve_state
+from .descent import Unbounded
+from .scope import solving
+from .strategies import Unfinished
+
+MAX_ROUNDS, MAX_FAILURES = 50, 4
+# A constraint holds to this share of its scale.
+TOLERANCE = 1e-7
+# At first, a miss as large as the scale costs this many times what the cost is worth.
+FIRST_STIFFNESS = 30.0
+# The stiffness grows by the first factor, until a round leaves the second of the miss.
+STIFFENING, GOOD_RATE = 30.0, 1e-2
+# Misses that stay although they cost this many times that worth cannot be mended.
+HOPELESS = 1e7
+
+Solver = Callable[[DiscreteProblem, Guess | None], tuple[OptimalitySystem, Statistics]]
+
+
+def _miss(bounds: tuple[float, float], value: float) -> float:
+    return value - min(max(value, bounds[0]), bounds[1])
+
+
+def _slack(system: OptimalitySystem, name: str) -> float:
+    """What a bound that is not active may be passed by."""
+    term = system.discrete.quantities[name]
+    return TOLERANCE * (1e-3 if term.is_geometric else 1) * system.state.scale_of(term)
+
+
+def newly_violated(system: OptimalitySystem) -> list[str]:
+    """Return the names of the constraints that the system's design violates, and are not held."""
+    discrete = system.discrete
+    names = [name for name in discrete.constraints if name not in (discrete.holds or {})]
+    values = system.state.quantities() if names else {}
+    return [
+        name
+        for name in names
+        if abs(_miss(bounds_of(discrete.constraints[name]), values[name])) > _slack(system, name)
+    ]
+
+
+def _scales(system: OptimalitySystem) -> dict[str, float]:
+    """Each quantity's size if nothing in it cancelled. A geometric one's is how far it can move."""
+    discrete, scales = system.discrete, {}
+    for name, quantity in discrete.constraints.items():
+        marks = [abs(bound) for bound in bounds_of(quantity) if math.isfinite(bound)]
+        scales[name] = system.state.scale_of(discrete.quantities[name]) or max(marks) or 1.0
+    geometric = {n: q for n, q in discrete.constraints.items() if isinstance(q, GeometricQuantity)}
+    if geometric:
+        reshaper = Reshaper(discrete.problem, discrete.settings.degree)
+        moved = [reshaper.at(reshaper.geometry.values + PROBE * u) for u in np.diag(reshaper.units)]
+        for name, quantity in geometric.items():
+            values = np.array([geometric_value(quantity, coordinates_of(p)) for p in moved])
+            reach = np.abs(values - discrete.quantities[name].constant).sum() / PROBE
+            scales[name] = max(float(reach), 1e-4 * scales[name])
+    return scales
+
+
+def _worth(system: OptimalitySystem) -> float:
+    """The cost's size, plus about the least price of a control that changes the whole flow."""
+    discrete, flow, size = system.discrete, system.flow, system.reference_size()
+    prices = discrete.parameters.penalty.diagonal() * (size / system.border.reach) ** 2
+    if system.scheme is not None:
+        speed = flow.mean_square(system.state.velocity) ** 0.5 or flow.viscosity / flow.length
+        force = speed / flow.mobility(speed)
+        prices = np.append(prices, system.scheme.law.alpha * flow.volume * force**2)
+    return abs(system.state.cost()) + float(min(prices[prices > 0], default=0.0)) or 1.0
+
+
+class _Holds:
+    """It chooses the active set, the multipliers and the stiffness from round to round."""
+
+    def __init__(self, system: OptimalitySystem) -> None:
+        discrete = system.discrete
+        self._bounds = {name: bounds_of(q) for name, q in discrete.constraints.items()}
+        self._scales, self._worth = _scales(system), _worth(system)
+        self._last_miss = math.inf
+        self.unmet: tuple[str, ...] = ()
+
+    def activated(self, name: str, value: float) -> Hold:
+        """Return the hold at the bound that is nearest to this value."""
+        bound = min(self._bounds[name], key=lambda bound: abs(bound - value))
+        return Hold(bound, 0.0, FIRST_STIFFNESS * self._worth / self._scales[name] ** 2)
+
+    def missed(self, values: dict[str, float]) -> tuple[str, ...]:
+        """Return the names of the constraints that these values miss by a share of the worst."""
+        misses = {n: abs(_miss(b, values[n])) / self._scales[n] for n, b in self._bounds.items()}
+        least = max(1e-3 * max(misses.values()), TOLERANCE)
+        return tuple(name for name, miss in misses.items() if miss > least)
+
+    def review(self, system: OptimalitySystem) -> dict[str, Hold] | None:
+        """Return the holds of the next round, or None if there need be none."""
+        discrete, values = system.discrete, system.state.quantities()
+        holds, multipliers = dict(discrete.holds or {}), multipliers_of(system)
+        equalities = [
+            n for n, (low, high) in self._bounds.items() if low == high and n not in holds
+        ]
+        joining = {n: self.activated(n, values[n]) for n in equalities + newly_violated(system)}
+        if joining or (discrete.holds is None and discrete.problem.geometry):
+            self._last_miss = math.inf
+            return holds | joining
+        kept = {n: hold for n, hold in holds.items() if self._presses(n, hold, multipliers[n])}
+        if len(kept) < len(holds):
+            self._last_miss = math.inf
+            return kept
+        misses = {name: abs(values[name] - hold.bound) for name, hold in holds.items()}
+        miss = math.hypot(*(misses[name] / self._scales[name] for name in holds))
+        if miss <= TOLERANCE:
+            return None
+        rate, self._last_miss = miss / self._last_miss, miss
+        price = sum(hold.stiffness * misses[name] ** 2 for name, hold in holds.items())
+        if rate > 0.99 and price > HOPELESS * self._worth and self.missed(values):
+            self.unmet = self.missed(values)
+            return None
+        factor = STIFFENING if rate > GOOD_RATE else 1.0
+        return {n: Hold(h.bound, -multipliers[n], factor * h.stiffness) for n, h in holds.items()}
+
+    def _presses(self, name: str, hold: Hold, multiplier: float) -> bool:
+        """Whether the cost would fall if the bound gave way."""
+        low, high = self._bounds[name]
+        return low == high or multiplier * (1 if hold.bound == low else -1) >= 0
+
+
+def _first_round(
+    solve: Solver, discrete: DiscreteProblem, guess: Guess | None
+) -> tuple[OptimalitySystem, Statistics]:
+    """A cost that only its constraints bound runs away without them, and shows which they are."""
+    while True:
+        try:
+            return solve(discrete, guess)
+        except Unbounded as error:
+            holds, far = dict(discrete.holds or {}), error.quantities
+            pairs = discrete.constraints.items()
+            names = [n for n, q in pairs if n not in holds and _miss(bounds_of(q), far[n])]
+            if not names:
+                raise
+        system = OptimalitySystem(discrete)
+        with solving(system.state):
+            solve_state(system.state)
+        chooser = _Holds(system)
+        discrete.choose(Choices(holds=holds | {n: chooser.activated(n, far[n]) for n in names}))
+
+
+def solve_constrained(
+    solve: Solver, discrete: DiscreteProblem, guess: Guess | None, route: Route
+) -> Solution:
+    """Return the optimum that meets the constraints, or else the design that comes nearest.
+
+    Args:
+        solve: What finds the optimum with the constraints as they are held.
+        discrete: The problem.
+        guess: Where to start.
+        route: The attempts so far, to which `solve` adds its own.
+    """
+    if not discrete.constraints:
+        return solution_of(*solve(discrete, guess), route)
+    system, statistics = _first_round(solve, discrete, guess)
+    chooser, failures = _Holds(system), 0
+    for _ in range(MAX_ROUNDS):
+        solution, discrete = solution_of(system, statistics, route), system.discrete
+        if (holds := chooser.review(system)) is None:
+            return replace(solution, _unmet=chooser.unmet)
+        parallel.log(discrete.comm, logging.DEBUG, "holding %s", ", ".join(holds) or "nothing")
+        before = Choices(holds=discrete.holds or {})
+        while True:
+            discrete.choose(Choices(holds=holds))
+            try:
+                system, statistics = solve(discrete, guess_of(solution))
+                break
+            except ConvergenceError as error:
+                if isinstance(error, Unfinished) and solution.ndof < discrete.settings.max_dofs:
+                    raise
+                discrete.choose(before)
+                if (failures := failures + 1) > MAX_FAILURES:
+                    if not (unmet := chooser.missed(solution.quantities)):
+                        raise
+                    return replace(solution, _unmet=unmet)
+                # A cost that curves down needs a stiffer hold, and a lost flow a softer one.
+                factor = STIFFENING if isinstance(error, Unbounded) else 1 / 10
+            holds = {n: h._replace(stiffness=factor * h.stiffness) for n, h in holds.items()}
+    raise ConvergenceError(f"the constraints on {', '.join(discrete.constraints)} did not settle")
+
+
+def unmet_in_words(solution: Solution) -> str:
+    """Return a sentence on the constraints that a solution misses."""
+    parts = []
+    for name in unmet_of(solution):
+        value, (low, high) = solution.quantities[name], bounds_of(solution.problem.quantities[name])
+        relation = "" if low == high else "at least " if value < low else "at most "
+        bound = low if value < low else high
+        parts.append(f"{name} is {value:.6g} and must be {relation}{bound:.6g}")
+    return (
+        f"no design was found that meets the constraints. In the nearest, {', and '.join(parts)}."
+    )
+
+
+def infeasible(solution: Solution) -> Infeasible:
+    """Return the error for a solution that comes nearest to its constraints, and misses them."""
+    error = Infeasible(unmet_in_words(solution))
+    error.solution = solution
+    return error

@@ -1,0 +1,158 @@
+"""Newton's method in the geometry's parameters, within a trust region.
+
+Each shape is solved for its own best controls. The mesh moves with the boundary, and is made anew
+once its cells have degraded.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .. import parallel
+from ..errors import ConvergenceError, InputError
+from ..flow.guess import Guess
+from ..optimality.shape_model import ShapeModel
+from ..optimality.system import OptimalitySystem
+from ..problem.control_problem import ControlProblem
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.fit import Statistics
+from ..results.route import Attempt, Outcome, Route
+from ..results.solution import guess_of, solution_of
+from ..transfer.reshaping import Reshaper, geometry_of, remeshed
+from .choosing import solve_choosing
+from .constraints import newly_violated
+from .scope import solving
+from .strategies import Unfinished
+
+MAX_STEPS, RESPONSE_RTOL = 60, 1e-7
+# Steps are measured by the strain that they give the mesh. The error after one is about its square.
+FIRST_RADIUS, LONGEST_STEP, LAST_STEP, NO_STEP = 0.4, 0.6, 1e-3, 1e-8
+# A mesh whose cells are distorted by this factor is made anew, unless the shape is nearly there.
+REMESH_AT, NEARLY_THERE = 2.5, 0.1
+SHAPE_MODEL, REMESHING = "shape derivatives", "remeshing"
+
+Solved = tuple[OptimalitySystem, Statistics]
+
+
+def flow_solves(route: Sequence[Attempt]) -> int:
+    """Return how many nonlinear solves these attempts made, and linear ones with a new matrix."""
+    return sum(attempt.strategy != REMESHING for attempt in route)
+
+
+class DesignSolver:
+    """It finds the best controls and parameters on one level, with the constraints as they are
+    held. Each attempt is added to `route`.
+    """
+
+    def __init__(self, route: Route, may_refine: bool) -> None:
+        self.route, self._may_refine, self._radius = route, may_refine, FIRST_RADIUS
+        self._last: ControlProblem | None = None
+
+    def __call__(self, discrete: DiscreteProblem, guess: Guess | None) -> Solved:
+        """Return the optimum, or a design on the way that violates a constraint not yet held."""
+        if discrete.problem.geometry is None:
+            return solve_choosing(discrete, guess, self.route, self._may_refine)
+        solved = self._on_moving_mesh(discrete, discrete.problem, guess)
+        if not discrete.constraints or discrete.holds is not None:
+            solved = self._optimum(solved)
+        self._last = solved[0].discrete.problem
+        return solved
+
+    def _on_moving_mesh(
+        self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
+    ) -> Solved:
+        """A moved mesh curves its boundary cells alone, and the first must do so too."""
+        if problem is not self._last:
+            problem = Reshaper(problem, like.settings.degree).at(geometry_of(problem).values)
+        return self._solved(like, problem, guess)
+
+    def _solved(
+        self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
+    ) -> Solved:
+        discrete = like
+        if problem is not like.problem:
+            discrete = DiscreteProblem(problem, like.settings)
+            discrete.choose(like.choices)
+        return solve_choosing(discrete, guess, self.route, self._may_refine)
+
+    def _optimum(self, solved: Solved) -> Solved:
+        for _ in range(MAX_STEPS):
+            if newly_violated(solved[0]):
+                return solved
+            solved, length = self._stepped(solved, self._model(solved[0]))
+            if length < LAST_STEP:
+                return solved
+            problem = solved[0].discrete.problem
+            words = ", ".join(f"{n} = {v:.6g}" for n, v in geometry_of(problem).by_name.items())
+            parallel.log(problem.mesh.comm, logging.DEBUG, "reshaping, at %s", words)
+            if geometry_of(problem).distortion > REMESH_AT * (1 + (length < NEARLY_THERE)):
+                solved = self._remeshed(solved)
+        raise ConvergenceError(
+            f"the shape had not settled after {MAX_STEPS} steps, at {words}. If the cost falls "
+            "without end, bound those parameters."
+        )
+
+    def _model(self, system: OptimalitySystem) -> ShapeModel:
+        before = system.state.linear.iterations
+        with solving(system.state):
+            if not system.bordered.linearise(system.weights()):
+                raise ConvergenceError("the flow could not be linearised for its shape")
+            model = ShapeModel(system, RESPONSE_RTOL)
+        self._record(SHAPE_MODEL, system.discrete, system.state.linear.iterations - before)
+        return model
+
+    def _record(self, strategy: str, discrete: DiscreteProblem, krylov_steps: int = 0) -> None:
+        counts = discrete.ndof, discrete.flow.viscosity, 0, krylov_steps
+        self.route.append(Attempt(strategy, Outcome.SOLVED.value, *counts))
+
+    def _stepped(self, solved: Solved, model: ShapeModel) -> tuple[Solved, float]:
+        """The next design, and the length of the step to it."""
+        system, geometry = solved[0], model.geometry
+        cost, guess = system.cost(), guess_of(solution_of(*solved, self.route))
+        while self._radius > LAST_STEP:
+            step = model.step(self._radius)
+            if (length := float(np.abs(step.change).max())) < NO_STEP:
+                return solved, length
+            values = geometry.values + model.units * step.change
+            for bound in (geometry.lower, geometry.upper):
+                values = np.where(np.abs(values - bound) < NO_STEP * model.units, bound, values)
+            if (trial := self._tried(system.discrete, model.reshaper, values, guess)) is not None:
+                gain = cost - trial[0].cost()
+                if length < LAST_STEP or gain > 0.05 * step.gain - 1e-9 * abs(cost):
+                    if gain > 0.7 * step.gain:
+                        self._radius = min(max(self._radius, 2 * length), LONGEST_STEP)
+                    return trial, length
+            self._radius = length / 3
+        if geometry.distortion > 1 + NEARLY_THERE:
+            self._radius = FIRST_RADIUS
+            return self._remeshed(solved), LAST_STEP
+        words = ", ".join(f"{name} = {value:.6g}" for name, value in geometry.by_name.items())
+        raise ConvergenceError(
+            f"no better shape was found near {words}, although the cost's derivative is not zero. "
+            "The geometry may gain or lose an edge there, or the steady flow may end."
+        )
+
+    def _tried(
+        self, like: DiscreteProblem, reshaper: Reshaper, values: np.ndarray, guess: Guess
+    ) -> Solved | None:
+        try:
+            problem = reshaper.at(values)
+            return None if reshaper.has_folds(problem) else self._solved(like, problem, guess)
+        except Unfinished:
+            if self._may_refine:
+                raise
+        except (InputError, ConvergenceError):
+            pass
+        return None
+
+    def _remeshed(self, solved: Solved) -> Solved:
+        discrete, guess = solved[0].discrete, guess_of(solution_of(*solved, self.route))
+        geometry, degree = geometry_of(discrete.problem), discrete.settings.degree
+        parallel.log(discrete.comm, logging.DEBUG, "making a new mesh")
+        problem, fields = remeshed(discrete.problem, degree, geometry.values, guess.functions)
+        self._record(REMESHING, discrete)
+        problem = Reshaper(problem, degree).at(geometry.values)
+        problem = problem.replace(geometry=replace(geometry_of(problem), distortion=1.0))
+        return self._solved(discrete, problem, guess.with_functions(fields))

@@ -1,0 +1,56 @@
+"""Which constraints are active, and what each costs, in words."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from ..costs.quantity import FirstValue, bounds_of
+from ..results.history import HistoryRow
+from ..results.solution import Solution, discrete_of, unmet_of
+from .digits import rounded, with_any_bar
+
+Records = Mapping[str, Mapping[str, str | float]]
+
+
+def constraint_records(solution: Solution) -> Records:
+    """Return, for the summary, each constraint's state and the bound that it is at or misses."""
+    discrete, records = discrete_of(solution), dict[str, dict[str, str | float]]()
+    for name, quantity in discrete.constraints.items():
+        (low, high), hold = bounds_of(quantity), (discrete.holds or {}).get(name)
+        records[name] = {"state": "inactive"}
+        if hold is not None:
+            side = "lower" if hold.bound == low else "upper"
+            side = "fixed" if isinstance(low, FirstValue) else "equal" if low == high else side
+            state = "unmet" if name in unmet_of(solution) else "active"
+            records[name] = {"state": state, "side": side, "bound": float(hold.bound)}
+    return records
+
+
+def unmet_sentence(records: Records, row: HistoryRow) -> str:
+    """Return what the nearest design misses. It is empty if every constraint is met."""
+    relations = {"lower": "at least ", "upper": "at most "}
+    parts = [
+        f"{name} is {rounded(getattr(row, f'quantity_{name}') or 0.0)} and must be "
+        f"{relations.get(str(record['side']), '')}{rounded(float(record['bound']))}"
+        for name, record in records.items()
+        if record["state"] == "unmet"
+    ]
+    opening = "No design was found that meets the constraints. In the nearest"
+    return f"{opening}, {', and '.join(parts)}." * bool(parts)
+
+
+def constraint_sentences(records: Records, row: HistoryRow) -> Iterator[str]:
+    """Give a sentence on each constraint of an optimum."""
+    if unmet_sentence(records, row):
+        return
+    for name, record in records.items():
+        if record["state"] == "inactive":
+            yield f"The bounds on {name} are not reached, so they cost nothing."
+            continue
+        side, bound = record["side"], rounded(float(record["bound"]))
+        place = {"fixed": "its first value, ", "equal": ""}.get(str(side), f"its {side} bound, ")
+        slope, bar = (getattr(row, f"multiplier_{name}{end}") for end in ("", "_bar"))
+        effect = "does not change the best cost, to first order"
+        if abs(slope) > (bar or 0):
+            size = with_any_bar(abs(slope), bar or math.inf)
+            effect = f"{'raises' if slope > 0 else 'lowers'} the best cost by {size} for each unit"
+        yield f"The constraint on {name} is active at {place}{bound}. Raising that {effect}."

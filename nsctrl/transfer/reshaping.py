@@ -1,0 +1,100 @@
+"""Put a problem on the domain that other values of its geometry's parameters give."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..fem import cells
+from ..fem.cells import Mesh
+from ..fem.expressions import in_pointwise_space, with_same_values
+from ..fem.locating import located
+from ..fem.maps import CellMaps
+from ..geometry.chart import chart_of
+from ..geometry.motion import MeshMotion
+from ..geometry.parametric import ParametricGeometry
+from ..problem.control_problem import ControlProblem
+from .curving import Fields, cell_degree, following_geometry
+from .moving import problem_on
+
+# No one move may distort a cell by a larger factor.
+MAX_DISTORTION = 3.0
+
+
+def geometry_of(problem: ControlProblem) -> ParametricGeometry:
+    """Return the geometry of a problem that has free parameters."""
+    assert problem.geometry is not None
+    return problem.geometry
+
+
+class Reshaper:
+    """It moves a problem's mesh, whose elements have this degree."""
+
+    def __init__(self, problem: ControlProblem, degree: int) -> None:
+        self.problem, self.geometry = problem, geometry_of(problem)
+        self._motion, self._degree = MeshMotion(problem.mesh, self.geometry.curves), degree
+        self._curvature = cells.geometry_degree(problem.mesh)
+        if problem.curved and chart_of(problem.mesh) is None:
+            self._curvature = cell_degree(problem, degree)
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """For each parameter, the change that would strain some cell by 100%."""
+        geometry, units = self.geometry, []
+        for i, name in enumerate(geometry.names):
+            nudge, curves = geometry.nudged(i)
+            if not (strain := self._motion.strain(self._motion.corners_on(curves))):
+                raise InputError(
+                    f"parameter {name!r} does not move the boundary at {geometry.values[i]:g}"
+                )
+            units.append(nudge / strain)
+        return np.array(units)
+
+    def at(self, values: np.ndarray) -> ControlProblem:
+        """Return the problem at these values, or refuse those if its mesh cannot follow."""
+        curves = self.geometry.curves_at(values)
+        corners = self._motion.corners_on(curves)
+        if (distortion := self._motion.distortion(corners)) > MAX_DISTORTION:
+            raise InputError("the mesh cannot follow the geometry so far")
+        mesh = self._motion.moved(curves, corners, self._curvature)
+        geometry = replace(
+            self.geometry, values=values, distortion=self.geometry.distortion * distortion
+        )
+        return problem_on(self.problem, mesh, lambda f: with_same_values(f, mesh), geometry)
+
+    def has_folds(self, problem: ControlProblem) -> bool:
+        """Return whether a curved wall folds a cell of a problem that `at` gave."""
+        if (chart := chart_of(problem.mesh)) is None:
+            return False
+        folds = chart.folds(self._curvature) | chart.folds(cell_degree(problem, self._degree) + 1)
+        return bool(problem.mesh.comm.allreduce(folds.any()))
+
+
+def remeshed(
+    problem: ControlProblem, degree: int, values: np.ndarray, fields: Fields = ()
+) -> tuple[ControlProblem, Fields]:
+    """Return the problem and some fields on a new first mesh, for these values."""
+    geometry = replace(geometry_of(problem), values=values, distortion=1.0)
+    mesh = geometry.drawing.mesh(geometry.by_name, problem.mesh.comm)
+    carry = partial(_interpolated, CellMaps(problem.mesh))
+    problem = problem_on(problem, mesh, lambda f: carry(mesh, f), geometry)
+    problem = following_geometry(problem, degree)[0]
+    return problem, [carry(problem.mesh, field) for field in fields]
+
+
+def _interpolated(source: CellMaps, mesh: Mesh, function: fd.Function) -> fd.Function:
+    """A node that lies outside the source's cells gets zero."""
+    function, maps, comm = in_pointwise_space(function), CellMaps(mesh), mesh.comm
+    result = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()), name=function.name())
+    element = cells.scalar_element(result.function_space())
+    parts = comm.allgather(maps.points(maps.everywhere, cells.reference_nodes(element)))
+    nodes = np.concatenate(parts)
+    found, coefficients = located(source, nodes.reshape(-1, 2)), cells.cell_coefficients(function)
+    values = np.zeros((*nodes.shape[:2], coefficients.shape[1]))
+    values.reshape(-1, values.shape[2])[found.numbers] = np.einsum(
+        "pcn,np->pc", coefficients[found.cells], cells.tabulate(element, found.reference)
+    )
+    mine = np.split(comm.allreduce(values), np.cumsum([len(part) for part in parts]))[comm.rank]
+    return cells.set_cell_coefficients(result, mine.swapaxes(1, 2))

@@ -4,9 +4,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from ..errors import InputError, flag, format_point, non_negative, positive
+from ..nearest import kd_tree
 from .interpolation import interpolant, next_plane_of
 from .outliers import OutlierTest
 
@@ -187,9 +187,7 @@ def neighbour_distance(target: MeasuredTarget) -> float:
     """The median distance to the fourth nearest vector. It suits planes and profiles too."""
     points = target.points
     sample = points[:: 1 + len(points) // 1000]
-    distances = scipy.spatial.KDTree(points, balanced_tree=False).query(
-        sample, k=[min(5, len(points))]
-    )[0]
+    distances = kd_tree(points).query(sample, k=[min(5, len(points))])[0]
     return float(np.median(distances))
 
 

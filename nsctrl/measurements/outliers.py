@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from scipy.special import ndtri
+
+from ..nearest import kd_tree
 
 NEIGHBOURS, SPREADS = 8, 4.0
 # A fit can absorb so much of an outlier that only this many times the noise is left.
@@ -97,7 +98,7 @@ class OutlierTest:
 def _nearest(points: np.ndarray) -> np.ndarray:
     """Without the point itself. Ties on a grid are broken alike in every unit."""
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
-    tree = scipy.spatial.KDTree(points.round(9), balanced_tree=False)
+    tree = kd_tree(points.round(9))
     # In the tree's own order, the queries stay in cache.
     order, found = tree.indices, np.empty((len(points), NEIGHBOURS + 1), dtype=np.intp)
     found[order] = tree.query(tree.data[order], k=NEIGHBOURS + 1)[1]

@@ -88,12 +88,16 @@ def _spline_face(
     wobble = 1e-9 * np.ptp([span for _, span in spans]) * np.sin(np.pi * np.arange(count) / count)
     samples = [table @ span + np.outer(wobble, [1, np.pi]) for _, span in spans]
     _area(f"the spline of {name}", np.concatenate(samples), count)
-    edges = []
-    for side, span in spans:
-        edges.append(occ.BezierCurve([occ.Pnt(*framed(point), 0) for point in span]))
+    curves = [[occ.Pnt(*framed(point), 0) for point in span] for _, span in spans]
+    face = _face([occ.BezierCurve(curve) for curve in curves])
+    # A wire has copies of its edges, which have lost their names and may have another order.
+    middles = np.array([framed(np.array([1, 3, 3, 1]) @ span / 8) for _, span in spans])
+    for edge in face.edges:
+        middle = edge.Value(0.5)
+        side = spans[np.linalg.norm(middles - [middle.x, middle.y], axis=1).argmin()][0]
         if side is not None:
-            edges[-1].name = side
-    return _face(edges)
+            edge.name = side
+    return face
 
 
 def ellipse(centre: Sequence[float], semi_axes: Sequence[float], angle: float) -> occ.TopoDS_Shape:

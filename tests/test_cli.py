@@ -44,7 +44,7 @@ def test_a_run_writes_its_folder(cli):
     assert list(rows[0]) == COLUMNS and len(rows) == 3
     assert all(summary()[name] == float(rows[-1][name]) for name in COLUMNS)
     assert (summary()["format"], summary()["status"], summary()["case"]["mesh"]["cells"]) == (
-        5,
+        6,
         "max_levels",
         4,
     )
@@ -77,12 +77,14 @@ def test_results_are_replaced_only_on_request_and_other_files_stay(cli):
 def test_init_lists_and_writes_cases(cli):
     listed = [line.split()[0] for line in cli("init")[1].splitlines()]
     assert listed == [
+        "cooling",
         "cube",
         "cylinder",
         "drag",
         "lshape",
         "lshape-printed",
         "manifold",
+        "nozzle",
         "piv",
         "vortex",
     ]

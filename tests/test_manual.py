@@ -73,7 +73,7 @@ def followed(name, cli):
 
 def test_no_page_has_a_block_that_is_not_run():
     run = {"python": {"README.rst", "python.md", "architecture.md"}}
-    run["toml"] = {"case-file.md", "performance.md"}
+    run["toml"] = {"case-file.md", "performance.md", "design.md"}
     for name in (path.name for path in PAGES if path.name not in TUTORIALS):
         for language, _ in blocks(name):
             assert language in ("sh", "text") or name in run[language], name
@@ -168,6 +168,12 @@ def test_the_references_tables_make_a_case(tmp_path):
         problem.replace(viscosity=1), amplitudes={"spin": 1}, petsc_options=options["petsc_options"]
     )
     assert flow.quantities["drag"] and problem.boundaries["slot"].control.smoothing == 0.05
+
+
+def test_the_example_of_a_design_is_a_case(tmp_path):
+    (tmp_path / "case.toml").write_text("\n".join(code_in("design.md", "toml")))
+    problem = nsctrl.load_case(tmp_path / "case.toml").problem
+    assert problem.geometry.by_name == {"a": 0.05, "b": 0.05} and problem.quantities["area"].fixed
 
 
 @pytest.mark.slow

@@ -23,11 +23,14 @@ def remarks(solution: Solution) -> list[str]:
 
 def _contacts(solution: Solution) -> list[str]:
     geometry = solution.problem.geometry
-    places = dict.fromkeys(format_point(gap.place) for gap in geometry.contacts) if geometry else {}
-    return [
-        f"the boundary would touch itself or another near {' and '.join(list(places)[:2])}. It "
-        f"stops where {LEAST_GAP:.0%} of the first gap is left, so that limit shapes the answer."
-    ] * bool(places)
+    found = {}
+    for gap in geometry.contacts if geometry else ():
+        what = "an edge would vanish" if gap.edge == gap.other else "a boundary would touch another"
+        found[what] = (
+            f"{what} near {format_point(gap.place)}. The shape stops where {LEAST_GAP:.0%} of the "
+            "first distance is left, so that limit decides the answer."
+        )
+    return list(found.values())
 
 
 def _unresolved(solution: Solution) -> list[str]:

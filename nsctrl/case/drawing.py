@@ -45,7 +45,8 @@ class OutlineDrawing:
             for i, hole in enumerate(self.table.get("holes", []), start=1)
         ]
         corners = [numbers("mesh.outline", corner) for corner in self.table["outline"]]
-        return cad.outline(corners, self.table.get("sides"), holes, self.table.get("spline", False))
+        sides, spline = self.table.get("sides"), self.table.get("spline", False)
+        return cad.outline(corners, sides, holes, spline, is_movable=bool(values))
 
     def curves(self, values: Mapping[str, float]) -> Curves:
         """Return its edges, for these values of the free parameters."""

@@ -22,7 +22,7 @@ from .. import parallel
 from ..costs.quantity import FirstValue
 from ..errors import ConvergenceError, InputError
 from ..flow.discrete_flow import DiscreteFlow
-from ..optimality.shape_model import PROBE, ShapeModel
+from ..optimality.shape_model import ShapeModel
 from ..optimality.system import OptimalitySystem
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.history import as_columns
@@ -33,13 +33,16 @@ from ..results.solution import (
     misfit_scale,
     multipliers_of,
     named_values,
+    unmet_of,
 )
 from ..settings import THOROUGH
 from ..solvers.newton import TOLERANCE
 from ..solvers.scope import solving
 from ..transfer.curving import with_richer_cells
+from ..transfer.reshaping import PROBE
+from .active_set import widenings
 from .approximation import BoundaryErrors, control_parts, data_parts
-from .bar import bar_around, decay
+from .bar import MARGIN, bar_around, decay
 from .parts import WeightedResiduals
 
 # The estimate's own error is quadratic in that of these linear solves.
@@ -94,6 +97,10 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
         richer = _RicherSolution(solution, system)
         errors = {c: richer.error_in(richer.named(c)) for c in richer.columns}
     errors = {"cost": richer.error_in(richer.cost()), **errors}
+    nothing = GoalError(0.0, 0.0, 0 * errors["cost"].parts, 0.0)
+    errors = {f"multiplier_{name}": nothing for name in solution.multipliers} | errors
+    gains = widenings(solution, {c: e.bar for c, e in errors.items()}, richer.constraint_slopes)
+    errors = {c: error._replace(bar=error.bar + gains[c]) for c, error in errors.items()}
     return errors | {c: errors[c]._replace(bar=np.inf) for c in discrete_of(solution).infinite}
 
 
@@ -138,6 +145,7 @@ class _RicherSolution:
         active = {name: solution.multipliers[name] for name in discrete.holds or {}}
         self._values = named_values(solution) | as_columns({}, {}, {}, active)
         self.columns, self._holds = list(self._values), system.border.holds
+        self.constraint_slopes: dict[str, dict[str, float]] = {}
         # Setting the start has moved it to the richer boundary values, and L includes that change.
         start, self._before = system.values, system.residual()
         self._change_of_problem = system.lagrangian(system.control()) - solution.cost
@@ -194,16 +202,22 @@ class _RicherSolution:
             share=0.5,
             bound_slopes=self._on_parameters(self._after),
             approximation_parts=approximation,
-            rounding=rounding + self._from_bounds(system.border.values),
+            rounding=rounding + self._from_bounds(system.border.values, counts_misses=False),
             scale=scale,
         )
 
-    def _from_bounds(self, slopes: np.ndarray) -> float:
-        """The error that a number inherits from the first values of the fixed quantities."""
-        bounds = {
-            i: self.system.discrete.constraints[name].lower for name, i in self._holds.items()
-        }
-        return sum(abs(slopes[i]) * b.bar for i, b in bounds.items() if isinstance(b, FirstValue))
+    def _from_bounds(self, slopes: np.ndarray, counts_misses: bool) -> float:
+        """The error that a number inherits from the first values of the fixed quantities, and from
+        how far the active constraints give way.
+        """
+        discrete, error = self.system.discrete, 0.0
+        for name, hold in (discrete.holds or {}).items():
+            bound = discrete.constraints[name].lower
+            doubt = bound.bar if isinstance(bound, FirstValue) else 0.0
+            if counts_misses:
+                doubt += MARGIN * abs(self._richer_values[f"quantity_{name}"] - hold.bound)
+            error += abs(slopes[self._holds[name]]) * doubt
+        return error
 
     def _linearised(self, column: str) -> tuple[np.ndarray, np.ndarray, float]:
         """A number's derivatives in the unknowns and in the geometry, and its scale."""
@@ -216,7 +230,10 @@ class _RicherSolution:
             unit[border.s] = border.parameters.unit(column)
             scale = system.reference_size() / float(border.reach @ unit[border.s])
         elif kind == "multiplier":
-            unit[self._holds[name]], scale = -1.0, abs(self._values[column])
+            # The stiffness magnifies the quantity's rounding error.
+            noise = 1e-3 * border.targeted[self._holds[name] - border.s.stop].weight
+            scale = abs(self._values[column]) + noise * self._scales[f"quantity_{name}"]
+            unit[self._holds[name]] = -1.0
         else:
             assert self._shape is not None
             slopes = self._shape.units * [name == other for other in self.solution.parameters]
@@ -232,13 +249,19 @@ class _RicherSolution:
             raise ConvergenceError(f"the error in {column} could not be estimated")
         left_undone = system.pairing(self._after, response)
         estimate = self._richer_values[column] + left_undone - self._values[column]
-        rounding = TOLERANCE * scale
+        rounding, reshaping = TOLERANCE * scale, np.zeros(len(slopes))
         if self._shape is not None:
-            slopes, response = self._shape.reshaped(response, slopes, self._reshaping.free)
+            slopes, reshaping = self._shape.reshaped(response, slopes, self._reshaping.free)
+            response = response + reshaping @ self._shape.responses
             estimate += slopes @ self._reshaping.change
             left_undone = system.pairing(self._after, response)
             rounding += PROBE**2 * float(np.linalg.norm(slopes @ self._reshaping.free))
         dx, dz, db = matrix.expanded(response)
+        self.constraint_slopes[column] = {name: db[i] for name, i in self._holds.items()}
+        for name in (name for name in system.discrete.constraints if name not in self._holds):
+            of_flow, of_shape, _ = self._linearised(f"quantity_{name}")
+            slope = system.pairing(of_flow, response) + of_shape @ reshaping
+            self.constraint_slopes[column][name] = slope
         weights = state.unknowns.functions(dx) + state.unknowns.functions(dz + lifting)
         return _Goal(
             estimate=estimate,
@@ -248,7 +271,7 @@ class _RicherSolution:
             share=1.0,
             bound_slopes=self._on_parameters(derivative + matrix @ response),
             approximation_parts=np.abs(self._boundary.wall_parts(weights[len(state.fields) :])),
-            rounding=rounding + self._from_bounds(db),
+            rounding=rounding + self._from_bounds(db, not unmet_of(self.solution)),
             scale=scale,
         )
 

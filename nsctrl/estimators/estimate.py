@@ -102,7 +102,7 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
         quantity_bars=bars("quantity_"),
         amplitude_bars=bars("amplitude_"),
         parameter_bars=bars("parameter_"),
-        multiplier_bars=dict.fromkeys(solution.multipliers, 0.0) | bars("multiplier_"),
+        multiplier_bars=bars("multiplier_"),
         _shares=_marking_shares(solution, errors),
         _scales={column: error.scale for column, error in errors.items()},
     )

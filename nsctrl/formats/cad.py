@@ -120,13 +120,20 @@ def read_cad(path: Path, scale: float) -> Part:
 
 
 def outline(
-    corners: list, sides: list[str] | None, holes: list[dict[str, Any]], spline: bool = False
+    corners: list,
+    sides: list[str] | None,
+    holes: list[dict[str, Any]],
+    spline: bool,
+    is_movable: bool,
 ) -> Part:
-    """Return the part inside an outline and outside its holes, as a case describes them."""
+    """Return the part inside an outline and outside its holes, as a case describes them.
+
+    If it `is_movable`, what a wall leaves of a circle is one edge, wherever the circle lies.
+    """
     frame = Frame.around(np.min(corners, axis=0), np.max(corners, axis=0))
     shape = faces.polygon("mesh.outline", corners, sides, frame.point, spline)
     for number, hole in enumerate(holes, start=1):
-        cut = _hole(f"hole {number}", hole, frame)
+        cut = _hole(f"hole {number}", hole, frame, shape, is_movable)
         cut.edges.name = hole.get("name", f"hole{number}")
         if "size" in hole:
             rim_cells = sum(edge.mass for edge in cut.edges) * frame.width / hole["size"]
@@ -141,14 +148,16 @@ def outline(
     return Part(shape, frame, np.array(landmarks))
 
 
-def _hole(name: str, hole: dict[str, Any], frame: Frame) -> Shape:
+def _hole(name: str, hole: dict[str, Any], frame: Frame, domain: Shape, is_movable: bool) -> Shape:
     if "outline" in hole:
         return faces.polygon(name, hole["outline"], None, frame.point, hole.get("spline", False))
     key, centre = "radius" if "radius" in hole else "semi_axes", frame.point(hole["center"])
     radii = [frame.length(positive(f"the {key} of {name}", r)) for r in np.ravel(hole[key])]
-    if key == "radius":
+    conic = faces.Ellipse(centre, (radii[0], radii[-1]), np.radians(hole.get("angle", 0.0)))
+    seam = conic.furthest_from(domain) if is_movable or key == "semi_axes" else None
+    if key == "radius" and seam is None:
         return occ.WorkPlane().Circle(*centre, *radii).Face()
-    return faces.ellipse(centre, radii, np.radians(hole.get("angle", 0.0)))
+    return conic.face(seam)
 
 
 def edge_points(part: Part, nodes: np.ndarray) -> tuple[list[str], np.ndarray]:

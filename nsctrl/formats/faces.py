@@ -1,7 +1,8 @@
 """Plane faces for OpenCASCADE: polygons, splines and ellipses."""
 
 from collections.abc import Callable, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from netgen import occ
@@ -12,6 +13,7 @@ from ..fem import bernstein
 
 # So many points along a spline are checked for crossings.
 CHECKED_POINTS = 1000
+SEAM_PLACES = 16
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -100,15 +102,31 @@ def _spline_face(
     return face
 
 
-def ellipse(centre: Sequence[float], semi_axes: Sequence[float], angle: float) -> occ.TopoDS_Shape:
-    """Return an ellipse whose first axis is turned by this angle. Each quarter is an edge."""
-    # OpenCASCADE wants the longer axis first.
-    turned = np.pi / 2 * (semi_axes[1] > semi_axes[0])
-    direction = occ.gp_Dir2d(np.cos(angle + turned), np.sin(angle + turned))
-    axes = occ.gp_Ax2d(occ.gp_Pnt2d(*centre), direction)
-    curve = occ.Ellipse(axes, max(semi_axes), min(semi_axes))
-    starts = np.arange(4) * np.pi / 2 - turned
-    return _face([curve.Trim(start, start + np.pi / 2).Edge() for start in starts])
+class Ellipse(NamedTuple):
+    """Its first axis is turned by the `angle`. A place on it is its eccentric anomaly."""
+
+    centre: Sequence[float]
+    semi_axes: tuple[float, float]
+    angle: float
+
+    def furthest_from(self, face: occ.TopoDS_Shape) -> float | None:
+        """Return about the place that lies furthest outside a face, or None if none does."""
+        places = np.linspace(0, 2 * np.pi, SEAM_PLACES, endpoint=False)
+        a, b = self.semi_axes
+        turned = np.exp(1j * self.angle) * (a * np.cos(places) + 1j * b * np.sin(places))
+        points = complex(*self.centre) + turned
+        distances = [face.Distance(occ.Vertex(occ.Pnt(z.real, z.imag, 0))) for z in points]
+        return float(places[np.argmax(distances)]) if max(distances) > 1e-6 else None
+
+    def face(self, seam: float | None) -> occ.TopoDS_Shape:
+        """Return its face, with one edge from the `seam` round, or else one for each quarter."""
+        # OpenCASCADE wants the longer axis first.
+        swap = np.pi / 2 * (self.semi_axes[1] > self.semi_axes[0])
+        direction = occ.gp_Dir2d(np.cos(self.angle + swap), np.sin(self.angle + swap))
+        axes = occ.gp_Ax2d(occ.gp_Pnt2d(*self.centre), direction)
+        curve = occ.Ellipse(axes, max(self.semi_axes), min(self.semi_axes))
+        ends = np.linspace(0, 2 * np.pi, 5 if seam is None else 2) + (seam or 0.0) - swap
+        return _face([curve.Trim(start, end).Edge() for start, end in pairwise(ends)])
 
 
 def _face(edges: list[occ.Edge]) -> occ.TopoDS_Shape:

@@ -98,22 +98,32 @@ class ParametricGeometry:
             )
         return curves
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """About how large each parameter is, which is never more than its range."""
+        bounds = np.abs([self.lower, self.upper])
+        nearest = np.where(bounds > 0, bounds, np.inf).min(axis=0)
+        typical = np.where(np.isfinite(nearest), nearest, self.curves.size)
+        typical = np.where(self.first != 0, np.abs(self.first), typical)
+        return np.maximum(typical, np.abs(self.values)).clip(max=self.upper - self.lower)
+
     def nudged(self, i: int) -> tuple[float, Curves]:
         """Return a small change of one parameter that its bounds allow, and the edges after it."""
-        marks = np.array([self.first[i], self.lower[i], self.upper[i]])
-        nudge = NUDGE * (np.abs(marks[np.isfinite(marks)]).max() or self.curves.size)
+        nudge = NUDGE * self.sizes[i]
         nudge *= 1 if self.values[i] + nudge <= self.upper[i] else -1
         return abs(nudge), self.curves_at(self.values + nudge * np.eye(len(self.names))[i])
 
     @cached_property
     def moving_edges(self) -> np.ndarray:
-        """Which edges some parameter moves, other than along themselves."""
+        """Which edges some parameter moves. Those that only slide count if there are no others."""
         curves, found = self.curves, np.zeros(len(self.curves.names), dtype=bool)
         normals = curves.at(SAMPLES, order=1)[..., ::-1] * [1, -1]
         normals /= np.linalg.norm(normals, axis=2, keepdims=True)
         for i in range(len(self.names)):
             moves = self.nudged(i)[1].samples - curves.samples
-            found |= np.abs((moves * normals).sum(axis=2)).max(axis=1) > 1e-3 * np.abs(moves).max()
+            sizes, least = np.abs(moves).max(axis=(1, 2)), 1e-3 * np.abs(moves).max()
+            is_across = np.abs((moves * normals).sum(axis=2)).max(axis=1) > least
+            found |= is_across if is_across.any() else sizes >= least
         return found
 
     @cached_property

@@ -18,8 +18,6 @@ from ..problem.discrete_problem import DiscreteProblem
 from ..transfer.reshaping import Reshaper
 from .system import OptimalitySystem
 
-# The strain of the moved meshes. The gradient's relative error is about its square.
-PROBE = 3e-4
 # A curvature below this share of the largest is taken for zero.
 FLAT = 1e-9
 
@@ -42,36 +40,42 @@ class ShapeModel:
 
     def __init__(self, system: OptimalitySystem, rtol: float) -> None:
         self.system, discrete = system, system.discrete
+        system.apply_control()
         self.reshaper = Reshaper(discrete.problem, discrete.settings.degree)
         self.geometry, self.units = self.reshaper.geometry, self.reshaper.units
-        axes, centre = np.eye(len(self.units)), system.lagrangian(system.control())
-        ahead, behind = (
-            [np.array(part) for part in zip(*map(self._probed, sign * axes), strict=True)]
-            for sign in (1, -1)
+        count, probes = len(self.units), self.reshaper.probes
+        self._axes, centre = np.diag(probes[0]), self._measured(system)
+        near, far = (
+            [np.array(part) for part in zip(*map(self._probed, np.diag(steps)), strict=True)]
+            for steps in probes
         )
-        gradient, self._couplings, slopes = (
-            (a - b) / (2 * PROBE) for a, b in zip(ahead, behind, strict=True)
-        )
+        # The parabola through the centre and the two probes gives both derivatives.
+        a, b = probes
+        chords = [
+            ((one - here).T / a, (other - here).T / b)
+            for here, one, other in zip(centre, near, far, strict=True)
+        ]
+        gradient, self._couplings, slopes = (((b * s - a * t) / (b - a)).T for s, t in chords)
         self.slopes = dict(zip(discrete.quantities, slopes.T, strict=True))
-        curvature = np.diag(ahead[0] + behind[0] - 2 * centre)
-        for i, j in combinations(range(len(axes)), 2):
-            moved = self._moved(axes[i] + axes[j])
-            mixed = moved.lagrangian(moved.control()) - ahead[0][i] - ahead[0][j] + centre
-            curvature[i, j] = curvature[j, i] = mixed
+        curvature = np.diag(2 * (chords[0][1] - chords[0][0]) / (b - a))
+        for i, j in combinations(range(count), 2):
+            moved = self._moved(self._axes[i] + self._axes[j])
+            mixed = moved.lagrangian(moved.control()) - near[0][i] - near[0][j] + centre[0]
+            curvature[i, j] = curvature[j, i] = mixed / (a[i] * a[j])
 
         found = [system.bordered.solve(-coupling, rtol) for coupling in self._couplings]
         if any(response is None for response in found):
             raise ConvergenceError("the flow's response to its shape could not be found")
         self.responses = np.array(found)
-        self.gradient = gradient + self._paired(system.residual(), self.responses)
-        hessian = curvature / PROBE**2 + [self._paired(c, self.responses) for c in self._couplings]
+        self.gradient = gradient + self._paired(centre[1], self.responses)
+        hessian = curvature + [self._paired(c, self.responses) for c in self._couplings]
         self.hessian = (hessian + hessian.T) / 2
         values, vectors = np.linalg.eigh(self.hessian)
         least = FLAT * max(np.abs(values).max(), np.abs(self.gradient).max()) or 1.0
         self._convex = (vectors * np.abs(values).clip(least)) @ vectors.T
 
-    def _moved(self, direction: np.ndarray) -> OptimalitySystem:
-        system, values = self.system, self.geometry.values + PROBE * self.units * direction
+    def _moved(self, change: np.ndarray) -> OptimalitySystem:
+        system, values = self.system, self.geometry.values + self.units * change
         discrete = DiscreteProblem(self.reshaper.at(values), system.discrete.settings)
         discrete.choose(system.discrete.choices)
         moved = OptimalitySystem(discrete)
@@ -79,10 +83,12 @@ class ShapeModel:
         moved.apply_control()
         return moved
 
-    def _probed(self, direction: np.ndarray) -> tuple[float, np.ndarray, list[float]]:
-        moved = self._moved(direction)
-        quantities = list(moved.state.quantities().values())
-        return moved.lagrangian(moved.control()), moved.residual(), quantities
+    def _measured(self, system: OptimalitySystem) -> tuple[np.ndarray, ...]:
+        quantities = np.array(list(system.state.quantities().values()))
+        return np.array(system.lagrangian(system.control())), system.residual(), quantities
+
+    def _probed(self, change: np.ndarray) -> tuple[np.ndarray, ...]:
+        return self._measured(self._moved(change))
 
     def _paired(self, residual: np.ndarray, changes: np.ndarray) -> np.ndarray:
         return np.array([self.system.pairing(residual, change) for change in changes])
@@ -93,9 +99,10 @@ class ShapeModel:
         rooms = [geometry.lower - geometry.values, geometry.values - geometry.upper] / self.units
         rows, least = [*axes, *-axes], [*rooms.ravel()]
         if gaps := geometry.narrow_gaps:
-            moved = [geometry.curves_at(geometry.values + PROBE * self.units * e) for e in axes]
+            moved = [geometry.curves_at(geometry.values + self.units * e) for e in self._axes]
             for gap in gaps:
-                rows.append([(gap.share_in(curves) / gap.share - 1) / PROBE for curves in moved])
+                shares = np.array([gap.share_in(curves) for curves in moved])
+                rows.append((shares / gap.share - 1) / self._axes.diagonal())
                 least.append(min(LEAST_GAP / gap.share - 1, 0.0))
         is_finite = np.isfinite(least)
         return np.array(rows)[is_finite], np.array(least)[is_finite]
@@ -123,7 +130,7 @@ class ShapeModel:
     def reshaped(
         self, response: np.ndarray, slopes: np.ndarray, free: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a number's whole derivative in the parameters, and the optimum's response to it.
+        """Return a number's whole derivative in the parameters, and their response to it.
 
         Args:
             response: How the optimum moves, with the shape held, if the cost gains the number.
@@ -132,7 +139,7 @@ class ShapeModel:
         """
         total = slopes + [self.system.pairing(c, response) for c in self._couplings]
         change = -free @ np.linalg.solve(free.T @ self._convex @ free, free.T @ total)
-        return total, response + change @ self.responses
+        return total, change
 
 
 def _minimum(

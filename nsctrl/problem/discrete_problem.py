@@ -1,6 +1,5 @@
 """A problem on one mesh: a flow, a sum of cost terms and a list of controls."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +11,7 @@ from ..controls.boundary import DiscreteBoundaryControl
 from ..controls.control import Control, ParametrisedControl
 from ..controls.scalar_actuator import ScalarActuator
 from ..costs.measurements import Measurements
-from ..costs.quantity import is_constrained
+from ..costs.quantity import bounds_of, is_constrained
 from ..costs.scalar_moment import ScalarMoment
 from ..costs.term import CostTerm
 from ..costs.tracking import Tracking
@@ -70,7 +69,7 @@ class DiscreteProblem:
         self.quantities = {name: q._term(name, flow) for name, q in problem.quantities.items()}
         self.terms += [term for term in self.quantities.values() if term.weight]
         self.constraints = {n: q for n, q in problem.quantities.items() if is_constrained(q)}
-        self.holds: Mapping[str, Hold] | None = None
+        self.holds: dict[str, Hold] | None = None
 
         # The one control that Newton's method eliminates, since it follows from the adjoint.
         self.body_force = None
@@ -121,6 +120,10 @@ class DiscreteProblem:
             data.leave_out(outliers)
         if choices.holds is not None and self.constraints:
             self.holds = {n: hold for n, hold in choices.holds.items() if n in self.constraints}
+            for name, hold in self.holds.items():
+                # A run that resumes at a finer accuracy knows a fixed value better.
+                bound = min(bounds_of(self.constraints[name]), key=lambda b: abs(b - hold.bound))
+                self.holds[name] = hold._replace(bound=bound)
             held = [self.quantities[name].holding(hold) for name, hold in self.holds.items()]
             self.terms = self.own_terms + held
 

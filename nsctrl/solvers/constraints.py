@@ -18,14 +18,13 @@ from ..costs.quantity import bounds_of
 from ..errors import ConvergenceError, Infeasible
 from ..flow.choices import Choices, Hold
 from ..flow.guess import Guess
-from ..optimality.shape_model import PROBE
 from ..optimality.system import OptimalitySystem
 from ..problem.control_problem import coordinates_of
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics
 from ..results.route import Route
 from ..results.solution import Solution, guess_of, multipliers_of, solution_of, unmet_of
-from ..transfer.reshaping import Reshaper
+from ..transfer.reshaping import PROBE, Reshaper
 from .continuation import solve_state
 from .descent import Unbounded
 from .scope import solving
@@ -75,7 +74,8 @@ def _scales(system: OptimalitySystem) -> dict[str, float]:
     geometric = {n: q for n, q in discrete.constraints.items() if isinstance(q, GeometricQuantity)}
     if geometric:
         reshaper = Reshaper(discrete.problem, discrete.settings.degree)
-        moved = [reshaper.at(reshaper.geometry.values + PROBE * u) for u in np.diag(reshaper.units)]
+        changes = np.diag(reshaper.probes[0] * reshaper.units)
+        moved = [reshaper.at(reshaper.geometry.values + change) for change in changes]
         for name, quantity in geometric.items():
             values = np.array([geometric_value(quantity, coordinates_of(p)) for p in moved])
             reach = np.abs(values - discrete.quantities[name].constant).sum() / PROBE
@@ -107,7 +107,9 @@ class _Holds:
     def activated(self, name: str, value: float) -> Hold:
         """Return the hold at the bound that is nearest to this value."""
         bound = min(self._bounds[name], key=lambda bound: abs(bound - value))
-        return Hold(bound, 0.0, FIRST_STIFFNESS * self._worth / self._scales[name] ** 2)
+        # A bound that is far off is neared in stages.
+        scale = max(self._scales[name], min(abs(bound - value), abs(bound)))
+        return Hold(bound, 0.0, FIRST_STIFFNESS * self._worth / scale**2)
 
     def missed(self, values: dict[str, float]) -> tuple[str, ...]:
         """Return the names of the constraints that these values miss by a share of the worst."""
@@ -201,6 +203,8 @@ def solve_constrained(
                 if (failures := failures + 1) > MAX_FAILURES:
                     if not (unmet := chooser.missed(solution.quantities)):
                         raise
+                    message = "the search for a design nearer to the constraints failed: %s"
+                    parallel.log(discrete.comm, logging.WARNING, message, error)
                     return replace(solution, _unmet=unmet)
                 # A cost that curves down needs a stiffer hold, and a lost flow a softer one.
                 factor = STIFFENING if isinstance(error, Unbounded) else 1 / 10

@@ -31,6 +31,7 @@ MAX_STEPS, RESPONSE_RTOL = 60, 1e-7
 FIRST_RADIUS, LONGEST_STEP, LAST_STEP, NO_STEP = 0.4, 0.6, 1e-3, 1e-8
 # A mesh whose cells are distorted by this factor is made anew, unless the shape is nearly there.
 REMESH_AT, NEARLY_THERE = 2.5, 0.1
+NO_GAIN = 1e-9
 SHAPE_MODEL, REMESHING = "shape derivatives", "remeshing"
 
 Solved = tuple[OptimalitySystem, Statistics]
@@ -113,14 +114,16 @@ class DesignSolver:
         cost, guess = system.cost(), guess_of(solution_of(*solved, self.route))
         while self._radius > LAST_STEP:
             step = model.step(self._radius)
-            if (length := float(np.abs(step.change).max())) < NO_STEP:
-                return solved, length
+            length = float(np.abs(step.change).max())
+            # A long step that gains nothing follows the rounding error of a flat cost.
+            if length < NO_STEP or (length > LAST_STEP and step.gain < NO_GAIN * abs(cost)):
+                return solved, 0.0
             values = geometry.values + model.units * step.change
             for bound in (geometry.lower, geometry.upper):
                 values = np.where(np.abs(values - bound) < NO_STEP * model.units, bound, values)
             if (trial := self._tried(system.discrete, model.reshaper, values, guess)) is not None:
                 gain = cost - trial[0].cost()
-                if length < LAST_STEP or gain > 0.05 * step.gain - 1e-9 * abs(cost):
+                if length < LAST_STEP or gain > 0.05 * step.gain - NO_GAIN * abs(cost):
                     if gain > 0.7 * step.gain:
                         self._radius = min(max(self._radius, 2 * length), LONGEST_STEP)
                     return trial, length

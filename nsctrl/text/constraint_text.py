@@ -15,13 +15,13 @@ def constraint_records(solution: Solution) -> Records:
     """Return, for the summary, each constraint's state and the bound that it is at or misses."""
     discrete, records = discrete_of(solution), dict[str, dict[str, str | float]]()
     for name, quantity in discrete.constraints.items():
-        (low, high), hold = bounds_of(quantity), (discrete.holds or {}).get(name)
+        (low, high), value = bounds_of(quantity), solution.quantities[name]
         records[name] = {"state": "inactive"}
-        if hold is not None:
-            side = "lower" if hold.bound == low else "upper"
+        if name in (*(discrete.holds or {}), *unmet_of(solution)):
+            side, bound = ("lower", low) if value - low < high - value else ("upper", high)
             side = "fixed" if isinstance(low, FirstValue) else "equal" if low == high else side
             state = "unmet" if name in unmet_of(solution) else "active"
-            records[name] = {"state": state, "side": side, "bound": float(hold.bound)}
+            records[name] = {"state": state, "side": side, "bound": float(bound)}
     return records
 
 
@@ -43,13 +43,14 @@ def constraint_sentences(records: Records, row: HistoryRow) -> Iterator[str]:
     if unmet_sentence(records, row):
         return
     for name, record in records.items():
+        slope, bar = (getattr(row, f"multiplier_{name}{end}") for end in ("", "_bar"))
         if record["state"] == "inactive":
-            yield f"The bounds on {name} are not reached, so they cost nothing."
+            verdict = "but one lies within its error bar" if bar else "so they cost nothing"
+            yield f"The bounds on {name} are not reached, {verdict}."
             continue
         side, bound = record["side"], rounded(float(record["bound"]))
         place = {"fixed": "its first value, ", "equal": ""}.get(str(side), f"its {side} bound, ")
-        slope, bar = (getattr(row, f"multiplier_{name}{end}") for end in ("", "_bar"))
-        effect = "does not change the best cost, to first order"
+        effect = "changes the best cost too little to tell"
         if abs(slope) > (bar or 0):
             size = with_any_bar(abs(slope), bar or math.inf)
             effect = f"{'raises' if slope > 0 else 'lowers'} the best cost by {size} for each unit"

@@ -21,6 +21,10 @@ from .moving import problem_on
 
 # No one move may distort a cell by a larger factor.
 MAX_DISTORTION = 3.0
+# The strain of the meshes that give derivatives, whose relative error is about its square.
+PROBE = 3e-4
+# A parameter that hardly moves the boundary has a unit of at most so many times its size.
+LARGEST_UNIT = 100
 
 
 def geometry_of(problem: ControlProblem) -> ParametricGeometry:
@@ -42,15 +46,22 @@ class Reshaper:
     @cached_property
     def units(self) -> np.ndarray:
         """For each parameter, the change that would strain some cell by 100%."""
-        geometry, units = self.geometry, []
-        for i, name in enumerate(geometry.names):
-            nudge, curves = geometry.nudged(i)
-            if not (strain := self._motion.strain(self._motion.corners_on(curves))):
-                raise InputError(
-                    f"parameter {name!r} does not move the boundary at {geometry.values[i]:g}"
-                )
-            units.append(nudge / strain)
+        units = []
+        for i, size in enumerate(self.geometry.sizes):
+            nudge, curves = self.geometry.nudged(i)
+            strain = self._motion.strain(self._motion.corners_on(curves))
+            units.append(1 / max(strain / nudge, 1 / (LARGEST_UNIT * size)))
         return np.array(units)
+
+    @property
+    def probes(self) -> np.ndarray:
+        """Two small changes of each parameter that its bounds allow, in its units: shape (2, m)."""
+        geometry, reach = self.geometry, PROBE * self.units
+        is_high, is_low = (
+            geometry.values + reach > geometry.upper,
+            geometry.values - reach < geometry.lower,
+        )
+        return PROBE * np.where(is_high, [[-1], [-2]], np.where(is_low, [[1], [2]], [[1], [-1]]))
 
     def at(self, values: np.ndarray) -> ControlProblem:
         """Return the problem at these values, or refuse those if its mesh cannot follow."""

@@ -63,6 +63,24 @@ def test_a_fixed_quantity_keeps_its_value_without_control():
 
 
 @pytest.mark.slow
+def test_the_bars_count_a_bound_that_only_a_finer_mesh_reaches():
+    def run(levels, **bound):
+        problem = pumped(weight=-1)
+        drag = nsctrl.Force("bottom", (1, 0), **bound)
+        x, y = fd.SpatialCoordinate(problem.mesh)
+        problem = problem.replace(
+            force=(fd.sin(9 * x * y), 0), quantities={**problem.quantities, "drag": drag}
+        )
+        options = {"accuracy": 1e-12, "marking": "uniform", "max_levels": levels}
+        return nsctrl.solve_adaptive(problem, **options).history
+
+    coarse, _, fine = (row.quantity_drag for row in run(3))
+    first, _, last = run(3, **{"upper" if fine > coarse else "lower": (coarse + fine) / 2})
+    assert first.multiplier_drag == 0 < abs(last.multiplier_drag) <= first.multiplier_drag_bar
+    assert abs(first.amplitude_pump - last.amplitude_pump) <= first.amplitude_pump_bar
+
+
+@pytest.mark.slow
 def test_a_body_force_and_a_boundary_control_have_the_multiplier_of_a_difference():
     top = nsctrl.Velocity(control=nsctrl.BoundaryControl(0.1, direction="normal"))
 

@@ -58,6 +58,19 @@ def test_a_wall_stops_short_of_another(channel, caplog):
     assert "a boundary would touch another near" in caplog.text
 
 
+def test_a_circle_that_a_wall_cuts_keeps_its_edges_as_its_centre_passes_the_wall(channel):
+    hole = 'mesh.holes=[{center = [1, "h - 1"], radius = 0.2}]'
+    geometry = channel(hole).geometry
+    for height in (0.9, 1.1):
+        assert geometry.curves_at(np.array([height])).names.count("hole1") == 1
+
+
+def test_a_parameter_is_never_tried_beyond_its_bounds(channel):
+    outline = 'mesh.outline=[[0, 0], [2, 0], [2, "0.7 + h^1.5"], [0, "0.7 + h^1.5"]]'
+    problem = channel(outline, "parameter.h={value = 0.1, lower = 0, upper = 1e6}")
+    assert nsctrl.solve(problem).parameters["h"] == pytest.approx(0, abs=1e-3)
+
+
 def measured(problem, *quantities):
     return [geometric_value(quantity, coordinates_of(problem)) for quantity in quantities]
 

@@ -33,7 +33,7 @@ def _stand_ins(row: HistoryRow) -> list[str]:
     """A cost that may be zero says little of the accuracy, so the other numbers must."""
     may_be_zero = row.cost_bar is not None and abs(row.cost) <= row.cost_bar
     # The best shape for a cost with no finite value means nothing.
-    kinds = ("quantity", "amplitude") + ("parameter",) * (row.cost_bar != math.inf)
+    kinds = ("quantity", "amplitude", *(() if row.cost_bar == math.inf else ("parameter",)))
     columns = named_columns(row, kinds) if may_be_zero else []
     return [column for column in columns if math.isfinite(getattr(row, f"{column}_bar"))]
 

@@ -49,6 +49,8 @@ from .parts import WeightedResiduals
 CORRECTION_RTOL = 1e-3
 # The reduced Hessian in the shape is a small difference of large terms.
 SHAPE_RTOL = 1e-6
+# As a strain of the mesh. What a longer step would add counts as left undone.
+LONGEST_RESHAPING = 0.2
 
 
 class GoalError(NamedTuple):
@@ -100,7 +102,7 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
     nothing = GoalError(0.0, 0.0, 0 * errors["cost"].parts, 0.0)
     errors = {f"multiplier_{name}": nothing for name in solution.multipliers} | errors
     gains = widenings(solution, {c: e.bar for c, e in errors.items()}, richer.constraint_slopes)
-    errors = {c: error._replace(bar=error.bar + gains[c]) for c, error in errors.items()}
+    errors = {c: error._replace(bar=float(error.bar + gains[c])) for c, error in errors.items()}
     return errors | {c: errors[c]._replace(bar=np.inf) for c in discrete_of(solution).infinite}
 
 
@@ -159,21 +161,38 @@ class _RicherSolution:
             for column, term in self._terms.items()
         }
         self._scales = {column: system.state.scale_of(t) for column, t in self._terms.items()}
-        system.values = start - step
-        system.apply_control()
-        self._change, self._after = system.values - start, system.residual()
-        self._richer_values = as_columns(
-            system.state.quantities(),
-            system.state.amplitudes(),
-            solution.parameters,
-            multipliers_of(system),
-        )
         self._shape = ShapeModel(system, SHAPE_RTOL) if solution.parameters else None
-        if self._shape is not None:
-            self._reshaping = self._shape.step(radius=1.0)
+        corrected = self._corrected(start, step)
+        self._change, self._after = corrected.values - start, corrected.residual()
+        geometry = corrected.discrete.problem.geometry
+        self._richer_values = as_columns(
+            corrected.state.quantities(),
+            corrected.state.amplitudes(),
+            {} if geometry is None else geometry.by_name,
+            multipliers_of(corrected),
+        )
         self._weighted = WeightedResiduals(solution)
         self._boundary = BoundaryErrors(solution, system)
         self._state_decays = _decays(system.state.fields)
+
+    def _corrected(self, start: np.ndarray, step: np.ndarray) -> OptimalitySystem:
+        """The system after the Newton step. If that moves the shape, it has a mesh of its own."""
+        system, shape = self.system, self._shape
+        if shape is None:
+            system.values = start - step
+            system.apply_control()
+            return system
+        self._reshaping = shape.step(LONGEST_RESHAPING)
+        system.values = start - step + self._reshaping.change @ shape.responses
+        try:
+            moved = shape.moved(self._reshaping.change)
+            self._shape_after = shape.partial_at(moved)
+        except InputError as error:
+            message = f"the error in the shape could not be estimated: {error}"
+            raise ConvergenceError(message) from None
+        for either in (system, moved):
+            either.apply_control()
+        return moved
 
     def _on_parameters(self, vector: np.ndarray) -> np.ndarray:
         return self.system.border.shared(self.system.split(vector)[2])[self.system.border.s]
@@ -181,6 +200,9 @@ class _RicherSolution:
     def cost(self) -> _Goal:
         solution, system = self.solution, self.system
         before, after = (system.pairing(r, self._change) / 2 for r in (self._before, self._after))
+        if self._shape is not None:
+            before += self._shape.partial @ self._reshaping.change / 2
+            after += self._shape_after @ self._reshaping.change / 2
         scale = misfit_scale(solution) / 2
         noise = TOLERANCE * (2 * scale) ** 0.5
         rounding = noise * (noise + abs(2 * solution.cost) ** 0.5)
@@ -193,10 +215,9 @@ class _RicherSolution:
         approximation = self._control_parts + np.abs(self._boundary.cost_wall_parts())
         approximation += np.abs(data_parts(solution, system.discrete))
         state, adjoint = system.state, system.adjoint
-        gain = 0.0 if self._shape is None else self._reshaping.gain
         return _Goal(
-            estimate=self._change_of_problem + before + after - gain,
-            left_undone=abs(after) + abs(gain),
+            estimate=self._change_of_problem + before + after,
+            left_undone=after,
             weights=[*state.fields, *adjoint.fields],
             parameter_weights=state.parameters,
             share=0.5,
@@ -247,15 +268,13 @@ class _RicherSolution:
         response = system.bordered.solve(-derivative, CORRECTION_RTOL)
         if response is None:
             raise ConvergenceError(f"the error in {column} could not be estimated")
-        left_undone = system.pairing(self._after, response)
-        estimate = self._richer_values[column] + left_undone - self._values[column]
-        rounding, reshaping = TOLERANCE * scale, np.zeros(len(slopes))
+        rounding, reshaping, left_undone = TOLERANCE * scale, np.zeros(len(slopes)), 0.0
         if self._shape is not None:
             slopes, reshaping = self._shape.reshaped(response, slopes, self._reshaping.free)
             response = response + reshaping @ self._shape.responses
-            estimate += slopes @ self._reshaping.change
-            left_undone = system.pairing(self._after, response)
+            left_undone = self._shape_after @ reshaping
             rounding += PROBE**2 * float(np.linalg.norm(slopes @ self._reshaping.free))
+        left_undone += system.pairing(self._after, response)
         dx, dz, db = matrix.expanded(response)
         self.constraint_slopes[column] = {name: db[i] for name, i in self._holds.items()}
         for name in (name for name in system.discrete.constraints if name not in self._holds):
@@ -264,7 +283,7 @@ class _RicherSolution:
             self.constraint_slopes[column][name] = slope
         weights = state.unknowns.functions(dx) + state.unknowns.functions(dz + lifting)
         return _Goal(
-            estimate=estimate,
+            estimate=self._richer_values[column] + left_undone - self._values[column],
             left_undone=left_undone,
             weights=weights,
             parameter_weights=db[system.border.s],

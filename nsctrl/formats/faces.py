@@ -120,6 +120,10 @@ class Ellipse(NamedTuple):
 
     def face(self, seam: float | None) -> occ.TopoDS_Shape:
         """Return its face, with one edge from the `seam` round, or else one for each quarter."""
+        if seam is not None and self.semi_axes[0] == self.semi_axes[1]:
+            # OpenCASCADE fails to cut with some ellipses whose axes are equal.
+            disc = occ.WorkPlane().Circle(*self.centre, self.semi_axes[0]).Face()
+            return disc.Rotate(occ.Axis((*self.centre, 0), occ.Z), np.degrees(seam + self.angle))
         # OpenCASCADE wants the longer axis first.
         swap = np.pi / 2 * (self.semi_axes[1] > self.semi_axes[0])
         direction = occ.gp_Dir2d(np.cos(self.angle + swap), np.sin(self.angle + swap))

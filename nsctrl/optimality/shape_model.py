@@ -5,6 +5,7 @@ That takes no solve, and counts every way in which a term or a datum depends on 
 linear solve for each parameter then gives the exact reduced Hessian.
 """
 
+from collections.abc import Callable
 from itertools import combinations
 from typing import NamedTuple
 
@@ -32,63 +33,93 @@ class Step(NamedTuple):
     free: np.ndarray
 
 
+def _moved(system: OptimalitySystem, reshaper: Reshaper, change: np.ndarray) -> OptimalitySystem:
+    """A system with the same values, on the mesh that this change of the parameters gives."""
+    geometry = reshaper.geometry
+    values = (geometry.values + change).clip(geometry.lower, geometry.upper)
+    discrete = DiscreteProblem(reshaper.at(values), system.discrete.settings)
+    discrete.choose(system.discrete.choices)
+    moved = OptimalitySystem(discrete)
+    moved.values = system.values
+    return moved
+
+
+def _lagrangian(system: OptimalitySystem) -> list[np.ndarray]:
+    return [np.array(system.lagrangian(system.control()))]
+
+
+def _everything(system: OptimalitySystem) -> list[np.ndarray]:
+    system.apply_control()
+    quantities = np.array(list(system.state.quantities().values()))
+    return [*_lagrangian(system), system.residual(), quantities]
+
+
+class _Differences:
+    """Of some arrays that depend on the shape, from the parabola through two probes of each
+    parameter and the `centre`. The first derivatives have a row for each parameter.
+    """
+
+    def __init__(
+        self,
+        system: OptimalitySystem,
+        reshaper: Reshaper,
+        measure: Callable[[OptimalitySystem], list[np.ndarray]],
+    ) -> None:
+        def probed(steps: np.ndarray) -> list[np.ndarray]:
+            moved = (_moved(system, reshaper, change) for change in np.diag(steps * reshaper.units))
+            return [np.array(part) for part in zip(*map(measure, moved), strict=True)]
+
+        a, b = reshaper.probes
+        self.centre, self.near = measure(system), probed(a)
+        chords = [
+            ((one - here).T / a, (other - here).T / b)
+            for here, one, other in zip(self.centre, self.near, probed(b), strict=True)
+        ]
+        self.first = [((b * s - a * t) / (b - a)).T for s, t in chords]
+        self.curvatures = 2 * (chords[0][1] - chords[0][0]) / (b - a)
+
+
 class ShapeModel:
     """The system's bordered solver must be ready. Changes are in the `units` of the reshaper.
 
-    `slopes` has each quantity's derivatives with the unknowns held.
+    With the unknowns held, `partial` is the Lagrangian's derivative and `slopes` has each
+    quantity's.
     """
 
     def __init__(self, system: OptimalitySystem, rtol: float) -> None:
         self.system, discrete = system, system.discrete
-        system.apply_control()
         self.reshaper = Reshaper(discrete.problem, discrete.settings.degree)
         self.geometry, self.units = self.reshaper.geometry, self.reshaper.units
-        count, probes = len(self.units), self.reshaper.probes
-        self._axes, centre = np.diag(probes[0]), self._measured(system)
-        near, far = (
-            [np.array(part) for part in zip(*map(self._probed, np.diag(steps)), strict=True)]
-            for steps in probes
-        )
-        # The parabola through the centre and the two probes gives both derivatives.
-        a, b = probes
-        chords = [
-            ((one - here).T / a, (other - here).T / b)
-            for here, one, other in zip(centre, near, far, strict=True)
-        ]
-        gradient, self._couplings, slopes = (((b * s - a * t) / (b - a)).T for s, t in chords)
+        self._axes = np.diag(self.reshaper.probes[0])
+        differences = _Differences(system, self.reshaper, _everything)
+        self.partial, self._couplings, slopes = differences.first
         self.slopes = dict(zip(discrete.quantities, slopes.T, strict=True))
-        curvature = np.diag(2 * (chords[0][1] - chords[0][0]) / (b - a))
-        for i, j in combinations(range(count), 2):
-            moved = self._moved(self._axes[i] + self._axes[j])
-            mixed = moved.lagrangian(moved.control()) - near[0][i] - near[0][j] + centre[0]
-            curvature[i, j] = curvature[j, i] = mixed / (a[i] * a[j])
+        (centre, residual, _), near = differences.centre, differences.near[0]
+        curvature = np.diag(differences.curvatures)
+        for i, j in combinations(range(len(near)), 2):
+            (both,) = _lagrangian(self.moved(self._axes[i] + self._axes[j]))
+            mixed = (both - near[i] - near[j] + centre) / (self._axes[i, i] * self._axes[j, j])
+            curvature[i, j] = curvature[j, i] = mixed
 
         found = [system.bordered.solve(-coupling, rtol) for coupling in self._couplings]
         if any(response is None for response in found):
             raise ConvergenceError("the flow's response to its shape could not be found")
         self.responses = np.array(found)
-        self.gradient = gradient + self._paired(centre[1], self.responses)
+        self.gradient = self.partial + self._paired(residual, self.responses)
         hessian = curvature + [self._paired(c, self.responses) for c in self._couplings]
         self.hessian = (hessian + hessian.T) / 2
         values, vectors = np.linalg.eigh(self.hessian)
         least = FLAT * max(np.abs(values).max(), np.abs(self.gradient).max()) or 1.0
         self._convex = (vectors * np.abs(values).clip(least)) @ vectors.T
 
-    def _moved(self, change: np.ndarray) -> OptimalitySystem:
-        system, values = self.system, self.geometry.values + self.units * change
-        discrete = DiscreteProblem(self.reshaper.at(values), system.discrete.settings)
-        discrete.choose(system.discrete.choices)
-        moved = OptimalitySystem(discrete)
-        moved.values = system.values
-        moved.apply_control()
-        return moved
+    def moved(self, change: np.ndarray) -> OptimalitySystem:
+        """Return a system with this one's present values, on a shape that differs by `change`."""
+        return _moved(self.system, self.reshaper, self.units * change)
 
-    def _measured(self, system: OptimalitySystem) -> tuple[np.ndarray, ...]:
-        quantities = np.array(list(system.state.quantities().values()))
-        return np.array(system.lagrangian(system.control())), system.residual(), quantities
-
-    def _probed(self, change: np.ndarray) -> tuple[np.ndarray, ...]:
-        return self._measured(self._moved(change))
+    def partial_at(self, moved: OptimalitySystem) -> np.ndarray:
+        """Return what `partial` is for a system that has `moved`."""
+        reshaper = Reshaper(moved.discrete.problem, moved.discrete.settings.degree)
+        return _Differences(moved, reshaper, _lagrangian).first[0] * self.units / reshaper.units
 
     def _paired(self, residual: np.ndarray, changes: np.ndarray) -> np.ndarray:
         return np.array([self.system.pairing(residual, change) for change in changes])

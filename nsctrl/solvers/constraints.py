@@ -141,7 +141,9 @@ class _Holds:
         if rate > 0.99 and price > HOPELESS * self._worth and self.missed(values):
             self.unmet = self.missed(values)
             return None
-        factor = STIFFENING if rate > GOOD_RATE else 1.0
+        # A miss near the tolerance is also what the last step in the shape has left.
+        is_slow = rate > (GOOD_RATE if miss > 100 * TOLERANCE else 0.5)
+        factor = STIFFENING if is_slow else 1.0
         return {n: Hold(h.bound, -multipliers[n], factor * h.stiffness) for n, h in holds.items()}
 
     def _presses(self, name: str, hold: Hold, multiplier: float) -> bool:

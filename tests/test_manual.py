@@ -72,8 +72,8 @@ def followed(name, cli):
 
 
 def test_no_page_has_a_block_that_is_not_run():
-    run = {"python": {"README.rst", "python.md", "architecture.md"}}
-    run["toml"] = {"case-file.md", "performance.md", "design.md"}
+    run = {"python": {"README.rst", "python.md", "architecture.md", "physics.md"}}
+    run["toml"] = {"case-file.md", "performance.md", "design.md", "physics.md"}
     for name in (path.name for path in PAGES if path.name not in TUTORIALS):
         for language, _ in blocks(name):
             assert language in ("sh", "text") or name in run[language], name
@@ -168,6 +168,18 @@ def test_the_references_tables_make_a_case(tmp_path):
         problem.replace(viscosity=1), amplitudes={"spin": 1}, petsc_options=options["petsc_options"]
     )
     assert flow.quantities["drag"] and problem.boundaries["slot"].control.smoothing == 0.05
+
+
+def test_the_tables_of_physics_make_a_case(tmp_path):
+    mesh = """
+        mesh.outline = [[0, 0], [1, 0], [1, 0.4], [0, 0.4]]
+        mesh.sides = ["wall", "outlet", "wall", "inlet"]
+        mesh.holes = [{ name = "cylinder", center = [0.2, 0.2], radius = 0.05 }]
+        mesh.size = 0.1
+    """
+    (tmp_path / "case.toml").write_text("\n".join([mesh, *code_in("physics.md", "toml")]))
+    problem = nsctrl.load_case(tmp_path / "case.toml").problem
+    assert len(problem.scalars["T"].boundaries) == 3 and problem.viscosity.uses_shear
 
 
 def test_the_example_of_a_design_is_a_case(tmp_path):

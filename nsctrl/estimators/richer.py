@@ -1,0 +1,184 @@
+"""One rough Newton step on a richer problem, and what it says of each number's error.
+
+That problem has elements and cells of the next degree, and data that are integrated more finely.
+The geometry's parameters are among its unknowns.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..costs.quantity import FirstValue
+from ..errors import ConvergenceError, InputError
+from ..optimality.shape_model import ShapeModel
+from ..optimality.system import OptimalitySystem
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.history import as_columns
+from ..results.solution import (
+    Solution,
+    discrete_of,
+    guess_of,
+    multipliers_of,
+    named_values,
+    unmet_of,
+)
+from ..settings import THOROUGH
+from ..solvers.newton import TOLERANCE
+from ..transfer.curving import with_richer_cells
+from ..transfer.reshaping import PROBE
+from .bar import MARGIN
+
+# The estimate's own error is quadratic in that of these linear solves.
+CORRECTION_RTOL = 1e-3
+# The reduced Hessian in the shape is a small difference of large terms.
+SHAPE_RTOL = 1e-6
+# As a strain of the mesh. What a longer step would add counts as left undone.
+LONGEST_RESHAPING = 0.2
+
+
+def richer_system(solution: Solution) -> OptimalitySystem:
+    """Return the richer problem's system, which starts at the solution."""
+    settings = discrete_of(solution).settings
+    problem = with_richer_cells(solution.problem, settings.degree)
+    settings = replace(
+        settings, degree=settings.degree + 1, scheme="variational", quadrature=THOROUGH
+    )
+    richer = DiscreteProblem(problem, settings)
+    richer.choose(discrete_of(solution).choices)
+    system = OptimalitySystem(richer)
+    system.start_from(guess_of(solution))
+    system.apply_control()
+    return system
+
+
+class Response(NamedTuple):
+    """A number's estimated error, and how the optimum would move if the cost gained the number."""
+
+    estimate: float
+    left_undone: float  # By the one Newton step.
+    derivative: np.ndarray
+    change: np.ndarray
+    # Its derivative in each active constraint's bound, and in each other one's multiplier.
+    constraint_slopes: dict[str, float]
+    rounding: float
+    scale: float
+
+
+class RicherStep:
+    """It takes the system by `change`, and its residual from `before` to `after`.
+
+    `values` has the solution's own numbers, and `scales` its quantities', by the history's column.
+    """
+
+    def __init__(self, solution: Solution, system: OptimalitySystem) -> None:
+        self.solution, self.system, self._holds = solution, system, system.border.holds
+        active = {name: solution.multipliers[name] for name in self._holds}
+        self.values = named_values(solution) | as_columns({}, {}, {}, active)
+        # Setting the start has moved it to the richer boundary values, and L includes that change.
+        start, self.before = system.values, system.residual()
+        self._change_of_problem = system.lagrangian(system.control()) - solution.cost
+        step = system.step(self.before, CORRECTION_RTOL, bordered=bool(self.values))
+        if step is None:
+            raise ConvergenceError("the correction for the cost estimate could not be computed")
+        self.terms = {f"quantity_{n}": term for n, term in system.discrete.quantities.items()}
+        self._derivatives = {
+            column: system.bordered.matrix.derivative_of(term)
+            for column, term in self.terms.items()
+        }
+        self.scales = {column: system.state.scale_of(t) for column, t in self.terms.items()}
+        self._shape = ShapeModel(system, SHAPE_RTOL) if solution.parameters else None
+        corrected = self._corrected(start - step)
+        self.change, self.after = corrected.values - start, corrected.residual()
+        geometry = corrected.discrete.problem.geometry
+        self._richer_values = as_columns(
+            corrected.state.quantities(),
+            corrected.state.amplitudes(),
+            {} if geometry is None else geometry.by_name,
+            multipliers_of(corrected),
+        )
+
+    def _corrected(self, values: np.ndarray) -> OptimalitySystem:
+        """The system after the step. If that moves the shape, it has a mesh of its own."""
+        system, shape = self.system, self._shape
+        if shape is None:
+            system.values = values
+            system.apply_control()
+            return system
+        self._reshaping = shape.step(LONGEST_RESHAPING)
+        system.values = values + self._reshaping.change @ shape.responses
+        try:
+            moved = shape.moved(self._reshaping.change)
+            self._shape_after = shape.partial_at(moved)
+        except InputError as error:
+            message = f"the error in the shape could not be estimated: {error}"
+            raise ConvergenceError(message) from None
+        for either in (system, moved):
+            either.apply_control()
+        return moved
+
+    def of_cost(self) -> tuple[float, float]:
+        """Return the estimate of the cost's error, and its part that the step has left undone."""
+        before, after = (self.system.pairing(r, self.change) / 2 for r in (self.before, self.after))
+        if self._shape is not None:
+            before += self._shape.partial @ self._reshaping.change / 2
+            after += self._shape_after @ self._reshaping.change / 2
+        return self._change_of_problem + before + after, after
+
+    def from_bounds(self, slopes: np.ndarray, counts_misses: bool) -> float:
+        """Return the error that a number inherits from the first values of fixed quantities.
+
+        Args:
+            slopes: Laid out as the border is, with its derivative in each active bound.
+            counts_misses: Whether to add what follows from the constraints' giving way.
+        """
+        discrete, error = self.system.discrete, 0.0
+        for name, hold in (discrete.holds or {}).items():
+            bound = discrete.constraints[name].lower
+            doubt = bound.bar if isinstance(bound, FirstValue) else 0.0
+            if counts_misses:
+                doubt += MARGIN * abs(self._richer_values[f"quantity_{name}"] - hold.bound)
+            error += abs(slopes[self._holds[name]]) * doubt
+        return error
+
+    def _linearised(self, column: str) -> tuple[np.ndarray, np.ndarray, float]:
+        """A number's derivatives in the unknowns and in the geometry, and its scale."""
+        system, border, (kind, _, name) = self.system, self.system.border, column.partition("_")
+        unit, slopes = np.zeros(border.size), np.zeros(len(self.solution.parameters))
+        if kind == "quantity":
+            slopes = slopes if self._shape is None else self._shape.slopes[name]
+            return self._derivatives[column], slopes, self.scales[column]
+        if kind == "amplitude":
+            unit[border.s] = border.parameters.unit(column)
+            scale = system.reference_size() / float(border.reach @ unit[border.s])
+        elif kind == "multiplier":
+            # The stiffness magnifies the quantity's rounding error.
+            noise = 1e-3 * border.targeted[self._holds[name] - border.s.stop].weight
+            scale = abs(self.values[column]) + noise * self.scales[f"quantity_{name}"]
+            unit[self._holds[name]] = -1.0
+        else:
+            assert self._shape is not None
+            slopes = self._shape.units * [name == other for other in self.solution.parameters]
+            scale = float(slopes.sum())
+        return system.bordered.matrix.on_border(unit), slopes, scale
+
+    def response(self, column: str) -> Response:
+        """Return that of the number with this column, which takes one linear solve."""
+        system, (derivative, slopes, scale) = self.system, self._linearised(column)
+        if (change := system.bordered.solve(-derivative, CORRECTION_RTOL)) is None:
+            raise ConvergenceError(f"the error in {column} could not be estimated")
+        rounding, reshaping, left_undone = TOLERANCE * scale, np.zeros(len(slopes)), 0.0
+        if self._shape is not None:
+            slopes, reshaping = self._shape.reshaped(change, slopes, self._reshaping.free)
+            change = change + reshaping @ self._shape.responses
+            left_undone = self._shape_after @ reshaping
+            rounding += PROBE**2 * float(np.linalg.norm(slopes @ self._reshaping.free))
+        left_undone += system.pairing(self.after, change)
+        db = system.bordered.matrix.split(change)[2]
+        by_constraint = {name: db[i] for name, i in self._holds.items()}
+        for name in (name for name in system.discrete.constraints if name not in self._holds):
+            of_flow, of_shape, _ = self._linearised(f"quantity_{name}")
+            by_constraint[name] = system.pairing(of_flow, change) + of_shape @ reshaping
+        rounding += self.from_bounds(db, counts_misses=not unmet_of(self.solution))
+        estimate = self._richer_values[column] + left_undone - self.values[column]
+        return Response(estimate, left_undone, derivative, change, by_constraint, rounding, scale)

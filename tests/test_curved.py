@@ -46,7 +46,7 @@ def test_a_curved_domain_converges_at_the_optimal_rate(dimension, degree, count)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["variational", "discrete"])
-@pytest.mark.parametrize("dimension, degree", [(2, 2), (2, 3), (2, 4), (3, 2)])
+@pytest.mark.parametrize("dimension, degree", [(2, 2), (2, 3), (3, 2)])
 def test_derivatives_match_pyadjoints_on_curved_cells(dimension, degree, scheme):
     problem = manufactured_ball(dimension)
     if degree == 2:

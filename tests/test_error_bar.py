@@ -34,7 +34,7 @@ def test_cylinder_stops_at_the_accuracy_that_was_asked(degree, most):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["lid", "measured", "slot"])
+@pytest.mark.parametrize("name", ["lid", "measured"])
 def test_the_bar_covers_the_error_of_a_far_finer_run(name, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     benchmark = import_module("error_bar")

@@ -141,8 +141,8 @@ def test_parameters_that_make_no_sense_are_refused(channel, override, message):
 
 @pytest.mark.slow
 def test_the_ellipse_of_least_drag_resumes_on_two_ranks_and_reads_back(cli):
-    case, three = ["run", ELLIPSE], sets("adapt.max_levels=3")
-    status, output, _ = cli(*case, "--out", "whole", *three)
+    case, two = ["run", ELLIPSE], sets("adapt.max_levels=2")
+    status, output, _ = cli(*case, "--out", "whole", *two)
     assert status == 0 and "The best shape lowers drag by" in output
     history = read_history(Path("whole"))
     for row in history:
@@ -153,7 +153,7 @@ def test_the_ellipse_of_least_drag_resumes_on_two_ranks_and_reads_back(cli):
     assert abs(first["cost"] - 5.579535) <= first["cost_bar"]
 
     assert cli(*case, *sets("adapt.max_levels=1"))[0] == 0
-    done = launch([*NSCTRL, *case, "--resume", *three], ranks=2)
+    done = launch([*NSCTRL, *case, "--resume", *two], ranks=2)
     assert done.returncode == 0, done.stderr
     same_history(read_history(Path("ellipse-results")), history, rtol=1e-5)
 

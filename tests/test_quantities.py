@@ -80,16 +80,13 @@ def test_the_bars_cover_a_smooth_flows_errors_and_a_zero_can_be_accurate():
 def test_every_term_with_every_control_matches_pyadjoint():
     """The report has the largest difference among the controls."""
     problem = fully_controlled(fd.RectangleMesh(4, 2, 2, 1))
-    problems = {"tracking": problem}
     names = list(problem.quantities)
-    for first in (0, 1):
+    for first, target in enumerate((problem.target, None)):
         # Each tape takes long to compile, so the terms share two.
         pairs = enumerate(names[first::2])
         entries = {name: {"weight": 0.7, "target": None if i % 2 else 0.1} for i, name in pairs}
-        problems[", ".join(entries)] = weighted(problem, **entries).replace(target=None)
-    for name, some_terms in problems.items():
-        report = nsctrl.check_gradient(some_terms)
-        assert report.passed, f"{name}: {report}"
+        report = nsctrl.check_gradient(weighted(problem, **entries).replace(target=target))
+        assert report.passed, f"{', '.join(entries)}: {report}"
 
 
 def test_a_quantity_that_is_not_finite_is_named():

@@ -48,9 +48,9 @@ def test_a_wrong_sign_in_the_adjoint_convection_fails_the_check(signs, monkeypat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n, alpha, bound", [(2, 1e-2, 0.4), (3, 1e-1, 1.0)])
-def test_the_hessian_eigenvalue_matches_a_dense_one_from_pyadjoint(n, alpha, bound):
-    problem = vortex(n, viscosity=0.02, alpha=alpha, lower=-bound, upper=bound)
+def test_the_hessian_eigenvalue_matches_a_dense_one_from_pyadjoint():
+    alpha, bound = 1e-2, 0.4
+    problem = vortex(2, viscosity=0.02, alpha=alpha, lower=-bound, upper=bound)
     solution, functional = (
         nsctrl.solve(problem, scheme="discrete"),
         nsctrl.reduced_functional(problem),

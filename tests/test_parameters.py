@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -137,6 +138,19 @@ def test_a_tree_takes_points_on_an_axis_after_a_kernel_has_run(channel):
 def test_parameters_that_make_no_sense_are_refused(channel, override, message):
     with pytest.raises(nsctrl.InputError, match=message):
         channel(override)
+
+
+@pytest.mark.slow
+def test_a_stored_design_opens_and_resumes(cli):
+    shutil.copytree(ROOT / "tests" / "stored" / "format-6-design", "old")
+    assert nsctrl.load("old").parameters == {"h": pytest.approx(0.8)}
+    assert cli("report", "old")[0] == 0 and Path("old/shape.png").exists()
+    assert "active at its upper bound, 1.6" in Path("old/report.html").read_text()
+    assert (
+        cli("run", "old/case.toml", "--out", "old", "--resume", *sets("adapt.max_levels=2"))[0] == 0
+    )
+    multipliers = [row.multiplier_area for row in read_history(Path("old"))]
+    assert multipliers == pytest.approx([-0.036 / 0.8**4] * 2, rel=1e-4)
 
 
 @pytest.mark.slow

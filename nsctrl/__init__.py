@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .model.boundaries import Symmetry as Symmetry
     from .model.boundaries import Velocity as Velocity
     from .model.flow import ExactSolution as ExactSolution
+    from .model.free_shape import FreeShape as FreeShape
     from .model.scalars import Scalar as Scalar
     from .model.scalars import ScalarBoundary as ScalarBoundary
     from .output.saving import plot as plot
@@ -65,6 +66,7 @@ _HOMES = {
     "FlowRate": "model.boundaries",
     "Flux": "costs.flux",
     "Force": "costs.force",
+    "FreeShape": "model.free_shape",
     "Integral": "costs.integral",
     "MeanPressure": "costs.mean_pressure",
     "MeasuredTarget": "measurements.measured",

@@ -12,7 +12,7 @@ from helpers import NSCTRL, ROOT, launch, same_history, sets
 import nsctrl
 from nsctrl.costs.geometric import geometric_value
 from nsctrl.nearest import kd_tree
-from nsctrl.optimality.shape_model import _minimum
+from nsctrl.optimality.quadratic import minimum
 from nsctrl.problem.control_problem import coordinates_of
 from nsctrl.storage.records import read_history
 
@@ -102,12 +102,12 @@ def test_a_spline_is_smooth_within_a_name_and_has_corners_between_names(channel)
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_step_meets_the_conditions_for_a_minimum(seed):
+def test_a_step_meets_the_conditions_for_aminimum(seed):
     random, size = np.random.default_rng(seed), 1 + seed % 5
     root = random.normal(size=(size, size)) * 10 ** random.uniform(-2, 2, size)
     matrix, gradient = root @ root.T + 1e-4 * np.eye(size), random.normal(size=size)
     rows, least = random.normal(size=(2 * size, size)), -random.random(2 * size)
-    change, is_active = _minimum(matrix, gradient, rows, least)
+    change, is_active = minimum(matrix, gradient, rows, least)
     slope = gradient + matrix @ change
     pushes = np.linalg.lstsq(rows[is_active].T, slope)[0]
     assert (rows @ change >= least - 1e-9).all() and (pushes >= -1e-9).all()

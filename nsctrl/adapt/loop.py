@@ -20,6 +20,7 @@ from ..estimators.estimate import (
     goal_scales,
     marking_field,
     marking_shares,
+    next_detail,
 )
 from ..estimators.exact import true_errors
 from ..fem.cells import cell_count
@@ -39,6 +40,7 @@ from ..solvers.constraints import infeasible
 from ..solvers.design import flow_solves
 from ..solvers.solve import check_method, checked_discrete_problem, compile_ahead, initial_guess
 from ..transfer.curving import following_geometry, refined
+from ..transfer.free_reshaping import basis_of, free_form_of
 from .approach import Keeper, solve_level
 from .remarks import remarks
 from .stopping import status, stays_infeasible
@@ -214,8 +216,17 @@ def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, 
         mark(solution.mesh, shares, settings.marking, settings.fraction, jumps),
         guess_of(solution),
     )
-    problem, fields = refined(discrete.problem, settings.degree, guess.functions, marked)
+    problem = discrete.problem if discrete.problem.shape is None else _next_wall(solution, errors)
+    problem, fields = refined(problem, settings.degree, guess.functions, marked)
     return DiscreteProblem(problem, settings), guess.with_functions(fields)
+
+
+def _next_wall(solution: Solution, errors: Estimate) -> ControlProblem:
+    """With the detail that its free wall needs next."""
+    problem, geometry = solution.problem, free_form_of(solution.problem)
+    detail = basis_of(problem).enriched(None) if errors.cost_bar is None else next_detail(errors)
+    geometry = replace(geometry, detail=detail or geometry.detail, cost_bar=errors.cost_bar)
+    return problem.replace(geometry=geometry)
 
 
 def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
@@ -267,7 +278,7 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
         relative_estimator=errors.relative,
         alpha=solution.chosen.get("alpha"),
         viscosity=solution.chosen.get("viscosity"),
-        flow_solves=flow_solves(route_of(solution)) if solution.parameters else None,
+        flow_solves=flow_solves(route_of(solution)) if solution.problem.geometry else None,
         _named=named_values(solution) | multipliers | bars,
         **exact,
     )

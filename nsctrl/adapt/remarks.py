@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import format_point
 from ..flow.open_inflow import open_inflows
 from ..flow.resolution import FALSE_ROUGHNESS, roughness
+from ..geometry.free_form.state import FreeForm
 from ..geometry.parametric import LEAST_GAP
 from ..results.solution import Solution, discrete_of, unsettled_of
 
@@ -22,8 +23,13 @@ def remarks(solution: Solution) -> list[str]:
 
 
 def _contacts(solution: Solution) -> list[str]:
-    geometry = solution.problem.geometry
-    found = {}
+    geometry, found = solution.problem.geometry, {}
+    if isinstance(geometry, FreeForm):
+        return [
+            f"a boundary would touch another near {format_point(place)}. The shape stops short of "
+            f"it, with a gap of at most {geometry.least_gap:.2g}, so that limit decides the answer."
+            for place in geometry.contacts[:1]
+        ]
     for gap in geometry.contacts if geometry else ():
         what = "an edge would vanish" if gap.edge == gap.other else "a boundary would touch another"
         found[what] = (

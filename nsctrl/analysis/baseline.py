@@ -25,7 +25,7 @@ SMALL_CHANGE = 0.25
 def has_baseline(solution: Solution) -> bool:
     """A measured flow was never without what the controls stand for."""
     discrete = discrete_of(solution)
-    is_controlled = bool(discrete.controls or solution.parameters) and solution.fit is None
+    is_controlled = bool(discrete.controls or solution.problem.geometry) and solution.fit is None
     return is_controlled and is_balanced_without_control(discrete.parameters)
 
 

@@ -108,7 +108,7 @@ def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
         of_flow = {n: q for n, q in quantities.items() if not isinstance(q, GeometricQuantity)}
         if not any(quantity.weight for quantity in of_flow.values()):
             quantities |= {name: replace(q, weight=1.0) for name, q in of_flow.items()}
-    return problem.replace(alpha=alpha, quantities=quantities, geometry=None)
+    return problem.replace(alpha=alpha, quantities=quantities, geometry=None, shape=None)
 
 
 def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:

@@ -41,6 +41,7 @@ from ..model.boundaries import (
     checked_control,
 )
 from ..model.flow import ExactSolution, Setting
+from ..model.free_shape import FreeShape, checked_free_shape
 from ..model.scalars import Scalar, ScalarBoundary, checked_scalar
 from ..problem.control_problem import ControlProblem, checked_actuators, checked_quantities
 from ..settings import SCALAR_SHAPES
@@ -186,6 +187,11 @@ class _Builder:
             n: self._quantity(n, setting) for n in tables.get("quantity", {})
         }
         arguments["actuators"] = {n: self._actuator(n, setting) for n in tables.get("actuator", {})}
+        if "shape" in tables:
+            boundary = get(self._named_boundaries, "shape", "boundary")
+            shape = FreeShape(boundary, region=get(self.evaluate.condition, "shape", "region"))
+            with self.case.at("shape"):
+                arguments["shape"] = checked_free_shape(shape, setting)
         with self.case.at():
             return ControlProblem(
                 self.mesh,
@@ -247,10 +253,14 @@ class _Builder:
         }
         return checked_control("it", BoundaryControl(**keys), self.coordinates.components)
 
+    def _named_boundaries(self, keys: str | int | list[str | int]) -> str | int | list[str | int]:
+        tags_of_boundaries(self.mesh, keys)
+        return keys
+
     def _keywords(self, kind: str, name: str) -> dict[str, Any]:
         converters: dict[str, Callable[[Any], Any]] = {
             "kind": str,
-            "boundary": lambda keys: tags_of_boundaries(self.mesh, keys) and keys,
+            "boundary": self._named_boundaries,
             "velocity": self.formulas.vector,
             "force": self.formulas.vector,
             **dict.fromkeys(("pressure", *SCALAR_SHAPES), self.evaluate.value),

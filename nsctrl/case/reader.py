@@ -245,6 +245,8 @@ def _check(case: Case) -> None:
     required = [] if "dynamic_viscosity" in flow else [("flow", "viscosity")]
     if tables.get("control") or "sparsity" in objective:
         required.append(("objective", "alpha"))
+    if "shape" in tables:
+        required.append(("shape", "boundary"))
     has_aim = any(
         table.get("weight") or table.get("fixed") or {"lower", "upper"} & set(table)
         for table in tables.get("quantity", {}).values()

@@ -210,6 +210,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     of_hole += [_list_of(drawn(positive), "2 lengths", 2, 2), drawn(number), flag, _text, positive]
     limit = partial(number, infinite=True)
     return {
+        "shape": {"boundary": boundaries, "region": formula},
         "parameter": {"value": number, "lower": limit, "upper": limit},
         "mesh": {
             "shape": partial(one_of, choices=SHAPES),

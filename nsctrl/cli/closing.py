@@ -75,6 +75,7 @@ def _details(folder: RunFolder) -> Iterator[tuple[str, str]]:
         yield "tolerance", summary["stop_rule"]
     yield "report", str(folder.path / files.REPORT)
     others = [files.FIT] * ("fit" in summary)
-    others += [files.SHAPE_TABLE, files.SHAPE_STEP] * answer.has_shape(history)
+    shapes = files.SHAPE_TABLE, files.SHAPE_STEP, files.SHAPE_STL
+    others += [name for name in shapes if (folder.path / name).exists()]
     others += [files.HISTORY, files.SUMMARY, files.PARAVIEW, files.CHECKPOINT, "pictures"]
     yield "also there", ", ".join(others)

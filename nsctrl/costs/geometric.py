@@ -8,6 +8,7 @@ import numpy as np
 
 from ..fem.coordinates import Coordinates
 from ..flow.discrete_flow import DiscreteFlow
+from ..geometry.free_form.wall import Integrand, Wall
 from ..geometry.moments import integral
 from ..model.flow import Setting
 from ..physics.state import Form, State
@@ -19,7 +20,10 @@ class GeometricQuantity(Quantity):
     """It is that of the true domain, however coarse the mesh."""
 
     @abstractmethod
-    def _value(self, coordinates: Coordinates) -> float: ...
+    def _integrands(self, coordinates: Coordinates) -> list[Integrand]: ...
+
+    @abstractmethod
+    def _of_moments(self, moments: np.ndarray) -> np.ndarray: ...
 
     def _term(self, name: str, flow: DiscreteFlow) -> "GeometricTerm":
         term = GeometricTerm(name, self, flow)
@@ -29,18 +33,38 @@ class GeometricQuantity(Quantity):
 
 def geometric_value(quantity: GeometricQuantity, coordinates: Coordinates) -> float:
     """Return a quantity's value on the mesh of these coordinates."""
-    return quantity.scale * quantity._value(coordinates)
+    return MovedQuantity(quantity, coordinates).value
 
 
-def _volume(coordinates: Coordinates) -> float:
-    return integral(coordinates.mesh, lambda x: coordinates.weights(x) * np.ones(x.shape[:-1]))
+class MovedQuantity:
+    """A geometric quantity, and how a move of a wall changes it."""
+
+    def __init__(self, quantity: GeometricQuantity, coordinates: Coordinates) -> None:
+        self._quantity, self._integrands = quantity, quantity._integrands(coordinates)
+        self._moments = np.array([integral(coordinates.mesh, f) for f in self._integrands])
+        self.value = float(quantity.scale * quantity._of_moments(self._moments))
+
+    def after(self, wall: Wall, move: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return its value after a move, and its derivative in each node's place."""
+        moments = self._moments + [wall.swept(f, move) for f in self._integrands]
+        slopes = np.array([wall.slope_of_integral(f, move) for f in self._integrands])
+        # A complex step takes the derivative through a ratio of moments.
+        result = self._quantity.scale * self._quantity._of_moments((moments + 1e-30j * slopes.T).T)
+        return float(result.real.flat[0]), 1e30 * result.imag
+
+
+def _weight(coordinates: Coordinates) -> Integrand:
+    return lambda x: coordinates.weights(x) * np.ones(x.shape[:-1])
 
 
 class Volume(GeometricQuantity):
     """The volume of the fluid. In 2D it is an area, unless the problem is axisymmetric."""
 
-    def _value(self, coordinates: Coordinates) -> float:
-        return _volume(coordinates)
+    def _integrands(self, coordinates: Coordinates) -> list[Integrand]:
+        return [_weight(coordinates)]
+
+    def _of_moments(self, moments: np.ndarray) -> np.ndarray:
+        return moments[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +80,12 @@ class Centroid(GeometricQuantity):
     def _checked_keys(self, setting: Setting) -> dict[str, object]:
         return {"direction": checked_direction(self.direction, setting.coordinates, "centroid of")}
 
-    def _value(self, coordinates: Coordinates) -> float:
+    def _integrands(self, coordinates: Coordinates) -> list[Integrand]:
         unit = np.array(self.direction[: coordinates.dimension]) / np.linalg.norm(self.direction)
-        moment = integral(coordinates.mesh, lambda x: coordinates.weights(x) * (x @ unit))
-        return moment / _volume(coordinates)
+        return [_weight(coordinates), lambda x: coordinates.weights(x) * (x @ unit)]
+
+    def _of_moments(self, moments: np.ndarray) -> np.ndarray:
+        return moments[1] / moments[0]
 
 
 class GeometricTerm(QuantityTerm):

@@ -17,6 +17,7 @@ from ufl import inner
 from .. import parallel
 from ..errors import InputError
 from ..flow.discrete_flow import DiscreteFlow
+from ..geometry.free_form.basis import Detail
 from ..results.solution import (
     Solution,
     discrete_of,
@@ -30,17 +31,22 @@ from .bar import bar_around, decay
 from .parts import WeightedResiduals
 from .richer import Response, RicherStep, richer_system
 
+# A free wall gains detail if that would lower the cost by this share of its bar.
+DETAIL_SHARE = 0.03
+
 
 class GoalError(NamedTuple):
     """`parts` has the size of each cell's part in the error.
 
-    `scale` is the size that the number would have if nothing in it cancelled.
+    `scale` is the size that the number would have if nothing in it cancelled. A free wall needs
+    the `detail` for it, unless that is None.
     """
 
     estimate: float
     bar: float
     parts: np.ndarray
     scale: float
+    detail: Detail | None = None
 
 
 def check_cost_goal(flow: DiscreteFlow) -> None:
@@ -82,6 +88,8 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
             errors[column] = goals.error_in(goals.named(column, response))
             slopes[column] = response.constraint_slopes
     errors = {"cost": goals.error_in(goals.cost()), **errors}
+    if step.of_detail > DETAIL_SHARE * errors["cost"].bar:
+        errors["cost"] = errors["cost"]._replace(detail=step.finer_detail())
     nothing = GoalError(0.0, 0.0, 0 * errors["cost"].parts, 0.0)
     errors = {f"multiplier_{name}": nothing for name in solution.multipliers} | errors
     gains = widenings(solution, {c: e.bar for c, e in errors.items()}, slopes)
@@ -98,7 +106,7 @@ class _Goal(NamedTuple):
     """What the richer problem says of one number."""
 
     estimate: float
-    left_undone: float  # By the one Newton step.
+    left_undone: float  # The size of what the one Newton step, and a free wall's detail, leave.
     weights: list[fd.Function]  # Of the residuals, in the places of the state and the adjoint.
     parameter_weights: np.ndarray
     share: float  # Of the weighted residuals, in the error.
@@ -138,7 +146,7 @@ class _Goals:
         state, adjoint = system.state, system.adjoint
         return _Goal(
             estimate=estimate,
-            left_undone=left_undone,
+            left_undone=abs(left_undone) + step.of_detail + step.unforeseen,
             weights=[*state.fields, *adjoint.fields],
             parameter_weights=state.parameters,
             share=0.5,
@@ -155,7 +163,7 @@ class _Goals:
         weights = state.unknowns.functions(dx) + state.unknowns.functions(dz + lifting)
         return _Goal(
             estimate=response.estimate,
-            left_undone=response.left_undone,
+            left_undone=abs(response.left_undone) + response.of_detail,
             weights=weights,
             parameter_weights=db[system.border.s],
             share=1.0,
@@ -174,7 +182,7 @@ class _Goals:
         weighted = goal.share * np.abs(weighted)
         unresolved = self._boundary.data_parts(duals) + self._steepness_parts(goal)
         # What the one Newton step has left undone is as uncertain as it is large.
-        unsigned = abs(goal.left_undone) + parallel.total(self.comm, unresolved)
+        unsigned = goal.left_undone + parallel.total(self.comm, unresolved)
         decays = np.sqrt(self._state_decays * _decays(duals))
         bar = bar_around(flow, goal.estimate, weighted, decays, goal.approximation_parts, unsigned)
         parts = weighted.sum(axis=0) + goal.approximation_parts + unresolved

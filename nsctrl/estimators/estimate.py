@@ -9,6 +9,7 @@ from .. import parallel
 from ..errors import InputError
 from ..fem.cells import cellwise
 from ..fem.internals import lacks_halo
+from ..geometry.free_form.basis import Detail
 from ..isolation import isolated
 from ..results.solution import Solution, check_is_solution, discrete_of, named_values, unmet_of
 from ..settings import Settings
@@ -49,6 +50,8 @@ class Estimate:
     # With the cost as the goal: what cells are marked by, and the scale of each column with a bar.
     _shares: np.ndarray | None = field(default=None, repr=False)
     _scales: dict[str, float] = field(default_factory=dict, repr=False)
+    # What a free wall needs on the next level, if it has too little.
+    _detail: Detail | None = field(default=None, repr=False)
 
 
 @isolated
@@ -103,6 +106,7 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
         amplitude_bars=bars("amplitude_"),
         parameter_bars=bars("parameter_"),
         multiplier_bars=bars("multiplier_"),
+        _detail=errors["cost"].detail,
         _shares=_marking_shares(solution, errors),
         _scales={column: error.scale for column, error in errors.items()},
     )
@@ -127,6 +131,11 @@ def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndar
         if total := parallel.total(solution.mesh.comm, errors[column].parts):
             shares += min(bar, 1e6) / total * errors[column].parts
     return shares
+
+
+def next_detail(estimate: Estimate) -> Detail | None:
+    """Return the detail that a free wall needs next, or None if it has enough."""
+    return estimate._detail
 
 
 def marking_field(settings: Settings) -> str:

@@ -1,7 +1,7 @@
 """One rough Newton step on a richer problem, and what it says of each number's error.
 
 That problem has elements and cells of the next degree, and data that are integrated more finely.
-The geometry's parameters are among its unknowns.
+The shape is among its unknowns, and a free wall has twice the detail there.
 """
 
 from dataclasses import replace
@@ -11,8 +11,12 @@ import numpy as np
 
 from ..costs.quantity import FirstValue
 from ..errors import ConvergenceError, InputError
+from ..geometry.free_form.basis import Detail
+from ..optimality.parameter_model import ParameterModel
 from ..optimality.shape_model import ShapeModel
 from ..optimality.system import OptimalitySystem
+from ..optimality.wall_model import WallModel
+from ..problem.control_problem import parameters_of
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.history import as_columns
 from ..results.solution import (
@@ -33,8 +37,8 @@ from .bar import MARGIN
 CORRECTION_RTOL = 1e-3
 # The reduced Hessian in the shape is a small difference of large terms.
 SHAPE_RTOL = 1e-6
-# As a strain of the mesh. What a longer step would add counts as left undone.
-LONGEST_RESHAPING = 0.2
+# The longest strains that are tried in turn. What a longer step would add counts as left undone.
+RESHAPINGS = 0.4, 0.1, 0.02
 
 
 def richer_system(solution: Solution) -> OptimalitySystem:
@@ -63,12 +67,15 @@ class Response(NamedTuple):
     constraint_slopes: dict[str, float]
     rounding: float
     scale: float
+    of_detail: float  # The size of the part in the estimate that a richer shape has.
 
 
 class RicherStep:
     """It takes the system by `change`, and its residual from `before` to `after`.
 
     `values` has the solution's own numbers, and `scales` its quantities', by the history's column.
+    A richer shape gains `of_detail`. What a longer step might gain, and what the derivatives miss
+    of this one, is `unforeseen`.
     """
 
     def __init__(self, solution: Solution, system: OptimalitySystem) -> None:
@@ -77,8 +84,9 @@ class RicherStep:
         self.values = named_values(solution) | as_columns({}, {}, {}, active)
         # Setting the start has moved it to the richer boundary values, and L includes that change.
         start, self.before = system.values, system.residual()
-        self._change_of_problem = system.lagrangian(system.control()) - solution.cost
-        step = system.step(self.before, CORRECTION_RTOL, bordered=bool(self.values))
+        lagrangian, problem = system.lagrangian(system.control()), solution.problem
+        self._change_of_problem = lagrangian - solution.cost
+        step = system.step(self.before, CORRECTION_RTOL, bool(self.values or problem.geometry))
         if step is None:
             raise ConvergenceError("the correction for the cost estimate could not be computed")
         self.terms = {f"quantity_{n}": term for n, term in system.discrete.quantities.items()}
@@ -87,14 +95,21 @@ class RicherStep:
             for column, term in self.terms.items()
         }
         self.scales = {column: system.state.scale_of(t) for column, t in self.terms.items()}
-        self._shape = ShapeModel(system, SHAPE_RTOL) if solution.parameters else None
+        self._shape: ShapeModel | None = None
+        self.of_detail = self.unforeseen = 0.0
+        if problem.shape is not None:
+            self._shape = WallModel(system, SHAPE_RTOL, is_richer=True)
+        elif problem.geometry is not None:
+            self._shape = ParameterModel(system, SHAPE_RTOL)
         corrected = self._corrected(start - step)
         self.change, self.after = corrected.values - start, corrected.residual()
-        geometry = corrected.discrete.problem.geometry
+        if problem.shape is not None:
+            foreseen = lagrangian + self.of_cost()[0] - self._change_of_problem
+            self.unforeseen += abs(corrected.lagrangian(corrected.control()) - foreseen)
         self._richer_values = as_columns(
             corrected.state.quantities(),
             corrected.state.amplitudes(),
-            {} if geometry is None else geometry.by_name,
+            parameters_of(corrected.discrete.problem),
             multipliers_of(corrected),
         )
 
@@ -105,17 +120,27 @@ class RicherStep:
             system.values = values
             system.apply_control()
             return system
-        self._reshaping = shape.step(LONGEST_RESHAPING)
-        system.values = values + self._reshaping.change @ shape.responses
-        try:
-            moved = shape.moved(self._reshaping.change)
-            self._shape_after = shape.partial_at(moved)
-        except InputError as error:
-            message = f"the error in the shape could not be estimated: {error}"
-            raise ConvergenceError(message) from None
+        for radius in RESHAPINGS:
+            self._reshaping = shape.step(radius)
+            system.values = values + self._reshaping.change @ shape.responses
+            try:
+                moved = shape.moved(self._reshaping.change)
+                self._shape_after = shape.partial_at(moved)
+                break
+            except InputError as error:
+                message = f"the error in the shape could not be estimated: {error}"
+        else:
+            raise ConvergenceError(message)
+        self._beyond = shape.beyond(self._reshaping.change)
+        self.of_detail = shape.worth_of(self._beyond)
+        self.unforeseen = shape.further_gain(self._reshaping)
         for either in (system, moved):
             either.apply_control()
         return moved
+
+    def finer_detail(self) -> Detail | None:
+        """Return the detail with which a free wall could gain most of `of_detail`."""
+        return None if self._shape is None else self._shape.finer_detail(self._beyond)
 
     def of_cost(self) -> tuple[float, float]:
         """Return the estimate of the cost's error, and its part that the step has left undone."""
@@ -144,7 +169,10 @@ class RicherStep:
     def _linearised(self, column: str) -> tuple[np.ndarray, np.ndarray, float]:
         """A number's derivatives in the unknowns and in the geometry, and its scale."""
         system, border, (kind, _, name) = self.system, self.system.border, column.partition("_")
-        unit, slopes = np.zeros(border.size), np.zeros(len(self.solution.parameters))
+        unit, slopes = (
+            np.zeros(border.size),
+            np.zeros(0 if self._shape is None else len(self._shape.units)),
+        )
         if kind == "quantity":
             slopes = slopes if self._shape is None else self._shape.slopes[name]
             return self._derivatives[column], slopes, self.scales[column]
@@ -168,10 +196,11 @@ class RicherStep:
         if (change := system.bordered.solve(-derivative, CORRECTION_RTOL)) is None:
             raise ConvergenceError(f"the error in {column} could not be estimated")
         rounding, reshaping, left_undone = TOLERANCE * scale, np.zeros(len(slopes)), 0.0
+        of_detail = 0.0
         if self._shape is not None:
             slopes, reshaping = self._shape.reshaped(change, slopes, self._reshaping.free)
             change = change + reshaping @ self._shape.responses
-            left_undone = self._shape_after @ reshaping
+            left_undone, of_detail = self._shape_after @ reshaping, abs(slopes @ self._beyond)
             rounding += PROBE**2 * float(np.linalg.norm(slopes @ self._reshaping.free))
         left_undone += system.pairing(self.after, change)
         db = system.bordered.matrix.split(change)[2]
@@ -181,4 +210,6 @@ class RicherStep:
             by_constraint[name] = system.pairing(of_flow, change) + of_shape @ reshaping
         rounding += self.from_bounds(db, counts_misses=not unmet_of(self.solution))
         estimate = self._richer_values[column] + left_undone - self.values[column]
-        return Response(estimate, left_undone, derivative, change, by_constraint, rounding, scale)
+        return Response(
+            estimate, left_undone, derivative, change, by_constraint, rounding, scale, of_detail
+        )

@@ -17,7 +17,7 @@ from .formula import Formula, may_jump
 from .maps import CellMaps
 from .pieces import Fineness, Pieces, bisected, cut_at_planes, cut_at_switches
 from .quadrature import DATA_DEGREE, data_rule, gauss_rule
-from .sampling import as_samples, indicator
+from .sampling import as_samples, indicator, with_values
 
 # By dimension: for a solve, and for the estimate of its error.
 FINENESS = {
@@ -67,7 +67,7 @@ class Fitter:
             return sampled
         integrands = ((batch, _values(formula, batch)) for batch in cut.batches())
         moments = cut.moments(integrands, len(expression), self.degree)
-        return _with_values(sampled, cut.cells, cut.fitted(moments, self.degree))
+        return with_values(sampled, cut.cells, cut.fitted(moments, self.degree))
 
     def region(self, region: Any, sampled: fd.Function, definite: bool) -> Region:
         """If `definite`, each cell's mass matrix is so too, also where it cannot be exact."""
@@ -85,7 +85,7 @@ class Fitter:
             values = values.clip(0)
             volumes = (values * cut.data_weights()).sum(axis=2, keepdims=True)
             values *= moments.sum(axis=2, keepdims=True) / np.where(volumes > 0, volumes, 1)
-        return Region(_with_values(sampled, cut.cells, values), cut.cells, inside)
+        return Region(with_values(sampled, cut.cells, values), cut.cells, inside)
 
     def observation(
         self, region: Any, target: Any, observed: fd.Function | None, sampled: Expr
@@ -118,8 +118,8 @@ class Fitter:
         values, captured = cut.best_polynomial(weights, lowered, degree)
         remainder[cut.cells] = 0.5 * (moments[:, 1].sum(axis=1) - captured).clip(0)
         return Observation(
-            None if observed is None else _with_values(observed, cut.cells, weights),
-            _with_values(samples, cut.cells, values + means[cut.cells]),
+            None if observed is None else with_values(observed, cut.cells, weights),
+            with_values(samples, cut.cells, values + means[cut.cells]),
             remainder,
         )
 
@@ -181,11 +181,3 @@ class Fitter:
 
 def _values(formula: Formula, batch: Batch) -> np.ndarray:
     return formula.values(batch.pieces.cells, batch.points, batch.pieces.sides)
-
-
-def _with_values(sampled: fd.Function, chosen: np.ndarray, values: np.ndarray) -> fd.Function:
-    """The points of a cell are its own, so this needs no other rank."""
-    fitted = sampled.copy(deepcopy=True)
-    data = fitted.dat.data.reshape(-1, values.shape[1])
-    data[sampled.cell_node_map().values[chosen]] = values.swapaxes(1, 2)
-    return fitted

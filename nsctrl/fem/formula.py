@@ -134,6 +134,11 @@ class Formula:
             values = np.where(np.isfinite(values), values, np.where(np.isfinite(own), own, 0))
         return values.reshape(-1, *reference.shape[:2]).swapaxes(0, 1)
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Return a scalar that depends on the coordinates alone, at points anywhere."""
+        sides = np.zeros((1, len(self.switches)))
+        return self._evaluate(self._root, None, points[None], sides)[0]
+
     def level(
         self, switch: int, chosen: np.ndarray, reference: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
@@ -142,7 +147,7 @@ class Formula:
         return self._evaluate(first - second[0] if second else first, chosen, reference, sides)
 
     def _evaluate(
-        self, root: Expr, chosen: np.ndarray, reference: np.ndarray, sides: np.ndarray
+        self, root: Expr, chosen: np.ndarray | None, reference: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
         """A node's array has the axes of its shape, of its free indices, of rows and of points."""
         known: dict[Expr, np.ndarray] = {}
@@ -164,9 +169,10 @@ class Formula:
                 known[node] = value
         return np.broadcast_to(known[root], (*root.ufl_shape, *reference.shape[:2]))
 
-    def _leaf(self, node: Expr, chosen: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    def _leaf(self, node: Expr, chosen: np.ndarray | None, reference: np.ndarray) -> np.ndarray:
         if isinstance(node, classes.SpatialCoordinate):
-            return np.moveaxis(self.maps.points(chosen, reference), -1, 0)
+            points = reference if chosen is None else self.maps.points(chosen, reference)
+            return np.moveaxis(points, -1, 0)
         if node in self._fields:
             degree, coefficients = self._fields[node]
             values = coefficients[chosen] @ bernstein.basis(degree, reference)

@@ -55,7 +55,28 @@ def sample(name: str, expression: Expr, mesh: Mesh) -> Expr:
     if mesh.comm.allreduce(not np.isfinite(function.dat.data_ro).all()):
         is_finite = np.isfinite(cells.cell_coefficients(function)).all(axis=1)
         refuse_at(mesh, _points(mesh)[~is_finite], f"{name} is not finite")
+    function._nsctrl_formula = expression
     return function
+
+
+def with_values(sampled: fd.Function, chosen: np.ndarray, values: np.ndarray) -> fd.Function:
+    """Return a copy with other values in some cells. That needs no other rank."""
+    fitted = sampled.copy(deepcopy=True)
+    data = fitted.dat.data.reshape(-1, values.shape[1])
+    data[sampled.cell_node_map().values[chosen]] = values.swapaxes(1, 2)
+    if hasattr(sampled, "_nsctrl_formula"):
+        fitted._nsctrl_samples = sampled
+    return fitted
+
+
+def fixed_in_space(function: fd.Function) -> Expr | None:
+    """Return a sampled datum as UFL that stays in its place while the mesh moves.
+
+    None for any other Function, such as a region's indicator.
+    """
+    if hasattr(function, "_nsctrl_samples"):
+        return function - function._nsctrl_samples + function._nsctrl_samples._nsctrl_formula
+    return getattr(function, "_nsctrl_formula", None)
 
 
 def as_samples(sampled: Expr, mesh: Mesh) -> fd.Function:

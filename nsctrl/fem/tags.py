@@ -35,6 +35,11 @@ class Names:
     # The tags along whose inner facets the mesh was slit.
     slit: list[int] = field(default_factory=list)
 
+    def of_facet(self, tags: Sequence[int]) -> str:
+        """Return the first name of a facet with these tags, or else its first tag as text."""
+        named = [name for name, own in self.facets.items() if not set(own).isdisjoint(tags)]
+        return next(iter([*named, *map(str, tags)]), "")
+
 
 def set_names(mesh: Mesh, names: Names) -> None:
     """Meshes that differ only in their coordinates share them."""

@@ -1,9 +1,5 @@
 """Outlines and CAD files, meshed by Netgen."""
 
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +7,9 @@ import numpy as np
 from netgen import occ
 
 from ..errors import InputError, positive
+from ..fem import bernstein
+from ..geometry.curves import Curves
+from ..quiet import silenced
 from . import faces
 from .limits import check_cell_count, check_connected
 from .text import read_bytes
@@ -67,22 +66,6 @@ class Part(NamedTuple):
         copy.Coordinates()[:] = self.true_places(netgen_mesh.Coordinates())
         copy.SetGeometry(occ.OCCGeometry(self.true_shape, dim=netgen_mesh.dim))
         return copy
-
-
-@contextmanager
-def silenced() -> Iterator[None]:
-    """OpenCASCADE and Netgen write to the terminal themselves."""
-    sys.stdout.flush()
-    saved = {stream: os.dup(stream) for stream in (1, 2)}
-    with open(os.devnull, "w") as nowhere:
-        try:
-            for stream in saved:
-                os.dup2(nowhere.fileno(), stream)
-            yield
-        finally:
-            for stream, copy in saved.items():
-                os.dup2(copy, stream)
-                os.close(copy)
 
 
 def read_cad(path: Path, scale: float) -> Part:
@@ -168,6 +151,17 @@ def edge_points(part: Part, nodes: np.ndarray) -> tuple[list[str], np.ndarray]:
     ]
     places = part.true_places(np.array([(point.x, point.y) for point in points]))
     return [edge.name or "" for edge in edges], places.reshape(len(edges), -1, 2)
+
+
+def part_within(curves: Curves) -> Part:
+    """Return the part to the left of some curves, which are polynomials."""
+    frame = Frame.around(curves.samples.min(axis=(0, 1)), curves.samples.max(axis=(0, 1)))
+    is_there, controls = np.abs(curves.series).max(axis=2) > 1e-11 * curves.size, []
+    for edge, terms in enumerate(is_there.T):
+        degree = int(np.flatnonzero(terms).max())
+        points = curves.points(np.array([edge]), np.linspace([-1], [1], degree + 1).T)[0]
+        controls.append(bernstein.from_values(1, degree).T @ (points - frame.origin) / frame.width)
+    return Part(faces.face_within(controls, curves.names), frame, curves.samples[:, 0])
 
 
 def write_step(part: Part, path: Path) -> None:

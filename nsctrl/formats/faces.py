@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from ..errors import InputError, format_point
 from ..fem import bernstein
+from ..nearest import kd_tree
 
 # So many points along a spline are checked for crossings.
 CHECKED_POINTS = 1000
@@ -90,16 +91,9 @@ def _spline_face(
     wobble = 1e-9 * np.ptp([span for _, span in spans]) * np.sin(np.pi * np.arange(count) / count)
     samples = [table @ span + np.outer(wobble, [1, np.pi]) for _, span in spans]
     _area(f"the spline of {name}", np.concatenate(samples), count)
-    curves = [[occ.Pnt(*framed(point), 0) for point in span] for _, span in spans]
-    face = _face([occ.BezierCurve(curve) for curve in curves])
-    # A wire has copies of its edges, which have lost their names and may have another order.
+    face = _face([_edge(np.array([framed(point) for point in span])) for _, span in spans])
     middles = np.array([framed(np.array([1, 3, 3, 1]) @ span / 8) for _, span in spans])
-    for edge in face.edges:
-        middle = edge.Value(0.5)
-        side = spans[np.linalg.norm(middles - [middle.x, middle.y], axis=1).argmin()][0]
-        if side is not None:
-            edge.name = side
-    return face
+    return _named(face, middles, [side for side, _ in spans])
 
 
 class Ellipse(NamedTuple):
@@ -131,6 +125,45 @@ class Ellipse(NamedTuple):
         curve = occ.Ellipse(axes, max(self.semi_axes), min(self.semi_axes))
         ends = np.linspace(0, 2 * np.pi, 5 if seam is None else 2) + (seam or 0.0) - swap
         return _face([curve.Trim(start, end).Edge() for start, end in pairwise(ends)])
+
+
+def face_within(curves: list[np.ndarray], names: Sequence[str]) -> occ.TopoDS_Shape:
+    """Return the face that lies to the left of some Bézier curves, which form closed loops.
+
+    Args:
+        curves: The control points of each.
+        names: Of each. It may be empty.
+    """
+    following = kd_tree(np.array([c[0] for c in curves])).query([c[-1] for c in curves])[1]
+    left, loops = dict.fromkeys(range(len(curves))), []
+    while left:
+        i, loop = next(iter(left)), []
+        while i in left:
+            del left[i]
+            loop.append(np.vstack([curves[i][:-1], curves[i := following[i]][0]]))
+        loops.append(loop)
+    loops.sort(key=lambda loop: -np.ptp(np.concatenate(loop), axis=0).sum())
+    face = _face([_edge(points) for points in loops[0]])
+    for loop in loops[1:]:
+        face = face - _face([_edge(points[::-1]) for points in loop[::-1]])
+    middles = np.array([bernstein.basis(len(c) - 1, np.array([[0.5]]))[:, 0] @ c for c in curves])
+    return _named(face, middles, names)
+
+
+def _edge(points: np.ndarray) -> occ.Edge:
+    controls = [occ.Pnt(*point, 0) for point in points]
+    return occ.Segment(*controls) if len(controls) == 2 else occ.BezierCurve(controls)
+
+
+def _named(
+    face: occ.TopoDS_Shape, middles: np.ndarray, names: Sequence[str | None]
+) -> occ.TopoDS_Shape:
+    """A wire has copies of its edges, which have lost their names and may have another order."""
+    for edge in face.edges:
+        middle = edge.Value(sum(edge.parameter_interval) / 2)
+        if name := names[np.linalg.norm(middles - [middle.x, middle.y], axis=1).argmin()]:
+            edge.name = name
+    return face
 
 
 def _face(edges: list[occ.Edge]) -> occ.TopoDS_Shape:

@@ -7,20 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-from firedrake.petsc import PETSc
 
 from .. import parallel
 from ..errors import InputError, flag
-from ..fem import internals
 from ..fem.cells import Mesh
-from ..fem.tags import CELLS, FACETS, Names, set_names
+from ..fem.domain import Domain, mesh_of_domain
+from ..fem.tags import Names
 from ..geometry.chart import Chart
 from ..geometry.shape import Shape
 from ..isolation import isolated
 from . import other_meshes
 from .gmsh import read_gmsh
 from .high_order import curved_shape
-from .raw_mesh import Domain, RawMesh, as_domain
+from .raw_mesh import RawMesh, as_domain
 from .text import read_bytes
 
 _READERS: dict[str, Callable[[Path], RawMesh]] = {
@@ -66,12 +65,7 @@ def read_mesh(
 
     # On one rank, so that a bad file cannot leave the others waiting.
     dimension, names, shape = parallel.on_root(comm, read)
-    cells, points = (found[0].cells, found[0].points) if found else (None, None)
-    plex = internals.plex_from_cell_list(dimension, cells, points, comm)
-    if found:
-        _label(plex, found[0])
-    mesh = fd.Mesh(plex, comm=comm)
-    set_names(mesh, names)
+    mesh = mesh_of_domain(found[0] if found else None, dimension, names, comm)
     return mesh if shape is None else Chart(shape, mesh).mesh(shape.degree)
 
 
@@ -99,13 +93,3 @@ def _raw_mesh(path: Path) -> RawMesh:
         ) from None
     except Exception as error:  # Each library has exceptions of its own.
         raise InputError(f"{path} is damaged, or is not what its name says: {error}") from None
-
-
-def _label(plex: PETSc.DMPlex, domain: Domain) -> None:
-    first_vertex = plex.getDepthStratum(0)[0]
-    for tag, cells in domain.regions.items():
-        for cell in cells:
-            plex.setLabelValue(CELLS, cell, tag)
-    for tag, facets in domain.facets.items():
-        for vertices in (first_vertex + facets).astype(PETSc.IntType):
-            plex.setLabelValue(FACETS, plex.getFullJoin(vertices)[0], tag)

@@ -9,6 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
+from ..fem.domain import Domain
 from ..fem.tags import Names
 from .limits import check_cell_count, check_connected
 
@@ -31,16 +32,6 @@ class RawMesh:
     other_dimensions: set[int] = field(default_factory=set)
     # Why the file has names and no groups, if that is so.
     lost_groups: str = ""
-
-
-class Domain(NamedTuple):
-    """`facets` has the vertices of each tag's facets, and `regions` the numbers of its cells."""
-
-    points: np.ndarray
-    cells: np.ndarray
-    facets: dict[int, np.ndarray]
-    regions: dict[int, np.ndarray]
-    names: Names
 
 
 def cell_dimension(raw: RawMesh, source: str) -> int:

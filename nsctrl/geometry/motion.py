@@ -20,6 +20,16 @@ ON_CURVE = 1e-2
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
+def skewness(mesh: Mesh) -> float:
+    """Return the worst cell's longest stretch over its shortest, against a regular simplex."""
+    sides = np.diff(np.eye(mesh.geometric_dimension + 1), axis=0)
+    maps = np.linalg.solve(
+        np.linalg.cholesky(sides @ sides.T), np.diff(cells.vertices(mesh), axis=1)
+    )
+    stretches = np.linalg.svd(maps, compute_uv=False)
+    return parallel.largest(mesh.comm, stretches[:, 0] / stretches[:, -1])
+
+
 class MeshMotion:
     """A vertex of the boundary keeps its place t along its edge. The others follow as an elastic
     solid would, whose small cells are the stiffest.

@@ -32,6 +32,13 @@ class CurvedCells(NamedTuple):
     displacements: np.ndarray
 
     @classmethod
+    def straight(
+        cls, points: np.ndarray, cells: np.ndarray, groups: np.ndarray, degree: int
+    ) -> "CurvedCells":
+        """Return those of which none is displaced."""
+        return cls(points, cells, groups, degree, np.zeros(0, dtype=int), np.zeros((0, 0, 0)))
+
+    @classmethod
     def between(
         cls,
         corners: np.ndarray,

@@ -16,9 +16,10 @@ from ..analysis.diagnostics import diagnose
 from ..analysis.walls import wall_forces
 from ..errors import ConvergenceError, InputError
 from ..optimality.controlled_flow import ControlledFlow
+from ..problem.control_problem import parameters_of
 from ..problem.first_design import first_design
 from ..results.solution import Solution, discrete_of
-from ..transfer.reshaping import geometry_of, remeshed
+from ..transfer.reshaping import on_first_shape
 from ..verdicts.run_stability import StabilityLevels, record_of
 from ..verdicts.stability import Stability, stability_of
 from ..verdicts.steady_flow import given_flow, optimal_flow
@@ -43,13 +44,14 @@ class Findings:
 
 def _first_shape(last: Solution) -> tuple[Solution, dict[str, object]]:
     """The flow that the run began with, from a run of its own, and the summary's record of it."""
-    settings, first = discrete_of(last).settings, geometry_of(last.problem).first
-    problem = first_design(remeshed(last.problem, settings.degree, first)[0], last.viscosity)
+    settings = discrete_of(last).settings
+    first = on_first_shape(last.problem, settings.degree)
+    problem = first_design(first, last.viscosity)
     result = aside(problem, settings)
     solution, errors = result.solution, result.estimate
     speeds = [np.linalg.norm(s.velocity.dat.data_ro, axis=1) for s in (solution, last)]
     record = {
-        "first_shape": geometry_of(last.problem).named(first),
+        "first_shape": parameters_of(first),
         "cost": solution.cost,
         "quantities": solution.quantities,
         "ndof": solution.ndof,
@@ -84,7 +86,7 @@ class Examiner:
             with self._trying("computing the diagnostics"):
                 found.records["diagnostics"] = asdict(diagnose(modest)) | {"ndof": modest.ndof}
         has_baseline = False
-        if baseline.has_baseline(last) and last.parameters:
+        if baseline.has_baseline(last) and last.problem.geometry:
             with self._trying("solving the flow of the first shape"):
                 found.first_shape, found.records["uncontrolled"] = _first_shape(last)
         elif baseline.has_baseline(last):

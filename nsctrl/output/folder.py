@@ -153,8 +153,8 @@ class RunFolder:
             "stop_rule": stop_rule(discrete_of(solution).settings, self.history),
             "not_estimated": result.estimate.not_estimated,
         }
-        if (geometry := solution.problem.geometry) is not None:
-            parallel.on_root(self.comm, lambda: write_shape(self.path, geometry))
+        if solution.problem.geometry is not None:
+            write_shape(self.path, solution.problem)
         self.save_records("interrupted")
 
     @property

@@ -39,7 +39,7 @@ def _read_run(
         stored = load(folder, comm=comm)
     figures, vectors = dict[str, Any](), None
     if stored is not None:
-        if stored.parameters:
+        if answer.has_shape(history):
             top = summary.get("uncontrolled", {}).get("top_speed")
             figures[files.FLOW_PICTURE] = shape_flow_figure(
                 stored, stored.velocity, "Best shape", top

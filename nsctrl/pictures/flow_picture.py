@@ -112,7 +112,7 @@ def shape_flow_figure(
     The colours end at the speed `top`, so that the flows of two shapes compare.
     """
     outlines = stored_outlines(stored)
-    box = None if outlines is None else outlines.box()
+    box = None if outlines is None or outlines.axes else outlines.box()
     if (section := take_section({title: velocity}, None, box, PIXELS, stored.axisymmetric)) is None:
         return None
     image = section.images[title]

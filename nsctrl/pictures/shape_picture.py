@@ -34,7 +34,8 @@ def shape_figure(stored: StoredSolution) -> Figure | None:
         axes.add_collection(
             LineCollection(lines[name], colors=colour, linewidths=width, label=label)
         )
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1, xlabel="x", ylabel="y")
-    axes.set_title("Shape")
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1)
+    axes.set(**dict(zip(("xlabel", "ylabel"), outlines.axes or "xy", strict=True)))
+    axes.set_title("Section of the shape" if outlines.axes else "Shape")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -10,11 +10,13 @@ import firedrake as fd
 
 from ..controls.actuator import Actuator, checked_actuator
 from ..costs.geometric import GeometricQuantity
+from ..costs.mean_pressure import MeanPressure
 from ..costs.quantity import Quantity, is_constrained
 from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or_auto
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.coordinates import Coordinates, checked_coordinates, coordinates_on
+from ..geometry.free_form.state import FreeForm
 from ..geometry.parametric import ParametricGeometry
 from ..isolation import isolated
 from ..measurements.measured import MeasuredTarget, is_pointwise
@@ -29,11 +31,14 @@ from ..model.boundaries import (
 )
 from ..model.bounds import box
 from ..model.flow import ExactSolution, Setting, checked_exact
+from ..model.free_shape import FreeShape, checked_free_shape
 from ..model.laws import checked_terms, checked_viscosity, divided
 from ..model.scalars import Scalar, checked_scalars
 from ..physics.term import Term
 from ..physics.written import Law
 from ..settings import NotGiven
+
+Geometry = ParametricGeometry | FreeForm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +62,8 @@ class ControlProblem:
 
     Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
     false, the cells of an adaptive run follow the mesh's geometry.
+
+    With a `shape`, the form of that wall is optimised too.
 
     `load_case` sets `geometry` if a case has parameters with bounds, which are then optimised too.
     With None in its place, the mesh stays as it is.
@@ -84,13 +91,14 @@ class ControlProblem:
     swirl: bool = False
     scalars: Mapping[str, Scalar] = dataclasses.field(default_factory=dict)
     terms: Sequence[Term] = ()
-    geometry: ParametricGeometry | None = None
+    geometry: Geometry | None = None
+    shape: FreeShape | None = None
 
     @isolated
     def __post_init__(self) -> None:
         mesh = self.mesh
         check_mesh_kind(mesh)
-        if not isinstance(self.geometry, ParametricGeometry | None):
+        if not isinstance(self.geometry, Geometry | None):
             raise InputError("geometry must be None, or that of a case with parameters")
         coordinates = checked_coordinates(mesh, self.axisymmetric, self.swirl)
         scalars = checked_scalars(self.scalars, coordinates)
@@ -112,6 +120,7 @@ class ControlProblem:
         )
         checked["quantities"] = checked_quantities(self.quantities, setting)
         checked["actuators"] = checked_actuators(self.actuators, setting)
+        checked |= self._checked_shape(setting, checked)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_purpose()
@@ -119,6 +128,8 @@ class ControlProblem:
 
     def replace(self, **changes: Any) -> "ControlProblem":
         """The same problem with some arguments changed."""
+        if isinstance(self.geometry, FreeForm) and changes.keys() & {"mesh", "shape"}:
+            changes.setdefault("geometry", None)
         if "viscosity" in changes:
             changes.setdefault("dynamic_viscosity", None)
         elif changes.get("dynamic_viscosity", self.dynamic_viscosity) is not None:
@@ -147,6 +158,27 @@ class ControlProblem:
             raise InputError("give either viscosity or dynamic_viscosity, not both")
         return {"viscosity": kinematic, "dynamic_viscosity": given, "density": density}
 
+    def _checked_shape(self, setting: Setting, checked: Mapping[str, Any]) -> dict[str, object]:
+        if self.shape is None:
+            return {}
+        shape = checked_free_shape(self.shape, setting)
+        tags, found = (
+            set(setting.tags_of(shape.boundary)),
+            {
+                "a parameter with a bound": isinstance(self.geometry, ParametricGeometry),
+                "a measured table": isinstance(self.target, MeasuredTarget),
+                "curved = false": not self.curved,
+            },
+        )
+        for name, part in [*checked["quantities"].items(), *checked["actuators"].items()]:
+            if isinstance(part, MeanPressure) or getattr(part, "flow_rate", None) is not None:
+                what = "mean pressure" if isinstance(part, MeanPressure) else "flow rate"
+                is_on_it = not tags.isdisjoint(setting.tags_of(part.boundary))
+                found[f"the {what} {name!r} on the same boundary"] = is_on_it
+        for what in (what for what, is_there in found.items() if is_there):
+            raise InputError(f"a free shape cannot be combined with {what}")
+        return {"shape": shape, "geometry": self.geometry or FreeForm(self.mesh)}
+
     def _check_purpose(self) -> None:
         is_bounded = any(map(math.isfinite, self.lower + self.upper))
         if self.alpha is None and (is_bounded or self.sparsity or self.control_region is not None):
@@ -162,7 +194,7 @@ class ControlProblem:
             raise InputError(
                 "exact is the optimum of a target and a body force, and cannot be combined with "
                 "a quantity's weight, an actuator or a boundary control, nor with a constraint "
-                "or a free parameter"
+                "or a shape that can change"
             )
         can_move = any(actuator.lower < actuator.upper for actuator in self.actuators.values())
         has_cost = is_weighted or self.target is not None or self.exact is not None
@@ -172,12 +204,14 @@ class ControlProblem:
             if not (self.geometry or (has_control and not is_geometric)):
                 raise InputError(
                     f"quantity {name!r} is constrained, and nothing can change it. It needs "
-                    f"{'' if is_geometric else 'a control, or '}a parameter with a bound."
+                    f"{'' if is_geometric else 'a control, or '}a parameter with a bound, or a "
+                    "free shape."
                 )
         if self.geometry and not (has_cost or constrained):
+            what = "a free shape" if self.shape else "a parameter with a bound"
             raise InputError(
-                "the geometry has a parameter with a bound, and there is nothing to minimise. It "
-                "needs a target, or a quantity with a weight."
+                f"the geometry has {what}, and there is nothing to minimise. It needs a target, or "
+                "a quantity with a weight."
             )
         if has_control and not (has_cost or constrained):
             raise InputError(
@@ -238,6 +272,11 @@ class ControlProblem:
 def coordinates_of(problem: ControlProblem) -> Coordinates:
     """Return the calculus of a problem's coordinates."""
     return coordinates_on(problem.mesh, problem.axisymmetric, problem.swirl)
+
+
+def parameters_of(problem: ControlProblem) -> dict[str, float]:
+    """Return the values of the free parameters of a problem's geometry."""
+    return problem.geometry.by_name if isinstance(problem.geometry, ParametricGeometry) else {}
 
 
 def fits_viscosity(problem: ControlProblem) -> bool:

@@ -19,7 +19,7 @@ def first_design(problem: ControlProblem, viscosity: float | None = None) -> Con
         for key, condition in problem.boundaries.items()
     }
     return problem.replace(
-        **dict.fromkeys(("alpha", "lower", "upper", "control_region", "geometry")),
+        **dict.fromkeys(("alpha", "lower", "upper", "control_region", "geometry", "shape")),
         **(
             {"viscosity": viscosity or problem.viscosity["guess"]}
             if fits_viscosity(problem)

@@ -19,7 +19,7 @@ from ..optimality.adjoint import factors_of
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.system import OptimalitySystem
 from ..physics.state import State
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import ControlProblem, parameters_of
 from ..problem.discrete_problem import DiscreteProblem
 from .fit import Fit, Statistics, fit_of
 from .history import as_columns
@@ -148,7 +148,7 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
         _unsettled=statistics.unsettled,
         scalars=state.scalars,
         adjoint_scalars=adjoint.scalars,
-        parameters={} if discrete.problem.geometry is None else discrete.problem.geometry.by_name,
+        parameters=parameters_of(discrete.problem),
         multipliers=multipliers_of(system),
     )
 

@@ -24,6 +24,7 @@ from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics
 from ..results.route import Route
 from ..results.solution import Solution, guess_of, multipliers_of, solution_of, unmet_of
+from ..transfer.free_reshaping import WallMover, basis_of
 from ..transfer.reshaping import PROBE, Reshaper
 from .continuation import solve_state
 from .descent import Unbounded
@@ -72,7 +73,11 @@ def _scales(system: OptimalitySystem) -> dict[str, float]:
         marks = [abs(bound) for bound in bounds_of(quantity) if math.isfinite(bound)]
         scales[name] = system.state.scale_of(discrete.quantities[name]) or max(marks) or 1.0
     geometric = {n: q for n, q in discrete.constraints.items() if isinstance(q, GeometricQuantity)}
-    if geometric:
+    if geometric and discrete.problem.shape is not None:
+        mover = WallMover(discrete.problem, discrete.settings.degree, basis_of(discrete.problem))
+        nothing = np.zeros(len(mover.energy))
+        scales |= {n: float(np.abs(mover.geometric(n, nothing)[1]).sum()) for n in geometric}
+    elif geometric:
         reshaper = Reshaper(discrete.problem, discrete.settings.degree)
         changes = np.diag(reshaper.probes[0] * reshaper.units)
         moved = [reshaper.at(reshaper.geometry.values + change) for change in changes]

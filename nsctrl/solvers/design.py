@@ -5,22 +5,24 @@ once its cells have degraded.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from .. import parallel
 from ..errors import ConvergenceError, InputError
 from ..flow.guess import Guess
-from ..optimality.shape_model import ShapeModel
+from ..optimality.parameter_model import ParameterModel
 from ..optimality.system import OptimalitySystem
 from ..problem.control_problem import ControlProblem
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics
 from ..results.route import Attempt, Outcome, Route
 from ..results.solution import guess_of, solution_of
-from ..transfer.reshaping import Reshaper, geometry_of, remeshed
+from ..transfer.reshaping import Reshaper, geometry_of, has_folds, remeshed
 from .choosing import solve_choosing
 from .constraints import newly_violated
 from .scope import solving
@@ -35,6 +37,8 @@ NO_GAIN = 1e-9
 SHAPE_MODEL, REMESHING = "shape derivatives", "remeshing"
 
 Solved = tuple[OptimalitySystem, Statistics]
+M = TypeVar("M")
+_parameter_model = partial(ParameterModel, rtol=RESPONSE_RTOL)
 
 
 def flow_solves(route: Sequence[Attempt]) -> int:
@@ -82,7 +86,7 @@ class DesignSolver:
         for _ in range(MAX_STEPS):
             if newly_violated(solved[0]):
                 return solved
-            solved, length = self._stepped(solved, self._model(solved[0]))
+            solved, length = self._stepped(solved, self._model(solved[0], _parameter_model))
             if length < LAST_STEP:
                 return solved
             problem = solved[0].discrete.problem
@@ -95,12 +99,12 @@ class DesignSolver:
             "without end, bound those parameters."
         )
 
-    def _model(self, system: OptimalitySystem) -> ShapeModel:
+    def _model(self, system: OptimalitySystem, build: Callable[[OptimalitySystem], M]) -> M:
         before = system.state.linear.iterations
         with solving(system.state):
             if not system.bordered.linearise(system.weights()):
                 raise ConvergenceError("the flow could not be linearised for its shape")
-            model = ShapeModel(system, RESPONSE_RTOL)
+            model = build(system)
         self._record(SHAPE_MODEL, system.discrete, system.state.linear.iterations - before)
         return model
 
@@ -108,7 +112,7 @@ class DesignSolver:
         counts = discrete.ndof, discrete.flow.viscosity, 0, krylov_steps
         self.route.append(Attempt(strategy, Outcome.SOLVED.value, *counts))
 
-    def _stepped(self, solved: Solved, model: ShapeModel) -> tuple[Solved, float]:
+    def _stepped(self, solved: Solved, model: ParameterModel) -> tuple[Solved, float]:
         """The next design, and the length of the step to it."""
         system, geometry = solved[0], model.geometry
         cost, guess = system.cost(), guess_of(solution_of(*solved, self.route))
@@ -142,7 +146,8 @@ class DesignSolver:
     ) -> Solved | None:
         try:
             problem = reshaper.at(values)
-            return None if reshaper.has_folds(problem) else self._solved(like, problem, guess)
+            if not has_folds(problem, like.settings.degree):
+                return self._solved(like, problem, guess)
         except Unfinished:
             if self._may_refine:
                 raise

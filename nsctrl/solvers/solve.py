@@ -26,11 +26,13 @@ from ..problem.solvability import check_solvable
 from ..results.route import Route
 from ..results.solution import Flow, Solution, guess_of, unmet_of
 from ..settings import SOLVE_TABLES, Settings
+from ..transfer.free_reshaping import check_in_region, free_form_of
 from ..transfer.mending import mended
 from .branch import settle_on_branch
 from .constraints import infeasible, solve_constrained
 from .continuation import solve_state
 from .design import DesignSolver
+from .free_design import FreeDesignSolver
 from .scope import solving
 from .strategies import Unfinished
 
@@ -42,6 +44,8 @@ def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> Dis
     check_is_problem(problem)
     discrete = DiscreteProblem(problem, settings)
     check_solvable(discrete)
+    if problem.shape is not None and free_form_of(problem).detail is None:
+        check_in_region(problem)
     return discrete
 
 
@@ -89,7 +93,8 @@ def solve_discrete(
     route = [] if route is None else route
     if guess is not None:
         discrete.choose(guess.choices)
-    first, solver = len(route), DesignSolver(route, may_refine)
+    first = len(route)
+    solver = (FreeDesignSolver if discrete.problem.shape else DesignSolver)(route, may_refine)
     solution = solve_constrained(solver, discrete, guess, route)
     if not (discrete.constraints or discrete.problem.geometry):
         return solution

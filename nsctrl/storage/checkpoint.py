@@ -27,6 +27,7 @@ from ..flow.choices import Choices, Hold
 from ..flow.guess import Guess, Waypoint
 from ..flow.unknowns import stored_name
 from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geometry
+from ..geometry.free_form.state import FreeForm
 from ..geometry.shape import Shape
 from ..isolation import isolated
 from ..problem.control_problem import ControlProblem
@@ -83,6 +84,7 @@ class StoredSolution:
     _route: list[Route]
     _outlines: Outlines | None
     _distortion: float
+    _free_form: dict[str, object]
     # The cost, the quantities, the amplitudes and the parameters, by the history's column.
     _numbers: dict[str, float]
 
@@ -120,7 +122,11 @@ def _controls_record(solution: Solution) -> dict[str, Any]:
             profiles[Profile(f"Shear stress on {name}", "wall_shear", tags)] = None
     geometry, design = solution.problem.geometry, dict[str, object]()
     if geometry is not None:
-        design = {"outlines": outlines_of(geometry)._asdict(), "distortion": geometry.distortion}
+        design = {"outlines": outlines_of(solution.problem)._asdict()}
+    if isinstance(geometry, FreeForm):
+        design["free_form"] = geometry.record()
+    elif geometry is not None:
+        design["distortion"] = geometry.distortion
     if discrete.holds is not None:
         design["holds"] = {name: hold._asdict() for name, hold in discrete.holds.items()}
     return design | {
@@ -177,6 +183,7 @@ def _stored(
         _route=[[Attempt(**attempt) for attempt in level] for level in record.get("route", [])],
         _outlines=Outlines(**record["outlines"]) if "outlines" in record else None,
         _distortion=record.get("distortion", 1.0),
+        _free_form=record.get("free_form", {}),
         _numbers=numbers,
     )
 
@@ -295,6 +302,8 @@ def resumed(problem: ControlProblem, stored: StoredSolution) -> ControlProblem:
     if (geometry := problem.geometry) is None:
         adopt_geometry(stored, problem.mesh)
         return problem_on(problem, stored.mesh)
+    if isinstance(geometry, FreeForm):
+        return problem_on(problem, stored.mesh, geometry=geometry.restored(stored._free_form))
     values = np.array([stored.parameters[name] for name in geometry.names])
     geometry = replace(geometry, values=values, distortion=stored._distortion)
     return problem_on(problem, stored.mesh, geometry=geometry)

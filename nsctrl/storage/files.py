@@ -15,7 +15,7 @@ CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
 BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
 FLOW_PICTURE, UNCONTROLLED_PICTURE, MODE_PICTURE = "flow.png", "flow-uncontrolled.png", "mode.png"
 EIGENVALUE_PICTURE, SCALAR_PICTURE = "eigenvalues.png", "scalars.png"
-SHAPE_TABLE, SHAPE_STEP = "shape.csv", "shape.step"
+SHAPE_TABLE, SHAPE_STEP, SHAPE_STL = "shape.csv", "shape.step", "shape.stl"
 SHAPE_PICTURE, FIRST_SHAPE_PICTURE = "shape.png", "flow-first-shape.png"
 _NAMES = (
     HISTORY,
@@ -36,6 +36,7 @@ _NAMES = (
     SCALAR_PICTURE,
     SHAPE_TABLE,
     SHAPE_STEP,
+    SHAPE_STL,
     SHAPE_PICTURE,
     FIRST_SHAPE_PICTURE,
 )

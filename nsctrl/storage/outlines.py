@@ -1,4 +1,6 @@
-"""The boundary that a run has reshaped: shape.csv, shape.step, and the lines of its picture."""
+"""The boundary that a run has reshaped: shape.csv, shape.step or shape.stl, and the lines of its
+picture.
+"""
 
 import csv
 import io
@@ -7,8 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import parallel
+from ..fem.tags import names_of
+from ..formats.stl import as_stl
 from ..geometry.curves import SAME, Curves
+from ..geometry.free_form.edges import curves_of
+from ..geometry.free_form.splines import Splines
+from ..geometry.free_form.surface import section, telling_plane, triangles
 from ..geometry.parametric import ParametricGeometry
+from ..problem.control_problem import ControlProblem
+from ..transfer.free_reshaping import free_form_of, wall_of
 from . import files
 
 # Along each boundary.
@@ -22,6 +32,8 @@ class Outlines(NamedTuple):
     first: list[Line]
     best: list[Line]
     rest: list[Line]
+    # In 3D they are a section, in a plane with these two axes.
+    axes: str = ""
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the corners of a box that shows the moved edges and the flow around them."""
@@ -31,8 +43,24 @@ class Outlines(NamedTuple):
         return low - margin, high + margin
 
 
-def outlines_of(geometry: ParametricGeometry) -> Outlines:
-    """Return the lines of a geometry's picture."""
+def _moved_curves(problem: ControlProblem, is_first: bool = False) -> tuple[Curves, np.ndarray]:
+    """The edges of a plane domain, and which of them move."""
+    if isinstance(geometry := problem.geometry, ParametricGeometry):
+        return geometry.first_curves if is_first else geometry.curves, geometry.moving_edges
+    detail = None if is_first else free_form_of(problem).detail
+    return curves_of(Splines.on(wall_of(problem, is_first), detail))
+
+
+def outlines_of(problem: ControlProblem) -> Outlines:
+    """Return the lines of the picture of a shape that has moved. Collective."""
+    if problem.mesh.geometric_dimension == 3:
+        walls = [wall_of(problem, is_first) for is_first in (True, False)]
+        axis, height = telling_plane(*walls)
+        first, best = (section(w.whole, w.is_moving, axis, height) for w in walls)
+        rest = section(walls[1].whole, ~walls[1].is_moving, axis, height)
+        return Outlines(
+            first.tolist(), best.tolist(), rest.tolist(), "xyz".replace("xyz"[axis], "")
+        )
 
     def lines(curves: Curves, chosen: np.ndarray) -> list[Line]:
         is_straight = np.abs(curves.series[2:]).max(axis=(0, 2)) < SAME * curves.size
@@ -41,8 +69,8 @@ def outlines_of(geometry: ParametricGeometry) -> Outlines:
             for samples, straight in zip(curves.samples[chosen], is_straight[chosen], strict=True)
         ]
 
-    moves, now = geometry.moving_edges, geometry.curves
-    return Outlines(lines(geometry.first_curves, moves), lines(now, moves), lines(now, ~moves))
+    first, (now, moves) = _moved_curves(problem, is_first=True), _moved_curves(problem)
+    return Outlines(lines(*first), lines(now, moves), lines(now, ~moves))
 
 
 def _in_order(edges: list[np.ndarray], tolerance: float) -> np.ndarray:
@@ -64,19 +92,42 @@ def _in_order(edges: list[np.ndarray], tolerance: float) -> np.ndarray:
     return np.concatenate(pieces)
 
 
-def write_shape(folder: Path, geometry: ParametricGeometry) -> None:
-    """Write the moved boundaries as a table, and the whole domain for CAD."""
-    curves, text = geometry.curves, io.StringIO()
+def write_shape(folder: Path, problem: ControlProblem) -> None:
+    """Write the whole domain for CAD, and in 2D the moved boundaries as a table. Collective."""
+    comm, geometry = problem.mesh.comm, problem.geometry
+    if problem.mesh.geometric_dimension == 3:
+        whole = wall_of(problem).whole
+        names, path = names_of(whole.mesh), folder / files.SHAPE_STL
+        labels = [names.of_facet(tags) for tags in whole.facet_tags]
+        parallel.on_root(
+            comm, lambda: files.write_atomically(path, as_stl(triangles(whole), labels))
+        )
+        return
+    from ..formats import cad
+
+    curves, moves = _moved_curves(problem)
+
+    def write() -> None:
+        files.write_atomically(folder / files.SHAPE_TABLE, _table(curves, moves))
+        with files.writing(folder / files.SHAPE_STEP) as temporary:
+            if isinstance(geometry, ParametricGeometry):
+                geometry.drawing.write_step(geometry.by_name, temporary)
+            else:
+                cad.write_step(cad.part_within(curves), temporary)
+            files.publish(folder / files.SHAPE_STEP)
+
+    parallel.on_root(comm, write)
+
+
+def _table(curves: Curves, moves: np.ndarray) -> str:
+    text = io.StringIO()
     writer, names = csv.writer(text, lineterminator="\n"), np.array(curves.names)
     writer.writerow(["boundary", "x", "y"])
-    for name in dict.fromkeys(names[geometry.moving_edges].tolist()):
-        chosen = geometry.moving_edges & (names == name)
+    for name in dict.fromkeys(names[moves].tolist()):
+        chosen = moves & (names == name)
         points = curves.at(np.linspace(-1, 1, max(POINTS // chosen.sum(), 8) + 1))[chosen]
         # A spreadsheet would take such a name for a formula.
         label = "'" * name.startswith(tuple("=+-@\t\r")) + (name or "outline")
         for point in _in_order(list(points), SAME * curves.size):
             writer.writerow([label, *(f"{x:.12g}" for x in point)])
-    files.write_atomically(folder / files.SHAPE_TABLE, text.getvalue())
-    with files.writing(folder / files.SHAPE_STEP) as temporary:
-        geometry.drawing.write_step(geometry.by_name, temporary)
-        files.publish(folder / files.SHAPE_STEP)
+    return text.getvalue()

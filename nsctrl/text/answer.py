@@ -86,7 +86,7 @@ def has_control(case: dict[str, Any]) -> bool:
 
 def has_shape(history: Sequence[HistoryRow]) -> bool:
     """Return whether a run has optimised the shape."""
-    return bool(named_columns(history[-1], "parameter"))
+    return history[-1].flow_solves is not None
 
 
 def header(history: Sequence[HistoryRow]) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 
+from ..geometry.parametric import ParametricGeometry
 from ..measurements.measured import MeasuredTarget, is_pointwise
 from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem
@@ -47,7 +48,7 @@ def _is_given(value: Any) -> bool:
 
 
 def describe(problem: ControlProblem, settings: Settings, name: str) -> Description:
-    options = asdict(settings)
+    options, geometry = asdict(settings), problem.geometry
     tables = {
         "flow": {
             "viscosity": problem.viscosity,
@@ -81,7 +82,8 @@ def describe(problem: ControlProblem, settings: Settings, name: str) -> Descript
             key: {"kind": type(quantity).__name__} | _plain(quantity)
             for key, quantity in problem.quantities.items()
         },
-        "parameter": problem.geometry and problem.geometry.table(),
+        "parameter": geometry.table() if isinstance(geometry, ParametricGeometry) else None,
+        "shape": problem.shape,
         "actuator": dict(problem.actuators),
         "exact": problem.exact,
         **{table: {key: options[key] for key in keys} for table, keys in CHECKS.items()},

@@ -15,10 +15,9 @@ from ..fem.cells import Mesh
 from ..fem.expressions import carried, in_pointwise_space, pointwise_space, with_same_values
 from ..fem.maps import CellMaps, bernstein_coefficients
 from ..geometry.chart import flat_of
-from ..geometry.parametric import ParametricGeometry
 from ..model.scalars import carried_scalar
 from ..physics.written import Law, WrittenTerm
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import ControlProblem, Geometry
 from ..refinement.refinement import Refinement
 
 _CELL_SIZES = "CellDiameter CellVolume Circumradius MinCellEdgeLength MaxCellEdgeLength".split()
@@ -115,7 +114,7 @@ def problem_on(
     problem: ControlProblem,
     mesh: Mesh,
     carry: Carry | None = None,
-    geometry: ParametricGeometry | None = None,
+    geometry: Geometry | None = None,
 ) -> ControlProblem:
     """Return a problem on another mesh, which has this `geometry` if the domain is another.
 
@@ -129,6 +128,8 @@ def problem_on(
     for name in ("boundaries", "actuators"):
         changes[name] = {key: carried(part, move) for key, part in getattr(problem, name).items()}
     changes["quantities"] = {name: q._carried(move) for name, q in problem.quantities.items()}
+    if problem.shape is not None:
+        changes["shape"] = carried(problem.shape, move)
     if problem.exact is not None:
         changes["exact"] = carried(problem.exact, move)
     changes["scalars"] = {name: carried_scalar(s, move) for name, s in problem.scalars.items()}

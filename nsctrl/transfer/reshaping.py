@@ -13,9 +13,10 @@ from ..fem.expressions import in_pointwise_space, with_same_values
 from ..fem.locating import located
 from ..fem.maps import CellMaps
 from ..geometry.chart import chart_of
+from ..geometry.free_form.state import FreeForm
 from ..geometry.motion import MeshMotion
 from ..geometry.parametric import ParametricGeometry
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import ControlProblem, Geometry
 from .curving import Fields, cell_degree, following_geometry
 from .moving import problem_on
 
@@ -29,7 +30,7 @@ LARGEST_UNIT = 100
 
 def geometry_of(problem: ControlProblem) -> ParametricGeometry:
     """Return the geometry of a problem that has free parameters."""
-    assert problem.geometry is not None
+    assert isinstance(problem.geometry, ParametricGeometry)
     return problem.geometry
 
 
@@ -38,7 +39,7 @@ class Reshaper:
 
     def __init__(self, problem: ControlProblem, degree: int) -> None:
         self.problem, self.geometry = problem, geometry_of(problem)
-        self._motion, self._degree = MeshMotion(problem.mesh, self.geometry.curves), degree
+        self._motion = MeshMotion(problem.mesh, self.geometry.curves)
         self._curvature = cells.geometry_degree(problem.mesh)
         if problem.curved and chart_of(problem.mesh) is None:
             self._curvature = cell_degree(problem, degree)
@@ -75,12 +76,14 @@ class Reshaper:
         )
         return problem_on(self.problem, mesh, lambda f: with_same_values(f, mesh), geometry)
 
-    def has_folds(self, problem: ControlProblem) -> bool:
-        """Return whether a curved wall folds a cell of a problem that `at` gave."""
-        if (chart := chart_of(problem.mesh)) is None:
-            return False
-        folds = chart.folds(self._curvature) | chart.folds(cell_degree(problem, self._degree) + 1)
-        return bool(problem.mesh.comm.allreduce(folds.any()))
+
+def has_folds(problem: ControlProblem, degree: int) -> bool:
+    """Return whether a curved wall folds a cell of a moved mesh, for elements of this degree."""
+    if (chart := chart_of(problem.mesh)) is None:
+        return False
+    folds = chart.folds(cells.geometry_degree(problem.mesh))
+    folds |= chart.folds(cell_degree(problem, degree) + 1)
+    return bool(problem.mesh.comm.allreduce(folds.any()))
 
 
 def remeshed(
@@ -89,6 +92,20 @@ def remeshed(
     """Return the problem and some fields on a new first mesh, for these values."""
     geometry = replace(geometry_of(problem), values=values, distortion=1.0)
     mesh = geometry.drawing.mesh(geometry.by_name, problem.mesh.comm)
+    return on_other_mesh(problem, mesh, geometry, degree, fields)
+
+
+def on_first_shape(problem: ControlProblem, degree: int) -> ControlProblem:
+    """Return a problem whose shape has moved, on the mesh that it began with."""
+    if isinstance(geometry := problem.geometry, FreeForm):
+        return on_other_mesh(problem, geometry.first, FreeForm(geometry.first), degree)[0]
+    return remeshed(problem, degree, geometry_of(problem).first)[0]
+
+
+def on_other_mesh(
+    problem: ControlProblem, mesh: Mesh, geometry: Geometry, degree: int, fields: Fields = ()
+) -> tuple[ControlProblem, Fields]:
+    """Return the problem and some fields on a mesh with other cells, of about the same domain."""
     carry = partial(_interpolated, CellMaps(problem.mesh))
     problem = problem_on(problem, mesh, lambda f: carry(mesh, f), geometry)
     problem = following_geometry(problem, degree)[0]
@@ -102,7 +119,7 @@ def _interpolated(source: CellMaps, mesh: Mesh, function: fd.Function) -> fd.Fun
     element = cells.scalar_element(result.function_space())
     parts = comm.allgather(maps.points(maps.everywhere, cells.reference_nodes(element)))
     nodes = np.concatenate(parts)
-    found, coefficients = located(source, nodes.reshape(-1, 2)), cells.cell_coefficients(function)
+    found, coefficients = located(source, np.concatenate(nodes)), cells.cell_coefficients(function)
     values = np.zeros((*nodes.shape[:2], coefficients.shape[1]))
     values.reshape(-1, values.shape[2])[found.numbers] = np.einsum(
         "pcn,np->pc", coefficients[found.cells], cells.tabulate(element, found.reference)

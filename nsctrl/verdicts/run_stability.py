@@ -45,7 +45,7 @@ class StabilityLevels:
         route = route_of(result.solution)
         has_jumped = any(a.strategy in JUMPS and a.outcome == Outcome.SOLVED for a in route)
         # An earlier level has another shape.
-        if has_jumped or (result.solution.parameters and ndof <= limits[-1]):
+        if has_jumped or (result.solution.problem.geometry and ndof <= limits[-1]):
             self._kept = []
         if ndof <= limits[-1]:
             pairs = zip(self._kept or [level] * len(limits), limits, strict=True)

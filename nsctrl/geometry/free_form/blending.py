@@ -1,0 +1,83 @@
+"""Bend cells so that they meet curved facets, by the blending of Szabó and Babuška."""
+
+from functools import cache
+
+import numpy as np
+
+from ...fem import bernstein
+from ...fem.maps import is_displaced
+from ..shape import Shape
+from ..untangle import CurvedCells, repaired_shape
+
+
+def lattice_keys(vertices: np.ndarray, degree: int) -> np.ndarray:
+    """Return a number for each lattice point of some simplices, which neighbours share.
+
+    It is a sum of the vertices' random numbers, whose 64 bits make a clash unthinkable.
+    """
+    random = np.random.default_rng(0).bit_generator.random_raw(vertices.max(initial=0) + 1)
+    return random[vertices] @ bernstein.exponents(vertices.shape[1] - 1, degree).T.astype(np.uint64)
+
+
+@cache
+def _hierarchical_basis(dimension: int, degree: int) -> np.ndarray:
+    """On the lattice. Each function belongs to the vertex, edge or face that its node lies in."""
+    powers = bernstein.exponents(dimension, degree)
+    weights, rows = powers / degree, []
+    for own in powers:
+        ours = weights[:, own > 0]
+        shifted = ours + (1 - ours.sum(axis=1, keepdims=True)) / ours.shape[1]
+        row = ours.prod(axis=1) * (shifted ** (own[own > 0] - 1)).prod(axis=1)
+        rows.append(row / np.abs(row).max())
+    return np.array(rows)
+
+
+class Blend:
+    """It spreads a field on some facets into the cells that are `touched` by their edges."""
+
+    def __init__(self, cells: np.ndarray, facets: np.ndarray, degree: int) -> None:
+        """Both are given by their vertices."""
+        self._dimension, self._degree = facets.shape[1], degree
+        self.touched = np.flatnonzero(np.isin(cells, facets).sum(axis=1) > 1)
+        keys, first = np.unique(lattice_keys(facets, degree), return_index=True)
+        ours = lattice_keys(cells[self.touched], degree)
+        found = np.searchsorted(keys, ours).clip(max=len(keys) - 1)
+        self._sources, self._is_given = first[found], (keys[found] == ours)[:, None]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return the field less its linear part, in the Bernstein basis of each touched cell.
+
+        Args:
+            values: On each facet's lattice, with shape (facets, points, d).
+        """
+        dimension, degree = self._dimension, self._degree
+        weights = bernstein.barycentric(bernstein.lattice(dimension - 1, degree))
+        bulges = values - weights @ values[:, weights.argmax(axis=0)]
+        given = np.concatenate(bulges)[self._sources].swapaxes(1, 2) * self._is_given
+        from_given, to_bernstein = _conversions(dimension, degree)
+        return (given @ from_given * self._is_given) @ to_bernstein
+
+
+@cache
+def _conversions(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    basis = _hierarchical_basis(dimension, degree)
+    return np.linalg.inv(basis), basis @ bernstein.from_values(dimension, degree)
+
+
+def blended_shape(
+    straight: CurvedCells, facets: np.ndarray, places: np.ndarray, caveat: str
+) -> Shape:
+    """Return the shape of a mesh of which some facets are curved, repaired where it folds.
+
+    Args:
+        straight: Its cells, none of which is displaced yet.
+        facets: The vertices of those facets.
+        places: Where each one's lattice lies.
+        caveat: How the shape may differ from the true domain.
+    """
+    blend = Blend(straight.cells, facets, straight.degree)
+    bends, corners = blend(places), straight.points[straight.cells[blend.touched]]
+    is_bent = is_displaced(corners, bends)
+    whole = straight._replace(displaced=blend.touched[is_bent], displacements=bends[is_bent])
+    # A straight wall gets a shape too, so that its cells have the nodes to bend by.
+    return repaired_shape(whole, caveat) or Shape(whole.degree, corners[:1], 0 * bends[:1], caveat)

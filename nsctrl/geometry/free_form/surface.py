@@ -1,0 +1,43 @@
+"""The boundary of a mesh in 3D as small, flat triangles, for files and pictures."""
+
+import numpy as np
+
+from ...fem import bernstein
+from .wall import Wall
+from .whole_mesh import WholeMesh
+
+# About so many triangles stand for a boundary, and each facet has at most so many along an edge.
+TRIANGLES, FINEST = 60_000, 8
+
+
+def triangles(whole: WholeMesh) -> np.ndarray:
+    """Return those of each facet, with shape (facets, triangles, 3, 3). They face outwards."""
+    count = int(np.clip((TRIANGLES / len(whole.boundary.cells)) ** 0.5, 2, FINEST))
+    numbers = {tuple(row[1:]): i for i, row in enumerate(bernstein.exponents(2, count).tolist())}
+    steps = [((0, 0), (1, 0), (0, 1)), ((1, 0), (1, 1), (0, 1))]
+    corners = [[numbers.get((i + a, j + b)) for a, b in step] for i, j in numbers for step in steps]
+    return whole.lattice_on(whole.boundary, count)[:, [c for c in corners if None not in c]]
+
+
+def telling_plane(first: Wall, best: Wall) -> tuple[int, float]:
+    """Return the axis along which a wall is thinnest, and a height on it to cut at.
+
+    That is the middle, or just inside a mirror plane.
+    """
+    points = np.concatenate([first.places, best.places])
+    for plane in best.planes:
+        if np.abs(plane.normal).max() > 1 - 1e-9:
+            axis = int(np.abs(plane.normal).argmax())
+            return axis, plane.normal[axis] * (plane.offset - 1e-6 * best.size)
+    axis = int(np.ptp(points, axis=0).argmin())
+    return axis, (points[:, axis].min() + points[:, axis].max()) / 2 + 1e-6 * best.size
+
+
+def section(whole: WholeMesh, chosen: np.ndarray, axis: int, height: float) -> np.ndarray:
+    """Return the segments in which a plane cuts some facets, with shape (segments, 2, 2)."""
+    starts = triangles(whole)[chosen].reshape(-1, 3, 3)
+    ends = np.roll(starts, 1, axis=1)
+    is_cut = (starts[..., axis] < height) != (ends[..., axis] < height)
+    starts, ends = starts[is_cut], ends[is_cut]
+    shares = (height - starts[:, axis]) / (ends - starts)[:, axis]
+    return np.delete(starts + shares[:, None] * (ends - starts), axis, axis=1).reshape(-1, 2, 2)

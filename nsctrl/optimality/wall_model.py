@@ -1,0 +1,230 @@
+"""The optimal cost's first and second derivatives in the modes of a free wall.
+
+The gradient is the Lagrangian's derivative in the coordinates. Nudging the mesh along each mode
+gives that gradient's change and the residual's, and one linear solve the flow's response.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from scipy.linalg import eigh
+
+from .. import parallel
+from ..errors import InputError
+from ..fem import cells
+from ..fem.tags import tags_of_boundaries
+from ..geometry.free_form.basis import Detail
+from ..geometry.free_form.clearance import Limits
+from ..problem.discrete_problem import DiscreteProblem
+from ..settings import DEFAULT_TOLERANCE
+from ..transfer.free_reshaping import WallMover, basis_of
+from .feasibility import attainable, free_directions, stiffly_held, within_limits
+from .shape_lagrangian import ShapeLagrangian
+from .shape_model import ShapeModel, Step, system_like
+from .system import OptimalitySystem
+
+# The strain of a nudge. The Hessian's relative error is about as large.
+NUDGE = 1e-7
+# A gain below this share of the accuracy that was asked is not worth a step.
+NEGLIGIBLE = 0.02
+# In a step, a missed volume or centroid is so many times as stiff as the stiffest mode.
+HOLDING = 1e3
+MAX_BISECTIONS = 30
+# The strain up to which the bars follow a mode that the cost hardly resists.
+FAR = 4.0
+
+
+def negligible_gain(discrete: DiscreteProblem, cost: float) -> float:
+    """Return the gain in a cost that is far below the accuracy which the run needs."""
+    return NEGLIGIBLE * (discrete.settings.accuracy or DEFAULT_TOLERANCE) * abs(cost)
+
+
+def geometric_bounds(discrete: DiscreteProblem) -> dict[str, float]:
+    """Return the value at which each active volume or centroid is held."""
+    holds = (discrete.holds or {}).items()
+    return {name: hold.bound for name, hold in holds if discrete.quantities[name].is_geometric}
+
+
+class HeldStep(NamedTuple):
+    """A step that keeps the active geometric constraints, their multipliers after it, and where a
+    gap stops it.
+    """
+
+    step: Step
+    multipliers: dict[str, float]
+    contacts: np.ndarray
+
+
+class WallModel(ShapeModel):
+    """If it `is_richer`, its modes are those of the wall's next richer basis."""
+
+    def __init__(self, system: OptimalitySystem, rtol: float, is_richer: bool = False) -> None:
+        self.system, discrete, self._own = (
+            system,
+            system.discrete,
+            basis_of(system.discrete.problem),
+        )
+        basis = self._own.richer() if is_richer else self._own
+        self.mover = mover = WallMover(discrete.problem, discrete.settings.degree, basis)
+        named = list(discrete.quantities.values()) if is_richer else []
+        self._terms = [*system.border.targeted, *named]
+        self._lagrangian = self._lagrangian_of(system)
+        self._of_vertices = mover.of_vertices * self._can_follow()[:, None, None]
+        self._directions = np.array([self._direction(i) for i in range(len(mover.energy))])
+        self.units = np.ones(len(mover.energy))
+        self.least_gain = 0.1 * negligible_gain(discrete, system.state.cost())
+        self._reduce(*self._differences(), system.residual(), rtol)
+
+    def _lagrangian_of(self, system: OptimalitySystem) -> ShapeLagrangian:
+        problem = system.discrete.problem
+        assert problem.shape is not None
+        tags = tags_of_boundaries(problem.mesh, problem.shape.boundary)
+        return ShapeLagrangian(system, tags, self._terms if system is self.system else [])
+
+    def _can_follow(self) -> np.ndarray:
+        """Any move of the inner vertices gives the same derivative, up to the mesh's error. So
+        those stay where they are around which the data jump.
+        """
+        wall, whole = self.mover.wall, self.mover.wall.whole
+        spans = parallel.gather_all(self.system.comm, self._lagrangian.spans_of_jumps()) * [-1, 1]
+        widest = np.full((len(whole.points), *spans.shape[1:]), -np.inf)
+        np.maximum.at(widest, whole.cells, spans[:, None])
+        can_follow = (widest.sum(axis=2) < 1e-9).all(axis=1)
+        can_follow[wall.facets.vertices] = True
+        return can_follow
+
+    def _direction(self, mode: int) -> np.ndarray:
+        """At the mesh's own nodes."""
+        space, mover = self._lagrangian.space, self.mover
+        nodes = cells.reference_nodes(cells.scalar_element(space))
+        move = mover.modes[..., mode], self._of_vertices[..., mode]
+        values = mover.deformation.in_my_cells(*move, nodes)
+        return cells.set_cell_coefficients(fd.Function(space), values).dat.data_ro.ravel()
+
+    def _partial(self, gradient: np.ndarray, adjoint_reaction: np.ndarray) -> np.ndarray:
+        mine = self._directions @ gradient
+        if np.ndim(self._wall_changes) == 2:
+            mine -= self._wall_changes @ adjoint_reaction
+        return self.system.comm.allreduce(mine)
+
+    def _geometric_pull(self, system: OptimalitySystem, change: np.ndarray) -> np.ndarray:
+        """The part of the volumes and the centroids in `partial`, after a change."""
+        pairs = zip(system.adjoint.terms, system.adjoint.multipliers, strict=True)
+        pulls = [
+            m * self.mover.geometric(str(t.name), change)[1] for t, m in pairs if t.is_geometric
+        ]
+        return sum(pulls, 0 * change)
+
+    def _differences(self) -> tuple[np.ndarray, np.ndarray]:
+        """It sets `partial` and `slopes`, and returns the curvature and the couplings."""
+        system, border, lagrangian = self.system, self.system.border, self._lagrangian
+        here, changes, found = lagrangian.values(), [], []
+        for direction in self._directions:
+            with lagrangian.nudged(NUDGE * direction) as change:
+                pairs = zip(lagrangian.values(), here, strict=True)
+                found.append(here._make((there - centre) / NUDGE for there, centre in pairs))
+                changes.append(change / NUDGE)
+        self._wall_changes, axes = np.array(changes), np.eye(len(found))
+        pull = self._geometric_pull(system, 0 * self.units)
+        self.partial = self._partial(here.gradient, here.adjoint) + pull
+        curvature = np.array([self._partial(d.gradient, d.adjoint) for d in found])
+        curvature += [(self._geometric_pull(system, NUDGE * e) - pull) / NUDGE for e in axes]
+
+        integrals, self.slopes = np.array([d.integrals for d in found]), {}
+        for term, slopes in zip(self._terms, integrals.T, strict=True):
+            if term.is_geometric:
+                slopes[:] = self.mover.geometric(str(term.name), 0 * self.units)[1]
+            lifted = system.comm.allreduce(np.array([term.lifted @ d.state for d in found]))
+            self.slopes[str(term.name)] = slopes - lifted
+        couplings = []
+        for change, of_terms in zip(found, integrals, strict=True):
+            rows = border.through_flow(change.state, change.adjoint, 0 * change.state)
+            rows = system.comm.allreduce(rows)
+            rows[border.multipliers] += of_terms[: len(border.targeted)]
+            rows[np.flatnonzero(border.parameters.is_amplitude)] += change.works
+            parts = system.state.constrain(change.state), system.adjoint.constrain(change.adjoint)
+            couplings.append(np.concatenate([*parts, border.local(rows)]))
+        return curvature, np.array(couplings)
+
+    def moved(self, change: np.ndarray) -> OptimalitySystem:
+        self._change, mover = change, self.mover
+        if (problem := mover.after(mover.modes @ change, self._of_vertices @ change)) is None:
+            raise InputError("the mesh cannot follow the wall so far")
+        return system_like(self.system, problem)
+
+    def partial_at(self, moved: OptimalitySystem) -> np.ndarray:
+        partial = self._partial(self._lagrangian_of(moved).gradient(), moved.adjoint.reaction())
+        return partial + self._geometric_pull(moved, self._change)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return attainable(self.mover, 0 * self.units)
+
+    def _damped(
+        self, hessian: np.ndarray, gradient: np.ndarray, radius: float
+    ) -> tuple[Step, np.ndarray]:
+        """Levenberg and Marquardt's step, and which limits stop it.
+
+        It is damped at least so much that a unit of strain must bring the least gain. Otherwise a
+        wall in dead water would follow the mesh's error.
+        """
+        mover, limits = self.mover, self._limits
+        values, vectors = eigh(hessian, mover.energy)
+        duals, values = mover.energy @ vectors, np.abs(values)
+        damping = max(self.least_gain / mover.energy.diagonal().mean(), 1e-12 * values.max()) or 1.0
+        low, high = 0.0, np.inf
+        for _ in range(MAX_BISECTIONS):
+            self._convex = (duals * (values + damping)) @ duals.T
+            change, is_active = within_limits(self._convex, gradient, limits)
+            length = mover.length(change)
+            if length <= radius and (not low or length > 0.9 * radius):
+                break
+            low, high = (damping, high) if length > radius else (low, damping)
+            damping = 10 * damping if high == np.inf else (low * high) ** 0.5
+        change *= min(1, radius / (length or 1))
+        return Step(change, self._gain(change), free_directions(limits, is_active)), is_active
+
+    def step(self, radius: float) -> Step:
+        return self._damped(self.hessian, self.gradient, radius)[0]
+
+    def further_gain(self, step: Step) -> float:
+        convex, gain = self._convex, self.step(FAR).gain
+        self._convex = convex
+        return max(gain - step.gain, 0.0)
+
+    def held_step(self, radius: float) -> HeldStep:
+        """Return the best step of at most this strain that keeps the geometric constraints."""
+        system, bounds = self.system, geometric_bounds(self.system.discrete)
+        misses, slopes, weights = stiffly_held(self.mover, bounds, 0 * self.units)
+        weights *= HOLDING * np.abs(eigh(self.hessian, self.mover.energy)[0]).max()
+        pulls = weights * slopes.T
+        step, is_active = self._damped(
+            self.hessian + pulls @ slopes, self.gradient + pulls @ misses, radius
+        )
+        border, holds, changes = system.border, system.discrete.holds or {}, slopes @ step.change
+        multipliers = {
+            name: float(border.values[border.holds[name]] + holds[name].stiffness * change + pull)
+            for name, change, pull in zip(
+                bounds, changes, weights * (misses + changes), strict=True
+            )
+        }
+        gaps = self.mover.gaps
+        return HeldStep(step, multipliers, gaps.places[is_active[: len(gaps.places)]])
+
+    @cached_property
+    def _across(self) -> np.ndarray:
+        return np.einsum("nd,ndm->nm", self.mover.wall.normals, self.mover.modes)
+
+    def beyond(self, change: np.ndarray) -> np.ndarray:
+        across = np.einsum("nd,ndm->nm", self.mover.wall.normals, self._own.modes().normal)
+        own = np.linalg.lstsq(self._across, across)[0]
+        return change - own @ np.linalg.solve(
+            own.T @ self._convex @ own, own.T @ self._convex @ change
+        )
+
+    def finer_detail(self, beyond: np.ndarray) -> Detail:
+        squares = (self._across[self.mover.wall.nodes] ** 2).sum(axis=1)
+        gains = squares / squares.sum(axis=0) @ (self._convex.diagonal() * beyond**2)
+        return self._own.enriched(gains)

@@ -1,0 +1,207 @@
+"""Newton's method in the modes of a free wall, within a trust region.
+
+Every shape on the way has its active volumes and centroids exactly, and lies within its limits.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from .. import parallel
+from ..errors import ConvergenceError, InputError
+from ..flow.guess import Guess
+from ..geometry.motion import skewness
+from ..optimality.feasibility import restored
+from ..optimality.wall_model import NEGLIGIBLE, WallModel, geometric_bounds, negligible_gain
+from ..problem.control_problem import ControlProblem
+from ..problem.discrete_problem import DiscreteProblem
+from ..results.route import Route
+from ..results.solution import guess_of, solution_of
+from ..transfer.curving import Fields
+from ..transfer.free_reshaping import (
+    WallMover,
+    basis_of,
+    free_form_of,
+    freshly_meshed,
+    ready_to_move,
+)
+from .constraints import newly_violated
+from .design import (
+    FIRST_RADIUS,
+    LAST_STEP,
+    LONGEST_STEP,
+    REMESHING,
+    RESPONSE_RTOL,
+    DesignSolver,
+    Solved,
+)
+from .strategies import Unfinished
+
+MAX_STEPS = 200
+# The mesh is made anew when its worst cell is so many times as skewed as at first, and at least so
+# skewed, or when folds keep the steps below this strain.
+REMESH_AT, LEAST_SKEWNESS, CRAMPED = 2.0, 5.0, 0.05
+# A whole Newton step that gains less than so many negligible gains leaves less than one.
+LAST_GAIN = 10
+# A step may lose this share of a negligible gain, since its gradient has the mesh's error.
+NOISE = 0.05
+# After each negligible step the next must gain so many times more. So the rounds of a constraint
+# on the flow end with steps that only mend it.
+CALMING = 30.0
+NO_CORRECTION = 1e-9
+# The share of the cost that a first mesh is taken to be off by.
+FIRST_BAR = 1e-2
+
+
+class FreeDesignSolver(DesignSolver):
+    """It finds the best controls and the best wall on one level."""
+
+    def __init__(self, route: Route, may_refine: bool) -> None:
+        super().__init__(route, may_refine)
+        self._calm, self._largest_cost, self._is_stuck = 1.0, 0.0, False
+
+    def _on_moving_mesh(
+        self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
+    ) -> Solved:
+        fields: Fields = guess.functions if guess else ()
+        try:
+            if problem is not self._last:
+                problem, fields = ready_to_move(problem, like.settings.degree, fields)
+            problem, fields = self._feasible(like, problem, fields)
+        except InputError as error:
+            raise ConvergenceError(f"the mesh could not follow the shape: {error}") from None
+        return self._solved(like, problem, guess and guess.with_functions(fields))
+
+    def _feasible(
+        self, like: DiscreteProblem, problem: ControlProblem, fields: Fields
+    ) -> tuple[ControlProblem, Fields]:
+        """On the geometric constraints, or as near as the wall can come, and then it is stuck."""
+        bounds, degree, last = geometric_bounds(like), like.settings.degree, np.inf
+        self._is_stuck = False
+        if not bounds and problem.shape is not None and problem.shape.region is None:
+            return problem, fields
+        for _ in range(MAX_STEPS):
+            mover = WallMover(problem, degree, basis_of(problem))
+            nothing = np.zeros(len(mover.energy))
+            found = [(mover.geometric(name, nothing), bound) for name, bound in bounds.items()]
+            miss = max((abs(q - b) / np.abs(slopes).sum() for (q, slopes), b in found), default=0)
+            change = restored(mover, bounds, nothing, FIRST_RADIUS)
+            self._is_stuck = miss > NO_CORRECTION
+            if mover.length(change) < NO_CORRECTION or miss > 0.999 * last:
+                break
+            last, moved = miss, mover.at(change) or mover.at(change / 3)
+            if moved is None or _has_degraded(moved):
+                self._record(REMESHING, like)
+                (moved, fields), last = freshly_meshed(moved or problem, degree, fields), 2 * miss
+            problem = moved
+        return problem, fields
+
+    def _optimum(self, solved: Solved) -> Solved:
+        for _ in range(MAX_STEPS):
+            if self._is_stuck or newly_violated(solved[0]):
+                return solved
+            model = self._model(solved[0], lambda system: WallModel(system, RESPONSE_RTOL))
+            solved, is_last = self._walked(solved, model)
+            if is_last:
+                return solved
+            if self._radius < CRAMPED or _has_degraded(solved[0].discrete.problem):
+                solved = self._remeshed(solved)
+        raise ConvergenceError(
+            f"the shape had not settled after {MAX_STEPS} steps. If the cost falls without end, "
+            "give the shape a region, or hold its volume."
+        )
+
+    def _walked(self, solved: Solved, model: WallModel) -> tuple[Solved, bool]:
+        """The next design, and whether it is this level's last."""
+        system, mover = solved[0], model.mover
+        cost, bounds = system.cost(), geometric_bounds(system.discrete)
+        self._largest_cost = max(self._largest_cost, abs(cost))
+        negligible = self._negligible(system.discrete, max(abs(cost), 1e-6 * self._largest_cost))
+        guess, model.least_gain = (
+            guess_of(solution_of(*solved, self.route)),
+            self._calm * negligible,
+        )
+        radius, has_folded = self._radius, False
+        while radius > LAST_STEP:
+            step, multipliers, contacts = model.held_step(radius)
+            change = restored(mover, bounds, step.change, radius)
+            length = mover.length(step.change)
+            if (problem := mover.at(change)) is None:
+                radius, has_folded = length / 2, True
+                continue
+            problem = problem.replace(geometry=replace(free_form_of(problem), contacts=contacts))
+            trial = self._trial(
+                system.discrete, problem, multipliers, _predicted(guess, model, change)
+            )
+            gain = -np.inf if trial is None else cost - trial[0].cost()
+            message = "reshaping by a strain of %.2g, to gain %.3g of the %.3g foreseen"
+            parallel.log(system.comm, logging.DEBUG, message, length, gain, step.gain)
+            if trial is not None and gain > step.gain - 0.9 * abs(step.gain) - NOISE * negligible:
+                is_whole = length < 0.9 * radius
+                grows = gain > 0.7 * step.gain and not (has_folded and radius < CRAMPED)
+                radius = min(max(radius, 2 * length), LONGEST_STEP) if grows else radius
+                self._radius = radius if has_folded else max(radius, CRAMPED)
+                self._calm *= CALMING if abs(step.gain) < negligible else 1
+                is_small = abs(step.gain) < negligible * (LAST_GAIN if is_whole else 1)
+                return trial, is_small and not has_folded
+            if abs(step.gain) < negligible:
+                return solved, True
+            radius = length / 3
+        self._radius = 0.0 if has_folded else FIRST_RADIUS
+        return solved, not has_folded
+
+    def _negligible(self, discrete: DiscreteProblem, cost: float) -> float:
+        """A gain far below a mesh's error may be false, and is left to the finer ones."""
+        bar = free_form_of(discrete.problem).cost_bar
+        if bar is None or not np.isfinite(bar):
+            bar = FIRST_BAR * cost * self._may_refine
+        return max(negligible_gain(discrete, cost), NEGLIGIBLE * min(bar, FIRST_BAR * cost))
+
+    def _trial(
+        self,
+        like: DiscreteProblem,
+        problem: ControlProblem,
+        multipliers: dict[str, float],
+        guess: Guess,
+    ) -> Solved | None:
+        discrete, choices = DiscreteProblem(problem, like.settings), like.choices
+        holds = choices.holds and {
+            name: hold._replace(multiplier=multipliers.get(name, hold.multiplier))
+            for name, hold in choices.holds.items()
+        }
+        discrete.choose(replace(choices, holds=holds))
+        try:
+            return self._solved(discrete, problem, guess)
+        except Unfinished:
+            if self._may_refine:
+                raise
+        except (InputError, ConvergenceError):
+            pass
+        return None
+
+    def _remeshed(self, solved: Solved) -> Solved:
+        discrete, guess = solved[0].discrete, guess_of(solution_of(*solved, self.route))
+        parallel.log(discrete.comm, logging.DEBUG, "making a new mesh")
+        try:
+            problem, fields = freshly_meshed(
+                discrete.problem, discrete.settings.degree, guess.functions
+            )
+        except InputError as error:
+            raise ConvergenceError(f"the mesh could not follow the shape: {error}") from None
+        self._record(REMESHING, discrete)
+        self._last, self._radius = problem, FIRST_RADIUS
+        return self._on_moving_mesh(discrete, problem, guess.with_functions(fields))
+
+
+def _has_degraded(problem: ControlProblem) -> bool:
+    limit = max(REMESH_AT * free_form_of(problem).skewness, LEAST_SKEWNESS)
+    return skewness(problem.mesh) > limit
+
+
+def _predicted(guess: Guess, model: WallModel, change: np.ndarray) -> Guess:
+    """With the first-order response of the fields."""
+    system = model.system
+    state, adjoint, _ = system.split(system.values + change @ model.responses)
+    unknowns = system.flow.unknowns
+    return replace(guess, fields=unknowns.functions(state) + unknowns.functions(adjoint, True))

@@ -77,9 +77,11 @@ def test_results_are_replaced_only_on_request_and_other_files_stay(cli):
 def test_init_lists_and_writes_cases(cli):
     listed = [line.split()[0] for line in cli("init")[1].splitlines()]
     assert listed == [
+        "body",
         "cooling",
         "cube",
         "cylinder",
+        "distributor",
         "drag",
         "lshape",
         "lshape-printed",

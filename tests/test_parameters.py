@@ -102,7 +102,7 @@ def test_a_spline_is_smooth_within_a_name_and_has_corners_between_names(channel)
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_step_meets_the_conditions_for_aminimum(seed):
+def test_a_step_meets_the_conditions_for_a_minimum(seed):
     random, size = np.random.default_rng(seed), 1 + seed % 5
     root = random.normal(size=(size, size)) * 10 ** random.uniform(-2, 2, size)
     matrix, gradient = root @ root.T + 1e-4 * np.eye(size), random.normal(size=size)

@@ -23,6 +23,7 @@ from ..solvers.scope import solving
 from ..solvers.solve import checked_discrete_problem
 from ..transfer.curving import following_geometry
 from .probes import VANISHING, Probes
+from .shape_check import shape_difference
 from .taped import record, taped_viscosity
 
 MAX_DIFFERENCE = 1e-8
@@ -44,6 +45,7 @@ class GradientCheck:
     gradient_difference: float
     hessian_difference: float
     reynolds: float
+    shape_difference: float | None = None
 
     def _lines(self) -> list[tuple[str, str, bool]]:
         rates = [("gradient", self.gradient_rate, 2), ("Hessian", self.hessian_rate, 3)]
@@ -52,6 +54,8 @@ class GradientCheck:
             ("gradient", self.gradient_difference),
             ("Hessian action", self.hessian_difference),
         ]
+        if self.shape_difference is not None:
+            differences.append(("shape gradient", self.shape_difference))
         return [
             (
                 f"Taylor rate with the {name}",
@@ -135,7 +139,10 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
         Settings.from_keywords(options, SOLVE_TABLES), quadrature="auto", linear="direct"
     )
     check_is_problem(problem)
-    problem = following_geometry(_with_something_to_check(problem), settings.degree)[0]
+    shape = problem.shape
+    problem = _with_something_to_check(problem).replace(shape=shape)
+    free = following_geometry(problem, settings.degree)[0]
+    problem = free.replace(shape=None)
     system = OptimalitySystem(checked_discrete_problem(problem, settings), manufactured=False)
     flow, state, comm = system.flow, system.state, system.comm
     with solving(state):
@@ -177,4 +184,5 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
         gradient_difference=gradient_difference,
         hessian_difference=hessian_difference,
         reynolds=speed * flow.extent / flow.viscosity,
+        shape_difference=None if shape is None else shape_difference(free, settings),
     )

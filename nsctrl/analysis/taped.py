@@ -23,6 +23,7 @@ from ..flow.discrete_flow import DiscreteFlow
 from ..flow.flow_fields import FlowFields
 from ..flow.loads import flatten, work_of
 from ..isolation import isolated
+from ..optimality.shape_lagrangian import with_data_in_space
 from ..physics.state import PRESSURE, VELOCITY, State
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.discrete_problem import DiscreteProblem
@@ -121,7 +122,12 @@ def _as_function(flow: DiscreteFlow, y: Expr) -> fd.Function:
     return function
 
 
-def _cost(discrete: DiscreteProblem, values: Values, fields: dict[str, Expr]) -> Any:
+def _cost(
+    discrete: DiscreteProblem,
+    values: Values,
+    fields: dict[str, Expr],
+    in_space: Callable[[fd.Form], fd.Form],
+) -> Any:
     flow, controls = discrete.flow, list(zip(discrete.controls, values, strict=False))
     if flow.boundary.is_closed and any(term.name for term in discrete.terms):
         mean = AsCoefficient(flow, fd.assemble(fields[PRESSURE] * flow.dx) / flow.volume).function
@@ -133,9 +139,13 @@ def _cost(discrete: DiscreteProblem, values: Values, fields: dict[str, Expr]) ->
             cost += Misfit(term, _as_function(flow, fields[VELOCITY])).value
             continue
         form = term.form(state)
-        q = (fd.assemble(_with_viscosity(discrete, values, form)) if form else 0.0) + term.constant
+        q = (
+            fd.assemble(in_space(_with_viscosity(discrete, values, form))) if form else 0.0
+        ) + term.constant
         if term.lifting is not None:
-            q -= fd.assemble(_residual(discrete, values, state, {term.field: term.lifting}))
+            q -= fd.assemble(
+                in_space(_residual(discrete, values, state, {term.field: term.lifting}))
+            )
         for weight in term.traction_weights:
             for tags, traction in (
                 t for c, u in controls if c.field == term.field for t in c.tractions(u)
@@ -147,10 +157,11 @@ def _cost(discrete: DiscreteProblem, values: Values, fields: dict[str, Expr]) ->
 
 
 def record(
-    discrete: DiscreteProblem, values: Values, start: FlowFields
+    discrete: DiscreteProblem, values: Values, start: FlowFields, move: fd.Function | None = None
 ) -> tuple[ReducedFunctional, Callable]:
     """The functional of the controls, and what gives its adjoint's values at the free nodes, once
-    it has been differentiated. `start` is a flow to start Newton from.
+    it has been differentiated. `start` is a flow to start Newton from. A `move` of the mesh's
+    coordinates, which must be zero, is one more control.
     """
     flow, unknowns = discrete.flow, discrete.flow.unknowns
     developed, count = flow.boundary.developed, len(unknowns.fields)
@@ -184,6 +195,12 @@ def record(
         pyadjoint.continue_annotation()
         try:
             controls = [Control(u) for u in values]
+            in_space: Callable[[fd.Form], fd.Form] = (
+                (lambda f: f) if move is None else with_data_in_space
+            )
+            if move is not None:
+                controls.append(Control(move))
+                flow.mesh.coordinates.assign(flow.mesh.coordinates + move)
             lifts: dict[str, list[Expr]] = {name: [] for name in fields}
             for control, u in zip(discrete.controls, values, strict=False):
                 if (lift := control.lifted(u)) is not None:
@@ -202,13 +219,13 @@ def record(
                 if f.fixing
             ]
             solver = fd.NonlinearVariationalSolver(
-                fd.NonlinearVariationalProblem(form, w, bc),
+                fd.NonlinearVariationalProblem(in_space(form), w, bc),
                 solver_parameters=_NEWTON,
             )
             solver.solve(adj_kwargs={"solver_parameters": _LINEAR})
             block = tape.get_blocks()[-1]
             functional = ReducedFunctional(
-                _cost(discrete, values, fields),
+                _cost(discrete, values, fields, in_space),
                 controls if len(controls) > 1 else controls[0],
                 tape=tape,
             )

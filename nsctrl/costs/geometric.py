@@ -28,6 +28,7 @@ class GeometricQuantity(Quantity):
     def _term(self, name: str, flow: DiscreteFlow) -> "GeometricTerm":
         term = GeometricTerm(name, self, flow)
         term.constant = geometric_value(self, flow.coordinates)
+        term.cancelled = abs(self.scale) * flow.extent * isinstance(self, Centroid)
         return term
 
 

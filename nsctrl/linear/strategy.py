@@ -85,6 +85,12 @@ class LinearSolver:
         """For an easier problem, which needs none of the diffusion that they have added."""
         self._stalls = self._stalls_in_a_row = 0
 
+    def expect_many_solves(self) -> None:
+        """With one matrix. Its factors then pay, if they fit."""
+        flow = self.flow
+        if flow.settings.linear == "auto" and flow.ndof <= DIRECT_UP_TO:
+            self.is_iterative &= available_bytes(flow.comm) < FACTOR_BYTES * flow.ndof
+
     def abandon(self) -> None:
         """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
         if isinstance(held := self._preconditioner, CycleAndScalars) and held.cycle is not None:

@@ -111,4 +111,4 @@ class ControlledFlow(StateEquation):
                 for v in (term.lifted, self.reaction())
             ]
             parts += sizes[0] @ sizes[1]
-        return parallel.total(self.comm, parts) + abs(term.constant)
+        return parallel.total(self.comm, parts) + abs(term.constant) + term.cancelled

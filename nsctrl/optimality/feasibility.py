@@ -50,10 +50,10 @@ def free_directions(limits: Limits, is_active: np.ndarray) -> np.ndarray:
     return null_space(rows, 1e-6) if len(rows) else np.eye(rows.shape[1])
 
 
-def stiffly_held(
+def _stiffly_held(
     mover: WallMover, bounds: Mapping[str, float], change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the misses of these geometric quantities after a change, a row of slopes for each,
+    """The misses of these geometric quantities after a change, a row of slopes for each,
     and the weights that make a miss's square that of the strain which would mend it.
     """
     found = [mover.geometric(name, change) for name in bounds]
@@ -75,7 +75,7 @@ def restored(
     """
     correction = 0 * change
     for count in range(MAX_CORRECTIONS):
-        misses, slopes, weights = stiffly_held(mover, bounds, change + correction)
+        misses, slopes, weights = _stiffly_held(mover, bounds, change + correction)
         pulls, limits = STIFFNESS * weights * slopes.T, attainable(mover, change + correction)
         if count >= PUSHES:
             limits = limits._replace(least=limits.least.clip(max=0))

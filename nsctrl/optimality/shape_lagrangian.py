@@ -7,6 +7,7 @@ where they are in space while the mesh moves.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple
 
 import firedrake as fd
@@ -17,6 +18,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
+from .. import parallel
 from ..controls.actuator import DiscreteActuator
 from ..controls.control import Control
 from ..costs.term import CostTerm
@@ -25,7 +27,7 @@ from ..fem.facets import OnFacets, Tags, common
 from ..fem.internals import get_assembler
 from ..fem.tags import tagged_facets
 from ..flow.loads import LinearForms, work_of
-from ..physics.state import VELOCITY, Form
+from ..physics.state import PRESSURE, VELOCITY, Form
 from .system import OptimalitySystem
 
 
@@ -55,7 +57,7 @@ class ShapeLagrangian:
         self.system, self.flow, self._tags, self._terms = system, system.flow, tags, terms
         flow, y, z = system.flow, system.state.symbolic, system.adjoint.symbolic
         self._controls = self._values_of_controls()
-        form = -flow.physics.form(y, z)
+        form: fd.Form = -flow.physics.form(y, z)
         for name, source in flow.sources.items():
             form += work_of(flow, z.fields[name], source, flow.tractions[name])
         for control, value in self._controls:
@@ -68,6 +70,11 @@ class ShapeLagrangian:
         for multiplier in system.border.values[system.border.flux]:
             outflow = dot(y.fields[VELOCITY], flow.boundary.normal)
             form += flow.boundary.where_fixed(fd.Constant(multiplier) * outflow)
+        if flow.boundary.is_closed:
+            # Each pressure has a zero mean, and the other equation holds that one's multiplier.
+            for equation, other in permutations((system.state, system.adjoint)):
+                net = parallel.total(flow.comm, equation.reaction()[flow.unknowns.slices[PRESSURE]])
+                form += fd.Constant(net / flow.volume) * other.pressure * flow.dx
         self._frozen, self.form = form, with_data_in_space(form)
         self.space = flow.mesh.coordinates.function_space()
         places, test = ufl.SpatialCoordinate(flow.mesh), fd.TestFunction(self.space)
@@ -116,6 +123,11 @@ class ShapeLagrangian:
                 facets = tagged_facets(flow.mesh, shared)
                 found.append((name, dirichlet.nodes_on(flow.unknowns[name].space, facets), value))
         return found
+
+    @property
+    def has_varying_values(self) -> bool:
+        """Whether the wall's prescribed values vary in space, which `gradient` leaves out."""
+        return bool(self._given)
 
     def wall_values(self) -> np.ndarray | float:
         """Return those prescribed values as a vector of the state, on the mesh as it is now."""

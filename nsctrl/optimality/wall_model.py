@@ -20,8 +20,8 @@ from ..geometry.free_form.clearance import Limits
 from ..problem.discrete_problem import DiscreteProblem
 from ..settings import DEFAULT_TOLERANCE
 from ..transfer.free_reshaping import WallMover, basis_of
-from .feasibility import attainable, free_directions, stiffly_held, within_limits
-from .shape_lagrangian import ShapeLagrangian
+from .feasibility import attainable, free_directions, within_limits
+from .shape_lagrangian import ShapeLagrangian, Values
 from .shape_model import ShapeModel, Step, system_like
 from .system import OptimalitySystem
 
@@ -29,8 +29,10 @@ from .system import OptimalitySystem
 NUDGE = 1e-7
 # A gain below this share of the accuracy that was asked is not worth a step.
 NEGLIGIBLE = 0.02
-# In a step, a missed volume or centroid is so many times as stiff as the stiffest mode.
+# In a step, a missed constraint is so many times as stiff as the stiffest mode.
 HOLDING = 1e3
+# A constraint on the flow is near if this share of a step could meet it.
+NEAR = 0.3
 MAX_BISECTIONS = 30
 # The strain up to which the bars follow a mode that the cost hardly resists.
 FAR = 4.0
@@ -48,12 +50,13 @@ def geometric_bounds(discrete: DiscreteProblem) -> dict[str, float]:
 
 
 class HeldStep(NamedTuple):
-    """A step that keeps the active geometric constraints, their multipliers after it, and where a
-    gap stops it.
+    """A step that keeps some active constraints, their `multipliers` after it, what the present
+    cost gains with those, and where a gap stops it.
     """
 
     step: Step
     multipliers: dict[str, float]
+    shift: float
     contacts: np.ndarray
 
 
@@ -75,6 +78,7 @@ class WallModel(ShapeModel):
         self._directions = np.array([self._direction(i) for i in range(len(mover.energy))])
         self.units = np.ones(len(mover.energy))
         self.least_gain = 0.1 * negligible_gain(discrete, system.state.cost())
+        system.state.linear.expect_many_solves()
         self._reduce(*self._differences(), system.residual(), rtol)
 
     def _lagrangian_of(self, system: OptimalitySystem) -> ShapeLagrangian:
@@ -120,11 +124,11 @@ class WallModel(ShapeModel):
     def _differences(self) -> tuple[np.ndarray, np.ndarray]:
         """It sets `partial` and `slopes`, and returns the curvature and the couplings."""
         system, border, lagrangian = self.system, self.system.border, self._lagrangian
-        here, changes, found = lagrangian.values(), [], []
+        here, changes, found = lagrangian.values(), [], list[Values]()
         for direction in self._directions:
             with lagrangian.nudged(NUDGE * direction) as change:
                 pairs = zip(lagrangian.values(), here, strict=True)
-                found.append(here._make((there - centre) / NUDGE for there, centre in pairs))
+                found.append(Values(*((there - centre) / NUDGE for there, centre in pairs)))
                 changes.append(change / NUDGE)
         self._wall_changes, axes = np.array(changes), np.eye(len(found))
         pull = self._geometric_pull(system, 0 * self.units)
@@ -139,12 +143,12 @@ class WallModel(ShapeModel):
             lifted = system.comm.allreduce(np.array([term.lifted @ d.state for d in found]))
             self.slopes[str(term.name)] = slopes - lifted
         couplings = []
-        for change, of_terms in zip(found, integrals, strict=True):
-            rows = border.through_flow(change.state, change.adjoint, 0 * change.state)
+        for moved, of_terms in zip(found, integrals, strict=True):
+            rows = border.through_flow(moved.state, moved.adjoint, 0 * moved.state)
             rows = system.comm.allreduce(rows)
             rows[border.multipliers] += of_terms[: len(border.targeted)]
-            rows[np.flatnonzero(border.parameters.is_amplitude)] += change.works
-            parts = system.state.constrain(change.state), system.adjoint.constrain(change.adjoint)
+            rows[np.flatnonzero(border.parameters.is_amplitude)] += moved.works
+            parts = system.state.constrain(moved.state), system.adjoint.constrain(moved.adjoint)
             couplings.append(np.concatenate([*parts, border.local(rows)]))
         return curvature, np.array(couplings)
 
@@ -195,23 +199,42 @@ class WallModel(ShapeModel):
         return max(gain - step.gain, 0.0)
 
     def held_step(self, radius: float) -> HeldStep:
-        """Return the best step of at most this strain that keeps the geometric constraints."""
-        system, bounds = self.system, geometric_bounds(self.system.discrete)
-        misses, slopes, weights = stiffly_held(self.mover, bounds, 0 * self.units)
-        weights *= HOLDING * np.abs(eigh(self.hessian, self.mover.energy)[0]).max()
+        """Return the best step of at most this strain that meets the active constraints.
+
+        One on the flow is left to its penalty while it is far off, or if a control can help.
+        """
+        system, energy = self.system, self.mover.energy
+        border, holds = system.border, system.discrete.holds or {}
+        names = list(geometric_bounds(system.discrete))
+        for chosen in (names if system.discrete.controls else list(holds), names):
+            places = [border.holds[name] for name in chosen]
+            before, stiffness = np.reshape([holds[name][1:] for name in chosen], (-1, 2)).T
+            # Each multiplier is the last estimate, plus the stiffness times the miss.
+            misses = (border.values[places] - before) / stiffness
+            tails = border.shared(self.responses[:, 2 * len(system.state.values) :])
+            slopes = (tails[:, places] / stiffness).T
+            gentlest = np.linalg.solve(energy, slopes.T)
+            mending = gentlest @ np.linalg.lstsq(slopes @ gentlest, misses)[0]
+            if self.mover.length(mending) < NEAR * radius:
+                break
+        weights = (
+            HOLDING
+            * np.abs(eigh(self.hessian, energy)[0]).max()
+            / (slopes.T * gentlest).sum(0).clip(1e-150)
+        )
         pulls = weights * slopes.T
         step, is_active = self._damped(
             self.hessian + pulls @ slopes, self.gradient + pulls @ misses, radius
         )
-        border, holds, changes = system.border, system.discrete.holds or {}, slopes @ step.change
-        multipliers = {
-            name: float(border.values[border.holds[name]] + holds[name].stiffness * change + pull)
-            for name, change, pull in zip(
-                bounds, changes, weights * (misses + changes), strict=True
-            )
-        }
-        gaps = self.mover.gaps
-        return HeldStep(step, multipliers, gaps.places[is_active[: len(gaps.places)]])
+        rises = (stiffness + weights) * (misses + slopes @ step.change)
+        step = step._replace(gain=step.gain - float(rises @ slopes @ step.change))
+        gaps, multipliers = (
+            self.mover.gaps,
+            dict(zip(chosen, (before + rises).tolist(), strict=True)),
+        )
+        return HeldStep(
+            step, multipliers, float(rises @ misses), gaps.places[is_active[: len(gaps.places)]]
+        )
 
     @cached_property
     def _across(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from .. import parallel
 from ..adapt.loop import AdaptiveResult, aside
 from ..analysis import baseline
 from ..analysis.diagnostics import diagnose
+from ..analysis.wall_sensitivity import has_wall_sensitivity, wall_sensitivity
 from ..analysis.walls import wall_forces
 from ..errors import ConvergenceError, InputError
 from ..optimality.controlled_flow import ControlledFlow
@@ -93,10 +94,12 @@ class Examiner:
             with self._trying("solving the flow without control"):
                 state, has_baseline = self._baseline(last), True
                 found.records["uncontrolled"] = baseline.comparison(last, state)
-                found.fields = {f"uncontrolled_{field.name()}": field for field in state.fields}
+                found.fields |= {f"uncontrolled_{field.name()}": field for field in state.fields}
                 # A manufactured problem's data depend on its control.
                 if discrete_of(last).settings.goal == "cost" and last.problem.exact is None:
                     found.records["uncontrolled"] |= baseline.error_bars(last, state)
+        if has_wall_sensitivity(last) and (sensitivity := wall_sensitivity(last)) is not None:
+            found.fields["wall_sensitivity"] = sensitivity
         if self._for_stability:
             with self._trying("finding the flow's stability"):
                 self._add_stability(found, has_baseline)

@@ -55,6 +55,7 @@ _PICTURES = {
     files.EIGENVALUE_PICTURE: "The leading eigenvalues, with their error bars",
     files.FIT_PICTURE: "Measured vectors, reconstruction and residuals",
     files.BOUNDARY_PICTURE: "The controls along their boundaries",
+    files.SENSITIVITY_PICTURE: "Where a wall is blue, widening the passage lowers the cost",
     files.SOLUTION_PICTURE: "Mesh, target, flow, control and active sets",
 }
 _OF_ATTEMPTS = {"ndof": "unknowns", "viscosity": "viscosity", "newton_iterations": "Newton steps"}
@@ -297,6 +298,7 @@ def render(runs: Sequence[Run], convergence: bytes) -> str:
     for run in runs:
         parts += section("Reconstruction", run, _reconstruction(run))
         parts += section("On the boundary", run, [_pictures(run, files.BOUNDARY_PICTURE)])
+        parts += section("The walls", run, [_pictures(run, files.SENSITIVITY_PICTURE)])
         parts += section("Solution", run, [_pictures(run, files.SOLUTION_PICTURE)])
         parts += section("Stability", run, _stability(run))
     parts += [

@@ -16,6 +16,7 @@ from ..pictures.fit_picture import fit_figure
 from ..pictures.flow_picture import flow_figures, shape_flow_figure
 from ..pictures.png import as_png
 from ..pictures.scalar_picture import scalar_figure
+from ..pictures.sensitivity_picture import sensitivity_figure
 from ..pictures.shape_picture import shape_figure
 from ..pictures.solution_picture import solution_figure
 from ..storage import files
@@ -51,6 +52,7 @@ def _read_run(
             figures |= zip((files.FLOW_PICTURE, files.UNCONTROLLED_PICTURE), flows, strict=False)
         figures[files.SOLUTION_PICTURE] = solution_figure(stored)
         figures[files.SCALAR_PICTURE] = scalar_figure(stored)
+        figures[files.SENSITIVITY_PICTURE] = sensitivity_figure(stored)
         figures[files.BOUNDARY_PICTURE] = boundary_figure(stored)
     if stored is not None and "fit" in summary and summary["status"] != "interrupted":
         # Only the first rank draws, so only it needs the vectors.

@@ -7,7 +7,7 @@ constraints, the rounds tend to the one that misses them least.
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -64,6 +64,16 @@ def newly_violated(system: OptimalitySystem) -> list[str]:
         for name in names
         if abs(_miss(bounds_of(discrete.constraints[name]), values[name])) > _slack(system, name)
     ]
+
+
+def are_met(system: OptimalitySystem, names: Collection[str], factor: float = 0.5) -> bool:
+    """Return whether these held quantities of the flow miss by at most so many tolerances."""
+    discrete, holds = system.discrete, system.discrete.holds or {}
+    terms = [discrete.quantities[n] for n in names if not discrete.quantities[n].is_geometric]
+    return all(
+        abs(value - holds[str(term.name)].bound) <= factor * _slack(system, str(term.name))
+        for term, value in zip(terms, system.state.values_of(terms), strict=True)
+    )
 
 
 def _scales(system: OptimalitySystem) -> dict[str, float]:

@@ -26,7 +26,7 @@ from ..transfer.free_reshaping import (
     freshly_meshed,
     ready_to_move,
 )
-from .constraints import newly_violated
+from .constraints import are_met, newly_violated
 from .design import (
     FIRST_RADIUS,
     LAST_STEP,
@@ -46,8 +46,8 @@ REMESH_AT, LEAST_SKEWNESS, CRAMPED = 2.0, 5.0, 0.05
 LAST_GAIN = 10
 # A step may lose this share of a negligible gain, since its gradient has the mesh's error.
 NOISE = 0.05
-# After each negligible step the next must gain so many times more. So the rounds of a constraint
-# on the flow end with steps that only mend it.
+# From then on, each step must gain so many times more than the one before. So those that follow
+# only mend the constraints on the flow.
 CALMING = 30.0
 NO_CORRECTION = 1e-9
 # The share of the cost that a first mesh is taken to be off by.
@@ -60,6 +60,7 @@ class FreeDesignSolver(DesignSolver):
     def __init__(self, route: Route, may_refine: bool) -> None:
         super().__init__(route, may_refine)
         self._calm, self._largest_cost, self._is_stuck = 1.0, 0.0, False
+        self._held: set[str] = set()
 
     def _on_moving_mesh(
         self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
@@ -71,7 +72,12 @@ class FreeDesignSolver(DesignSolver):
             problem, fields = self._feasible(like, problem, fields)
         except InputError as error:
             raise ConvergenceError(f"the mesh could not follow the shape: {error}") from None
-        return self._solved(like, problem, guess and guess.with_functions(fields))
+        solved = self._solved(like, problem, guess and guess.with_functions(fields))
+        # Other holds ask for another shape, unless they only mend what this one misses.
+        self._calm = min(self._calm, CALMING) if are_met(solved[0], like.holds or {}, 1e3) else 1.0
+        if self._held != (held := set(like.holds or {})):
+            self._calm, self._held = 1.0, held
+        return solved
 
     def _feasible(
         self, like: DiscreteProblem, problem: ControlProblem, fields: Fields
@@ -122,9 +128,9 @@ class FreeDesignSolver(DesignSolver):
             guess_of(solution_of(*solved, self.route)),
             self._calm * negligible,
         )
-        radius, has_folded = self._radius, False
+        radius, has_folded, mover.is_lenient = self._radius, False, self._calm > 1
         while radius > LAST_STEP:
-            step, multipliers, contacts = model.held_step(radius)
+            step, multipliers, shift, contacts = model.held_step(radius)
             change = restored(mover, bounds, step.change, radius)
             length = mover.length(step.change)
             if (problem := mover.at(change)) is None:
@@ -134,7 +140,7 @@ class FreeDesignSolver(DesignSolver):
             trial = self._trial(
                 system.discrete, problem, multipliers, _predicted(guess, model, change)
             )
-            gain = -np.inf if trial is None else cost - trial[0].cost()
+            gain = -np.inf if trial is None else cost + shift - trial[0].cost()
             message = "reshaping by a strain of %.2g, to gain %.3g of the %.3g foreseen"
             parallel.log(system.comm, logging.DEBUG, message, length, gain, step.gain)
             if trial is not None and gain > step.gain - 0.9 * abs(step.gain) - NOISE * negligible:
@@ -142,10 +148,11 @@ class FreeDesignSolver(DesignSolver):
                 grows = gain > 0.7 * step.gain and not (has_folded and radius < CRAMPED)
                 radius = min(max(radius, 2 * length), LONGEST_STEP) if grows else radius
                 self._radius = radius if has_folded else max(radius, CRAMPED)
-                self._calm *= CALMING if abs(step.gain) < negligible else 1
                 is_small = abs(step.gain) < negligible * (LAST_GAIN if is_whole else 1)
-                return trial, is_small and not has_folded
-            if abs(step.gain) < negligible:
+                is_done = self._calm > 1 or (is_small and not has_folded)
+                self._calm *= CALMING if is_done else 1
+                return trial, is_done and are_met(trial[0], multipliers)
+            if abs(step.gain) < negligible and are_met(system, multipliers):
                 return solved, True
             radius = length / 3
         self._radius = 0.0 if has_folded else FIRST_RADIUS
@@ -196,7 +203,7 @@ class FreeDesignSolver(DesignSolver):
 
 def _has_degraded(problem: ControlProblem) -> bool:
     limit = max(REMESH_AT * free_form_of(problem).skewness, LEAST_SKEWNESS)
-    return skewness(problem.mesh) > limit
+    return skewness(problem.mesh) > limit or basis_of(problem).is_worn()
 
 
 def _predicted(guess: Guess, model: WallModel, change: np.ndarray) -> Guess:

@@ -61,6 +61,7 @@ class StoredSolution:
     indicators: fd.Function | None = None
     vorticity: fd.Function | None = None
     wall_shear: fd.Function | None = None
+    wall_sensitivity: fd.Function | None = None
     control: fd.Function | None = None
     target: fd.Function | None = None
     observation_region: fd.Function | None = None

@@ -69,8 +69,8 @@ def outlines_of(problem: ControlProblem) -> Outlines:
             for samples, straight in zip(curves.samples[chosen], is_straight[chosen], strict=True)
         ]
 
-    first, (now, moves) = _moved_curves(problem, is_first=True), _moved_curves(problem)
-    return Outlines(lines(*first), lines(now, moves), lines(now, ~moves))
+    before, (now, moves) = _moved_curves(problem, is_first=True), _moved_curves(problem)
+    return Outlines(lines(*before), lines(now, moves), lines(now, ~moves))
 
 
 def _in_order(edges: list[np.ndarray], tolerance: float) -> np.ndarray:

@@ -16,6 +16,7 @@ from ..geometry.free_form.clearance import Clearance, Limits
 from ..geometry.free_form.deformation import Deformation
 from ..geometry.free_form.harmonics import Harmonics
 from ..geometry.free_form.plane_remeshing import remeshed_plane
+from ..geometry.free_form.solid_remeshing import remeshed_solid
 from ..geometry.free_form.splines import Splines
 from ..geometry.free_form.state import FreeForm
 from ..geometry.free_form.wall import Wall
@@ -58,7 +59,7 @@ def basis_of(problem: ControlProblem) -> Basis:
     wall, detail = wall_of(problem), free_form_of(problem).detail
     if wall.dimension == 2:
         return Splines.on(wall, detail)
-    return Harmonics(wall, 0 if detail is None else detail.count)
+    return Harmonics(wall, 0 if detail is None else detail.harmonics)
 
 
 def region_margins(problem: ControlProblem) -> list[Formula]:
@@ -90,8 +91,11 @@ def check_in_region(problem: ControlProblem) -> None:
 class WallMover:
     """It moves a problem's wall by changes of its `modes`, each of which has unit strain.
 
-    `energy` is the matrix of the sum of the strain's squares.
+    `energy` is the matrix of the sum of the strain's squares. If it `is_lenient`, a wall that has
+    passed a limit need not go back.
     """
+
+    is_lenient = False
 
     def __init__(self, problem: ControlProblem, degree: int, basis: Basis) -> None:
         self.problem, self.basis, self.wall, self._degree = problem, basis, basis.wall, degree
@@ -149,7 +153,8 @@ class WallMover:
             depths, inwards = _distances(margin, places, wall.size)
             rows = np.einsum("nd,ndm->nm", inwards, self.modes)
             parts.append((rows, -depths - OUTSIDE * wall.size, places))
-        return Limits(*map(np.concatenate, zip(*parts, strict=True)))
+        rows, least, places = map(np.concatenate, zip(*parts, strict=True))
+        return Limits(rows, least.clip(max=0) if self.is_lenient else least, places)
 
     def at(self, change: np.ndarray) -> ControlProblem | None:
         """Return the problem after a change, or None if that folds a cell."""
@@ -203,9 +208,8 @@ def freshly_meshed(
 ) -> tuple[ControlProblem, Fields]:
     """Return a problem and some fields on a new mesh, which is as `ready_to_move` gives it."""
     basis = basis_of(problem)
-    if not isinstance(basis, Splines):
-        raise InputError("a mesh in 3D cannot be made anew")
-    new = remeshed_plane(basis, free_form_of(problem).least_gap)
+    gap = free_form_of(problem).least_gap
+    new = remeshed_plane(basis, gap) if isinstance(basis, Splines) else remeshed_solid(basis)
     mesh = new.built(basis.wall.whole, cell_degree(problem, degree))
     geometry = replace(free_form_of(problem), detail=new.detail)
     problem, fields = on_other_mesh(problem, mesh, geometry, degree, fields)

@@ -18,13 +18,13 @@ class Modes(NamedTuple):
 class Detail(NamedTuple):
     """How fine a form a wall can take.
 
-    In 2D it is a spline with these `knots`, some of which are corners. In 3D it moves by `count`
-    of its harmonics.
+    In 2D it is a spline with these `knots`, some of which are corners. In 3D it moves by so many
+    of its `harmonics`.
     """
 
     knots: np.ndarray = np.zeros((0, 2))
     is_corner: np.ndarray = np.zeros(0, dtype=bool)
-    count: int = 0
+    harmonics: int = 0
 
 
 class Basis(ABC):
@@ -54,6 +54,10 @@ class Basis(ABC):
 
         With no gains, it follows the mesh.
         """
+
+    def is_worn(self) -> bool:
+        """Return whether the wall needs a new mesh, whatever its cells are like."""
+        return False
 
     def smoothed(self) -> np.ndarray | None:
         """Return the nodes of the nearest wall that it can hold, if the present one may not be."""

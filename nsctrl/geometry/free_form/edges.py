@@ -16,7 +16,7 @@ from .wall import CUBIC, Wall
 
 
 class Edge(NamedTuple):
-    """A curve through a lattice of `points`, with its tags, and the groups to its left and right."""
+    """A curve through a lattice of `points`, with its tags and the groups on its two sides."""
 
     points: np.ndarray
     tags: tuple[int, ...]

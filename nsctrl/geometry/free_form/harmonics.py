@@ -52,11 +52,11 @@ class Harmonics(Basis):
         return Modes(*(moves @ combinations[:, kind] for kind in kinds))
 
     def detail_after(self, move: np.ndarray) -> Detail:
-        return Detail(count=self._count)
+        return Detail(harmonics=self._count)
 
     def richer(self) -> "Harmonics":
         return Harmonics(self.wall, 2 * self._count)
 
     def enriched(self, gains: np.ndarray | None) -> Detail:
         is_due = gains is not None or len(self.wall.areas) > 16 * FACETS_OF_A_HARMONIC * self._count
-        return Detail(count=min(self._count * (1 + is_due), MOST))
+        return Detail(harmonics=min(self._count * (1 + is_due), MOST))

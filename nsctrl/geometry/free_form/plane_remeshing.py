@@ -18,11 +18,32 @@ from .splines import FREE_CORNER, Chain, Splines, basis_values, fitted, turns
 SAMPLES = 8
 # In least gaps. The second serves if the first would make the wall cross a boundary.
 SHORTEST_SPANS = 6, 0
-LARGEST_TURN = np.radians(15)
+# Along a facet, and within half the shortest span unless there is a corner.
+LARGEST_TURN, TIP = np.radians([15, 70])
 # The new mesh may have so many times the cells, which Netgen gets so many tries to meet.
 GROWTH, TRIES = 1.25, 4
 
 Sizes = Callable[[np.ndarray], np.ndarray]
+
+
+def _with_tips(
+    points: np.ndarray, s: np.ndarray, is_corner: np.ndarray, closed: bool, shortest: float
+) -> np.ndarray:
+    """The corners of a polygon with the arc lengths s, and its noses that no span could round."""
+    steps, is_corner = np.diff(points, axis=0), is_corner.copy()
+    convex = np.pad(-turns(steps[:-1], steps[1:]), 1) * ~is_corner
+    apart = np.abs(s - s[:, None])
+    if closed:
+        apart = np.minimum(apart, s[-1] - apart)
+    else:
+        is_corner &= np.minimum(s, s[-1] - s) > shortest / 4
+    is_taken = is_corner | (np.isin(s, s[[0, -1]]) & (not closed))
+    for i in np.argsort(-convex / np.gradient(s), kind="stable"):
+        is_near = apart[i] < shortest / 4
+        if convex[is_near].sum() > TIP and not is_taken[apart[i] < shortest / 2].any():
+            is_corner[i] = is_taken[i] = True
+    is_corner[[0, -1]] = is_corner[[0, -1]].any()
+    return is_corner
 
 
 class _Respaced:
@@ -40,21 +61,20 @@ class _Respaced:
         self._kinds = [
             (whole.facet_tags[i], whole.groups[whole.boundary.cells[i]]) for i in numbers
         ]
-        is_corner = chain.corners & (np.abs(chain.kinks) > FREE_CORNER)
-        changes = [True, *(a != b for a, b in pairwise(self._kinds)), True]
+        is_corner, is_break = np.zeros((2, len(s)), dtype=bool)
+        is_corner[::SAMPLES] = chain.corners & (np.abs(chain.kinks) > FREE_CORNER)
+        is_corner = _with_tips(points, s, is_corner, self.closed, shortest)
+        is_break[::SAMPLES] = [True, *(a != b for a, b in pairwise(self._kinds)), True]
         old = np.concatenate([[1 / (p.stop - p.start)] * (p.stop - p.start) for p in chain.spans])
         count = max(old.sum(), chain.loads.sum())
         loads = (old / old.sum() + chain.loads / chain.loads.sum()) * count / 2
         loads = np.cumsum([0, *(loads / np.maximum(loads * shortest / chain.lengths, 1))])
-        if not self.closed:
-            is_corner &= np.minimum(vertices, s[-1] - vertices) > shortest
         breaks = [0.0]
-        for first, last in pairwise(np.flatnonzero(is_corner | changes)):
-            wanted = np.linspace(
-                *loads[[first, last]], max(round(loads[last] - loads[first]), 1) + 1
-            )
-            breaks += [*np.interp(wanted[1:-1], loads, vertices), vertices[last]]
-        self.breaks, self.is_corner = np.array(breaks), np.isin(breaks, vertices[is_corner])
+        for ends in pairwise(s[is_corner | is_break]):
+            low, high = np.interp(ends, vertices, loads)
+            wanted = np.linspace(low, high, max(round(high - low), 1) + 1)
+            breaks += [*np.interp(wanted[1:-1], loads, vertices), ends[1]]
+        self.breaks, self.is_corner = np.array(breaks), np.isin(breaks, s[is_corner])
         t = np.interp(np.linspace(0, len(breaks) - 1, 16 * len(breaks)), range(len(breaks)), breaks)
         targets = np.column_stack([np.interp(t, s, column) for column in points.T])
         self._controls = fitted(self._values(t), targets, self.closed)
@@ -147,7 +167,7 @@ def remeshed_plane(splines: Splines, least_gap: float) -> NewMesh:
     chords = lattices[:, -1:] - lattices[:, :1]
     shares = ((points[facets] - lattices[:, :1]) * chords).sum(axis=2) / (chords**2).sum(axis=2)
     shares = np.where(np.abs(shares - 0.5) > 0.5 - 1e-4, shares.round(), shares)
-    reference = np.linspace(*shares.T, wall.degree + 1).T[..., None]
+    reference = np.linspace(shares[:, 0], shares[:, 1], wall.degree + 1).T[..., None]
     table = bernstein.from_values(1, wall.degree) @ bernstein.basis(wall.degree, reference)
     is_line = np.array([is_straight(edge.points) for edge in edges])[owners, None, None]
     places = lattices[:, :1] + np.where(

@@ -23,6 +23,8 @@ FIRST_CORNER, FREE_CORNER = np.radians([61, 20])
 # A nose may become a corner once it turns so far within two spans, and is so many times as curved
 # as a circle with the spline's length.
 NOSE_TURN, NOSE_CURVATURE = np.radians(30), 3
+# A facet is about to grow a cusp if it turns so far, or slows to this share of its top speed.
+WORN_TURN, WORN_SPEED = np.radians(60), 0.3
 # The spans are split that hold this share of what a richer spline gains.
 FRACTION = 0.8
 # With no such gains, those are split that have so many facets, up to so many spans.
@@ -218,6 +220,11 @@ class Splines(Basis):
             if not chain.is_spline:
                 is_crowded[chain.facets] |= chain.loads > 0.75
         return is_crowded
+
+    def is_worn(self) -> bool:
+        speeds = np.linalg.norm(self.wall.geometry_at(np.linspace([0], [1], 7))[1], axis=(2, 3))
+        is_bent = any(np.abs(chain.bends).max() > WORN_TURN for chain in self.chains)
+        return is_bent or bool((speeds.min(axis=1) < WORN_SPEED * speeds.max(axis=1)).any())
 
     def smoothed(self) -> np.ndarray:
         places = self.wall.places.copy()

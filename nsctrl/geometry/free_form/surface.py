@@ -15,8 +15,10 @@ def triangles(whole: WholeMesh) -> np.ndarray:
     count = int(np.clip((TRIANGLES / len(whole.boundary.cells)) ** 0.5, 2, FINEST))
     numbers = {tuple(row[1:]): i for i, row in enumerate(bernstein.exponents(2, count).tolist())}
     steps = [((0, 0), (1, 0), (0, 1)), ((1, 0), (1, 1), (0, 1))]
-    corners = [[numbers.get((i + a, j + b)) for a, b in step] for i, j in numbers for step in steps]
-    return whole.lattice_on(whole.boundary, count)[:, [c for c in corners if None not in c]]
+    corners = np.array(
+        [[numbers.get((i + a, j + b), -1) for a, b in s] for i, j in numbers for s in steps]
+    )
+    return whole.lattice_on(whole.boundary, count)[:, corners[(corners >= 0).all(axis=1)]]
 
 
 def telling_plane(first: Wall, best: Wall) -> tuple[int, float]:

@@ -111,7 +111,7 @@ class Wall:
         return np.linalg.norm(area_normals(tangents), axis=2) @ weights
 
     def slope_of_integral(self, integrand: Integrand, move: np.ndarray) -> np.ndarray:
-        """Return the derivative of an integral over the domain in each node's place, after a move."""
+        """Return the derivative of a volume integral in each node's place, after a move."""
         weights, basis, slopes, places, tangents = self._quadrature
         local = move[self.nodes]
         normals = area_normals(tangents + np.tensordot(local, slopes, (1, 1)).swapaxes(1, 2))

@@ -1,0 +1,46 @@
+"""How the cost would change if a wall moved."""
+
+import firedrake as fd
+import numpy as np
+
+from ..fem import bernstein, cells
+from ..fem.facets import FacetNodes, nodal_normals
+from ..fem.internals import summed_over_ranks
+from ..optimality.shape_lagrangian import ShapeLagrangian
+from ..optimality.system import OptimalitySystem
+from ..results.solution import Solution, discrete_of, guess_of
+from .walls import walls_of
+
+
+def has_wall_sensitivity(solution: Solution) -> bool:
+    """Return whether a quantity of the flow is in a solution's cost, and it is no fit."""
+    terms = discrete_of(solution).terms
+    return solution.fit is None and any(term.name and not term.is_geometric for term in terms)
+
+
+def wall_sensitivity(solution: Solution) -> fd.Function | None:
+    """Return the cost's change for each unit of volume that the fluid gains at a wall's vertices.
+
+    It is zero but on the walls at rest, and None if there are none.
+    """
+    system = OptimalitySystem(discrete_of(solution))
+    system.start_from(guess_of(solution))
+    system.apply_control()
+    flow, tags = system.flow, tuple(t for tags in walls_of(solution).values() for t in tags)
+    if not tags or (lagrangian := ShapeLagrangian(system, tags, [])).has_varying_values:
+        return None
+    space, linear = lagrangian.space, fd.FunctionSpace(flow.mesh, "CG", 1)
+    facets, pulls = FacetNodes(space, tags), fd.Function(space)
+    pulls.dat.data_wo[:] = lagrangian.gradient().reshape(-1, flow.dimension)
+    across = pulls.dat.data_ro_with_halos * nodal_normals(space, tags).dat.data_ro_with_halos
+    counts = np.bincount(facets.nodes.ravel(), minlength=len(across)).astype(float)
+    counts = summed_over_ranks(space, counts[:, None], with_halo=True)[:, 0]
+    # Each vertex takes its share of the nodes around it, whose own weights can vanish.
+    hats = bernstein.barycentric(cells.reference_nodes(cells.scalar_element(space)))[facets.in_cell]
+    shares = np.einsum("fn,fnv->fv", (across.sum(axis=1) / counts.clip(1))[facets.nodes], hats)
+    corners = FacetNodes(linear, tags)
+    parts = np.take_along_axis(shares, corners.in_cell, 1), corners.weights(flow.coordinates)
+    sums, areas = corners.summed(np.stack(parts, axis=2)).T
+    field = fd.Function(linear, name="wall_sensitivity")
+    field.dat.data_wo[:] = sums / np.where(areas > 1e-9 * flow.area, areas, np.inf)
+    return field

@@ -1,4 +1,4 @@
-"""Optimise the outlines in shapes/, and print how far the answers can be trusted.
+"""Optimise the shapes in shapes/, and print how far the answers can be trusted.
 
     ci/with-firedrake python benchmarks/shapes.py [NAME...]
 
@@ -6,17 +6,20 @@ Each runs from three first meshes. Every level's bars are held against a run of 
 fresh run on the exported STEP file must give the same cost.
 """
 
+import re
 import sys
 import tempfile
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
 import nsctrl
 from nsctrl.case.reader import read_case
+from nsctrl.storage.outlines import write_shape
 
 CASES = Path(__file__).with_suffix("")
-FINER = "discretization.degree=3", "adapt.accuracy=1e-5", "adapt.max_dofs=40000"
+FINER = "discretization.degree=3", "adapt.max_dofs=40000"
 
 
 def run(path, *overrides):
@@ -44,18 +47,28 @@ def on_the_export(path, result):
     for name in tables["quantity"]:
         overrides += [f"quantity.{name}.{k}" for k in ("lower=-inf", "upper=inf", "fixed=false")]
     with tempfile.TemporaryDirectory() as folder:
-        step = Path(folder) / "shape.step"
-        solution.problem.geometry.drawing.write_step(solution.parameters, step)
-        fresh = run(path, f"mesh.geometry='{step}'", *overrides).history[-1]
+        write_shape(Path(folder), solution.problem)
+        with tempfile.NamedTemporaryFile("w", suffix=".toml", dir=folder) as case:
+            case.write(re.sub(r"\[shape\][^[]*(= \[.*\][^[]*)?", "", path.read_text()))
+            case.flush()
+            fresh = run(case.name, "mesh.geometry='shape.step'", *overrides).history[-1]
     return abs(fresh.cost - solution.cost) / (fresh.cost_bar + result.estimate.cost_bar)
 
 
+def between_first_meshes(results):
+    """The largest gap between two runs' costs, over their two bars."""
+    pairs = combinations([result.history[-1] for result in results], 2)
+    return max(abs(a.cost - b.cost) / (a.cost_bar + b.cost_bar) for a, b in pairs)
+
+
 def main(names):
-    print("| case | numbers | covered | least | median | export: gap over the bars | seconds |")
+    print("| case | numbers | covered | least | median | export | first meshes | seconds |")
     for path in sorted(CASES.glob("*.toml")):
         if path.stem not in (names or [path.stem]):
             continue
-        size, truth = read_case(str(path)).tables["mesh"]["size"], run(path, *FINER).history[-1]
+        tables = read_case(str(path)).tables
+        finer = f"adapt.accuracy={tables['adapt']['accuracy'] / 10}"
+        size, truth = tables["mesh"]["size"], run(path, *FINER, finer).history[-1]
         results = [run(path, f"mesh.size={factor * size}") for factor in (1, 0.7, 1.5)]
         ratios = np.array(
             [
@@ -69,6 +82,7 @@ def main(names):
         print(
             f"| `{path.stem}` | {len(ratios)} | {(ratios >= 1).sum()} | {ratios.min():.2f} "
             f"| {np.median(ratios):.1f} | {on_the_export(path, results[0]):.2f} "
+            f"| {between_first_meshes(results):.2f} "
             f"| {sum(row.seconds for row in results[0].history):.0f} |",
             flush=True,
         )

@@ -1,13 +1,14 @@
 """Walls of any form, against exact optima, pyadjoint and the best ellipse."""
 
 import csv
+import shutil
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from helpers import NSCTRL, launch, sets
+from helpers import NSCTRL, ROOT, launch, same_history, sets
 from netgen import occ
 
 import nsctrl
@@ -109,7 +110,7 @@ def test_a_move_gives_the_volume_and_centroid_that_were_foreseen_and_a_new_mesh_
     assert abs(foreseen[0] - measured(mover.problem)[0]) > 1e-4
     for plane in mover.wall.planes:
         heights = wall_of(moved).whole.points @ plane.normal
-        assert (heights == heights.max()).sum() == len(np.unique(plane.facets))
+        assert (np.abs(heights - plane.offset) < 1e-13).sum() == len(np.unique(plane.facets))
 
     fresh = freshly_meshed(moved, 2)[0]
     assert measured(fresh) == pytest.approx(foreseen, rel=1e-9 if make is half_a_duct else 3e-3)
@@ -180,9 +181,8 @@ def test_a_shape_that_makes_no_sense_is_refused(roof, override, message):
 @pytest.mark.slow
 def test_a_crooked_roof_becomes_straight_with_the_exact_multiplier(roof):
     result = nsctrl.solve_adaptive(roof(), accuracy=1e-5, max_levels=3)
-    # Its convection is too weak to favour any other roof by more than the accuracy.
     for row in result.history:
-        assert abs(row.cost - 0.024) <= row.cost_bar + 1e-5 * 0.024
+        assert abs(row.cost - 0.024) <= row.cost_bar
         assert row.quantity_area == pytest.approx(2, rel=1e-10)
     assert result.status == "tolerance" and result.history[0].flow_solves < 20
     assert result.solution.multipliers["area"] == pytest.approx(-0.036, rel=1e-3)
@@ -234,11 +234,20 @@ def test_the_model_has_taylors_rates_with_data_that_stay_in_space_and_a_control(
         system.bordered.linearise(system.weights())
         model = WallModel(system, 1e-10)
     change = np.random.default_rng(0).normal(size=len(model.gradient))
-    change, steps = change / model.mover.length(change), np.array([0.04, 0.02])
+    change, steps = change / model.mover.length(change), np.array([0.01, 0.005])
     costs = [nsctrl.solve(model.mover.at(h * change).replace(shape=None)).cost for h in steps]
     first = np.array(costs) - solution.cost - steps * (model.gradient @ change)
     second = first - steps**2 / 2 * (change @ model.hessian @ change)
     assert np.log2([first[0] / first[1], second[0] / second[1]]) == pytest.approx([2, 3], abs=0.15)
+
+
+@pytest.mark.slow
+def test_a_stored_shape_opens_and_resumes(cli):
+    shutil.copytree(ROOT / "tests" / "stored" / "format-6-shape", "old")
+    assert cli("report", "old")[0] == 0 and Path("old/sensitivity.png").exists()
+    finer = sets("adapt.max_levels=2", "adapt.accuracy=1e-12")
+    assert cli("run", "old/case.toml", "--out", "old", "--resume", *finer)[0] == 0
+    assert [row.cost for row in read_history(Path("old"))] == pytest.approx([0.024] * 2, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -254,12 +263,11 @@ def test_the_best_body_beats_the_ellipse_resumes_on_two_ranks_and_reads_back(cli
         assert abs(row.cost - history[-1].cost) <= row.cost_bar + history[-1].cost_bar
     assert {"shape.png", "sensitivity.png"} <= {path.name for path in Path("whole").iterdir()}
 
-    assert cli("run", "body", *sets("adapt.max_levels=1"))[0] == 0
+    assert cli("run", "body", *sets("adapt.max_levels=2"))[0] == 0
     assert "remeshing" in Path("body-results/summary.json").read_text()
     done = launch([*NSCTRL, "run", "body", "--resume", *three], ranks=2)
     assert done.returncode == 0, done.stderr
-    for ours, theirs in zip(read_history(Path("body-results")), history, strict=True):
-        assert abs(ours.cost - theirs.cost) < theirs.cost_bar / 2
+    same_history(read_history(Path("body-results")), history, rtol=1e-5)
 
     rows = list(csv.DictReader(Path("whole/shape.csv").read_text().splitlines()))
     x, y = np.array([[row["x"], row["y"]] for row in rows], float).T

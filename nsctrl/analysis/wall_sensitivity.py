@@ -4,8 +4,10 @@ import firedrake as fd
 import numpy as np
 
 from ..fem import bernstein, cells
+from ..fem.dirichlet import nodes_on
 from ..fem.facets import FacetNodes, nodal_normals
 from ..fem.internals import summed_over_ranks
+from ..fem.tags import tagged_facets
 from ..optimality.shape_lagrangian import ShapeLagrangian
 from ..optimality.system import OptimalitySystem
 from ..results.solution import Solution, discrete_of, guess_of
@@ -21,7 +23,7 @@ def has_wall_sensitivity(solution: Solution) -> bool:
 def wall_sensitivity(solution: Solution) -> fd.Function | None:
     """Return the cost's change for each unit of volume that the fluid gains at a wall's vertices.
 
-    It is zero but on the walls at rest, and None if there are none.
+    It is zero but inside the walls at rest, and None if there are none.
     """
     system = OptimalitySystem(discrete_of(solution))
     system.start_from(guess_of(solution))
@@ -42,5 +44,8 @@ def wall_sensitivity(solution: Solution) -> fd.Function | None:
     parts = np.take_along_axis(shares, corners.in_cell, 1), corners.weights(flow.coordinates)
     sums, areas = corners.summed(np.stack(parts, axis=2)).T
     field = fd.Function(linear, name="wall_sensitivity")
-    field.dat.data_wo[:] = sums / np.where(areas > 1e-9 * flow.area, areas, np.inf)
+    # A wall's end cannot move without the boundary beside it.
+    is_end = nodes_on(linear, ~tagged_facets(flow.mesh, tags))
+    has_area = (areas > 1e-9 * flow.area) & ~is_end[: len(areas)]
+    field.dat.data_wo[:] = sums / np.where(has_area, areas, np.inf)
     return field

@@ -15,6 +15,7 @@ import numpy as np
 from ufl import inner
 
 from .. import parallel
+from ..costs.term import CostTerm
 from ..errors import InputError
 from ..flow.discrete_flow import DiscreteFlow
 from ..geometry.free_form.basis import Detail
@@ -22,6 +23,7 @@ from ..results.solution import (
     Solution,
     discrete_of,
     misfit_scale,
+    unmet_of,
 )
 from ..solvers.newton import TOLERANCE
 from ..solvers.scope import solving
@@ -94,7 +96,20 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
     errors = {f"multiplier_{name}": nothing for name in solution.multipliers} | errors
     gains = widenings(solution, {c: e.bar for c, e in errors.items()}, slopes)
     errors = {c: error._replace(bar=float(error.bar + gains[c])) for c, error in errors.items()}
+    if (term := _only_term(solution)) is not None:
+        # The cost is stationary in the shape, which the quantity's own bar cannot use.
+        own = errors[column := f"quantity_{term.name}"]
+        errors[column] = own._replace(bar=min(own.bar, errors["cost"].bar / abs(term.weight)))
     return errors | {c: errors[c]._replace(bar=np.inf) for c in discrete_of(solution).infinite}
+
+
+def _only_term(solution: Solution) -> CostTerm | None:
+    """The quantity of which a best shape's cost is a multiple, if there is one."""
+    discrete = discrete_of(solution)
+    if not solution.problem.geometry or discrete.controls or unmet_of(solution):
+        return None
+    terms = discrete.own_terms
+    return terms[0] if len(terms) == 1 and terms[0].name and terms[0].target is None else None
 
 
 def _decays(fields: Sequence[fd.Function]) -> np.ndarray:

@@ -23,7 +23,8 @@ def sensitivity_figure(stored: StoredSolution) -> Figure | None:
     facets = FacetNodes(field.function_space(), ~tagged_facets(stored.mesh, []))
     found = facets.corners(), facets.areas(), field.dat.data_ro_with_halos[facets.nodes]
     corners, areas, values = (parallel.gather_all(stored.mesh.comm, part) for part in found)
-    is_wall, values = (values != 0).all(axis=1), values.mean(axis=1)
+    counts = (values != 0).sum(axis=1)
+    is_wall, values = counts > 0, values.sum(axis=1) / counts.clip(1)
     if stored.mesh.comm.rank != 0 or not is_wall.any():
         return None
     top = np.quantile(np.abs(values[is_wall]), SHOWN, weights=areas[is_wall], method="inverted_cdf")

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from helpers import NSCTRL, ROOT, launch, same_history, sets
+from helpers import NSCTRL, ROOT, launch, sets
 from netgen import occ
 
 import nsctrl
@@ -20,9 +20,11 @@ from nsctrl.fem.formula import Formula
 from nsctrl.fem.maps import CellMaps
 from nsctrl.fem.tags import cell_tags, tagged_cells
 from nsctrl.model.free_shape import margins
+from nsctrl.optimality.shape_lagrangian import ShapeLagrangian
 from nsctrl.optimality.system import OptimalitySystem
 from nsctrl.optimality.wall_model import WallModel
 from nsctrl.problem.control_problem import coordinates_of
+from nsctrl.problem.discrete_problem import DiscreteProblem
 from nsctrl.results.solution import discrete_of, guess_of
 from nsctrl.settings import Settings
 from nsctrl.solvers.scope import solving
@@ -169,6 +171,7 @@ def test_the_margins_of_a_region_are_positive_exactly_inside_it(seed):
         ("boundary.roof.slip=true", "'roof' has a slip condition"),
         ("boundary.roof.control={alpha = 1, direction = 'normal'}", "along its normal"),
         ("quantity.p={kind = 'mean_pressure', boundary = 'roof'}", "the mean pressure 'p'"),
+        ("quantity.loss.weight=0", "there is nothing to minimise"),
         ("mesh.curved=false", "cannot be combined with curved = false"),
         ("shape.region=y < 1.2", r"outside its region at \(1.3, 1.3\)"),
     ],
@@ -221,7 +224,7 @@ def test_the_gradient_matches_pyadjoints(roof):
 def test_the_model_has_taylors_rates_with_data_that_stay_in_space_and_a_control(roof):
     problem = roof(
         "quantity.area={kind = 'volume', weight = 0.01, target = 1}",
-        "boundary.roof.velocity=['0.02*x*(2 - x)*y', 0]",
+        "boundary.roof.velocity=['0.1*(y - 1)', 0]",
         "actuator.fan={force = ['sin(3*y)', 'x'], alpha = 0.1}",
     )
     problem = ready_to_move(problem, 2)[0]
@@ -239,6 +242,17 @@ def test_the_model_has_taylors_rates_with_data_that_stay_in_space_and_a_control(
     first = np.array(costs) - solution.cost - steps * (model.gradient @ change)
     second = first - steps**2 / 2 * (change @ model.hessian @ change)
     assert np.log2([first[0] / first[1], second[0] / second[1]]) == pytest.approx([2, 3], abs=0.15)
+
+
+@pytest.mark.slow
+def test_the_heat_that_a_wall_is_given_follows_its_length(roof):
+    heated = "scalar.T={diffusivity = 1, boundary = {inlet.value = 0, roof.flux = 3}}"
+    problem = roof(heated, "quantity.q={kind = 'scalar_flux', boundary = 'roof', scalar = 'T'}")
+    discrete = DiscreteProblem(problem, Settings())
+    lagrangian = ShapeLagrangian(OptimalitySystem(discrete), (), [])
+    integral = lagrangian._integral(discrete.quantities["q"])
+    with lagrangian.nudged(problem.mesh.coordinates.dat.data_ro.copy()):
+        assert fd.assemble(integral) == pytest.approx(2 * discrete.quantities["q"].constant)
 
 
 @pytest.mark.slow
@@ -267,7 +281,9 @@ def test_the_best_body_beats_the_ellipse_resumes_on_two_ranks_and_reads_back(cli
     assert "remeshing" in Path("body-results/summary.json").read_text()
     done = launch([*NSCTRL, "run", "body", "--resume", *three], ranks=2)
     assert done.returncode == 0, done.stderr
-    same_history(read_history(Path("body-results")), history, rtol=1e-5)
+    # The resumed level takes one more step in the shape, in which the cost is stationary.
+    for ours, theirs in zip(read_history(Path("body-results")), history, strict=True):
+        assert (ours.cells, ours.cost) == (theirs.cells, pytest.approx(theirs.cost, rel=1e-6))
 
     rows = list(csv.DictReader(Path("whole/shape.csv").read_text().splitlines()))
     x, y = np.array([[row["x"], row["y"]] for row in rows], float).T

@@ -138,10 +138,9 @@ def _cost(
         if isinstance(term, Measurements):
             cost += Misfit(term, _as_function(flow, fields[VELOCITY])).value
             continue
-        form = term.form(state)
-        q = (
-            fd.assemble(in_space(_with_viscosity(discrete, values, form))) if form else 0.0
-        ) + term.constant
+        form = term.form(state) + term.given
+        q = fd.assemble(in_space(_with_viscosity(discrete, values, form))) if form else 0.0
+        q += 0.0 if term.given else term.constant
         if term.lifting is not None:
             q -= fd.assemble(
                 in_space(_residual(discrete, values, state, {term.field: term.lifting}))

@@ -42,11 +42,12 @@ class ScalarFluxTerm(BoundaryTerm):
         self._fixed = tags if scalar.fixed is None else common(tags, scalar.fixed)
         if free := tuple(sorted(set(tags) - set(self._fixed))):
             self.traction_weights = [OnFacets(free, self.scale)]
-        self.constant = sum(
-            fd.assemble(self.scale * flux * self._ds(shared))
+        self.given = sum(
+            self.scale * flux * self._ds(shared)
             for given, flux in scalar.fluxes
             if (shared := common(given, free))
         )
+        self.constant = fd.assemble(self.given) if self.given else 0.0
         if self._fixed:
             self.lifting = fd.Function(flow.S)
             nodes = scalar.nodes_on(tagged_facets(flow.mesh, self._fixed) & scalar.is_fixed)

@@ -36,6 +36,8 @@ class CostTerm(ABC):
     # If it holds a constraint: the estimate μ of its multiplier.
     shift: float | None = None
     constant = 0.0
+    # The integral that gives that constant, if it lies where a free wall can move it.
+    given: Form = 0
     # What its size gains, if parts of that constant have cancelled.
     cancelled = 0.0
     # Then no flow changes it.

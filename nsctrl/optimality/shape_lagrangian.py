@@ -65,7 +65,7 @@ class ShapeLagrangian:
             if not isinstance(control, DiscreteActuator):
                 form += control.penalty(value)
         for factor, term in zip(system.adjoint.factors, system.adjoint.terms, strict=True):
-            if own := term.form(y):
+            if own := self._integral(term):
                 form += factor * own
         for multiplier in system.border.values[system.border.flux]:
             outflow = dot(y.fields[VELOCITY], flow.boundary.normal)
@@ -79,6 +79,16 @@ class ShapeLagrangian:
         self.space = flow.mesh.coordinates.function_space()
         places, test = ufl.SpatialCoordinate(flow.mesh), fd.TestFunction(self.space)
         self.gradient = LinearForms((self.space, fd.derivative(self.form, places, test)))
+
+    def _integral(self, term: CostTerm) -> Form:
+        """With the parts that no flow changes, and a move of the wall may."""
+        form, ds = term.form(self.system.state.symbolic) + term.given, self.flow.boundary.ds
+        for control, value in self._controls:
+            for weight in term.traction_weights if control.field == term.field else ():
+                for tags, traction in control.tractions(value):
+                    if shared := common(common(tags, weight.tags), self._tags):
+                        form += ufl.inner(traction, weight.value) * ds(shared)
+        return form
 
     def _values_of_controls(self) -> list[tuple[Control, Expr]]:
         system, force = self.system, self.system.discrete.body_force
@@ -97,7 +107,7 @@ class ShapeLagrangian:
     @cached_property
     def _numbers(self) -> list[list[Callable[[], float]]]:
         z, one = self.system.adjoint.symbolic, fd.Constant(1.0)
-        integrals: list[Form] = [term.form(self.system.state.symbolic) for term in self._terms]
+        integrals: list[Form] = [self._integral(term) for term in self._terms]
         works = [c.work(one, z.fields[c.field]) for c in self.system.discrete.actuators.values()]
         return [
             [get_assembler(with_data_in_space(form)).assemble if form else float for form in forms]

@@ -172,9 +172,15 @@ class WallModel(ShapeModel):
         """Levenberg and Marquardt's step, and which limits stop it.
 
         It is damped at least so much that a unit of strain must bring the least gain. Otherwise a
-        wall in dead water would follow the mesh's error.
+        wall in dead water would follow the mesh's error. At most half of it may go to bringing the
+        wall back inside its limits.
         """
         mover, limits = self.mover, self._limits
+        back = mover.length(within_limits(mover.energy, 0 * gradient, limits)[0])
+        if back > radius / 2:
+            limits = limits._replace(
+                least=np.minimum(limits.least, limits.least * radius / (2 * back))
+            )
         values, vectors = eigh(hessian, mover.energy)
         duals, values = mover.energy @ vectors, np.abs(values)
         damping = max(self.least_gain / mover.energy.diagonal().mean(), 1e-12 * values.max()) or 1.0

@@ -44,5 +44,13 @@ def sensitivity_figure(stored: StoredSolution) -> Figure | None:
         axes.add_collection(shown)
         axes.autoscale()
     axes.set(aspect="equal", xlabel="x", ylabel="y", title="Sensitivity of the walls")
-    figure.colorbar(shown, location="bottom", shrink=0.7, aspect=40, extend="both", label=LABEL)
+    figure.colorbar(
+        shown,
+        location="bottom",
+        shrink=0.7,
+        aspect=40,
+        extend="both",
+        format="{x:.2g}",
+        label=LABEL,
+    )
     return figure

@@ -207,7 +207,8 @@ class ControlProblem:
                     f"{'' if is_geometric else 'a control, or '}a parameter with a bound, or a "
                     "free shape."
                 )
-        if self.geometry and not (has_cost or constrained):
+        is_bounded = any(not self.quantities[name].fixed for name in constrained)
+        if self.geometry and not (has_cost or is_bounded):
             what = "a free shape" if self.shape else "a parameter with a bound"
             raise InputError(
                 f"the geometry has {what}, and there is nothing to minimise. It needs a target, or "

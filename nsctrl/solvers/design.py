@@ -144,10 +144,17 @@ class DesignSolver:
     def _tried(
         self, like: DiscreteProblem, reshaper: Reshaper, values: np.ndarray, guess: Guess
     ) -> Solved | None:
-        try:
+        def solved() -> Solved | None:
             problem = reshaper.at(values)
-            if not has_folds(problem, like.settings.degree):
-                return self._solved(like, problem, guess)
+            is_folded = has_folds(problem, like.settings.degree)
+            return None if is_folded else self._solved(like, problem, guess)
+
+        return self._unless_lost(solved)
+
+    def _unless_lost(self, solve: Callable[[], Solved | None]) -> Solved | None:
+        """A trial shape may have no mesh or no flow. One that needs a finer mesh gets it."""
+        try:
+            return solve()
         except Unfinished:
             if self._may_refine:
                 raise

@@ -36,7 +36,6 @@ from .design import (
     DesignSolver,
     Solved,
 )
-from .strategies import Unfinished
 
 MAX_STEPS = 200
 # The mesh is made anew when its worst cell is so many times as skewed as at first, and at least so
@@ -156,6 +155,9 @@ class FreeDesignSolver(DesignSolver):
                 return solved, True
             radius = length / 3
         self._radius = 0.0 if has_folded else FIRST_RADIUS
+        if not has_folded:
+            news = "on this mesh, no step gains what the shape's derivative foresees"
+            parallel.log(system.comm, parallel.NEWS, news)
         return solved, not has_folded
 
     def _negligible(self, discrete: DiscreteProblem, cost: float) -> float:
@@ -178,14 +180,7 @@ class FreeDesignSolver(DesignSolver):
             for name, hold in choices.holds.items()
         }
         discrete.choose(replace(choices, holds=holds))
-        try:
-            return self._solved(discrete, problem, guess)
-        except Unfinished:
-            if self._may_refine:
-                raise
-        except (InputError, ConvergenceError):
-            pass
-        return None
+        return self._unless_lost(lambda: self._solved(discrete, problem, guess))
 
     def _remeshed(self, solved: Solved) -> Solved:
         discrete, guess = solved[0].discrete, guess_of(solution_of(*solved, self.route))

@@ -148,7 +148,9 @@ class WallMover:
     def limits(self, change: np.ndarray) -> Limits:
         """Return those on a further change, by the gaps and then by the region."""
         wall, (rows, least, places) = self.wall, self.gaps
-        parts, places = [(rows, least - rows @ change, places)], wall.places + self.modes @ change
+        # A gap's limit is linear, so what a change has left of its miss is for the next one.
+        least = (least - rows @ change).clip(max=0 if change.any() else np.inf)
+        parts, places = [(rows, least, places)], wall.places + self.modes @ change
         for margin in self._margins:
             depths, inwards = _distances(margin, places, wall.size)
             rows = np.einsum("nd,ndm->nm", inwards, self.modes)

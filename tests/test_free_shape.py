@@ -3,6 +3,7 @@
 import csv
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +24,8 @@ from nsctrl.model.free_shape import margins
 from nsctrl.optimality.shape_lagrangian import ShapeLagrangian
 from nsctrl.optimality.system import OptimalitySystem
 from nsctrl.optimality.wall_model import WallModel
+from nsctrl.pictures.flow_picture import shape_flow_figure
+from nsctrl.pictures.shape_picture import shape_figure
 from nsctrl.problem.control_problem import coordinates_of
 from nsctrl.problem.discrete_problem import DiscreteProblem
 from nsctrl.results.solution import discrete_of, guess_of
@@ -143,6 +146,9 @@ def test_a_wall_in_space_is_written_as_a_closed_surface_with_its_names(tmp_path)
     corners = np.array([line[1:] for line in lines if line[0] == "vertex"], float).reshape(-1, 3, 3)
     assert np.linalg.det(corners + 1).sum() / 6 == pytest.approx(measured(moved)[0], rel=2e-3)
     outlines = outlines_of(moved)
+    stored = SimpleNamespace(_outlines=outlines, axisymmetric=False, mesh=moved.mesh)
+    velocity = fd.Function(moved.mesh.coordinates)
+    assert shape_flow_figure(stored, velocity, "Best", None).axes and shape_figure(stored).axes
     assert outlines.axes == "xy" and np.abs(outlines.first)[..., 1] == pytest.approx(0.5, abs=1e-3)
 
 

@@ -46,6 +46,6 @@ def wall_sensitivity(solution: Solution) -> fd.Function | None:
     field = fd.Function(linear, name="wall_sensitivity")
     # A wall's end cannot move without the boundary beside it.
     is_end = nodes_on(linear, ~tagged_facets(flow.mesh, tags))
-    has_area = (areas > 1e-9 * flow.area) & ~is_end[: len(areas)]
-    field.dat.data_wo[:] = sums / np.where(has_area, areas, np.inf)
+    is_shown = (areas > 1e-9 * flow.area) & ~is_end[: len(areas)] & np.isfinite(sums)
+    field.dat.data_wo[:] = np.divide(sums, areas, out=np.zeros_like(sums), where=is_shown)
     return field

@@ -168,6 +168,8 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
             f"{words[0]!r}. If that is garbled, save the file as UTF-8."
         )
     _check(case)
+    if "shape" in tables:
+        tables.setdefault("adapt", {}).setdefault("goal", "cost")
     for table, defaults in _DEFAULTS.items():
         tables[table] = defaults | tables.get(table, {})
     tables["adapt"]["goal"] = case.settings.goal

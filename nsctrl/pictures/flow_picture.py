@@ -113,7 +113,11 @@ def shape_flow_figure(
     """
     outlines = stored_outlines(stored)
     box = None if outlines is None or outlines.axes else outlines.box()
-    if (section := take_section({title: velocity}, None, box, PIXELS, stored.axisymmetric)) is None:
+    if (
+        section := take_section(
+            {title: velocity}, telling_cut(velocity, velocity), box, PIXELS, stored.axisymmetric
+        )
+    ) is None:
         return None
     image = section.images[title]
     return _streamlines(section, image, title, top or top_speed(image, 100))

@@ -43,11 +43,11 @@ MAX_STEPS = 200
 REMESH_AT, LEAST_SKEWNESS, CRAMPED = 2.0, 5.0, 0.05
 # A whole Newton step that gains less than so many negligible gains leaves less than one.
 LAST_GAIN = 10
-# A step may lose this share of a negligible gain, since its gradient has the mesh's error.
-NOISE = 0.05
 # From then on, each step must gain so many times more than the one before. So those that follow
 # only mend the constraints on the flow.
 CALMING = 30.0
+# A step may lose this share of a negligible gain, since its gradient has the mesh's error.
+NOISE = 0.05
 NO_CORRECTION = 1e-9
 # The share of the cost that a first mesh is taken to be off by.
 FIRST_BAR = 1e-2

@@ -108,7 +108,9 @@ class Coordinates:
 
     def dS(self, degree: int) -> Measure:
         """Return the measure of the interior facets that is exact to this degree."""
-        return Measure(fd.dS(domain=self.mesh, degree=degree + self.weight_degree), self.weight)
+        # Both sides have the same weight, but its derivative in the coordinates needs one.
+        weight = None if self.weight is None else self.weight("+")
+        return Measure(fd.dS(domain=self.mesh, degree=degree + self.weight_degree), weight)
 
     def weights(self, points: np.ndarray) -> np.ndarray | float:
         """Return the weight of an integral at points, whose last axis has their coordinates."""

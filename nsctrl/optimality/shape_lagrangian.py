@@ -22,6 +22,7 @@ from .. import parallel
 from ..controls.actuator import DiscreteActuator
 from ..controls.control import Control
 from ..costs.term import CostTerm
+from ..errors import InputError
 from ..fem import cells, dirichlet, sampling
 from ..fem.facets import OnFacets, Tags, common
 from ..fem.internals import get_assembler
@@ -78,7 +79,17 @@ class ShapeLagrangian:
         self._frozen, self.form = form, with_data_in_space(form)
         self.space = flow.mesh.coordinates.function_space()
         places, test = ufl.SpatialCoordinate(flow.mesh), fd.TestFunction(self.space)
-        self.gradient = LinearForms((self.space, fd.derivative(self.form, places, test)))
+        self._gradient = LinearForms((self.space, fd.derivative(self.form, places, test)))
+
+    def gradient(self) -> np.ndarray:
+        """Return this rank's part of its derivative in the coordinates."""
+        try:
+            return self._gradient()
+        except (ValueError, NotImplementedError) as error:
+            # A user's own UFL can have parts that have no such derivative.
+            raise InputError(
+                f"UFL cannot differentiate the problem in its shape: {error}"
+            ) from None
 
     def _integral(self, term: CostTerm) -> Form:
         """With the parts that no flow changes, and a move of the wall may."""

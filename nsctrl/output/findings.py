@@ -98,8 +98,10 @@ class Examiner:
                 # A manufactured problem's data depend on its control.
                 if discrete_of(last).settings.goal == "cost" and last.problem.exact is None:
                     found.records["uncontrolled"] |= baseline.error_bars(last, state)
-        if has_wall_sensitivity(last) and (sensitivity := wall_sensitivity(last)) is not None:
-            found.fields["wall_sensitivity"] = sensitivity
+        if has_wall_sensitivity(last):
+            with self._trying("mapping the walls' sensitivity"):
+                if (sensitivity := wall_sensitivity(last)) is not None:
+                    found.fields["wall_sensitivity"] = sensitivity
         if self._for_stability:
             with self._trying("finding the flow's stability"):
                 self._add_stability(found, has_baseline)

@@ -112,7 +112,7 @@ def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
         of_flow = {n: q for n, q in quantities.items() if not isinstance(q, GeometricQuantity)}
         if not any(quantity.weight for quantity in of_flow.values()):
             quantities |= {name: replace(q, weight=1.0) for name, q in of_flow.items()}
-    return problem.replace(alpha=alpha, quantities=quantities, geometry=None, shape=None)
+    return problem.replace(alpha=alpha, quantities=quantities, geometry=None)
 
 
 def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:
@@ -139,9 +139,7 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
         Settings.from_keywords(options, SOLVE_TABLES), quadrature="auto", linear="direct"
     )
     check_is_problem(problem)
-    shape = problem.shape
-    problem = _with_something_to_check(problem).replace(shape=shape)
-    free = following_geometry(problem, settings.degree)[0]
+    free = following_geometry(_with_something_to_check(problem), settings.degree)[0]
     problem = free.replace(shape=None)
     system = OptimalitySystem(checked_discrete_problem(problem, settings), manufactured=False)
     flow, state, comm = system.flow, system.state, system.comm
@@ -184,5 +182,5 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
         gradient_difference=gradient_difference,
         hessian_difference=hessian_difference,
         reynolds=speed * flow.extent / flow.viscosity,
-        shape_difference=None if shape is None else shape_difference(free, settings),
+        shape_difference=None if free.shape is None else shape_difference(free, settings),
     )

@@ -9,8 +9,7 @@ from ..fem.facets import FacetNodes, nodal_normals
 from ..fem.internals import summed_over_ranks
 from ..fem.tags import tagged_facets
 from ..optimality.shape_lagrangian import ShapeLagrangian
-from ..optimality.system import OptimalitySystem
-from ..results.solution import Solution, discrete_of, guess_of
+from ..results.solution import Solution, discrete_of, system_at
 from .walls import walls_of
 
 
@@ -25,11 +24,10 @@ def wall_sensitivity(solution: Solution) -> fd.Function | None:
 
     It is zero but inside the walls at rest, and None if there are none.
     """
-    system = OptimalitySystem(discrete_of(solution))
-    system.start_from(guess_of(solution))
-    system.apply_control()
-    flow, tags = system.flow, tuple(t for tags in walls_of(solution).values() for t in tags)
-    if not tags or (lagrangian := ShapeLagrangian(system, tags, [])).has_varying_values:
+    if not (tags := tuple(t for tags in walls_of(solution).values() for t in tags)):
+        return None
+    lagrangian, flow = ShapeLagrangian(system_at(solution), tags, []), discrete_of(solution).flow
+    if lagrangian.has_varying_values:
         return None
     space, linear = lagrangian.space, fd.FunctionSpace(flow.mesh, "CG", 1)
     facets, pulls = FacetNodes(space, tags), fd.Function(space)

@@ -6,8 +6,7 @@ from .. import parallel
 from ..costs.force import Force
 from ..fem.facets import Tags
 from ..fem.tags import facet_tags, names_of, overlap
-from ..optimality.system import OptimalitySystem
-from ..results.solution import Solution, discrete_of, guess_of
+from ..results.solution import Solution, discrete_of, system_at
 
 MAX_WALLS = 8
 
@@ -36,9 +35,7 @@ def walls_of(solution: Solution) -> dict[str, Tags]:
 def wall_forces(solution: Solution) -> dict[str, list[float]]:
     if not (walls := walls_of(solution)):
         return {}
-    system = OptimalitySystem(discrete_of(solution))
-    system.start_from(guess_of(solution))
-    system.apply_control()
+    system = system_at(solution)
     # The force on a body of revolution lies along its axis.
     coordinates = system.flow.coordinates
     axes = np.eye(coordinates.components)[: 1 if coordinates.is_axisymmetric else None]

@@ -215,5 +215,13 @@ def guess_of(solution: Solution) -> Guess:
     return replace(Guess.of(solution), flux_multiplier=solution._dual.flux_multiplier)
 
 
+def system_at(solution: Solution) -> OptimalitySystem:
+    """Return a system that has a solution's values, and is loaded with its controls."""
+    system = OptimalitySystem(discrete_of(solution))
+    system.start_from(guess_of(solution))
+    system.apply_control()
+    return system
+
+
 def named_values(solution: Solution) -> dict[str, float]:
     return as_columns(solution.quantities, solution.amplitudes, solution.parameters)

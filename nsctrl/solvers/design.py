@@ -22,7 +22,8 @@ from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics
 from ..results.route import Attempt, Outcome, Route
 from ..results.solution import guess_of, solution_of
-from ..transfer.reshaping import Reshaper, geometry_of, has_folds, remeshed
+from ..transfer.curving import has_folds
+from ..transfer.reshaping import Reshaper, geometry_of, remeshed
 from .choosing import solve_choosing
 from .constraints import newly_violated
 from .scope import solving

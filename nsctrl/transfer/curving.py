@@ -107,6 +107,13 @@ def _inner_edges_of_pinched_cells(chart: Chart) -> np.ndarray:
     )
 
 
+def has_folds(problem: ControlProblem, degree: int) -> bool:
+    """Return whether a curved wall folds a cell of a problem with elements of this degree."""
+    return bool(
+        parallel.total(problem.mesh.comm, _folds(problem.mesh, cell_degree(problem, degree)))
+    )
+
+
 def _folds(mesh: Mesh, degree: int) -> np.ndarray:
     """The cost's estimate curves the same cells to one degree more."""
     chart = chart_of(mesh)

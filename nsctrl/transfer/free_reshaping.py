@@ -25,9 +25,9 @@ from ..geometry.motion import skewness
 from ..model.boundaries import Symmetry, tags_of
 from ..model.free_shape import margins
 from ..problem.control_problem import ControlProblem, coordinates_of
-from .curving import Fields, cell_degree, refined
+from .curving import Fields, cell_degree, has_folds, refined
 from .moving import problem_on
-from .reshaping import has_folds, on_other_mesh
+from .reshaping import on_other_mesh
 
 MAX_SPLITS = 8
 # As shares of the wall's size: the step of the region's derivatives, and how far a wall may lie

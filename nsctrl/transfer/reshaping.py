@@ -77,15 +77,6 @@ class Reshaper:
         return problem_on(self.problem, mesh, lambda f: with_same_values(f, mesh), geometry)
 
 
-def has_folds(problem: ControlProblem, degree: int) -> bool:
-    """Return whether a curved wall folds a cell of a moved mesh, for elements of this degree."""
-    if (chart := chart_of(problem.mesh)) is None:
-        return False
-    folds = chart.folds(cells.geometry_degree(problem.mesh))
-    folds |= chart.folds(cell_degree(problem, degree) + 1)
-    return bool(problem.mesh.comm.allreduce(folds.any()))
-
-
 def remeshed(
     problem: ControlProblem, degree: int, values: np.ndarray, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:

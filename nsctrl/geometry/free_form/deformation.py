@@ -104,7 +104,7 @@ class Deformation:
             CurvedCells.straight(points, whole.cells, whole.groups, wall.degree),
             np.concatenate([wall.held.vertices, wall.facets.vertices]),
             np.concatenate(places),
-            "" if whole.shape is None else whole.shape.caveat,
+            whole.caveat,
         )
         flat = flat_mesh(whole.mesh, points[whole.cells[whole.mine]])
         if hasattr(flat, "netgen_mesh"):

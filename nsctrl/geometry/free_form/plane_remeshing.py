@@ -177,9 +177,7 @@ def remeshed_plane(splines: Splines, least_gap: float) -> NewMesh:
     for end, share in ((0, 0.0), (-1, 1.0)):
         points[facets[shares == share]] = lattices[np.nonzero(shares == share)[0], end]
     straight = CurvedCells.straight(points, triangles, groups, wall.degree)
-    shape = blended_shape(
-        straight, facets, places, "" if whole.shape is None else whole.shape.caveat
-    )
+    shape = blended_shape(straight, facets, places, whole.caveat)
     detail = Detail(
         np.concatenate([curve.at(curve.breaks) for curve in curves]),
         np.concatenate([curve.is_corner for curve in curves]),

@@ -35,7 +35,6 @@ def remeshed_solid(basis: Basis) -> NewMesh:
     straight = CurvedCells.straight(
         points, found["nodes"][:, :4] - 1, found["index"] - 1, wall.degree
     )
-    caveat = "" if whole.shape is None else whole.shape.caveat
-    shape = blended_shape(straight, vertices, whole.lattice_on(facets, wall.degree), caveat)
+    shape = blended_shape(straight, vertices, whole.lattice_on(facets, wall.degree), whole.caveat)
     outer = vertices[: len(whole.facet_tags)]
     return NewMesh(straight, outer, whole.facet_tags, shape, basis.detail_after(0 * wall.places))

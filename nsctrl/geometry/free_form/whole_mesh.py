@@ -52,6 +52,7 @@ class WholeMesh:
         self.mesh, self.dimension, comm = mesh, mesh.geometric_dimension, mesh.comm
         chart, own = chart_of(mesh), cells.vertices(mesh)
         self.shape = None if chart is None else chart.shape
+        self.caveat = "" if chart is None else chart.shape.caveat
         start = sum(comm.allgather(len(own))[: comm.rank])
         self.mine = slice(start, start + len(own))
         corners = parallel.gather_all(comm, own)

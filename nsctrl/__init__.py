@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from .physics.state import State as State
     from .physics.term import Term as Term
     from .problem.control_problem import ControlProblem as ControlProblem
+    from .problem.scenario import Scenario as Scenario
     from .solvers.solve import solve as solve
     from .solvers.solve import solve_flow as solve_flow
     from .storage.checkpoint import load as load
@@ -77,6 +78,7 @@ _HOMES = {
     "Scalar": "model.scalars",
     "ScalarBoundary": "model.scalars",
     "ScalarFlux": "costs.scalar_flux",
+    "Scenario": "problem.scenario",
     "Slip": "model.boundaries",
     "State": "physics.state",
     "Symmetry": "model.boundaries",

@@ -1,5 +1,6 @@
 """How a problem is discretised, solved and refined."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,6 +28,12 @@ def actuator_shape(keys: Collection[str]) -> str:
     if shapes[0] in SCALAR_SHAPES and "scalar" not in keys:
         raise InputError(f"it has a {shapes[0]}, so it needs the name of a scalar")
     return shapes[0]
+
+
+def check_scenario_name(name: object) -> None:
+    """Refuse a name that cannot be part of a column's or a field's name."""
+    if not (isinstance(name, str) and re.fullmatch(r"[\w-]+", name)):
+        raise InputError(f"a scenario's name may have letters, digits, _ and -, unlike {name!r}")
 
 
 def check_scalar_name(name: object) -> None:

@@ -19,10 +19,11 @@ from ..flow.guess import Guess, Waypoint
 from ..flow.open_inflow import blame
 from ..flow.resolution import roughness
 from ..problem.discrete_problem import DiscreteProblem
+from ..problem.discrete_scenarios import discretised
 from ..refinement.marking import largest_share, mark
 from ..results.fit import Statistics
 from ..results.route import Outcome, Route
-from ..results.solution import Solution, discrete_of, guess_of, solution_of
+from ..results.solution import Solution, discrete_of, guess_of, members_of, solution_of
 from ..solvers.continuation import progress
 from ..solvers.solve import solve_discrete
 from ..solvers.strategies import Unfinished
@@ -65,10 +66,13 @@ def solve_level(
                 ) from None
             # Its shape may have moved.
             waypoint, system, discrete = stop.waypoint, stop.system, stop.system.discrete
-            goal = discrete.flow.viscosity
+            state = system.states[waypoint.scenario]
+            goal = state.flow.viscosity
             has_failed = stop.outcome is Outcome.FAILED
-        news = progress(system.state, waypoint.viscosity, goal)
-        discrete.flow.set_viscosity(waypoint.viscosity)
+        news = progress(state, waypoint.viscosity, goal)
+        if scenarios := list(discrete.problem.scenarios):
+            news = f"in scenario {scenarios[waypoint.scenario]!r} {news}"
+        state.flow.set_viscosity(waypoint.viscosity)
         solution = solution_of(system, Statistics(), route)
         if keep is not None:
             keep(solution, waypoint)
@@ -79,9 +83,9 @@ def solve_level(
         message = "continuation %s, so the mesh of %s unknowns is refined"
         parallel.log(discrete.comm, parallel.NEWS, message, news, f"{discrete.ndof:,}")
         guess = replace(guess_of(solution), waypoint=waypoint)
-        marked = _marked(solution, waypoint)
+        marked = _marked(members_of(solution)[waypoint.scenario][1], waypoint)
         problem, fields = refined(discrete.problem, settings.degree, guess.functions, marked)
-        discrete, guess = DiscreteProblem(problem, settings), guess.with_functions(fields)
+        discrete, guess = discretised(problem, settings), guess.with_functions(fields)
 
 
 def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
@@ -104,7 +108,8 @@ def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
 def _given_up(
     solution: Solution, waypoint: Waypoint, news: str, is_stalled: bool
 ) -> ConvergenceError:
-    flow, sought = discrete_of(solution).flow, "optimum" if waypoint.is_optimum else "steady flow"
+    own = members_of(solution)[waypoint.scenario][1]
+    flow, sought = discrete_of(own).flow, "optimum" if waypoint.is_optimum else "steady flow"
     limit = "max_dofs" if flow.settings.max_levels > 1 else "max_levels"
     reason = f"Raise adapt.{limit}, so that the mesh can be refined on the way."
     if is_stalled:
@@ -114,7 +119,7 @@ def _given_up(
     error = ConvergenceError(
         f"no {sought} was found at the viscosity that was asked. Continuation {news}, at the "
         f"viscosity {waypoint.viscosity:.3g} and with {solution.ndof:,} unknowns. {reason}"
-        + blame(flow, solution.velocity)
+        + blame(flow, own.velocity)
     )
     error.solution = solution
     return error

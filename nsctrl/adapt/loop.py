@@ -28,12 +28,21 @@ from ..flow.guess import Guess
 from ..isolation import isolated
 from ..problem.control_problem import ControlProblem, check_is_problem
 from ..problem.discrete_problem import DiscreteProblem
-from ..problem.first_design import first_flow, held_at
+from ..problem.discrete_scenarios import discretised
+from ..problem.first_design import first_flow, has_fixed, held_at
 from ..refinement.marking import mark
 from ..refinement.refinement import imbalance
 from ..results.history import HistoryRow, as_columns
 from ..results.route import Attempt, Route
-from ..results.solution import Solution, discrete_of, guess_of, named_values, route_of, unmet_of
+from ..results.solution import (
+    Solution,
+    discrete_of,
+    guess_of,
+    is_on_mesh_of,
+    named_values,
+    route_of,
+    unmet_of,
+)
 from ..settings import DEFAULT_TOLERANCE, Settings
 from ..solvers.branch import has_switched
 from ..solvers.constraints import infeasible
@@ -102,15 +111,15 @@ def first_level(
                 "an accuracy, or goal = 'cost', needs a target or a quantity to be accurate about"
             )
     check_method(discrete)
-    if any(quantity.fixed for quantity in problem.quantities.values()):
-        discrete = DiscreteProblem(with_first_values(problem, settings), settings)
+    if has_fixed(problem):
+        discrete = discretised(with_first_values(problem, settings), settings)
     compile_ahead(discrete)
     return discrete, guess and guess.with_functions(fields)
 
 
 def with_first_values(problem: ControlProblem, settings: Settings) -> ControlProblem:
     """Return a problem whose fixed quantities have bounds, from a run of its first design."""
-    if not any(quantity.fixed for quantity in problem.quantities.values()):
+    if not has_fixed(problem):
         return problem
     if (first := first_flow(problem)) is None:
         return held_at(problem, {}, {})
@@ -123,7 +132,7 @@ def with_first_values(problem: ControlProblem, settings: Settings) -> ControlPro
 def aside(problem: ControlProblem, settings: Settings) -> AdaptiveResult:
     """Return the result of a run that serves another, whose input has been checked."""
     problem = following_geometry(problem, settings.degree)[0]
-    return adapt(DiscreteProblem(problem, settings), None, None, time.perf_counter())
+    return adapt(discretised(problem, settings), None, None, time.perf_counter())
 
 
 def adapt(
@@ -218,7 +227,7 @@ def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, 
     )
     problem = discrete.problem if discrete.problem.shape is None else _next_wall(solution, errors)
     problem, fields = refined(problem, settings.degree, guess.functions, marked)
-    return DiscreteProblem(problem, settings), guess.with_functions(fields)
+    return discretised(problem, settings), guess.with_functions(fields)
 
 
 def _next_wall(solution: Solution, errors: Estimate) -> ControlProblem:
@@ -245,7 +254,7 @@ def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
 
 def _history_row(level: int, solution: Solution, errors: Estimate, started: float) -> HistoryRow:
     mesh = solution.mesh
-    on_the_way = [attempt for attempt in route_of(solution) if attempt.ndof != solution.ndof]
+    on_the_way = [attempt for attempt in route_of(solution) if not is_on_mesh_of(solution, attempt)]
     exact: dict[str, Any] = {}
     if solution.problem.exact is not None:
         exact = {f"error_{name}": value for name, value in true_errors(solution).items()}

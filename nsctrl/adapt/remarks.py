@@ -7,19 +7,23 @@ from ..flow.open_inflow import open_inflows
 from ..flow.resolution import FALSE_ROUGHNESS, roughness
 from ..geometry.free_form.state import FreeForm
 from ..geometry.parametric import LEAST_GAP
-from ..results.solution import Solution, discrete_of, unsettled_of
+from ..results.solution import Solution, discrete_of, members_of, unsettled_of
 
 
 def remarks(solution: Solution) -> list[str]:
     """Return the warnings on the last level of a run, each with its place and its remedy."""
-    discrete = discrete_of(solution)
-    found = [inflow.sentence for inflow in open_inflows(discrete.flow, solution.velocity)]
+    found, doubts = [], []
+    prefixes = [f"in scenario {name!r}, " for name in solution.problem.scenarios] or [""]
+    for prefix, (_, own) in zip(prefixes, members_of(solution), strict=True):
+        discrete = discrete_of(own)
+        found += [prefix + inflow.sentence for inflow in open_inflows(discrete.flow, own.velocity)]
+        doubts += [prefix + doubt for doubt in (_unresolved(own) if discrete.is_judged else [])]
     found += [
         f"the search for {key} did not settle, so {solution.chosen[key]:.3g} is only its last "
         f"value. Give {'objective.alpha' if key == 'alpha' else key} a number."
         for key in unsettled_of(solution)
     ]
-    return found + _contacts(solution) + (_unresolved(solution) if discrete.is_judged else [])
+    return found + _contacts(solution) + doubts
 
 
 def _contacts(solution: Solution) -> list[str]:

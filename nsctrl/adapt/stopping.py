@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..costs.quantity import bounds_of
 from ..estimators.bar import relative_bar
 from ..results.history import HistoryRow, named_columns
-from ..results.solution import Solution, unmet_of
+from ..results.solution import Solution, discrete_of, unmet_of
 from ..settings import DefaultTolerance, Settings
 
 
@@ -88,7 +88,7 @@ def stays_infeasible(history: Sequence[HistoryRow], solution: Solution) -> bool:
         doubt = getattr(history[-1], f"quantity_{name}_bar")
         if doubt is None:
             doubt = 2 * abs(values[1] - values[0]) if len(values) > 1 else math.inf
-        low, high = bounds_of(solution.problem.quantities[name])
+        low, high = bounds_of(discrete_of(solution).constraints[name])
         if not low - doubt <= values[-1] <= high + doubt:
             return True
     return False

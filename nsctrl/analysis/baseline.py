@@ -1,7 +1,10 @@
 """The flow without control, which a result is compared with."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from .. import parallel
 from ..estimators.cost import goal_errors
@@ -56,7 +59,16 @@ def comparison(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
         "cost_with_control": solution.cost,
         "quantities": baseline.quantities(),
         "quantities_with_control": solution.quantities,
-        "ndof": solution.ndof,
+    }
+
+
+def weighted_sum(weights: Sequence[float], records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return the comparison, or its bars, of which each operating point has its own."""
+    return {
+        key: {name: value for record in records for name, value in record[key].items()}
+        if isinstance(first, dict)
+        else float(np.dot(weights, [record[key] for record in records]))
+        for key, first in records[0].items()
     }
 
 

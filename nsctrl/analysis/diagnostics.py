@@ -7,14 +7,17 @@ import firedrake as fd
 import numpy as np
 from ufl import inner
 
+from .. import parallel
 from ..isolation import isolated
 from ..optimality.reduced_hessian import least_curvature
+from ..optimality.scenarios.system import ScenarioSystem, system_of
 from ..optimality.system import OptimalitySystem
 from ..results.solution import (
     Solution,
     check_is_solution,
     discrete_of,
     guess_of,
+    members_of,
     misfit_scale,
     states_of,
 )
@@ -99,8 +102,10 @@ def _smallness(solution: Solution) -> tuple[float, float]:
 def diagnose(solution: Solution) -> Diagnostics:
     """It takes up to 200 linear flow solves, with one factorisation."""
     check_is_solution(solution)
-    system = OptimalitySystem(discrete_of(solution))
+    system = system_of(discrete_of(solution))
     system.start_from(guess_of(solution))
+    if isinstance(system, ScenarioSystem):
+        return _of_scenarios(solution, system)
     reduced = None if system.scheme is None else ReducedProblem(system, solution.adjoint_velocity)
     with solving(system.state):
         eigenvalue = least_curvature(system, system.border.parameters.norm).eigenvalue
@@ -115,6 +120,17 @@ def diagnose(solution: Solution) -> Diagnostics:
         else [reduced.first_order_residual(u, _negligible_force(solution, reduced.law.alpha))]
     )
     return Diagnostics(max(residuals), eigenvalue, *_smallness(solution))
+
+
+def _of_scenarios(solution: Solution, system: ScenarioSystem) -> Diagnostics:
+    """The residual is that of the whole system, and the smallness that of the worst flow."""
+    with solving(*system.states):
+        norm, hessian = system.border.parameters.norm, system.reduced_hessian()
+        of_mean = least_curvature(system, norm, hessian=hessian).eigenvalue
+    weights, members = zip(*members_of(solution), strict=True)
+    residual = parallel.norm(system.comm, system.violation(system.weights() * system.residual()))
+    smallness = np.max([_smallness(member) for member in members], axis=0).tolist()
+    return Diagnostics(residual / (system.size() or 1.0), sum(weights) * of_mean, *smallness)
 
 
 def _negligible_force(solution: Solution, alpha: float) -> float:

@@ -15,7 +15,7 @@ from ..model.boundaries import control_on
 from ..optimality.adjoint import AdjointEquation
 from ..optimality.sensitivity import viscosity_derivatives
 from ..optimality.system import OptimalitySystem
-from ..problem.control_problem import ControlProblem, check_is_problem
+from ..problem.control_problem import ControlProblem, check_is_one_flow
 from ..settings import SOLVE_TABLES, Settings
 from ..solvers.continuation import solve_state
 from ..solvers.newton import newton
@@ -138,7 +138,7 @@ def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
     settings = replace(
         Settings.from_keywords(options, SOLVE_TABLES), quadrature="auto", linear="direct"
     )
-    check_is_problem(problem)
+    check_is_one_flow(problem)
     free = following_geometry(_with_something_to_check(problem), settings.degree)[0]
     problem = free.replace(shape=None)
     system = OptimalitySystem(checked_discrete_problem(problem, settings), manufactured=False)

@@ -25,7 +25,7 @@ from ..flow.loads import flatten, work_of
 from ..isolation import isolated
 from ..optimality.shape_lagrangian import with_data_in_space
 from ..physics.state import PRESSURE, VELOCITY, State
-from ..problem.control_problem import ControlProblem, check_is_problem
+from ..problem.control_problem import ControlProblem, check_is_one_flow
 from ..problem.discrete_problem import DiscreteProblem
 from ..settings import SOLVE_TABLES, Settings
 from ..solvers.solve import checked_discrete_problem, solved_state
@@ -271,7 +271,7 @@ def reduced_functional(
     `control` gives their spaces and first values: a Function, or a list. The default is zero, in
     Bernstein spaces. The bounds, and a closed domain's zero net flux, are the optimiser's to keep.
     """
-    check_is_problem(problem)
+    check_is_one_flow(problem)
     settings = Settings.from_keywords(options, SOLVE_TABLES)
     if control is None:
         problem = mended(problem, settings.degree)[0]

@@ -9,7 +9,7 @@ from ..fem.facets import FacetNodes, nodal_normals
 from ..fem.internals import summed_over_ranks
 from ..fem.tags import tagged_facets
 from ..optimality.shape_lagrangian import ShapeLagrangian
-from ..results.solution import Solution, discrete_of, system_at
+from ..results.solution import Solution, discrete_of, members_of, system_at
 from .walls import walls_of
 
 
@@ -24,14 +24,19 @@ def wall_sensitivity(solution: Solution) -> fd.Function | None:
 
     It is zero but inside the walls at rest, and None if there are none.
     """
-    if not (tags := tuple(t for tags in walls_of(solution).values() for t in tags)):
+    walls = [
+        [t for tags in walls_of(own).values() for t in tags] for _, own in members_of(solution)
+    ]
+    if not (tags := tuple(tag for tag in walls[0] if all(tag in own for own in walls))):
         return None
-    lagrangian, flow = ShapeLagrangian(system_at(solution), tags, []), discrete_of(solution).flow
-    if lagrangian.has_varying_values:
+    members, flow = system_at(solution).members, discrete_of(solution).flow
+    lagrangians = [(weight, ShapeLagrangian(system, tags, [])) for weight, system in members]
+    if any(lagrangian.has_varying_values for _, lagrangian in lagrangians):
         return None
-    space, linear = lagrangian.space, fd.FunctionSpace(flow.mesh, "CG", 1)
+    gradient = np.sum([weight * lagrangian.gradient() for weight, lagrangian in lagrangians], 0)
+    space, linear = lagrangians[0][1].space, fd.FunctionSpace(flow.mesh, "CG", 1)
     facets, pulls = FacetNodes(space, tags), fd.Function(space)
-    pulls.dat.data_wo[:] = lagrangian.gradient().reshape(-1, flow.dimension)
+    pulls.dat.data_wo[:] = gradient.reshape(-1, flow.dimension)
     across = pulls.dat.data_ro_with_halos * nodal_normals(space, tags).dat.data_ro_with_halos
     counts = np.bincount(facets.nodes.ravel(), minlength=len(across)).astype(float)
     counts = summed_over_ranks(space, counts[:, None], with_halo=True)[:, 0]

@@ -15,7 +15,7 @@ from ..costs.dissipation import Dissipation
 from ..costs.enstrophy import Enstrophy
 from ..costs.flux import Flux
 from ..costs.force import Force
-from ..costs.geometric import Centroid, Volume
+from ..costs.geometric import Centroid, GeometricQuantity, Volume
 from ..costs.integral import Integral
 from ..costs.mean_pressure import MeanPressure
 from ..costs.power_loss import PowerLoss
@@ -44,6 +44,7 @@ from ..model.flow import ExactSolution, Setting
 from ..model.free_shape import FreeShape, checked_free_shape
 from ..model.scalars import Scalar, ScalarBoundary, checked_scalar
 from ..problem.control_problem import ControlProblem, checked_actuators, checked_quantities
+from ..problem.scenario import BY_NAME, Scenario, without_controls
 from ..settings import SCALAR_SHAPES
 from ..transfer.curving import following_geometry
 from .formulas import Formulas
@@ -161,20 +162,8 @@ class _Builder:
                     for key in tables["exact"]
                 }
             )
-        viscosities = [key for key in tables["flow"] if key.endswith("viscosity")]
-        arguments = {
+        arguments = self._of_the_flow() | {
             **self._about_axis,
-            **{key: get(self.formulas.viscosity, "flow", key) for key in viscosities},
-            **(
-                {"density": get(self.formulas.constant, "flow", "density")}
-                if "density" in tables["flow"]
-                else {}
-            ),
-            "scalars": {name: self._scalar(name) for name in tables.get("scalar", {})},
-            "terms": get(self.formulas.resistance, "flow", "resistance") or (),
-            "force": get(self.formulas.vector, "flow", "force"),
-            "boundaries": {name: self._boundary(name) for name in tables.get("boundary", {})},
-            "target": get(self._target, "objective", "target"),
             "alpha": get(self.formulas.constant, "objective", "alpha"),
             "sparsity": get(self.formulas.constant, "objective", "sparsity"),
             "observation_region": get(self.formulas.region, "objective", "region"),
@@ -183,10 +172,8 @@ class _Builder:
             "control_region": get(self.formulas.region, "control", "region"),
         }
         setting = Setting(self.coordinates, arguments["boundaries"], arguments["scalars"])
-        arguments["quantities"] = {
-            n: self._quantity(n, setting) for n in tables.get("quantity", {})
-        }
         arguments["actuators"] = {n: self._actuator(n, setting) for n in tables.get("actuator", {})}
+        arguments["scenarios"] = {name: self._scenario(name) for name in self.case.scenarios}
         if "shape" in tables:
             boundary = get(self._named_boundaries, "shape", "boundary")
             shape = FreeShape(boundary, region=get(self.evaluate.condition, "shape", "region"))
@@ -200,6 +187,42 @@ class _Builder:
                 geometry=geometry,
                 **arguments,
             )
+
+    def _of_the_flow(self) -> dict[str, Any]:
+        """The problem's arguments that a scenario can change."""
+        tables, get = self.case.tables, self._get
+        viscosities = [key for key in tables["flow"] if key.endswith("viscosity")]
+        arguments = {key: get(self.formulas.viscosity, "flow", key) for key in viscosities}
+        if "density" in tables["flow"]:
+            arguments["density"] = get(self.formulas.constant, "flow", "density")
+        arguments |= {
+            "scalars": {name: self._scalar(name) for name in tables.get("scalar", {})},
+            "terms": get(self.formulas.resistance, "flow", "resistance") or (),
+            "force": get(self.formulas.vector, "flow", "force"),
+            "boundaries": {name: self._boundary(name) for name in tables.get("boundary", {})},
+            "target": get(self._target, "objective", "target"),
+        }
+        setting = Setting(self.coordinates, arguments["boundaries"], arguments["scalars"])
+        quantities = {name: self._quantity(name, setting) for name in tables.get("quantity", {})}
+        return arguments | {"quantities": quantities}
+
+    def _scenario(self, name: str) -> Scenario:
+        changes = self.case.tables["scenario"][name]
+        parts = _Builder(self.case.scenarios[name], self.mesh, None)._of_the_flow()
+        parts["boundaries"] = without_controls(parts["boundaries"])
+        parts["quantities"] = {
+            n: q for n, q in parts["quantities"].items() if not isinstance(q, GeometricQuantity)
+        }
+        if "definitions" not in changes:
+            # What it leaves alone follows the problem, also after `replace`.
+            keys = {*changes.get("flow", {}), *changes.get("objective", {})}
+            keys |= {"terms"} if "resistance" in keys else set()
+            named = {
+                key: {n: part for n, part in parts[key].items() if n in changes.get(table, {})}
+                for key, table in zip(BY_NAME, ("boundary", "scalar", "quantity"), strict=True)
+            }
+            parts = {key: parts[key] for key in keys} | named
+        return Scenario(changes.get("weight", 1.0), **parts)
 
     def _scalar(self, name: str) -> Scalar:
         get, boundaries = partial(self._get_in, ("scalar", name)), {}

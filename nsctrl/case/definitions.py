@@ -64,6 +64,20 @@ class Definitions:
         """Return the names of the state, and the free parameters, that an expression depends on."""
         return self._measure(tree_of(value), (), 0).uses
 
+    def needs(self, text: str, name: str) -> bool:
+        """Return whether a text is an expression that depends on the definition with this name."""
+        try:
+            nodes, seen = [parse(text)], set()
+        except InputError:
+            return False
+        while nodes and name not in seen:
+            node = nodes.pop()
+            nodes += node.children
+            if node.name in self.trees and node.name not in seen:
+                seen.add(node.name)
+                nodes.append(self.trees[node.name])
+        return name in seen
+
     def _measure(self, node: Node, within: tuple[str, ...], level: int) -> _Extent:
         too_deep = f"with its definitions, the expression is nested over the limit of {MAX_DEPTH}"
         if level > MAX_DEPTH:

@@ -6,14 +6,16 @@ import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import MEASURED, InputError, unknown_name
+from ..errors import MEASURED, InputError, non_negative, unknown_name
 from ..formats.text import decoded, read_bytes
-from ..settings import CHECKS, Settings, check_scalar_name
+from ..settings import CHECKS, Settings, check_scalar_name, check_scenario_name
 from .definitions import RESERVED, Definitions
+from .scenarios import CHANGEABLE, check_definition_is_free, check_is_changeable, tables_at
 from .schema import (
     DRAWN_KEYS,
     MESH_SOURCES,
@@ -49,7 +51,10 @@ def tables_of(bundled_case: str) -> dict[str, Path]:
 
 @dataclass
 class Case:
-    """`tables` is the resolved case: checked, with overrides and defaults."""
+    """`tables` is the resolved case: checked, with overrides and defaults.
+
+    Each of its `scenarios` is a case of its own, which has that name as its `scenario`.
+    """
 
     name: str
     source: str
@@ -59,6 +64,8 @@ class Case:
     tables: dict[str, Any]
     definitions: Definitions
     warnings: list[str] = field(default_factory=list)
+    scenarios: dict[str, "Case"] = field(default_factory=dict)
+    scenario: str | None = None
 
     @property
     def settings(self) -> Settings:
@@ -77,14 +84,18 @@ class Case:
         try:
             yield
         except InputError as error:
+            reason, own = str(error), ("scenario", self.scenario or "", *keys)
+            if self.scenario is not None:
+                reason = f"scenario {self.scenario!r}: {reason}"
+                keys = own if _line_of(self.text, own) or not keys else keys
             if keys and any(
                 keys == changed[: len(keys)]
                 for changed in self.overridden
                 if len(keys) > 1 or len(changed) == 1
             ):
-                raise InputError(f"{self.source}, --set: {error}") from None
+                raise InputError(f"{self.source}, --set: {reason}") from None
             line = _line_of(self.text, keys)
-            raise InputError(f"{self.source}{f', line {line}' if line else ''}: {error}") from None
+            raise InputError(f"{self.source}{f', line {line}' if line else ''}: {reason}") from None
 
     def identity(self) -> dict[str, Any]:
         """What a resumed run must share with the first: all but [solver] and [adapt].
@@ -96,7 +107,8 @@ class Case:
             is_default = len(keys) == 2 and _DEFAULTS.get(keys[0], {}).get(keys[1]) == value
             if keys[0] in ("solver", "adapt") or is_default:
                 continue
-            if keys[0] in ("mesh", "objective") and keys[-1] in ("file", "geometry"):
+            table = keys[2] if keys[0] == "scenario" else keys[0]
+            if table in ("mesh", "objective") and keys[-1] in ("file", "geometry"):
                 value = hashlib.sha256(read_bytes(self.path(value))).hexdigest()
             entries[".".join(keys)] = _without_spaces(value)
         # Where two velocities meet, the first wins.
@@ -167,7 +179,40 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
             f"{source} is not in UTF-8, so it is read as Western European, which gives the name "
             f"{words[0]!r}. If that is garbled, save the file as UTF-8."
         )
+    written = deepcopy(tables)
+    _resolve(case)
+    for name in tables.get("scenario", {}):
+        case.scenarios[name] = _at_scenario(case, written, name)
+    return case
+
+
+def _at_scenario(case: Case, written: dict[str, Any], name: str) -> Case:
+    changes = written["scenario"][name]
+    with case.at("scenario", name):
+        check_scenario_name(name)
+        if not isinstance(changes, dict):
+            raise InputError("each scenario needs a name and a table, written [scenario.NAME]")
+    for keys, value in _leaves(changes):
+        with case.at("scenario", name, *keys):
+            if keys == ("weight",):
+                non_negative(f"scenario.{name}.weight", value)
+            elif keys[0] not in (*checks_by_table(case.definitions), "definitions"):
+                raise unknown_name(f"[scenario.{name}] key", keys[0], ["weight", *CHANGEABLE])
+            elif len(keys) < 2 + (keys[0] in NAMED_TABLES):
+                raise InputError(f"{'.'.join(keys)} is a table, so name the key in it that changes")
+            else:
+                check_is_changeable(case.tables, keys)
+            if keys[0] == "definitions":
+                check_definition_is_free(case.tables, case.definitions, keys[1])
+    tables = tables_at(written, name)
+    own = replace(case, tables=tables, definitions=Definitions(), scenarios={}, scenario=name)
+    _resolve(own)
+    return own
+
+
+def _resolve(case: Case) -> None:
     _check(case)
+    tables = case.tables
     if "shape" in tables:
         tables.setdefault("adapt", {}).setdefault("goal", "cost")
     for table, defaults in _DEFAULTS.items():
@@ -175,7 +220,6 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
     tables["adapt"]["goal"] = case.settings.goal
     if "shape" in tables["mesh"]:
         tables["mesh"].setdefault("cells", _DEFAULT_CELLS)
-    return case
 
 
 def _override(tables: dict[str, Any], assignment: str) -> tuple[str, ...]:
@@ -227,7 +271,7 @@ def _check(case: Case) -> None:
                     raise InputError(f"definitions.{name}: {error}") from None
     for name in (name for name in tables if name not in ("definitions", *NAMED_TABLES)):
         _check_table(case, (name,), tables[name], checks)
-    for kind in (kind for kind in NAMED_TABLES if kind != "parameter"):
+    for kind in (kind for kind in NAMED_TABLES if kind not in ("parameter", "scenario")):
         _check_named_tables(case, kind, checks)
     with case.at("mesh"):
         check_mesh_keys(tables.get("mesh", {}))
@@ -249,9 +293,14 @@ def _check(case: Case) -> None:
         required.append(("objective", "alpha"))
     if "shape" in tables:
         required.append(("shape", "boundary"))
-    has_aim = any(
-        table.get("weight") or table.get("fixed") or {"lower", "upper"} & set(table)
-        for table in tables.get("quantity", {}).values()
+    # With scenarios, the aim may lie in any one of them.
+    has_aim = (
+        "scenario" in tables
+        or case.scenario is not None
+        or any(
+            table.get("weight") or table.get("fixed") or {"lower", "upper"} & set(table)
+            for table in tables.get("quantity", {}).values()
+        )
     )
     if "exact" in tables:
         required += [

@@ -52,7 +52,7 @@ QUANTITY_KINDS = {
 }
 SCALAR_BOUNDARY_KEYS = ("value", "flux", "transfer", "ambient")
 # These hold a table for each name.
-NAMED_TABLES = ("boundary", "scalar", "quantity", "actuator", "parameter")
+NAMED_TABLES = ("boundary", "scalar", "quantity", "actuator", "parameter", "scenario")
 SHAPES = ("square", "lshape", "cube")
 
 
@@ -212,6 +212,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     return {
         "shape": {"boundary": boundaries, "region": formula},
         "parameter": {"value": number, "lower": limit, "upper": limit},
+        "scenario": {"weight": non_negative},
         "mesh": {
             "shape": partial(one_of, choices=SHAPES),
             "cells": whole,

@@ -134,10 +134,12 @@ def check(case: Case) -> int:
         problem = curved_problem(case)
         if origin := origin_of(problem.target):
             screen.say(f"Read {origin}\n")
-        with case.at():
-            gradient = check_gradient(problem, **options)
-        screen.say(f"{gradient}\n")
-        passed = gradient.passed
+        passed = True
+        for name, own in ({n: problem.at(n) for n in problem.scenarios} or {"": problem}).items():
+            with case.at():
+                gradient = check_gradient(own, **options)
+            screen.say(f"Scenario {name}\n" * bool(name) + f"{gradient}\n")
+            passed = passed and gradient.passed
         if answer.has_control(case.tables):
             solution = solve(problem, **options)
             diagnostics = diagnose(solution)

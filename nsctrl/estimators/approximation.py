@@ -21,7 +21,7 @@ from ..optimality.system import OptimalitySystem
 from ..physics.state import VELOCITY, State
 from ..physics.weak import flux_through, summed
 from ..problem.discrete_problem import DiscreteProblem
-from ..results.solution import Solution, discrete_of, states_of, terms_of
+from ..results.solution import Solution, discrete_of, dual_of, states_of, terms_of
 
 # Boundary values that miss the data by this share of the top speed have met a jump.
 JUMP_MISS = 1e-2
@@ -44,11 +44,11 @@ def control_parts(solution: Solution, richer: OptimalitySystem) -> np.ndarray:
     """Of the rule across the control's kinks and border, and of the discrete scheme's gap to
     Π(−z/α). The richer system must still be at its start.
     """
-    force, z = discrete_of(solution).body_force, solution.adjoint_velocity
+    force, z = discrete_of(solution).body_force, dual_of(solution).driver
     if force is None or richer.scheme is None:
         return np.zeros_like(richer.flow.maps.volumes)
     scheme = force.scheme
-    change = richer.scheme.mean_lagrangian(richer.adjoint.velocity) - scheme.mean_lagrangian(z)
+    change = richer.scheme.mean_lagrangian(richer.driver) - scheme.mean_lagrangian(z)
     can_differ = scheme.may_have_kink(cells.cell_coefficients(z)) | scheme.is_cut
     return change * can_differ * scheme.volumes
 

@@ -19,9 +19,11 @@ from ..costs.term import CostTerm
 from ..errors import InputError
 from ..flow.discrete_flow import DiscreteFlow
 from ..geometry.free_form.basis import Detail
+from ..optimality.system import OptimalitySystem
 from ..results.solution import (
     Solution,
     discrete_of,
+    members_of,
     misfit_scale,
     unmet_of,
 )
@@ -82,7 +84,7 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
     """Return them by the history's column. A number with no finite value has an infinite bar."""
     system = richer_system(solution)
     of_controls = np.abs(control_parts(solution, system))
-    with solving(system.state):
+    with solving(*system.states):
         step = RicherStep(solution, system)
         goals, errors, slopes = _Goals(step, of_controls), {}, {}
         for column in step.values:
@@ -105,8 +107,8 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
 
 def _only_term(solution: Solution) -> CostTerm | None:
     """The quantity of which a best shape's cost is a multiple, if there is one."""
-    discrete = discrete_of(solution)
-    if not solution.problem.geometry or discrete.controls or unmet_of(solution):
+    discrete, problem = discrete_of(solution), solution.problem
+    if not problem.geometry or problem.scenarios or discrete.controls or unmet_of(solution):
         return None
     terms = discrete.own_terms
     return terms[0] if len(terms) == 1 and terms[0].name and terms[0].target is None else None
@@ -122,7 +124,8 @@ class _Goal(NamedTuple):
 
     estimate: float
     left_undone: float  # The size of what the one Newton step, and a free wall's detail, leave.
-    weights: list[fd.Function]  # Of the residuals, in the places of the state and the adjoint.
+    # For each operating point: of the residuals, in the places of the state and the adjoint.
+    weights: list[list[fd.Function]]
     parameter_weights: np.ndarray
     share: float  # Of the weighted residuals, in the error.
     bound_slopes: np.ndarray  # Its derivative in each parameter that is held at a bound.
@@ -131,59 +134,96 @@ class _Goal(NamedTuple):
     scale: float
 
 
+class _OperatingPoint:
+    """What weighs the residuals of one flow, whose cost has this `weight`."""
+
+    def __init__(self, weight: float, solution: Solution, system: OptimalitySystem) -> None:
+        self.weight, self.solution, self.system = weight, solution, system
+        self.weighted, self.boundary = WeightedResiduals(solution), BoundaryErrors(solution, system)
+        self.state_decays = _decays(system.state.fields)
+
+    def cost_scales(self, step: RicherStep) -> np.ndarray:
+        """Return its cost's size if nothing in it cancelled, and that cost's rounding error."""
+        scale = misfit_scale(self.solution) / 2
+        noise = TOLERANCE * (2 * scale) ** 0.5
+        rounding = noise * (noise + abs(2 * self.solution.cost) ** 0.5)
+        for name, term in self.system.discrete.quantities.items():
+            q, size = step.values[f"quantity_{name}"], step.scales[f"quantity_{name}"]
+            scale += abs(term.cost(size + (term.target or 0.0)))
+            rounding += max(
+                abs(term.cost(q + s * TOLERANCE * size) - term.cost(q)) for s in (1, -1)
+            )
+        return np.array([scale, rounding])
+
+    def cost_approximation(self) -> np.ndarray:
+        """Return the size of each cell's part in its cost's error from the walls and the data."""
+        of_data = data_parts(self.solution, self.system.discrete)
+        return np.abs(self.boundary.cost_wall_parts()) + np.abs(of_data)
+
+    def weights_of(self, change: np.ndarray, term: CostTerm | None) -> list[fd.Function]:
+        """Return the fields of its part in the response to a number, which may be a term's."""
+        (dx, dz, _), unknowns = (
+            self.system.bordered.matrix.expanded(change),
+            self.system.flow.unknowns,
+        )
+        if term is not None and term.flow is self.system.flow:
+            dz = dz + term.lifted / self.weight
+        return unknowns.functions(dx) + unknowns.functions(dz)
+
+
 class _Goals:
     """`of_controls` has each cell's part in the cost's error from the body force's rule."""
 
     def __init__(self, step: RicherStep, of_controls: np.ndarray) -> None:
         self.step, self.solution, self.system = step, step.solution, step.system
-        self.comm, self._control_parts = step.system.comm, of_controls
-        self._weighted = WeightedResiduals(step.solution)
-        self._boundary = BoundaryErrors(step.solution, step.system)
-        self._state_decays = _decays(step.system.state.fields)
+        pairs = zip(members_of(step.solution), step.system.members, strict=True)
+        self._points = [
+            _OperatingPoint(weight, own, system) for (weight, own), (_, system) in pairs
+        ]
+        self._weights = np.array([point.weight for point in self._points])
+        self.comm, self._control_parts = step.system.comm, self._weights.sum() * of_controls
 
-    def _on_parameters(self, vector: np.ndarray) -> np.ndarray:
-        return self.system.border.shared(self.system.split(vector)[2])[self.system.border.s]
+    def _summed(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        return np.tensordot(self._weights, parts, 1)
+
+    def _gradient(self, residual: np.ndarray) -> np.ndarray:
+        """In the controls' parameters."""
+        return self._weights.sum() * self.system.on_parameters(residual)
 
     def cost(self) -> _Goal:
-        solution, system, step = self.solution, self.system, self.step
+        system, step, points = self.system, self.step, self._points
         estimate, left_undone = step.of_cost()
-        scale = misfit_scale(solution) / 2
-        noise = TOLERANCE * (2 * scale) ** 0.5
-        rounding = noise * (noise + abs(2 * solution.cost) ** 0.5)
-        for column, term in step.terms.items():
-            q, size = step.values[column], step.scales[column]
-            scale += abs(term.cost(size + (term.target or 0.0)))
-            rounding += max(
-                abs(term.cost(q + s * TOLERANCE * size) - term.cost(q)) for s in (1, -1)
-            )
-        approximation = self._control_parts + np.abs(self._boundary.cost_wall_parts())
-        approximation += np.abs(data_parts(solution, system.discrete))
-        state, adjoint = system.state, system.adjoint
+        scale, rounding = self._summed([point.cost_scales(step) for point in points])
+        approximation = self._summed([point.cost_approximation() for point in points])
         return _Goal(
             estimate=estimate,
             left_undone=abs(left_undone) + step.of_detail + step.unforeseen,
-            weights=[*state.fields, *adjoint.fields],
-            parameter_weights=state.parameters,
+            weights=[[*own.state.fields, *own.adjoint.fields] for _, own in system.members],
+            parameter_weights=system.state.parameters,
             share=0.5,
-            bound_slopes=self._on_parameters(step.after),
-            approximation_parts=approximation,
-            rounding=rounding + step.from_bounds(system.border.values, counts_misses=False),
+            bound_slopes=self._gradient(step.after),
+            approximation_parts=self._control_parts + approximation,
+            rounding=rounding
+            + step.from_bounds(system.on_holds(system.values), counts_misses=False),
             scale=scale,
         )
 
     def named(self, column: str, response: Response) -> _Goal:
-        system, state, matrix = self.system, self.system.state, self.system.bordered.matrix
-        lifting = self.step.terms[column].lifted if column in self.step.terms else 0.0
-        dx, dz, db = matrix.expanded(response.change)
-        weights = state.unknowns.functions(dx) + state.unknowns.functions(dz + lifting)
+        system, change, term = self.system, response.change, self.step.terms.get(column)
+        pairs = zip(self._points, system.parts(change), strict=True)
+        weights = [point.weights_of(part, term) for point, part in pairs]
+        of_walls = [
+            np.abs(point.boundary.wall_parts(_duals(own)))
+            for point, own in zip(self._points, weights, strict=True)
+        ]
         return _Goal(
             estimate=response.estimate,
             left_undone=abs(response.left_undone) + response.of_detail,
             weights=weights,
-            parameter_weights=db[system.border.s],
+            parameter_weights=system.on_parameters(change),
             share=1.0,
-            bound_slopes=self._on_parameters(response.derivative + matrix @ response.change),
-            approximation_parts=np.abs(self._boundary.wall_parts(weights[len(state.fields) :])),
+            bound_slopes=self._gradient(response.derivative + system.bordered.matrix @ change),
+            approximation_parts=self._summed(of_walls),
             rounding=response.rounding,
             scale=response.scale,
         )
@@ -191,22 +231,32 @@ class _Goals:
     def error_in(self, goal: _Goal) -> GoalError:
         parameters, flow = self.system.border.parameters, discrete_of(self.solution).flow
         beyond = parameters.beyond_lower_degree(goal.parameter_weights)
-        of_controls = parameters.by_cell(self._on_parameters(self.step.before) * beyond)
-        weighted, duals = self._weighted(goal.weights), goal.weights[len(goal.weights) // 2 :]
-        weighted[0] += of_controls
-        weighted = goal.share * np.abs(weighted)
-        unresolved = self._boundary.data_parts(duals) + self._steepness_parts(goal)
+        of_controls = parameters.by_cell(self.system.on_parameters(self.step.before) * beyond)
+        sizes, decayed, of_data = [], [], []
+        for point, weights in zip(self._points, goal.weights, strict=True):
+            own = point.weighted(weights)
+            own[0] += of_controls
+            sizes.append(goal.share * np.abs(own))
+            decayed.append(sizes[-1] * np.sqrt(point.state_decays * _decays(_duals(weights))))
+            of_data.append(point.boundary.data_parts(_duals(weights)))
+        weighted = self._summed(sizes)
+        decays = self._summed(decayed) / np.where(weighted > 0, weighted, 1)
+        unresolved = self._summed(of_data) + self._steepness_parts(goal)
         # What the one Newton step has left undone is as uncertain as it is large.
         unsigned = goal.left_undone + parallel.total(self.comm, unresolved)
-        decays = np.sqrt(self._state_decays * _decays(duals))
         bar = bar_around(flow, goal.estimate, weighted, decays, goal.approximation_parts, unsigned)
         parts = weighted.sum(axis=0) + goal.approximation_parts + unresolved
-        return GoalError(float(goal.estimate), float(bar + goal.rounding), parts, goal.scale)
+        return GoalError(float(goal.estimate), float(bar + goal.rounding), parts, float(goal.scale))
 
     def _steepness_parts(self, goal: _Goal) -> np.ndarray:
         """Where a field would reach its bound within one facet, degree k misses 1/(k + 1) of the
         facet. So one degree more gains only 1/(k + 1) of what it leaves.
         """
-        parameters, s = self.system.border.parameters, self.system.state.parameters
-        gains = parameters.is_held(s) * goal.bound_slopes * self._on_parameters(self.step.change)
-        return self.system.flow.settings.degree * np.abs(parameters.by_cell(gains))
+        system = self.system
+        parameters, change = system.border.parameters, system.on_parameters(self.step.change)
+        gains = parameters.is_held(system.state.parameters) * goal.bound_slopes * change
+        return system.flow.settings.degree * np.abs(parameters.by_cell(gains))
+
+
+def _duals(weights: list[fd.Function]) -> list[fd.Function]:
+    return weights[len(weights) // 2 :]

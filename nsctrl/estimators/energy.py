@@ -115,7 +115,7 @@ def in_the_adjoints_norm(solution: Solution, squares: FlowSquares) -> FlowSquare
 
 def control_gaps(solution: Solution, negligible_force: float) -> Gap:
     """E_ct,T², summed over the controls."""
-    z, gradients = solution.adjoint_velocity, dual_of(solution).gradients
+    z, gradients = dual_of(solution).driver, dual_of(solution).gradients
     gaps = [
         control.gap(value, Adjoint(z, negligible_force, gradients.get(control)))
         for control, value in controls_of(solution)

@@ -11,7 +11,14 @@ from ..fem.cells import cellwise
 from ..fem.internals import lacks_halo
 from ..geometry.free_form.basis import Detail
 from ..isolation import isolated
-from ..results.solution import Solution, check_is_solution, discrete_of, named_values, unmet_of
+from ..results.solution import (
+    Solution,
+    check_is_solution,
+    discrete_of,
+    members_of,
+    named_values,
+    unmet_of,
+)
 from ..settings import Settings
 from .bar import relative_bar
 from .caveats import unestimated_sources
@@ -68,17 +75,26 @@ def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
     return estimate_checked(solution, goal, unestimated_sources(solution.problem))
 
 
-def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ...]) -> Estimate:
-    mesh, flows, flow = solution.mesh, flow_squares(solution), discrete_of(solution).flow
+def _squares(solution: Solution) -> np.ndarray:
+    """For each cell of one flow: the paper's three squared indicators, and the scaled one."""
+    flows, flow = flow_squares(solution), discrete_of(solution).flow
     sizes = sizes_of(solution, *flows)
     flows = flows[0], in_the_adjoints_norm(solution, flows[1])
     gaps = control_gaps(solution, sizes.negligible_force)
-    paper = [*(squares.total for squares in flows), gaps.absolute]
     scaled = gaps.relative + (
         relative_squares(flows[0], flow, sizes.state)
         + relative_squares(flows[1], flow, sizes.adjoint)
         + scalar_squares(solution, *flows, sizes)
     )
+    return np.array([*(squares.total for squares in flows), gaps.absolute, scaled])
+
+
+def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ...]) -> Estimate:
+    mesh, (weights, members) = solution.mesh, zip(*members_of(solution), strict=True)
+    squares = np.array([_squares(member) for member in members])
+    # Each flow counts alike, and each adjoint by its part in their mean.
+    squares[:, 1] *= (np.array(weights)[:, None] / np.mean(weights)) ** 2
+    *paper, scaled = squares.mean(axis=0)
     state, adjoint, control = (parallel.total(mesh.comm, row) for row in paper)
     result = Estimate(
         total=(state + adjoint + control) ** 0.5,

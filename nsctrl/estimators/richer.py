@@ -4,6 +4,7 @@ That problem has elements and cells of the next degree, and data that are integr
 The shape is among its unknowns, and a free wall has twice the detail there.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,11 +14,12 @@ from ..costs.quantity import FirstValue
 from ..errors import ConvergenceError, InputError
 from ..geometry.free_form.basis import Detail
 from ..optimality.parameter_model import ParameterModel
+from ..optimality.scenarios.system import system_of
 from ..optimality.shape_model import ShapeModel
 from ..optimality.system import OptimalitySystem
 from ..optimality.wall_model import WallModel
 from ..problem.control_problem import parameters_of
-from ..problem.discrete_problem import DiscreteProblem
+from ..problem.discrete_scenarios import discretised
 from ..results.history import as_columns
 from ..results.solution import (
     Solution,
@@ -48,9 +50,9 @@ def richer_system(solution: Solution) -> OptimalitySystem:
     settings = replace(
         settings, degree=settings.degree + 1, scheme="variational", quadrature=THOROUGH
     )
-    richer = DiscreteProblem(problem, settings)
+    richer = discretised(problem, settings)
     richer.choose(discrete_of(solution).choices)
-    system = OptimalitySystem(richer)
+    system = system_of(richer)
     system.start_from(guess_of(solution))
     system.apply_control()
     return system
@@ -79,7 +81,7 @@ class RicherStep:
     """
 
     def __init__(self, solution: Solution, system: OptimalitySystem) -> None:
-        self.solution, self.system, self._holds = solution, system, system.border.holds
+        self.solution, self.system, self._holds = solution, system, system.discrete.holds or {}
         active = {name: solution.multipliers[name] for name in self._holds}
         self.values = named_values(solution) | as_columns({}, {}, {}, active)
         # Setting the start has moved it to the richer boundary values, and L includes that change.
@@ -94,7 +96,7 @@ class RicherStep:
             column: system.bordered.matrix.derivative_of(term)
             for column, term in self.terms.items()
         }
-        self.scales = {column: system.state.scale_of(t) for column, t in self.terms.items()}
+        self.scales = {column: system.scale_of(str(t.name)) for column, t in self.terms.items()}
         self._shape: ShapeModel | None = None
         self.of_detail = self.unforeseen = 0.0
         if problem.shape is not None:
@@ -107,7 +109,7 @@ class RicherStep:
             foreseen = lagrangian + self.of_cost()[0] - self._change_of_problem
             self.unforeseen += abs(corrected.lagrangian(corrected.control()) - foreseen)
         self._richer_values = as_columns(
-            corrected.state.quantities(),
+            corrected.quantities(),
             corrected.state.amplitudes(),
             parameters_of(corrected.discrete.problem),
             multipliers_of(corrected),
@@ -150,11 +152,11 @@ class RicherStep:
             after += self._shape_after @ self._reshaping.change / 2
         return self._change_of_problem + before + after, after
 
-    def from_bounds(self, slopes: np.ndarray, counts_misses: bool) -> float:
+    def from_bounds(self, slopes: Mapping[str, np.ndarray], counts_misses: bool) -> float:
         """Return the error that a number inherits from the first values of fixed quantities.
 
         Args:
-            slopes: Laid out as the border is, with its derivative in each active bound.
+            slopes: Its derivative in each active bound.
             counts_misses: Whether to add what follows from the constraints' giving way.
         """
         discrete, error = self.system.discrete, 0.0
@@ -163,12 +165,15 @@ class RicherStep:
             doubt = bound.bar if isinstance(bound, FirstValue) else 0.0
             if counts_misses:
                 doubt += MARGIN * abs(self._richer_values[f"quantity_{name}"] - hold.bound)
-            error += abs(slopes[self._holds[name]]) * doubt
+            error += abs(float(slopes[name])) * doubt
         return error
 
     def _linearised(self, column: str) -> tuple[np.ndarray, np.ndarray, float]:
         """A number's derivatives in the unknowns and in the geometry, and its scale."""
-        system, border, (kind, _, name) = self.system, self.system.border, column.partition("_")
+        kind, _, name = column.partition("_")
+        index = self.system.owner(name) if kind == "multiplier" else 0
+        weight, system = self.system.members[index]
+        border = system.border
         unit, slopes = (
             np.zeros(border.size),
             np.zeros(0 if self._shape is None else len(self._shape.units)),
@@ -181,14 +186,14 @@ class RicherStep:
             scale = system.reference_size() / float(border.reach @ unit[border.s])
         elif kind == "multiplier":
             # The stiffness magnifies the quantity's rounding error.
-            noise = 1e-3 * border.targeted[self._holds[name] - border.s.stop].weight
+            noise = 1e-3 * self._holds[name].stiffness
             scale = abs(self.values[column]) + noise * self.scales[f"quantity_{name}"]
-            unit[self._holds[name]] = -1.0
+            unit[border.holds[name]] = -weight
         else:
             assert self._shape is not None
             slopes = self._shape.units * [name == other for other in self.solution.parameters]
             scale = float(slopes.sum())
-        return system.bordered.matrix.on_border(unit), slopes, scale
+        return self.system.of_member(index, system.bordered.matrix.on_border(unit)), slopes, scale
 
     def response(self, column: str) -> Response:
         """Return that of the number with this column, which takes one linear solve."""
@@ -203,12 +208,12 @@ class RicherStep:
             left_undone, of_detail = self._shape_after @ reshaping, abs(slopes @ self._beyond)
             rounding += PROBE**2 * float(np.linalg.norm(slopes @ self._reshaping.free))
         left_undone += system.pairing(self.after, change)
-        db = system.bordered.matrix.split(change)[2]
-        by_constraint = {name: db[i] for name, i in self._holds.items()}
+        on_holds = system.on_holds(change)
+        by_constraint = {name: float(slope) for name, slope in on_holds.items()}
         for name in (name for name in system.discrete.constraints if name not in self._holds):
             of_flow, of_shape, _ = self._linearised(f"quantity_{name}")
             by_constraint[name] = system.pairing(of_flow, change) + of_shape @ reshaping
-        rounding += self.from_bounds(db, counts_misses=not unmet_of(self.solution))
+        rounding += self.from_bounds(on_holds, counts_misses=not unmet_of(self.solution))
         estimate = self._richer_values[column] + left_undone - self.values[column]
         return Response(
             estimate, left_undone, derivative, change, by_constraint, rounding, scale, of_detail

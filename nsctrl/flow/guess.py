@@ -21,11 +21,15 @@ class Waypoint(NamedTuple):
 
     viscosity: float
     is_optimum: bool
+    scenario: int = 0  # The index of the one whose viscosity that is.
 
 
 @dataclass(frozen=True)
 class Guess:
-    """Its Functions lie on the problem's cells, of any degree and however curved."""
+    """Its Functions lie on the problem's cells, of any degree and however curved.
+
+    With scenarios, `fields` has those of one after another.
+    """
 
     fields: Sequence[fd.Function]
     boundary_controls: Mapping[str, fd.Function]
@@ -39,7 +43,8 @@ class Guess:
     def of(cls, solution: Any) -> "Guess":
         controls = {str(key): field for key, field in solution.boundary_controls.items()}
         numbers = solution.amplitudes, solution.quantities
-        return cls(fields_of(solution), controls, *numbers, solution._choices)
+        fields = [f for own in solution._members or [solution] for f in fields_of(own)]
+        return cls(fields, controls, *numbers, solution._choices)
 
     @classmethod
     def of_flow(cls, fields: Sequence[fd.Function], choices: Choices) -> "Guess":

@@ -4,7 +4,7 @@ Where convection outruns what a cell can hold, Galerkin's solution wiggles from 
 the wiggles feed on themselves. They show in div y, which is zero in the true flow.
 """
 
-from enum import Enum
+from enum import IntEnum
 
 import firedrake as fd
 import numpy as np
@@ -24,7 +24,7 @@ FALSE_ROUGHNESS = 2.0
 WEAK_INFLOW = 0.05
 
 
-class Resolution(Enum):
+class Resolution(IntEnum):
     """A rough flow can be believed, but the mesh would not follow it to a thinner fluid."""
 
     GOOD, ROUGH, FALSE = range(3)

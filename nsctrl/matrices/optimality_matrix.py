@@ -28,19 +28,25 @@ from .state_matrix import Group, StateMatrix
 class OptimalityMatrix:
     """[A M_I/α; H Aᵀ], with H minus the Lagrangian's second derivative in the state.
 
-    `factors` are the terms' multipliers. Without a body force there is no coupling M_I/α.
+    `factors` are the terms' multipliers. Without a body force that `is_coupled` to this adjoint
+    alone, there is no M_I/α.
     H is symmetric, so `curvatures` has its lower blocks only. Preconditioners do without its
     `extras`: the blocks of the pressure, and those from between cells, which would fill the
     factors.
     """
 
     def __init__(
-        self, discrete: DiscreteProblem, A: StateMatrix, dual: State, factors: Sequence[Expr | int]
+        self,
+        discrete: DiscreteProblem,
+        A: StateMatrix,
+        dual: State,
+        factors: Sequence[Expr | int],
+        is_coupled: bool = True,
     ) -> None:
         self.A, self.adjoint_velocity, self.terms = A, dual.fields[VELOCITY], discrete.terms
         self.flow = flow = discrete.flow
         self.weight_density, self._dual, self._factors = discrete.weight_density, dual, factors
-        self.scheme = None if discrete.body_force is None else discrete.body_force.scheme
+        self.scheme = discrete.body_force.scheme if discrete.body_force and is_coupled else None
         self.curvatures: dict[tuple[str, str], Block | BlockLessMatrix] = {}
         self.extras: dict[tuple[str, str], Block] = {}
         nodal = [matrix for term in self.terms if (matrix := term.nodal_curvature()) is not None]

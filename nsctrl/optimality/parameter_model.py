@@ -34,7 +34,7 @@ def _lagrangian(system: OptimalitySystem) -> list[np.ndarray]:
 
 def _everything(system: OptimalitySystem) -> list[np.ndarray]:
     system.apply_control()
-    quantities = np.array(list(system.state.quantities().values()))
+    quantities = np.array(list(system.quantities().values()))
     return [*_lagrangian(system), system.residual(), quantities]
 
 

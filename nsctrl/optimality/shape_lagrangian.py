@@ -105,7 +105,7 @@ class ShapeLagrangian:
         system, force = self.system, self.system.discrete.body_force
         parts = system.discrete.parameters.split(system.state.parameters)
         values: list[tuple[Control, Expr]] = [(control, control.value(s)) for control, s in parts]
-        return values + ([(force, force.scheme.field(system.adjoint.velocity))] if force else [])
+        return values + ([(force, force.scheme.field(system.driver))] if force else [])
 
     @cached_property
     def _reactions(self) -> list[LinearForms]:

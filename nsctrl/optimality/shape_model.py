@@ -8,7 +8,8 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..geometry.free_form.basis import Detail
 from ..problem.control_problem import ControlProblem
-from ..problem.discrete_problem import DiscreteProblem
+from ..problem.discrete_scenarios import discretised
+from .scenarios.system import system_of
 from .system import OptimalitySystem
 
 
@@ -24,9 +25,9 @@ class Step(NamedTuple):
 
 def system_like(system: OptimalitySystem, problem: ControlProblem) -> OptimalitySystem:
     """Return a system with the same values and choices, for a problem whose mesh has moved."""
-    discrete = DiscreteProblem(problem, system.discrete.settings)
+    discrete = discretised(problem, system.discrete.settings)
     discrete.choose(system.discrete.choices)
-    moved = OptimalitySystem(discrete)
+    moved = system_of(discrete)
     moved.values = system.values
     return moved
 

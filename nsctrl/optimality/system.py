@@ -1,7 +1,9 @@
 """The state, the adjoint and the controls together, as Newton's method takes them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -20,33 +22,98 @@ from .border.unknowns import Border
 from .controlled_flow import ControlledFlow
 
 
+class Member(NamedTuple):
+    """The system of one operating point, and the factor of its cost in the whole."""
+
+    weight: float
+    system: "OptimalitySystem"
+
+
 class OptimalitySystem:
     """Its vectors are [state, adjoint, border]. The scheme eliminates the body force.
 
-    The paper's problem has no border.
+    The paper's problem has no border. The body force follows the `driver`, which is the adjoint
+    velocity, unless this system is one of several that share their controls.
     """
 
     name = "Newton"
 
-    def __init__(self, discrete: DiscreteProblem, manufactured: bool = True) -> None:
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        manufactured: bool = True,
+        driver: fd.Function | None = None,
+    ) -> None:
         self.discrete, self.flow, self.comm = discrete, discrete.flow, discrete.comm
         self.scheme = None if discrete.body_force is None else discrete.body_force.scheme
         self.state = ControlledFlow(discrete)
         self.adjoint = AdjointEquation(self.state, discrete.terms, manufactured)
         self.border = Border(self.state, self.adjoint)
-        self._length = len(self.state.values)
+        self.driver = self.adjoint.velocity if driver is None else driver
+        self._is_coupled, self._ends = driver is None, len(self.state.values) * np.array([1, 2])
+
+    @property
+    def members(self) -> Sequence[Member]:
+        """The system at each operating point."""
+        return [Member(1.0, self)]
+
+    @property
+    def states(self) -> list[ControlledFlow]:
+        """The state at each operating point."""
+        return [system.state for _, system in self.members]
+
+    def parts(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Return each member's part of a vector, or of a row for each of several."""
+        return [vector]
+
+    def stacked(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the residual of which the members have these."""
+        return residuals[0]
+
+    def of_member(self, index: int, derivative: np.ndarray) -> np.ndarray:
+        """Return the derivative of a number of one member, laid out as a residual is."""
+        return derivative
+
+    def owner(self, name: str) -> int:
+        """Return the index of the member that has the quantity with this name."""
+        return [name in state.discrete.quantities for state in self.states].index(True)
+
+    def quantities(self) -> dict[str, float]:
+        """Return the value of each, at every operating point."""
+        return {name: q for state in self.states for name, q in state.quantities().items()}
+
+    def scale_of(self, name: str) -> float:
+        """Return a quantity's size if none of its parts cancelled."""
+        return self.states[self.owner(name)].scale_of(self.discrete.quantities[name])
+
+    def on_holds(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each active constraint's multiplier in some values, or in rows of changes."""
+        found: dict[str, np.ndarray] = {}
+        for (weight, system), part in zip(self.members, self.parts(vector), strict=True):
+            tail = system.border.shared(system.split(part)[2])
+            found |= {name: weight * tail[..., i] for name, i in system.border.holds.items()}
+        return found
+
+    def on_parameters(self, vector: np.ndarray) -> np.ndarray:
+        """Return the entries of the controls' parameters, on every rank."""
+        return self.border.shared(self.split(vector)[2])[self.border.s]
+
+    def set_parameters(self, s: np.ndarray) -> None:
+        """Give the controls these parameters, within their bounds."""
+        for _, system in self.members:
+            system.border.values = np.concatenate([s, system.border.values[len(s) :]])
 
     @cached_property
     def jacobian(self) -> OptimalityMatrix:
-        state, adjoint = self.state, self.adjoint
-        return OptimalityMatrix(self.discrete, state.jacobian, adjoint.symbolic, adjoint.factors)
+        parts = self.state.jacobian, self.adjoint.symbolic, self.adjoint.factors
+        return OptimalityMatrix(self.discrete, *parts, self._is_coupled)
 
     @cached_property
     def bordered(self) -> BorderedSolver:
         return BorderedSolver(BorderedMatrix(self.jacobian, self.border))
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        return np.split(vector, [self._length, 2 * self._length])
+        return np.split(vector, self._ends, -1)
 
     @property
     def values(self) -> np.ndarray:
@@ -88,7 +155,7 @@ class OptimalitySystem:
 
     def control(self) -> PatchValues:
         """The body force that belongs to the current adjoint."""
-        return () if self.scheme is None else self.scheme.following(self.adjoint.velocity)
+        return () if self.scheme is None else self.scheme.following(self.driver)
 
     def _force_load(self, control: PatchValues) -> np.ndarray | None:
         return None if self.scheme is None else self.scheme.load(control)
@@ -131,7 +198,7 @@ class OptimalitySystem:
     def _sizes(self) -> tuple[float, float, float]:
         """Of the state and the adjoint, and the weight of the second against the first."""
         state, adjoint = self.state.size(), self.adjoint.size() + self.least_adjoint()
-        if self.scheme is None:
+        if self.scheme is None or not self._is_coupled:
             return state, adjoint, self.reference_size() / adjoint if adjoint else 1.0
         # 1/√α balances the two couplings. Less is used if the adjoint would dwarf the state.
         balanced = (self.scheme.law.alpha * self.discrete.weight_density) ** -0.5
@@ -177,7 +244,7 @@ class OptimalitySystem:
         return parallel.total(self.comm, state @ dz - adjoint @ dy + (signs * border) @ db)
 
     def pairing(self, residual: np.ndarray, change: np.ndarray) -> float:
-        return float(pairing(self.comm, self._length, residual, change))
+        return float(pairing(self.comm, int(self._ends[0]), residual, change))
 
     def cost(self) -> float:
         """Return what is minimised, in which the active constraints count."""
@@ -197,3 +264,8 @@ class OptimalitySystem:
         pairing -= self.state.reaction(self._force_load(control)) @ self.adjoint.values
         cost = self.border.lagrangian() + self._force_cost(control)
         return cost + parallel.total(self.comm, pairing)
+
+
+def flow_cost(system: OptimalitySystem) -> float:
+    """Return the cost that was asked for, but for the body force's price."""
+    return sum(weight * own.state.cost() for weight, own in system.members)

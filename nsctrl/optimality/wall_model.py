@@ -1,8 +1,4 @@
-"""The optimal cost's first and second derivatives in the modes of a free wall.
-
-The gradient is the Lagrangian's derivative in the coordinates. Nudging the mesh along each mode
-gives that gradient's change and the residual's, and one linear solve the flow's response.
-"""
+"""The optimal cost as a quadratic in the modes of a free wall, and its best step."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -14,19 +10,16 @@ from scipy.linalg import eigh
 from .. import parallel
 from ..errors import InputError
 from ..fem import cells
-from ..fem.tags import tags_of_boundaries
 from ..geometry.free_form.basis import Detail
 from ..geometry.free_form.clearance import Limits
 from ..problem.discrete_problem import DiscreteProblem
 from ..settings import DEFAULT_TOLERANCE
 from ..transfer.free_reshaping import WallMover, basis_of
 from .feasibility import attainable, free_directions, within_limits
-from .shape_lagrangian import ShapeLagrangian, Values
 from .shape_model import ShapeModel, Step, system_like
-from .system import OptimalitySystem
+from .system import OptimalitySystem, flow_cost
+from .wall_derivatives import WallDerivatives
 
-# The strain of a nudge. The Hessian's relative error is about as large.
-NUDGE = 1e-7
 # A gain below this share of the accuracy that was asked is not worth a step.
 NEGLIGIBLE = 0.02
 # In a step, a missed constraint is so many times as stiff as the stiffest mode.
@@ -71,28 +64,30 @@ class WallModel(ShapeModel):
         )
         basis = self._own.richer() if is_richer else self._own
         self.mover = mover = WallMover(discrete.problem, discrete.settings.degree, basis)
-        named = list(discrete.quantities.values()) if is_richer else []
-        self._terms = [*system.border.targeted, *named]
-        self._lagrangian = self._lagrangian_of(system)
+        self._walls = [WallDerivatives(own, mover, is_richer) for _, own in system.members]
         self._of_vertices = mover.of_vertices * self._can_follow()[:, None, None]
         self._directions = np.array([self._direction(i) for i in range(len(mover.energy))])
         self.units = np.ones(len(mover.energy))
-        self.least_gain = 0.1 * negligible_gain(discrete, system.state.cost())
-        system.state.linear.expect_many_solves()
-        self._reduce(*self._differences(), system.residual(), rtol)
+        self.least_gain = 0.1 * negligible_gain(discrete, flow_cost(system))
+        for state in system.states:
+            state.linear.expect_many_solves()
+        found = [wall.along(self._directions) for wall in self._walls]
+        self.partial = self._summed([own.partial for own in found])
+        curvature = self._summed([own.curvature for own in found])
+        self.slopes = {name: slopes for own in found for name, slopes in own.slopes.items()}
+        couplings = system.stacked([own.couplings for own in found])
+        self._reduce(curvature, couplings, system.residual(), rtol)
 
-    def _lagrangian_of(self, system: OptimalitySystem) -> ShapeLagrangian:
-        problem = system.discrete.problem
-        assert problem.shape is not None
-        tags = tags_of_boundaries(problem.mesh, problem.shape.boundary)
-        return ShapeLagrangian(system, tags, self._terms if system is self.system else [])
+    def _summed(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.tensordot([weight for weight, _ in self.system.members], parts, 1)
 
     def _can_follow(self) -> np.ndarray:
         """Any move of the inner vertices gives the same derivative, up to the mesh's error. So
         those stay where they are around which the data jump.
         """
         wall, whole = self.mover.wall, self.mover.wall.whole
-        spans = parallel.gather_all(self.system.comm, self._lagrangian.spans_of_jumps()) * [-1, 1]
+        spans = np.hstack([own.lagrangian.spans_of_jumps() for own in self._walls])
+        spans = parallel.gather_all(self.system.comm, spans) * [-1, 1]
         widest = np.full((len(whole.points), *spans.shape[1:]), -np.inf)
         np.maximum.at(widest, whole.cells, spans[:, None])
         can_follow = (widest.sum(axis=2) < 1e-9).all(axis=1)
@@ -101,56 +96,11 @@ class WallModel(ShapeModel):
 
     def _direction(self, mode: int) -> np.ndarray:
         """At the mesh's own nodes."""
-        space, mover = self._lagrangian.space, self.mover
+        space, mover = self._walls[0].lagrangian.space, self.mover
         nodes = cells.reference_nodes(cells.scalar_element(space))
         move = mover.modes[..., mode], self._of_vertices[..., mode]
         values = mover.deformation.in_my_cells(*move, nodes)
         return cells.set_cell_coefficients(fd.Function(space), values).dat.data_ro.ravel()
-
-    def _partial(self, gradient: np.ndarray, adjoint_reaction: np.ndarray) -> np.ndarray:
-        mine = self._directions @ gradient
-        if np.ndim(self._wall_changes) == 2:
-            mine -= self._wall_changes @ adjoint_reaction
-        return self.system.comm.allreduce(mine)
-
-    def _geometric_pull(self, system: OptimalitySystem, change: np.ndarray) -> np.ndarray:
-        """The part of the volumes and the centroids in `partial`, after a change."""
-        pairs = zip(system.adjoint.terms, system.adjoint.multipliers, strict=True)
-        pulls = [
-            m * self.mover.geometric(str(t.name), change)[1] for t, m in pairs if t.is_geometric
-        ]
-        return sum(pulls, 0 * change)
-
-    def _differences(self) -> tuple[np.ndarray, np.ndarray]:
-        """It sets `partial` and `slopes`, and returns the curvature and the couplings."""
-        system, border, lagrangian = self.system, self.system.border, self._lagrangian
-        here, changes, found = lagrangian.values(), [], list[Values]()
-        for direction in self._directions:
-            with lagrangian.nudged(NUDGE * direction) as change:
-                pairs = zip(lagrangian.values(), here, strict=True)
-                found.append(Values(*((there - centre) / NUDGE for there, centre in pairs)))
-                changes.append(change / NUDGE)
-        self._wall_changes, axes = np.array(changes), np.eye(len(found))
-        pull = self._geometric_pull(system, 0 * self.units)
-        self.partial = self._partial(here.gradient, here.adjoint) + pull
-        curvature = np.array([self._partial(d.gradient, d.adjoint) for d in found])
-        curvature += [(self._geometric_pull(system, NUDGE * e) - pull) / NUDGE for e in axes]
-
-        integrals, self.slopes = np.array([d.integrals for d in found]), {}
-        for term, slopes in zip(self._terms, integrals.T, strict=True):
-            if term.is_geometric:
-                slopes[:] = self.mover.geometric(str(term.name), 0 * self.units)[1]
-            lifted = system.comm.allreduce(np.array([term.lifted @ d.state for d in found]))
-            self.slopes[str(term.name)] = slopes - lifted
-        couplings = []
-        for moved, of_terms in zip(found, integrals, strict=True):
-            rows = border.through_flow(moved.state, moved.adjoint, 0 * moved.state)
-            rows = system.comm.allreduce(rows)
-            rows[border.multipliers] += of_terms[: len(border.targeted)]
-            rows[np.flatnonzero(border.parameters.is_amplitude)] += moved.works
-            parts = system.state.constrain(moved.state), system.adjoint.constrain(moved.adjoint)
-            couplings.append(np.concatenate([*parts, border.local(rows)]))
-        return curvature, np.array(couplings)
 
     def moved(self, change: np.ndarray) -> OptimalitySystem:
         self._change, mover = change, self.mover
@@ -159,8 +109,8 @@ class WallModel(ShapeModel):
         return system_like(self.system, problem)
 
     def partial_at(self, moved: OptimalitySystem) -> np.ndarray:
-        partial = self._partial(self._lagrangian_of(moved).gradient(), moved.adjoint.reaction())
-        return partial + self._geometric_pull(moved, self._change)
+        pairs = zip(self._walls, moved.members, strict=True)
+        return self._summed([wall.partial_at(own, self._change) for wall, (_, own) in pairs])
 
     @cached_property
     def _limits(self) -> Limits:
@@ -210,15 +160,16 @@ class WallModel(ShapeModel):
         One on the flow is left to its penalty while it is far off, or if a control can help.
         """
         system, energy = self.system, self.mover.energy
-        border, holds = system.border, system.discrete.holds or {}
+        holds, now = system.discrete.holds or {}, system.on_holds(system.values)
+        responses = system.on_holds(self.responses)
         names = list(geometric_bounds(system.discrete))
         for chosen in (names if system.discrete.controls else list(holds), names):
-            places = [border.holds[name] for name in chosen]
             before, stiffness = np.reshape([holds[name][1:] for name in chosen], (-1, 2)).T
             # Each multiplier is the last estimate, plus the stiffness times the miss.
-            misses = (border.values[places] - before) / stiffness
-            tails = border.shared(self.responses[:, 2 * len(system.state.values) :])
-            slopes = (tails[:, places] / stiffness).T
+            misses = (np.array([now[name] for name in chosen]) - before) / stiffness
+            slopes = (
+                np.reshape([responses[n] for n in chosen], (-1, len(energy))) / stiffness[:, None]
+            )
             gentlest = np.linalg.solve(energy, slopes.T)
             mending = gentlest @ np.linalg.lstsq(slopes @ gentlest, misses)[0]
             if self.mover.length(mending) < NEAR * radius:

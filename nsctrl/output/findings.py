@@ -19,11 +19,12 @@ from ..errors import ConvergenceError, InputError
 from ..optimality.controlled_flow import ControlledFlow
 from ..problem.control_problem import parameters_of
 from ..problem.first_design import first_design
-from ..results.solution import Solution, discrete_of
+from ..results.solution import Solution, discrete_of, members_of
 from ..transfer.reshaping import on_first_shape
 from ..verdicts.run_stability import StabilityLevels, record_of
 from ..verdicts.stability import Stability, stability_of
-from ..verdicts.steady_flow import given_flow, optimal_flow
+from ..verdicts.steady_flow import flow_of_scenario, given_flow, optimal_flow
+from ..verdicts.verdict import Verdict, verdict_for
 
 # The diagnostics cost many flow solves, so they use the last level up to the first size,
 # and are left out if even the first level is over the second.
@@ -62,23 +63,47 @@ def _first_shape(last: Solution) -> tuple[Solution, dict[str, object]]:
     return solution, record | (bars if errors.cost_bar is not None else {})
 
 
-class Examiner:
-    """It is shown every level, and keeps the few that it will examine."""
+class _Levels:
+    """It is shown one flow on every level, and keeps the few that will be examined."""
 
     def __init__(self) -> None:
-        self._levels: list[Solution] = []  # A modest one and the last.
-        self._for_stability = StabilityLevels()
+        self.kept: list[Solution] = []  # A modest one and the last.
+        self.for_stability = StabilityLevels()
         self._baselines: dict[Solution, ControlledFlow] = {}
+
+    def consider(self, number: int, solution: Solution) -> None:
+        is_modest = solution.ndof <= DIAGNOSE_UP_TO or not self.kept
+        self.kept = [solution if is_modest else self.kept[0], solution]
+        self.for_stability.consider(number, solution)
+
+    def baseline(self, level: Solution) -> ControlledFlow:
+        if level not in self._baselines:
+            modest, is_near = self.kept[0], False
+            if level.ndof > modest.ndof:
+                try:
+                    is_near = baseline.is_near(modest, self.baseline(modest))
+                except ConvergenceError:
+                    is_near = True  # There is no way to it from rest.
+            self._baselines[level] = baseline.without_control(level, is_near)
+        return self._baselines[level]
+
+
+class Examiner:
+    """It is shown every level, and then says what a report adds to the last."""
+
+    def __init__(self) -> None:
+        self._whole, self._scenarios = _Levels(), dict[str, _Levels]()
 
     def consider(self, result: AdaptiveResult) -> None:
         """Take note of the level that has just been finished."""
-        is_modest = result.solution.ndof <= DIAGNOSE_UP_TO or not self._levels
-        self._levels = [result.solution if is_modest else self._levels[0], result.solution]
-        self._for_stability.consider(result)
+        number, solution = result.history[-1].level, result.solution
+        self._whole.consider(number, solution)
+        for name, (_, own) in zip(solution.problem.scenarios, members_of(solution), strict=False):
+            self._scenarios.setdefault(name, _Levels()).consider(number, own)
 
     def findings(self, earlier: dict[str, Any]) -> Findings:
         """`earlier` records are those of the run that this one resumes."""
-        (modest, last), found = self._levels, Findings(dict(earlier))
+        (modest, last), found = self._whole.kept, Findings(dict(earlier))
         if last.fit is not None:
             found.records["forces"] = wall_forces(last)
         if discrete_of(last).controls and modest.ndof <= (
@@ -92,17 +117,15 @@ class Examiner:
                 found.first_shape, found.records["uncontrolled"] = _first_shape(last)
         elif baseline.has_baseline(last):
             with self._trying("solving the flow without control"):
-                state, has_baseline = self._baseline(last), True
-                found.records["uncontrolled"] = baseline.comparison(last, state)
-                found.fields |= {f"uncontrolled_{field.name()}": field for field in state.fields}
-                # A manufactured problem's data depend on its control.
-                if discrete_of(last).settings.goal == "cost" and last.problem.exact is None:
-                    found.records["uncontrolled"] |= baseline.error_bars(last, state)
+                for levels in self._flows:
+                    levels.baseline(levels.kept[-1])
+                has_baseline = True
+                self._add_baseline(found, last)
         if has_wall_sensitivity(last):
             with self._trying("mapping the walls' sensitivity"):
                 if (sensitivity := wall_sensitivity(last)) is not None:
                     found.fields["wall_sensitivity"] = sensitivity
-        if self._for_stability:
+        if all(levels.for_stability for levels in self._flows):
             with self._trying("finding the flow's stability"):
                 self._add_stability(found, has_baseline)
         return found
@@ -110,30 +133,47 @@ class Examiner:
     @contextmanager
     def _trying(self, step: str) -> Iterator[None]:
         """The result stands without it."""
-        comm = self._levels[-1].mesh.comm
+        comm = self._whole.kept[-1].mesh.comm
         parallel.log(comm, logging.DEBUG, step)
         try:
             yield
         except (ConvergenceError, InputError) as error:
             parallel.log(comm, logging.WARNING, "the report is incomplete. In %s: %s", step, error)
 
-    def _baseline(self, level: Solution) -> ControlledFlow:
-        if level not in self._baselines:
-            modest, is_near = self._levels[0], False
-            if level.ndof > modest.ndof:
-                try:
-                    is_near = baseline.is_near(modest, self._baseline(modest))
-                except ConvergenceError:
-                    is_near = True  # There is no way to it from rest.
-            self._baselines[level] = baseline.without_control(level, is_near)
-        return self._baselines[level]
+    @property
+    def _flows(self) -> list[_Levels]:
+        return list(self._scenarios.values()) or [self._whole]
+
+    def _add_baseline(self, found: Findings, last: Solution) -> None:
+        weights = [scenario.weight for scenario in last.problem.scenarios.values()] or [1.0]
+        pairs = [(own.kept[-1], own.baseline(own.kept[-1])) for own in self._flows]
+        record = baseline.weighted_sum(weights, [baseline.comparison(*pair) for pair in pairs])
+        found.records["uncontrolled"] = record = record | {"ndof": last.ndof}
+        found.fields |= {f"uncontrolled_{field.name()}": field for field in pairs[0][1].fields}
+        # A manufactured problem's data depend on its control.
+        if discrete_of(last).settings.goal == "cost" and last.problem.exact is None:
+            record |= baseline.weighted_sum(weights, [baseline.error_bars(*pair) for pair in pairs])
 
     def _add_stability(self, found: Findings, has_baseline: bool) -> None:
-        shown = self._for_stability.verdict(optimal_flow)
-        found.records["stability"] = record = record_of(shown)
-        found.mode = stability_of(shown)
+        """With scenarios, the record is that of the one whose mode grows fastest."""
+        levels, verdicts = self._whole, dict[str, Verdict]()
+        for name, own in self._scenarios.items():
+            verdicts[name] = own.for_stability.verdict(flow_of_scenario)
+        if verdicts:
+            name = max(verdicts, key=lambda n: _danger(verdicts[n]))
+            levels, shown = self._scenarios[name], verdicts[name]
+            record = record_of(shown) | {"scenario": name}
+            record["scenarios"] = {name: record_of(own) for name, own in verdicts.items()}
+        else:
+            record = record_of(shown := levels.for_stability.verdict(optimal_flow))
+        found.records["stability"], found.mode = record, stability_of(shown)
         if has_baseline:
-            without = self._for_stability.verdict(lambda level: given_flow(self._baseline(level)))
+            without = levels.for_stability.verdict(lambda own: given_flow(levels.baseline(own)))
             record["uncontrolled"] = record_of(without)
             if found.mode.is_stable and without.eigenvalue.real >= 0:
                 found.mode, found.mode_is_uncontrolled = stability_of(without), True
+
+
+def _danger(found: Verdict) -> tuple[int, float]:
+    verdict = verdict_for(found.eigenvalue.real, found.growth_rate_bar)
+    return ["stable", "undecided", "unstable"].index(verdict), found.eigenvalue.real

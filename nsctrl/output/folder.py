@@ -210,6 +210,8 @@ class RunFolder:
         stored = as_stored(result, self._fields)
         if found.mode is not None:
             flow = "without control" * found.mode_is_uncontrolled
+            if scenario := self.findings["stability"].get("scenario"):
+                flow = f"{flow} in scenario {scenario}".strip()
             self._save_picture(files.MODE_PICTURE, mode_figure(found.mode, flow))
         if found.first_shape is not None:
             top = self.findings["uncontrolled"]["top_speed"]

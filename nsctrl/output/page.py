@@ -50,6 +50,7 @@ _PICTURES = {
     files.FIRST_SHAPE_PICTURE: "Speed and streamlines with the first shape",
     files.UNCONTROLLED_PICTURE: "Speed and streamlines without control",
     files.FLOW_PICTURE: "Speed and streamlines",
+    files.SCENARIO_PICTURE: "Speed and streamlines at each operating point",
     files.SCALAR_PICTURE: "The transported scalars",
     files.MODE_PICTURE: "The perturbation that grows fastest",
     files.EIGENVALUE_PICTURE: "The leading eigenvalues, with their error bars",
@@ -297,6 +298,7 @@ def render(runs: Sequence[Run], convergence: bytes) -> str:
         parts += section("Result", run, _answer(run)) if is_comparison else _answer(run)
     for run in runs:
         parts += section("Reconstruction", run, _reconstruction(run))
+        parts += section("Operating points", run, [_pictures(run, files.SCENARIO_PICTURE)])
         parts += section("On the boundary", run, [_pictures(run, files.BOUNDARY_PICTURE)])
         parts += section("The walls", run, [_pictures(run, files.SENSITIVITY_PICTURE)])
         parts += section("Solution", run, [_pictures(run, files.SOLUTION_PICTURE)])

@@ -13,7 +13,7 @@ from ..pictures.boundary_picture import boundary_figure
 from ..pictures.convergence_picture import convergence_figure
 from ..pictures.eigenvalue_picture import eigenvalue_figure
 from ..pictures.fit_picture import fit_figure
-from ..pictures.flow_picture import flow_figures, shape_flow_figure
+from ..pictures.flow_picture import flow_figures, scenario_figure, shape_flow_figure
 from ..pictures.png import as_png
 from ..pictures.scalar_picture import scalar_figure
 from ..pictures.sensitivity_picture import sensitivity_figure
@@ -51,6 +51,7 @@ def _read_run(
             flows = flow_figures(stored, "Reconstruction" if "fit" in summary else title)
             figures |= zip((files.FLOW_PICTURE, files.UNCONTROLLED_PICTURE), flows, strict=False)
         figures[files.SOLUTION_PICTURE] = solution_figure(stored)
+        figures[files.SCENARIO_PICTURE] = scenario_figure(stored)
         figures[files.SCALAR_PICTURE] = scalar_figure(stored)
         figures[files.SENSITIVITY_PICTURE] = sensitivity_figure(stored)
         figures[files.BOUNDARY_PICTURE] = boundary_figure(stored)

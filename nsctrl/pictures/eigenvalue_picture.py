@@ -6,11 +6,14 @@ from matplotlib.figure import Figure
 from ..text.answer import Summary
 
 _KEYS = "growth_rate", "frequency", "growth_rate_bar", "frequency_bar"
-_STYLES = "C1s", "C0o"
+_MARKERS = "os^vD"
 
 
 def flows_of(record: Summary) -> dict[str, Summary]:
     """Return the records of a summary's `stability`, each under the words for its flow."""
+    if "scenarios" in record:
+        without = [record["uncontrolled"]] if "uncontrolled" in record else []
+        return {f"{record['scenario']}, without control": r for r in without} | record["scenarios"]
     if "uncontrolled" in record:
         return {"without control": record["uncontrolled"], "with control": record}
     return {"this flow": record}
@@ -22,7 +25,8 @@ def eigenvalue_figure(record: Summary) -> Figure | None:
         return None
     figure = Figure(figsize=(6.6, 3.8), layout="constrained")
     axes, flows = figure.subplots(), flows_of(record)
-    for (label, flow), style in zip(flows.items(), _STYLES[-len(flows) :], strict=True):
+    for i, (label, flow) in enumerate(flows.items(), 1 - len(flows)):
+        style = f"C{-i}{_MARKERS[-i % len(_MARKERS)]}"
         rows = np.array([[float(e[key]) for key in _KEYS] for e in (flow, *flow["next"])])
         if (has_bars := np.isfinite(rows[:, 2])).any():
             x, y, width, height = rows[has_bars].T

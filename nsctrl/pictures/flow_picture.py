@@ -57,7 +57,15 @@ def _titled(title: str, section: Section) -> str:
 
 
 def _streamlines(section: Section, velocity: np.ndarray, title: str, top: float) -> Figure:
-    (figure, axes), speeds = _panel(section), np.linalg.norm(velocity, axis=2)
+    figure, axes = _panel(section)
+    _draw_streamlines(axes, section, velocity, title, top)
+    return figure
+
+
+def _draw_streamlines(
+    axes: Axes, section: Section, velocity: np.ndarray, title: str, top: float
+) -> None:
+    speeds = np.linalg.norm(velocity, axis=2)
     title += ": at rest" * (not np.nanmax(speeds))
     draw_image(axes, section, speeds, _titled(title, section), "speed", norm=Normalize(0, top))
     (left, right, bottom, upper), (rows, columns) = section.extent, speeds.shape
@@ -78,7 +86,6 @@ def _streamlines(section: Section, velocity: np.ndarray, title: str, top: float)
             arrowsize=0.7,
             minlength=0.12,
         )
-    return figure
 
 
 def velocity_figures(velocities: Mapping[str, fd.Function], both_halves: bool) -> list[Figure]:
@@ -98,9 +105,9 @@ def velocity_figures(velocities: Mapping[str, fd.Function], both_halves: bool) -
 
 def flow_figures(stored: StoredSolution, title: str) -> list[Figure]:
     """The flow, and then the one without control, if that is stored."""
-    velocities = {title: stored.velocity}
+    velocities = {_in_first_scenario(title, stored): stored.velocity}
     if stored.uncontrolled_velocity is not None:
-        velocities["Without control"] = stored.uncontrolled_velocity
+        velocities[_in_first_scenario("Without control", stored)] = stored.uncontrolled_velocity
     return velocity_figures(velocities, stored.axisymmetric)
 
 
@@ -111,7 +118,7 @@ def shape_flow_figure(
 
     The colours end at the speed `top`, so that the flows of two shapes compare.
     """
-    outlines = stored_outlines(stored)
+    outlines, title = stored_outlines(stored), _in_first_scenario(title, stored)
     box = None if outlines is None or outlines.axes else outlines.box()
     if (
         section := take_section(
@@ -121,6 +128,30 @@ def shape_flow_figure(
         return None
     image = section.images[title]
     return _streamlines(section, image, title, top or top_speed(image, 100))
+
+
+def scenario_figure(stored: StoredSolution) -> Figure | None:
+    """Return, on rank 0, the flow at each operating point, on a scale of its own. Collective."""
+    if not (velocities := {name: flow.velocity for name, flow in stored.scenarios.items()}):
+        return None
+    cut = telling_cut(stored.velocity, stored.velocity)
+    if (section := take_section(velocities, cut, None, PIXELS, stored.axisymmetric)) is None:
+        return None
+    columns = min(len(velocities), 1 if section.aspect > 1.8 else 2)
+    rows, height = -(-len(velocities) // columns), min((WIDTH - 1.5) / section.aspect, 5.5) + 1.0
+    figure = Figure(figsize=(columns * WIDTH, rows * height), layout="compressed")
+    panels = iter(figure.subplots(rows, columns, squeeze=False).flat)
+    for (name, image), axes in zip(section.images.items(), panels, strict=False):
+        axes.locator_params(nbins=5)
+        _draw_streamlines(axes, section, image, f"Scenario {name}", top_speed(image, 100))
+    for unused in panels:
+        unused.remove()
+    return figure
+
+
+def _in_first_scenario(title: str, stored: StoredSolution) -> str:
+    """Return a picture's title, which says whose flow it shows if there are several."""
+    return ", in scenario ".join([title, *stored.scenarios][:2])
 
 
 def mode_figure(found: Stability, flow: str = "") -> Figure | None:

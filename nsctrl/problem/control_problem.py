@@ -11,8 +11,8 @@ import firedrake as fd
 from ..controls.actuator import Actuator, checked_actuator
 from ..costs.geometric import GeometricQuantity
 from ..costs.mean_pressure import MeanPressure
-from ..costs.quantity import Quantity, is_constrained
-from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or_auto
+from ..costs.quantity import Quantity, is_constrained, unconstrained
+from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or_auto, unknown_name
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.coordinates import Coordinates, checked_coordinates, coordinates_on
@@ -36,7 +36,16 @@ from ..model.laws import checked_terms, checked_viscosity, divided
 from ..model.scalars import Scalar, checked_scalars
 from ..physics.term import Term
 from ..physics.written import Law
-from ..settings import NotGiven
+from ..settings import NotGiven, check_scenario_name
+from .scenario import (
+    BY_NAME,
+    WHOLE,
+    Scenario,
+    changed_boundaries,
+    check_scenario,
+    name_at,
+    without_controls,
+)
 
 Geometry = ParametricGeometry | FreeForm
 
@@ -64,6 +73,9 @@ class ControlProblem:
     false, the cells of an adaptive run follow the mesh's geometry.
 
     With a `shape`, the form of that wall is optimised too.
+
+    With `scenarios`, the cost is the weighted sum of the costs at those operating points, and every
+    constraint holds at each.
 
     `load_case` sets `geometry` if a case has parameters with bounds, which are then optimised too.
     With None in its place, the mesh stays as it is.
@@ -93,6 +105,9 @@ class ControlProblem:
     terms: Sequence[Term] = ()
     geometry: Geometry | None = None
     shape: FreeShape | None = None
+    scenarios: Mapping[str, Scenario] = dataclasses.field(default_factory=dict)
+    # Then its purpose is that of a problem with scenarios, and may lie in another of them.
+    _is_scenario: bool = False
 
     @isolated
     def __post_init__(self) -> None:
@@ -123,7 +138,9 @@ class ControlProblem:
         checked |= self._checked_shape(setting, checked)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        self._check_purpose()
+        self._check_scenarios()
+        if not self._is_scenario:
+            self._check_purpose()
         self._check_what_data_decide()
 
     def replace(self, **changes: Any) -> "ControlProblem":
@@ -135,6 +152,59 @@ class ControlProblem:
         elif changes.get("dynamic_viscosity", self.dynamic_viscosity) is not None:
             changes["viscosity"] = None
         return dataclasses.replace(self, **changes)
+
+    def at(self, scenario: str) -> "ControlProblem":
+        """Return the problem at one operating point, as a problem of its own.
+
+        Args:
+            scenario: The name of one of its scenarios.
+        """
+        if scenario not in self.scenarios:
+            raise unknown_name("scenario", scenario, self.scenarios)
+        own = self.scenarios[scenario]
+        check_scenario(own, self.scalars)
+        changes = {key: value for key in WHOLE if (value := getattr(own, key)) is not None}
+        return self.replace(
+            **changes,
+            boundaries=changed_boundaries(self.boundaries, own.boundaries),
+            scalars={**self.scalars, **own.scalars},
+            quantities={**self.quantities, **own.quantities},
+            scenarios={},
+            _is_scenario=True,
+        )
+
+    def _check_scenarios(self) -> None:
+        """Each keeps its changes as its own problem has checked them."""
+        if not isinstance(self.scenarios, Mapping | None):
+            raise InputError(f"each scenario needs a name: give a mapping, not {self.scenarios!r}")
+        checked, members = {}, dict[str, ControlProblem]()
+        for name, given in (self.scenarios or {}).items():
+            check_scenario_name(name)
+            try:
+                member = self.at(name)
+                _check_suits_scenarios(member)
+            except InputError as error:
+                raise InputError(f"scenario {name!r}: {error}") from None
+            parts = {k: getattr(member, k) for k in WHOLE if getattr(given, k) is not None}
+            for key in BY_NAME:
+                parts[key] = {
+                    k: v for k, v in getattr(member, key).items() if k in vars(given)[key]
+                }
+            parts["boundaries"] = without_controls(parts["boundaries"])
+            checked[name] = Scenario(float(given.weight), **parts)
+            # The geometry's constraints are held once.
+            loose = unconstrained(member.quantities) if members else member.quantities
+            renamed = {
+                name_at(n, q, name): loose[n] if isinstance(q, GeometricQuantity) else q
+                for n, q in member.quantities.items()
+            }
+            _check_names_are_new(renamed, len(loose), list(members.values()))
+            object.__setattr__(member, "quantities", renamed)
+            members[name] = member
+        if checked and not any(scenario.weight for scenario in checked.values()):
+            raise InputError("at least one scenario needs a weight above zero")
+        object.__setattr__(self, "scenarios", checked)
+        object.__setattr__(self, "_members", members)
 
     def _checked_fluid(
         self, coordinates: Coordinates, scalars: Collection[str]
@@ -186,9 +256,12 @@ class ControlProblem:
                 "the bounds, the control region and sparsity are those of the body force, which "
                 "is a control only if alpha is given"
             )
-        is_weighted = any(quantity.weight for quantity in self.quantities.values())
+        quantities, members = quantities_of(self), problems_of(self)
+        counted = [members[n] for n, scenario in self.scenarios.items() if scenario.weight]
+        is_weighted = any(q.weight for p in counted or [self] for q in p.quantities.values())
+        has_target = any(problem.target is not None for problem in counted or [self])
         has_boundary_control = any(map(control_on, self.boundaries.values()))
-        constrained = [name for name, q in self.quantities.items() if is_constrained(q)]
+        constrained = [name for name, q in quantities.items() if is_constrained(q)]
         has_more = is_weighted or has_boundary_control or self.actuators
         if self.exact is not None and (has_more or constrained or self.geometry):
             raise InputError(
@@ -197,17 +270,17 @@ class ControlProblem:
                 "or a shape that can change"
             )
         can_move = any(actuator.lower < actuator.upper for actuator in self.actuators.values())
-        has_cost = is_weighted or self.target is not None or self.exact is not None
+        has_cost = is_weighted or has_target or self.exact is not None
         has_control = self.alpha is not None or has_boundary_control or can_move
         for name in constrained:
-            is_geometric = isinstance(self.quantities[name], GeometricQuantity)
+            is_geometric = isinstance(quantities[name], GeometricQuantity)
             if not (self.geometry or (has_control and not is_geometric)):
                 raise InputError(
                     f"quantity {name!r} is constrained, and nothing can change it. It needs "
                     f"{'' if is_geometric else 'a control, or '}a parameter with a bound, or a "
                     "free shape."
                 )
-        is_bounded = any(not self.quantities[name].fixed for name in constrained)
+        is_bounded = any(not quantities[name].fixed for name in constrained)
         if self.geometry and not (has_cost or is_bounded):
             what = "a free shape" if self.shape else "a parameter with a bound"
             raise InputError(
@@ -270,6 +343,44 @@ class ControlProblem:
         return {"exact": checked_exact(self.exact, setting)}
 
 
+def _check_suits_scenarios(member: ControlProblem) -> None:
+    found = {
+        "an exact solution": member.exact is not None,
+        "a viscosity that is fitted": fits_viscosity(member),
+        "measured vectors that have a noise": is_pointwise(member.target),
+    }
+    for what in (what for what, is_there in found.items() if is_there):
+        raise InputError(f"scenarios cannot be combined with {what}")
+
+
+def _check_names_are_new(
+    quantities: Mapping[str, Quantity], count: int, others: Sequence[ControlProblem]
+) -> None:
+    """`count` is the number that there were before the scenario's name was added to theirs."""
+    taken = {n: q for other in others for n, q in other.quantities.items()}
+    names = [*quantities, *taken]
+    for name, quantity in {**taken, **quantities}.items():
+        is_shared = all(isinstance(q, GeometricQuantity) for q in (quantity, taken.get(name)))
+        if (names.count(name) > 1 and not is_shared) or f"{name}_bar" in names:
+            raise InputError(f"with the scenarios' names, {name!r} has two meanings. Rename one.")
+    if len(quantities) < count:
+        raise InputError("with a scenario's name, two quantities have the same one. Rename one.")
+
+
+def problems_of(problem: ControlProblem) -> dict[str, ControlProblem]:
+    """Return the problem at each scenario, whose name the quantities of its flow have added."""
+    members: dict[str, ControlProblem] = vars(problem)["_members"]
+    return members
+
+
+def quantities_of(problem: ControlProblem) -> dict[str, Quantity]:
+    """Return a problem's quantities by their reported names, at each scenario if it has any."""
+    found: dict[str, Quantity] = {}
+    for member in problems_of(problem).values() or [problem]:
+        found |= {name: q for name, q in member.quantities.items() if name not in found}
+    return found
+
+
 def coordinates_of(problem: ControlProblem) -> Coordinates:
     """Return the calculus of a problem's coordinates."""
     return coordinates_on(problem.mesh, problem.axisymmetric, problem.swirl)
@@ -319,6 +430,16 @@ def _named(kind: str, given: Any, base: type, check: Callable[[Any], Any]) -> di
 def check_is_problem(problem: object) -> None:
     if not isinstance(problem, ControlProblem):
         raise InputError(f"expected an nsctrl.ControlProblem, not {type(problem).__name__}")
+
+
+def check_is_one_flow(problem: ControlProblem) -> None:
+    """Refuse anything but a problem without scenarios."""
+    check_is_problem(problem)
+    if problem.scenarios:
+        raise InputError(
+            "this needs one operating point, and the problem has scenarios. Choose one, as in "
+            f"problem.at({next(iter(problem.scenarios))!r})."
+        )
 
 
 def check_mesh_kind(mesh: Mesh) -> None:

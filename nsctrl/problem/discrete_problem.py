@@ -54,6 +54,7 @@ class DiscreteProblem:
     """
 
     def __init__(self, problem: ControlProblem, settings: Settings) -> None:
+        assert not problem.scenarios
         self.problem, self.settings, self.comm = problem, settings, problem.mesh.comm
         self.flow = flow = DiscreteFlow(flow_of(problem), _with_grad_div(problem, settings))
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ..costs.geometric import GeometricQuantity, geometric_value
 from ..costs.quantity import FirstValue, Quantity, unconstrained
-from ..model.boundaries import Slip
-from .control_problem import ControlProblem, coordinates_of, fits_viscosity
+from .control_problem import ControlProblem, coordinates_of, fits_viscosity, quantities_of
+from .scenario import name_at, without_controls
 
 
 def first_design(problem: ControlProblem, viscosity: float | None = None) -> ControlProblem:
@@ -14,10 +14,6 @@ def first_design(problem: ControlProblem, viscosity: float | None = None) -> Con
 
     A viscosity that was to be fitted has this value, or else its guess.
     """
-    boundaries = {
-        key: condition if isinstance(condition, Slip) else replace(condition, control=None)
-        for key, condition in problem.boundaries.items()
-    }
     return problem.replace(
         **dict.fromkeys(("alpha", "lower", "upper", "control_region", "geometry", "shape")),
         **(
@@ -27,21 +23,40 @@ def first_design(problem: ControlProblem, viscosity: float | None = None) -> Con
         ),
         sparsity=0,
         actuators={},
-        boundaries=boundaries,
+        boundaries=without_controls(problem.boundaries),
         quantities=unconstrained(problem.quantities),
+        scenarios={
+            name: replace(scenario, quantities=unconstrained(scenario.quantities))
+            for name, scenario in problem.scenarios.items()
+        },
     )
+
+
+def has_fixed(problem: ControlProblem) -> bool:
+    """Return whether a quantity must keep its first value, and that is yet to be found."""
+    return any(quantity.fixed for quantity in quantities_of(problem).values())
+
+
+def _fixed_of_flow(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    return {
+        name: replace(q, weight=0.0, target=None, fixed=False)
+        for name, q in quantities.items()
+        if q.fixed and not isinstance(q, GeometricQuantity)
+    }
 
 
 def first_flow(problem: ControlProblem) -> ControlProblem | None:
     """Return the flow that gives the fixed quantities their values. None if they need none."""
-    fixed = {
-        name: replace(q, weight=0.0, target=None, fixed=False)
-        for name, q in problem.quantities.items()
-        if q.fixed and not isinstance(q, GeometricQuantity)
-    }
-    if not fixed:
+    if not _fixed_of_flow(quantities_of(problem)):
         return None
-    return first_design(problem).replace(quantities=fixed, target=None, observation_region=None)
+    scenarios = {
+        name: replace(own, target=None, quantities=_fixed_of_flow(problem.at(name).quantities))
+        for name, own in problem.scenarios.items()
+    }
+    fixed = {} if scenarios else _fixed_of_flow(problem.quantities)
+    return first_design(problem).replace(
+        quantities=fixed, target=None, observation_region=None, scenarios=scenarios
+    )
 
 
 def held_at(
@@ -57,5 +72,14 @@ def held_at(
         value.bar = bars.get(name, 0.0)
         return replace(quantity, lower=value, upper=value, fixed=False)
 
-    fixed = {name: held(name, q) for name, q in problem.quantities.items() if q.fixed}
-    return problem.replace(quantities={**problem.quantities, **fixed}) if fixed else problem
+    scenarios = {}
+    for name, scenario in problem.scenarios.items():
+        quantities = problem.at(name).quantities
+        own = {
+            n: held(name_at(n, quantities[n], name), quantities[n])
+            for n in _fixed_of_flow(quantities)
+        }
+        scenarios[name] = replace(scenario, quantities={**scenario.quantities, **own})
+    at_scenarios = _fixed_of_flow(problem.quantities) if scenarios else {}
+    fixed = {n: at_scenarios.get(n) or held(n, q) for n, q in problem.quantities.items() if q.fixed}
+    return problem.replace(quantities={**problem.quantities, **fixed}, scenarios=scenarios)

@@ -17,10 +17,13 @@ from ..flow.choices import Choices
 from ..flow.guess import Guess, fields_of
 from ..optimality.adjoint import factors_of
 from ..optimality.controlled_flow import ControlledFlow
+from ..optimality.scenarios.system import system_of
 from ..optimality.system import OptimalitySystem
 from ..physics.state import State
 from ..problem.control_problem import ControlProblem, parameters_of
 from ..problem.discrete_problem import DiscreteProblem
+from ..problem.discrete_scenarios import DiscreteScenarios
+from ..problem.scenario import name_at
 from .fit import Fit, Statistics, fit_of
 from .history import as_columns
 from .route import Attempt, Route
@@ -46,6 +49,9 @@ class Solution:
     typical value if it varies. `scalars` and `adjoint_scalars` are by name, and so are the
     geometry's free `parameters`. `multipliers` has, for each constrained quantity, the change of
     the best cost for each unit of its bound.
+
+    With scenarios, the flow's fields are those of the first, and `adjoint_velocity` is the weighted
+    mean, which the controls follow.
     """
 
     cost: float
@@ -77,10 +83,24 @@ class Solution:
     multipliers: dict[str, float] = field(repr=False)
     # The constrained quantities that no design was found to keep within their bounds.
     _unmet: tuple[str, ...] = field(default=(), repr=False)
+    # That at each scenario, with its own cost and adjoint.
+    _members: tuple["Solution", ...] = field(default=(), repr=False)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self.problem.mesh
+
+    @cached_property
+    def scenarios(self) -> dict[str, Flow]:
+        """The flow at each operating point, with its quantities by their plain names."""
+        if not self._members:
+            return {}
+        force, flows = None if self._discrete.body_force is None else self._values[0], {}
+        for name, state in zip(self.problem.scenarios, system_at(self).states, strict=True):
+            own = self.problem.at(name).quantities.items()
+            values = {n: self.quantities[name_at(n, q, name)] for n, q in own}
+            flows[name] = Flow(state.velocity, state.pressure, values, state, force, state.scalars)
+        return flows
 
     @cached_property
     def vorticity(self) -> fd.Function:
@@ -90,7 +110,7 @@ class Solution:
     def wall_shear(self) -> fd.Function:
         flow = self._discrete.flow
         candidates = ~tagged_facets(self.mesh, flow.boundary.free + flow.boundary.measured)
-        viscosities = flow.viscosities(states_of(self)[0])
+        viscosities = flow.viscosities(states_of(members_of(self)[0][1])[0])
         return derived.wall_shear(self.velocity, flow.coordinates, viscosities, candidates)
 
     @property
@@ -103,24 +123,48 @@ class DualValues(NamedTuple):
     flux_multiplier: float
     gradients: dict[Control, np.ndarray]  # The cost's, in each control's parameters at a bound.
     least_adjoint: float  # In the solver's norm.
+    driver: fd.Function  # The adjoint velocity that the controls follow.
 
 
 def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) -> Solution:
+    """Return the solution that a system's present values are."""
+    parameters = system.border.parameters
+    held, gradient = parameters.is_held(system.state.parameters), np.zeros(parameters.size)
+    if (held & ~parameters.is_amplitude).any():
+        gradient = held * system.on_parameters(system.residual())
+    members = [_of_one_flow(own, gradient, statistics, route) for _, own in system.members]
+    if not system.discrete.problem.scenarios:
+        return members[0]
+    pairs = zip(system.discrete.problem.scenarios.values(), members, strict=True)
+    return replace(
+        members[0],
+        cost=sum(scenario.weight * member.cost for scenario, member in pairs if scenario.weight),
+        ndof=system.discrete.ndof,
+        newton_iterations=sum(member.newton_iterations for member in members),
+        krylov_iterations=sum(member.krylov_iterations for member in members),
+        adjoint_velocity=system.driver,
+        problem=system.discrete.problem,
+        quantities={name: q for member in members for name, q in member.quantities.items()},
+        multipliers=multipliers_of(system),
+        _discrete=system.discrete,
+        _members=tuple(members),
+    )
+
+
+def _of_one_flow(
+    system: OptimalitySystem, gradient: np.ndarray, statistics: Statistics, route: Route
+) -> Solution:
     discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
     parameters, force, data = discrete.parameters, discrete.body_force, discrete.measurements
     system.apply_control()
     system.flow.check_viscosity(state.symbolic)
     values: dict[Control, Expr] = {c: c.value(s) for c, s in parameters.split(state.parameters)}
-    held = parameters.is_held(state.parameters)
-    gradient = np.zeros(parameters.size)
-    if (held & ~parameters.is_amplitude).any():
-        gradient = held * border.shared(system.split(system.residual())[2])[border.s]
     gradients: dict[Control, np.ndarray] = dict(parameters.split(gradient))
     cost, active_fraction = state.cost(), parameters.active_fraction(state.parameters)
     control = fd.Constant(np.zeros(system.flow.coordinates.components))
     if force is not None:
         force_cost, active_fraction = force.scheme.measure(system.control())
-        cost, values[force] = cost + force_cost, force.scheme.field(adjoint.velocity)
+        cost, values[force] = cost + force_cost, force.scheme.field(system.driver)
         control = force.cut_off(values[force])
     flux_multiplier = float(border.values[border.flux].sum())
     return Solution(
@@ -143,7 +187,9 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
         fit=None if data is None else fit_of(data, state.velocity, statistics),
         _discrete=discrete,
         _values=[values[control] for control in discrete.controls],
-        _dual=DualValues(adjoint.multipliers, flux_multiplier, gradients, system.least_adjoint()),
+        _dual=DualValues(
+            adjoint.multipliers, flux_multiplier, gradients, system.least_adjoint(), system.driver
+        ),
         _route=tuple(route),
         _unsettled=statistics.unsettled,
         scalars=state.scalars,
@@ -155,8 +201,16 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
 
 def multipliers_of(system: OptimalitySystem) -> dict[str, float]:
     """Return the change of the best cost for each unit of each constrained quantity's bound."""
-    holds, b = system.border.holds, system.border.values
-    return {n: -float(b[holds[n]]) if n in holds else 0.0 for n in system.discrete.constraints}
+    held = system.on_holds(system.values) if system.discrete.holds else {}
+    return {n: -float(held[n]) if n in held else 0.0 for n in system.discrete.constraints}
+
+
+def members_of(solution: Solution) -> list[tuple[float, Solution]]:
+    """Return the solution at each operating point, after the factor of its cost."""
+    discrete = solution._discrete
+    if not isinstance(discrete, DiscreteScenarios):
+        return [(1.0, solution)]
+    return list(zip(discrete.weights, solution._members, strict=True))
 
 
 def check_is_solution(solution: object) -> None:
@@ -185,6 +239,11 @@ def controls_of(solution: Solution) -> list[tuple[Control, Expr]]:
 def route_of(solution: Solution) -> tuple[Attempt, ...]:
     """Return the attempts that led to a solution, since the level before it."""
     return solution._route
+
+
+def is_on_mesh_of(solution: Solution, attempt: Attempt) -> bool:
+    """Return whether an attempt was made on a solution's mesh, for it or for one of its flows."""
+    return attempt.ndof in (solution.ndof, *(member.ndof for member in solution._members))
 
 
 def unsettled_of(solution: Solution) -> tuple[str, ...]:
@@ -217,7 +276,7 @@ def guess_of(solution: Solution) -> Guess:
 
 def system_at(solution: Solution) -> OptimalitySystem:
     """Return a system that has a solution's values, and is loaded with its controls."""
-    system = OptimalitySystem(discrete_of(solution))
+    system = system_of(discrete_of(solution))
     system.start_from(guess_of(solution))
     system.apply_control()
     return system

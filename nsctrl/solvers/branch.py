@@ -50,7 +50,9 @@ def solve_on_branch(search: Search) -> None:
         )
         if has_moved:
             with suppress(ConvergenceError):
-                solve_by_strategies(Search(system, route=search.route))
+                solve_by_strategies(
+                    Search(system, route=search.route, holds_controls=search.holds_controls)
+                )
                 if _distance(state, system.values, before) > ANOTHER_FLOW:
                     continue
         system.values = before

@@ -17,12 +17,14 @@ from ..errors import ConvergenceError
 from ..flow.choices import VISCOSITY, Choices
 from ..flow.guess import Guess
 from ..measurements.measured import knows_noise, outlier_test
+from ..optimality.scenarios.system import system_of
 from ..optimality.sensitivity import Influence, Sensitivity
 from ..optimality.system import OptimalitySystem
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics, noise_ratio, unfitted_share
 from ..results.route import Route
 from .branch import solve_on_branch
+from .scenarios import solve_scenarios
 from .scope import solving
 from .search import Search
 
@@ -71,8 +73,10 @@ class _Chooser:
     def review(self, system: OptimalitySystem) -> tuple[Choices, np.ndarray] | None:
         """Better choices, and values to start from. None if these stay."""
         data, chosen, start = self.data, self.discrete.chosen, system.values
-        if (rates := system.flow.boundary.other_rates(system.state.velocity)) is not None:
-            return Choices({}, rates=rates), start
+        others = [(s.flow.boundary.other_rates(s.velocity), s.flow) for s in system.states]
+        if any(rates for rates, _ in others):
+            rates = [rate for new, flow in others for rate in new or flow.boundary.rates or ()]
+            return Choices({}, rates=tuple(rates)), start
         steps: dict[str, float] = {}
         sensitivity = Sensitivity(system)
         if data is not None and self.discrete.auto_controls:
@@ -169,9 +173,9 @@ def solve_choosing(
     """Solve until the choices settle. The system's counts of steps are those of all the rounds."""
     chooser, start, counts = _Chooser(discrete), None, np.zeros(2, dtype=int)
     last_good: tuple[Choices, np.ndarray] | None = None
-    failures = 0
+    solve, failures = solve_scenarios if discrete.problem.scenarios else solve_on_branch, 0
     for round_ in range(MAX_ROUNDS):
-        system = OptimalitySystem(discrete)
+        system = system_of(discrete)
         if start is not None:
             system.values = start
         elif guess is not None:
@@ -179,9 +183,9 @@ def solve_choosing(
         system.state.steps, system.state.linear.iterations = map(int, counts)
         waypoint = None if guess is None or start is not None else guess.waypoint
         is_warm = waypoint.is_optimum if waypoint else start is not None or guess is not None
-        with solving(system.state):
+        with solving(*system.states):
             try:
-                solve_on_branch(Search(system, is_warm, waypoint, may_refine, route))
+                solve(Search(system, is_warm, waypoint, may_refine, route))
             except ConvergenceError:
                 if last_good is None or (failures := failures + 1) > MAX_FAILURES:
                     raise

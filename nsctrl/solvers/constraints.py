@@ -18,12 +18,20 @@ from ..costs.quantity import bounds_of
 from ..errors import ConvergenceError, Infeasible
 from ..flow.choices import Choices, Hold
 from ..flow.guess import Guess
-from ..optimality.system import OptimalitySystem
+from ..optimality.scenarios.system import system_of
+from ..optimality.system import OptimalitySystem, flow_cost
 from ..problem.control_problem import coordinates_of
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics
 from ..results.route import Route
-from ..results.solution import Solution, guess_of, multipliers_of, solution_of, unmet_of
+from ..results.solution import (
+    Solution,
+    discrete_of,
+    guess_of,
+    multipliers_of,
+    solution_of,
+    unmet_of,
+)
 from ..transfer.free_reshaping import WallMover, basis_of
 from ..transfer.reshaping import PROBE, Reshaper
 from .continuation import solve_state
@@ -51,14 +59,14 @@ def _miss(bounds: tuple[float, float], value: float) -> float:
 def _slack(system: OptimalitySystem, name: str) -> float:
     """What a bound that is not active may be passed by."""
     term = system.discrete.quantities[name]
-    return TOLERANCE * (1e-3 if term.is_geometric else 1) * system.state.scale_of(term)
+    return TOLERANCE * (1e-3 if term.is_geometric else 1) * system.scale_of(name)
 
 
 def newly_violated(system: OptimalitySystem) -> list[str]:
     """Return the names of the constraints that the system's design violates, and are not held."""
     discrete = system.discrete
     names = [name for name in discrete.constraints if name not in (discrete.holds or {})]
-    values = system.state.quantities() if names else {}
+    values = system.quantities() if names else {}
     return [
         name
         for name in names
@@ -69,11 +77,9 @@ def newly_violated(system: OptimalitySystem) -> list[str]:
 def are_met(system: OptimalitySystem, names: Collection[str], factor: float = 0.5) -> bool:
     """Return whether these held quantities of the flow miss by at most so many tolerances."""
     discrete, holds = system.discrete, system.discrete.holds or {}
-    terms = [discrete.quantities[n] for n in names if not discrete.quantities[n].is_geometric]
-    return all(
-        abs(value - holds[str(term.name)].bound) <= factor * _slack(system, str(term.name))
-        for term, value in zip(terms, system.state.values_of(terms), strict=True)
-    )
+    names = [name for name in names if not discrete.quantities[name].is_geometric]
+    values = system.quantities() if names else {}
+    return all(abs(values[n] - holds[n].bound) <= factor * _slack(system, n) for n in names)
 
 
 def _scales(system: OptimalitySystem) -> dict[str, float]:
@@ -81,7 +87,7 @@ def _scales(system: OptimalitySystem) -> dict[str, float]:
     discrete, scales = system.discrete, {}
     for name, quantity in discrete.constraints.items():
         marks = [abs(bound) for bound in bounds_of(quantity) if math.isfinite(bound)]
-        scales[name] = system.state.scale_of(discrete.quantities[name]) or max(marks) or 1.0
+        scales[name] = system.scale_of(name) or max(marks) or 1.0
     geometric = {n: q for n, q in discrete.constraints.items() if isinstance(q, GeometricQuantity)}
     if geometric and discrete.problem.shape is not None:
         mover = WallMover(discrete.problem, discrete.settings.degree, basis_of(discrete.problem))
@@ -106,7 +112,8 @@ def _worth(system: OptimalitySystem) -> float:
         speed = flow.mean_square(system.state.velocity) ** 0.5 or flow.viscosity / flow.length
         force = speed / flow.mobility(speed)
         prices = np.append(prices, system.scheme.law.alpha * flow.volume * force**2)
-    return abs(system.state.cost()) + float(min(prices[prices > 0], default=0.0)) or 1.0
+    prices *= sum(weight for weight, _ in system.members)
+    return abs(flow_cost(system)) + float(min(prices[prices > 0], default=0.0)) or 1.0
 
 
 class _Holds:
@@ -134,7 +141,7 @@ class _Holds:
 
     def review(self, system: OptimalitySystem) -> dict[str, Hold] | None:
         """Return the holds of the next round, or None if there need be none."""
-        discrete, values = system.discrete, system.state.quantities()
+        discrete, values = system.discrete, system.quantities()
         holds, multipliers = dict(discrete.holds or {}), multipliers_of(system)
         equalities = [
             n for n, (low, high) in self._bounds.items() if low == high and n not in holds
@@ -180,9 +187,10 @@ def _first_round(
             names = [n for n, q in pairs if n not in holds and _miss(bounds_of(q), far[n])]
             if not names:
                 raise
-        system = OptimalitySystem(discrete)
-        with solving(system.state):
-            solve_state(system.state)
+        system = system_of(discrete)
+        with solving(*system.states):
+            for state in system.states:
+                solve_state(state)
         chooser = _Holds(system)
         discrete.choose(Choices(holds=holds | {n: chooser.activated(n, far[n]) for n in names}))
 
@@ -231,9 +239,9 @@ def solve_constrained(
 
 def unmet_in_words(solution: Solution) -> str:
     """Return a sentence on the constraints that a solution misses."""
-    parts = []
+    parts, constraints = [], discrete_of(solution).constraints
     for name in unmet_of(solution):
-        value, (low, high) = solution.quantities[name], bounds_of(solution.problem.quantities[name])
+        value, (low, high) = solution.quantities[name], bounds_of(constraints[name])
         relation = "" if low == high else "at least " if value < low else "at most "
         bound = low if value < low else high
         parts.append(f"{name} is {value:.6g} and must be {relation}{bound:.6g}")

@@ -15,6 +15,7 @@ from .. import parallel
 from ..errors import ConvergenceError
 from ..optimality.border.active_set import minimum_on_plane
 from ..optimality.reduced_hessian import least_curvature
+from ..optimality.scenarios.system import ScenarioSystem
 from ..optimality.system import OptimalitySystem
 from .continuation import ROUGH_TOLERANCE, solve_adjoint
 from .newton import TOLERANCE, newton
@@ -34,7 +35,7 @@ class Unbounded(ConvergenceError):
 
     def __init__(self, message: str, system: OptimalitySystem) -> None:
         super().__init__(message)
-        self.quantities = system.state.quantities() if system.discrete.constraints else {}
+        self.quantities = system.quantities() if system.discrete.constraints else {}
 
 
 def descend_in_the_force(system: OptimalitySystem, start: np.ndarray) -> None:
@@ -66,10 +67,11 @@ def _warn_of_saddle(system: OptimalitySystem) -> None:
 
 def solve_adjoint_of_flow(system: OptimalitySystem, tolerance: float = TOLERANCE) -> None:
     """Solve the adjoint for the system's present flow, if there is a cost to drive it."""
-    if system.discrete.terms:
-        system.state.quantities()  # Refuses one that is not finite.
-        system.match_multipliers()
-        solve_adjoint(system.adjoint, tolerance)
+    for _, own in system.members:
+        if own.discrete.terms:
+            own.state.quantities()  # Refuses one that is not finite.
+            own.match_multipliers()
+            solve_adjoint(own.adjoint, tolerance)
 
 
 def make_feasible(system: OptimalitySystem) -> None:
@@ -82,7 +84,7 @@ def make_feasible(system: OptimalitySystem) -> None:
         s += minimum_on_plane(
             metric, 0 * s, *box, fluxes, fluxes @ s + parameters.given_flux
         ).change
-    border.values = np.concatenate([s, border.values[len(s) :]])
+    system.set_parameters(s)
 
 
 @contextmanager
@@ -106,9 +108,9 @@ def descend(system: OptimalitySystem) -> bool:
     for _ in range(MAX_STAGES):
         start, s = system.values, system.state.parameters
         rounding = ROUGH_TOLERANCE * abs(cost) + 1e-9 * _cost_scale(system)
-        border.anchor(_steepness(system) / radius if is_anchored else 0.0)
+        _anchor(system, _steepness(system) / radius if is_anchored else 0.0)
         has_converged = newton(system, ROUGH_TOLERANCE if is_anchored else TOLERANCE, STAGE_STEPS)
-        border.anchor(0.0)
+        _anchor(system, 0.0)
         if not (has_converged and (reached := system.cost()) <= cost + rounding):
             system.values = start
             failures += is_anchored
@@ -130,14 +132,22 @@ def descend(system: OptimalitySystem) -> bool:
     return False
 
 
+def _anchor(system: OptimalitySystem, stiffness: float) -> None:
+    for _, own in system.members:
+        own.border.anchor(stiffness)
+
+
 def _cost_scale(system: OptimalitySystem) -> float:
-    return system.state.size() * (system.adjoint.size() + system.least_adjoint())
+    return sum(
+        weight * own.state.size() * (own.adjoint.size() + own.least_adjoint())
+        for weight, own in system.members
+    )
 
 
 def _steepness(system: OptimalitySystem) -> float:
     """The norm of the cost's gradient in the parameters that can follow it."""
     border, s = system.border, system.state.parameters
-    gradient = border.shared(system.split(system.residual())[2])[border.s]
+    gradient = system.on_parameters(system.residual())
     is_held = np.where(gradient > 0, s <= border.lower[border.s], s >= border.upper[border.s])
     return float(np.linalg.norm(gradient * ~is_held / border.reach))
 
@@ -152,7 +162,8 @@ def saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
     typical = (system.adjoint.size() + system.least_adjoint()) / system.reference_size()
     norm = parameters.penalty + sparse.diags_array((1e-2 * typical or 1) * system.border.reach**2)
     norm /= 1.0 if system.scheme is None else system.scheme.law.alpha
-    found = least_curvature(system, sparse.csr_array(norm), CURVATURE_STEPS, CURVATURE_RTOL)
+    own = system.reduced_hessian() if isinstance(system, ScenarioSystem) else None
+    found = least_curvature(system, sparse.csr_array(norm), CURVATURE_STEPS, CURVATURE_RTOL, own)
     return found.direction if found.eigenvalue < 0 else None
 
 

@@ -19,6 +19,7 @@ from ..optimality.parameter_model import ParameterModel
 from ..optimality.system import OptimalitySystem
 from ..problem.control_problem import ControlProblem
 from ..problem.discrete_problem import DiscreteProblem
+from ..problem.discrete_scenarios import discretised
 from ..results.fit import Statistics
 from ..results.route import Attempt, Outcome, Route
 from ..results.solution import guess_of, solution_of
@@ -79,7 +80,7 @@ class DesignSolver:
     ) -> Solved:
         discrete = like
         if problem is not like.problem:
-            discrete = DiscreteProblem(problem, like.settings)
+            discrete = discretised(problem, like.settings)
             discrete.choose(like.choices)
         return solve_choosing(discrete, guess, self.route, self._may_refine)
 
@@ -101,12 +102,13 @@ class DesignSolver:
         )
 
     def _model(self, system: OptimalitySystem, build: Callable[[OptimalitySystem], M]) -> M:
-        before = system.state.linear.iterations
-        with solving(system.state):
+        before = sum(state.linear.iterations for state in system.states)
+        with solving(*system.states):
             if not system.bordered.linearise(system.weights()):
                 raise ConvergenceError("the flow could not be linearised for its shape")
             model = build(system)
-        self._record(SHAPE_MODEL, system.discrete, system.state.linear.iterations - before)
+        steps = sum(state.linear.iterations for state in system.states) - before
+        self._record(SHAPE_MODEL, system.discrete, steps)
         return model
 
     def _record(self, strategy: str, discrete: DiscreteProblem, krylov_steps: int = 0) -> None:

@@ -16,6 +16,7 @@ from ..optimality.feasibility import restored
 from ..optimality.wall_model import NEGLIGIBLE, WallModel, geometric_bounds, negligible_gain
 from ..problem.control_problem import ControlProblem
 from ..problem.discrete_problem import DiscreteProblem
+from ..problem.discrete_scenarios import discretised
 from ..results.route import Route
 from ..results.solution import guess_of, solution_of
 from ..transfer.curving import Fields
@@ -174,7 +175,7 @@ class FreeDesignSolver(DesignSolver):
         multipliers: dict[str, float],
         guess: Guess,
     ) -> Solved | None:
-        discrete, choices = DiscreteProblem(problem, like.settings), like.choices
+        discrete, choices = discretised(problem, like.settings), like.choices
         holds = choices.holds and {
             name: hold._replace(multiplier=multipliers.get(name, hold.multiplier))
             for name, hold in choices.holds.items()
@@ -203,7 +204,9 @@ def _has_degraded(problem: ControlProblem) -> bool:
 
 def _predicted(guess: Guess, model: WallModel, change: np.ndarray) -> Guess:
     """With the first-order response of the fields."""
-    system = model.system
-    state, adjoint, _ = system.split(system.values + change @ model.responses)
-    unknowns = system.flow.unknowns
-    return replace(guess, fields=unknowns.functions(state) + unknowns.functions(adjoint, True))
+    system, fields = model.system, []
+    parts = system.parts(system.values + change @ model.responses)
+    for (_, own), part in zip(system.members, parts, strict=True):
+        (state, adjoint, _), unknowns = own.split(part), own.flow.unknowns
+        fields += unknowns.functions(state) + unknowns.functions(adjoint, True)
+    return replace(guess, fields=fields)

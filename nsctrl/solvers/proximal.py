@@ -33,7 +33,7 @@ def by_proximal_steps(
 
     `stiffness` is the first stage's. Unless that stage `may_fail`, no stiffer one is tried.
     """
-    first, anchor, failures = system.values, cell_coefficients(system.adjoint.velocity), 0
+    first, anchor, failures = system.values, cell_coefficients(system.driver), 0
     for _ in range(MAX_STAGES):
         start, steps = system.values, system.state.steps
         if not (_stage(system, anchor, stiffness) if stiffness else by_newton(system, tolerance)):
@@ -44,7 +44,7 @@ def by_proximal_steps(
         elif stiffness == 0:
             return True
         else:
-            z, failures, may_fail = cell_coefficients(system.adjoint.velocity), 0, True
+            z, failures, may_fail = cell_coefficients(system.driver), 0, True
             anchor = (z + stiffness * anchor) / (1 + stiffness)
             stiffness /= WEAKENING if system.state.steps - steps <= QUICK_STEPS else 1.2
             stiffness *= stiffness >= WEAKEST

@@ -12,14 +12,15 @@ from ..optimality.state import StateEquation
 
 
 @contextmanager
-def solving(state: StateEquation) -> Iterator[None]:
+def solving(*states: StateEquation) -> Iterator[None]:
     """The PETSc options are in force inside, and the factorisations are freed on the way out."""
-    options = state.flow.settings.petsc_options
+    options = states[0].flow.settings.petsc_options
     with petsc_options({**PRESETS, **options}):
         try:
             yield
         except PETSc.Error as error:
-            state.linear.abandon()
+            for state in states:
+                state.linear.abandon()
             if not options:
                 raise
             reason = str(error).strip().splitlines()[-1].partition("] ")[2]
@@ -27,4 +28,5 @@ def solving(state: StateEquation) -> Iterator[None]:
                 f"PETSc failed with petsc_options {dict(options)}: {reason}"
             ) from error
         finally:
-            state.linear.release()
+            for state in states:
+                state.linear.release()

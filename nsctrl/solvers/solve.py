@@ -19,12 +19,13 @@ from ..linear.strategy import iterative_from
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.system import OptimalitySystem
 from ..physics.state import VELOCITY
-from ..problem.control_problem import ControlProblem, check_is_problem
+from ..problem.control_problem import ControlProblem, check_is_one_flow, check_is_problem
 from ..problem.discrete_problem import DiscreteProblem
-from ..problem.first_design import first_flow, held_at
+from ..problem.discrete_scenarios import DiscreteScenarios, discretised, flows_of
+from ..problem.first_design import first_flow, has_fixed, held_at
 from ..problem.solvability import check_solvable
 from ..results.route import Route
-from ..results.solution import Flow, Solution, guess_of, unmet_of
+from ..results.solution import Flow, Solution, guess_of, is_on_mesh_of, unmet_of
 from ..settings import SOLVE_TABLES, Settings
 from ..transfer.free_reshaping import check_in_region, free_form_of
 from ..transfer.mending import mended
@@ -42,14 +43,24 @@ MAX_PROFILES = 20
 
 def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
     check_is_problem(problem)
-    discrete = DiscreteProblem(problem, settings)
-    check_solvable(discrete)
+    discrete = discretised(problem, settings)
+    if isinstance(discrete, DiscreteScenarios):
+        for name, member in discrete.members.items():
+            try:
+                check_solvable(member)
+            except InputError as error:
+                raise InputError(f"scenario {name!r}: {error}") from None
+        discrete.check_controls_are_shared()
+    else:
+        check_solvable(discrete)
     if problem.shape is not None and free_form_of(problem).detail is None:
         check_in_region(problem)
     return discrete
 
 
 def check_method(discrete: DiscreteProblem) -> None:
+    if discrete.settings.method != "newton" and discrete.problem.scenarios and discrete.controls:
+        raise InputError(f"method = {discrete.settings.method!r} has no scenarios. Use 'newton'.")
     if discrete.settings.method != "newton" and (controls := discrete.parameters.controls):
         raise InputError(
             f"method = {discrete.settings.method!r} finds a body force only. For "
@@ -61,7 +72,7 @@ def compile_ahead(discrete: DiscreteProblem) -> None:
     """If finer levels will use the multigrid cycle, compile its kernels on this one."""
     flow, settings = discrete.flow, discrete.settings
     if flow.ndof < iterative_from(flow) <= settings.max_dofs and settings.max_levels > 1:
-        system = OptimalitySystem(discrete)
+        system = OptimalitySystem(flows_of(discrete)[0])
         with solving(system.state):
             system.state.linearise()
             system.jacobian.assemble()
@@ -75,6 +86,8 @@ def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | 
         raise InputError("initial must be a solution on the problem's own mesh")
     if list(initial.scalars) != list(problem.scalars) or initial.problem.swirl != problem.swirl:
         raise InputError("initial must have the problem's own scalars, and its swirl")
+    if initial.problem.scenarios and list(initial.problem.scenarios) != list(problem.scenarios):
+        raise InputError("initial must have the problem's own scenarios, or none")
     guess = guess_of(initial)
     # A nearby problem can have other bounds.
     return replace(guess, choices=replace(guess.choices, holds=None))
@@ -98,7 +111,7 @@ def solve_discrete(
     solution = solve_constrained(solver, discrete, guess, route)
     if not (discrete.constraints or discrete.problem.geometry):
         return solution
-    attempts = [attempt for attempt in route[first:] if attempt.ndof == solution.ndof]
+    attempts = [attempt for attempt in route[first:] if is_on_mesh_of(solution, attempt)]
     return replace(
         solution,
         newton_iterations=sum(attempt.newton_iterations for attempt in attempts),
@@ -119,12 +132,10 @@ def solve(problem: ControlProblem, *, initial: Solution | None = None, **options
     discrete = checked_discrete_problem(problem, settings)
     check_method(discrete)
     try:
-        if any(quantity.fixed for quantity in problem.quantities.values()):
+        if has_fixed(problem):
             first = first_flow(problem)
-            values = (
-                solve_discrete(DiscreteProblem(first, settings), None).quantities if first else {}
-            )
-            discrete = DiscreteProblem(held_at(problem, values, {}), settings)
+            values = solve_discrete(discretised(first, settings), None).quantities if first else {}
+            discrete = discretised(held_at(problem, values, {}), settings)
         solution = solve_discrete(discrete, guess and guess.with_functions(fields))
     except Unfinished as stop:
         # It holds a whole system, which is of use to the adaptive loop only.
@@ -199,7 +210,7 @@ def solve_flow(
 
     `control` is the body force, which acts in the control region.
     """
-    check_is_problem(problem)
+    check_is_one_flow(problem)
     settings, fields = Settings.from_keywords(options, SOLVE_TABLES), dict(boundary_controls or {})
     if control is not None:
         control = expressions.vector("control", control, problem.mesh, len(problem.lower))

@@ -213,6 +213,14 @@ _AT_ONE_VISCOSITY = [
 ]
 
 
+# For the controls of several scenarios, once each flow is solved with them held.
+_OF_SHARED_CONTROLS = [
+    s
+    for s in STRATEGIES
+    if s.run in (_newton, _force_newton, _proximal, _descent, _alpha_continuation)
+]
+
+
 def _checked(search: Search, strategy: Strategy) -> Outcome:
     """Run a strategy, and refuse a solution that is plainly false or a saddle."""
     outcome, judge = strategy.run(search), search.judge
@@ -262,7 +270,8 @@ def solve_by_strategies(search: Search) -> None:
     """Leave the system at its solution, or raise an error that says how far the search came."""
     system = search.system
     if _tried(search, STRATEGIES):
-        if search.needed is Progress.FLOW:
+        # A body force that is held would follow a new adjoint.
+        if search.needed is Progress.FLOW and not search.has_force:
             descent.solve_adjoint_of_flow(system)
         return
     law = None if system.scheme is None else system.scheme.law
@@ -281,6 +290,16 @@ def solve_by_strategies(search: Search) -> None:
     system.values = reached.values
     message = continuation.no_flow_found(system.state, reached, "optimum" * is_optimum)
     raise Unfinished(message, system, Waypoint(reached.parameter, is_optimum), reached.outcome)
+
+
+def solve_shared_controls(search: Search) -> None:
+    """Leave a system with scenarios at its optimum, from its flows under the present controls."""
+    search.keeps_force, search.progress = False, Progress.FLOW
+    if search.by_newton and not _tried(search, _OF_SHARED_CONTROLS):
+        raise ConvergenceError(
+            "Newton's method found no controls that are best for all the scenarios, even in short "
+            "stages. Tighter bounds or a larger alpha may help."
+        )
 
 
 def _nothing_found(search: Search) -> str:

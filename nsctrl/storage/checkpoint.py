@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import h5py
@@ -30,6 +30,7 @@ from ..geometry.chart import Chart, chart_of, flat_mesh, set_chart, share_geomet
 from ..geometry.free_form.state import FreeForm
 from ..geometry.shape import Shape
 from ..isolation import isolated
+from ..matrices.state_matrix import FLOW
 from ..problem.control_problem import ControlProblem
 from ..results.history import HistoryRow, named_columns
 from ..results.route import Attempt, Route
@@ -37,11 +38,23 @@ from ..results.solution import Solution, discrete_of, named_values
 from ..transfer.moving import problem_on
 from . import files
 from .facet_labels import without_facet_tags, write_facet_tags
+from .fields import name_in
 from .outlines import Outlines, outlines_of
 from .records import check_format
 
-CHECKPOINT_FORMAT = 6
+CHECKPOINT_FORMAT = 7
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
+
+
+class StoredFlow(NamedTuple):
+    """The fields at one operating point."""
+
+    velocity: fd.Function
+    pressure: fd.Function
+    adjoint_velocity: fd.Function
+    adjoint_pressure: fd.Function
+    scalars: dict[str, fd.Function]
+    adjoint_scalars: dict[str, fd.Function]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,6 +89,7 @@ class StoredSolution:
     adjoint_scalars: dict[str, fd.Function]
     uncontrolled_scalars: dict[str, fd.Function]
     axisymmetric: bool
+    scenarios: dict[str, StoredFlow]
     _choices: Choices
     _marked_by: str
     _law: ControlLaw | None
@@ -88,6 +102,10 @@ class StoredSolution:
     _free_form: dict[str, object]
     # The cost, the quantities, the amplitudes and the parameters, by the history's column.
     _numbers: dict[str, float]
+
+    @property
+    def _members(self) -> list[StoredFlow]:
+        return list(self.scenarios.values())
 
     @property
     def viscosity(self) -> float | None:
@@ -137,10 +155,20 @@ def _controls_record(solution: Solution) -> dict[str, Any]:
         "marked_by": marking_field(discrete.settings),
         "chosen": solution.chosen,
         "scalars": list(solution.scalars),
+        "scenarios": list(solution.problem.scenarios),
         "axisymmetric": solution.problem.axisymmetric,
         "vectors": 0 if fit is None else len(fit.points),
         "outliers": [] if fit is None else np.flatnonzero(fit.is_outlier).tolist(),
     }
+
+
+def _taken_flow(fields: dict[str, fd.Function], scenario: str, scalars: list[str]) -> StoredFlow:
+    state, adjoint = (
+        {n: fields.pop(name_in(scenario, stored_name(n, is_adjoint))) for n in (*FLOW, *scalars)}
+        for is_adjoint in (False, True)
+    )
+    (y, p), (z, r) = ([own.pop(name) for name in FLOW] for own in (state, adjoint))
+    return StoredFlow(y, p, z, r, state, adjoint)
 
 
 def _stored(
@@ -148,9 +176,13 @@ def _stored(
 ) -> StoredSolution:
     """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices.
 
-    Formats 1 to 5 are Cartesian, and have no scalars, constraints or parameters.
+    Formats 1 to 5 are Cartesian, and have no scalars, constraints or parameters. Formats 1 to 6
+    have no scenarios.
     """
     fields = dict(fields)
+    scenarios = {
+        name: _taken_flow(fields, name, record["scalars"]) for name in record.get("scenarios", [])
+    }
     scalars, adjoints, uncontrolled = (
         {
             n: fields.pop(key)
@@ -175,6 +207,7 @@ def _stored(
         adjoint_scalars=adjoints,
         uncontrolled_scalars=uncontrolled,
         axisymmetric=record.get("axisymmetric", False),
+        scenarios=scenarios,
         _choices=Choices(chosen, outliers, holds=holds if "holds" in record else None),
         _marked_by=record.get("marked_by", "indicators"),
         _law=record["law"] and ControlLaw(**record["law"]),

@@ -9,7 +9,8 @@ from ..adapt.loop import AdaptiveResult
 from ..fem import cells
 from ..flow.guess import fields_of
 from ..flow.unknowns import stored_name
-from ..results.solution import Solution, controls_of, discrete_of
+from ..problem.discrete_scenarios import flows_of
+from ..results.solution import Solution, controls_of, discrete_of, members_of
 from . import files
 
 
@@ -21,7 +22,26 @@ def _pointwise(velocity: fd.Function) -> cells.Space:
 
 def fields_to_resume_from(solution: Solution) -> dict[str, fd.Function]:
     """Return the fields that a solve starts from, by their stored names."""
-    return _own_fields(solution) | {f.name(): f for f in solution.boundary_controls.values()}
+    controls = {field.name(): field for field in solution.boundary_controls.values()}
+    return _own_fields(solution) | controls | _at_scenarios(solution)
+
+
+def name_in(scenario: str, field: str) -> str:
+    """Return the stored name of a field at an operating point."""
+    return f"{field}_at_{scenario}"
+
+
+def _at_scenarios(solution: Solution) -> dict[str, fd.Function]:
+    """They have Functions of their own, since the first scenario's are also stored under their
+    plain names.
+    """
+    return {
+        name_in(scenario, key): fd.Function(f.function_space(), f.dat, name=name_in(scenario, key))
+        for scenario, (_, own) in zip(
+            solution.problem.scenarios, members_of(solution), strict=False
+        )
+        for key, f in _own_fields(own).items()
+    }
 
 
 def _own_fields(solution: Solution) -> dict[str, fd.Function]:
@@ -39,8 +59,9 @@ def named_fields(result: AdaptiveResult) -> dict[str, fd.Function]:
     }
     for control, value in controls_of(solution):
         fields |= control.fields(value, space)
-    for term in discrete.terms:
+    for term in flows_of(discrete)[0].terms:
         fields |= term.fields(space)
+    fields |= _at_scenarios(solution)
     fields["indicators"] = result.estimate.indicators
     fields["scaled_indicators"] = result.estimate.scaled_indicators
     if result.estimate.cost_indicators is not None:

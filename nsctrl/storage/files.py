@@ -16,7 +16,7 @@ BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
 FLOW_PICTURE, UNCONTROLLED_PICTURE, MODE_PICTURE = "flow.png", "flow-uncontrolled.png", "mode.png"
 EIGENVALUE_PICTURE, SCALAR_PICTURE = "eigenvalues.png", "scalars.png"
 SHAPE_TABLE, SHAPE_STEP, SHAPE_STL = "shape.csv", "shape.step", "shape.stl"
-SENSITIVITY_PICTURE = "sensitivity.png"
+SENSITIVITY_PICTURE, SCENARIO_PICTURE = "sensitivity.png", "scenarios.png"
 SHAPE_PICTURE, FIRST_SHAPE_PICTURE = "shape.png", "flow-first-shape.png"
 _NAMES = (
     HISTORY,
@@ -39,6 +39,7 @@ _NAMES = (
     SHAPE_STEP,
     SHAPE_STL,
     SENSITIVITY_PICTURE,
+    SCENARIO_PICTURE,
     SHAPE_PICTURE,
     FIRST_SHAPE_PICTURE,
 )

@@ -141,7 +141,8 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
         found.append(Entry(kind, name, after, None if old is None else Number(old, bar)))
     if has_cost(history, summary["case"]) and "fit" not in summary:
         before = Number(baseline["cost"], baseline.get("cost_bar")) if baseline else None
-        found.append(Entry("cost", "cost", Number(row.cost, row.cost_bar), before))
+        name = "weighted cost" if "scenario" in summary["case"] else "cost"
+        found.append(Entry("cost", name, Number(row.cost, row.cost_bar), before))
     infinite = summary.get("no_finite_value", {})
     found = [
         e._replace(after=Number(e.after.value, math.inf), before=None)
@@ -158,7 +159,7 @@ def listed(parts: Sequence[str]) -> str:
 
 
 def _subject(entry: Entry) -> str:
-    return "the cost" if entry.kind == "cost" else entry.name
+    return f"the {entry.name}" if entry.kind == "cost" else entry.name
 
 
 def _what_changed(entry: Entry, case: dict[str, Any], agent: str) -> str:
@@ -198,7 +199,7 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
     aims = [e for e in quantities if case.get("quantity", {}).get(e.name, {}).get("weight")]
     if not (aims or "target" in case["objective"]):
         aims = [e for e in quantities if e.name in summary.get("constraints", {})]
-    if "target" in case["objective"] or not 0 < len(aims) <= NAMED:
+    if "target" in case["objective"] or "scenario" in case or not 0 < len(aims) <= NAMED:
         aims = [entry for entry in found if entry.kind == "cost"]
     agent = "control" * has_control(case)
     if has_shape(history):

@@ -10,6 +10,7 @@ from ..geometry.parametric import ParametricGeometry
 from ..measurements.measured import MeasuredTarget, is_pointwise
 from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem
+from ..problem.scenario import Boundaries
 from ..settings import CHECKS, NotGiven, Settings
 
 FROM_PYTHON = "given in Python"
@@ -47,6 +48,16 @@ def _is_given(value: Any) -> bool:
     return not all(part is None or (isinstance(part, float) and math.isinf(part)) for part in parts)
 
 
+def _boundary_tables(boundaries: Boundaries) -> dict[str | int, dict[str, object]]:
+    return {
+        key: {
+            condition.key: getattr(condition, "value", True),
+            **{k: v for k, v in vars(condition).items() if k != "value" and v is not False},
+        }
+        for key, condition in boundaries.items()
+    }
+
+
 def describe(problem: ControlProblem, settings: Settings, name: str) -> Description:
     options, geometry = asdict(settings), problem.geometry
     tables = {
@@ -60,13 +71,7 @@ def describe(problem: ControlProblem, settings: Settings, name: str) -> Descript
         },
         "mesh": {"axisymmetric": True} if problem.axisymmetric else None,
         "scalar": dict(problem.scalars) or None,
-        "boundary": {
-            key: {
-                condition.key: getattr(condition, "value", True),
-                **{k: v for k, v in vars(condition).items() if k != "value" and v is not False},
-            }
-            for key, condition in problem.boundaries.items()
-        },
+        "boundary": _boundary_tables(problem.boundaries),
         "objective": {
             "target": problem.target,
             "alpha": problem.alpha,
@@ -85,6 +90,16 @@ def describe(problem: ControlProblem, settings: Settings, name: str) -> Descript
         "parameter": geometry.table() if isinstance(geometry, ParametricGeometry) else None,
         "shape": problem.shape,
         "actuator": dict(problem.actuators),
+        "scenario": {
+            name: {
+                k: v
+                for k, v in vars(own).items()
+                if k != "boundaries" and not (isinstance(v, dict) and not v)
+            }
+            | {"boundary": _boundary_tables(own.boundaries) or None}
+            for name, own in problem.scenarios.items()
+        }
+        or None,
         "exact": problem.exact,
         **{table: {key: options[key] for key in keys} for table, keys in CHECKS.items()},
     }

@@ -107,6 +107,16 @@ def _about_what_was_left_out(ours: Summary, may_be_stable: bool) -> Iterator[str
         )
 
 
+def _about_scenarios(ours: Summary) -> Iterator[str]:
+    if len(records := ours.get("scenarios", {})) > 1:
+        others = [
+            f"{verdict_of(record)} in {name!r}"
+            for name, record in records.items()
+            if name != ours["scenario"]
+        ]
+        yield f"The flow is {listed(others)}. The least stable scenario is {ours['scenario']!r}."
+
+
 def stability_text(summary: Summary) -> tuple[str, bool]:
     """Return a run's stability in words, and whether that is a warning."""
     if not (ours := summary.get("stability")):
@@ -115,7 +125,7 @@ def stability_text(summary: Summary) -> tuple[str, bool]:
         return f"The reconstructed flow's least damped perturbation has the {_motion(ours)}.", False
     records = ours, ours.get("uncontrolled", ours)
     growing = [record for record in records if verdict_of(record) == "unstable"]
-    sentences = [_verdict(ours), *_about_growth(records, summary["case"])]
+    sentences = [*_about_scenarios(ours), _verdict(ours), *_about_growth(records, summary["case"])]
     sentences += dict.fromkeys(_OBSTACLES[r["obstacle"]] for r in records if "obstacle" in r)
     # A mode that was left out can only make a flow less stable.
     sentences += _about_what_was_left_out(ours, may_be_stable=len(growing) < len(records))

@@ -1,6 +1,7 @@
 """Carry Functions, expressions and whole problems to another mesh."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import finat.ufl
@@ -18,6 +19,7 @@ from ..geometry.chart import flat_of
 from ..model.scalars import carried_scalar
 from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem, Geometry
+from ..problem.scenario import Scenario
 from ..refinement.refinement import Refinement
 
 _CELL_SIZES = "CellDiameter CellVolume Circumradius MinCellEdgeLength MaxCellEdgeLength".split()
@@ -121,19 +123,27 @@ def problem_on(
     A case needs no `carry`, since its only Functions are stand-ins.
     """
     move = mover(mesh, carry or (lambda f: fd.Function(fd.FunctionSpace(mesh, f.ufl_element()))))
-    changes = {
-        name: move(getattr(problem, name))
-        for name in ("force", "target", "control_region", "observation_region")
-    }
-    for name in ("boundaries", "actuators"):
-        changes[name] = {key: carried(part, move) for key, part in getattr(problem, name).items()}
-    changes["quantities"] = {name: q._carried(move) for name, q in problem.quantities.items()}
+    changes = _moved_flow(problem, move)
+    changes |= {n: move(getattr(problem, n)) for n in ("control_region", "observation_region")}
+    changes["actuators"] = {name: carried(part, move) for name, part in problem.actuators.items()}
     if problem.shape is not None:
         changes["shape"] = carried(problem.shape, move)
     if problem.exact is not None:
         changes["exact"] = carried(problem.exact, move)
-    changes["scalars"] = {name: carried_scalar(s, move) for name, s in problem.scalars.items()}
-    changes["terms"] = [t.with_laws(move) for t in problem.terms if isinstance(t, WrittenTerm)]
-    name = "viscosity" if problem.dynamic_viscosity is None else "dynamic_viscosity"
-    changes[name] = move(getattr(problem, name))
+    changes["scenarios"] = {
+        name: replace(scenario, **_moved_flow(scenario, move))
+        for name, scenario in problem.scenarios.items()
+    }
     return problem.replace(mesh=mesh, geometry=geometry or problem.geometry, **changes)
+
+
+def _moved_flow(parts: ControlProblem | Scenario, move: Callable[[Any], Any]) -> dict[str, Any]:
+    """What a scenario can change."""
+    viscosity = "viscosity" if parts.dynamic_viscosity is None else "dynamic_viscosity"
+    terms = parts.terms and [t.with_laws(move) for t in parts.terms if isinstance(t, WrittenTerm)]
+    return {name: move(getattr(parts, name)) for name in ("force", "target", viscosity)} | {
+        "boundaries": {key: carried(part, move) for key, part in parts.boundaries.items()},
+        "quantities": {name: q._carried(move) for name, q in parts.quantities.items()},
+        "scalars": {name: carried_scalar(s, move) for name, s in parts.scalars.items()},
+        "terms": terms,
+    }

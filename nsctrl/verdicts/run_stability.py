@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from ..adapt.loop import AdaptiveResult
 from ..errors import ConvergenceError
 from ..modes.mirrors import keys_of, untested_mirrors
 from ..modes.perturbations import SEARCH_UP_TO
@@ -38,14 +37,14 @@ class StabilityLevels:
         """Whether any level was small enough."""
         return bool(self._kept)
 
-    def consider(self, result: AdaptiveResult) -> None:
+    def consider(self, number: int, solution: Solution) -> None:
         """Take note of the level that has just been finished."""
-        level, ndof = _Level(result.history[-1].level, result.solution), result.solution.ndof
-        limits = SMALL_UP_TO, MODEST_UP_TO, SEARCH_UP_TO[result.solution.mesh.geometric_dimension]
-        route = route_of(result.solution)
+        level, ndof = _Level(number, solution), solution.ndof
+        limits = SMALL_UP_TO, MODEST_UP_TO, SEARCH_UP_TO[solution.mesh.geometric_dimension]
+        route = route_of(solution)
         has_jumped = any(a.strategy in JUMPS and a.outcome == Outcome.SOLVED for a in route)
         # An earlier level has another shape.
-        if has_jumped or (result.solution.problem.geometry and ndof <= limits[-1]):
+        if has_jumped or (solution.problem.geometry and ndof <= limits[-1]):
             self._kept = []
         if ndof <= limits[-1]:
             pairs = zip(self._kept or [level] * len(limits), limits, strict=True)

@@ -123,6 +123,8 @@ def _steady_flow(given: object) -> SteadyFlow:
     if isinstance(given, AdaptiveResult):
         given = given.solution
     if isinstance(given, Solution):
+        if names := list(given.problem.scenarios):
+            raise InputError(f"choose one flow, as in solution.scenarios[{names[0]!r}]")
         return optimal_flow(given)
     if isinstance(given, Flow) and given._state is not None:
         return given_flow(given._state, given._force)

@@ -14,7 +14,7 @@ from ..flow.guess import Guess
 from ..optimality.controlled_flow import ControlledFlow
 from ..optimality.system import OptimalitySystem
 from ..problem.discrete_problem import DiscreteProblem
-from ..results.solution import Solution, discrete_of, guess_of
+from ..results.solution import Solution, controls_of, discrete_of, guess_of
 from ..solvers.continuation import by_newton_stage
 from ..solvers.solve import force_load
 from ..transfer.curving import refined, with_richer_cells
@@ -157,6 +157,13 @@ def optimal_flow(solution: Solution) -> SteadyFlow:
     return SteadyFlow(
         discrete, guess_of(solution), Controls.OPTIMAL if is_optimal else Controls.HELD
     )
+
+
+def flow_of_scenario(member: Solution) -> SteadyFlow:
+    """Return the flow at one operating point, with the controls that it shares as given data."""
+    discrete = discrete_of(member)
+    force = next((u for control, u in controls_of(member) if control is discrete.body_force), None)
+    return SteadyFlow(discrete, guess_of(member), Controls.GIVEN, force)
 
 
 def given_flow(state: ControlledFlow, force: Expr | None = None) -> SteadyFlow:

@@ -32,6 +32,7 @@ class BorderedMatrix:
     def __init__(self, core: OptimalityMatrix, border: Border) -> None:
         self.core, self.border, self.comm = core, border, border.comm
         self.state, self._length = border.state, len(border.state.values)
+        self._ends = [self._length, 2 * self._length]
         self.whole = whole = core.with_boundary()
         self._whole = Action(whole.mult, whole)
         extras = {pair: block.keep_boundary() for pair, block in core.extras.items()}
@@ -46,14 +47,14 @@ class BorderedMatrix:
 
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every rank gets all of the border."""
-        state, adjoint, tail = np.split(vector, [self._length, 2 * self._length])
+        state, adjoint, tail = np.split(vector, self._ends)
         return state, adjoint, self.border.shared(tail)
 
     def joined(self, state: np.ndarray, adjoint: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.concatenate([state, adjoint, self.border.local(b)])
 
     def on_border(self, b: np.ndarray) -> np.ndarray:
-        return self.joined(np.zeros(self._length), np.zeros(self._length), b)
+        return self.joined(np.zeros(self._ends[0]), np.zeros(self._length), b)
 
     def expanded(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its parts, with the boundary values that its border gives them."""
@@ -85,6 +86,12 @@ class BorderedMatrix:
         """How the residual changes if the cost's derivative in the state gains this."""
         nothing = np.zeros(self._length)
         return self._response(nothing, nothing, np.zeros(self.border.size), source)
+
+    def of_load(self, load: np.ndarray) -> np.ndarray:
+        """Return how the residual changes if the body force gains this load (δu, v)."""
+        load, nothing = self.state.padded(load), np.zeros(self._length)
+        rows = self.comm.allreduce(self.border.adjoint_lifting.T @ load)
+        return self.joined(self.state.constrain(-load), nothing, rows)
 
     def derivative_of(self, term: CostTerm) -> np.ndarray:
         """Of the term's value in all the unknowns, laid out as a residual is.

@@ -42,8 +42,7 @@ class BorderedSolver:
             db = np.select([sides < 0, sides > 0], [b - border.lower, b - border.upper], db)
             db[border.flux] -= flux_multiplier
             step = matrix.joined(*matrix.split(step)[:2], db)
-            self._system = self._free_system(sides == 0)
-            left = self._system.keep * (residual - matrix @ step)
+            left = self._set_free(sides == 0) * (residual - matrix @ step)
             if (size := parallel.norm(self.comm, weights * left)) > goal:
                 if (correction := self.solve(left, goal / size)) is None:
                     return None
@@ -55,16 +54,14 @@ class BorderedSolver:
 
     def _linearised(self, weights: np.ndarray) -> np.ndarray | None:
         """The side of its bounds at which each entry of the border lies."""
-        border, b = self.border, self.border.values
         self.matrix.assemble()
-        self._weights = weights
-        sides = np.select([b <= border.lower, b >= border.upper], [-1, 1])
+        self._weights, sides = weights, self.border.sides
         return sides if self._find_responses(sides) else None
 
     def linearise(self, weights: np.ndarray) -> bool:
         """Get ready for `solve` at the current values, with their active set."""
         if (sides := self._linearised(weights)) is not None:
-            self._system = self._free_system(sides == 0)
+            self._set_free(sides == 0)
         return sides is not None
 
     def _landing_on_bounds(self, step: np.ndarray, b: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -81,6 +78,11 @@ class BorderedSolver:
             self.matrix.core, system.keep * rhs, self._weights, rtol, system
         )
         return None if solution is None else system.keep * solution
+
+    def _set_free(self, is_free: np.ndarray) -> np.ndarray:
+        """Have `solve` change these entries of the border alone. It returns 1 for each free row."""
+        self._system = self._free_system(is_free)
+        return self._system.keep
 
     def _free_system(self, is_free: np.ndarray) -> FreeSystem:
         assert self._responses is not None
@@ -134,10 +136,10 @@ class BorderedSolver:
                 found = found._replace(multiplier=0.0)
         return border.padded(found.sides).astype(int), found.multiplier
 
-    def _amplitude_model(
+    def _reduced_model(
         self, residual: np.ndarray, sides: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The reduced Hessian, made definite, and the reduced gradient."""
+        """The reduced Hessian and the reduced gradient in the amplitudes."""
         border = self.border
         system = self._free_system(~border.is_field | (sides == 0))
         hessian, gradient = system.reduced_hessian, system.reduced(residual)
@@ -145,7 +147,14 @@ class BorderedSolver:
         c, targets = slice(count), slice(count, count + len(border.targeted))
         eliminated = hessian[c, targets] @ pseudo_inverse(hessian[targets, targets])
         hessian, gradient = (v[c] - eliminated @ v[targets] for v in (hessian[:, c], gradient))
-        amplitudes = self._numbers[c]
+        return hessian, gradient
+
+    def _amplitude_model(
+        self, residual: np.ndarray, sides: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, with the Hessian made definite."""
+        border, (hessian, gradient) = self.border, self._reduced_model(residual, sides)
+        amplitudes = np.flatnonzero(border.parameters.is_amplitude)
         reach = border.reach[amplitudes]
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(reach, reach))
         typical = 1 / (self.matrix.split(self._weights)[2][amplitudes] * reach).max()

@@ -97,6 +97,11 @@ class Border:
         multipliers[self._has_target], self._flux_multiplier = b[self.multipliers], b[self.flux]
         self.adjoint.set_multipliers(multipliers)
 
+    @property
+    def sides(self) -> np.ndarray:
+        """−1 for each entry at its lower bound, +1 for each at its upper, and else 0."""
+        return np.select([self.values <= self.lower, self.values >= self.upper], [-1, 1])
+
     def local(self, b: np.ndarray) -> np.ndarray:
         """In a distributed vector, the first rank has all of b."""
         return b if self.comm.rank == 0 else b[:0]

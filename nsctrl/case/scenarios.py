@@ -1,0 +1,90 @@
+"""The tables of a case at each of its operating points."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+from ..errors import InputError
+from .definitions import Definitions
+
+Tables = dict[str, Any]
+# The keys of each table that a scenario may change. None stands for all.
+CHANGEABLE: dict[str, tuple[str, ...] | None] = {
+    "definitions": None,
+    "flow": ("viscosity", "dynamic_viscosity", "density", "force", "resistance"),
+    "boundary": None,
+    "scalar": None,
+    "quantity": None,
+    "objective": ("target",),
+}
+# A key of one group replaces those of the others.
+_RIVALS = (
+    (("viscosity",), ("dynamic_viscosity",)),
+    (("velocity",), ("flow_rate", "profile"), ("outflow",), ("pressure", "developed")),
+    (("value",), ("flux", "transfer", "ambient")),
+    (("fixed",), ("lower", "upper")),
+)
+_NO_FORMULAS = ("name", "sides", "boundary", "file", "geometry", "scalar", "shape", "kind")
+_SHARED = "all scenarios have the same geometry and controls"
+
+
+def check_is_changeable(tables: Tables, keys: tuple[str, ...]) -> None:
+    """Refuse a scenario's key that it may not change in a case with these tables."""
+    table, *within = keys
+    allowed, own = CHANGEABLE.get(table, ()), tables.get(table, {})
+    is_geometric = table == "quantity" and (
+        own.get(within[0], {}).get("kind") in ("volume", "centroid")
+    )
+    if is_geometric or (allowed is not None and within[0] not in allowed) or "control" in keys[2:3]:
+        raise InputError(f"{'.'.join(keys)} cannot change, since {_SHARED}")
+    if table in ("definitions", "scalar") and within[0] not in own:
+        raise InputError(f"there is no {table}.{within[0]} to change")
+
+
+def merged(table: Tables, changes: Tables) -> Tables:
+    """Return a copy of a table with a scenario's changes."""
+    table = deepcopy(table)
+    for groups in _RIVALS:
+        if any(key in changes and not isinstance(changes[key], dict) for g in groups for key in g):
+            kept = [key for group in groups if set(group) & set(changes) for key in group]
+            table = {k: v for k, v in table.items() if k in kept or all(k not in g for g in groups)}
+    for key, value in changes.items():
+        is_nested = isinstance(value, dict) and isinstance(table.get(key), dict)
+        table[key] = merged(table[key], value) if is_nested else deepcopy(value)
+    return table
+
+
+def tables_at(tables: Tables, name: str) -> Tables:
+    """Return a case's tables, as they were written, at one of its scenarios."""
+    found = {key: deepcopy(table) for key, table in tables.items() if key != "scenario"}
+    for key, changes in tables["scenario"][name].items():
+        if key == "definitions":
+            found[key] |= changes
+        elif key != "weight":
+            found[key] = merged(found.get(key, {}), changes)
+    return found
+
+
+def _formulas(value: object, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], str]]:
+    if isinstance(value, dict):
+        for key, part in value.items():
+            yield from () if key in _NO_FORMULAS else _formulas(part, (*keys, key))
+    elif isinstance(value, list):
+        for part in value:
+            yield from _formulas(part, keys)
+    elif isinstance(value, str):
+        yield keys, value
+
+
+def check_definition_is_free(tables: Tables, definitions: Definitions, name: str) -> None:
+    """Refuse to change a definition on which the geometry or a control depends."""
+    shared = {key: tables.get(key) for key in ("mesh", "actuator", "control")}
+    shared["shape.region"] = tables.get("shape", {}).get("region")
+    shared["objective"] = {k: v for k, v in tables.get("objective", {}).items() if k != "target"}
+    for key, table in tables.get("boundary", {}).items():
+        shared[f"boundary.{key}.control"] = table.get("control")
+    for key, table in tables.get("quantity", {}).items():
+        shared[f"quantity.{key}"] = table["kind"] in ("volume", "centroid") and table
+    for keys, text in _formulas(shared, ()):
+        if definitions.needs(text, name):
+            raise InputError(f"{'.'.join(keys)} uses {name!r}, so that cannot change: {_SHARED}")

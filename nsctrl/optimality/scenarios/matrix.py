@@ -1,11 +1,16 @@
 """The Jacobian of several scenarios' optimality systems, which only their controls couple."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
+import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy import sparse
 
+from ...controls.body_force.scheme import Scheme
 from ...costs.term import CostTerm
+from ...linear.krylov import Action
 from ..border.matrix import BorderedMatrix
 from ..system import Member
 
@@ -57,19 +62,38 @@ class Stack:
 
 
 class ScenarioMatrix(BorderedMatrix):
-    """It acts on the vectors of a stack, with the body force held.
+    """It acts on the vectors of a stack. The body force follows the `driver` by the `scheme`.
 
     To `split`, all that comes before the first member's adjoint is the state.
     """
 
-    def __init__(self, stack: Stack) -> None:
+    def __init__(self, stack: Stack, scheme: Scheme | None, driver: fd.Function) -> None:
+        self._scheme, self._driver = scheme, driver
         self.stack, self.matrices = stack, [system.bordered.matrix for _, system in stack.members]
         first = self.matrices[0]
         self.border, self.comm, self.state = first.border, first.comm, first.state
         self._length = len(self.state.values)
         self._ends = [stack.offset + self._length, stack.offset + 2 * self._length]
 
+    @cached_property
+    def _coupling(self) -> PETSc.Mat:
+        return self.state.jacobian.F.matrix.duplicate()
+
+    def assemble(self) -> None:
+        """Assemble the coupling. Each member assembles its own matrix."""
+        if self._scheme is not None:
+            nowhere = self.state.flow.boundary.is_fixed & False
+            self._scheme.assemble_coupling(self._driver, self._coupling, nowhere)
+            self._coupled = Action(self._coupling.mult, self._coupling)
+
     def __matmul__(self, change: np.ndarray) -> np.ndarray:
+        image = self.with_force_held(change)
+        if self._scheme is not None:
+            image -= self.of_load(self._coupled(self.mean_adjoint(change)))
+        return image
+
+    def with_force_held(self, change: np.ndarray) -> np.ndarray:
+        """Return the product without the body force's response."""
         pairs = zip(self.matrices, self.stack.parts(change), strict=True)
         return self.stack.of_residuals([matrix @ part for matrix, part in pairs])
 

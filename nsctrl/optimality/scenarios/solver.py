@@ -53,6 +53,7 @@ class ScenarioSolver(BorderedSolver):
             with _with_shared_held(member.border):
                 if not member.bordered.linearise(member.weights()):
                     return None
+        self.matrix.assemble()
         self._weights = weights
         self.__dict__.pop("_to_amplitudes", None)
         return self.border.sides
@@ -67,7 +68,9 @@ class ScenarioSolver(BorderedSolver):
 
     def _response(self, load: np.ndarray, ds: np.ndarray) -> np.ndarray:
         change = self.matrix.on_border(self.border.padded(ds))
-        image = self.matrix.of_load(load) + (self.matrix @ change if ds.any() else 0.0)
+        image = self.matrix.of_load(load) + (
+            self.matrix.with_force_held(change) if ds.any() else 0.0
+        )
         return change - self.with_controls_held(image, ELIMINATION_RTOL)
 
     @cached_property
@@ -92,7 +95,7 @@ class ScenarioSolver(BorderedSolver):
         if self.system.scheme is not None:
             mean.dat.data_wo[:] = self.matrix.mean_adjoint(change).reshape(mean.dat.data_ro.shape)
         if self.border.s.stop:
-            rows = self.matrix.split(self.matrix @ change)[2][self.border.s]
+            rows = self.matrix.split(self.matrix.with_force_held(change))[2][self.border.s]
         return cells.cell_coefficients(mean), rows
 
     def reduced_hessian(self, load: np.ndarray, ds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,12 +150,7 @@ class _FreeScenarios:
         return ((len(self.keep), None),) * 2
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        change, controls = self.keep * x.array_r, self.controls
-        image = self.matrix @ change
-        if controls is not None and controls.scheme is not None:
-            following = controls.from_duals(*self.solver.seen_by_controls(change))
-            image -= self.matrix.of_load(controls.load(following) / controls.alpha)
-        y.array_w[:] = self.keep * image
+        y.array_w[:] = self.keep * (self.matrix @ (self.keep * x.array_r))
 
     def _acted(self, x: np.ndarray) -> np.ndarray:
         assert self.controls is not None

@@ -43,7 +43,7 @@ class ScenarioSystem(OptimalitySystem):
 
     @cached_property
     def bordered(self) -> ScenarioSolver:
-        return ScenarioSolver(self, ScenarioMatrix(self._stack))
+        return ScenarioSolver(self, ScenarioMatrix(self._stack, self.scheme, self.driver))
 
     def parts(self, vector: np.ndarray) -> list[np.ndarray]:
         return self._stack.parts(vector)

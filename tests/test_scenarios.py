@@ -7,7 +7,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import channel, fully_controlled, sets, weighted
+from helpers import bundled, channel, fully_controlled, sets, vortex, weighted
 from test_constraints import CONDUCTANCE, PUMPED, pumped
 
 import nsctrl
@@ -66,16 +66,18 @@ def controlled(closed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("closed", [False, True])
-def test_equal_scenarios_give_the_single_optimum_and_its_bars(closed):
+def test_equal_scenarios_give_the_single_optimum_and_its_bars(closed, monkeypatch):
+    # The two measure what a linear solve leaves in different norms.
+    monkeypatch.setattr("nsctrl.estimators.richer.CORRECTION_RTOL", 1e-9)
     problem = controlled(closed)
     twice = problem.replace(scenarios={"a": Scenario(0.6), "b": Scenario(1.4)})
     one, two = (nsctrl.solve(p) for p in (problem, twice))
     assert two.cost == pytest.approx(2 * one.cost, rel=1e-8)
     assert two.amplitudes == pytest.approx(one.amplitudes, rel=1e-6)
     ours, theirs = (nsctrl.estimate(solution, goal="cost") for solution in (two, one))
-    assert ours.cost_error == pytest.approx(2 * theirs.cost_error, rel=0.02)
-    assert ours.cost_bar == pytest.approx(2 * theirs.cost_bar, rel=0.02)
-    assert ours.amplitude_bars == pytest.approx(theirs.amplitude_bars, rel=0.05)
+    assert ours.cost_error == pytest.approx(2 * theirs.cost_error, rel=1e-4)
+    assert ours.cost_bar == pytest.approx(2 * theirs.cost_bar, rel=1e-4)
+    assert ours.amplitude_bars == pytest.approx(theirs.amplitude_bars, rel=1e-4)
     curvatures = [nsctrl.diagnose(solution).hessian_eigenvalue for solution in (one, two)]
     assert curvatures[1] == pytest.approx(2 * curvatures[0], rel=1e-3)
 
@@ -188,3 +190,21 @@ def test_what_needs_one_flow_asks_for_one():
         problem.replace(quantities=quantities, scenarios={"a_b": Scenario(), "b": Scenario()})
     with pytest.raises(nsctrl.InputError, match="weight above zero"):
         problem.replace(scenarios={"a": Scenario(0)})
+
+
+@pytest.mark.slow
+def test_unlike_flows_under_a_cheap_force_are_factored_together(monkeypatch):
+    scenarios = {"thin": Scenario(0.3, viscosity=0.05), "thick": Scenario(viscosity=0.3)}
+    problem = vortex(6, scenarios=scenarios)
+    apart = nsctrl.solve(problem)
+    monkeypatch.setattr("nsctrl.optimality.scenarios.solver.ScenarioSolver._is_whole", True)
+    together = nsctrl.solve(problem)
+    assert together.cost == pytest.approx(apart.cost, rel=1e-9)
+    assert together.krylov_iterations < apart.krylov_iterations
+
+
+@pytest.mark.slow
+def test_a_cheap_field_settles_between_its_bounds_for_targets_out_of_reach():
+    problem = bundled("manifold", *(f"scenario.q{q}.definitions.inflow={q}e-3" for q in (1, 2, 8)))
+    solution = nsctrl.solve(problem)
+    assert nsctrl.diagnose(solution).passed and solution.active_fraction > 0.25

@@ -66,13 +66,11 @@ def solve_level(
                 ) from None
             # Its shape may have moved.
             waypoint, system, discrete = stop.waypoint, stop.system, stop.system.discrete
-            state = system.states[waypoint.scenario]
-            goal = state.flow.viscosity
+            goal = system.flow.viscosity
             has_failed = stop.outcome is Outcome.FAILED
-        news = progress(state, waypoint.viscosity, goal)
-        if scenarios := list(discrete.problem.scenarios):
-            news = f"in scenario {scenarios[waypoint.scenario]!r} {news}"
-        state.flow.set_viscosity(waypoint.viscosity)
+        news = progress(system.state, waypoint.viscosity, goal)
+        for state in system.states:
+            state.flow.set_viscosity(max(state.flow.viscosity, waypoint.viscosity))
         solution = solution_of(system, Statistics(), route)
         if keep is not None:
             keep(solution, waypoint)
@@ -83,21 +81,23 @@ def solve_level(
         message = "continuation %s, so the mesh of %s unknowns is refined"
         parallel.log(discrete.comm, parallel.NEWS, message, news, f"{discrete.ndof:,}")
         guess = replace(guess_of(solution), waypoint=waypoint)
-        marked = _marked(members_of(solution)[waypoint.scenario][1], waypoint)
+        marked = _marked(solution, waypoint)
         problem, fields = refined(discrete.problem, settings.degree, guess.functions, marked)
         discrete, guess = discretised(problem, settings), guess.with_functions(fields)
 
 
 def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
     discrete = discrete_of(solution)
+    flows = [(own, discrete_of(own).flow) for _, own in members_of(solution)]
     if waypoint.is_optimum:
         shares = estimate_checked(solution, "energy", ()).scaled_indicators.dat.data_ro ** 2
     else:
-        shares = relative_squares(flow_squares(solution)[0], discrete.flow, 1.0)
+        shares = np.sum([relative_squares(flow_squares(s)[0], f, 1.0) for s, f in flows], axis=0)
     flow, jumps = discrete.flow, discrete.jumps()
     if discrete.settings.marking == "uniform":
         return np.ones(len(shares), dtype=bool)
-    (least, most), rough = MARKED_SHARES[flow.dimension], roughness(flow, solution.velocity)
+    least, most = MARKED_SHARES[flow.dimension]
+    rough = np.max([roughness(own_flow, own.velocity) for own, own_flow in flows], axis=0)
     marked = mark(flow.mesh, shares, "dorfler", FRACTION, jumps) | (rough > NEARLY_ROUGH)
     if parallel.total(flow.comm, marked) > most * cells.cell_count(flow.mesh):
         roughest = largest_share(flow.comm, rough, most / 2) & marked
@@ -108,8 +108,7 @@ def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
 def _given_up(
     solution: Solution, waypoint: Waypoint, news: str, is_stalled: bool
 ) -> ConvergenceError:
-    own = members_of(solution)[waypoint.scenario][1]
-    flow, sought = discrete_of(own).flow, "optimum" if waypoint.is_optimum else "steady flow"
+    flow, sought = discrete_of(solution).flow, "optimum" if waypoint.is_optimum else "steady flow"
     limit = "max_dofs" if flow.settings.max_levels > 1 else "max_levels"
     reason = f"Raise adapt.{limit}, so that the mesh can be refined on the way."
     if is_stalled:
@@ -119,7 +118,7 @@ def _given_up(
     error = ConvergenceError(
         f"no {sought} was found at the viscosity that was asked. Continuation {news}, at the "
         f"viscosity {waypoint.viscosity:.3g} and with {solution.ndof:,} unknowns. {reason}"
-        + blame(flow, own.velocity)
+        + blame(flow, solution.velocity)
     )
     error.solution = solution
     return error

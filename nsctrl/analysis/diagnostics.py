@@ -125,12 +125,10 @@ def diagnose(solution: Solution) -> Diagnostics:
 def _of_scenarios(solution: Solution, system: ScenarioSystem) -> Diagnostics:
     """The residual is that of the whole system, and the smallness that of the worst flow."""
     with solving(*system.states):
-        norm, hessian = system.border.parameters.norm, system.reduced_hessian()
-        of_mean = least_curvature(system, norm, hessian=hessian).eigenvalue
-    weights, members = zip(*members_of(solution), strict=True)
+        eigenvalue = least_curvature(system, system.border.parameters.norm).eigenvalue
     residual = parallel.norm(system.comm, system.violation(system.weights() * system.residual()))
-    smallness = np.max([_smallness(member) for member in members], axis=0).tolist()
-    return Diagnostics(residual / (system.size() or 1.0), sum(weights) * of_mean, *smallness)
+    smallness = np.max([_smallness(member) for _, member in members_of(solution)], axis=0).tolist()
+    return Diagnostics(residual / (system.size() or 1.0), eigenvalue, *smallness)
 
 
 def _negligible_force(solution: Solution, alpha: float) -> float:

@@ -186,10 +186,6 @@ class _Goals:
     def _summed(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         return np.tensordot(self._weights, parts, 1)
 
-    def _gradient(self, residual: np.ndarray) -> np.ndarray:
-        """In the controls' parameters."""
-        return self._weights.sum() * self.system.on_parameters(residual)
-
     def cost(self) -> _Goal:
         system, step, points = self.system, self.step, self._points
         estimate, left_undone = step.of_cost()
@@ -201,7 +197,7 @@ class _Goals:
             weights=[[*own.state.fields, *own.adjoint.fields] for _, own in system.members],
             parameter_weights=system.state.parameters,
             share=0.5,
-            bound_slopes=self._gradient(step.after),
+            bound_slopes=system.on_parameters(step.after),
             approximation_parts=self._control_parts + approximation,
             rounding=rounding
             + step.from_bounds(system.on_holds(system.values), counts_misses=False),
@@ -222,7 +218,9 @@ class _Goals:
             weights=weights,
             parameter_weights=system.on_parameters(change),
             share=1.0,
-            bound_slopes=self._gradient(response.derivative + system.bordered.matrix @ change),
+            bound_slopes=system.on_parameters(
+                response.derivative + system.bordered.matrix @ change
+            ),
             approximation_parts=self._summed(of_walls),
             rounding=response.rounding,
             scale=response.scale,
@@ -235,7 +233,7 @@ class _Goals:
         sizes, decayed, of_data = [], [], []
         for point, weights in zip(self._points, goal.weights, strict=True):
             own = point.weighted(weights)
-            own[0] += of_controls
+            own[0] += of_controls / self._weights.sum()
             sizes.append(goal.share * np.abs(own))
             decayed.append(sizes[-1] * np.sqrt(point.state_decays * _decays(_duals(weights))))
             of_data.append(point.boundary.data_parts(_duals(weights)))

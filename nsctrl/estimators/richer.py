@@ -170,10 +170,7 @@ class RicherStep:
 
     def _linearised(self, column: str) -> tuple[np.ndarray, np.ndarray, float]:
         """A number's derivatives in the unknowns and in the geometry, and its scale."""
-        kind, _, name = column.partition("_")
-        index = self.system.owner(name) if kind == "multiplier" else 0
-        weight, system = self.system.members[index]
-        border = system.border
+        system, border, (kind, _, name) = self.system, self.system.border, column.partition("_")
         unit, slopes = (
             np.zeros(border.size),
             np.zeros(0 if self._shape is None else len(self._shape.units)),
@@ -188,12 +185,12 @@ class RicherStep:
             # The stiffness magnifies the quantity's rounding error.
             noise = 1e-3 * self._holds[name].stiffness
             scale = abs(self.values[column]) + noise * self.scales[f"quantity_{name}"]
-            unit[border.holds[name]] = -weight
+            unit[border.holds[name]] = -1.0
         else:
             assert self._shape is not None
             slopes = self._shape.units * [name == other for other in self.solution.parameters]
             scale = float(slopes.sum())
-        return self.system.of_member(index, system.bordered.matrix.on_border(unit)), slopes, scale
+        return system.bordered.matrix.on_border(unit), slopes, scale
 
     def response(self, column: str) -> Response:
         """Return that of the number with this column, which takes one linear solve."""

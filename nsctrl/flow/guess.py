@@ -21,7 +21,6 @@ class Waypoint(NamedTuple):
 
     viscosity: float
     is_optimum: bool
-    scenario: int = 0  # The index of the one whose viscosity that is.
 
 
 @dataclass(frozen=True)

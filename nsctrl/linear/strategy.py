@@ -201,6 +201,26 @@ class LinearSolver:
             *system,
         )
 
+    def solve_by_factors(
+        self, factored: Factorable, rhs: np.ndarray, weights: np.ndarray, rtol: float, bordered: Any
+    ) -> np.ndarray | None:
+        """Solve a `bordered` system with the factors of the matrix of all its flows."""
+        return self._factored(
+            partial(self._coupled, factored, b"whole"),
+            lambda lu: bordered.around_flows(lu.apply),
+            COUPLED_FACTOR_STEPS + bordered.extra_steps,
+            *(bordered, rhs, weights, rtol),
+        )
+
+    def uncoupled(self, jacobian: OptimalityMatrix, lead: "LinearSolver") -> Preconditioner:
+        """Return a preconditioner of a Jacobian with no coupling, for a solve that `lead` runs."""
+        self.is_iterative &= lead.is_iterative
+        if self._suits_cycle():
+            return self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian)).apply
+        if lead._last_steps > STALE_STEPS and self._has_moved(1e-2, 1):
+            self.release()
+        return lower_triangle(self._of_state(), jacobian)
+
     def _steps_worth_a_coupled_factorisation(self) -> int:
         steps = (2 * self.flow.ndof) ** (0.4 if self.flow.dimension == 2 else 0.5)
         return int(np.clip(steps, 50, 300))

@@ -28,8 +28,8 @@ from .state_matrix import Group, StateMatrix
 class OptimalityMatrix:
     """[A M_I/α; H Aᵀ], with H minus the Lagrangian's second derivative in the state.
 
-    `factors` are the terms' multipliers. Without a body force that `is_coupled` to this adjoint
-    alone, there is no M_I/α.
+    `factors` are the terms' multipliers. There is no coupling M_I/α without a body force, or
+    without the adjoint velocity that is its `driver`.
     H is symmetric, so `curvatures` has its lower blocks only. Preconditioners do without its
     `extras`: the blocks of the pressure, and those from between cells, which would fill the
     factors.
@@ -41,12 +41,14 @@ class OptimalityMatrix:
         A: StateMatrix,
         dual: State,
         factors: Sequence[Expr | int],
-        is_coupled: bool = True,
+        driver: fd.Function | None,
     ) -> None:
-        self.A, self.adjoint_velocity, self.terms = A, dual.fields[VELOCITY], discrete.terms
+        self.A, self._driver, self.terms = A, driver, discrete.terms
         self.flow = flow = discrete.flow
         self.weight_density, self._dual, self._factors = discrete.weight_density, dual, factors
-        self.scheme = discrete.body_force.scheme if discrete.body_force and is_coupled else None
+        self.scheme = (
+            discrete.body_force.scheme if discrete.body_force and driver is not None else None
+        )
         self.curvatures: dict[tuple[str, str], Block | BlockLessMatrix] = {}
         self.extras: dict[tuple[str, str], Block] = {}
         nodal = [matrix for term in self.terms if (matrix := term.nodal_curvature()) is not None]
@@ -62,7 +64,7 @@ class OptimalityMatrix:
                 self.curvatures[pair] = Block(form, row, column)
         self.H = self.curvatures[VELOCITY, VELOCITY]
         self.coupling = None if self.scheme is None else A.F.matrix.duplicate()
-        self._whole_coupling = None
+        self.whole_coupling = None
         self.matrix = nest(self.blocks(None), flow.comm)
         self.inactive = np.zeros(0)  # The inactive share of each cell.
 
@@ -79,21 +81,21 @@ class OptimalityMatrix:
             block.assemble()
         if self.scheme is None:
             return
-        z, is_fixed = self.adjoint_velocity, self.flow.boundary.is_fixed
-        if self._whole_coupling is None:
+        z, is_fixed = self._driver, self.flow.boundary.is_fixed
+        if self.whole_coupling is None:
             self.inactive = self.scheme.assemble_coupling(z, self.coupling, is_fixed)
         else:
-            self.inactive = self.scheme.assemble_coupling(z, self._whole_coupling, is_fixed & False)
+            self.inactive = self.scheme.assemble_coupling(z, self.whole_coupling, is_fixed & False)
             velocity = self.flow.unknowns[VELOCITY]
-            without_boundary(self._whole_coupling, self.coupling, velocity, velocity)
+            without_boundary(self.whole_coupling, self.coupling, velocity, velocity)
 
     def with_boundary(self) -> PETSc.Mat:
         """The same with the rows and columns of the fixed nodes, from the next assembly on."""
         if self.coupling is not None:
-            self._whole_coupling = self.coupling.duplicate()
+            self.whole_coupling = self.coupling.duplicate()
         wholes = {pair: block.keep_boundary() for pair, block in self.curvatures.items()}
         H = _symmetric(wholes, self.flow.unknowns.names)
-        return nest(_joined(*self.A.with_boundary(), self._whole_coupling, H), self.flow.comm)
+        return nest(_joined(*self.A.with_boundary(), self.whole_coupling, H), self.flow.comm)
 
     def time(self) -> float:
         """The adjoint's unit over the state's."""

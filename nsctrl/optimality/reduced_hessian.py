@@ -1,6 +1,5 @@
 """The hand-written reduced Hessian: the cost's second derivative in the controls alone."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import firedrake as fd
@@ -15,7 +14,6 @@ from ..fem import cells
 from .system import OptimalitySystem
 
 LANCZOS_STEPS, LANCZOS_TOLERANCE = 100, 1e-7
-Hessian = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class ReducedHessian:
@@ -70,17 +68,16 @@ class LeastCurvature(NamedTuple):
     direction: np.ndarray
 
 
-class FreeControls:
+class _FreeControls:
     """Controls that vanish on the active set and keep the net flux, as vectors [u, s].
 
     u holds this rank's coordinates in an orthonormal basis, and s all the free parameters.
     """
 
-    def __init__(
-        self, system: OptimalitySystem, norm: sparse.csr_array, is_free: np.ndarray
-    ) -> None:
+    def __init__(self, system: OptimalitySystem, norm: sparse.csr_array) -> None:
         self.system, self.scheme, border = system, system.scheme, system.border
-        self.free, volumes = np.flatnonzero(is_free), system.flow.maps.volumes
+        s, volumes = system.state.parameters, system.flow.maps.volumes
+        self.free = np.flatnonzero(~border.parameters.is_held(s))
         self.norm = norm[self.free][:, self.free]
         self._factors = splu(self.norm.tocsc()) if len(self.free) else None
         fluxes = border.parameters.fluxes
@@ -101,32 +98,13 @@ class FreeControls:
         on_force = self.system.comm.allreduce(rows[..., : self.split] @ x[: self.split])
         return on_force + rows[..., self.split :] @ (self.norm @ x[self.split :])
 
-    def length(self, x: np.ndarray) -> float:
-        """Return a vector's norm."""
-        return abs(float(self.inner(x, x))) ** 0.5
-
-    def zero(self) -> np.ndarray:
-        """Return no change of the controls."""
-        return np.zeros(self.split + len(self.free))
-
-    def carrying(self, flux: float) -> np.ndarray:
-        """Return the least change that adds this net flux, or none if no free parameter can."""
-        x = self.zero()
-        if self._fluxes.any():
-            direction = self._from_dual(self._fluxes)
-            x[self.split :] = direction * flux / (self._fluxes @ direction)
-        return x
-
-    def flux_multiplier(self, gradient: np.ndarray) -> float:
-        """Return the multiple of the net flux's gradient that lies in another gradient."""
-        return float(self.inner(self.carrying(1.0), gradient))
-
     def _from_dual(self, gradient: np.ndarray) -> np.ndarray:
         return gradient if self._factors is None else self._factors.solve(gradient)
 
     def balanced(self, x: np.ndarray) -> np.ndarray:
         if self._fluxes.any():
-            x -= self.carrying(self._fluxes @ x[self.split :])
+            direction, s = self._from_dual(self._fluxes), x[self.split :]
+            s -= direction * (self._fluxes @ s) / (self._fluxes @ direction)
         return x
 
     def random(self) -> np.ndarray:
@@ -139,23 +117,18 @@ class FreeControls:
         ds[self.free] = x[self.split :]
         return ds
 
-    def load(self, x: np.ndarray) -> np.ndarray:
-        """Return (δu, v) for a vector's body force δu."""
-        if self.scheme is None:
-            return np.zeros(self.system.state.split)
-        u = x[: self.split].reshape(self.in_basis.shape)
-        return cells.sum_over_cells(self.scheme.space, np.einsum("cdij,cdj->cdi", self._factor, u))
-
-    def from_duals(self, dz: np.ndarray, on_s: np.ndarray) -> np.ndarray:
-        """Return the vector of an adjoint velocity cell by cell, and of a gradient in s."""
-        u = [] if self.scheme is None else np.einsum("cdij,cdi->cdj", self._factor, dz).ravel()
-        return np.concatenate([u, self._from_dual(on_s[self.free])])
-
-    def act(self, hessian: Hessian, x: np.ndarray) -> np.ndarray:
-        """The Hessian less the body force's α."""
-        image = self.from_duals(*hessian(self.load(x), self.parameters(x)))
-        image[self.split :] -= self.alpha * x[self.split :]
-        return image
+    def act(self, hessians: list[ReducedHessian], x: np.ndarray) -> np.ndarray:
+        """The weighted mean of each member's Hessian, less the body force's α."""
+        load, u = np.zeros(self.system.state.split), x[: self.split]
+        if self.scheme is not None:
+            moments = np.einsum("cdij,cdj->cdi", self._factor, u.reshape(self.in_basis.shape))
+            load = cells.sum_over_cells(self.scheme.space, moments)
+        images = zip(*(hessian(load, self.parameters(x)) for hessian in hessians), strict=True)
+        weights = np.array([weight for weight, _ in self.system.members])
+        dz, on_s = (np.tensordot(weights / weights.sum(), parts, 1) for parts in images)
+        if self.scheme is not None:
+            u = np.einsum("cdij,cdi->cdj", self._factor, dz).ravel()
+        return np.concatenate([u, self._from_dual(on_s[self.free]) - self.alpha * x[self.split :]])
 
 
 def least_curvature(
@@ -163,14 +136,10 @@ def least_curvature(
     norm: sparse.csr_array,
     steps: int = LANCZOS_STEPS,
     rtol: float = 1e-11,
-    hessian: Hessian | None = None,
 ) -> LeastCurvature:
-    """In L² for the body force and this norm for the parameters. Infinite if nothing is free.
-
-    A system with scenarios gives its own `hessian`.
-    """
-    is_free = ~system.border.parameters.is_held(system.state.parameters)
-    controls, hessian = FreeControls(system, norm, is_free), hessian or ReducedHessian(system, rtol)
+    """In L² for the body force and this norm for the parameters. Infinite if nothing is free."""
+    controls = _FreeControls(system, norm)
+    hessians = [ReducedHessian(own, rtol) for _, own in system.members]
     x = controls.random()
     first = float(controls.inner(x, x)) ** 0.5
     if (length := float(controls.inner(controls.balanced(x), x)) ** 0.5) <= 1e-10 * first:
@@ -180,11 +149,11 @@ def least_curvature(
     beside: list[float] = []
     for step in range(steps):
         basis[step] = x / length
-        x, known = controls.balanced(controls.act(hessian, basis[step])), basis[: step + 1]
+        x, known = controls.balanced(controls.act(hessians, basis[step])), basis[: step + 1]
         diagonal.append(float(controls.inner(basis[step], x)))
         for _ in range(2):
             x = controls.balanced(x - controls.inner(known, x) @ known)
-        length = controls.length(x)
+        length = abs(float(controls.inner(x, x))) ** 0.5
         values, vectors = eigh_tridiagonal(diagonal, beside)
         scale = max(controls.alpha, abs(values[0]), 1e-6 * abs(values[-1]))
         if length * abs(vectors[-1, 0]) <= LANCZOS_TOLERANCE * scale:
@@ -194,4 +163,5 @@ def least_curvature(
     eigenvalue = controls.alpha + float(values[0])
     # Controls that can make up for one another leave a zero, which rounding must not make negative.
     is_zero = abs(eigenvalue) <= 100 * rtol * abs(values[-1]) and not controls.alpha
+    eigenvalue *= sum(weight for weight, _ in system.members)
     return LeastCurvature(0.0 if is_zero else parallel.largest(system.comm, eigenvalue), direction)

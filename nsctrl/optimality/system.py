@@ -33,7 +33,8 @@ class OptimalitySystem:
     """Its vectors are [state, adjoint, border]. The scheme eliminates the body force.
 
     The paper's problem has no border. The body force follows the `driver`, which is the adjoint
-    velocity, unless this system is one of several that share their controls.
+    velocity, unless this system is one of several that share their controls. Then only one
+    Jacobian `is_coupled` by that force.
     """
 
     name = "Newton"
@@ -43,6 +44,7 @@ class OptimalitySystem:
         discrete: DiscreteProblem,
         manufactured: bool = True,
         driver: fd.Function | None = None,
+        is_coupled: bool = True,
     ) -> None:
         self.discrete, self.flow, self.comm = discrete, discrete.flow, discrete.comm
         self.scheme = None if discrete.body_force is None else discrete.body_force.scheme
@@ -50,7 +52,8 @@ class OptimalitySystem:
         self.adjoint = AdjointEquation(self.state, discrete.terms, manufactured)
         self.border = Border(self.state, self.adjoint)
         self.driver = self.adjoint.velocity if driver is None else driver
-        self._is_coupled, self._ends = driver is None, len(self.state.values) * np.array([1, 2])
+        self._is_alone, self._is_coupled = driver is None, is_coupled
+        self._length = len(self.state.values)
 
     @property
     def members(self) -> Sequence[Member]:
@@ -62,21 +65,17 @@ class OptimalitySystem:
         """The state at each operating point."""
         return [system.state for _, system in self.members]
 
-    def parts(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Return each member's part of a vector, or of a row for each of several."""
-        return [vector]
+    def parts(self, values: np.ndarray) -> list[np.ndarray]:
+        """Return each member's part of some values, or of a change in them."""
+        return [values]
 
     def stacked(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
         """Return the residual of which the members have these."""
         return residuals[0]
 
-    def of_member(self, index: int, derivative: np.ndarray) -> np.ndarray:
-        """Return the derivative of a number of one member, laid out as a residual is."""
-        return derivative
-
-    def owner(self, name: str) -> int:
-        """Return the index of the member that has the quantity with this name."""
-        return [name in state.discrete.quantities for state in self.states].index(True)
+    def step_counts(self) -> np.ndarray:
+        """Return the Newton steps and the Krylov steps so far."""
+        return np.sum([(state.steps, state.linear.iterations) for state in self.states], axis=0)
 
     def quantities(self) -> dict[str, float]:
         """Return the value of each, at every operating point."""
@@ -84,36 +83,29 @@ class OptimalitySystem:
 
     def scale_of(self, name: str) -> float:
         """Return a quantity's size if none of its parts cancelled."""
-        return self.states[self.owner(name)].scale_of(self.discrete.quantities[name])
+        state = next(state for state in self.states if name in state.discrete.quantities)
+        return state.scale_of(state.discrete.quantities[name])
 
     def on_holds(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """Return each active constraint's multiplier in some values, or in rows of changes."""
-        found: dict[str, np.ndarray] = {}
-        for (weight, system), part in zip(self.members, self.parts(vector), strict=True):
-            tail = system.border.shared(system.split(part)[2])
-            found |= {name: weight * tail[..., i] for name, i in system.border.holds.items()}
-        return found
+        tail = self.border.shared(self.split(vector)[2])
+        return {name: tail[..., i] for name, i in self.border.holds.items()}
 
     def on_parameters(self, vector: np.ndarray) -> np.ndarray:
         """Return the entries of the controls' parameters, on every rank."""
         return self.border.shared(self.split(vector)[2])[self.border.s]
 
-    def set_parameters(self, s: np.ndarray) -> None:
-        """Give the controls these parameters, within their bounds."""
-        for _, system in self.members:
-            system.border.values = np.concatenate([s, system.border.values[len(s) :]])
-
     @cached_property
     def jacobian(self) -> OptimalityMatrix:
         parts = self.state.jacobian, self.adjoint.symbolic, self.adjoint.factors
-        return OptimalityMatrix(self.discrete, *parts, self._is_coupled)
+        return OptimalityMatrix(self.discrete, *parts, self.driver if self._is_coupled else None)
 
     @cached_property
     def bordered(self) -> BorderedSolver:
         return BorderedSolver(BorderedMatrix(self.jacobian, self.border))
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        return np.split(vector, self._ends, -1)
+        return np.split(vector, [self._length, 2 * self._length], -1)
 
     @property
     def values(self) -> np.ndarray:
@@ -195,10 +187,14 @@ class OptimalitySystem:
             return 0.0
         return self.border.least_adjoint(self.reference_size())
 
+    def adjoint_size(self) -> float:
+        """Return the adjoint's size, or that below which it does not matter."""
+        return self.adjoint.size() + self.least_adjoint()
+
     def _sizes(self) -> tuple[float, float, float]:
         """Of the state and the adjoint, and the weight of the second against the first."""
-        state, adjoint = self.state.size(), self.adjoint.size() + self.least_adjoint()
-        if self.scheme is None or not self._is_coupled:
+        state, adjoint = self.state.size(), self.adjoint_size()
+        if self.scheme is None or not self._is_alone:
             return state, adjoint, self.reference_size() / adjoint if adjoint else 1.0
         # 1/√α balances the two couplings. Less is used if the adjoint would dwarf the state.
         balanced = (self.scheme.law.alpha * self.discrete.weight_density) ** -0.5
@@ -244,7 +240,7 @@ class OptimalitySystem:
         return parallel.total(self.comm, state @ dz - adjoint @ dy + (signs * border) @ db)
 
     def pairing(self, residual: np.ndarray, change: np.ndarray) -> float:
-        return float(pairing(self.comm, int(self._ends[0]), residual, change))
+        return float(pairing(self.comm, self._length, residual, change))
 
     def cost(self) -> float:
         """Return what is minimised, in which the active constraints count."""

@@ -30,12 +30,17 @@ PUSH, LONGEST_STEP, ANOTHER_FLOW = 0.05, 0.2, 1e-4
 
 def solve_on_branch(search: Search) -> None:
     """Solve by the strategies, and then go to the branch that the settings ask for."""
-    system, state = search.system, search.system.state
     solve_by_strategies(search)
+    for state in search.system.states:
+        _switch(search, state)
+
+
+def _switch(search: Search, state: StateEquation) -> None:
+    system = search.system
     for _ in range(MAX_SWITCHES):
         if (mode := _mode_to_follow(state)) is None:
             return
-        before, counts = system.values, (state.steps, state.linear.iterations)
+        before, flow, counts = system.values, state.values, (state.steps, state.linear.iterations)
         system.apply_control()
         has_moved = _follow(state, mode)
         search.route.append(
@@ -50,10 +55,8 @@ def solve_on_branch(search: Search) -> None:
         )
         if has_moved:
             with suppress(ConvergenceError):
-                solve_by_strategies(
-                    Search(system, route=search.route, holds_controls=search.holds_controls)
-                )
-                if _distance(state, system.values, before) > ANOTHER_FLOW:
+                solve_by_strategies(Search(system, route=search.route))
+                if _distance(state, state.values, flow) > ANOTHER_FLOW:
                     continue
         system.values = before
         system.apply_control()

@@ -24,7 +24,6 @@ from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics, noise_ratio, unfitted_share
 from ..results.route import Route
 from .branch import solve_on_branch
-from .scenarios import solve_scenarios
 from .scope import solving
 from .search import Search
 
@@ -173,7 +172,7 @@ def solve_choosing(
     """Solve until the choices settle. The system's counts of steps are those of all the rounds."""
     chooser, start, counts = _Chooser(discrete), None, np.zeros(2, dtype=int)
     last_good: tuple[Choices, np.ndarray] | None = None
-    solve, failures = solve_scenarios if discrete.problem.scenarios else solve_on_branch, 0
+    failures = 0
     for round_ in range(MAX_ROUNDS):
         system = system_of(discrete)
         if start is not None:
@@ -185,7 +184,7 @@ def solve_choosing(
         is_warm = waypoint.is_optimum if waypoint else start is not None or guess is not None
         with solving(*system.states):
             try:
-                solve(Search(system, is_warm, waypoint, may_refine, route))
+                solve_on_branch(Search(system, is_warm, waypoint, may_refine, route))
             except ConvergenceError:
                 if last_good is None or (failures := failures + 1) > MAX_FAILURES:
                     raise
@@ -204,7 +203,7 @@ def solve_choosing(
             and not proposal[0].rates
         ):
             return system, replace(chooser.statistics, unsettled=tuple(proposal[0].values))
-        counts[:] = system.state.steps, system.state.linear.iterations
+        counts[:] = system.step_counts()
         before = discrete.chosen
         discrete.choose(proposal[0])
         start = _with_the_same_force(system, proposal[1], before)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -128,18 +128,24 @@ def follow(
 
 def in_viscosity(
     equations: Equations,
-    state: StateEquation,
+    states: Sequence[StateEquation],
     begin: Callable[[float], bool],
     advance: Callable[[float], bool],
     judge: Callable[[], Resolution] | None = None,
 ) -> Family:
-    """Return the family of these equations in the viscosity of their `state`."""
-    flow, goal = state.flow, state.flow.viscosity
+    """Return the family of these equations in the least viscosity that their `states` may have."""
+    goals = [state.flow.viscosity for state in states]
+    goal, thinnest = min(goals), states[int(np.argmin(goals))]
+
+    def set_least(viscosity: float) -> None:
+        for state, own in zip(states, goals, strict=True):
+            state.flow.set_viscosity(max(own, viscosity))
 
     def describe(viscosity: float) -> str:
-        return f"continuation {progress(state, viscosity, goal)}, with {2 * flow.ndof:,} unknowns"
+        ndof = 2 * sum(state.flow.ndof for state in states)
+        return f"continuation {progress(thinnest, viscosity, goal)}, with {ndof:,} unknowns"
 
-    return Family(equations, goal, flow.set_viscosity, begin, advance, describe, judge)
+    return Family(equations, goal, set_least, begin, advance, describe, judge)
 
 
 def progress(state: StateEquation, viscosity: float, goal: float) -> str:
@@ -170,13 +176,17 @@ def by_flow_newton(state: StateEquation, tolerance: float) -> bool:
     return in_turn(state, tolerance, setbacks=COLD_SETBACKS)
 
 
-def flow_family(state: StateEquation, judge: Callable[[], Resolution] | None = None) -> Family:
-    """Return the family in the viscosity of the flow alone, with its controls held."""
+def flow_family(
+    equations: Equations,
+    states: Sequence[StateEquation],
+    judge: Callable[[], Resolution] | None = None,
+) -> Family:
+    """Return the family in the viscosity of these flows alone, which the `equations` hold."""
     return in_viscosity(
-        state,
-        state,
-        lambda tolerance: by_flow_newton(state, tolerance),
-        lambda tolerance: by_newton_stage(state, tolerance),
+        equations,
+        states,
+        lambda tolerance: all(by_flow_newton(state, tolerance) for state in states),
+        lambda tolerance: all(by_newton_stage(state, tolerance) for state in states),
         judge,
     )
 
@@ -184,7 +194,7 @@ def flow_family(state: StateEquation, judge: Callable[[], Resolution] | None = N
 def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> None:
     """Solve the flow on its own mesh, by way of larger viscosities if need be."""
     goal = state.flow.viscosity
-    reached = follow(flow_family(state), easier_values(goal, EASING), THINNING, tolerance)
+    reached = follow(flow_family(state, [state]), easier_values(goal, EASING), THINNING, tolerance)
     if reached is None or reached.outcome is not Outcome.SOLVED:
         raise ConvergenceError(no_flow_found(state, reached))
 

@@ -15,7 +15,6 @@ from .. import parallel
 from ..errors import ConvergenceError
 from ..optimality.border.active_set import minimum_on_plane
 from ..optimality.reduced_hessian import least_curvature
-from ..optimality.scenarios.system import ScenarioSystem
 from ..optimality.system import OptimalitySystem
 from .continuation import ROUGH_TOLERANCE, solve_adjoint
 from .newton import TOLERANCE, newton
@@ -84,7 +83,7 @@ def make_feasible(system: OptimalitySystem) -> None:
         s += minimum_on_plane(
             metric, 0 * s, *box, fluxes, fluxes @ s + parameters.given_flux
         ).change
-    system.set_parameters(s)
+    border.values = np.concatenate([s, border.values[len(s) :]])
 
 
 @contextmanager
@@ -108,9 +107,9 @@ def descend(system: OptimalitySystem) -> bool:
     for _ in range(MAX_STAGES):
         start, s = system.values, system.state.parameters
         rounding = ROUGH_TOLERANCE * abs(cost) + 1e-9 * _cost_scale(system)
-        _anchor(system, _steepness(system) / radius if is_anchored else 0.0)
+        border.anchor(_steepness(system) / radius if is_anchored else 0.0)
         has_converged = newton(system, ROUGH_TOLERANCE if is_anchored else TOLERANCE, STAGE_STEPS)
-        _anchor(system, 0.0)
+        border.anchor(0.0)
         if not (has_converged and (reached := system.cost()) <= cost + rounding):
             system.values = start
             failures += is_anchored
@@ -132,16 +131,8 @@ def descend(system: OptimalitySystem) -> bool:
     return False
 
 
-def _anchor(system: OptimalitySystem, stiffness: float) -> None:
-    for _, own in system.members:
-        own.border.anchor(stiffness)
-
-
 def _cost_scale(system: OptimalitySystem) -> float:
-    return sum(
-        weight * own.state.size() * (own.adjoint.size() + own.least_adjoint())
-        for weight, own in system.members
-    )
+    return system.state.size() * system.adjoint_size()
 
 
 def _steepness(system: OptimalitySystem) -> float:
@@ -159,11 +150,11 @@ def saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
         return None
     parameters = system.border.parameters
     # A norm in which each control's curvature is of a size with the body force's α.
-    typical = (system.adjoint.size() + system.least_adjoint()) / system.reference_size()
+    total = sum(weight for weight, _ in system.members)
+    typical = system.adjoint_size() / total / system.reference_size()
     norm = parameters.penalty + sparse.diags_array((1e-2 * typical or 1) * system.border.reach**2)
     norm /= 1.0 if system.scheme is None else system.scheme.law.alpha
-    own = system.reduced_hessian() if isinstance(system, ScenarioSystem) else None
-    found = least_curvature(system, sparse.csr_array(norm), CURVATURE_STEPS, CURVATURE_RTOL, own)
+    found = least_curvature(system, sparse.csr_array(norm), CURVATURE_STEPS, CURVATURE_RTOL)
     return found.direction if found.eigenvalue < 0 else None
 
 

@@ -102,12 +102,12 @@ class DesignSolver:
         )
 
     def _model(self, system: OptimalitySystem, build: Callable[[OptimalitySystem], M]) -> M:
-        before = sum(state.linear.iterations for state in system.states)
+        before = int(system.step_counts()[1])
         with solving(*system.states):
             if not system.bordered.linearise(system.weights()):
                 raise ConvergenceError("the flow could not be linearised for its shape")
             model = build(system)
-        steps = sum(state.linear.iterations for state in system.states) - before
+        steps = int(system.step_counts()[1]) - before
         self._record(SHAPE_MODEL, system.discrete, steps)
         return model
 

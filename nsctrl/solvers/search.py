@@ -36,8 +36,6 @@ class Search:
     may_refine: bool = False
     route: Route = field(default_factory=list)
     progress: Progress = Progress.NOTHING
-    # Then only the flow and its adjoint are sought.
-    holds_controls: bool = False
     # Where continuation stopped short, and whether that was with the optimal controls.
     stop: tuple[Reached, bool] | None = None
     is_flow_hard: bool = False
@@ -49,13 +47,12 @@ class Search:
         self.start, self.goal = self.system.values, self.system.flow.viscosity
         self.has_force, self.has_parameters = self.system.scheme is not None, bool(border.s.stop)
         self.is_fit = discrete.measurements is not None and bool(discrete.controls)
-        has_controls = bool(discrete.controls) and not self.holds_controls
-        self.by_newton = has_controls and discrete.settings.method == "newton"
+        self.by_newton = bool(discrete.controls) and discrete.settings.method == "newton"
         self.has_force_alone = self.has_force and not (border.size or self.is_fit)
         # A warm force and its flow belong together. Alone, that flow may be unstable.
         self.keeps_force = self.is_warm and self.has_force_alone and self.by_newton
         self.needed = Progress.FLOW
-        if has_controls:
+        if discrete.controls:
             self.needed = Progress.ALL if self.has_parameters else Progress.FORCE
 
     @property

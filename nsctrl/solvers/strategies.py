@@ -60,14 +60,15 @@ def _hold_controls(search: Search) -> float:
 
 def _flow_newton(search: Search) -> Outcome:
     solve = continuation.in_turn if search.is_warm else continuation.by_flow_newton
-    return _outcome(solve(search.system.state, _hold_controls(search)))
+    tolerance = _hold_controls(search)
+    return _outcome(all(solve(state, tolerance) for state in search.system.states))
 
 
 def _flow_continuation(search: Search) -> Outcome:
     system, tolerance, search.is_flow_hard = search.system, _hold_controls(search), True
-    family = continuation.flow_family(system.state, search.judge)
+    family = continuation.flow_family(system, system.states, search.judge)
     reached = follow(family, search.easier_viscosities(False), THINNING, tolerance)
-    return _ended(search, reached and reached._replace(values=system.values), False)
+    return _ended(search, reached, False)
 
 
 def _ended(search: Search, reached: Reached | None, is_optimum: bool) -> Outcome:
@@ -112,8 +113,9 @@ def _optimum_continuation(search: Search) -> Outcome:
         return search.has_force_alone and by_proximal_steps(system, tolerance, may_fail=False)
 
     system.values = search.start
-    system.state.linear.forget_stalls()
-    family = continuation.in_viscosity(system, system.state, begin, advance, search.judge)
+    for state in system.states:
+        state.linear.forget_stalls()
+    family = continuation.in_viscosity(system, system.states, begin, advance, search.judge)
     return _ended(search, follow(family, search.easier_viscosities(True), THINNING**0.5), True)
 
 
@@ -137,7 +139,7 @@ def _alpha_continuation(search: Search) -> Outcome:
 def _restart(search: Search) -> Outcome:
     """A start that was meant to help must not hide a solution that is found from rest."""
     system = search.system
-    rest = system.state.at_rest()
+    rest = np.concatenate([state.at_rest() for state in system.states])
     system.values = np.pad(rest, (0, len(search.start) - len(rest)))
     return _outcome(_tried(Search(system, may_refine=search.may_refine), STRATEGIES))
 
@@ -204,20 +206,15 @@ STRATEGIES = (
     Strategy(
         "projected gradient",
         Progress.ALL,
-        lambda s: s.is_saddle or (not s.by_newton and s.progress is Progress.FLOW),
+        lambda s: (
+            (s.is_saddle or (not s.by_newton and s.progress is Progress.FLOW))
+            and not s.system.discrete.problem.scenarios
+        ),
         _projected_gradient,
     ),
 )
 _AT_ONE_VISCOSITY = [
     s for s in STRATEGIES if "continuation" not in s.name and s.run is not _restart
-]
-
-
-# For the controls of several scenarios, once each flow is solved with them held.
-_OF_SHARED_CONTROLS = [
-    s
-    for s in STRATEGIES
-    if s.run in (_newton, _force_newton, _proximal, _descent, _alpha_continuation)
 ]
 
 
@@ -239,11 +236,11 @@ def _checked(search: Search, strategy: Strategy) -> Outcome:
 
 def _tried(search: Search, strategies: Sequence[Strategy]) -> bool:
     """Try each strategy that applies, until the problem is solved or the mesh must be refined."""
-    system, state = search.system, search.system.state
+    system = search.system
     for strategy in strategies:
         if not strategy.applies(search):
             continue
-        before, stop, steps = system.values, search.stop, (state.steps, state.linear.iterations)
+        before, stop, steps = system.values, search.stop, system.step_counts()
         outcome = Outcome.FAILED
         try:
             outcome = _checked(search, strategy)
@@ -251,7 +248,7 @@ def _tried(search: Search, strategies: Sequence[Strategy]) -> bool:
             viscosity = None if outcome is Outcome.FAILED else system.flow.viscosity
             if search.stop is not None and search.stop is not stop:
                 viscosity = search.stop[0].parameter
-            counts = state.steps - steps[0], state.linear.iterations - steps[1]
+            counts = (system.step_counts() - steps).tolist()
             search.route.append(
                 Attempt(strategy.name, outcome.value, system.discrete.ndof, viscosity, *counts)
             )
@@ -270,8 +267,7 @@ def solve_by_strategies(search: Search) -> None:
     """Leave the system at its solution, or raise an error that says how far the search came."""
     system = search.system
     if _tried(search, STRATEGIES):
-        # A body force that is held would follow a new adjoint.
-        if search.needed is Progress.FLOW and not search.has_force:
+        if search.needed is Progress.FLOW:
             descent.solve_adjoint_of_flow(system)
         return
     law = None if system.scheme is None else system.scheme.law
@@ -290,16 +286,6 @@ def solve_by_strategies(search: Search) -> None:
     system.values = reached.values
     message = continuation.no_flow_found(system.state, reached, "optimum" * is_optimum)
     raise Unfinished(message, system, Waypoint(reached.parameter, is_optimum), reached.outcome)
-
-
-def solve_shared_controls(search: Search) -> None:
-    """Leave a system with scenarios at its optimum, from its flows under the present controls."""
-    search.keeps_force, search.progress = False, Progress.FLOW
-    if search.by_newton and not _tried(search, _OF_SHARED_CONTROLS):
-        raise ConvergenceError(
-            "Newton's method found no controls that are best for all the scenarios, even in short "
-            "stages. Tighter bounds or a larger alpha may help."
-        )
 
 
 def _nothing_found(search: Search) -> str:

@@ -80,8 +80,12 @@ class FreeSystem:
 
     def around(self, core: Preconditioner) -> Preconditioner:
         """From a preconditioner of the state and the adjoint."""
+        is_of_flow = self.matrix.on_border(np.ones(len(self.fields))) == 0
+        return self.around_flows(self._with_masters(core, is_of_flow))
+
+    def around_flows(self, core: Preconditioner) -> Preconditioner:
+        """From one of all the unknowns but the border."""
         matrix = self.matrix
-        core = self._with_masters(core, matrix.on_border(np.ones(len(self.fields))) == 0)
 
         def apply(residual: np.ndarray) -> np.ndarray:
             change = np.zeros_like(residual)

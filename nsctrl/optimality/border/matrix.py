@@ -32,7 +32,6 @@ class BorderedMatrix:
     def __init__(self, core: OptimalityMatrix, border: Border) -> None:
         self.core, self.border, self.comm = core, border, border.comm
         self.state, self._length = border.state, len(border.state.values)
-        self._ends = [self._length, 2 * self._length]
         self.whole = whole = core.with_boundary()
         self._whole = Action(whole.mult, whole)
         extras = {pair: block.keep_boundary() for pair, block in core.extras.items()}
@@ -47,14 +46,14 @@ class BorderedMatrix:
 
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every rank gets all of the border."""
-        state, adjoint, tail = np.split(vector, self._ends)
+        state, adjoint, tail = np.split(vector, [self._length, 2 * self._length])
         return state, adjoint, self.border.shared(tail)
 
     def joined(self, state: np.ndarray, adjoint: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.concatenate([state, adjoint, self.border.local(b)])
 
     def on_border(self, b: np.ndarray) -> np.ndarray:
-        return self.joined(np.zeros(self._ends[0]), np.zeros(self._length), b)
+        return self.joined(np.zeros(self._length), np.zeros(self._length), b)
 
     def expanded(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its parts, with the boundary values that its border gives them."""

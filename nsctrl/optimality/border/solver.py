@@ -4,20 +4,27 @@ It solves the linearised problem with its bounds, by active sets. So Newton's me
 more steps on a fine mesh, where the active set has further to move.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from ... import parallel
 from .active_set import Minimum, minimum_in_box, minimum_on_plane
+from .coupled_model import CoupledModel
 from .deflation import FreeSystem, pseudo_inverse
 from .matrix import BorderedMatrix
 
 MAX_ACTIVE_SETS = 12
 # The responses only precondition. They are found roughly, and again once the flow has moved.
 RESPONSE_RTOL, STALE_SHARE = 1e-2, 0.05
+# Where the active sets cycle, a dense model takes over, for up to so many entries of the border.
+DENSE_UP_TO, COLUMN_RTOL = 1500, 1e-6
 
 
 class BorderedSolver:
+    free_system: Callable[..., FreeSystem] = FreeSystem
+
     def __init__(self, matrix: BorderedMatrix) -> None:
         self.matrix, self.border, self.comm = matrix, matrix.border, matrix.comm
         self._numbers = np.flatnonzero(~self.border.is_field)
@@ -32,17 +39,28 @@ class BorderedSolver:
         if (sides := self._linearised(weights)) is None:
             return None
         goal = rtol * matrix.norm(weights * residual, b)
-        step, left, tried = np.zeros_like(residual), residual, set()
-        for attempt in range(MAX_ACTIVE_SETS):
-            db = matrix.split(step)[2]
-            sides, flux_multiplier = self._predict(left, b - db, sides, is_first=not attempt)
+        step, left, tried = np.zeros_like(residual), residual, set[bytes]()
+        model: CoupledModel | None = None
+        for attempt in range(2 * MAX_ACTIVE_SETS):
+            db, last, flux_multiplier = matrix.split(step)[2], sides, 0.0
+            if model is None:
+                sides, flux_multiplier = self._predict(left, b - db, sides, is_first=not attempt)
+            is_cycling = sides.tobytes() in tried and not flux_multiplier and (sides != last).any()
+            if model is None and (is_cycling or attempt == MAX_ACTIVE_SETS):
+                if (model := self._coupled_model()) is None:
+                    break
+                tried = set()
+            if model is not None:
+                sides = model.sides(matrix.split(left)[2], b - db)
             if sides.tobytes() in tried and not flux_multiplier:
+                sides = last
                 break
             tried.add(sides.tobytes())
             db = np.select([sides < 0, sides > 0], [b - border.lower, b - border.upper], db)
             db[border.flux] -= flux_multiplier
             step = matrix.joined(*matrix.split(step)[:2], db)
-            left = self._set_free(sides == 0) * (residual - matrix @ step)
+            self._system = self._free_system(sides == 0)
+            left = self._system.keep * (residual - matrix @ step)
             if (size := parallel.norm(self.comm, weights * left)) > goal:
                 if (correction := self.solve(left, goal / size)) is None:
                     return None
@@ -54,14 +72,16 @@ class BorderedSolver:
 
     def _linearised(self, weights: np.ndarray) -> np.ndarray | None:
         """The side of its bounds at which each entry of the border lies."""
+        border, b = self.border, self.border.values
         self.matrix.assemble()
-        self._weights, sides = weights, self.border.sides
+        self._weights = weights
+        sides = np.select([b <= border.lower, b >= border.upper], [-1, 1])
         return sides if self._find_responses(sides) else None
 
     def linearise(self, weights: np.ndarray) -> bool:
         """Get ready for `solve` at the current values, with their active set."""
         if (sides := self._linearised(weights)) is not None:
-            self._set_free(sides == 0)
+            self._system = self._free_system(sides == 0)
         return sides is not None
 
     def _landing_on_bounds(self, step: np.ndarray, b: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -79,14 +99,9 @@ class BorderedSolver:
         )
         return None if solution is None else system.keep * solution
 
-    def _set_free(self, is_free: np.ndarray) -> np.ndarray:
-        """Have `solve` change these entries of the border alone. It returns 1 for each free row."""
-        self._system = self._free_system(is_free)
-        return self._system.keep
-
     def _free_system(self, is_free: np.ndarray) -> FreeSystem:
         assert self._responses is not None
-        return FreeSystem(self.matrix, is_free, self._responses[is_free[self._numbers]])
+        return self.free_system(self.matrix, is_free, self._responses[is_free[self._numbers]])
 
     def _find_responses(self, sides: np.ndarray) -> bool:
         matrix, border, velocity = self.matrix, self.border, self.matrix.state.velocity.dat.data_ro
@@ -98,7 +113,7 @@ class BorderedSolver:
                 return True
         units = [matrix.on_border(1.0 * (np.arange(border.size) == i)) for i in self._numbers]
         responses = np.reshape(units, (len(units), len(self._weights)))
-        others = FreeSystem(matrix, border.is_field & (sides == 0), responses[:0])
+        others = self.free_system(matrix, border.is_field & (sides == 0), responses[:0])
         for i in np.flatnonzero(can_move):
             if (change := self._solve(others, matrix @ responses[i], RESPONSE_RTOL)) is None:
                 return False
@@ -106,6 +121,22 @@ class BorderedSolver:
         self._responses, self._found_at = responses, velocity.copy()
         self._could_move: np.ndarray = np.append(can_move, has_free_fields)
         return True
+
+    def _coupled_model(self) -> CoupledModel | None:
+        """None if it would add nothing to the cheap model, or would be too large."""
+        matrix, border = self.matrix, self.border
+        if not (border.is_field.any() and len(self._numbers) and border.size <= DENSE_UP_TO):
+            return None
+        held = self.free_system(
+            matrix, np.zeros(border.size, bool), np.zeros((0, len(self._weights)))
+        )
+        columns = []
+        for i in self._numbers:
+            unit = matrix.on_border(1.0 * (np.arange(border.size) == i))
+            if (change := self._solve(held, matrix @ unit, COLUMN_RTOL)) is None:
+                return None
+            columns.append(matrix.split(matrix @ (unit - change))[2])
+        return CoupledModel(border, matrix.field_curvature().toarray(), np.array(columns))
 
     def _predict(
         self, residual: np.ndarray, b: np.ndarray, sides: np.ndarray, is_first: bool
@@ -136,10 +167,10 @@ class BorderedSolver:
                 found = found._replace(multiplier=0.0)
         return border.padded(found.sides).astype(int), found.multiplier
 
-    def _reduced_model(
+    def _amplitude_model(
         self, residual: np.ndarray, sides: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The reduced Hessian and the reduced gradient in the amplitudes."""
+        """The reduced Hessian, made definite, and the reduced gradient."""
         border = self.border
         system = self._free_system(~border.is_field | (sides == 0))
         hessian, gradient = system.reduced_hessian, system.reduced(residual)
@@ -147,14 +178,7 @@ class BorderedSolver:
         c, targets = slice(count), slice(count, count + len(border.targeted))
         eliminated = hessian[c, targets] @ pseudo_inverse(hessian[targets, targets])
         hessian, gradient = (v[c] - eliminated @ v[targets] for v in (hessian[:, c], gradient))
-        return hessian, gradient
-
-    def _amplitude_model(
-        self, residual: np.ndarray, sides: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The same, with the Hessian made definite."""
-        border, (hessian, gradient) = self.border, self._reduced_model(residual, sides)
-        amplitudes = np.flatnonzero(border.parameters.is_amplitude)
+        amplitudes = self._numbers[c]
         reach = border.reach[amplitudes]
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(reach, reach))
         typical = 1 / (self.matrix.split(self._weights)[2][amplitudes] * reach).max()

@@ -77,10 +77,10 @@ class Border:
         matrix = sparse.block_array([[parameters.penalty, rows.T], [rows, corner]], format="csr")
         return matrix, np.concatenate([on_s, slopes])
 
-    def anchor(self, stiffness: float) -> None:
+    def anchor(self, stiffness: float | np.ndarray) -> None:
         """Add (stiffness/2)|s − the current s|² to the cost, in the units of the state."""
         self.curvature, self._anchored_slopes = self._curvature, self._slopes
-        if stiffness:
+        if np.any(stiffness):
             springs = self.padded(stiffness * self.reach**2)
             self.curvature = self._curvature + sparse.diags_array(springs)
             self._anchored_slopes = self._slopes - springs * self.values
@@ -96,11 +96,6 @@ class Border:
         multipliers = self.adjoint.multipliers.copy()
         multipliers[self._has_target], self._flux_multiplier = b[self.multipliers], b[self.flux]
         self.adjoint.set_multipliers(multipliers)
-
-    @property
-    def sides(self) -> np.ndarray:
-        """−1 for each entry at its lower bound, +1 for each at its upper, and else 0."""
-        return np.select([self.values <= self.lower, self.values >= self.upper], [-1, 1])
 
     def local(self, b: np.ndarray) -> np.ndarray:
         """In a distributed vector, the first rank has all of b."""

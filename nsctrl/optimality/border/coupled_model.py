@@ -1,0 +1,44 @@
+"""A dense model of the cost in all the parameters, in which targets couple a field's values.
+
+A field's own curvature is local. If its price is small against a target that it cannot reach, a
+model with that alone throws it from one bound to the other.
+"""
+
+import numpy as np
+
+from ..quadratic import minimum
+from .deflation import pseudo_inverse
+from .unknowns import Border
+
+
+class CoupledModel:
+    """`columns` has the reduced Hessian's row for each entry of the border that is no field."""
+
+    def __init__(self, border: Border, field_curvature: np.ndarray, columns: np.ndarray) -> None:
+        self._border, s, targets = border, border.s, border.multipliers
+        hessian, is_field = np.zeros((border.size, border.size)), border.is_field
+        hessian[np.ix_(is_field, is_field)] = field_curvature
+        hessian[~is_field], hessian[:, ~is_field] = columns, columns.T
+        inverse = pseudo_inverse(hessian[targets, targets])
+        hessian = hessian[s, s] - hessian[s, targets] @ inverse @ hessian[targets, s]
+        self._units = 1 / np.sqrt(np.abs(hessian.diagonal()).clip(1e-300))
+        values, vectors = np.linalg.eigh(
+            (hessian + hessian.T) / 2 * np.outer(self._units, self._units)
+        )
+        self._hessian = (vectors * np.abs(values).clip(1e-12)) @ vectors.T
+
+    def sides(self, rows: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Return the active set at the model's minimum, from the border's residual at b."""
+        border, s, axes = self._border, self._border.s, np.diag(self._units)
+        limits, least = [*axes, *-axes], [*(border.lower - b)[s], *(b - border.upper)[s]]
+        if (fluxes := border.parameters.fluxes) is not None:
+            limits += [fluxes @ axes, -fluxes @ axes]
+            least += [-rows[-1], rows[-1]]
+        is_finite, is_active = np.isfinite(least), np.zeros(len(least), dtype=bool)
+        model = self._hessian, self._units * rows[s]
+        is_active[is_finite] = minimum(
+            *model, np.array(limits)[is_finite], np.array(least)[is_finite]
+        )[1]
+        at_lower, at_upper = is_active[: 2 * s.stop].reshape(2, -1)
+        is_pinned = (border.lower == border.upper)[s]
+        return border.padded(np.select([at_lower | is_pinned, at_upper], [-1, 1])).astype(int)

@@ -122,7 +122,7 @@ def test_the_bars_cover_a_finer_run():
 def test_a_case_runs_reports_and_resumes(cli):
     Path("pump.toml").write_text(TWO_FLUIDS)
     code, out, _ = cli("run", "pump.toml", *sets("adapt.accuracy=1e-14", "adapt.max_levels=1"))
-    assert code == 0 and "weighted cost" in out and "The least stable scenario is 'thin'" in out
+    assert code == 0 and "weighted cost" in out and "In 'thin', the least stable scenario" in out
     assert "constraint on flux_thick is active" in out
     assert (
         cli("run", "pump.toml", "--resume", *sets("adapt.accuracy=1e-14", "adapt.max_levels=2"))[0]

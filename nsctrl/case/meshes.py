@@ -55,9 +55,14 @@ def first_mesh(
         )
         mesh.coordinates.dat.data[:] *= table.get("scale", 1.0)
         return _repaired(mesh)
+    path, scale = path_of(table["geometry"]), table.get("scale", 1.0)
+    if path.suffix.lower() == ".stl":
+        from ..formats.surface_file import mesh_of_surface
+
+        return _repaired(mesh_of_surface(path, scale, table["size"], comm))
     from ..formats import cad
 
-    part = cad.read_cad(path_of(table["geometry"]), table.get("scale", 1.0))
+    part = cad.read_cad(path, scale)
     return mesh_of_part(part, table["size"], comm)
 
 

@@ -70,7 +70,9 @@ class Part(NamedTuple):
 
 def read_cad(path: Path, scale: float) -> Part:
     if path.suffix.lower() not in CAD_SUFFIXES:
-        raise InputError(f"mesh.geometry must be a {', '.join(CAD_SUFFIXES)} file, not {path}")
+        raise InputError(
+            f"mesh.geometry must be a {', '.join(CAD_SUFFIXES)} or .stl file, not {path}"
+        )
     is_step = path.suffix.lower() != ".brep"
     if b"END-ISO-10303-21" not in read_bytes(path) and is_step:
         raise InputError(f"{path} is truncated, or is not a STEP file")

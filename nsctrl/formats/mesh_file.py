@@ -77,7 +77,7 @@ def _raw_mesh(path: Path) -> RawMesh:
     if b"$MeshFormat" in start:
         return read_gmsh(path)
     if reader is None:
-        if path.suffix.lower() in (".step", ".stp", ".brep"):
+        if path.suffix.lower() in (".step", ".stp", ".brep", ".stl"):
             raise InputError(f"{path} is a geometry. Give it as mesh.geometry, with a mesh.size.")
         raise InputError(
             f"{path} is not a Gmsh mesh, nor an XDMF, VTU, Exodus, MED or Netgen one. Convert it "

@@ -79,7 +79,8 @@ class OptimalitySystem:
 
     def quantities(self) -> dict[str, float]:
         """Return the value of each, at every operating point."""
-        return {name: q for state in self.states for name, q in state.quantities().items()}
+        values = {name: q for state in self.states for name, q in state.quantities().items()}
+        return {name: values[name] for name in self.discrete.quantities}
 
     def scale_of(self, name: str) -> float:
         """Return a quantity's size if none of its parts cancelled."""

@@ -378,7 +378,8 @@ def quantities_of(problem: ControlProblem) -> dict[str, Quantity]:
     found: dict[str, Quantity] = {}
     for member in problems_of(problem).values() or [problem]:
         found |= {name: q for name, q in member.quantities.items() if name not in found}
-    return found
+    by_kind = sorted(found.items(), key=lambda pair: isinstance(pair[1], GeometricQuantity))
+    return dict(by_kind) if problem.scenarios else found
 
 
 def coordinates_of(problem: ControlProblem) -> Coordinates:

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..flow.choices import Choices, Hold
 from ..settings import Settings
-from .control_problem import ControlProblem, problems_of
+from .control_problem import ControlProblem, problems_of, quantities_of
 from .discrete_problem import DiscreteProblem
 
 # A scenario's equations are divided by its weight, so one of zero counts as this share of the sum.
@@ -31,7 +31,7 @@ class DiscreteScenarios(DiscreteProblem):
         self.problem = problem
         self.quantities = {
             n: next(m.quantities[n] for m in members if n in m.quantities)
-            for n in dict.fromkeys(n for m in members for n in m.quantities)
+            for n in quantities_of(problem)
         }
         self.constraints = {n: q for m in members for n, q in m.constraints.items()}
         self.terms = [term for member in members for term in member.terms]

@@ -135,6 +135,7 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
     members = [_of_one_flow(own, gradient, statistics, route) for _, own in system.members]
     if not system.discrete.problem.scenarios:
         return members[0]
+    values = {name: q for member in members for name, q in member.quantities.items()}
     pairs = zip(system.discrete.problem.scenarios.values(), members, strict=True)
     return replace(
         members[0],
@@ -144,7 +145,7 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
         krylov_iterations=sum(member.krylov_iterations for member in members),
         adjoint_velocity=system.driver,
         problem=system.discrete.problem,
-        quantities={name: q for member in members for name, q in member.quantities.items()},
+        quantities={name: values[name] for name in system.discrete.quantities},
         multipliers=multipliers_of(system),
         _discrete=system.discrete,
         _members=tuple(members),

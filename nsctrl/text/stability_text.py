@@ -107,14 +107,15 @@ def _about_what_was_left_out(ours: Summary, may_be_stable: bool) -> Iterator[str
         )
 
 
-def _about_scenarios(ours: Summary) -> Iterator[str]:
-    if len(records := ours.get("scenarios", {})) > 1:
-        others = [
-            f"{verdict_of(record)} in {name!r}"
-            for name, record in records.items()
-            if name != ours["scenario"]
-        ]
-        yield f"The flow is {listed(others)}. The least stable scenario is {ours['scenario']!r}."
+def _at_scenarios(ours: Summary, verdict: str) -> str:
+    """The verdict is that of the least stable one."""
+    if len(records := ours.get("scenarios", {})) < 2:
+        return verdict
+    others = [f"{n!r} is {verdict_of(r)}" for n, r in records.items() if n != ours["scenario"]]
+    return (
+        f"In {ours['scenario']!r}, the least stable scenario, {verdict[0].lower()}{verdict[1:]} "
+        f"Scenario {listed(others)}."
+    )
 
 
 def stability_text(summary: Summary) -> tuple[str, bool]:
@@ -125,7 +126,7 @@ def stability_text(summary: Summary) -> tuple[str, bool]:
         return f"The reconstructed flow's least damped perturbation has the {_motion(ours)}.", False
     records = ours, ours.get("uncontrolled", ours)
     growing = [record for record in records if verdict_of(record) == "unstable"]
-    sentences = [*_about_scenarios(ours), _verdict(ours), *_about_growth(records, summary["case"])]
+    sentences = [_at_scenarios(ours, _verdict(ours)), *_about_growth(records, summary["case"])]
     sentences += dict.fromkeys(_OBSTACLES[r["obstacle"]] for r in records if "obstacle" in r)
     # A mode that was left out can only make a flow less stable.
     sentences += _about_what_was_left_out(ours, may_be_stable=len(growing) < len(records))

@@ -26,7 +26,7 @@ def netgen_silenced() -> Iterator[None]:
         with silenced():
             yield
     except Exception as error:  # Netgen raises plain exceptions of several types.
-        raise InputError(f"Netgen could not mesh the new shape: {error}") from None
+        raise InputError(f"Netgen could not mesh the shape: {error}") from None
 
 
 class NewMesh(NamedTuple):

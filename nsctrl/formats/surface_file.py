@@ -1,0 +1,63 @@
+"""A mesh of the inside of an STL surface."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .. import parallel
+from ..errors import InputError
+from ..fem.cells import Mesh
+from ..fem.domain import Domain, mesh_of_domain
+from ..fem.tags import Names
+from ..geometry.chart import Chart
+from ..geometry.shape import Shape
+from ..geometry.surfaces.closing import closed
+from ..geometry.surfaces.solid import solid_within
+from ..geometry.surfaces.surface import area_vectors
+from .limits import check_cell_count, check_connected
+from .stl import read_stl
+
+
+def meshed_surface(path: Path, scale: float, size: float) -> tuple[Domain, Shape | None]:
+    """Return the straight cells inside an STL file's surface, and how they are curved.
+
+    Each smooth face has a tag. The solids' names, and `opening1` and so on, are the faces' names.
+    """
+    corners, solids, labels = read_stl(path)
+    try:
+        given = closed(scale * corners, solids)
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None
+    corners = given.points[given.triangles]
+    vectors = area_vectors(corners) / size**2
+    volume = np.vdot(vectors, corners[:, 0] - given.points[0]) / (3 * size)
+    check_cell_count(8.5 * volume + 2.3 * np.linalg.norm(vectors, axis=1).sum(), "Raise mesh.size")
+    try:
+        solid = solid_within(given, size)
+    except InputError as error:
+        reason = str(error)
+        raise InputError(f"{path}{':' * reason[0].isupper()} {reason}") from None
+    check_connected(solid.cells.cells, str(path))
+    labels = (labels or ["wall"] * bool(given.openings)) + [""] * len(solids)
+    labels = labels[: given.parts.max() + 1 - given.openings]
+    labels += [f"opening{i + 1}" for i in range(given.openings)]
+    names = Names()
+    for patch, part in enumerate(solid.parts.tolist()):
+        if labels[part]:
+            names.facets.setdefault(labels[part], []).append(patch + 1)
+    facets = {patch + 1: solid.facets[solid.patches == patch] for patch in range(len(solid.parts))}
+    return Domain(solid.cells.points, solid.cells.cells, facets, {}, names), solid.shape
+
+
+def mesh_of_surface(path: Path, scale: float, size: float, comm: parallel.Comm) -> Mesh:
+    """Return the mesh of an STL file, whose cells are straight until they follow its chart."""
+    found: list[Domain] = []
+
+    def read() -> tuple[Names, Shape | None]:
+        domain, shape = meshed_surface(path, scale, size)
+        found.append(domain)
+        return domain.names, shape
+
+    names, shape = parallel.on_root(comm, read)
+    mesh = mesh_of_domain(found[0] if found else None, 3, names, comm)
+    return mesh if shape is None else Chart(shape, mesh).mesh(1)

@@ -1,0 +1,117 @@
+"""Give the tetrahedra at a curved wall the depth that its bulge needs.
+
+Netgen fills flat facets, and leaves cells that lie flat along them. Their inner edges are split,
+and the inner vertices are then moved until the curved cells are sound.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...fem import bernstein
+from ...fem.maps import determinants
+from ..independent import independent
+from ..surfaces.surface import keys_of, sides_of
+from ..untangle import CurvedCells
+from .blending import Blend
+
+# A cell is poor if, somewhere, it has less than this share of a regular one's volume.
+POOR, FLATTEST = 0.08, 0.01
+ROUNDS, SWEEPS, TRIALS = 3, 10, 8
+_EDGES = np.array(list(combinations(range(4), 2)))
+
+
+class _Cells:
+    """The cells, with the Jacobians that the facets' bulges add at some points."""
+
+    def __init__(self, straight: CurvedCells, facets: np.ndarray, places: np.ndarray) -> None:
+        self.points, self.cells = straight.points.copy(), straight.cells
+        blend, probes = Blend(self.cells, facets, straight.degree), bernstein.lattice(3, 3)
+        self._bulges = np.zeros((len(self.cells), len(probes), 3, 3))
+        self._bulges[blend.touched] = bernstein.gradient(straight.degree, blend(places), probes)
+        corners = self.points[self.cells]
+        self._signs = np.sign(determinants(corners[:, 1:] - corners[:, :1]))
+        self.is_inner = ~np.isin(np.arange(len(self.points)), facets)
+
+    def qualities(self, chosen: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
+        corners = points[self.cells[chosen]]
+        flat = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)[:, None]
+        straight, curved = (
+            (self._signs[chosen, None] * determinants(jacobians)).min(axis=1)
+            for jacobians in (flat, flat + self._bulges[chosen])
+        )
+        edges = corners[:, _EDGES[:, 0]] - corners[:, _EDGES[:, 1]]
+        regular = ((edges**2).sum(axis=(1, 2)) / 6) ** 1.5 / 2**0.5
+        # However a curved cell folds, its straight one must not.
+        return np.asarray(np.minimum(straight, curved) / regular - (straight < FLATTEST * regular))
+
+    def poor(self) -> np.ndarray:
+        return self.cells[self.qualities(slice(None), self.points) < POOR]
+
+    def improve(self, random: np.random.Generator) -> None:
+        """Move inner vertices of poor cells to the best of some places nearby."""
+        count = len(self.cells)
+        stars = csr_array((np.ones(4 * count), (self.cells.ravel(), np.arange(4 * count) // 4)))
+        for _ in range(SWEEPS):
+            vertices = np.unique(self.poor())
+            vertices = vertices[self.is_inner[vertices]]
+            owners, around = stars[vertices].nonzero()
+            vertices = vertices[independent(owners, around, random.random(len(vertices)))]
+            if not len(vertices):
+                return
+            owners, around = stars[vertices].nonzero()
+            starts, here = np.searchsorted(owners, np.arange(len(vertices))), self.points[vertices]
+            arms = self.points[self.cells[around]] - here[owners, None]
+            counts = 3 * np.bincount(owners)[:, None]
+            inwards = np.add.reduceat(arms.sum(axis=1), starts) / counts
+            reach = np.add.reduceat(np.linalg.norm(arms, axis=2).sum(1), starts)[:, None] / counts
+            best, trial = np.full(len(vertices), -np.inf), self.points.copy()
+            for move in [0, inwards, inwards / 2, *[None] * TRIALS]:
+                jitter = 0.12 * reach * random.standard_normal(here.shape)
+                trial[vertices] = self.points[vertices] + jitter if move is None else here + move
+                worst = np.minimum.reduceat(self.qualities(around, trial), starts)
+                self.points[vertices[worst > best]] = trial[vertices[worst > best]]
+                best = np.maximum(best, worst)
+
+
+def _with_chords_split(straight: CurvedCells, facets: np.ndarray, poor: np.ndarray) -> CurvedCells:
+    """A chord is an inner edge between two vertices of the facets."""
+    edges = poor[:, _EDGES].reshape(-1, 2)
+    is_chord = np.isin(edges, facets).all(axis=1) & ~np.isin(
+        keys_of(edges), keys_of(sides_of(facets))
+    )
+    keys, first = np.unique(keys_of(edges[is_chord]), return_index=True)
+    chords, (points, cells, groups) = edges[is_chord][first], straight[:3]
+    while len(keys):
+        around, places = np.nonzero(np.isin(own := keys_of(cells[:, _EDGES]), keys))
+        owners = np.searchsorted(keys, own[around, places])
+        is_chosen = independent(owners, around, np.arange(len(keys)))
+        around, places, owners = (v[is_chosen[owners]] for v in (around, places, owners))
+        new = len(points) + np.cumsum(is_chosen)[owners] - 1
+        cells, halves = cells.copy(), cells[around]
+        cells[around, _EDGES[places, 0]] = halves[np.arange(len(new)), _EDGES[places, 1]] = new
+        points = np.vstack([points, points[chords[is_chosen]].mean(axis=1)])
+        cells, groups = np.vstack([cells, halves]), np.append(groups, groups[around])
+        keys, chords = keys[~is_chosen], chords[~is_chosen]
+    return CurvedCells.straight(points, cells, groups, straight.degree)
+
+
+def deepened(
+    straight: CurvedCells, facets: np.ndarray, places: np.ndarray
+) -> tuple[CurvedCells, np.ndarray]:
+    """Return better straight cells on the same facets, and the corners of those that still fold.
+
+    Args:
+        straight: The cells.
+        facets: The vertices of the facets that must stay.
+        places: Where each one's lattice lies.
+    """
+    random, cells = np.random.default_rng(0), _Cells(straight, facets, places)
+    for _ in range(ROUNDS):
+        cells.improve(random)
+        straight = _with_chords_split(straight._replace(points=cells.points), facets, cells.poor())
+        cells = _Cells(straight, facets, places)
+        cells.improve(random)
+    folded = cells.cells[cells.qualities(slice(None), cells.points) <= 0]
+    return straight._replace(points=cells.points), cells.points[np.unique(folded)]

@@ -1,0 +1,185 @@
+"""From loose triangles to a closed surface that faces outwards. Flat open ends get caps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError, format_point
+from ...nearest import kd_tree
+from .surface import area_vectors, components, keys_of, sides_of, unit
+
+# Points are one within this share of the largest coordinate, which single precision cannot split.
+SAME = 2e-7
+# An open end is flat to this share of its width.
+FLAT_END = 1e-2
+# Along all but this share of its rim, the wall leaves an open end's plane by this angle or more.
+SHALLOW_SHARE, STEEP = 0.1, np.radians(20)
+
+
+class Closed(NamedTuple):
+    """`parts` has each triangle's number. Those of the `openings` caps come last, widest first."""
+
+    points: np.ndarray
+    triangles: np.ndarray
+    parts: np.ndarray
+    openings: int
+
+
+def closed(corners: np.ndarray, parts: np.ndarray) -> Closed:
+    """Return the closed surface of these triangles, or refuse them with the place.
+
+    Args:
+        corners: Their places, with shape (triangles, 3, 3).
+        parts: A number for each.
+    """
+    points, triangles, parts = _welded(corners, parts)
+    sides = sides_of(triangles)
+    keys, edges, counts = np.unique(keys_of(sides), return_inverse=True, return_counts=True)
+    if (is_shared := counts[edges] > 2).any():
+        place = format_point(points[sides[is_shared][0]].mean(axis=0))
+        raise InputError(f"has an edge of more than two triangles at {place}")
+    triangles = _alike(points, triangles)[0]
+    sides = sides_of(triangles)
+    is_open = np.isin(keys_of(sides), keys[counts == 1])
+    beside = unit(area_vectors(points[triangles]))[np.flatnonzero(is_open) // 3]
+    caps = _caps(points, sides[is_open], beside)
+    caps.sort(
+        key=lambda cap: -float(f"{np.linalg.norm(area_vectors(points[cap]), axis=1).sum():.5e}")
+    )
+    parts = np.append(
+        parts, np.repeat(parts.max() + 1 + np.arange(len(caps)), list(map(len, caps)))
+    )
+    return Closed(points, _facing_out(points, np.concatenate([triangles, *caps])), parts, len(caps))
+
+
+def _welded(corners: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Without the triangles that have collapsed, or that are given twice."""
+    points, numbers = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+    pairs = kd_tree(points).query_pairs(SAME * np.abs(points).max(), output_type="ndarray")
+    groups = components(pairs, len(points))
+    points, triangles = (
+        points[np.unique(groups, return_index=True)[1]],
+        groups[numbers].reshape(-1, 3),
+    )
+    ordered, kept = np.unique(np.sort(triangles), axis=0, return_index=True)
+    kept = np.sort(kept[np.diff(ordered).all(axis=1)])
+    if not len(kept):
+        raise InputError("has no triangles")
+    used, triangles = np.unique(triangles[kept], return_inverse=True)
+    return points[used], triangles, parts[kept]
+
+
+def _caps(points: np.ndarray, rims: np.ndarray, beside: np.ndarray) -> list[np.ndarray]:
+    """The triangles that close each open end, whose rim is put exactly into its plane."""
+    loops, ends = components(rims, len(points))[rims[:, 0]], list[_End]()
+    for loop in np.unique(loops):
+        own = loops == loop
+        ends.append(_End(rims[own], *_plane_of_end(points, rims[own], beside[own])))
+    ends.sort(key=lambda end: -np.ptp(points[end.rim], axis=(0, 1)).max())
+    caps = []
+    while ends:
+        outer = ends.pop(0)
+        # An annulus has a rim inside the first.
+        inner = [end for end in ends if outer.holds(points, end)]
+        ends = [end for end in ends if not any(end is other for other in inner)]
+        vertices = np.unique(np.concatenate([end.rim for end in (outer, *inner)]))
+        points[vertices] -= np.outer((points[vertices] - outer.centre) @ outer.normal, outer.normal)
+        own = [
+            outer.turning(points, outer.normal),
+            *(e.turning(points, -outer.normal) for e in inner),
+        ]
+        caps.append(_triangulated(points, np.concatenate(own), outer.normal))
+    return caps
+
+
+class _End(NamedTuple):
+    rim: np.ndarray
+    centre: np.ndarray
+    normal: np.ndarray
+
+    def _turns(self, points: np.ndarray, around: np.ndarray) -> np.ndarray:
+        a, b = (points[self.rim] - around).swapaxes(0, 1)
+        return np.arctan2(np.cross(a, b) @ self.normal, (a * b).sum(axis=1))
+
+    def holds(self, points: np.ndarray, other: "_End") -> bool:
+        places, width = points[other.rim[:, 0]], np.ptp(points[self.rim], axis=(0, 1)).max()
+        is_level = np.abs((places - self.centre) @ self.normal).max() < FLAT_END * width
+        return bool(is_level and abs(self._turns(points, places[0]).sum()) > np.pi)
+
+    def turning(self, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """The rim, anticlockwise about this normal."""
+        area = np.cross(*(points[self.rim] - self.centre).swapaxes(0, 1)).sum(axis=0) @ normal
+        return self.rim if area > 0 else self.rim[:, ::-1]
+
+
+def _plane_of_end(
+    points: np.ndarray, rim: np.ndarray, beside: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    vertices, counts = np.unique(rim, return_counts=True)
+    centre, places = points[vertices].mean(axis=0), points[vertices]
+    normal = np.linalg.svd(places - centre, full_matrices=False)[2][-1]
+    lengths = np.linalg.norm(points[rim[:, 0]] - points[rim[:, 1]], axis=1)
+    is_flat = np.abs((places - centre) @ normal).max() < FLAT_END * np.ptp(places, axis=0).max()
+    shallow = lengths @ (np.abs(beside @ normal) > np.cos(STEEP)) / lengths.sum()
+    if (counts != 2).any() or not is_flat or shallow > SHALLOW_SHARE:
+        raise InputError(
+            f"has a hole at {format_point(centre)}, with {len(rim)} edges around it. Only an open "
+            "end that is cut flat across the wall is capped."
+        )
+    if len(axes := np.flatnonzero(np.ptp(places, axis=0) == 0)):
+        return places[0], np.eye(3)[axes[0]]
+    return centre, normal
+
+
+def _triangulated(points: np.ndarray, rims: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonDataModel import vtkCellArray
+    from vtkmodules.vtkFiltersGeneral import vtkContourTriangulator
+
+    from .projection import as_polydata
+
+    found = vtkCellArray()
+    vtkContourTriangulator.TriangulateContours(
+        as_polydata(points, rims), 0, len(rims), found, normal
+    )
+    triangles = vtk_to_numpy(found.GetConnectivityArray()).reshape(-1, 3).astype(int)
+    keys, counts = np.unique(keys_of(sides_of(triangles)), return_counts=True)
+    if not np.array_equal(keys[counts == 1], np.sort(keys_of(rims))):
+        place = format_point(points[rims].mean(axis=(0, 1)))
+        raise InputError(f"has an open end at {place} whose rim crosses itself")
+    return triangles
+
+
+def _alike(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The triangles, turned so that neighbours face the same way, and the shell of each."""
+    sides, count = sides_of(triangles), len(triangles)
+    order = np.argsort(keys := keys_of(sides), kind="stable")
+    pairs = order[np.flatnonzero(np.diff(keys[order]) == 0)[:, None] + np.arange(2)]
+    (first, second), agree = (pairs // 3).T, sides[pairs[:, 0], 0] != sides[pairs[:, 1], 0]
+    # Each triangle is there twice, as it is and turned over.
+    links = [first, second + count * ~agree], [first + count, second + count * agree]
+    as_is, turned = components(np.hstack(links).T, 2 * count).reshape(2, -1)
+    if (as_is == turned).any():
+        place = format_point(points[triangles[np.argmax(as_is == turned)]].mean(axis=0))
+        raise InputError(f"has one side only, so it crosses itself, in the part at {place}")
+    shells = np.minimum(as_is, turned)
+    return np.where((turned < as_is)[:, None], triangles[:, ::-1], triangles), shells
+
+
+def _facing_out(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """Away from the fluid, which a shell inside another does not hold."""
+    triangles, shells = _alike(points, triangles)
+    corners = points[triangles]
+    moments = (area_vectors(corners) * (corners[:, 0] - points.mean(axis=0))).sum(axis=1)
+    is_turned = np.bincount(shells, moments) < 0
+    for shell in np.unique(shells):
+        windings = np.bincount(shells, _solid_angles(corners - corners[shells == shell][0].mean(0)))
+        windings[shell] = 0
+        is_turned[shell] ^= bool(np.sum(np.abs(windings) > 2 * np.pi) % 2)
+    return np.where(is_turned[shells][:, None], triangles[:, ::-1], triangles)
+
+
+def _solid_angles(corners: np.ndarray) -> np.ndarray:
+    """Of each triangle as the origin sees it, by Van Oosterom and Strackee's formula."""
+    a, b, c = unit(corners).swapaxes(0, 1)
+    return 2 * np.arctan2((a * np.cross(b, c)).sum(axis=1), 1 + (a * b + b * c + c * a).sum(axis=1))

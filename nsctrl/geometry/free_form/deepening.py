@@ -100,7 +100,7 @@ def _with_chords_split(straight: CurvedCells, facets: np.ndarray, poor: np.ndarr
 def deepened(
     straight: CurvedCells, facets: np.ndarray, places: np.ndarray
 ) -> tuple[CurvedCells, np.ndarray]:
-    """Return better straight cells on the same facets, and the corners of those that still fold.
+    """Return better straight cells on the same facets, and the vertices of those that still fold.
 
     Args:
         straight: The cells.
@@ -114,4 +114,4 @@ def deepened(
         cells = _Cells(straight, facets, places)
         cells.improve(random)
     folded = cells.cells[cells.qualities(slice(None), cells.points) <= 0]
-    return straight._replace(points=cells.points), cells.points[np.unique(folded)]
+    return straight._replace(points=cells.points), np.unique(folded)

@@ -10,7 +10,7 @@ from .surface import Surface, area_vectors, unit
 GRADING = 0.4
 # A piece may lie this share of its width from its best plane or line, in the mean. That gives about
 # twelve triangles around a circle.
-BEND = 0.04
+BEND, SHARP_BEND = 0.04, 0.12
 # A triangle is at most so many times as wide as the passage behind it.
 GAPS = 3
 SAMPLES, RAYS, RATIO, LEVELS = 100_000, 20_000, 2**0.5, 24
@@ -61,15 +61,22 @@ def _sampled(
 def _limit_by_bends(
     sizes: Sizes, points: np.ndarray, groups: np.ndarray, dimension: int, noise: float
 ) -> None:
-    """A box is too large if its points do not lie on a plane, or on a line, to within its bend."""
+    """A box is too large if its points do not lie on a plane, or on a line, to within its bend.
+
+    A bend that the larger boxes do not show may be a scan's roughness, so it must be sharp.
+    """
     widths = sizes.largest / RATIO ** np.arange(LEVELS)
-    for width in widths[widths > 4 * noise]:
-        boxes = _boxes(points, width, groups)
+    last_bent = np.zeros(len(points))
+    for level, width in enumerate(widths[widths > 4 * noise]):
+        # No grid lines up with a part's axis.
+        boxes = _boxes(points + width * (0.3 + 0.618 * level), width, groups)
         counts = np.bincount(boxes)
         offsets = points - np.array([np.bincount(boxes, x) / counts for x in points.T]).T[boxes]
         moments = [[np.bincount(boxes, a * b) / counts for a in offsets.T] for b in offsets.T]
         spreads = np.linalg.eigvalsh(np.transpose(moments))[:, : 3 - dimension].sum(axis=1)
-        is_bent = (spreads > max(BEND * width, noise) ** 2)[boxes]
+        allowed = np.where(level - last_bent <= 2, BEND, SHARP_BEND) * width
+        is_bent = spreads[boxes] > allowed.clip(noise) ** 2
+        last_bent[is_bent] = level
         sizes.limit(points[is_bent], np.full(is_bent.sum(), width / RATIO))
 
 
@@ -85,7 +92,7 @@ def _limit_by_gaps(
 
 
 def sizes_for(surface: Surface, largest: float, noise: float) -> Sizes:
-    """Return the sizes that a surface's bends and gaps need. Bumps below the `noise` do not count."""
+    """Return the sizes that a surface's bends and gaps need, but for bumps below the `noise`."""
     sizes, areas = Sizes(largest), np.linalg.norm(area_vectors(surface.corners), axis=1)
     points, owners = _sampled(surface.corners, areas, SAMPLES)
     _limit_by_bends(sizes, points, surface.patches[owners], 2, noise)

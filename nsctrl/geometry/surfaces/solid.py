@@ -16,7 +16,7 @@ from .closing import Closed
 from .crossings import crossings
 from .projection import Projection
 from .remeshing import Remesher
-from .sizes import RATIO, Sizes, sizes_for
+from .sizes import Sizes, sizes_for
 from .surface import Surface, area_vectors, keys_of, sides_of, with_features
 
 # A higher degree would follow the kinks between the given triangles.
@@ -25,8 +25,10 @@ DEGREE = 3
 NOISE = 5e-3
 # A patch is flat to this share of the largest coordinate, as six digits give it.
 FLAT = 1e-5
-# Where the new triangles cross, they shrink so often before the given ones are blamed.
-MAX_SHRINKINGS = 4
+# Where the new triangles cross, their size is halved so often before the given ones are blamed.
+MAX_HALVINGS = 3
+# A curved facet keeps this share of its area everywhere.
+LEAST_STRETCH = 0.4
 # A gap to the given triangles below this share of the domain is worth no caveat.
 NO_GAP = 1e-6
 
@@ -47,7 +49,8 @@ def solid_within(given: Closed, size: float) -> Solid:
     size, noise = min(size, extent), NOISE * min(size, extent / 10)
     fine = _flattened(with_features(given.points, given.triangles, given.parts, 100 * noise))
     project = Projection(fine)
-    coarse, straight, places = _meshed(fine, project, sizes_for(fine, size, noise))
+    coarse = _uncrossed(fine, project, sizes_for(fine, size, noise))
+    straight, places = _curved_cells(coarse, project, size)
     shape = blended_shape(straight, coarse.triangles, places, _caveat(coarse, project, places))
     parts = given.parts[np.unique(fine.patches, return_index=True)[1]]
     is_curved = bool(shape.displacements.any())
@@ -71,25 +74,39 @@ def _flattened(surface: Surface) -> Surface:
     return replace(surface, points=points)
 
 
-def _meshed(
-    coarse: Surface, project: Projection, sizes: Sizes
-) -> tuple[Surface, CurvedCells, np.ndarray]:
-    """In a narrow gap, triangles that are too large cross, or fold their cells."""
-    for attempt in range(MAX_SHRINKINGS, -1, -1):
+def _uncrossed(coarse: Surface, project: Projection, sizes: Sizes) -> Surface:
+    """Triangles that are too large for a narrow gap cross, although the given ones do not."""
+    for _ in range(MAX_HALVINGS + 1):
         coarse = Remesher(coarse, project, sizes).run()
-        if len(faults := crossings(coarse)):
-            sizes.limit(faults, sizes(faults) / 2)
-            continue
-        sides, places = (
-            np.tile([1, 0], (len(coarse.triangles), 1)),
-            lattice_on(coarse, project, DEGREE),
-        )
-        straight = filled(coarse.points, coarse.triangles, sides, DEGREE, sizes.largest)
-        straight, faults = deepened(straight, coarse.triangles, places)
-        if not (len(faults) and attempt):
-            return coarse, straight, places
-        sizes.limit(faults, sizes(faults) / RATIO)
+        if not len(faults := crossings(coarse)):
+            return coarse
+        sizes.limit(faults, sizes(faults) / 2)
     raise InputError(f"crosses itself at {format_point(faults[0])}")
+
+
+def _curved_cells(
+    coarse: Surface, project: Projection, size: float
+) -> tuple[CurvedCells, np.ndarray]:
+    """The cells, and their facets' lattices. Those that would fold bulge less."""
+    weights, facets = bernstein.barycentric(bernstein.lattice(2, DEGREE)), coarse.triangles
+    flat, shares = weights @ coarse.corners, np.ones(len(coarse.points))
+    bulges = lattice_on(coarse, project, DEGREE) - flat
+    straight = filled(coarse.points, facets, np.tile([1, 0], (len(facets), 1)), DEGREE, size)
+    while True:
+        places = flat + bulges * np.where(weights > 0, shares[facets][:, None], 1).min(2)[..., None]
+        if not len(faults := facets[_least_stretch(coarse, places) < LEAST_STRETCH]):
+            cells, faults = deepened(straight, facets, places)
+            if not shares[faults := faults[faults < len(shares)]].any():
+                return cells, places
+        shares[faults] = shares[faults] / 2 * (shares[faults] > 0.3)
+
+
+def _least_stretch(coarse: Surface, places: np.ndarray) -> np.ndarray:
+    """Of each curved facet's area, as its flat one sees it."""
+    coefficients = places.swapaxes(1, 2) @ bernstein.from_values(2, DEGREE)
+    tangents = bernstein.gradient(DEGREE, coefficients, bernstein.lattice(2, DEGREE + 1))
+    normals, flat = np.cross(tangents[..., 0], tangents[..., 1]), 2 * area_vectors(coarse.corners)
+    return np.asarray(np.einsum("fpd,fd->fp", normals, flat).min(axis=1) / (flat**2).sum(axis=1))
 
 
 def lattice_on(surface: Surface, project: Projection, degree: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import csv
 import shutil
+import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from helpers import NSCTRL, ROOT, launch, sets
+from helpers import NSCTRL, ROOT, environment, launch, sets
 from netgen import occ
 
 import nsctrl
@@ -20,6 +21,7 @@ from nsctrl.fem import cells
 from nsctrl.fem.formula import Formula
 from nsctrl.fem.maps import CellMaps
 from nsctrl.fem.tags import cell_tags, tagged_cells
+from nsctrl.geometry.surfaces.remeshing import qualities
 from nsctrl.model.free_shape import margins
 from nsctrl.optimality.shape_lagrangian import ShapeLagrangian
 from nsctrl.optimality.system import OptimalitySystem
@@ -138,18 +140,44 @@ def test_a_moved_spline_is_smooth_and_its_step_file_reads_back(seed, tmp_path):
     assert measured(back) == pytest.approx(measured(moved), rel=1e-7)
 
 
-def test_a_wall_in_space_is_written_as_a_closed_surface_with_its_names(tmp_path):
+def test_a_wall_in_space_is_written_as_a_closed_surface_that_reads_back(tmp_path):
     moved = moved_at_random(half_a_duct(), 1)[2]
     write_shape(tmp_path, moved)
     lines = [line.split() for line in (tmp_path / "shape.stl").read_text().splitlines()]
     assert {line[1] for line in lines if line[0] == "solid"} == {"body", "end", "mirror"}
     corners = np.array([line[1:] for line in lines if line[0] == "vertex"], float).reshape(-1, 3, 3)
     assert np.linalg.det(corners + 1).sum() / 6 == pytest.approx(measured(moved)[0], rel=2e-3)
+    (tmp_path / "back.toml").write_text(
+        "mesh = { geometry = 'shape.stl', size = 0.4 }\nflow.viscosity = 1"
+    )
+    back = nsctrl.load_case(tmp_path / "back.toml", "boundary.mirror.symmetry=true").problem
+    assert measured(back.replace(quantities=moved.quantities)) == pytest.approx(
+        measured(moved), rel=1e-3
+    )
     outlines = outlines_of(moved)
-    stored = SimpleNamespace(_outlines=outlines, axisymmetric=False, mesh=moved.mesh)
+    stored = SimpleNamespace(_outlines=outlines, axisymmetric=False, mesh=moved.mesh, scenarios={})
     velocity = fd.Function(moved.mesh.coordinates)
     assert shape_flow_figure(stored, velocity, "Best", None).axes and shape_figure(stored).axes
     assert outlines.axes == "xy" and np.abs(outlines.first)[..., 1] == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_wall_in_space_that_is_drawn_far_out_gets_new_facets():
+    problem, worst = ready_to_move(half_a_duct(), 2)[0], []
+    ends = wall_of(problem).whole.points[np.unique(wall_of(problem).held.vertices)]
+    while wall_of(problem).places[:, 1].max() < 1.55:
+        mover = WallMover(problem, 2, basis_of(problem))
+        bend = np.sin(np.pi * mover.wall.places[:, :1] / 1.5) ** 2 * [0, 0.2, 0]
+        moves = (
+            mover.after(k * bend, mover.deformation.of_vertices(k * bend)) for k in (1, 0.4, 0.1)
+        )
+        moved = next(filter(None, moves))
+        problem = freshly_meshed(moved, 2)[0]
+        assert measured(problem) == pytest.approx(measured(moved), rel=3e-3)
+        whole = wall_of(problem).whole
+        worst.append(qualities(whole.points[whole.boundary.vertices]).min())
+    assert min(worst) > 0.4
+    assert {*map(tuple, ends.round(12))} <= {*map(tuple, whole.points.round(12))}
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -271,7 +299,7 @@ def test_a_stored_shape_opens_and_resumes(cli):
 
 
 @pytest.mark.slow
-def test_the_best_body_beats_the_ellipse_resumes_on_two_ranks_and_reads_back(cli):
+def test_the_best_body_beats_the_ellipse_resumes_on_two_ranks_after_a_kill_and_reads_back(cli):
     three = sets("adapt.max_levels=3")
     status, output, _ = cli("run", "body", "--out", "whole", *three)
     assert status == 0 and "The best shape lowers drag by" in output
@@ -283,7 +311,11 @@ def test_the_best_body_beats_the_ellipse_resumes_on_two_ranks_and_reads_back(cli
         assert abs(row.cost - history[-1].cost) <= row.cost_bar + history[-1].cost_bar
     assert {"shape.png", "sensitivity.png"} <= {path.name for path in Path("whole").iterdir()}
 
-    assert cli("run", "body", *sets("adapt.max_levels=2"))[0] == 0
+    with subprocess.Popen(
+        [*NSCTRL, "run", "body"], env=environment(), stdout=subprocess.PIPE
+    ) as run:
+        next(line for line in run.stdout if line.split()[:1] == [b"1"])
+        run.kill()
     assert "remeshing" in Path("body-results/summary.json").read_text()
     done = launch([*NSCTRL, "run", "body", "--resume", *three], ranks=2)
     assert done.returncode == 0, done.stderr

@@ -22,6 +22,8 @@ def unestimated_sources(problem: ControlProblem) -> tuple[str, ...]:
     sources = _of_the_geometry(problem.mesh)
     if is_pointwise(problem.target):
         sources += ("what the noise and the gaps in the measured vectors leave uncertain",)
+    if problem.shape is not None:
+        sources += ("a better shape that is far from this one, as with a fin or a fold",)
     if fits_viscosity(problem):
         sources += ("the change of the fitted viscosity on finer meshes",)
     return sources

@@ -116,6 +116,10 @@ class WallModel(ShapeModel):
     def _limits(self) -> Limits:
         return attainable(self.mover, 0 * self.units)
 
+    @property
+    def _least_damping(self) -> float:
+        return float(self.least_gain / self.mover.energy.diagonal().mean())
+
     def _damped(
         self, hessian: np.ndarray, gradient: np.ndarray, radius: float
     ) -> tuple[Step, np.ndarray]:
@@ -133,7 +137,7 @@ class WallModel(ShapeModel):
             )
         values, vectors = eigh(hessian, mover.energy)
         duals, values = mover.energy @ vectors, np.abs(values)
-        damping = max(self.least_gain / mover.energy.diagonal().mean(), 1e-12 * values.max()) or 1.0
+        damping = max(self._least_damping, 1e-12 * values.max()) or 1.0
         low, high = 0.0, np.inf
         for _ in range(MAX_BISECTIONS):
             self._convex = (duals * (values + damping)) @ duals.T
@@ -174,11 +178,8 @@ class WallModel(ShapeModel):
             mending = gentlest @ np.linalg.lstsq(slopes @ gentlest, misses)[0]
             if self.mover.length(mending) < NEAR * radius:
                 break
-        weights = (
-            HOLDING
-            * np.abs(eigh(self.hessian, energy)[0]).max()
-            / (slopes.T * gentlest).sum(0).clip(1e-150)
-        )
+        stiffest = np.abs(eigh(self.hessian, energy)[0]).max() + self._least_damping
+        weights = HOLDING * stiffest / (slopes.T * gentlest).sum(0).clip(1e-150)
         pulls = weights * slopes.T
         step, is_active = self._damped(
             self.hessian + pulls @ slopes, self.gradient + pulls @ misses, radius

@@ -32,6 +32,7 @@ from .design import (
     FIRST_RADIUS,
     LAST_STEP,
     LONGEST_STEP,
+    NO_STEP,
     REMESHING,
     RESPONSE_RTOL,
     DesignSolver,
@@ -151,7 +152,8 @@ class FreeDesignSolver(DesignSolver):
                 is_small = abs(step.gain) < negligible * (LAST_GAIN if is_whole else 1)
                 is_done = self._calm > 1 or (is_small and not has_folded)
                 self._calm *= CALMING if is_done else 1
-                return trial, is_done and are_met(trial[0], multipliers)
+                # What a step of no length leaves of a miss is for the multipliers' next round.
+                return trial, is_done and (length < NO_STEP or are_met(trial[0], multipliers))
             if abs(step.gain) < negligible and are_met(system, multipliers):
                 return solved, True
             radius = length / 3

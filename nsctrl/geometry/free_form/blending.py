@@ -65,19 +65,23 @@ def _conversions(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def blended_shape(
-    straight: CurvedCells, facets: np.ndarray, places: np.ndarray, caveat: str
+    straight: CurvedCells, facets: np.ndarray, places: np.ndarray, caveat: str, repairs: bool = True
 ) -> Shape:
-    """Return the shape of a mesh of which some facets are curved, repaired where it folds.
+    """Return the shape of a mesh of which some facets are curved.
 
     Args:
         straight: Its cells, none of which is displaced yet.
         facets: The vertices of those facets.
         places: Where each one's lattice lies.
         caveat: How the shape may differ from the true domain.
+        repairs: Whether to bend the inner edges of the cells that would fold.
     """
     blend = Blend(straight.cells, facets, straight.degree)
     bends, corners = blend(places), straight.points[straight.cells[blend.touched]]
     is_bent = is_displaced(corners, bends)
     whole = straight._replace(displaced=blend.touched[is_bent], displacements=bends[is_bent])
-    # A straight wall gets a shape too, so that its cells have the nodes to bend by.
-    return repaired_shape(whole, caveat) or Shape(whole.degree, corners[:1], 0 * bends[:1], caveat)
+    if not is_bent.any():
+        # A straight wall gets a shape too, so that its cells have the nodes to bend by.
+        return Shape(whole.degree, corners[:1], 0 * bends[:1], caveat)
+    plain = Shape(whole.degree, corners[is_bent], bends[is_bent], caveat)
+    return (repaired_shape(whole, caveat) if repairs else None) or plain

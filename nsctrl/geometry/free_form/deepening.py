@@ -12,12 +12,14 @@ from scipy.sparse import csr_array
 from ...fem import bernstein
 from ...fem.maps import determinants
 from ..independent import independent
-from ..surfaces.surface import keys_of, sides_of
+from ..surfaces.surface import area_vectors, keys_of, sides_of
 from ..untangle import CurvedCells
 from .blending import Blend
 
 # A cell is poor if, somewhere, it has less than this share of a regular one's volume.
 POOR, FLATTEST = 0.08, 0.01
+# A curved facet keeps this share of its area everywhere.
+FACET_STRETCH = 0.4
 ROUNDS, SWEEPS, TRIALS = 3, 10, 8
 _EDGES = np.array(list(combinations(range(4), 2)))
 
@@ -97,21 +99,59 @@ def _with_chords_split(straight: CurvedCells, facets: np.ndarray, poor: np.ndarr
     return CurvedCells.straight(points, cells, groups, straight.degree)
 
 
-def deepened(
+def _deepened(
     straight: CurvedCells, facets: np.ndarray, places: np.ndarray
 ) -> tuple[CurvedCells, np.ndarray]:
-    """Return better straight cells on the same facets, and the vertices of those that still fold.
-
-    Args:
-        straight: The cells.
-        facets: The vertices of the facets that must stay.
-        places: Where each one's lattice lies.
-    """
+    """Better straight cells on the same facets, and the vertices of those that still fold."""
     random, cells = np.random.default_rng(0), _Cells(straight, facets, places)
     for _ in range(ROUNDS):
         cells.improve(random)
         straight = _with_chords_split(straight._replace(points=cells.points), facets, cells.poor())
         cells = _Cells(straight, facets, places)
         cells.improve(random)
-    folded = cells.cells[cells.qualities(slice(None), cells.points) <= 0]
+    folded = cells.cells[cells.qualities(slice(None), cells.points) < POOR / 4]
     return straight._replace(points=cells.points), np.unique(folded)
+
+
+def facet_stretches(corners: np.ndarray, places: np.ndarray, degree: int) -> np.ndarray:
+    """Return the least ratio of each curved facet's area to its flat one's, as that sees it."""
+    coefficients = places.swapaxes(1, 2) @ bernstein.from_values(2, degree)
+    tangents = bernstein.gradient(degree, coefficients, bernstein.lattice(2, 4))
+    normals, flat = np.cross(tangents[..., 0], tangents[..., 1]), 2 * area_vectors(corners)
+    return np.asarray(np.einsum("fpd,fd->fp", normals, flat).min(axis=1) / (flat**2).sum(axis=1))
+
+
+def unfolded(
+    straight: CurvedCells, facets: np.ndarray, places: np.ndarray, is_loose: np.ndarray
+) -> tuple[CurvedCells, np.ndarray]:
+    """Return cells that do not fold, and their facets' lattices.
+
+    Args:
+        straight: The cells, whose first vertices are those of the facets.
+        facets: The vertices of the facets that must stay.
+        places: Where each one's lattice lies.
+        is_loose: For each of those vertices, whether the wall may bulge less around it, where
+            nothing else helps.
+    """
+    weights, corners = (
+        bernstein.barycentric(bernstein.lattice(2, straight.degree)),
+        straight.points[facets],
+    )
+    bulges, shares = places - weights @ corners, np.ones(len(is_loose))
+
+    def loose(vertices: np.ndarray) -> np.ndarray:
+        vertices = vertices[vertices < len(shares)]
+        return vertices[is_loose[vertices] & (shares[vertices] > 0)]
+
+    while True:
+        lost = 1 - np.where(weights > 0, shares[facets][:, None], 1).min(axis=2)
+        flatter = places - lost[..., None] * bulges
+        if not len(
+            faults := loose(
+                facets[facet_stretches(corners, flatter, straight.degree) < FACET_STRETCH]
+            )
+        ):
+            cells, folded = _deepened(straight, facets, flatter)
+            if not len(faults := loose(folded)):
+                return cells, flatter
+        shares[faults] = shares[faults] / 2 * (shares[faults] > 0.3)

@@ -14,6 +14,9 @@ from .basis import Modes
 from .blending import Blend, blended_shape, lattice_keys
 from .wall import CUBIC, Wall, assembled
 
+# A curved cell in space keeps this share of its volume everywhere.
+LEAST_STRETCH = 0.05
+
 
 class Deformation:
     """The vertices follow the wall as an elastic solid would, whose small cells are the stiffest.
@@ -105,7 +108,11 @@ class Deformation:
             np.concatenate([wall.held.vertices, wall.facets.vertices]),
             np.concatenate(places),
             whole.caveat,
+            # In space a repair takes far longer than a shorter step, or a new mesh.
+            repairs=wall.dimension == 2,
         )
+        if wall.dimension == 3 and shape.stretches.min() < LEAST_STRETCH:
+            return None
         flat = flat_mesh(whole.mesh, points[whole.cells[whole.mine]])
         if hasattr(flat, "netgen_mesh"):
             del flat.netgen_mesh

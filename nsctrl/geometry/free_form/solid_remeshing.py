@@ -1,24 +1,32 @@
-"""New tetrahedra inside the facets that a mesh in 3D has, by Netgen."""
+"""A new mesh of a domain in space."""
 
 import numpy as np
 
 from .basis import Basis
 from .blending import blended_shape
-from .deepening import deepened
+from .deepening import unfolded
+from .even_wall import Boundary, evened
 from .filling import filled
 from .new_mesh import NewMesh
 from .whole_mesh import Facets
 
 
 def remeshed_solid(basis: Basis) -> NewMesh:
-    """Return a new mesh of exactly the same domain."""
+    """Return a new mesh. Its domain is exactly the same, unless the wall needs new facets."""
     wall, whole = basis.wall, basis.wall.whole
-    facets = Facets(*map(np.concatenate, zip(whole.boundary, whole.interfaces, strict=True)))
-    beyond = np.append(np.full(len(whole.boundary.cells), -1), whole.groups[whole.beyond])
-    sides = np.column_stack([whole.groups[facets.cells], beyond]) + 1
-    used, vertices = np.unique(facets.vertices, return_inverse=True)
-    straight = filled(whole.points[used], vertices, sides, wall.degree)
-    straight = deepened(straight, vertices, places := whole.lattice_on(facets, wall.degree))[0]
-    shape = blended_shape(straight, vertices, places, whole.caveat)
-    outer = vertices[: len(whole.facet_tags)]
-    return NewMesh(straight, outer, whole.facet_tags, shape, basis.detail_after(0 * wall.places))
+    if (boundary := evened(wall)) is not None:
+        sides = np.tile([whole.groups[0] + 1, 0], (len(boundary.facets), 1))
+    else:
+        facets = Facets(*map(np.concatenate, zip(whole.boundary, whole.interfaces, strict=True)))
+        beyond = np.append(np.full(len(whole.boundary.cells), -1), whole.groups[whole.beyond])
+        sides = np.column_stack([whole.groups[facets.cells], beyond]) + 1
+        used, vertices = np.unique(facets.vertices, return_inverse=True)
+        places = whole.lattice_on(facets, wall.degree)
+        boundary = Boundary(whole.points[used], vertices, places, whole.facet_tags, used < 0)
+    points, vertices, places, tags, is_loose = boundary
+    straight, places = unfolded(
+        filled(points, vertices, sides, wall.degree), vertices, places, is_loose
+    )
+    shape = blended_shape(straight, vertices, places, whole.caveat, repairs=False)
+    detail = basis.detail_after(0 * wall.places)
+    return NewMesh(straight, vertices[: len(tags)], tags, shape, detail)

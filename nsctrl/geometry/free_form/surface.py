@@ -7,18 +7,23 @@ from .wall import Wall
 from .whole_mesh import WholeMesh
 
 # About so many triangles stand for a boundary, and each facet has at most so many along an edge.
-TRIANGLES, FINEST = 60_000, 8
+TRIANGLES, FINEST = 100_000, 12
 
 
-def triangles(whole: WholeMesh) -> np.ndarray:
-    """Return those of each facet, with shape (facets, triangles, 3, 3). They face outwards."""
-    count = int(np.clip((TRIANGLES / len(whole.boundary.cells)) ** 0.5, 2, FINEST))
+def small_triangles(count: int) -> np.ndarray:
+    """Return the lattice's nodes of the triangles that fill a facet, so many along an edge."""
     numbers = {tuple(row[1:]): i for i, row in enumerate(bernstein.exponents(2, count).tolist())}
     steps = [((0, 0), (1, 0), (0, 1)), ((1, 0), (1, 1), (0, 1))]
     corners = np.array(
         [[numbers.get((i + a, j + b), -1) for a, b in s] for i, j in numbers for s in steps]
     )
-    return whole.lattice_on(whole.boundary, count)[:, corners[(corners >= 0).all(axis=1)]]
+    return corners[(corners >= 0).all(axis=1)]
+
+
+def triangles(whole: WholeMesh) -> np.ndarray:
+    """Return those of each facet, with shape (facets, triangles, 3, 3). They face outwards."""
+    count = int(np.clip((TRIANGLES / len(whole.boundary.cells)) ** 0.5, 2, FINEST))
+    return whole.lattice_on(whole.boundary, count)[:, small_triangles(count)]
 
 
 def telling_plane(first: Wall, best: Wall) -> tuple[int, float]:

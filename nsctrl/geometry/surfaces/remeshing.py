@@ -36,7 +36,11 @@ class Remesher:
     """It changes a `surface` that lies on the projection's, but for the `frozen` patches."""
 
     def __init__(
-        self, surface: Surface, project: Projection, sizes: SizeField, frozen: tuple[int, ...] = ()
+        self,
+        surface: Surface,
+        project: Projection,
+        sizes: SizeField,
+        frozen: np.ndarray | tuple[()] = (),
     ) -> None:
         self.surface, self._project, self._field, self._frozen = surface, project, sizes, frozen
         self._sizes, self._random = sizes(surface.points), np.random.default_rng(0)

@@ -8,14 +8,14 @@ import numpy as np
 from ...errors import InputError, format_point
 from ...fem import bernstein
 from ..free_form.blending import blended_shape, lattice_keys
-from ..free_form.deepening import deepened
+from ..free_form.deepening import FACET_STRETCH, facet_stretches, unfolded
 from ..free_form.filling import filled
 from ..shape import Shape
 from ..untangle import CurvedCells
 from .closing import Closed
 from .crossings import crossings
 from .projection import Projection
-from .remeshing import Remesher
+from .remeshing import Remesher, SizeField
 from .sizes import Sizes, sizes_for
 from .surface import Surface, area_vectors, keys_of, sides_of, with_features
 
@@ -27,8 +27,6 @@ NOISE = 5e-3
 FLAT = 1e-5
 # Where the new triangles cross, their size is halved so often before the given ones are blamed.
 MAX_HALVINGS = 3
-# A curved facet keeps this share of its area everywhere.
-LEAST_STRETCH = 0.4
 # A gap to the given triangles below this share of the domain is worth no caveat.
 NO_GAP = 1e-6
 
@@ -49,8 +47,13 @@ def solid_within(given: Closed, size: float) -> Solid:
     size, noise = min(size, extent), NOISE * min(size, extent / 10)
     fine = _flattened(with_features(given.points, given.triangles, given.parts, 100 * noise))
     project = Projection(fine)
-    coarse = _uncrossed(fine, project, sizes_for(fine, size, noise))
-    straight, places = _curved_cells(coarse, project, size)
+    sizes = sizes_for(fine, size, noise)
+    coarse, places = fitted(fine, project, sizes, sizes)
+    if len(faults := crossings(coarse)):
+        raise InputError(f"crosses itself at {format_point(faults[0])}")
+    sides, is_loose = np.tile([1, 0], (len(coarse.triangles), 1)), np.ones(len(coarse.points), bool)
+    straight = filled(coarse.points, coarse.triangles, sides, DEGREE, size)
+    straight, places = unfolded(straight, coarse.triangles, places, is_loose)
     shape = blended_shape(straight, coarse.triangles, places, _caveat(coarse, project, places))
     parts = given.parts[np.unique(fine.patches, return_index=True)[1]]
     is_curved = bool(shape.displacements.any())
@@ -74,54 +77,45 @@ def _flattened(surface: Surface) -> Surface:
     return replace(surface, points=points)
 
 
-def _uncrossed(coarse: Surface, project: Projection, sizes: Sizes) -> Surface:
-    """Triangles that are too large for a narrow gap cross, although the given ones do not."""
-    for _ in range(MAX_HALVINGS + 1):
-        coarse = Remesher(coarse, project, sizes).run()
-        if not len(faults := crossings(coarse)):
-            return coarse
-        sizes.limit(faults, sizes(faults) / 2)
-    raise InputError(f"crosses itself at {format_point(faults[0])}")
+def fitted(
+    surface: Surface,
+    project: Projection,
+    field: SizeField,
+    sizes: Sizes,
+    frozen: np.ndarray | tuple[()] = (),
+) -> tuple[Surface, np.ndarray]:
+    """Return a surface with new triangles, and the lattice on each.
 
-
-def _curved_cells(
-    coarse: Surface, project: Projection, size: float
-) -> tuple[CurvedCells, np.ndarray]:
-    """The cells, and their facets' lattices. Those that would fold bulge less."""
-    weights, facets = bernstein.barycentric(bernstein.lattice(2, DEGREE)), coarse.triangles
-    flat, shares = weights @ coarse.corners, np.ones(len(coarse.points))
-    bulges = lattice_on(coarse, project, DEGREE) - flat
-    straight = filled(coarse.points, facets, np.tile([1, 0], (len(facets), 1)), DEGREE, size)
-    while True:
-        places = flat + bulges * np.where(weights > 0, shares[facets][:, None], 1).min(2)[..., None]
-        if not len(faults := facets[_least_stretch(coarse, places) < LEAST_STRETCH]):
-            cells, faults = deepened(straight, facets, places)
-            if not shares[faults := faults[faults < len(shares)]].any():
-                return cells, places
-        shares[faults] = shares[faults] / 2 * (shares[faults] > 0.3)
-
-
-def _least_stretch(coarse: Surface, places: np.ndarray) -> np.ndarray:
-    """Of each curved facet's area, as its flat one sees it."""
-    coefficients = places.swapaxes(1, 2) @ bernstein.from_values(2, DEGREE)
-    tangents = bernstein.gradient(DEGREE, coefficients, bernstein.lattice(2, DEGREE + 1))
-    normals, flat = np.cross(tangents[..., 0], tangents[..., 1]), 2 * area_vectors(coarse.corners)
-    return np.asarray(np.einsum("fpd,fd->fp", normals, flat).min(axis=1) / (flat**2).sum(axis=1))
-
-
-def lattice_on(surface: Surface, project: Projection, degree: int) -> np.ndarray:
-    """Return where a lattice on each triangle lies on the projection's surface.
-
-    The shape is (triangles, points, 3).
+    Args:
+        surface: The old triangles.
+        project: What they stand for.
+        field: The new ones' sizes.
+        sizes: A part of that field. It shrinks where triangles cross, or are too wide for a ridge.
+        frozen: The patches that stay.
     """
-    weights, edges = bernstein.barycentric(bernstein.lattice(2, degree)), surface.edges
+    for attempt in range(MAX_HALVINGS + 1):
+        surface = Remesher(surface, project, field, frozen).run()
+        places, faults = _lattice_on(surface, project), crossings(surface)
+        # A ridge that is still too sharp after that is a ragged one.
+        if not attempt:
+            is_folded = facet_stretches(surface.corners, places, DEGREE) < FACET_STRETCH
+            faults = np.vstack([faults, surface.corners[is_folded].mean(axis=1)])
+        if not len(faults):
+            break
+        sizes.limit(faults, field(faults) / 2)
+    return surface, places
+
+
+def _lattice_on(surface: Surface, project: Projection) -> np.ndarray:
+    """Where each triangle's nodes lie on the projection's surface: shape (triangles, 10, 3)."""
+    weights, edges = bernstein.barycentric(bernstein.lattice(2, DEGREE)), surface.edges
     of_sides = edges.curves[
         np.searchsorted(keys_of(edges.ends), keys_of(sides_of(surface.triangles)))
     ]
     is_on_side = weights.min(axis=1) < 1e-9
     curves = np.where(is_on_side, of_sides.reshape(-1, 3)[:, weights.argmin(axis=1)], -1).ravel()
     # Neighbours must agree on each point to the last bit.
-    keys = lattice_keys(surface.triangles, degree).ravel()
+    keys = lattice_keys(surface.triangles, DEGREE).ravel()
     _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
     flat, patches = (
         np.concatenate(weights @ surface.corners),
@@ -129,6 +123,9 @@ def lattice_on(surface: Surface, project: Projection, degree: int) -> np.ndarray
     )
     places = project(flat[first], patches, curves[first])[numbers].reshape(-1, len(weights), 3)
     places[:, weights.argmax(axis=0)] = surface.corners
+    # The middle node goes with the sides' bulges, as it does in a quadratic.
+    middles = places[:, is_on_side].sum(axis=1) / 4 - surface.corners.sum(axis=1) * 5 / 12
+    places[:, ~is_on_side] = project(middles, surface.patches, np.full(len(middles), -1))[:, None]
     return places
 
 

@@ -2,7 +2,7 @@
 
     ci/with-firedrake python benchmarks/scenarios.py [NAME...]
 
-Each command runs twice, and the second is timed, so that its kernels are compiled.
+One level of each case runs first, so that its kernels are compiled.
 """
 
 import json
@@ -25,16 +25,13 @@ CASES = {
 
 def timed(case, *overrides):
     """The seconds of a whole run, and its summary."""
-    overrides = ["adapt.max_dofs=1000000", *overrides]
-    for _ in range(2):
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "nsctrl", "run", case, "--out", folder, "--quiet"]
-            started = time.perf_counter()
-            command += [word for override in overrides for word in ("--set", override)]
-            subprocess.run(command, check=True, capture_output=True)
-            seconds = time.perf_counter() - started
-            summary = json.loads(Path(folder, "summary.json").read_text())
-    return seconds, summary
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "nsctrl", "run", case, "--out", folder, "--quiet"]
+        for override in ("adapt.max_dofs=1000000", *overrides):
+            command += ["--set", override]
+        started = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True)
+        return time.perf_counter() - started, json.loads(Path(folder, "summary.json").read_text())
 
 
 def main(names):
@@ -43,6 +40,7 @@ def main(names):
         case, key, low, high = CASES[name]
         three = [f"scenario.low.{key}={low}", "scenario.middle.weight=2"]
         three.append(f"scenario.high.{key}={high}")
+        timed(*case, "adapt.max_levels=1")
         (one, alone), (all_three, together) = timed(*case), timed(*case, *three)
         assert alone["status"] == together["status"] == "tolerance"
         print(

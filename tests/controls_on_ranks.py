@@ -18,7 +18,11 @@ points, velocities = noisy_vectors()
 velocities[0] = 9
 target = nsctrl.MeasuredTarget(points.round(2), velocities, noise="unknown", window=0.2)
 window = nsctrl.solve_adaptive(camera_window(target, 5, viscosity={"guess": 0.1}), max_levels=2)
+thin = nsctrl.Scenario(0.5, viscosity=0.1, quantities={"flux": nsctrl.Flux("right", upper=0.5)})
+both = nsctrl.solve(mixed.replace(scenarios={"given": nsctrl.Scenario(), "thin": thin}))
 figures = [
+    both.cost,
+    both.multipliers["flux_thin"],
     *window.solution.chosen.values(),
     window.solution.fit.misfit,
     window.estimate.relative,

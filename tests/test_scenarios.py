@@ -1,17 +1,19 @@
 """One design for several operating points, against closed forms and against single flows."""
 
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import bundled, channel, fully_controlled, sets, vortex, weighted
+from helpers import NSCTRL, ROOT, bundled, channel, fully_controlled, launch, sets, vortex, weighted
 from test_constraints import CONDUCTANCE, PUMPED, pumped
 
 import nsctrl
 from nsctrl import Scenario
+from nsctrl.storage.records import read_history
 
 THIN_AND_THICK = {"thin": Scenario(0.25, viscosity=0.05), "thick": Scenario(0.75, viscosity=0.2)}
 CONDUCTANCES = {"thin": 2 * CONDUCTANCE, "thick": CONDUCTANCE / 2}
@@ -208,3 +210,20 @@ def test_a_cheap_field_settles_between_its_bounds_for_targets_out_of_reach():
     problem = bundled("manifold", *(f"scenario.q{q}.definitions.inflow={q}e-3" for q in (1, 2, 8)))
     solution = nsctrl.solve(problem)
     assert nsctrl.diagnose(solution).passed and solution.active_fraction > 0.25
+
+
+@pytest.mark.slow
+def test_format_7_opens_and_resumes_on_two_ranks(cli):
+    shutil.copytree(ROOT / "tests" / "stored" / "format-7", "old")
+    stored = nsctrl.load("old")
+    assert stored.history == read_history(Path("old")) and list(stored.scenarios) == [
+        "thin",
+        "thick",
+    ]
+    assert cli("report", "old")[0] == 0 and Path("old/scenarios.png").exists()
+    command = [*NSCTRL, "run", "old/case.toml", "--out", "old", "--resume"]
+    done = launch([*command, *sets("adapt.max_levels=2")], ranks=2)
+    assert done.returncode == 0, done.stderr
+    slope = 0.25 / CONDUCTANCES["thick"] ** 2
+    multipliers = [row.multiplier_flux_thick for row in read_history(Path("old"))]
+    assert multipliers == pytest.approx([slope] * 2, rel=1e-5)

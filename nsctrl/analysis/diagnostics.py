@@ -124,6 +124,8 @@ def diagnose(solution: Solution) -> Diagnostics:
 
 def _of_scenarios(solution: Solution, system: ScenarioSystem) -> Diagnostics:
     """The residual is that of the whole system, and the smallness that of the worst flow."""
+    for _, member in system.members:
+        member.match_multipliers()
     with solving(*system.states):
         eigenvalue = least_curvature(system, system.border.parameters.norm).eigenvalue
     residual = parallel.norm(system.comm, system.violation(system.weights() * system.residual()))

@@ -15,7 +15,7 @@ from test_meshes import measure
 import nsctrl
 from nsctrl import InputError
 from nsctrl.fem.tags import cell_tags
-from nsctrl.formats.high_order import _gmsh_nodes
+from nsctrl.formats.gmsh import _gmsh_nodes
 
 KINDS = {2: "line", 3: "triangle", 4: "tetra"}
 
@@ -273,10 +273,3 @@ def test_other_files_are_refused_with_a_way_on(cli, name):
     status, _, errors = cli("run", "vortex", "--set", f"mesh.file={name}")
     hint = {"m.unv": "meshio convert", "m.step": "mesh.geometry"}.get(name, name)
     assert status == 2 and hint in errors and "Traceback" not in errors
-
-
-def test_quadrilaterals_are_refused_with_the_way_to_split_them(tmp_path):
-    square = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)], float)
-    meshio.Mesh(square, [("quad", [[0, 1, 2, 3]])]).write(tmp_path / "quad.vtu")
-    with pytest.raises(InputError, match="quadrilateral cells.*Tetrahedralize"):
-        nsctrl.read_mesh(tmp_path / "quad.vtu")

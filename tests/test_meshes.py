@@ -98,10 +98,9 @@ def test_solids_that_touch_are_joined_and_others_are_refused(tmp_path):
 
 def bad_files():
     points, groups = box(2)
-    good, square = gmsh_file(points, groups), np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)])
+    good = gmsh_file(points, groups)
     lines = good.splitlines(keepends=True)
     return {
-        "quadrilateral": gmsh_file(square, [(2, 1, "fluid", 3, np.array([(0, 1, 2, 3)]))]),
         "periodic": good + b"$Periodic\n1\n1 2 1\n1\n1 2\n$EndPeriodic\n",
         "surface": gmsh_file(points + points[:, :1] ** 2 * (0, 0, 1), groups),
         "truncated": b"".join(lines[:-5] + lines[-1:]),

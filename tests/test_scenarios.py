@@ -162,6 +162,7 @@ def test_a_scenario_changes_definitions_and_kinds_of_condition(tmp_path):
         ("actuator.pump.alpha = 2", "line 14: actuator.pump.alpha cannot change"),
         ("weight = -1", "scenario.thick.weight must be"),
         ("wieght = 1", "weight"),
+        ("quantity.v.kind = 'volume'", "quantity.v.kind cannot change"),
         ("flow.density = -1", "line 14: scenario 'thick': flow.density must be"),
         ("boundary.inn.pressure = 1", "line 14: scenario 'thick': unknown boundary 'inn'"),
         ("boundary.in = 1", "boundary.in is a table"),
@@ -178,6 +179,23 @@ def test_a_bad_scenario_is_refused_with_its_place(tmp_path, line, words):
     (path := tmp_path / "pump.toml").write_text(text)
     with pytest.raises(nsctrl.InputError, match=words):
         nsctrl.load_case(path)
+
+
+def test_a_scenario_can_have_the_only_target_and_its_own_resistance(tmp_path):
+    (path := tmp_path / "pump.toml").write_text(TWO_FLUIDS)
+    targets = [f"scenario.{name}.objective.target=[1, 0]" for name in THIN_AND_THICK]
+    keys = "objective.region=x < 1", "scenario.thin.flow.resistance=2"
+    problem = nsctrl.load_case(path, *targets, *keys).problem
+    assert [len(problem.at(name).terms) for name in THIN_AND_THICK] == [1, 0]
+
+
+def test_without_control_the_adjoint_is_still_the_mean():
+    problem = pumped(pressure=1, weight=1).replace(actuators={})
+    both = nsctrl.solve(problem.replace(scenarios=THIN_AND_THICK))
+    each = [nsctrl.solve(both.problem.at(name)).adjoint_velocity for name in THIN_AND_THICK]
+    mean = 0.25 * each[0].dat.data_ro + 0.75 * each[1].dat.data_ro
+    assert both.adjoint_velocity.dat.data_ro == pytest.approx(mean, abs=1e-9)
+    assert nsctrl.stability(both.scenarios["thick"]).is_stable
 
 
 def test_what_needs_one_flow_asks_for_one():

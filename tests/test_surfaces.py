@@ -81,6 +81,15 @@ def test_flat_faces_stay_exact_around_a_body(tmp_path):
     assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6 == pytest.approx(5.936)
 
 
+def test_a_triangle_without_area_leaves_no_trace(tmp_path):
+    (a, b, c), *others = brick()
+    m = (a + b) / 2
+    corners = np.array([(a, m, c), (m, b, c), (a, b, m), *others])
+    domain, _ = meshed_surface(written(tmp_path / "t.stl", cube=corners), 1.0, 0.5)
+    volumes = np.abs(np.linalg.det(np.diff(domain.points[domain.cells], axis=1))) / 6
+    assert len(domain.facets) == 6 and volumes.min() > 1e-3
+
+
 def test_a_narrow_annulus_gets_cells_that_fit_its_gap(tmp_path):
     path = written(
         tmp_path / "ring.stl", ring=np.vstack([tube((r, r), (0, 0.5)) for r in (1, 0.92)])

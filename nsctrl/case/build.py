@@ -92,8 +92,9 @@ def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
                 k: v for k, v in table.items() if k != "outline"
             }
     if "outline" not in table:
+        walls = list(case.tables.get("boundary", {}))
         with case.at("mesh"):
-            mesh = first_mesh(table, case.path, list(case.tables.get("boundary", {})), comm)
+            mesh = first_mesh(table, case.path, walls, case.definitions, comm)
         return _Builder(case, mesh, measured).problem(None)
     from .drawing import OutlineDrawing, parametric_geometry
 
@@ -145,7 +146,7 @@ class _Builder:
 
     def problem(self, geometry: ParametricGeometry | None) -> ControlProblem:
         tables, get = self.case.tables, self._get
-        for name in tables["mesh"].get("names", {}):
+        for name in tables["mesh"].get("names", {}) if "geometry" in tables["mesh"] else ():
             get(
                 lambda text, name=name: name_by_condition(
                     self.mesh, name, self.evaluate.condition(text)
@@ -216,7 +217,7 @@ class _Builder:
         if "definitions" not in changes:
             # What it leaves alone follows the problem, also after `replace`.
             keys = {*changes.get("flow", {}), *changes.get("objective", {})}
-            keys |= {"terms"} if "resistance" in keys else set()
+            keys = {"terms" if key == "resistance" else key for key in keys}
             named = {
                 key: {n: part for n, part in parts[key].items() if n in changes.get(table, {})}
                 for key, table in zip(BY_NAME, ("boundary", "scalar", "quantity"), strict=True)

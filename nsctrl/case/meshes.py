@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,10 @@ from .. import parallel
 from ..errors import InputError
 from ..fem import internals
 from ..fem.cells import Mesh
+from ..fem.coordinates import Coordinates
 from ..fem.dirichlet import locked_cells, nodes_on
+from ..fem.formula import Formula
+from ..fem.maps import CellMaps
 from ..fem.sampling import indicator
 from ..fem.tags import (
     FACETS,
@@ -25,12 +29,14 @@ from ..fem.tags import (
     tags_on,
 )
 from ..formats.limits import check_cell_count
-from ..formats.mesh_file import read_mesh
+from ..formats.mesh_file import mesh_of_file
 from ..geometry.chart import chart_of, flat_of, share_geometry
 from ..measurements.measured import MeasuredTarget
 from ..refinement.refinement import Refinement
 from ..refinement.sharing import set_vertices, vertex_positions
 from ..transfer.mending import MAX_REPAIRS
+from .definitions import Definitions
+from .formulas import Formulas
 
 if TYPE_CHECKING:
     from ..formats import cad
@@ -40,7 +46,11 @@ WINDOW_CELLS = 10
 
 
 def first_mesh(
-    table: dict[str, Any], path_of: Callable[[str], Path], boundaries: Collection[str], comm: Any
+    table: dict[str, Any],
+    path_of: Callable[[str], Path],
+    boundaries: Collection[str],
+    definitions: Definitions,
+    comm: Any,
 ) -> Mesh:
     """Return the mesh of a [mesh] table that has no outline."""
     if "shape" in table:
@@ -50,8 +60,10 @@ def first_mesh(
         )
         return build(table["cells"], comm)
     if "file" in table:
-        mesh = read_mesh(
-            path_of(table["file"]), curved=table["curved"], walls=boundaries, comm=comm
+        facets = path_of(table["facets"]) if "facets" in table else None
+        namer = partial(_where_names_hold, table, definitions) if "names" in table else None
+        mesh = mesh_of_file(
+            path_of(table["file"]), table["curved"], boundaries, facets, namer, comm
         )
         mesh.coordinates.dat.data[:] *= table.get("scale", 1.0)
         return _repaired(mesh)
@@ -64,6 +76,23 @@ def first_mesh(
 
     part = cad.read_cad(path, scale)
     return mesh_of_part(part, table["size"], comm)
+
+
+def _where_names_hold(
+    table: dict[str, Any], definitions: Definitions, points: np.ndarray
+) -> dict[str, np.ndarray]:
+    """On one rank. The mesh is not there yet, so one cell lends its coordinates."""
+    cell = (fd.UnitTriangleMesh if points.shape[1] == 2 else fd.UnitTetrahedronMesh)(
+        comm=fd.COMM_SELF
+    )
+    evaluate, places = (
+        Formulas(definitions, Coordinates(cell), []).evaluate,
+        points * table.get("scale", 1.0),
+    )
+    return {
+        name: Formula(indicator(evaluate.condition(text), cell), CellMaps(cell)).at(places) != 0
+        for name, text in table["names"].items()
+    }
 
 
 def mesh_of_part(part: "cad.Part", size: float, comm: parallel.Comm) -> Mesh:

@@ -37,7 +37,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "control": {"lower": -float("inf"), "upper": float("inf")},
 }
 _DEFAULT_CELLS = 8
-_QUOTED_PATH = re.compile(r"""(\b(?:file|geometry)\s*=\s*)("[^"\n]*"|'[^'\n]*')""")
+_QUOTED_PATH = re.compile(r"""(\b(?:file|facets|geometry)\s*=\s*)("[^"\n]*"|'[^'\n]*')""")
 
 
 def bundled_cases() -> dict[str, Path]:
@@ -108,7 +108,11 @@ class Case:
             if keys[0] in ("solver", "adapt") or is_default:
                 continue
             table = keys[2] if keys[0] == "scenario" else keys[0]
-            if table in ("mesh", "objective") and keys[-1] in ("file", "geometry"):
+            if (
+                table in ("mesh", "objective")
+                and keys[-1] in ("file", "facets", "geometry")
+                and "names" not in keys
+            ):
                 value = hashlib.sha256(read_bytes(self.path(value))).hexdigest()
             entries[".".join(keys)] = _without_spaces(value)
         # Where two velocities meet, the first wins.
@@ -201,7 +205,7 @@ def _at_scenario(case: Case, written: dict[str, Any], name: str) -> Case:
             elif len(keys) < 2 + (keys[0] in NAMED_TABLES):
                 raise InputError(f"{'.'.join(keys)} is a table, so name the key in it that changes")
             else:
-                check_is_changeable(case.tables, keys)
+                check_is_changeable(case.tables, keys, value)
             if keys[0] == "definitions":
                 check_definition_is_free(case.tables, case.definitions, keys[1])
     tables = tables_at(written, name)
@@ -306,7 +310,9 @@ def _check(case: Case) -> None:
         required += [
             ("exact", key) for key in checks["exact"] if "scalars" not in key or "scalar" in tables
         ]
-    elif "region" in objective or ("alpha" in objective and not has_aim):
+    elif ("region" in objective and "scenario" not in tables) or (
+        "alpha" in objective and not has_aim
+    ):
         required.append(("objective", "target"))
     if tables["mesh"].get("outline") == MEASURED and not isinstance(objective.get("target"), dict):
         with case.at("mesh", "outline"):

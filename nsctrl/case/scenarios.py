@@ -24,16 +24,28 @@ _RIVALS = (
     (("value",), ("flux", "transfer", "ambient")),
     (("fixed",), ("lower", "upper")),
 )
-_NO_FORMULAS = ("name", "sides", "boundary", "file", "geometry", "scalar", "shape", "kind")
+_NO_FORMULAS = (
+    "name",
+    "sides",
+    "boundary",
+    "file",
+    "facets",
+    "geometry",
+    "scalar",
+    "shape",
+    "kind",
+)
+_GEOMETRIC = "volume", "centroid"
 _SHARED = "all scenarios have the same geometry and controls"
 
 
-def check_is_changeable(tables: Tables, keys: tuple[str, ...]) -> None:
-    """Refuse a scenario's key that it may not change in a case with these tables."""
+def check_is_changeable(tables: Tables, keys: tuple[str, ...], value: object) -> None:
+    """Refuse a value for a key that a scenario may not change, in a case with these tables."""
     table, *within = keys
     allowed, own = CHANGEABLE.get(table, ()), tables.get(table, {})
     is_geometric = table == "quantity" and (
-        own.get(within[0], {}).get("kind") in ("volume", "centroid")
+        own.get(within[0], {}).get("kind") in _GEOMETRIC
+        or (keys[-1] == "kind" and value in _GEOMETRIC)
     )
     if is_geometric or (allowed is not None and within[0] not in allowed) or "control" in keys[2:3]:
         raise InputError(f"{'.'.join(keys)} cannot change, since {_SHARED}")
@@ -59,7 +71,7 @@ def tables_at(tables: Tables, name: str) -> Tables:
     found = {key: deepcopy(table) for key, table in tables.items() if key != "scenario"}
     for key, changes in tables["scenario"][name].items():
         if key == "definitions":
-            found[key] |= changes
+            found[key] = found.get(key, {}) | changes
         elif key != "weight":
             found[key] = merged(found.get(key, {}), changes)
     return found
@@ -84,7 +96,7 @@ def check_definition_is_free(tables: Tables, definitions: Definitions, name: str
     for key, table in tables.get("boundary", {}).items():
         shared[f"boundary.{key}.control"] = table.get("control")
     for key, table in tables.get("quantity", {}).items():
-        shared[f"quantity.{key}"] = table["kind"] in ("volume", "centroid") and table
+        shared[f"quantity.{key}"] = table["kind"] in _GEOMETRIC and table
     for keys, text in _formulas(shared, ()):
         if definitions.needs(text, name):
             raise InputError(f"{'.'.join(keys)} uses {name!r}, so that cannot change: {_SHARED}")

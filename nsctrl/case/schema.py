@@ -25,7 +25,7 @@ Check = Callable[[str, Any], Any]
 # The keys that choose a mesh, and the other keys that go with each.
 MESH_SOURCES = {
     "shape": ("cells",),
-    "file": ("scale",),
+    "file": ("scale", "names", "facets"),
     "geometry": ("size", "scale", "names"),
     "outline": ("size", "sides", "holes", "spline"),
 }
@@ -217,6 +217,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             "shape": partial(one_of, choices=SHAPES),
             "cells": whole,
             "file": _text,
+            "facets": _text,
             "geometry": _text,
             "size": positive,
             "scale": positive,

@@ -216,7 +216,13 @@ def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
             f"boundary {key!r} lies inside the domain. In a mesh file it can be a wall: give it a "
             f"[boundary] table, or in Python call read_mesh(path, walls=[{key!r}])."
         )
-    tags = sorted(set(_resolve("boundary", key, names, outside)) & set(outside))
+    try:
+        tags = sorted(set(_resolve("boundary", key, names, outside)) & set(outside))
+    except InputError as error:
+        if not mesh.comm.allreduce(not tagged_facets(mesh, outside).all()):
+            raise
+        hint = "Some facets have no tag, or the tag 0. In a case, mesh.names can name them."
+        raise InputError(f"{str(error).rstrip('.')}. {hint}") from None
     if not tags:
         raise InputError(f"boundary {key!r} has no facets in this mesh")
     return tags

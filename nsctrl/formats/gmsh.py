@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .raw_mesh import Block, RawMesh
+from . import cell_kinds
+from .blocks import Block, RawMesh
 from .text import read_bytes
 
 _FORMAT = re.compile(rb"(?:\xef\xbb\xbf)?\s*\$MeshFormat\s+(\S+)\s+(\d)\s+(\d)")
@@ -24,14 +25,23 @@ _SIMPLEX_TYPES = {
     2: (2, 9, 21, 23, 25, 42, 43, 44, 45, 46),
     3: (4, 11, 29, 30, 31, 71, 72, 73, 74, 75),
 }
-_SIMPLICES = {
-    kind: (dimension, comb(dimension + order, order))
-    for dimension, kinds in _SIMPLEX_TYPES.items()
-    for order, kind in enumerate(kinds, start=1)
+# The number of nodes of each other type.
+_OTHER_TYPES = {
+    cell_kinds.TRIANGLE: {20: 9, 22: 12},
+    cell_kinds.QUADRILATERAL: {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 41: 20},
+    cell_kinds.TETRAHEDRON: {32: 22, 33: 28, 137: 16},
+    cell_kinds.PYRAMID: {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 125: 21},
+    cell_kinds.PRISM: {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 111: 24},
+    cell_kinds.HEXAHEDRON: {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 99: 32},
 }
-# The dimension and the number of nodes of quadrilaterals, hexahedra, prisms and pyramids.
-_OTHERS = {3: (2, 4), 10: (2, 9), 16: (2, 8), 36: (2, 16), 37: (2, 25), 5: (3, 8), 6: (3, 6)}
-_OTHERS |= {7: (3, 5), 12: (3, 27), 13: (3, 18), 14: (3, 14), 17: (3, 20), 18: (3, 15), 19: (3, 13)}
+_TYPES = {
+    number: (cell_kinds.SIMPLICES[dimension], comb(dimension + order, order))
+    for dimension, numbers in _SIMPLEX_TYPES.items()
+    for order, number in enumerate(numbers, start=1)
+} | {number: (kind, n) for kind, counts in _OTHER_TYPES.items() for number, n in counts.items()}
+# Of a simplex, in Gmsh's order.
+_EDGES = ((0, 1), (1, 2), (2, 0), (3, 0), (3, 2), (3, 1))
+_FACES = ((0, 2, 1), (0, 1, 3), (0, 3, 2), (3, 1, 2))
 
 
 class _Section:
@@ -118,21 +128,41 @@ def _names(raw: bytes) -> dict[int, dict[str, list[int]]]:
     return names
 
 
-def _shape_of(kind: int) -> tuple[int, int]:
-    if kind not in _SIMPLICES | _OTHERS:
+def _shape_of(number: int) -> tuple[cell_kinds.Kind, int]:
+    if number not in _TYPES:
         raise InputError(
-            f"has elements of Gmsh's type {kind}. nsctrl needs triangles or tetrahedra, with "
-            "Mesh.SecondOrderIncomplete = 0."
+            f"has elements of Gmsh's type {number}. Save it with Mesh.SecondOrderIncomplete = 0, "
+            "and at order 4 or less."
         )
-    return (_SIMPLICES | _OTHERS)[kind]
+    return _TYPES[number]
 
 
-def _add(mesh: RawMesh, kind: int, nodes: np.ndarray, tags: np.ndarray) -> None:
+def _add(mesh: RawMesh, number: int, nodes: np.ndarray, tags: np.ndarray) -> None:
     """A negative tag only says that the group has the entity in reverse."""
-    if kind in _OTHERS:
-        mesh.other_dimensions.add(_OTHERS[kind][0])
-    else:
-        mesh.blocks.append(Block(_SIMPLICES[kind][0], nodes, sorted(set(np.abs(tags)) - {0})))
+    kind, reference = _TYPES[number][0], None
+    if kind.dimension > 1 and number in (numbers := _SIMPLEX_TYPES[kind.dimension])[2:]:
+        reference = _gmsh_nodes(kind.dimension, 1 + numbers.index(number))
+    mesh.blocks.append(Block(kind, nodes, sorted(set(np.abs(tags)) - {0}), reference))
+
+
+def _gmsh_nodes(dimension: int, degree: int) -> np.ndarray:
+    """Where each node of Gmsh's simplex lies in the reference one."""
+    return _nested_nodes(np.eye(dimension + 1), degree)[:, 1:]
+
+
+def _nested_nodes(vertices: np.ndarray, degree: int) -> np.ndarray:
+    """The vertices, then each edge's nodes, then those inside each face, then the rest."""
+    if degree == 0:
+        return vertices[:1]
+    steps = np.arange(1, degree)[:, None] / degree
+    edges = _EDGES[: comb(len(vertices), 2)]
+    parts = [vertices, *((1 - steps) * vertices[a] + steps * vertices[b] for a, b in edges)]
+    for part in [*(_FACES if len(vertices) == 4 else []), range(len(vertices))]:
+        outer = vertices[list(part)]
+        if degree >= len(outer):
+            inner = (outer.sum(axis=0) + (degree - len(outer)) * outer) / degree
+            parts.append(_nested_nodes(inner, degree - len(outer)))
+    return np.concatenate(parts)
 
 
 def _read_4(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:

@@ -1,71 +1,174 @@
-"""The shape of a mesh file's curved cells."""
+"""The shape of a mesh file's curved cells, of any kind and order.
 
-from math import comb
+Formats differ in the order of a cell's nodes, so each node is taken for the place in the reference
+cell that it lies nearest to, over all the cells that have as many.
+"""
+
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from ..errors import InputError
 from ..fem import bernstein
-from ..fem.cells import physical_points
+from ..fem.maps import is_displaced
+from ..geometry.free_form.blending import lattice_keys
 from ..geometry.shape import Shape
 from ..geometry.untangle import CurvedCells, repaired_shape
-from .raw_mesh import RawMesh
+from .blocks import Block, RawMesh
+from .cell_kinds import PRISM, PYRAMID, Kind, split
 
-# Of a simplex, in Gmsh's order.
-_EDGES = ((0, 1), (1, 2), (2, 0), (3, 0), (3, 2), (3, 1))
-_FACES = ((0, 2, 1), (0, 1, 3), (0, 3, 2), (3, 1, 2))
+MAX_ORDER = 10
+# A face of order k is one of degree 2k on its two triangles. That is kept up to this degree.
+MAX_SPLIT_DEGREE = 6
+# So many cells of a kind decide the order of its nodes.
+WITNESSES = 2000
+Table = Callable[[np.ndarray], np.ndarray]
+
+
+def _powers(kind: Kind, order: int) -> np.ndarray:
+    """Of the monomials of a complete cell. Over the order, they are its nodes."""
+    powers = np.array(list(product(range(order + 1), repeat=kind.dimension)))
+    if kind.is_simplex:
+        return powers[powers.sum(axis=1) <= order]
+    if kind == PYRAMID:
+        return powers[powers[:, :2].max(axis=1) + powers[:, 2] <= order]
+    return powers[powers[:, :2].sum(axis=1) <= order] if kind == PRISM else powers
+
+
+def _corner_weights(kind: Kind, points: np.ndarray) -> np.ndarray:
+    """Each corner's share in some reference points of a straight cell."""
+    if kind.is_simplex:
+        return bernstein.barycentric(points)
+    if kind == PRISM:
+        base = bernstein.barycentric(points[:, :2])
+        return np.hstack([base * (1 - points[:, 2:]), base * points[:, 2:]])
+    corners = np.array(kind.corners)
+    if kind == PYRAMID:
+        width = 1 - points[:, 2:]
+        across = (points[:, :2] / width.clip(1e-12))[:, None]
+        return np.hstack(
+            [np.where(corners[:4, :2], across, 1 - across).prod(axis=2) * width, 1 - width]
+        )
+    return np.asarray(np.where(corners, points[:, None], 1 - points[:, None]).prod(axis=2))
+
+
+def _edge_functions(kind: Kind, order: int, points: np.ndarray) -> np.ndarray:
+    """Those of the corners and of the edges, each of which vanishes on the faces without it."""
+    weights = _corner_weights(kind, points)
+    functions = [weights]
+    for a, b in kind.edges:
+        faces = [face for face in kind.facets if len(face) == 3 and {a, b} <= set(face)]
+        # An edge of a triangle fades as it does in that triangle, and any other linearly.
+        among = list(faces[0] if kind == PRISM and faces else (a, b))
+        total = weights[:, among].sum(axis=1).clip(1e-12)
+        if kind.is_simplex or (kind == PYRAMID and b == 4):
+            total = np.ones(len(points))
+        elif kind == PYRAMID:
+            total = (total / (1 - points[:, 2]).clip(1e-12)).clip(1e-12)
+        first, second = weights[:, a] / total, weights[:, b] / total
+        functions.append(
+            (total * first * second * (second - first) ** np.arange(order - 1)[:, None]).T
+        )
+    return np.hstack(functions)
+
+
+def _element(kind: Kind, count: int) -> tuple[int, np.ndarray, Table]:
+    """The order of a cell with so many nodes, the reference places of those that count, and its
+    basis. Of a cell that is not complete, only the corners and the edges count.
+    """
+    orders, corners = range(1, MAX_ORDER + 1), np.array(kind.corners, float)
+    complete = [k for k in orders if len(_powers(kind, k)) == count]
+    if complete and kind != PYRAMID:
+        powers = _powers(kind, complete[0])
+
+        def monomials(points: np.ndarray) -> np.ndarray:
+            values = np.polynomial.chebyshev.chebvander(2 * points - 1, complete[0])
+            return np.asarray(values[:, np.arange(kind.dimension), powers].prod(axis=2))
+
+        return complete[0], powers / complete[0], monomials
+    on_edges = [k for k in orders if len(corners) + (k - 1) * len(kind.edges) == count]
+    order = (complete or on_edges or [1 + (count > len(corners) + len(kind.edges))])[0]
+    steps = np.arange(1, order)[:, None] / order
+    nodes = [corners, *((1 - steps) * corners[a] + steps * corners[b] for a, b in kind.edges)]
+    return order, np.vstack(nodes), lambda points: _edge_functions(kind, order, points)
+
+
+def _columns(block: Block, places: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Which of the block's nodes lies at each of these reference ones."""
+    if block.reference is not None:
+        distances = np.linalg.norm(nodes[:, None] - block.reference, axis=2)
+    else:
+        places = places[:: 1 + len(places) // WITNESSES]
+        corners = places[:, : len(block.kind.corners)]
+        # In the cells' own coordinates, so that a thin cell tells its nodes apart too.
+        axes = np.linalg.pinv(
+            np.linalg.lstsq(
+                np.column_stack([block.kind.corners, np.ones(corners.shape[1])]),
+                np.eye(corners.shape[1]),
+            )[0][:-1]
+            @ corners
+        )
+        wanted, given = (_corner_weights(block.kind, nodes) @ corners) @ axes, places @ axes
+        distances = np.array(
+            [
+                np.median(np.linalg.norm(given - w[:, None], axis=2), 0)
+                for w in wanted.swapaxes(0, 1)
+            ]
+        )
+    return np.asarray(linear_sum_assignment(distances)[1])
+
+
+def _on_lattices(block: Block, points: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
+    """The block's simplices: the cell of each, its vertices, and where its lattice lies."""
+    kind, places = block.kind, points[block.nodes]
+    _, nodes, table = _element(kind, block.nodes.shape[1])
+    values, to_basis = places[:, _columns(block, places, nodes)], np.linalg.inv(table(nodes))
+    bulges = values - _corner_weights(kind, nodes) @ places[:, : len(kind.corners)]
+    is_bent = is_displaced(places[:, : len(kind.corners)], bulges.swapaxes(1, 2))
+    parents, local = split(kind, block.nodes, points, is_facet=False)
+    vertices = block.nodes[parents[:, None], local]
+    weights = bernstein.barycentric(bernstein.lattice(kind.dimension, degree))
+    found = weights @ points[vertices]
+    patterns, numbers = np.unique(local, axis=0, return_inverse=True)
+    for i, pattern in enumerate(patterns):
+        chosen = (numbers == i) & is_bent[parents]
+        found[chosen] = (
+            table(weights @ np.array(kind.corners)[pattern]) @ to_basis @ values[parents[chosen]]
+        )
+    return parents, vertices, found, is_bent[parents]
 
 
 def curved_shape(raw: RawMesh, dimension: int, source: str) -> Shape | None:
-    """None if the cells have no nodes besides their vertices."""
-    blocks = [block for block in raw.blocks if block.dimension == dimension and len(block.nodes)]
-    sizes = {block.nodes.shape[1] for block in blocks}
-    if sizes == {dimension + 1}:
+    """Return the shape of a mesh's cells, or None if they are straight."""
+    alike: dict[tuple[Kind, int], list[Block]] = {}
+    for block in raw.blocks:
+        if block.dimension == dimension and len(block.nodes):
+            alike.setdefault((block.kind, block.nodes.shape[1]), []).append(block)
+    orders = {key: _element(*key)[0] for key in alike}
+    if max(orders.values()) == 1:
         return None
-    degrees = [k for k in range(2, 11) if {comb(dimension + k, k)} == sizes]
-    if not degrees:
-        raise InputError(
-            f"{source} has cells of mixed or incomplete orders. Set mesh.curved = false."
-        )
-    nodes = np.concatenate([block.nodes for block in blocks])
-    groups = np.concatenate([np.full(len(b.nodes), max(b.tags, default=0)) for b in blocks])
-    once = np.sort(np.unique(np.sort(nodes[:, : dimension + 1]), axis=0, return_index=True)[1])
-    places, degree = raw.points[nodes[once], :dimension], degrees[0]
-    if not np.isfinite(places).all():
-        raise InputError(f"{source} has coordinates that are not finite")
-    corners, reference = places[:, : dimension + 1], _gmsh_nodes(dimension, degree)
-    if degree == 2:
-        places = _by_nearest_edge(places, reference)
-    moves = (places - physical_points(corners, reference)).swapaxes(1, 2)
-    moves = moves @ np.linalg.inv(bernstein.basis(degree, reference))
+    degree = max(
+        k if kind.is_simplex or dimension == 2 else max(k, min(2 * k, MAX_SPLIT_DEGREE))
+        for (kind, _), k in orders.items()
+    )
+    points, parts = np.asarray(raw.points[:, :dimension], float), []
+    for blocks in alike.values():
+        block = blocks[0]._replace(nodes=np.concatenate([b.nodes for b in blocks]))
+        if not np.isfinite(points[block.nodes]).all():
+            raise InputError(f"{source} has coordinates that are not finite")
+        groups = np.concatenate([np.full(len(b.nodes), max(b.tags, default=0)) for b in blocks])
+        parents, *rest = _on_lattices(block, points, degree)
+        parts.append((groups[parents], *rest))
+    groups, vertices, places, is_bent = map(np.concatenate, zip(*parts, strict=True))
+    # Neighbours of other kinds or orders agree on a node if both take it from the curved one.
+    order, keys = np.argsort(~is_bent, kind="stable"), lattice_keys(vertices, degree)
+    known, first = np.unique(keys[order], return_index=True)
+    places = np.concatenate(places[order])[first][np.searchsorted(known, keys)]
+    once = np.sort(np.unique(np.sort(vertices), axis=0, return_index=True)[1])
+    corners = points[vertices[once]]
+    moves = places[once] - bernstein.barycentric(bernstein.lattice(dimension, degree)) @ corners
+    moves = moves.swapaxes(1, 2) @ bernstein.from_values(dimension, degree)
     is_curved = np.ones(len(corners), dtype=bool)
     return repaired_shape(CurvedCells.between(corners, groups[once], degree, is_curved, moves))
-
-
-def _by_nearest_edge(places: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Formats differ in the order of a cell's edges, so the order that fits best is taken."""
-    vertices = reference.shape[1] + 1
-    middles = physical_points(places[:, :vertices], reference[vertices:])
-    distances = np.linalg.norm(middles[:, :, None] - places[:, None, vertices:], axis=3)
-    order = np.argmin(distances.sum(axis=0), axis=1)
-    return places[:, [*range(vertices), *(vertices + order)]]
-
-
-def _gmsh_nodes(dimension: int, degree: int) -> np.ndarray:
-    """Where each node of Gmsh's simplex lies in the reference one."""
-    return _nested_nodes(np.eye(dimension + 1), degree)[:, 1:]
-
-
-def _nested_nodes(vertices: np.ndarray, degree: int) -> np.ndarray:
-    """The vertices, then each edge's nodes, then those inside each face, then the rest."""
-    if degree == 0:
-        return vertices[:1]
-    steps = np.arange(1, degree)[:, None] / degree
-    edges = _EDGES[: comb(len(vertices), 2)]
-    parts = [vertices, *((1 - steps) * vertices[a] + steps * vertices[b] for a, b in edges)]
-    for part in [*(_FACES if len(vertices) == 4 else []), range(len(vertices))]:
-        outer = vertices[list(part)]
-        if degree >= len(outer):
-            inner = (outer.sum(axis=0) + (degree - len(outer)) * outer) / degree
-            parts.append(_nested_nodes(inner, degree - len(outer)))
-    return np.concatenate(parts)

@@ -1,8 +1,7 @@
-"""A mesh as any file gives it, and the checks and cuts that make it a domain."""
+"""The checks and the cuts that make a file's mesh a domain of simplices."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -11,42 +10,26 @@ from scipy.sparse.csgraph import connected_components
 from ..errors import InputError
 from ..fem.domain import Domain
 from ..fem.tags import Names
+from .blocks import Block, RawMesh
+from .cell_kinds import SIMPLICES, split
 from .limits import check_cell_count, check_connected
 
 
-class Block(NamedTuple):
-    """Simplices of one dimension and order, all in the same groups. Their vertices come first."""
-
-    dimension: int
-    nodes: np.ndarray
-    tags: Sequence[int]
-
-
-@dataclass
-class RawMesh:
-    points: np.ndarray
-    blocks: list[Block]
-    # Name → tags, by the dimension of the group.
-    names: dict[int, dict[str, list[int]]] = field(default_factory=dict)
-    # Of the elements that are no simplices.
-    other_dimensions: set[int] = field(default_factory=set)
-    # Why the file has names and no groups, if that is so.
-    lost_groups: str = ""
-
-
 def cell_dimension(raw: RawMesh, source: str) -> int:
-    dimension = max([0, *raw.other_dimensions, *(b.dimension for b in raw.blocks if len(b.nodes))])
-    if dimension < 2:
+    """Return the dimension of a mesh's cells, or refuse a mesh that has none."""
+    if (dimension := max((b.dimension for b in raw.blocks if len(b.nodes)), default=0)) < 2:
         raise InputError(
             f"{source} has no triangles or tetrahedra. In Gmsh, put the domain in a physical group."
         )
-    if dimension in raw.other_dimensions:
-        kinds = "quadrilateral cells" if dimension == 2 else "hexahedra, prisms or pyramids"
-        raise InputError(
-            f"{source} has {kinds}, and nsctrl needs triangles or tetrahedra. In Gmsh, mesh "
-            "without Recombine. Or split the cells with ParaView's Tetrahedralize, and save a .vtu."
-        )
     return dimension
+
+
+def _simplices(raw: RawMesh, dimension: int, is_facet: bool) -> list[Block]:
+    found = []
+    for block in (b for b in raw.blocks if b.dimension == dimension and len(b.nodes)):
+        parents, local = split(block.kind, block.nodes, raw.points, is_facet)
+        found.append(Block(SIMPLICES[dimension], block.nodes[parents[:, None], local], block.tags))
+    return found
 
 
 def _numbered(rows: np.ndarray) -> np.ndarray:
@@ -80,7 +63,7 @@ def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
     """
     dimension = cell_dimension(raw, source)
     cell_blocks, facet_blocks = (
-        [b for b in raw.blocks if b.dimension == d] for d in (dimension, dimension - 1)
+        _simplices(raw, d, d < dimension) for d in (dimension, dimension - 1)
     )
     # Some formats repeat a cell for each group that it is in.
     repeated = np.concatenate([block.nodes[:, : dimension + 1] for block in cell_blocks])
@@ -138,8 +121,6 @@ def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
 
 def _checked_points(points: np.ndarray, cells: np.ndarray, source: str) -> np.ndarray:
     dimension = cells.shape[1] - 1
-    if cells.min() < 0 or cells.max() >= len(points):
-        raise InputError(f"{source} is truncated or damaged: a cell has a node that it lacks")
     used = points[np.unique(cells)]
     if not np.isfinite(used).all():
         raise InputError(f"{source} has coordinates that are not finite")
@@ -184,3 +165,21 @@ def _with_centres(
         points = np.vstack([points, points[facet].mean(axis=0)])
     blocks = [b._replace(nodes=nodes) for b, nodes in zip(facet_blocks, tables[1:], strict=True)]
     return points, tables[0], parents, blocks
+
+
+def with_named_facets(domain: Domain, conditions: Mapping[str, np.ndarray]) -> Domain:
+    """Return a domain in which each name has the boundary facets at whose vertices it holds."""
+    dimension, facets, names = (
+        domain.points.shape[1],
+        dict(domain.facets),
+        dict(domain.names.facets),
+    )
+    sides = domain.cells[:, _sides(dimension)].reshape(-1, dimension)
+    numbers = _numbered(sides)
+    outer = sides[np.bincount(numbers)[numbers] == 1]
+    for name, holds in conditions.items():
+        tag = max([0, *facets, *(tag for tags in names.values() for tag in tags)]) + 1
+        facets[tag], names[name] = outer[holds[outer].all(axis=1)], [tag]
+        if not len(facets[tag]):
+            raise InputError(f"mesh.names.{name}: the condition holds on no whole boundary facet")
+    return domain._replace(facets=facets, names=replace(domain.names, facets=names))

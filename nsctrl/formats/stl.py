@@ -42,7 +42,7 @@ def read_stl(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
     start = read_bytes(path, HEADER + 4)
     count = int.from_bytes(start[HEADER:], "little")
     is_binary = (
-        len(start) > HEADER and 0 <= path.stat().st_size - len(start) - RECORD * count < 1000
+        len(start) == HEADER + 4 and 0 <= path.stat().st_size - len(start) - RECORD * count < 1000
     )
     solids = [("", _binary(path))] if is_binary else _solids(path)
     corners = np.concatenate([own for _, own in solids] or [np.zeros((0, 3, 3))])

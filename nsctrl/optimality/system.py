@@ -73,6 +73,9 @@ class OptimalitySystem:
         """Return the residual of which the members have these."""
         return residuals[0]
 
+    def follow_adjoints(self) -> None:
+        """Bring the driver up to date, after the members' adjoints were solved one by one."""
+
     def step_counts(self) -> np.ndarray:
         """Return the Newton steps and the Krylov steps so far."""
         return np.sum([(state.steps, state.linear.iterations) for state in self.states], axis=0)

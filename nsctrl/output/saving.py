@@ -67,7 +67,8 @@ def plot(result_or_solution: Any) -> Figure | None:
     if isinstance(given, Stability):
         return mode_figure(given)
     if isinstance(given, Flow):
-        about_axis = given._state is not None and given._state.flow.coordinates.is_axisymmetric
+        discrete = discrete_of(given._member) if given._member else given._state
+        about_axis = discrete is not None and discrete.flow.coordinates.is_axisymmetric
         return next(iter(velocity_figures({"Flow": given.velocity}, about_axis)), None)
     if not isinstance(given, StoredSolution):
         result = _as_result(given, "solve_adaptive, solve, solve_flow, stability or load")

@@ -315,7 +315,7 @@ class ControlProblem:
         components = setting.coordinates.components
         checked = {"force": expressions.vector("force", self.force, self.mesh, components)}
         if self.target is None:
-            if self.observation_region is not None:
+            if self.observation_region is not None and not self.scenarios:
                 raise InputError("an observation region needs a target")
         elif not isinstance(self.target, MeasuredTarget):
             checked["target"] = expressions.vector("target", self.target, self.mesh, components)

@@ -23,7 +23,6 @@ from ..physics.state import State
 from ..problem.control_problem import ControlProblem, parameters_of
 from ..problem.discrete_problem import DiscreteProblem
 from ..problem.discrete_scenarios import DiscreteScenarios
-from ..problem.scenario import name_at
 from .fit import Fit, Statistics, fit_of
 from .history import as_columns
 from .route import Attempt, Route
@@ -37,6 +36,8 @@ class Flow:
     _state: ControlledFlow | None = field(default=None, repr=False)
     _force: Expr | None = field(default=None, repr=False)
     scalars: dict[str, fd.Function] = field(default_factory=dict, repr=False)
+    # In place of the state, if it is one scenario of an optimum.
+    _member: "Solution | None" = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,16 +91,16 @@ class Solution:
     def mesh(self) -> fd.MeshGeometry:
         return self.problem.mesh
 
-    @cached_property
+    @property
     def scenarios(self) -> dict[str, Flow]:
         """The flow at each operating point, with its quantities by their plain names."""
-        if not self._members:
-            return {}
-        force, flows = None if self._discrete.body_force is None else self._values[0], {}
-        for name, state in zip(self.problem.scenarios, system_at(self).states, strict=True):
-            own = self.problem.at(name).quantities.items()
-            values = {n: self.quantities[name_at(n, q, name)] for n, q in own}
-            flows[name] = Flow(state.velocity, state.pressure, values, state, force, state.scalars)
+        flows = {}
+        for name, own in zip(self.problem.scenarios, self._members, strict=True):
+            values = {
+                n if own._discrete.quantities[n].is_geometric else n.removesuffix(f"_{name}"): q
+                for n, q in own.quantities.items()
+            }
+            flows[name] = Flow(own.velocity, own.pressure, values, None, None, own.scalars, own)
         return flows
 
     @cached_property

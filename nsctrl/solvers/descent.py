@@ -71,6 +71,7 @@ def solve_adjoint_of_flow(system: OptimalitySystem, tolerance: float = TOLERANCE
             own.state.quantities()  # Refuses one that is not finite.
             own.match_multipliers()
             solve_adjoint(own.adjoint, tolerance)
+    system.follow_adjoints()
 
 
 def make_feasible(system: OptimalitySystem) -> None:

@@ -12,7 +12,7 @@ from ..fem import internals
 from ..fem.dirichlet import locked_cells, nodes_on
 from ..fem.tags import tagged_facets
 from ..model.boundaries import free_tags
-from ..problem.control_problem import ControlProblem, coordinates_of
+from ..problem.control_problem import ControlProblem, coordinates_of, problems_of
 from ..refinement.refinement import Refinement
 from .moving import Prolongation, mover, problem_on
 
@@ -31,8 +31,12 @@ def mended(
     for _ in range(MAX_REPAIRS):
         mesh = problem.mesh
         space = fd.FunctionSpace(mesh, "CG", degree)
-        free = free_tags(coordinates_of(problem), problem.boundaries)
-        marked = locked_cells(space, nodes_on(space, ~tagged_facets(mesh, free)))
+        frees = [
+            free_tags(coordinates_of(p), p.boundaries)
+            for p in problems_of(problem).values() or [problem]
+        ]
+        fixed = [nodes_on(space, ~tagged_facets(mesh, free)) for free in dict.fromkeys(frees)]
+        marked = np.any([locked_cells(space, nodes) for nodes in fixed], axis=0)
         if count := parallel.total(mesh.comm, marked):
             parallel.log(
                 mesh.comm, logging.INFO, "splitting %d cells too coarse for Taylor–Hood", count

@@ -19,7 +19,7 @@ from ..modes.perturbations import Mode
 from ..modes.rightmost import THOROUGH
 from ..physics.state import VELOCITY
 from ..results.solution import Flow, Solution
-from .steady_flow import SteadyFlow, given_flow, optimal_flow
+from .steady_flow import SteadyFlow, flow_of_scenario, given_flow, optimal_flow
 from .verdict import Verdict, decide, verdict_for, without_bars
 
 MAX_COUNT = 20
@@ -126,6 +126,8 @@ def _steady_flow(given: object) -> SteadyFlow:
         if names := list(given.problem.scenarios):
             raise InputError(f"choose one flow, as in solution.scenarios[{names[0]!r}]")
         return optimal_flow(given)
+    if isinstance(given, Flow) and given._member is not None:
+        return flow_of_scenario(given._member)
     if isinstance(given, Flow) and given._state is not None:
         return given_flow(given._state, given._force)
     raise InputError(

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...errors import InputError, format_point
 from ...nearest import kd_tree
-from .surface import area_vectors, components, keys_of, sides_of, unit
+from ..independent import independent
+from .surface import Surface, area_vectors, components, keys_of, sides_of, unit
 
 # Points are one within this share of the largest coordinate, which single precision cannot split.
 SAME = 2e-7
@@ -14,6 +15,7 @@ SAME = 2e-7
 FLAT_END = 1e-2
 # Along all but this share of its rim, the wall leaves an open end's plane by this angle or more.
 SHALLOW_SHARE, STEEP = 0.1, np.radians(20)
+MAX_FLIPS = 50
 
 
 class Closed(NamedTuple):
@@ -49,7 +51,8 @@ def closed(corners: np.ndarray, parts: np.ndarray) -> Closed:
     parts = np.append(
         parts, np.repeat(parts.max() + 1 + np.arange(len(caps)), list(map(len, caps)))
     )
-    return Closed(points, _facing_out(points, np.concatenate([triangles, *caps])), parts, len(caps))
+    triangles = _facing_out(points, np.concatenate([triangles, *caps]))
+    return Closed(points, *_without_flat_ones(points, triangles, parts), len(caps))
 
 
 def _welded(corners: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,6 +70,34 @@ def _welded(corners: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndar
         raise InputError("has no triangles")
     used, triangles = np.unique(triangles[kept], return_inverse=True)
     return points[used], triangles, parts[kept]
+
+
+def _without_flat_ones(
+    points: np.ndarray, triangles: np.ndarray, parts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Exporters close a T-junction by a triangle with no area. Its neighbour is split instead."""
+    least = 10 * SAME * np.abs(points).max()
+    for _ in range(MAX_FLIPS):
+        surface = Surface(points, triangles, parts, np.zeros((0, 3), int), np.zeros(0, bool))
+        lengths = np.linalg.norm(surface.corners - np.roll(surface.corners, 1, axis=1), axis=2)
+        heights = 2 * np.linalg.norm(area_vectors(surface.corners), axis=1) / lengths.max(axis=1)
+        ends, beside, tips, _ = surface.edges
+        own = np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1)
+        is_base = (heights[beside] < least) & (
+            own[:, None] >= (1 - 1e-12) * lengths.max(axis=1)[beside]
+        )
+        chosen = np.flatnonzero(
+            is_base.any(axis=1) & ~surface.has_edges(tips) & (np.diff(tips)[:, 0] != 0)
+        )
+        if not len(chosen):
+            break
+        claims = np.hstack([ends, tips])[chosen].ravel()
+        chosen = chosen[independent(np.arange(len(claims)) // 4, claims, -own[chosen])]
+        (a, b), (c, d), (left, right) = ends[chosen].T, tips[chosen].T, beside[chosen].T
+        triangles, parts = triangles.copy(), parts.copy()
+        triangles[left], triangles[right] = np.column_stack([a, d, c]), np.column_stack([b, c, d])
+        parts[left] = parts[right] = np.where(is_base[chosen, 0], parts[right], parts[left])
+    return triangles, parts
 
 
 def _caps(points: np.ndarray, rims: np.ndarray, beside: np.ndarray) -> list[np.ndarray]:

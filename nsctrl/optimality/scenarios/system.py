@@ -66,9 +66,9 @@ class ScenarioSystem(OptimalitySystem):
     def values(self, values: np.ndarray) -> None:
         for (_, system), part in zip(self.members, self.parts(values), strict=True):
             system.values = part
-        self._follow_adjoints()
+        self.follow_adjoints()
 
-    def _follow_adjoints(self) -> None:
+    def follow_adjoints(self) -> None:
         adjoints = [system.adjoint.velocity.dat.data_ro for _, system in self.members]
         self.driver.dat.data_wo[:] = np.average(adjoints, 0, self._layout.weights)
 
@@ -77,7 +77,7 @@ class ScenarioSystem(OptimalitySystem):
         for i, (_, system) in enumerate(self.members):
             fields = guess.fields[i * count : (i + 1) * count] or guess.fields[:count]
             system.start_from(replace(guess, fields=fields))
-        self._follow_adjoints()
+        self.follow_adjoints()
 
     def apply_control(self) -> None:
         for _, system in self.members:

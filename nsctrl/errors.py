@@ -95,3 +95,10 @@ def format_point(point: Iterable[float]) -> str:
     point = list(point)
     rounding = 1e-12 * max(map(abs, point))
     return "(" + ", ".join(f"{0 if abs(x) <= rounding else x:.4g}" for x in point) + ")"
+
+
+def checked_frame(name: str, value: object) -> int | str:
+    """Return the number of a frame, from 1, or "mean"."""
+    if isinstance(value, str) and value != "mean":
+        raise InputError(f"{name} must be a number from 1, or 'mean', not {value!r}")
+    return value if isinstance(value, str) else whole(name, value)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import MEASURED, InputError, non_negative, unknown_name
-from ..formats.text import decoded, read_bytes
+from ..formats.text import decoded, matching, read_bytes
 from ..settings import CHECKS, Settings, check_scalar_name, check_scenario_name
 from .definitions import RESERVED, Definitions
 from .scenarios import CHANGEABLE, check_definition_is_free, check_is_changeable, tables_at
@@ -113,13 +113,20 @@ class Case:
                 and keys[-1] in ("file", "facets", "geometry")
                 and "names" not in keys
             ):
-                value = hashlib.sha256(read_bytes(self.path(value))).hexdigest()
+                value = _digest(self.path(value))
             entries[".".join(keys)] = _without_spaces(value)
         # Where two velocities meet, the first wins.
         moving = [
             name for name, keys in self.tables.get("boundary", {}).items() if "velocity" in keys
         ]
         return entries | ({"the order of the boundaries": moving} if len(moving) > 1 else {})
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    for file in matching(path):
+        digest.update(read_bytes(file))
+    return digest.hexdigest()
 
 
 def _leaves(

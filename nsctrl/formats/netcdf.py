@@ -17,6 +17,7 @@ class Variable(NamedTuple):
 
     read: Callable[[], np.ndarray]
     attributes: Mapping[str, object]
+    axes: tuple[str, ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -41,7 +42,7 @@ def variables_of(path: Path) -> Iterator[Variables]:
 
         with netcdf_file(path, mmap=False) as file:
             yield {
-                n: Variable(partial(np.array, v.data), v._attributes)
+                n: Variable(partial(np.array, v.data), v._attributes, v.dimensions)
                 for n, v in file.variables.items()
             }
     elif start == b"CDF\5":
@@ -49,7 +50,10 @@ def variables_of(path: Path) -> Iterator[Variables]:
 
         with netCDF4.Dataset(path) as file:
             file.set_auto_maskandscale(False)
-            yield {n: Variable(partial(np.array, v), vars(v)) for n, v in file.variables.items()}
+            yield {
+                n: Variable(partial(np.array, v), vars(v), v.dimensions)
+                for n, v in file.variables.items()
+            }
     else:
         import h5py
 

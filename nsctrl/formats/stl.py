@@ -25,7 +25,7 @@ def as_stl(triangles: np.ndarray, names: Sequence[str]) -> str:
     for name in dict.fromkeys(names):
         corners = triangles[np.array(names) == name].reshape(-1, 3, 3)
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
         # VTK refuses a number that is too small for single precision.
         corners, normals = (v * (np.abs(v) > 1e-14 * np.abs(v).max()) for v in (corners, normals))
         rows, label = np.hstack([normals, corners.reshape(-1, 9)]), " ".join(name.split())

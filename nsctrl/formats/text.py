@@ -1,6 +1,8 @@
 """Read a text file, however an editor or a spreadsheet saved it."""
 
 import codecs
+import os
+import re
 from pathlib import Path
 
 from ..errors import InputError
@@ -22,6 +24,19 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
         raise InputError(f"cannot read {str(path)!r}: {error}") from None
+
+
+def matching(path: Path) -> list[Path]:
+    """Return a file, or those that a pattern with * or ? matches, in the order of their numbers."""
+    if not set(path.name) & set("*?") or os.path.exists(path):
+        return [path]
+
+    def numbered(file: Path) -> list[str | int]:
+        return [int(p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]+)", file.name))]
+
+    if not (found := sorted(path.parent.glob(re.sub(r"\*+", "*", path.name)), key=numbered)):
+        raise InputError(f"no file matches {path}")
+    return found
 
 
 def read_text(path: Path, max_bytes: int = 10**8) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkDataObject, vtkDataSet, vtkFieldData
-from vtkmodules.vtkFiltersCore import vtkAppendFilter
+from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkCellCenters
 from vtkmodules.vtkIOLegacy import vtkGenericDataObjectReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
@@ -114,3 +114,23 @@ def read_vtk(path: Path) -> RawMesh:
     """Return the mesh of all a file's pieces and blocks."""
     has_pieces = len(re.findall(rb"<Piece\b", read_bytes(path))) > 1
     return joined([_as_mesh(dataset, has_pieces) for dataset in datasets(path)])
+
+
+def samples(path: Path) -> dict[str, np.ndarray]:
+    """Return the `points` of a file and its arrays at them, and the same for its `cells/`."""
+    parts = []
+    for dataset in datasets(path):
+        own: dict[str, np.ndarray] = {}
+        for prefix, data in (("", dataset.GetPointData()), ("cells/", dataset.GetCellData())):
+            if not (arrays := arrays_of(data)):
+                continue
+            source = dataset
+            if prefix:
+                (centres := vtkCellCenters()).SetInputData(dataset)
+                centres.Update()
+                source = centres.GetOutput()
+            arrays["points"] = vtk_to_numpy(source.GetPoints().GetData())
+            own |= {prefix + name.replace("/", "_"): values for name, values in arrays.items()}
+        parts += [own] * bool(own)
+    names = [name for name in (parts or [{}])[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}

@@ -1,0 +1,102 @@
+"""MATLAB's files: up to version 7 by SciPy, and 7.3 by h5py. PIVlab's export is one of them."""
+
+import math
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import InputError
+from .text import read_bytes
+
+if TYPE_CHECKING:
+    import h5py
+
+# An array, and whether its first axis counts the entries of a cell array.
+Variables = dict[str, tuple[np.ndarray, bool]]
+
+
+def read_matlab(path: Path, max_bytes: int) -> tuple[Variables, dict[str, str], str]:
+    """Return a file's arrays by their paths, the units of those that have one, and its kind."""
+    values = (
+        _of_version_7_3(path, max_bytes)
+        if b"7.3" in read_bytes(path, 10)
+        else _of_version_5(path, max_bytes)
+    )
+    if "resultslist" in values:
+        raise InputError("it is a session of PIVlab. In PIVlab, export the results as a MAT file.")
+    found = dict(_flattened(values, ""))
+    if "u_original" not in found:
+        return found, {}, "MATLAB"
+    return _of_pivlab(found, re.findall(r"\[(.*?)\]", str(values.get("units", ""))))
+
+
+def _of_pivlab(found: Variables, stated: list[str]) -> tuple[Variables, dict[str, str], str]:
+    """Each stage of its vectors becomes a group. The first that is there is the default."""
+    stages = [s for s in ("filtered", "original", "smoothed") if f"u_{s}" in found]
+    chosen = {axis: found[axis] for axis in "xy"}
+    for prefix, stage in (("", stages[0]), *((f"{s}/", s) for s in stages)):
+        chosen |= {prefix + u: found[f"{u}_{stage}"] for u in "uvw" if f"{u}_{stage}" in found}
+        if mask := found.get(f"typevector_{stage}") or found.get("typevector_original"):
+            chosen[f"{prefix}vector_type"] = mask
+    lengths, speeds = [*stated, "", ""][:2]
+    units = {n: lengths if n in "xy" else speeds for n in chosen if not n.endswith("type")}
+    return chosen, units, "PIVlab"
+
+
+def _flattened(values: dict[str, object], prefix: str) -> list[tuple[str, tuple[np.ndarray, bool]]]:
+    found = []
+    for name, value in values.items():
+        if isinstance(value, list) and value and all(isinstance(part, dict) for part in value):
+            value = {key: [part.get(key) for part in value] for key in value[0]}
+        if isinstance(value, dict):
+            found += _flattened(value, f"{prefix}{name}/")
+            continue
+        parts = value if isinstance(value, list) else [value]
+        arrays = [part for part in parts if isinstance(part, np.ndarray) and part.size]
+        if len(arrays) == len(parts) and len({array.shape for array in arrays}) == 1:
+            is_series = len(arrays) > 1
+            found.append((prefix + name, (np.stack(arrays) if is_series else arrays[0], is_series)))
+    return found
+
+
+def _check_size(size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        raise InputError(f"it has {size:,} bytes, over the limit of {max_bytes:,}")
+
+
+def _of_version_5(path: Path, max_bytes: int) -> dict[str, object]:
+    from scipy.io import loadmat, whosmat
+
+    def plain(value: object) -> object:
+        if isinstance(value, dict):
+            return {key: plain(part) for key, part in value.items() if not key.startswith("__")}
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            value = list(value.ravel())
+        return [plain(part) for part in value] if isinstance(value, list) else value
+
+    _check_size(sum(8 * math.prod(shape) for _, shape, _ in whosmat(path)), max_bytes)
+    return {name: plain(value) for name, value in loadmat(path, simplify_cells=True).items()}
+
+
+def _of_version_7_3(path: Path, max_bytes: int) -> dict[str, object]:
+    import h5py
+
+    def plain(item: "h5py.HLObject") -> object:
+        if isinstance(item, h5py.Group):
+            return {name: plain(part) for name, part in item.items()}
+        if item.attrs.get("MATLAB_empty"):
+            return None
+        if h5py.check_ref_dtype(item.dtype):
+            return [plain(file[reference]) for reference in item[()].ravel()]
+        if item.attrs.get("MATLAB_class") == b"char":
+            return "".join(map(chr, item[()].ravel()))
+        # It is stored column by column.
+        return item[()].T.squeeze()
+
+    with h5py.File(path, "r") as file:
+        sizes: list[int] = []
+        file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+        _check_size(sum(sizes), max_bytes)
+        return {name: plain(item) for name, item in file.items() if not name.startswith("#")}

@@ -1,0 +1,191 @@
+"""Which columns of a table are its places and its vectors, and which of those are missing."""
+
+import re
+
+import numpy as np
+
+from ..errors import InputError, format_point
+from ..measurements.measured import MeasuredTarget
+from . import exporters
+from .table_columns import (
+    COORDINATES,
+    PIXELS,
+    VELOCITIES,
+    Column,
+    Given,
+    candidates,
+    column,
+    is_complete,
+    listed,
+    refusal,
+)
+from .table_header import Layout
+from .table_numbers import read_columns
+
+NOISE = "noise"
+_TOTAL = re.compile(r"\W*((sub|grand )?total|summe?|sum|gesamt|average|mean)\b", re.IGNORECASE)
+
+
+def _check_no_totals(values: list[np.ndarray]) -> None:
+    """A spreadsheet's row of sums would pass for a vector."""
+    for words in (v for v in values if v.dtype.kind == "U"):
+        for word in words[-5:]:
+            if _TOTAL.match(word) and word != words[0]:
+                raise InputError(f"its row {str(word)!r} is no measurement. Delete it.")
+
+
+class Table:
+    """One frame of vectors. `values` has its columns, unless they are still the layout's text."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        given: Given,
+        dimension: int | None,
+        is_pointwise: bool,
+        values: list[np.ndarray] | None = None,
+        kind: str = "",
+    ) -> None:
+        self.layout, self.given, self._values, self._kind = layout, given, values, kind
+        self.dimension, self.is_pointwise = dimension, is_pointwise
+        self.noise: np.ndarray | None = None
+        self.exporter, self.doubts = exporters.exporter_of(self.layout), list[str]()
+        self.columns = self._labelled()
+        partial = is_pointwise and not is_complete(candidates(self.columns, given))
+        self.roles = {
+            role: self._preferred(indices) if role not in given else indices
+            for role, indices in candidates(self.columns, given, partial).items()
+        }
+        for role, key in given.items():
+            if role not in self.roles or self.roles[role][0] >= len(self.columns):
+                raise self._refusal(f"it has no column {key!r} for {role}")
+        if not is_complete(self.roles, partial):
+            unknown = [role for role in "xyuv" if role not in self.roles]
+            raise self._refusal(f"no column is known to be {', '.join(unknown)}")
+        if partial and (lacking := [role for role in "uv" if role not in self.roles]):
+            self.doubts.append(
+                f"has no column known to be {' or '.join(lacking)}, so that is not observed. If "
+                "it has one, name it in the target's columns."
+            )
+        stated = exporters.stated_units(self.layout.preamble)
+        self.units = {
+            role: self.columns[indices[0]].unit or stated.get(role, "")
+            for role, indices in self.roles.items()
+        }
+        self._flags: list[str] = []
+
+    def _labelled(self) -> list[Column]:
+        columns, names = self.layout.columns, COORDINATES[: self.dimension or 2]
+        if self.layout.has_header:
+            return columns
+        if implied := exporters.implied_labels(self.exporter, len(columns)):
+            return implied
+        names += VELOCITIES[: len(names)]
+        if len(columns) != len(names) or self.given:
+            return columns
+        self.doubts.append(f"has no header, so its columns are read as {', '.join(names)}")
+        return [column(name) for name in names]
+
+    def _preferred(self, indices: list[int]) -> list[int]:
+        """A calibrated column, before one in pixels or one of Dantec's indices."""
+        units = {i: self.columns[i].unit for i in indices}
+        calibrated = [i for i, unit in units.items() if not PIXELS.match(unit)]
+        if self.exporter == "Dantec":
+            calibrated = [i for i in calibrated if units[i]] or [i for i in units if units[i]]
+        return calibrated or indices
+
+    def _refusal(self, complaint: str) -> InputError:
+        if any(c.label for c in self.columns):
+            return refusal(complaint, f"Its columns are {listed(self.columns)}")
+        first = self.layout.body.partition("\n")[0].strip()[:200]
+        return refusal(complaint, f"It has {len(self.columns)} unnamed columns, as in {first!r}")
+
+    def vectors(self, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """Stereo PIV has a w, and one z for its plane. A two-dimensional problem drops both."""
+        numeric = {
+            i: role
+            for role, indices in self.roles.items()
+            for i in indices
+            if role not in ("valid", "invalid")
+        }
+        places = [i for i, role in numeric.items() if role in COORDINATES]
+        values = self._values or read_columns(self.layout, numeric, places, decimal)
+        for role, (first, *others) in self.roles.items():
+            if not all(np.array_equal(values[first], values[i], len(role) == 1) for i in others):
+                raise self._refusal(f"two columns could be {role!r}")
+        _check_no_totals(values)
+        named = {role: values[indices[0]] for role, indices in self.roles.items()}
+        self.dimension = dimension = self._dimension(named)
+        points, velocities = (
+            np.column_stack(
+                [named.get(role, np.full(len(values[0]), fill)) for role in roles[:dimension]]
+            )
+            for roles, fill in ((COORDINATES, 0.0), (VELOCITIES, np.nan))
+        )
+        if noises := [column for role, column in named.items() if role.startswith(NOISE)]:
+            self.noise = np.column_stack(noises)
+        velocities[self._missing(values, named, numeric)] = np.nan
+        return points, velocities
+
+    def _dimension(self, named: dict[str, np.ndarray]) -> int:
+        width = max(np.ptp(named[role]) for role in COORDINATES if role in named)
+        is_planar = "z" not in named or np.ptp(named["z"]) <= 1e-9 * width
+        dimension = self.dimension or (2 if is_planar else 3)
+        if dimension == 2 and not is_planar:
+            raise InputError("its z varies, and the mesh is two-dimensional")
+        if dimension == 3 and (is_planar or "w" not in named) and not self.is_pointwise:
+            raise InputError(
+                "to be interpolated, a three-dimensional target needs columns z and w, and more "
+                "than one plane. Give the target's noise, and each vector counts as it is."
+            )
+        return dimension
+
+    def lacking(self, roles: str) -> list[str]:
+        return [role for role in roles[: self.dimension] if role not in self.roles]
+
+    def _missing(
+        self, values: list[np.ndarray], named: dict[str, np.ndarray], numeric: dict[int, str]
+    ) -> np.ndarray:
+        is_missing = np.zeros(len(values[0]), dtype=bool)
+        rules = {"valid": exporters.unless_valid, "invalid": exporters.if_invalid}
+        given = {self.roles[role][0]: rule for role, rule in rules.items() if role in self.roles}
+        for i, (label, name, _) in enumerate(self.columns):
+            shown = repr(label) if label else f"column {i + 1}"
+            if i in numeric:
+                continue
+            if rule := given.get(i) or exporters.flag_rule(self.exporter, name):
+                is_missing |= rule(values[i])
+                self._flags.append(shown)
+            elif (
+                not given
+                and self.exporter != "Dantec"
+                and exporters.looks_like_a_flag(name, values[i])
+            ):
+                self.doubts.append(
+                    f"has a column {label or i + 1!r} that looks like a flag, and is ignored. If "
+                    f"it is one, set the target's columns.valid or columns.invalid to {i + 1}."
+                )
+        if self.exporter == "DaVis" and not self._flags:
+            is_missing |= np.all([named[role] == 0 for role in VELOCITIES if role in named], axis=0)
+            self._flags.append("zero vectors")
+        return is_missing
+
+    def summary(self, target: MeasuredTarget, rows: int) -> str:
+        dimension, missing = target.points.shape[1], int(np.isnan(target.velocities).all(1).sum())
+        parts = [self._kind or (self.exporter + " export" if self.exporter else "a plain table")]
+        for group in (COORDINATES, VELOCITIES):
+            roles = [role for role in group[:dimension] if role in self.roles]
+            labels = ", ".join(
+                repr(self.columns[i].label) if self.layout.has_header else f"column {i + 1}"
+                for i in (self.roles[role][0] for role in roles)
+            )
+            unit = self.units[roles[0]]
+            parts.append(
+                f"{', '.join(roles)} from {labels}, " + (f"in {unit}" if unit else "with no unit")
+            )
+        counts = f"{len(target.points) - missing:,} valid and {missing:,} missing vectors"
+        counts += f" (by {', '.join(self._flags)})" * bool(self._flags)
+        if rows > len(target.points):
+            counts += f", the means of {rows:,} rows"
+        low, high = target.points.min(axis=0), target.points.max(axis=0)
+        return "; ".join([*parts, f"{counts}, from {format_point(low)} to {format_point(high)}"])

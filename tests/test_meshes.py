@@ -34,7 +34,7 @@ def saved(tmp_path):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_gmsh_formats_keep_their_names_through_refinement(saved, dimension, version, binary):
     content = gmsh_file(*box(dimension), version, binary)
-    mesh = nsctrl.read_mesh(saved(content if binary else content.replace(b"\n", b"\r\n")))
+    mesh = nsctrl.read_mesh(saved(content if binary else content.replace(b"\n", b" \r\n")))
     mesh = Refinement(mesh, np.arange(mesh.cell_set.size) % 7 == 0).mesh
     assert [measure(mesh), measure(mesh, "lid"), measure(mesh, "in let")] == pytest.approx(
         [1, 1, 1]

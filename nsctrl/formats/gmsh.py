@@ -48,7 +48,7 @@ class _Section:
     """Its numbers in turn. Kinds are "i" for an int, "d" for a double and "Q" for a size."""
 
     def __init__(self, raw: bytes, name: str, is_binary: bool, size: int = 8) -> None:
-        start = re.search(rb"(?m)^\$%b\r?\n" % name.encode(), raw)
+        start = re.search(rb"(?m)^\$%b[ \t]*\r?\n" % name.encode(), raw)
         end = raw.find(b"$End" + name.encode(), start.end()) if start else -1
         if start and end < 0:
             raise EOFError

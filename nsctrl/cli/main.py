@@ -63,6 +63,15 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("name", nargs="?", metavar="NAME")
     init.add_argument("file", nargs="?", type=Path, metavar="FILE", help="default: NAME.toml")
 
+    inspect = command("inspect", "describe and draw a mesh, a geometry or measured vectors")
+    inspect.add_argument("file", type=Path, metavar="FILE")
+    inspect.add_argument(
+        "--facets", type=Path, metavar="FILE", help="a second file, with the mesh's tagged facets"
+    )
+    inspect.add_argument(
+        "--out", type=Path, metavar="PICTURE", help="default: the file's name with -inspected.png"
+    )
+
     report = command("report", "draw a run's report again, or compare several runs")
     report.add_argument("folders", nargs="+", type=Path, metavar="DIR")
     report.add_argument(
@@ -97,6 +106,11 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     if arguments.command == "init":
         process.on_root(lambda: _init(arguments.name, arguments.file))
         return 0
+    if arguments.command == "inspect":
+        process.prepare_for_firedrake(f"{__package__}.inspection")
+        from .inspection import inspect
+
+        return inspect(arguments.file, arguments.facets, arguments.out)
     if arguments.command != "report":
         case = read_case(arguments.case, arguments.set)
     if arguments.command == "run":

@@ -1,7 +1,7 @@
 """Find the velocity among a file's arrays, and lay each frame of it out as a table's columns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -11,6 +11,14 @@ from ..errors import InputError
 from .arrays import MAX_VECTORS, Array, check_size
 from .exporters import flag_rule
 from .table_columns import COORDINATES, VELOCITIES, Column, Given, candidates, column
+
+
+class SeveralFields(InputError):
+    """The `choices` could each be a file's velocity."""
+
+    def __init__(self, message: str, choices: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.choices = list(choices)
 
 
 class _Entry(NamedTuple):
@@ -132,15 +140,14 @@ class ArrayTable:
             group, array = vectors[names[0]]
             parts = [e for e in self._groups[group] if e.array is array and e.component]
             return group, dict(zip(VELOCITIES, parts, strict=False))
-        if choices := ", ".join(
-            map(repr, list(found) if field is None and found else [*filter(None, found), *vectors])
-        ):
+        if choices := list(found) if field is None and found else [*filter(None, found), *vectors]:
             opening = (
                 "several could be the velocity"
                 if field is None
                 else f"it has no velocity {field!r}"
             )
-            raise InputError(f"{opening}. Set the target's field to one of {choices}.")
+            advice = f"Set the target's field to one of {', '.join(map(repr, choices))}."
+            raise SeveralFields(f"{opening}. {advice}", choices)
         raise self._refusal(
             "no array is known to be the velocity, so name u and v in the target's columns"
         )

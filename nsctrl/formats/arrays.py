@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # Of one frame, and of all that a file unpacks to at once.
 MAX_VECTORS, MAX_UNPACKED = 20_000_000, 4_000_000_000
-_VTK = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".vtm", ".pvtu", ".pvti", ".pvtp")
+VTK_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".vtm", ".pvtu", ".pvti", ".pvtp")
 _MARKS = b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5", b"MATLAB 5.0", b"MATLAB 7.3", b"\x93NUMPY"
 _IMAGE = "a camera's image, and no vectors. Run it through PIV software first"
 # What files are that start so, and how to go on.
@@ -79,7 +79,7 @@ def check_size(amount: float, limit: float, what: str) -> None:
 def is_binary(path: Path) -> bool:
     """Return whether a file of measurements is to be read as arrays, and not as a table."""
     start, suffix = read_bytes(path, 132), path.suffix.lower()
-    if start.startswith(_MARKS) or suffix in (*_VTK, ".npz", ".vc7"):
+    if start.startswith(_MARKS) or suffix in (*VTK_SUFFIXES, ".npz", ".vc7"):
         return True
     what = next((text for marks, text in _UNREADABLE.items() if start.startswith(marks)), None)
     if start[128:] == b"DICM" or suffix == ".im7":
@@ -121,7 +121,7 @@ def arrays_in(path: Path) -> Iterator[Arrays]:
             else:
                 yield (
                     Arrays(_of_vtk(path), "VTK")
-                    if suffix in _VTK
+                    if suffix in VTK_SUFFIXES
                     else Arrays(_of_numpy(path), "NumPy")
                 )
     except InputError:

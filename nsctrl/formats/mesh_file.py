@@ -73,12 +73,7 @@ def mesh_of_file(
     found: list[Domain] = []
 
     def read() -> tuple[int, Names, Shape | None]:
-        raw = raw_mesh(path)
-        dimension = cell_dimension(raw, str(path))
-        if facets is not None:
-            tagged = raw_mesh(facets)
-            with _naming(facets):
-                raw = with_facets(raw, tagged, dimension)
+        raw, dimension = raw_with_facets(path, facets)
         domain = as_domain(raw, str(path), walls)
         if namer is not None:
             domain = with_named_facets(domain, namer(domain.points))
@@ -102,6 +97,24 @@ def _naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path} {error}") from None
+
+
+def raw_with_facets(path: Path, facets: Path | None) -> tuple[RawMesh, int]:
+    """Return a file's mesh with the tagged facets of another if there is one, and its dimension."""
+    raw = raw_mesh(path)
+    dimension = cell_dimension(raw, str(path))
+    if facets is None:
+        return raw, dimension
+    tagged = raw_mesh(facets)
+    with _naming(facets):
+        return with_facets(raw, tagged, dimension), dimension
+
+
+def is_mesh(path: Path) -> bool:
+    """Return whether a file has the name or the start of a mesh file."""
+    if path.name.lower().endswith(sum(_READERS, (".msh",))):
+        return True
+    return path.is_file() and b"$MeshFormat" in read_bytes(path, 200)
 
 
 def raw_mesh(path: Path) -> RawMesh:

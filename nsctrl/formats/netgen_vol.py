@@ -23,6 +23,11 @@ def read_vol(path: Path) -> RawMesh:
     """Return a file's mesh, with straight cells."""
     source = Mesh()
     source.Load(str(path))
+    return as_raw_mesh(source)
+
+
+def as_raw_mesh(source: Mesh) -> RawMesh:
+    """Return the arrays of a Netgen mesh, with straight cells."""
     mesh = RawMesh(source.Coordinates().copy(), [])
     tables = source.Elements1D(), source.Elements2D(), source.Elements3D()
     for dimension in (source.dim - 1, source.dim):

@@ -19,7 +19,8 @@ def cell_dimension(raw: RawMesh, source: str) -> int:
     """Return the dimension of a mesh's cells, or refuse a mesh that has none."""
     if (dimension := max((b.dimension for b in raw.blocks if len(b.nodes)), default=0)) < 2:
         raise InputError(
-            f"{source} has no triangles or tetrahedra. In Gmsh, put the domain in a physical group."
+            f"{source} has no triangles or tetrahedra. In Gmsh, put the domain in a physical "
+            "group. A file of tagged facets alone goes with its mesh, as mesh.facets."
         )
     return dimension
 
@@ -32,7 +33,7 @@ def _simplices(raw: RawMesh, dimension: int, is_facet: bool) -> list[Block]:
     return found
 
 
-def _numbered(rows: np.ndarray) -> np.ndarray:
+def numbered(rows: np.ndarray) -> np.ndarray:
     """The same number for rows that have the same entries in any order, rising as they appear."""
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T)
@@ -51,7 +52,8 @@ def _by_tag(blocks: list[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
     return {tag: np.unique(np.concatenate(parts)) for tag, parts in groups.items()}
 
 
-def _sides(dimension: int) -> np.ndarray:
+def sides_of_cell(dimension: int) -> np.ndarray:
+    """Return the corners of each facet of a simplex."""
     return np.array([np.delete(np.arange(dimension + 1), i) for i in range(dimension + 1)])
 
 
@@ -67,7 +69,7 @@ def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
     )
     # Some formats repeat a cell for each group that it is in.
     repeated = np.concatenate([block.nodes[:, : dimension + 1] for block in cell_blocks])
-    numbers = _numbered(repeated)
+    numbers = numbered(repeated)
     cells, regions = (
         repeated[np.unique(numbers, return_index=True)[1]],
         _by_tag(cell_blocks, numbers),
@@ -82,10 +84,8 @@ def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
     }
 
     for _ in range(2):
-        sides = cells[:, _sides(dimension)].reshape(-1, dimension)
-        numbers = _numbered(
-            np.concatenate([sides, *(b.nodes[:, :dimension] for b in facet_blocks)])
-        )
+        sides = cells[:, sides_of_cell(dimension)].reshape(-1, dimension)
+        numbers = numbered(np.concatenate([sides, *(b.nodes[:, :dimension] for b in facet_blocks)]))
         of_sides, groups = numbers[: len(sides)], _by_tag(facet_blocks, numbers[len(sides) :])
         count = np.bincount(of_sides, minlength=numbers.max() + 1)
         on_boundary = {tag for tag, facets in groups.items() if (count[facets] == 1).any()}
@@ -95,8 +95,8 @@ def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
         slit = [t for t, f in groups.items() if t in on_boundary | wanted and (count[f] == 2).any()]
         is_cut = np.isin(of_sides, [f for t in slit for f in groups[t]]) & (count[of_sides] == 2)
         parted = _parted(cells, of_sides, is_cut) if slit else cells
-        new_sides = parted[:, _sides(dimension)].reshape(-1, dimension)
-        joined = _numbered(new_sides) if slit else of_sides
+        new_sides = parted[:, sides_of_cell(dimension)].reshape(-1, dimension)
+        joined = numbered(new_sides) if slit else of_sides
         still_inside = np.flatnonzero(is_cut & (np.bincount(joined)[joined] == 2))
         if not len(still_inside):
             break
@@ -135,7 +135,7 @@ def _checked_points(points: np.ndarray, cells: np.ndarray, source: str) -> np.nd
 
 def _parted(cells: np.ndarray, of_sides: np.ndarray, is_cut: np.ndarray) -> np.ndarray:
     """The cells, sharing a vertex only where facets that are not cut lead from one to the other."""
-    corners = np.arange(cells.size).reshape(cells.shape)[:, _sides(cells.shape[1] - 1)]
+    corners = np.arange(cells.size).reshape(cells.shape)[:, sides_of_cell(cells.shape[1] - 1)]
     corners = corners.reshape(len(of_sides), -1)
     corners = np.take_along_axis(corners, np.argsort(cells.ravel()[corners], axis=1), axis=1)
     order = np.flatnonzero(~is_cut)[np.argsort(of_sides[~is_cut], kind="stable")]
@@ -150,7 +150,7 @@ def _with_centres(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Block]]:
     """A facet whose vertices all lie on a wall's free rim can be slit only at a new vertex."""
     dimension = cells.shape[1] - 1
-    facets = np.sort(cells[:, _sides(dimension)].reshape(-1, dimension)[sides], axis=1)
+    facets = np.sort(cells[:, sides_of_cell(dimension)].reshape(-1, dimension)[sides], axis=1)
     parents, tables = (
         np.arange(len(cells)),
         [cells, *(b.nodes[:, :dimension] for b in facet_blocks)],
@@ -174,8 +174,8 @@ def with_named_facets(domain: Domain, conditions: Mapping[str, np.ndarray]) -> D
         dict(domain.facets),
         dict(domain.names.facets),
     )
-    sides = domain.cells[:, _sides(dimension)].reshape(-1, dimension)
-    numbers = _numbered(sides)
+    sides = domain.cells[:, sides_of_cell(dimension)].reshape(-1, dimension)
+    numbers = numbered(sides)
     outer = sides[np.bincount(numbers)[numbers] == 1]
     for name, holds in conditions.items():
         tag = max([0, *facets, *(tag for tags in names.values() for tag in tags)]) + 1

@@ -11,11 +11,23 @@ from ..fem.domain import Domain, mesh_of_domain
 from ..fem.tags import Names
 from ..geometry.chart import Chart
 from ..geometry.shape import Shape
-from ..geometry.surfaces.closing import closed
+from ..geometry.surfaces.closing import Closed, closed
 from ..geometry.surfaces.solid import solid_within
 from ..geometry.surfaces.surface import area_vectors
 from .limits import check_cell_count, check_connected
 from .stl import read_stl
+
+
+def closed_surface(path: Path, scale: float) -> tuple[Closed, list[str]]:
+    """Return an STL file's surface with its ends capped, and the name of each of its parts."""
+    corners, solids, labels = read_stl(path)
+    try:
+        given = closed(scale * corners, solids)
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None
+    labels = (labels or ["wall"] * bool(given.openings)) + [""] * len(solids)
+    labels = labels[: given.parts.max() + 1 - given.openings]
+    return given, labels + [f"opening{i + 1}" for i in range(given.openings)]
 
 
 def meshed_surface(path: Path, scale: float, size: float) -> tuple[Domain, Shape | None]:
@@ -23,11 +35,7 @@ def meshed_surface(path: Path, scale: float, size: float) -> tuple[Domain, Shape
 
     Each smooth face has a tag. The solids' names, and `opening1` and so on, are the faces' names.
     """
-    corners, solids, labels = read_stl(path)
-    try:
-        given = closed(scale * corners, solids)
-    except InputError as error:
-        raise InputError(f"{path} {error}") from None
+    given, labels = closed_surface(path, scale)
     corners = given.points[given.triangles]
     vectors = area_vectors(corners) / size**2
     volume = np.vdot(vectors, corners[:, 0] - given.points[0]) / (3 * size)
@@ -38,9 +46,6 @@ def meshed_surface(path: Path, scale: float, size: float) -> tuple[Domain, Shape
         reason = str(error)
         raise InputError(f"{path}{':' * reason[0].isupper()} {reason}") from None
     check_connected(solid.cells.cells, str(path))
-    labels = (labels or ["wall"] * bool(given.openings)) + [""] * len(solids)
-    labels = labels[: given.parts.max() + 1 - given.openings]
-    labels += [f"opening{i + 1}" for i in range(given.openings)]
     names = Names()
     for patch, part in enumerate(solid.parts.tolist()):
         if labels[part]:

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from mpi4py import MPI
 from .. import parallel
 from ..errors import InputError, checked_frame, number, one_of, unknown_name, whole
 from ..measurements.measured import UNKNOWN, MeasuredTarget
-from .array_table import ArrayTable
+from .array_table import ArrayTable, SeveralFields
 from .arrays import arrays_in, is_binary
 from .table_columns import COORDINATES, ROLES, VELOCITIES, Given
 from .table_header import Layout, find_layout
@@ -86,14 +86,50 @@ def read_table(
             reject_outliers=reject_outliers,
         )
     except (InputError, csv.Error) as error:
-        is_named = str(Path(path)) in str(error)
-        raise InputError(str(error) if is_named else f"{path}: {error}") from None
+        raise _naming(Path(path), error) from None
     target._origin = f"{Path(path).name}: {table.summary(target, len(points))}"
     target._origin += f"; the mean of {frames:,} frames" * (frames > 1)
     parallel.log(MPI.COMM_WORLD, logging.INFO, "read %s", target._origin)
     for doubt in table.doubts:
         parallel.log(MPI.COMM_WORLD, logging.WARNING, "%s %s", path, doubt)
     return target
+
+
+def _naming(path: Path, error: Exception) -> InputError:
+    return InputError(str(error) if str(path) in str(error) else f"{path}: {error}")
+
+
+class VectorSurvey(NamedTuple):
+    """A file's first frame, in its own units. If it has several `fields`, this is the first."""
+
+    table: Table
+    points: np.ndarray
+    velocities: np.ndarray
+    summary: str
+    frames: int
+    fields: list[str]
+
+
+def survey_vectors(path: Path) -> VectorSurvey:
+    """Return what a table or a binary file holds, or the first of those that a pattern matches."""
+    files, fields = matching(path), []
+    try:
+        with ExitStack() as stack:
+            try:
+                frames = _frames_of(files[0], None, {}, None, True, stack)
+            except SeveralFields as error:
+                fields = error.choices
+                frames = _frames_of(files[0], fields[0], {}, None, True, stack)
+            points, velocities = (table := frames[0]()).vectors(None)
+        summary = table.summary(MeasuredTarget(points, velocities, noise=UNKNOWN), len(points))
+    except (InputError, csv.Error) as error:
+        raise _naming(path, error) from None
+    return VectorSurvey(table, points, velocities, summary, len(files) * len(frames), fields)
+
+
+def is_si(unit: str) -> bool:
+    """Return whether a unit of length or of speed needs no scale."""
+    return unit.lower() in _SI_UNITS
 
 
 def _checked_columns(columns: Any) -> Given:
@@ -125,7 +161,7 @@ def _per_axis(name: str, value: Any, default: float, dimension: int) -> np.ndarr
 
 def _check_units(units: dict[str, str], roles: str, what: str, key: str, scale: Any) -> None:
     found = {units.get(role, "") for role in roles}
-    odd = sorted(unit for unit in found if unit.lower() not in _SI_UNITS)
+    odd = sorted(unit for unit in found if not is_si(unit))
     if odd and len(found - {""}) > 1 and not np.ndim(scale):
         raise InputError(f"its {what} have different units: {', '.join(sorted(found - {''}))}")
     if odd and scale is None:

@@ -185,6 +185,9 @@ class Table:
             )
         counts = f"{len(target.points) - missing:,} valid and {missing:,} missing vectors"
         counts += f" (by {', '.join(self._flags)})" * bool(self._flags)
+        observed = [i for i, role in enumerate(VELOCITIES[:dimension]) if role in self.roles]
+        if partial := int(np.isnan(target.velocities[:, observed]).any(1).sum()) - missing:
+            counts += f", and a missing component in {partial:,} of the valid ones"
         if rows > len(target.points):
             counts += f", the means of {rows:,} rows"
         low, high = target.points.min(axis=0), target.points.max(axis=0)

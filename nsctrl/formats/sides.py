@@ -1,0 +1,115 @@
+"""A domain's boundary, group by group, and conditions that would name what has no group."""
+
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..fem.domain import Domain
+from ..geometry.surfaces.surface import SHARP, components
+from .raw_mesh import numbered, sides_of_cell
+
+# The smaller untagged sides beyond so many are taken together.
+MOST_SIDES = 20
+
+
+class Side(NamedTuple):
+    """`corners` are its facets'. A `condition` holds on them alone, and they have no tag."""
+
+    name: str
+    tags: list[int]
+    corners: np.ndarray
+    is_inside: bool = False
+    condition: str = ""
+
+
+def measures(corners: np.ndarray) -> np.ndarray:
+    """Return the length, area or volume of each simplex, in a space of any dimension."""
+    edges = corners[:, 1:] - corners[:, :1]
+    squares = np.linalg.det(edges @ edges.swapaxes(1, 2))
+    return np.sqrt(squares.clip(0)) / factorial(edges.shape[1])
+
+
+def sides_of(domain: Domain) -> list[Side]:
+    """Return the named groups of facets, then the other tags, then each untagged smooth part."""
+    points, dimension = domain.points, domain.points.shape[1]
+    facets = domain.cells[:, sides_of_cell(dimension)].reshape(-1, dimension)
+    numbers = numbered(np.concatenate([facets, *domain.facets.values()]))
+    ends = np.cumsum([len(facets), *map(len, domain.facets.values())])
+    of_cells, *of_tags = np.split(numbers, ends[:-1])
+    first, counts = np.unique(of_cells, return_index=True, return_counts=True)[1:]
+    tagged = dict(zip(domain.facets, of_tags, strict=True))
+    named = {tag for tags in domain.names.facets.values() for tag in tags}
+    groups = domain.names.facets | {str(tag): [tag] for tag in sorted(set(tagged) - named)}
+    found, is_bare = [], counts == 1
+    for name, tags in groups.items():
+        if len(own := np.unique([n for tag in tags for n in tagged.get(tag, [])]).astype(int)):
+            found.append(Side(name, tags, points[facets[first[own]]], (counts[own] == 2).all()))
+            is_bare[own] = False
+    bare, outer = first[is_bare], points[facets[first[counts == 1]]]
+    centres = points[domain.cells[bare // (dimension + 1)]].mean(axis=1)
+    names = (name for i in range(1, len(groups) + 99) if (name := f"side{i}") not in groups)
+    for part in _smooth_parts(points, facets[bare], centres):
+        corners = points[facets[bare[part]]]
+        condition = _condition(corners, outer)
+        found.append(Side(next(names) if condition else "", [], corners, False, condition))
+    return found
+
+
+def _normals(corners: np.ndarray) -> np.ndarray:
+    return np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
+
+
+def _smooth_parts(points: np.ndarray, facets: np.ndarray, centres: np.ndarray) -> list[np.ndarray]:
+    """`centres` are those of the facets' cells. The parts come in the order of their places."""
+    if not len(facets):
+        return []
+    corners, dimension = points[facets], points.shape[1]
+    normals = _normals(corners)
+    normals *= np.sign(np.sum(normals * (corners[:, 0] - centres), axis=1))[:, None]
+    ridges = numbered(facets[:, sides_of_cell(dimension - 1)].reshape(-1, dimension - 1))
+    order = np.argsort(ridges)
+    pairs = np.column_stack([order[:-1], order[1:]])[np.diff(ridges[order]) == 0] // dimension
+    is_smooth = normals[pairs].prod(axis=1).sum(axis=1) > np.cos(SHARP)
+    labels = components(pairs[is_smooth], len(facets))
+    ranks = np.argsort(np.argsort(-np.bincount(labels, measures(corners))))[labels]
+    ranks = ranks.clip(max=MOST_SIDES)
+    parts = [np.flatnonzero(ranks == rank) for rank in np.unique(ranks)]
+    width = np.ptp(points, axis=0).max()
+    return sorted(parts, key=lambda p: np.round(_middle(corners[p]) / width, 6).tolist())
+
+
+def _middle(corners: np.ndarray) -> np.ndarray:
+    return (corners.min(axis=(0, 1)) + corners.max(axis=(0, 1))) / 2
+
+
+def _condition(corners: np.ndarray, outer: np.ndarray) -> str:
+    """A plane and a box, with no needless term. It is empty if they hold on other facets too."""
+    shortest = np.linalg.norm(outer[:, 1] - outer[:, 0], axis=1).min()
+    digits = 2 - int(np.floor(np.log10(shortest)))
+    gap, terms = 10.0**-digits, {}
+
+    def shown(value: float, more: int = 0) -> str:
+        return f"{round(value, digits + more) + 0.0:.15g}"
+
+    low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    for i, axis in enumerate("xyz"[: len(low)]):
+        above, below = shown(low[i] - 2 * gap), shown(high[i] + 2 * gap)
+        terms[f"{axis} > {above}"] = outer[..., i] > float(above)
+        terms[f"{axis} < {below}"] = outer[..., i] < float(below)
+    normal = _normals(corners[:1])[0].round(9)
+    if np.ptp(heights := corners @ normal) < gap:
+        level = shown(heights.mean(), 1)
+        plane = " + ".join(f"{n:.9g}*{axis}" for n, axis in zip(normal, "xyz", strict=False) if n)
+        text = f"abs({plane} - {level}) < {shown(gap)}".replace("+ -", "- ").replace("- -", "+ ")
+        terms = {text: np.abs(outer @ normal - float(level)) < gap} | terms
+    holds = {text: at_corners.all(axis=1) for text, at_corners in terms.items()}
+
+    def is_exact(texts: list[str]) -> bool:
+        return bool(texts) and np.all([holds[t] for t in texts], axis=0).sum() == len(corners)
+
+    kept = list(holds)
+    for text in holds:
+        if is_exact(fewer := [other for other in kept if other != text]):
+            kept = fewer
+    return " and ".join(kept) if is_exact(kept) else ""

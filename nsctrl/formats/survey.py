@@ -1,0 +1,89 @@
+"""What a file holds, as it is read with no case: a domain, vectors, or both."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..fem.domain import Domain
+from ..geometry.surfaces.surface import area_vectors
+from . import cad
+from .arrays import VTK_SUFFIXES
+from .high_order import curved_shape
+from .mesh_file import is_mesh, raw_with_facets
+from .netgen_vol import as_raw_mesh
+from .raw_mesh import as_domain
+from .sides import Side, sides_of
+from .surface_file import closed_surface, meshed_surface
+from .table import VectorSurvey, survey_vectors
+
+# The size that is suggested for a geometry gives about so many cells at most.
+MOST_CELLS = 20_000
+
+
+class DomainSurvey(NamedTuple):
+    """`size` is that of the cells if the file is a geometry, and None if it is a mesh."""
+
+    domain: Domain
+    sides: list[Side]
+    size: float | None = None
+    is_curved: bool = False
+
+
+def survey(path: Path, facets: Path | None = None) -> list[DomainSurvey | VectorSurvey]:
+    """Return what is in a file, on one rank. `facets` is a second file, with its tagged facets."""
+    suffix = path.suffix.lower()
+    if facets is None and suffix in (*cad.CAD_SUFFIXES, ".stl"):
+        domain, size = _of_surface(path) if suffix == ".stl" else _of_cad(path)
+        return [DomainSurvey(domain, sides_of(domain), size, True)]
+    if facets is not None or (suffix not in VTK_SUFFIXES and is_mesh(path)):
+        return [_of_mesh(path, facets)]
+    if suffix not in VTK_SUFFIXES:
+        return [survey_vectors(path)]
+    found: list[DomainSurvey | VectorSurvey] = []
+    complaints = []
+    for kind, read in (("a mesh", _of_mesh), ("vectors", survey_vectors)):
+        try:
+            found.append(read(path))
+        except InputError as error:
+            complaints.append(f"As {kind}: {error}")
+    if not found:
+        raise InputError("\n".join([f"{path} cannot be used.", *complaints]))
+    return found
+
+
+def _of_mesh(path: Path, facets: Path | None = None) -> DomainSurvey:
+    raw, dimension = raw_with_facets(path, facets)
+    domain = as_domain(raw, str(path), ())
+    return DomainSurvey(
+        domain, sides_of(domain), None, curved_shape(raw, dimension, str(path)) is not None
+    )
+
+
+def _size(content: float, boundary: float, dimension: int) -> float:
+    """About four cells lie across a channel or a pipe."""
+    least = ({2: 2.3, 3: 8.5}[dimension] * content / MOST_CELLS) ** (1 / dimension)
+    return float(f"{max((dimension - 1) / 2 * content / boundary, least):.1g}")
+
+
+def _of_cad(path: Path) -> tuple[Domain, float]:
+    part = cad.read_cad(path, 1.0)
+    shape, dimension = part.shape, len(part.frame.origin)
+    pieces = (shape.edges, shape.faces, shape.solids)[dimension - 2 : dimension]
+    boundary, content = (
+        sum(abs(piece.mass) for piece in set(own)) * part.frame.width**power
+        for power, own in enumerate(pieces, dimension - 1)
+    )
+    size = _size(content, boundary, dimension)
+    domain = as_domain(as_raw_mesh(cad.generate(part, size)), str(path), ())
+    return domain._replace(points=part.true_places(domain.points)), size
+
+
+def _of_surface(path: Path) -> tuple[Domain, float]:
+    given = closed_surface(path, 1.0)[0]
+    corners = given.points[given.triangles]
+    vectors = area_vectors(corners)
+    volume = np.vdot(vectors, corners[:, 0] - given.points[0]) / 3
+    size = _size(volume, np.linalg.norm(vectors, axis=1).sum(), 3)
+    return meshed_surface(path, 1.0, size)[0], size

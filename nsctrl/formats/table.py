@@ -78,9 +78,12 @@ def read_table(
         if not factors.all():
             raise InputError("scale must not be zero")
         speed = 1.0 if velocity_scale is None else number("velocity_scale", velocity_scale)
+        points *= factors
+        points += _per_axis("offset", offset, 0.0, points.shape[1])
+        velocities *= np.sign(factors) * speed
         target = MeasuredTarget(
-            points * factors + _per_axis("offset", offset, 0.0, points.shape[1]),
-            velocities * np.sign(factors) * speed,
+            points,
+            velocities,
             noise=noise if table.noise is None else table.noise * abs(speed),
             window=window,
             reject_outliers=reject_outliers,

@@ -116,12 +116,11 @@ class Table:
         _check_no_totals(values)
         named = {role: values[indices[0]] for role, indices in self.roles.items()}
         self.dimension = dimension = self._dimension(named)
-        points, velocities = (
-            np.column_stack(
-                [named.get(role, np.full(len(values[0]), fill)) for role in roles[:dimension]]
-            )
-            for roles, fill in ((COORDINATES, 0.0), (VELOCITIES, np.nan))
-        )
+        # Column by column in memory, which is several times faster to fill and to scale.
+        points, velocities = (np.empty((dimension, len(values[0]))).T for _ in range(2))
+        for array, roles, fill in ((points, COORDINATES, 0.0), (velocities, VELOCITIES, np.nan)):
+            for part, role in zip(array.T, roles, strict=False):
+                part[:] = named.get(role, fill)
         if noises := [column for role, column in named.items() if role.startswith(NOISE)]:
             self.noise = np.column_stack(noises)
         velocities[self._missing(values, named, numeric)] = np.nan
@@ -171,7 +170,8 @@ class Table:
         return is_missing
 
     def summary(self, target: MeasuredTarget, rows: int) -> str:
-        dimension, missing = target.points.shape[1], int(np.isnan(target.velocities).all(1).sum())
+        dimension, is_nan = target.points.shape[1], [np.isnan(u) for u in target.velocities.T]
+        missing = np.count_nonzero(np.all(is_nan, axis=0))
         parts = [self._kind or (self.exporter + " export" if self.exporter else "a plain table")]
         for group in (COORDINATES, VELOCITIES):
             roles = [role for role in group[:dimension] if role in self.roles]
@@ -185,10 +185,12 @@ class Table:
             )
         counts = f"{len(target.points) - missing:,} valid and {missing:,} missing vectors"
         counts += f" (by {', '.join(self._flags)})" * bool(self._flags)
-        observed = [i for i, role in enumerate(VELOCITIES[:dimension]) if role in self.roles]
-        if partial := int(np.isnan(target.velocities[:, observed]).any(1).sum()) - missing:
+        observed = [
+            own for own, role in zip(is_nan, VELOCITIES, strict=False) if role in self.roles
+        ]
+        if partial := np.count_nonzero(np.any(observed, axis=0)) - missing:
             counts += f", and a missing component in {partial:,} of the valid ones"
         if rows > len(target.points):
             counts += f", the means of {rows:,} rows"
-        low, high = target.points.min(axis=0), target.points.max(axis=0)
+        low, high = ([end(x) for x in target.points.T] for end in (np.min, np.max))
         return "; ".join([*parts, f"{counts}, from {format_point(low)} to {format_point(high)}"])

@@ -34,7 +34,7 @@ class MeasuredTarget:
         reject_outliers: bool = True,
     ) -> None:
         try:
-            points, velocities = np.array(points, dtype=float), np.array(velocities, dtype=float)
+            points, velocities = (np.array(a, float, order="C") for a in (points, velocities))
         except (TypeError, ValueError) as error:
             raise InputError(f"measured points and velocities must be numbers: {error}") from None
         if points.ndim != 2 or points.shape[1] not in (2, 3) or velocities.shape != points.shape:

@@ -186,3 +186,81 @@ def test_what_cannot_be_read_is_named(tmp_path, name, content, words):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=f"{name}.*({words})"):
         nsctrl.read_table(tmp_path / name)
+
+
+def write_netcdf(path, **variables):
+    """Each variable is its axes' names, its values, and any attributes."""
+    with netcdf_file(path, "w") as file:
+        for name, (axes, values, *attributes) in variables.items():
+            for axis, size in zip(axes, values.shape, strict=True):
+                if axis not in file.dimensions:
+                    file.createDimension(axis, size)
+            (variable := file.createVariable(name, values.dtype, tuple(axes)))[:] = values
+            for key, value in attributes:
+                setattr(variable, key, value)
+    return path
+
+
+GRID = {name: (name, values) for name, values in AXES.items()}
+
+
+def test_two_frames_are_not_taken_for_two_components(tmp_path):
+    both = np.stack([U, V], axis=1)
+    path = write_netcdf(tmp_path / "a.nc", **GRID, velocity=("tcyx", both))
+    expect(path, shift=1, missing=0, frame=2)
+    write_hdf5(tmp_path / "a.h5", AXES | {"velocity": both})
+    expect(tmp_path / "a.h5", shift=1, missing=0, frame=2)
+
+
+def test_the_names_of_axes_count_where_their_lengths_agree(tmp_path):
+    x, y, u, v = (a[..., :4] for a in (X, Y, U[0], V[0]))
+    frames = [np.stack([own + k for k in range(4)], axis=-1) for own in (u, v.T)]
+    path = write_netcdf(
+        tmp_path / "a.nc", x=("ij", x.T), y=("ji", y), u=("jit", frames[0]), v=("ijt", frames[1])
+    )
+    target = nsctrl.read_table(path, noise=1, frame=2)
+    assert target.velocities == pytest.approx(target.points[:, ::-1] * [1, 10] + [0, 1])
+
+
+def test_fill_values_are_missing_vectors(tmp_path):
+    unwritten = np.nan_to_num(GAPPY[0], nan=9.969209968386869e36).astype("f")
+    expect(write_netcdf(tmp_path / "a.nc", **GRID, u=("yx", unwritten), v=("yx", V[0])))
+    valid = "yx", VALID[0].astype("h"), ("_FillValue", 0)
+    expect(write_netcdf(tmp_path / "b.nc", **GRID, u=("yx", U[0]), v=("yx", V[0]), valid=valid))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(AXES | {"u": np.nan_to_num(GAPPY[0], nan=-999.9).astype("f"), "v": V[0]})
+        file["u"].attrs["missing_value"] = -999.9
+    expect(tmp_path / "a.h5")
+
+
+def test_a_mask_beside_the_places_holds_for_a_group(tmp_path):
+    write_hdf5(tmp_path / "a.h5", AXES | {"mask": 1 - VALID[0], "run/u": U[0], "run/v": V[0]})
+    expect(tmp_path / "a.h5")
+
+
+def test_a_vector_keeps_its_unit_and_takes_no_scalar_for_a_component(tmp_path):
+    vector = np.dstack([GAPPY[0], V[0]])
+    np.savez(tmp_path / "a.npz", **AXES, U=vector, V=0 * X + 1e-6)
+    expect(tmp_path / "a.npz")
+    np.savez(tmp_path / "b.npz", **AXES, velocity_mm_s=vector)
+    with pytest.raises(InputError, match="velocity_scale"):
+        expect(tmp_path / "b.npz")
+
+
+def test_a_whole_path_chooses_among_fields_of_one_name(tmp_path):
+    vectors = {"flow": np.dstack([GAPPY[0], V[0]]), "cells/flow": np.dstack([U[1], V[1]])}
+    write_hdf5(tmp_path / "a.h5", AXES | vectors)
+    expect(tmp_path / "a.h5", field="flow")
+
+
+def test_matlabs_cube_plane_and_frames(tmp_path):
+    axis = np.arange(4.0)
+    u, v, w = np.meshgrid(axis, axis, axis)
+    savemat(tmp_path / "a.mat", dict.fromkeys("xyz", axis) | {"u": u, "v": v, "w": w})
+    cube = nsctrl.read_table(tmp_path / "a.mat")
+    assert cube.velocities == pytest.approx(cube.points)
+    savemat(tmp_path / "b.mat", AXES | {"z": 0.3, "u": U[0], "v": V[0], "w": V[0]})
+    assert set(nsctrl.read_table(tmp_path / "b.mat", noise=1, dimension=3).points[:, 2]) == {0.3}
+    frames = [AXES | {"vx": u.T, "vy": v.T} for u, v in zip(GAPPY, V, strict=True)]
+    savemat(tmp_path / "c.mat", {"v": frames})
+    expect(tmp_path / "c.mat", frame=1)

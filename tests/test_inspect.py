@@ -103,3 +103,13 @@ def test_bad_input_writes_nothing(cli, words, message):
     status, _, errors = cli("inspect", *words)
     assert status == 2 and message in errors
     assert [path.read_text() for path in Path().iterdir()] == ["no mesh"]
+
+
+def test_one_vector_after_an_empty_frame_is_drawn(cli):
+    Path("probe.csv").write_text("x,y,u,v\n1,2,3,4\n")
+    assert "a top speed of 5" in cli("inspect", "probe.csv")[1]
+    speeds = np.ones((6, 4, 5))
+    speeds[0] = np.nan
+    np.savez("series.npz", x=np.arange(5), y=np.arange(4), u=speeds, v=speeds)
+    assert "20 valid" in cli("inspect", "series.npz")[1]
+    assert len(list(Path().glob("*.png"))) == 2

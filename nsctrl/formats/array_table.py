@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from .arrays import MAX_VECTORS, Array, check_size
 from .exporters import flag_rule
-from .table_columns import COORDINATES, VELOCITIES, Column, Given, candidates, column
+from .table_columns import COORDINATES, ROLES, VELOCITIES, Column, Given, candidates, column
 
 
 class SeveralFields(InputError):
@@ -38,6 +38,12 @@ class _Entry(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.array.data.shape[i] for i in self.axes)
 
+    @property
+    def names(self) -> list[str]:
+        """Those of its axes, if the file has them."""
+        is_named = len(self.array.axes) == self.array.data.ndim
+        return [self.array.axes[i] for i in self.axes] if is_named else []
+
     def values(self, frame: tuple[int, int] | None = None) -> np.ndarray:
         """`frame` is an axis of its shape, and a place along that."""
         index: list[int | slice] = [
@@ -50,17 +56,26 @@ class _Entry(NamedTuple):
         return self.array.values(tuple(index))
 
 
+def _component_axes(array: Array) -> list[int]:
+    """Those with 2 or 3 entries that count neither frames nor places, the likeliest first."""
+    shape, names = array.data.shape, dict(enumerate(array.axes))
+    return [
+        axis
+        for axis in range(len(shape) - 1, array.has_frames - 1, -1)
+        if len(shape) > 1 and shape[axis] in (2, 3)
+        if names.get(axis, "").lower() not in (*COORDINATES, "t", "time", "frame", "frames")
+    ]
+
+
 def _entries(label: str, array: Array) -> list[_Entry]:
-    """An array whose first or last axis has 2 or 3 entries may be a vector."""
-
-    def entry(name: str, component: tuple[int, int] | None = None) -> _Entry:
-        own = column(name)
-        return _Entry(own._replace(unit=array.unit or own.unit), array, component)
-
-    shape = array.data.shape
-    axis = next((i for i in (len(shape) - 1, 0) if len(shape) > 1 and shape[i] in (2, 3)), None)
-    parts = [] if axis is None else [entry(f"{label}:{i}", (axis, i)) for i in range(shape[axis])]
-    return [entry(label), *parts]
+    """The array as a whole, and then its components if it may be a vector."""
+    own = column(label)
+    own = own._replace(unit=array.unit or own.unit)
+    return [_Entry(own, array)] + [
+        _Entry(Column(f"{label}:{i}", f"{own.name}:{i}", own.unit), array, (axis, i))
+        for axis in _component_axes(array)[:1]
+        for i in range(array.data.shape[axis])
+    ]
 
 
 def _roles(entries: list[_Entry], roles: str, given: Given) -> dict[str, _Entry]:
@@ -73,10 +88,13 @@ def _roles(entries: list[_Entry], roles: str, given: Given) -> dict[str, _Entry]
         ):
             found = candidates([entry.column for entry in pool], own, is_partial)
             found = {role: found[role] for role in roles if role in found}
-            if len(found) >= (1 if is_partial and roles == VELOCITIES else 2) and set(own) <= set(
-                found
-            ):
-                return {role: pool[indices[0]] for role, indices in found.items()}
+            chosen = {role: pool[indices[0]] for role, indices in found.items()}
+            # OpenFOAM's U is a vector, and its V the cells' volumes.
+            if roles == VELOCITIES and len({math.prod(e.shape) for e in chosen.values()}) > 1:
+                continue
+            least = 1 if is_partial and roles == VELOCITIES else 2
+            if len(chosen) >= least and set(own) <= set(chosen):
+                return chosen
     return {}
 
 
@@ -96,18 +114,27 @@ class ArrayTable:
                 self._groups.setdefault(group, []).extend(_entries(label, array))
         self.doubts: list[str] = []
         group, velocities = self._velocities(field, given)
-        self._like, places = next(iter(velocities.values())), self._places(group, given)
+        self._like, (home, places) = next(iter(velocities.values())), self._places(group, given)
+        if self._like.component and len(axes := _component_axes(self._like.array)) > 1:
+            self.doubts.append(
+                f"does not say which axis of the velocity counts its components. Of the shape "
+                f"{self._like.array.data.shape}, axis {axes[0] + 1} is taken."
+            )
         self._spread, self._frame_axis = self._fitted(places)
         self.frames = 1 if self._frame_axis is None else self._like.shape[self._frame_axis]
         check_size(math.prod(self._like.shape) / self.frames, MAX_VECTORS, "vectors")
         wanted = {column(str(key)).name for role, key in given.items() if role not in "xyzuvw"}
-        others = [
-            entry
-            for entry in self._groups[group]
+        noises = {column(str(key)).name for role, key in given.items() if role not in ROLES}
+        # A flag is taken as it is stored, since its fill value is one of its meanings.
+        others = {
+            name: entry
+            if name in noises
+            else entry._replace(array=entry.array._replace(attributes={}))
+            for entry in self._groups[home] + self._groups[group]
             if entry.component is None
-            and (entry.column.name in wanted or flag_rule("", entry.column.name))
-        ]
-        self._entries = [*places.values(), *velocities.values(), *others]
+            and ((name := entry.column.name) in wanted or flag_rule("", name))
+        }
+        self._entries = [*places.values(), *velocities.values(), *others.values()]
         self.columns = [entry.column for entry in self._entries]
         # By the columns' numbers, from 1.
         self.roles = {role: i for i, role in enumerate([*places, *velocities], 1)}
@@ -136,6 +163,8 @@ class ArrayTable:
         names = [
             n for n in vectors if field is None or field.strip("/") in (n, n.rpartition("/")[2])
         ]
+        if field is not None and field.strip("/") in names:
+            names = [field.strip("/")]
         if len(names) == 1 and (field is not None or not found):
             group, array = vectors[names[0]]
             parts = [e for e in self._groups[group] if e.array is array and e.component]
@@ -152,13 +181,13 @@ class ArrayTable:
             "no array is known to be the velocity, so name u and v in the target's columns"
         )
 
-    def _places(self, group: str, given: Given) -> dict[str, _Entry]:
-        """They lie in the velocity's group, or else in the one nearest to it."""
+    def _places(self, group: str, given: Given) -> tuple[str, dict[str, _Entry]]:
+        """Their group and they. It is the velocity's, or else the one nearest to it."""
         for other in sorted(
             self._groups, key=lambda g: (not f"{group}/".startswith(f"{g}/".lstrip("/")), -len(g))
         ):
             if found := _roles(self._groups[other], COORDINATES, given):
-                return found
+                return other, found
         raise self._refusal(
             "no arrays are known to be the places, so name x and y in the target's columns"
         )
@@ -169,17 +198,29 @@ class ArrayTable:
         shape, shapes = like.shape, {entry.shape for entry in varying}
         if all(len(own) == 1 for own in shapes) and (ways := self._as_axes(varying)):
             if len(ways) > 1:
+                roles = dict(zip(ways[0], (r for r, e in places.items() if e.shape), strict=True))
+                order = ", ".join(roles.get(axis, "frame") for axis in range(len(shape)))
                 self.doubts.append(
                     "has axes of the same length, and does not say which is which. The velocity's "
-                    "last axis is taken for x, as meshgrid has it."
+                    f"are taken to be ({order})."
                 )
             rest = [axis for axis in range(len(shape)) if axis not in ways[0]]
             return dict(zip(map(id, varying), ways[0], strict=True)), next(iter(rest), None)
+        axes = []
         for axis in (0,) if like.array.has_frames else (None, 0, len(shape) - 1):
             own = shape if axis is None else shape[:axis] + shape[axis + 1 :]
             if shapes <= {own, shape} and (own in shapes or like.array.has_frames):
-                return {}, axis
-        raise self._refusal("the shapes of its places and of its velocity do not go together")
+                axes.append(axis)
+        if not axes:
+            raise self._refusal("the shapes of its places and of its velocity do not go together")
+        if None in axes or len(set(axes)) == 1:
+            return {}, axes[0]
+        spatial = {name for entry in varying for name in entry.names}
+        if len(unplaced := [i for i, name in enumerate(like.names) if name not in spatial]) == 1:
+            return {}, unplaced[0]
+        end = "last" if like.array.is_matlab else "first"
+        self.doubts.append(f"does not say which axis counts the frames. The {end} one is taken.")
+        return {}, axes[-like.array.is_matlab]
 
     def _as_axes(self, places: list[_Entry]) -> list[tuple[int, ...]]:
         """The ways to lay these along the velocity's axes, with at most one left over."""
@@ -191,16 +232,14 @@ class ArrayTable:
             check_size(entry.shape[0], MAX_VECTORS, "places")
         if not all(abs(np.sign(np.diff(e.values())).sum()) == e.shape[0] - 1 for e in places):
             return []
-        names = (
-            [like.array.axes[i] for i in like.axes]
-            if len(like.array.axes) == like.array.data.ndim
-            else []
-        )
         ways = [
             way
             for way in permutations(range(len(shape) - 1, first - 1, -1), len(places))
             if all(shape[axis] == e.shape[0] for axis, e in zip(way, places, strict=True))
         ]
+        if like.array.is_matlab:
+            ways.sort(key=lambda way: way[1::-1] + way[2:])
+        names = like.names
         named = [
             w
             for w in ways
@@ -219,9 +258,15 @@ class ArrayTable:
                     [-1 if i == self._spread[id(entry)] else 1 for i in kept]
                 )
             elif entry.shape in (whole, shape, ()):
-                values = entry.values(
-                    (axis, frame) if axis is not None and entry.shape == whole else None
-                )
+                own, names = entry.names, self._like.names
+                if axis is not None and entry.shape == whole:
+                    at = own.index(names[axis]) if names and names[axis] in own else axis
+                    values, own = entry.values((at, frame)), own[:at] + own[at + 1 :]
+                else:
+                    values = entry.values()
+                order = [names[i] for i in kept] if names else []
+                if order and sorted(own) == sorted(set(order)):
+                    values = values.transpose([own.index(name) for name in order])
             else:
                 raise self._refusal(f"the shape of {entry.column.label!r} is not the velocity's")
             found.append(np.broadcast_to(values, shape).reshape(-1))

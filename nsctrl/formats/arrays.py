@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 MAX_VECTORS, MAX_UNPACKED = 20_000_000, 4_000_000_000
 VTK_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".vtm", ".pvtu", ".pvti", ".pvtp")
 _MARKS = b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5", b"MATLAB 5.0", b"MATLAB 7.3", b"\x93NUMPY"
+# What NetCDF holds where nothing was written, unless the file says otherwise.
+_UNWRITTEN = 9.969209968386869e36
 _IMAGE = "a camera's image, and no vectors. Run it through PIV software first"
 # What files are that start so, and how to go on.
 _UNREADABLE = {
@@ -43,6 +45,8 @@ class Array(NamedTuple):
     axes: tuple[str, ...] = ()
     # Whether its first axis is known to count frames.
     has_frames: bool = False
+    # Whether y comes first and x second unless the shape says otherwise, as in MATLAB.
+    is_matlab: bool = False
 
     @property
     def unit(self) -> str:
@@ -54,9 +58,12 @@ class Array(NamedTuple):
         """Return a part of it, unpacked as NetCDF's conventions say. What is missing is NaN."""
         stored, given = np.asarray(self.data[index]), self.attributes
         values = stored.astype(float, copy=False)
+        kind = stored.dtype if stored.dtype.kind == "f" else float
         for key in {"_FillValue", "missing_value"} & set(given):
-            if not np.isnan(marks := np.asarray(given[key], float)).all():
+            if not np.isnan(marks := np.asarray(given[key], kind)).all():
                 values = np.where(np.isin(values, marks), np.nan, values)
+        if self.axes and (is_unwritten := values == _UNWRITTEN).any():
+            values = np.where(is_unwritten, np.nan, values)
         if {"scale_factor", "add_offset"} & set(given):
             values = values * np.asarray(given.get("scale_factor", 1), float).item()
             values += np.asarray(given.get("add_offset", 0), float).item()
@@ -113,7 +120,8 @@ def arrays_in(path: Path) -> Iterator[Arrays]:
 
                 found, units, kind = read_matlab(path, MAX_UNPACKED)
                 named = {
-                    n: Array(v, {"units": units.get(n, "")}, (), f) for n, (v, f) in found.items()
+                    n: Array(v, {"units": units.get(n, "")}, (), f, True)
+                    for n, (v, f) in found.items()
                 }
                 yield Arrays(named, kind)
             elif suffix == ".vc7":

@@ -54,9 +54,12 @@ def _flattened(values: dict[str, object], prefix: str) -> list[tuple[str, tuple[
             found += _flattened(value, f"{prefix}{name}/")
             continue
         parts = value if isinstance(value, list) else [value]
-        arrays = [part for part in parts if isinstance(part, np.ndarray) and part.size]
+        arrays = [np.asarray(p) for p in parts if isinstance(p, np.ndarray | int | float)]
+        arrays = [array for array in arrays if array.size]
         if len(arrays) == len(parts) and len({array.shape for array in arrays}) == 1:
-            is_series = len(arrays) > 1
+            is_place = name.lower() in ("x", "y", "z")
+            is_fixed = is_place and all(np.array_equal(arrays[0], other) for other in arrays)
+            is_series = len(arrays) > 1 and not is_fixed
             found.append((prefix + name, (np.stack(arrays) if is_series else arrays[0], is_series)))
     return found
 

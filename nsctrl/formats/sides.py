@@ -40,15 +40,15 @@ def sides_of(domain: Domain) -> list[Side]:
     first, counts = np.unique(of_cells, return_index=True, return_counts=True)[1:]
     tagged = dict(zip(domain.facets, of_tags, strict=True))
     named = {tag for tags in domain.names.facets.values() for tag in tags}
-    groups = domain.names.facets | {str(tag): [tag] for tag in sorted(set(tagged) - named)}
+    groups = [*domain.names.facets.items(), *((str(t), [t]) for t in sorted(set(tagged) - named))]
     found, is_bare = [], counts == 1
-    for name, tags in groups.items():
+    for name, tags in groups:
         if len(own := np.unique([n for tag in tags for n in tagged.get(tag, [])]).astype(int)):
             found.append(Side(name, tags, points[facets[first[own]]], (counts[own] == 2).all()))
             is_bare[own] = False
     bare, outer = first[is_bare], points[facets[first[counts == 1]]]
     centres = points[domain.cells[bare // (dimension + 1)]].mean(axis=1)
-    names = (name for i in range(1, len(groups) + 99) if (name := f"side{i}") not in groups)
+    names = (name for i in range(1, len(groups) + 99) if (name := f"side{i}") not in dict(groups))
     for part in _smooth_parts(points, facets[bare], centres):
         corners = points[facets[bare[part]]]
         condition = _condition(corners, outer)

@@ -103,7 +103,7 @@ def _naming(path: Path, error: Exception) -> InputError:
 
 
 class VectorSurvey(NamedTuple):
-    """A file's first frame, in its own units. If it has several `fields`, this is the first."""
+    """A file's first frame with data, in its own units, from the first of its `fields`."""
 
     table: Table
     points: np.ndarray
@@ -123,7 +123,10 @@ def survey_vectors(path: Path) -> VectorSurvey:
             except SeveralFields as error:
                 fields = error.choices
                 frames = _frames_of(files[0], fields[0], {}, None, True, stack)
-            points, velocities = (table := frames[0]()).vectors(None)
+            for frame in frames:
+                points, velocities = (table := frame()).vectors(None)
+                if not np.isnan(velocities).all():
+                    break
         summary = table.summary(MeasuredTarget(points, velocities, noise=UNKNOWN), len(points))
     except (InputError, csv.Error) as error:
         raise _naming(path, error) from None

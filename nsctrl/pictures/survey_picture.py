@@ -91,17 +91,17 @@ def _dots(axes: Axes, points: np.ndarray, **style: object) -> PathCollection:
 def _draw_vectors(row: SubFigure, found: VectorSurvey) -> None:
     points, velocities = found.points, np.nan_to_num(found.velocities)
     is_missing, speeds = np.isnan(found.velocities).all(axis=1), np.linalg.norm(velocities, axis=1)
-    dimension = points.shape[1]
+    dimension, width = points.shape[1], np.ptp(points, axis=0).max() or 1.0
     # One arrow for each box of a grid, so that a grid's vectors stay in rows.
     across = round(MOST_ARROWS ** (1 / dimension)) if len(points) > MOST_ARROWS else 10**5
-    boxes = ((points - points.min(axis=0)) * (across / np.ptp(points, axis=0).max())).astype(int)
+    boxes = ((points - points.min(axis=0)) * (across / width)).astype(int)
     keys = np.ravel_multi_index(tuple(boxes.T), (across + 1,) * dimension)
     valid, missing = (
         np.flatnonzero(own)[np.unique(keys[own], return_index=True)[1]]
         for own in (~is_missing, is_missing)
     )
     top = float(np.percentile(speeds[valid], 99)) or 1.0
-    length = np.ptp(points, axis=0).max() / max(len(valid) ** (1 / dimension), 8)
+    length = width / max(len(valid) ** (1 / dimension), 8)
     arrows = velocities[valid] * (1.5 * length / speeds[valid].clip(top))[:, None]
     axes = _axes(row, np.concatenate([points[missing], points[valid], points[valid] + arrows]))
     dots = _dots(axes, points[valid], c=speeds[valid], s=8, vmin=0, vmax=top)

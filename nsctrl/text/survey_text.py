@@ -103,7 +103,9 @@ def mesh_table(path: Path, facets: Path | None, found: DomainSurvey) -> Iterator
 def vector_lines(path: Path, found: VectorSurvey) -> Iterator[str]:
     """Yield the description of measured vectors."""
     origin, *parts = found.summary.split("; ")
-    yield f"{path}: {origin}" + f", in {found.frames:,} frames. The first has" * (found.frames > 1)
+    yield f"{path}: {origin}" + f", in {found.frames:,} frames. The first with data has" * (
+        found.frames > 1
+    )
     yield from (f"  {part}" for part in parts)
     speeds = np.sqrt(np.nansum(found.velocities**2, axis=1))
     yield f"  a top speed of {speeds.max():.4g}"

@@ -75,7 +75,7 @@ def _draw_domain(row: SubFigure, found: DomainSurvey) -> None:
     legend = row.legend(
         [Patch(color=colour) for colour in colours[: len(shown)]],
         [label_of(side) for side in shown],
-        loc="outside right center",
+        loc="outside left center",
         title=f"{len(shown)} of {len(sides)}" if len(shown) < len(sides) else None,
         frameon=False,
     )

@@ -44,7 +44,7 @@ def test_a_run_writes_its_folder(cli):
     assert list(rows[0]) == COLUMNS and len(rows) == 3
     assert all(summary()[name] == float(rows[-1][name]) for name in COLUMNS)
     assert (summary()["format"], summary()["status"], summary()["case"]["mesh"]["cells"]) == (
-        6,
+        7,
         "max_levels",
         4,
     )

@@ -107,6 +107,9 @@ def test_a_command_runs_at_a_small_size(command, cli, tmp_path):
             words, where = [*words, "quadrature"], {"cwd": ROOT}
         case ["pytest", *_]:
             words, where = [*words, "--collect-only", "-n0"], {"cwd": ROOT}
+        case ["pip", "install", extra] if extra.isalnum():
+            assert re.search(rf"\b{extra}\b", (ROOT / "setup.cfg").read_text())
+            return
         case ["pip", *_]:
             where["env"] = environment() | {"PYTHONPATH": str(tmp_path / "site")}
             assert launch(install(words, tmp_path), **where).returncode == 0

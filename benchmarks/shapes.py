@@ -91,7 +91,12 @@ def between_first_meshes(results):
 def coverage(path, results):
     """The table's cells on each bar over its error."""
     finer = f"adapt.accuracy={read_case(str(path)).tables['adapt']['accuracy'] / 10}"
-    truth = numbers(run(path, *FINER, finer).history[-1])
+    try:
+        history = run(path, *FINER, finer).history
+    except nsctrl.ConvergenceError as error:
+        history = error.result.history
+        print(f"{path.stem}: the finer run ends after {len(history)} levels: {error}")
+    truth = numbers(history[-1])
     ratios = np.array(
         [
             bar / abs(value - truth[name][0])
@@ -101,6 +106,8 @@ def coverage(path, results):
             if abs(value - truth[name][0]) > 3 * truth[name][1]
         ]
     )
+    if not len(ratios):
+        return "0 | | |"
     return f"{len(ratios)} | {(ratios >= 1).sum()} | {ratios.min():.2f} | {np.median(ratios):.1f}"
 
 

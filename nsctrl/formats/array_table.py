@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .arrays import MAX_VECTORS, Array, check_size
+from .arrays import MAX_VECTORS, Array
 from .exporters import flag_rule
+from .limits import check_size
 from .table_columns import COORDINATES, ROLES, VELOCITIES, Column, Given, candidates, column
 
 
@@ -153,12 +154,15 @@ class ArrayTable:
             return group, found[group]
         if field is not None and field.strip("/") in found:
             return field.strip("/"), found[field.strip("/")]
+        abscissae = {
+            group: _roles(entries, COORDINATES, given).get("x")
+            for group, entries in self._groups.items()
+        }
         vectors = {
             f"{group}/{e.column.label.rpartition(':')[0]}".lstrip("/"): (group, e.array)
             for group, entries in self._groups.items()
             for e in entries
-            if e.component
-            and e.array is not getattr(_roles(entries, COORDINATES, given).get("x"), "array", None)
+            if e.component and e.array is not getattr(abscissae[group], "array", None)
         }
         names = [
             n for n in vectors if field is None or field.strip("/") in (n, n.rpartition("/")[2])

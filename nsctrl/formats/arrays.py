@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from .blocks import text_of
+from .limits import check_size
 from .netcdf import variables_of
 from .text import read_bytes
 
@@ -75,12 +76,6 @@ class Arrays(NamedTuple):
 
     by_name: dict[str, Array]
     kind: str
-
-
-def check_size(amount: float, limit: float, what: str) -> None:
-    """Refuse a file that has more of something than the limit."""
-    if amount > limit:
-        raise InputError(f"it has {amount:,.0f} {what}, over the limit of {limit:,}")
 
 
 def is_binary(path: Path) -> bool:

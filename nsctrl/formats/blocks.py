@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError, format_point
+from ..geometry.surfaces.surface import components
 from ..nearest import kd_tree
 from .cell_kinds import Kind
 
@@ -111,8 +110,7 @@ def joined(parts: Sequence[RawMesh]) -> RawMesh:
     grids, starts = np.repeat(np.arange(len(parts)), sizes), np.cumsum([0, *sizes])
     pairs = kd_tree(points).query_pairs(SAME_NODE * np.ptp(points, 0).max(), output_type="ndarray")
     pairs = pairs[grids[pairs[:, 0]] != grids[pairs[:, 1]]]
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
-    numbers = connected_components(graph, directed=False)[1]
+    numbers = components(pairs, len(points))
     whole = RawMesh(points[np.unique(numbers, return_index=True)[1]], [])
     for part, start, size in zip(parts, starts, sizes, strict=False):
         check_nodes(part)

@@ -27,3 +27,9 @@ def check_connected(cells: np.ndarray, source: str) -> None:
             f"{source} is in {pieces} separate pieces, and nsctrl needs one. "
             "Parts that touch must share their faces and nodes."
         )
+
+
+def check_size(amount: float, limit: float, what: str) -> None:
+    """Refuse a file that has more of something than the limit."""
+    if amount > limit:
+        raise InputError(f"it has {amount:,.0f} {what}, over the limit of {limit:,}")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
+from .limits import check_size
 from .text import read_bytes
 
 if TYPE_CHECKING:
@@ -64,11 +65,6 @@ def _flattened(values: dict[str, object], prefix: str) -> list[tuple[str, tuple[
     return found
 
 
-def _check_size(size: int, max_bytes: int) -> None:
-    if size > max_bytes:
-        raise InputError(f"it has {size:,} bytes, over the limit of {max_bytes:,}")
-
-
 def _of_version_5(path: Path, max_bytes: int) -> dict[str, object]:
     from scipy.io import loadmat, whosmat
 
@@ -79,7 +75,7 @@ def _of_version_5(path: Path, max_bytes: int) -> dict[str, object]:
             value = list(value.ravel())
         return [plain(part) for part in value] if isinstance(value, list) else value
 
-    _check_size(sum(8 * math.prod(shape) for _, shape, _ in whosmat(path)), max_bytes)
+    check_size(sum(8 * math.prod(shape) for _, shape, _ in whosmat(path)), max_bytes, "bytes")
     return {name: plain(value) for name, value in loadmat(path, simplify_cells=True).items()}
 
 
@@ -101,5 +97,5 @@ def _of_version_7_3(path: Path, max_bytes: int) -> dict[str, object]:
     with h5py.File(path, "r") as file:
         sizes: list[int] = []
         file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-        _check_size(sum(sizes), max_bytes)
+        check_size(sum(sizes), max_bytes, "bytes")
         return {name: plain(item) for name, item in file.items() if not name.startswith("#")}

@@ -30,16 +30,28 @@ def closed_surface(path: Path, scale: float) -> tuple[Closed, list[str]]:
     return given, labels + [f"opening{i + 1}" for i in range(given.openings)]
 
 
+def volume_and_area(given: Closed) -> tuple[float, float]:
+    """Return what a closed surface holds, and its own size."""
+    corners = given.points[given.triangles]
+    vectors = area_vectors(corners)
+    volume = np.vdot(vectors, corners[:, 0] - given.points[0]) / 3
+    return float(volume), float(np.linalg.norm(vectors, axis=1).sum())
+
+
 def meshed_surface(path: Path, scale: float, size: float) -> tuple[Domain, Shape | None]:
-    """Return the straight cells inside an STL file's surface, and how they are curved.
+    """Return the straight cells inside an STL file's surface, and how they are curved."""
+    return cells_within(path, *closed_surface(path, scale), size)
+
+
+def cells_within(
+    path: Path, given: Closed, labels: list[str], size: float
+) -> tuple[Domain, Shape | None]:
+    """Return the cells inside a file's surface that has been read and closed, and their shape.
 
     Each smooth face has a tag. The solids' names, and `opening1` and so on, are the faces' names.
     """
-    given, labels = closed_surface(path, scale)
-    corners = given.points[given.triangles]
-    vectors = area_vectors(corners) / size**2
-    volume = np.vdot(vectors, corners[:, 0] - given.points[0]) / (3 * size)
-    check_cell_count(8.5 * volume + 2.3 * np.linalg.norm(vectors, axis=1).sum(), "Raise mesh.size")
+    volume, area = volume_and_area(given)
+    check_cell_count((8.5 * volume / size + 2.3 * area) / size / size, "Raise mesh.size")
     try:
         solid = solid_within(given, size)
     except InputError as error:

@@ -3,11 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from ..errors import InputError
 from ..fem.domain import Domain
-from ..geometry.surfaces.surface import area_vectors
 from . import cad
 from .arrays import VTK_SUFFIXES
 from .high_order import curved_shape
@@ -15,7 +12,7 @@ from .mesh_file import is_mesh, raw_with_facets
 from .netgen_vol import as_raw_mesh
 from .raw_mesh import as_domain
 from .sides import Side, sides_of
-from .surface_file import closed_surface, meshed_surface
+from .surface_file import cells_within, closed_surface, volume_and_area
 from .table import VectorSurvey, survey_vectors
 
 # The size that is suggested for a geometry gives about so many cells at most.
@@ -81,9 +78,6 @@ def _of_cad(path: Path) -> tuple[Domain, float]:
 
 
 def _of_surface(path: Path) -> tuple[Domain, float]:
-    given = closed_surface(path, 1.0)[0]
-    corners = given.points[given.triangles]
-    vectors = area_vectors(corners)
-    volume = np.vdot(vectors, corners[:, 0] - given.points[0]) / 3
-    size = _size(volume, np.linalg.norm(vectors, axis=1).sum(), 3)
-    return meshed_surface(path, 1.0, size)[0], size
+    given, labels = closed_surface(path, 1.0)
+    size = _size(*volume_and_area(given), 3)
+    return cells_within(path, given, labels, size)[0], size

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .analysis.diagnostics import diagnose as diagnose
     from .analysis.gradient import check_gradient as check_gradient
     from .analysis.taped import reduced_functional as reduced_functional
+    from .analysis.uncertainty import uncertainty as uncertainty
     from .case.build import load_case as load_case
     from .controls.actuator import Actuator as Actuator
     from .costs.dissipation import Dissipation as Dissipation
@@ -99,6 +100,7 @@ _HOMES = {
     "solve_adaptive": "adapt.loop",
     "solve_flow": "solvers.solve",
     "stability": "verdicts.stability",
+    "uncertainty": "analysis.uncertainty",
 }
 __all__ = ["ConvergenceError", "InputError"]
 __all__ += _HOMES

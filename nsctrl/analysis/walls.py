@@ -4,6 +4,7 @@ import numpy as np
 
 from .. import parallel
 from ..costs.force import Force
+from ..costs.term import CostTerm
 from ..fem.facets import Tags
 from ..fem.tags import facet_tags, names_of, overlap
 from ..results.solution import Solution, discrete_of, system_at
@@ -32,15 +33,23 @@ def walls_of(solution: Solution) -> dict[str, Tags]:
     return walls
 
 
-def wall_forces(solution: Solution) -> dict[str, list[float]]:
-    if not (walls := walls_of(solution)):
-        return {}
-    system = system_at(solution)
-    # The force on a body of revolution lies along its axis.
-    coordinates = system.flow.coordinates
-    axes = np.eye(coordinates.components)[: 1 if coordinates.is_axisymmetric else None]
+def force_terms(solution: Solution) -> dict[str, list[CostTerm]]:
+    """Return the components of the force on each wall. About an axis it has the axial one alone."""
+    flow = discrete_of(solution).flow
+    axes = np.eye(flow.coordinates.components)[: 1 if flow.coordinates.is_axisymmetric else None]
     return {
-        name: system.state.values_of([Force(list(tags), e)._term(name, system.flow) for e in axes])
-        + [0.0] * (coordinates.dimension - len(axes))
-        for name, tags in walls.items()
+        name: [Force(list(tags), e)._term(name, flow) for e in axes]
+        for name, tags in walls_of(solution).items()
     }
+
+
+def as_vector(solution: Solution, components: list[float]) -> list[float]:
+    """Return a figure for each axis, from those of a wall's `force_terms`."""
+    return components + [0.0] * (solution.mesh.geometric_dimension - len(components))
+
+
+def wall_forces(solution: Solution) -> dict[str, list[float]]:
+    if not (terms := force_terms(solution)):
+        return {}
+    state = system_at(solution).state
+    return {name: as_vector(solution, state.values_of(own)) for name, own in terms.items()}

@@ -36,7 +36,7 @@ HOLE_KEYS = (*DRAWN_KEYS, "spline", "name", "size")
 _HOLE_KINDS = [{"center", "radius"}, {"center", "semi_axes"}, {"center", "semi_axes", "angle"}]
 _HOLE_KINDS += [{"outline"}, {"outline", "spline"}]
 TABLE_KEYS: tuple[str, ...] = ("file", "scale", "offset", "velocity_scale", "columns", "decimal")
-TABLE_KEYS += ("noise", "window", "reject_outliers", "field", "frame")
+TABLE_KEYS += ("noise", "window", "reject_outliers", "field", "frame", "correlation")
 CONTROL_KEYS = ("alpha", "smoothing", "direction", "lower", "upper")
 # Each kind of quantity, and the keys that it needs. One of the flow that needs none takes a region.
 QUANTITY_KINDS = {
@@ -124,6 +124,7 @@ def _measured(name: str, value: dict) -> dict[str, Any]:
         partial(one_of, choices=(".", ",")),
     ]
     checks += [_one_or_each(_noise), _one_or_each(non_negative), flag, _text, checked_frame]
+    checks += [_one_or_each(non_negative)]
     if "file" not in (table := _record(dict(zip(TABLE_KEYS, checks, strict=True)), name, value)):
         raise InputError(f"{name} as a table needs a file")
     return table

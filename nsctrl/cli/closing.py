@@ -8,7 +8,7 @@ from ..results.history import HistoryRow
 from ..storage import files
 from ..text import answer
 from ..text.accuracy_text import STATUS_TEXT
-from ..text.fit_text import fit_lines, pressure_note
+from ..text.fit_text import fit_lines, left_out_of_deviations, pressure_note
 from ..text.stability_text import stability_text
 
 WIDTH = 100
@@ -58,7 +58,9 @@ def _table(summary: answer.Summary, history: Sequence[HistoryRow]) -> list[str]:
         rows = [answer.header(history)]
         rows += [[entry.name, *entry.cells()] for entry in entries]
     else:
-        rows = [[entry.name, entry.after.text()] for entry in entries]
+        header, cells = answer.plain_table(entries)
+        rows = [header] * bool(header)
+        rows += [[entry.name, *row] for entry, row in zip(entries, cells, strict=True)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -69,6 +71,8 @@ def _details(folder: RunFolder) -> Iterator[tuple[str, str]]:
         yield "cost", remark
     if note := pressure_note(summary):
         yield "pressure", note
+    if sources := left_out_of_deviations(summary):
+        yield "deviations", f"They leave out {'; '.join(sources)}."
     for source in summary["not_estimated"]:
         yield "left out", source
     if summary["stop_rule"]:

@@ -1,4 +1,4 @@
-"""½ Σ |y(xᵢ) − dᵢ|²/σᵢ² over measured vectors."""
+"""½ Σ |y(xᵢ) − dᵢ|²/(nᵢσᵢ²) over measured vectors."""
 
 from typing import Any
 
@@ -10,14 +10,18 @@ from ..fem import cells
 from ..fem.point_values import PointValues
 from ..fem.sampling import beside_the_domain
 from ..flow.discrete_flow import DiscreteFlow
-from ..measurements.measured import MeasuredTarget, deviations, evident_outliers
+from ..measurements.measured import MeasuredTarget, correlation_of, deviations, evident_outliers
 from ..physics.state import VELOCITY, State
 from ..physics.weak import Balance
 from .term import CostTerm
 
 
 class Measurements(CostTerm):
-    """`weights` has 1/σ² for each component that counts, and 0 for the others."""
+    """`weights` has 1/(nσ²) for each component that counts, and 0 for the others.
+
+    n is the number of vectors that share its noise, which is 1 unless that is correlated. The
+    components that count are then worth `independent_count` independent ones.
+    """
 
     has_point_sources = True
 
@@ -31,6 +35,9 @@ class Measurements(CostTerm):
             where = "domain" if region is None else "observation region"
             raise InputError(f"the {where} holds no valid measured vector")
         self.measured = np.nan_to_num(target.velocities)
+        self.correlation = correlation_of(target)
+        self._sharing = self.correlation.sharing(self._is_seen)
+        self._deviations = np.where(np.isnan(target.velocities), 0.0, deviations(target))
         self.outliers = np.zeros(0, dtype=bool)
         self.leave_out(evident_outliers(target))
 
@@ -39,9 +46,29 @@ class Measurements(CostTerm):
         if np.array_equal(outliers, self.outliers):
             return
         self.outliers, is_used = outliers, self._is_seen & ~outliers[:, None]
-        self.weights = np.where(is_used, deviations(self.data), np.inf) ** -2.0
+        self.weights = self.weights_of(is_used)
+        self.independent_count = float(np.sum(is_used / self._sharing))
         self.weight_density = float(self.weights.sum()) / (self.flow.dimension * self.flow.volume)
         self._curvature = None
+
+    def weights_of(self, is_used: np.ndarray) -> np.ndarray:
+        """Return the weights, if the components of this mask were the ones that count."""
+        return np.where(is_used, self._deviations, np.inf) ** -2.0 / self._sharing
+
+    def noise(self, random: np.random.Generator) -> np.ndarray:
+        """Return a random change of every measured value, with the noise's size and correlation."""
+        return self._deviations * self.correlation.sample(random)
+
+    def covariance(self, slopes: np.ndarray) -> np.ndarray:
+        """Return that which the noise gives some numbers, from their slopes in each value."""
+        scaled = np.moveaxis(slopes * self._deviations, 0, -1)
+        spread = self.correlation.products(scaled.reshape(len(scaled), -1)).reshape(scaled.shape)
+        return np.tensordot(scaled, spread, ((0, 1), (0, 1)))
+
+    def unexplained_correlation(self, y: fd.Function) -> float:
+        """Return by how much neighbours are missed more alike than their noise explains."""
+        misses = np.sqrt(self.weights) * self.misses(y)
+        return self.correlation.excess(np.where(self.weights > 0, misses, np.nan))
 
     def fitted(self, y: fd.Function) -> np.ndarray:
         """NaN outside the domain."""

@@ -16,7 +16,7 @@ from ..fem.coordinates import Measure
 from ..fem.facets import OnFacets, Tags
 from ..fem.sampling import refuse_at
 from ..fem.tags import boundary_tags, tagged_facets
-from ..measurements.measured import mirrored
+from ..measurements.measured import MeasuredTarget, mirrored
 from ..model.boundaries import (
     FlowRate,
     Outflow,
@@ -31,7 +31,7 @@ from ..model.boundaries import (
 )
 from ..model.flow import FlowProblem
 from .developed import DevelopedBoundaries
-from .measured_boundary import MeasuredVelocity, bent_to_rim
+from .measured_boundary import MeasuredBoundary, MeasuredVelocity
 from .profiles import CrossSection
 from .slip_wall import slip_wall
 from .spaces import FlowSpaces
@@ -48,7 +48,7 @@ class DiscreteBoundary:
     `velocity` and `adjoint_velocity` are the values at the fixed nodes. The first has a `jump` at
     some, and `jumps` are the vertices among those. `tractions` are what is prescribed on the free
     facets, and in the mean on the `developed` ones. A domain `is_closed` if nothing sets the
-    pressure's level. The axis is free too.
+    pressure's level. The axis is free too. The `measured` tags take their values `from_vectors`.
 
     With a `viscosity` that varies, the developed boundaries begin with the profile of a flow at
     the mean `speed`.
@@ -98,8 +98,11 @@ class DiscreteBoundary:
         metered = self._metered(sections)
         measured = {key: c for key, c in problem.boundaries.items() if is_measured(c)}
         self.measured = tags_of(mesh, measured, Velocity)
+        self.from_vectors: MeasuredBoundary | None = None
         if measured:
-            field = self._measured_field(problem.target, measured)
+            self.from_vectors = self._measured_boundary(problem.target, measured)
+            given = self._given(self.developed_tags + self.measured)[0]
+            field = self.as_function(self.from_vectors.values(given))
             self.inflows += [(key, tuple(boundary_tags(mesh, key)), field) for key in measured]
         self.velocity, self.jump = self._given(self.developed_tags)
         self.jumps = dirichlet.vertices_among(space, np.asarray(self.jump.any(axis=1)))
@@ -235,36 +238,26 @@ class DiscreteBoundary:
         form = self.where_fixed(dot(fd.TestFunction(self.space), self.normal))
         return fd.assemble(form).dat.data_ro.ravel()
 
-    def _measured_field(self, target: Any, conditions: dict[Any, Any]) -> fd.Function:
+    def _measured_boundary(
+        self, target: MeasuredTarget, conditions: dict[str | int, Velocity]
+    ) -> MeasuredBoundary:
         """One for all the measured boundaries, so that they agree where they meet."""
-        owned, comm, field = self.space.node_set.size, self.mesh.comm, fd.Function(self.space)
-        nodes, rim = (
-            self.nodes_on(self.measured)[:owned],
-            self.fixed_elsewhere(self.measured)[:owned],
-        )
-        places = dirichlet.node_coordinates(self.space)[nodes]
+        owned, about_axis = self.space.node_set.size, self.coordinates.is_axisymmetric
+        nodes = self.nodes_on(self.measured)[:owned]
+        rim = self.fixed_elsewhere(self.measured)[:owned]
+        places = dirichlet.node_coordinates(self.space)
         is_first_guess = all(condition.control for condition in conditions.values())
-        target = mirrored(target) if self.coordinates.is_axisymmetric else target
-        values, radii, is_far = MeasuredVelocity(target, is_first_guess)(places)
+        velocity = MeasuredVelocity(mirrored(target) if about_axis else target, is_first_guess)
+        boundary = MeasuredBoundary(self.mesh.comm, velocity, places, nodes, rim, about_axis)
         for key in (key for key, condition in conditions.items() if not condition.control):
+            is_its_own = self.nodes_on(boundary_tags(self.mesh, key))[:owned][nodes]
             refuse_at(
                 self.mesh,
-                places[is_far & self.nodes_on(boundary_tags(self.mesh, key))[:owned][nodes]],
+                places[nodes][boundary.fit.is_far & is_its_own],
                 f"the velocity on boundary {key!r} is 'measured', and has no control, but there "
                 "are no vectors near it",
             )
-        given = self._given(self.developed_tags + self.measured)[0]
-        field.dat.data[nodes] = bent_to_rim(comm, places, values, radii, rim[nodes], given[nodes])
         if self.is_closed:
-            # Noise leaves a net flux. A source takes it out, since the normal jumps at corners.
-            outward, radial = (
-                np.zeros_like(given),
-                places - np.mean(bounding_box(self.mesh), axis=0),
-            )
-            if self.coordinates.is_axisymmetric:
-                radial[:, 1] = places[:, 1]
-            outward[nodes] = bent_to_rim(comm, places, radial, radii, rim[nodes], 0 * radial)
-            whole = np.where(nodes[:, None], field.dat.data_ro, given)
-            net, unit = (parallel.total(comm, self.flux @ v.ravel()) for v in (whole, outward))
-            field.dat.data[:] -= net / (unit or np.inf) * outward
-        return field
+            centre = np.mean(bounding_box(self.mesh), axis=0)
+            boundary.close(self.flux, places - (centre * (1, 0) if about_axis else centre))
+        return boundary

@@ -1,9 +1,12 @@
 """Boundary velocities that are taken from the measured vectors."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
 from .. import parallel
-from ..measurements.measured import MeasuredTarget, evident_outliers, is_pointwise
+from ..measurements.measured import MIRROR, MeasuredTarget, evident_outliers, is_pointwise
 from ..nearest import kd_tree
 
 # Each value is a weighted least-squares polynomial through so many vectors. Their Gaussian weights
@@ -15,6 +18,18 @@ REACH = 0.6
 RIDGE = 1e-9
 
 
+class LocalFit(NamedTuple):
+    """The velocity at some places. With a noise, `matrix` times the measured values gives it.
+
+    Each value draws on the vectors within about its radius, and `is_far` if they are out of reach.
+    """
+
+    values: np.ndarray
+    matrix: sparse.csr_array
+    radii: np.ndarray
+    is_far: np.ndarray
+
+
 class MeasuredVelocity:
     """A smooth fit at any place. A first guess is linear, so that it holds little of the noise:
     the control could not tell that from the flow, since the same vectors are its evidence.
@@ -24,31 +39,33 @@ class MeasuredVelocity:
         self._target, self._is_first_guess = target, is_first_guess
         self._is_usable = ~np.isnan(target.velocities) & ~evident_outliers(target)[:, None]
 
-    def __call__(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values, the radius that each draws on, and whether the place is out of reach."""
-        values, radii = np.zeros_like(places), np.zeros(len(places))
-        is_far = np.zeros(len(places), dtype=bool)
+    def at(self, places: np.ndarray) -> LocalFit:
+        """Return the fit at these places."""
+        target, dimension = self._target, places.shape[1]
+        matrix = sparse.csr_array((places.size, target.points.size))
+        radii, is_far = np.zeros(len(places)), np.zeros(len(places), dtype=bool)
         for axis in np.flatnonzero(self._is_usable.any(axis=0)) if len(places) else ():
-            usable = self._is_usable[:, axis]
-            points, known = self._target.points[usable], self._target.velocities[usable, axis]
-            tree, count = (
-                kd_tree(points),
-                min(NEIGHBOURS, len(points)),
-            )
+            usable = np.flatnonzero(self._is_usable[:, axis])
+            points, count = target.points[usable], min(NEIGHBOURS, len(usable))
+            tree = kd_tree(points)
             distances, nearest = tree.query(places, k=range(1, count + 1))
             radii = np.maximum(np.sqrt((distances**2).mean(axis=1)), 1e-300)
             own = tree.query(points[nearest[:, 0]], k=[count])[0][:, 0]
             is_far |= distances[:, 0] > REACH * own
             offsets = (points[nearest] - places[:, None]) / radii[:, None, None]
             # Away from the vectors, a slope would carry the fit anywhere.
-            stiffness = RIDGE + (distances[:, 0] / radii) ** 12
-            values[:, axis] = self._fit(offsets, known[nearest], stiffness)
-        if not is_pointwise(self._target) and len(places):
-            interpolated = self._target(places)
+            shares = self._shares(offsets, RIDGE + (distances[:, 0] / radii) ** 12)
+            rows = np.repeat(np.arange(len(places)), count)
+            entries = dimension * rows + axis, dimension * usable[nearest].ravel() + axis
+            matrix += sparse.csr_array((shares.ravel(), entries), matrix.shape)
+        values = (matrix @ target.velocities.ravel()).reshape(places.shape)
+        if not is_pointwise(target) and len(places):
+            interpolated = target(places)
             values = np.where(np.isnan(interpolated), values, interpolated)
-        return values, radii, is_far
+        return LocalFit(values, matrix, radii, is_far)
 
-    def _fit(self, offsets: np.ndarray, known: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    def _shares(self, offsets: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """The share of each neighbour in the value at each place."""
         weights = np.exp(-(offsets**2).sum(axis=2) / WIDTH**2)
         # The farthest has none, so the fit does not jump where another takes its place.
         weights = weights - weights[:, -1:] + 1e-12
@@ -59,25 +76,92 @@ class MeasuredVelocity:
             np.diag(np.arange(basis.shape[2]) > 0)
             * (stiffness * weights.sum(axis=1))[:, None, None]
         )
-        coefficients = np.linalg.solve(weighted @ basis + ridge, weighted @ known[..., None])
-        return (here * coefficients[..., 0]).sum(axis=1)
+        return (np.linalg.solve(weighted @ basis + ridge, here[..., None]) * weighted).sum(axis=1)
 
     def _basis(self, x: np.ndarray) -> np.ndarray:
         i, j = np.triu_indices(0 if self._is_first_guess else x.shape[-1])
         return np.concatenate([np.ones_like(x[..., :1]), x, x[..., i] * x[..., j]], axis=-1)
 
 
-def bent_to_rim(
-    comm: parallel.Comm,
-    places: np.ndarray,
-    values: np.ndarray,
-    radii: np.ndarray,
-    on_rim: np.ndarray,
-    given: np.ndarray,
-) -> np.ndarray:
-    """Where a measured boundary meets a wall, say, it takes the value `given` there."""
-    corners, gaps = (parallel.gather_all(comm, array[on_rim]) for array in (places, given - values))
-    if not (len(corners) and len(places)):
-        return values
-    distances, nearest = kd_tree(corners).query(places)
-    return values + gaps[nearest] * (1 - distances / radii).clip(0)[:, None] ** 2
+class MeasuredBoundary:
+    """The velocity at this rank's nodes, where they are measured, as a function of the vectors.
+
+    Where the boundary meets a wall, say, it bends to the velocity that is given there.
+
+    Args:
+        comm: The ranks.
+        velocity: The fit of the vectors.
+        places: Those of all this rank's nodes.
+        nodes: A mask of the measured ones.
+        rim: A mask of those that also have a given velocity.
+        is_mirrored: Whether the fit has the vectors' images beyond an axis too.
+    """
+
+    def __init__(
+        self,
+        comm: parallel.Comm,
+        velocity: MeasuredVelocity,
+        places: np.ndarray,
+        nodes: np.ndarray,
+        rim: np.ndarray,
+        is_mirrored: bool,
+    ) -> None:
+        self._comm, self._nodes, self._rim, self._shape = comm, nodes, rim[nodes], places.shape
+        self._is_mirrored, self.fit = is_mirrored, velocity.at(places[nodes])
+        corners = parallel.gather_all(comm, places[nodes & rim])
+        self._first_corner = comm.exscan(int(self._rim.sum())) or 0
+        self._bending = sparse.csr_array((nodes.sum(), len(corners)))
+        if min(self._bending.shape):
+            distances, nearest = kd_tree(corners).query(places[nodes])
+            shares = (1 - distances / self.fit.radii).clip(0) ** 2
+            entries = np.arange(len(nearest)), nearest
+            self._bending = sparse.csr_array((shares, entries), self._bending.shape)
+        self._flux, self._source = np.zeros(places.size), np.zeros(places.shape)
+
+    def _bent(self, values: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """These values at the measured nodes, bent to the given ones, and zero at the others."""
+        gaps = parallel.gather_all(self._comm, (given[self._nodes] - values)[self._rim])
+        whole = np.zeros(self._shape)
+        whole[self._nodes] = values + self._bending @ gaps
+        return whole
+
+    def close(self, flux: np.ndarray, outward: np.ndarray) -> None:
+        """Take out the net flux from now on, which noise leaves in a closed domain.
+
+        Args:
+            flux: That of a unit of each velocity.
+            outward: The velocity of a source at each node. A normal would jump at corners.
+        """
+        source = self._bent(outward[self._nodes], np.zeros(self._shape))
+        unit = parallel.total(self._comm, flux @ source.ravel())
+        self._flux, self._source = flux, source / (unit or np.inf)
+
+    def _balanced(self, fitted: np.ndarray, given: np.ndarray) -> np.ndarray:
+        values = self._bent(fitted, given)
+        whole = np.where(self._nodes[:, None], values, given)
+        return values - parallel.total(self._comm, self._flux @ whole.ravel()) * self._source
+
+    def values(self, given: np.ndarray) -> np.ndarray:
+        """Return the velocity at the nodes, if the other boundaries have the `given` one."""
+        return self._balanced(self.fit.values, given)
+
+    def change(self, noise: np.ndarray) -> np.ndarray:
+        """Return what the velocity at the nodes gains, if the measured values gain this noise."""
+        noise = np.vstack([noise, noise * MIRROR]) if self._is_mirrored else noise
+        fitted = (self.fit.matrix @ noise.ravel()).reshape(self.fit.values.shape)
+        return self._balanced(fitted, np.zeros(self._shape))
+
+    def slopes(self, at_nodes: np.ndarray) -> np.ndarray:
+        """Return a number's derivatives in the measured values, from those in the nodes' velocity.
+
+        It is the transpose of `change`.
+        """
+        comm, rim = self._comm, np.flatnonzero(self._rim)
+        at_nodes = at_nodes - parallel.total(comm, at_nodes * self._source.ravel()) * self._flux
+        own = at_nodes.reshape(self._shape)[self._nodes]
+        own[rim] -= comm.allreduce(self._bending.T @ own)[self._first_corner :][: len(rim)]
+        slopes = comm.allreduce(self.fit.matrix.T @ own.ravel()).reshape(-1, self._shape[1])
+        if not self._is_mirrored:
+            return slopes
+        here, beyond = np.split(slopes, 2)
+        return here + beyond * MIRROR

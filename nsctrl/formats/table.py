@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from .. import parallel
 from ..errors import InputError, checked_frame, number, one_of, unknown_name, whole
-from ..measurements.measured import UNKNOWN, MeasuredTarget
+from ..measurements.measured import UNKNOWN, Lengths, MeasuredTarget
 from .array_table import ArrayTable, SeveralFields
 from .arrays import arrays_in, is_binary
 from .table_columns import COORDINATES, ROLES, VELOCITIES, Given
@@ -37,10 +37,11 @@ def read_table(
     decimal: str | None = None,
     dimension: int | None = None,
     noise: Any = None,
-    window: Any = 0,
+    window: Lengths = 0,
     reject_outliers: bool = True,
     field: str | None = None,
     frame: int | str | None = None,
+    correlation: Lengths = 0,
 ) -> MeasuredTarget:
     """Read columns x, y, [z,] u, v, [w]. A point lies at scale·(the table's) + offset.
 
@@ -51,9 +52,9 @@ def read_table(
     In a binary file, `field` names the velocity's array or group. `frame` is a number from 1, or
     "mean", for a file with several frames, or for a path with * that matches several files.
 
-    `noise`, `window` and `reject_outliers` are `MeasuredTarget`'s. `noise` can also name a column,
-    or one for each component. With it the table may lack components, and a coordinate that `offset`
-    gives.
+    `noise`, `window`, `correlation` and `reject_outliers` are `MeasuredTarget`'s. `noise` can also
+    name a column, or one for each component. With it the table may lack components, and a
+    coordinate that `offset` gives.
     """
 
     def frames_of(file: Path, stack: ExitStack) -> list[Callable[[], Table]]:
@@ -87,6 +88,7 @@ def read_table(
             noise=noise if table.noise is None else table.noise * abs(speed),
             window=window,
             reject_outliers=reject_outliers,
+            correlation=correlation,
         )
     except (InputError, csv.Error) as error:
         raise _naming(Path(path), error) from None

@@ -1,16 +1,22 @@
 """A target velocity known at measured points."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..errors import InputError, flag, format_point, non_negative, positive
 from ..nearest import kd_tree
+from .correlation import Correlation
 from .interpolation import interpolant, next_plane_of
 from .outliers import OutlierTest
 
 UNKNOWN = "unknown"
+# It gives the image of a place or a vector beyond the axis y = 0.
+MIRROR = np.array([1, -1])
+# One for all the axes, or one for each.
+Lengths = float | Sequence[float] | np.ndarray
 
 
 class MeasuredTarget:
@@ -22,6 +28,8 @@ class MeasuredTarget:
     With `noise`, each component of each vector counts once, at its own place. It is the standard
     deviation: a number, one for each component, an array with a row for each vector, or "unknown".
     `window` is the width over which a vector averages the flow, or one for each axis.
+    `correlation` is the distance at which two vectors no longer share any noise, or one for each
+    axis. For overlapping interrogation windows it is their width.
     """
 
     def __init__(
@@ -30,8 +38,9 @@ class MeasuredTarget:
         velocities: Any,
         *,
         noise: Any = None,
-        window: Any = 0,
+        window: Lengths = 0,
         reject_outliers: bool = True,
+        correlation: Lengths = 0,
     ) -> None:
         try:
             points, velocities = (np.array(a, float, order="C") for a in (points, velocities))
@@ -46,7 +55,8 @@ class MeasuredTarget:
             raise InputError("the measured points or velocities are not finite")
         if np.isnan(velocities).all():
             raise InputError("every measured vector is missing")
-        self.window = _checked_window(window, points.shape[1])
+        self.window = _checked_lengths("window", window, points.shape[1])
+        self.correlation = _checked_lengths("correlation", correlation, points.shape[1])
         self.reject_outliers = flag("reject_outliers", reject_outliers)
         self.noise = _checked_noise(noise, points, velocities)
         self.points, self.velocities = points, velocities
@@ -56,8 +66,9 @@ class MeasuredTarget:
 
     def _prepare_to_interpolate(self) -> None:
         advice = "Give the target's noise, and each vector counts as it is, at its own place."
-        if self.window.any():
-            raise InputError("a window needs the target's noise: a number, or 'unknown'")
+        for name, lengths in (("window", self.window), ("correlation", self.correlation)):
+            if lengths.any():
+                raise InputError(f"a {name} needs the target's noise: a number, or 'unknown'")
         is_missing = np.isnan(self.velocities).any(axis=1)
         if is_missing.all():
             raise InputError(f"every measured vector is missing, or lacks a component. {advice}")
@@ -79,6 +90,10 @@ class MeasuredTarget:
         return OutlierTest(self.points, self.velocities, deviations(self))
 
     @cached_property
+    def _correlation(self) -> Correlation:
+        return Correlation(self.points, self.correlation)
+
+    @cached_property
     def _speed(self) -> float:
         valid = self.velocities[~np.isnan(self.velocities).all(axis=1)]
         return float(np.percentile(np.sqrt(np.nansum(valid**2, axis=1)), 75))
@@ -88,11 +103,12 @@ class MeasuredTarget:
         return self._interpolate(points)
 
 
-def _checked_window(window: Any, dimension: int) -> np.ndarray:
-    widths = list(window) if np.ndim(window) else [window] * dimension
-    if len(widths) != dimension:
-        raise InputError(f"window must be a number, or have one for each of the {dimension} axes")
-    return np.array([non_negative("window", width) for width in widths])
+def _checked_lengths(name: str, given: Lengths, dimension: int) -> np.ndarray:
+    is_each = isinstance(given, list | tuple) or np.ndim(given)
+    lengths = list(cast(Sequence[float], given)) if is_each else [given] * dimension
+    if len(lengths) != dimension:
+        raise InputError(f"{name} must be a number, or have one for each of the {dimension} axes")
+    return np.array([non_negative(name, length) for length in lengths])
 
 
 def _checked_noise(noise: Any, points: np.ndarray, velocities: np.ndarray) -> Any:
@@ -128,8 +144,7 @@ def is_pointwise(target: Any) -> bool:
 
 def mirrored(target: MeasuredTarget) -> MeasuredTarget:
     """Return the vectors together with their images beyond the axis y = 0, without a window."""
-    flip = np.array([1, -1])
-    points, velocities = (np.vstack([a, a * flip]) for a in (target.points, target.velocities))
+    points, velocities = (np.vstack([a, a * MIRROR]) for a in (target.points, target.velocities))
     noise = np.vstack([deviations(target)] * 2) if is_pointwise(target) else None
     return MeasuredTarget(points, velocities, noise=noise, reject_outliers=target.reject_outliers)
 
@@ -143,8 +158,7 @@ class Folded(MeasuredTarget):
         super().__init__(target.points * flip, target.velocities * flip)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        flip = np.array([1, -1])
-        here, there = self._interpolate(points), flip * self._interpolate(flip * points)
+        here, there = self._interpolate(points), MIRROR * self._interpolate(MIRROR * points)
         return np.where(np.isnan(here), there, np.where(np.isnan(there), here, (here + there) / 2))
 
 
@@ -155,6 +169,11 @@ def knows_noise(target: MeasuredTarget) -> bool:
 def deviations(target: MeasuredTarget) -> np.ndarray:
     """σ for each component of each vector. It is 1 if the noise is unknown."""
     return np.broadcast_to(target.noise if knows_noise(target) else 1.0, target.points.shape)
+
+
+def correlation_of(target: MeasuredTarget) -> Correlation:
+    """Return the correlation of the vectors' noise."""
+    return target._correlation
 
 
 def typical_speed(target: MeasuredTarget) -> float:

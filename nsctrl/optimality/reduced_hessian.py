@@ -76,7 +76,7 @@ class _FreeControls:
 
     def __init__(self, system: OptimalitySystem, norm: sparse.csr_array) -> None:
         self.system, self.scheme, border = system, system.scheme, system.border
-        s, volumes = system.state.parameters, system.flow.maps.volumes
+        s = system.state.parameters
         self.free = np.flatnonzero(~border.parameters.is_held(s))
         self.norm = norm[self.free][:, self.free]
         self._factors = splu(self.norm.tocsc()) if len(self.free) else None
@@ -84,14 +84,8 @@ class _FreeControls:
         self._fluxes = np.zeros(len(self.free)) if fluxes is None else fluxes[self.free]
         self.alpha, self.in_basis = 0.0, np.zeros((0, 0, 0), dtype=bool)
         if self.scheme is not None:
-            self.alpha, size = self.scheme.law.alpha, self.scheme.element.space_dimension()
-            mass = np.zeros((len(volumes), self.scheme.components, size, size))
-            for patch_cells, blocks in self.scheme.inactive_mass(system.driver):
-                mass[patch_cells] = blocks
-            # With M_I = LLᵀ on each cell, the columns of L give an orthonormal basis.
-            weights, directions = np.linalg.eigh(mass)
-            self.in_basis = weights > 1e-12 * volumes[:, None, None]
-            self._factor = directions * np.sqrt(weights * self.in_basis)[..., None, :]
+            self.alpha, self._factor = self.scheme.law.alpha, self.scheme.roots(system.driver)
+            self.in_basis = self._factor.any(axis=2)
         self.split = self.in_basis.size
 
     def inner(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -121,8 +115,7 @@ class _FreeControls:
         """The weighted mean of each member's Hessian, less the body force's α."""
         load, u = np.zeros(self.system.state.split), x[: self.split]
         if self.scheme is not None:
-            moments = np.einsum("cdij,cdj->cdi", self._factor, u.reshape(self.in_basis.shape))
-            load = cells.sum_over_cells(self.scheme.space, moments)
+            load = self.scheme.load_in_basis(self._factor, u)
         images = zip(*(hessian(load, self.parameters(x)) for hessian in hessians), strict=True)
         weights = np.array([weight for weight, _ in self.system.members])
         dz, on_s = (np.tensordot(weights / weights.sum(), parts, 1) for parts in images)

@@ -9,7 +9,6 @@ from .. import parallel
 from ..costs.measurements import Measurements
 from ..errors import ConvergenceError
 from ..linear.krylov import Action
-from ..measurements.measured import deviations
 from .border.solver import BorderedSolver
 from .system import OptimalitySystem
 
@@ -24,6 +23,7 @@ class Influence(NamedTuple):
     """Of the data on the fit, by the summary's key of each α where that is a mapping.
 
     `freedom` is the trace of d(fitted)/d(measured): the number of values that the fit really has.
+    With correlated noise it is that of this matrix times the weighted noise's covariance.
     If log α rises by one, the weighted sum of squares gains twice `misfit_slopes`, and the freedom
     loses `freedom_slopes`.
     """
@@ -53,16 +53,20 @@ class Sensitivity:
             raise ConvergenceError("the fit could not be linearised")
         return self.system.bordered
 
-    def _response(self, residual: np.ndarray) -> np.ndarray:
-        """To a change that adds this to the residual."""
-        if (response := self.solver.solve(-residual, RTOL)) is None:
+    def response(self, residual: np.ndarray, rtol: float = RTOL) -> np.ndarray:
+        """Return how the optimum answers a change that adds this to the residual."""
+        if (response := self.solver.solve(-residual, rtol)) is None:
             raise ConvergenceError("the fit's response to its data could not be found")
         return response
 
     def _to_data(self, data: Measurements, forces: np.ndarray) -> tuple[np.ndarray, ...]:
         """`forces` are the changes of the measured values, times their weights."""
         load = self.system.state.padded(data.at.load(forces))
-        return self.solver.matrix.expanded(self._response(self.solver.matrix.of_source(-load)))
+        return self.solver.matrix.expanded(self.response(self.solver.matrix.of_source(-load)))
+
+    def at_vectors(self, data: Measurements, change: np.ndarray) -> np.ndarray:
+        """Return the velocity of a change in the state, as the vectors see it."""
+        return data.at(self.system.state.unknowns.functions(change)[0])
 
     def _penalty_products(self, first: tuple, second: tuple) -> dict[str, float]:
         """α(u, u′) for each control with an α to choose, from two pairs of adjoint and border."""
@@ -87,14 +91,11 @@ class Sensitivity:
         misfit_slopes = self._penalty_products(
             (system.adjoint.values, system.border.values), response
         )
-        roots, freedom, slopes = np.sqrt(data.weights), 0.0, dict.fromkeys(keys, 0.0)
-        random = np.random.default_rng(0)
+        freedom, slopes, random = 0.0, dict.fromkeys(keys, 0.0), np.random.default_rng(0)
         for _ in range(PROBES):
-            signs = random.choice([-1.0, 1.0], roots.shape)
-            dx, dz, db = self._to_data(data, signs * roots)
-            freedom += (
-                float(np.vdot(signs * roots, data.at(state.unknowns.functions(dx)[0]))) / PROBES
-            )
+            forces = data.weights * data.noise(random)
+            dx, dz, db = self._to_data(data, forces)
+            freedom += float(np.vdot(forces, self.at_vectors(data, dx))) / PROBES
             for key, square in self._penalty_products((dz, db), (dz, db)).items():
                 slopes[key] += square / PROBES
         return Influence(freedom, misfit_slopes, slopes)
@@ -108,17 +109,16 @@ class Sensitivity:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
         for group in (order[i::LEVERAGE_SOLVES] for i in range(min(LEVERAGE_SOLVES, len(rows)))):
             forces, chosen = np.zeros_like(data.measured), (rows[group], axes[group])
-            forces[chosen] = signs[group] / deviations(data.data)[chosen]
-            response = data.at(
-                self.system.state.unknowns.functions(self._to_data(data, forces)[0])[0]
-            )
+            forces[chosen] = signs[group]
+            forces *= np.sqrt(data.weights_of(forces != 0))
+            response = self.at_vectors(data, self._to_data(data, forces)[0])
             leverages[group] = response[chosen] * forces[chosen]
         return leverages.clip(0)
 
     def to_viscosity(self) -> ViscositySlopes:
         system = self.system
         first, change = viscosity_derivatives(system)
-        response = self._response(change)
+        response = self.response(change)
         return ViscositySlopes(first, first + system.pairing(change, response), response)
 
 

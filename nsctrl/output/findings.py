@@ -1,4 +1,4 @@
-"""What a report says beyond the last level: the flow without control, stability and diagnostics."""
+"""What a report adds to the last level: the flow without control, stability, deviations, checks."""
 
 import logging
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from .. import parallel
 from ..adapt.loop import AdaptiveResult, aside
 from ..analysis import baseline
 from ..analysis.diagnostics import diagnose
+from ..analysis.uncertainty import uncertainty_record, why_no_uncertainty
 from ..analysis.wall_sensitivity import has_wall_sensitivity, wall_sensitivity
 from ..analysis.walls import wall_forces
 from ..errors import ConvergenceError, InputError
@@ -106,6 +107,10 @@ class Examiner:
         (modest, last), found = self._whole.kept, Findings(dict(earlier))
         if last.fit is not None:
             found.records["forces"] = wall_forces(last)
+        if not why_no_uncertainty(last):
+            with self._trying("finding the standard deviations"):
+                record, found.fields = uncertainty_record(last)
+                found.records |= record
         if discrete_of(last).controls and modest.ndof <= (
             DIAGNOSE_UP_TO if "diagnostics" in earlier else DIAGNOSE_AT_MOST
         ):

@@ -16,7 +16,7 @@ from ..storage import files
 from ..text import answer
 from ..text.accuracy_text import STATUS_TEXT
 from ..text.answer import has_control, has_cost
-from ..text.fit_text import fit_lines, pressure_note
+from ..text.fit_text import DEVIATION_NOTE, fit_lines, left_out_of_deviations, pressure_note
 from ..text.stability_text import number_of, stability_text, verdict_of
 
 _STYLE = """
@@ -55,6 +55,7 @@ _PICTURES = {
     files.MODE_PICTURE: "The perturbation that grows fastest",
     files.EIGENVALUE_PICTURE: "The leading eigenvalues, with their error bars",
     files.FIT_PICTURE: "Measured vectors, reconstruction and residuals",
+    files.DEVIATION_PICTURE: "Standard deviations of the velocity and the pressure",
     files.BOUNDARY_PICTURE: "The controls along their boundaries",
     files.SENSITIVITY_PICTURE: "Where a wall is blue, widening the passage lowers the cost",
     files.SOLUTION_PICTURE: "Mesh, target, flow, control and active sets",
@@ -163,8 +164,8 @@ def _numbers(run: Run) -> str:
             for label, entry in zip(labels, entries, strict=True)
         ]
         return _table(header, rows, "numbers compared")
-    rows = [[label, entry.after.text()] for label, entry in zip(labels, entries, strict=True)]
-    table = _table([], rows, "numbers")
+    header, cells = answer.plain_table(entries)
+    table = _table(header, [[a, *row] for a, row in zip(labels, cells, strict=True)], "numbers")
     if before := (coarser := run.summary.get("uncontrolled", {})).get("quantities"):
         table += _tag("p", f"Without control, on the level with {coarser['ndof']:,} unknowns:")
         table += _table([], [[name, f"{value:.4g}"] for name, value in before.items()], "numbers")
@@ -210,6 +211,10 @@ def _reconstruction(run: Run) -> list[str]:
     parts.append(_pictures(run, files.FIT_PICTURE))
     if note := pressure_note(run.summary):
         parts.append(_tag("p", note))
+    if sources := left_out_of_deviations(run.summary):
+        parts += [_tag("h3", "Standard deviations"), _tag("p", DEVIATION_NOTE)]
+        parts.append(f"<ul>{''.join(_tag('li', source) for source in sources)}</ul>")
+        parts.append(_pictures(run, files.DEVIATION_PICTURE))
     if run.outliers:
         table = _table(["vector", "place", "measured", "fitted"], run.outliers)
         is_cut = len(run.outliers) < run.summary.get("fit", {}).get("outliers", 0)

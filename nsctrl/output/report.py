@@ -11,6 +11,7 @@ from ..errors import InputError, format_point
 from ..formats.text import read_bytes
 from ..pictures.boundary_picture import boundary_figure
 from ..pictures.convergence_picture import convergence_figure
+from ..pictures.deviation_picture import deviation_figure
 from ..pictures.eigenvalue_picture import eigenvalue_figure
 from ..pictures.fit_picture import fit_figure
 from ..pictures.flow_picture import flow_figures, scenario_figure, shape_flow_figure
@@ -54,6 +55,7 @@ def _read_run(
         figures[files.SCENARIO_PICTURE] = scenario_figure(stored)
         figures[files.SCALAR_PICTURE] = scalar_figure(stored)
         figures[files.SENSITIVITY_PICTURE] = sensitivity_figure(stored)
+        figures[files.DEVIATION_PICTURE] = deviation_figure(stored)
         figures[files.BOUNDARY_PICTURE] = boundary_figure(stored)
     if stored is not None and "fit" in summary and summary["status"] != "interrupted":
         # Only the first rank draws, so only it needs the vectors.

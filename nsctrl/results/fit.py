@@ -8,6 +8,9 @@ import numpy as np
 from ..costs.measurements import Measurements
 from ..measurements.measured import knows_noise
 
+# A misfit beyond these multiples of the given noise calls that, or the model, into question.
+PLAUSIBLE_NOISE = (0.5, 1.5)
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -42,12 +45,12 @@ class Fit:
 
 
 def unfitted_share(data: Measurements, freedom: float) -> float:
-    return max(1 - freedom / np.count_nonzero(data.weights), 1e-3)
+    return max(1 - freedom / data.independent_count, 1e-3)
 
 
 def noise_ratio(data: Measurements, y: fd.Function, freedom: float) -> float:
     """The noise that the residuals show, over the given one. The fit has absorbed some."""
-    mean_square = 2 * data.nodal_value(y) / np.count_nonzero(data.weights)
+    mean_square = 2 * data.nodal_value(y) / data.independent_count
     return float(mean_square / unfitted_share(data, freedom)) ** 0.5
 
 

@@ -42,7 +42,7 @@ from .fields import name_in
 from .outlines import Outlines, outlines_of
 from .records import check_format
 
-CHECKPOINT_FORMAT = 7
+CHECKPOINT_FORMAT = 8
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 
 
@@ -83,6 +83,8 @@ class StoredSolution:
     scaled_indicators: fd.Function | None = None
     uncontrolled_velocity: fd.Function | None = None
     uncontrolled_pressure: fd.Function | None = None
+    velocity_deviation: fd.Function | None = None
+    pressure_deviation: fd.Function | None = None
     boundary_controls: dict[str, fd.Function]
     chosen: dict[str, float]
     scalars: dict[str, fd.Function]

@@ -15,6 +15,7 @@ CONVERGENCE_PICTURE, SOLUTION_PICTURE = "convergence.png", "solution.png"
 BOUNDARY_PICTURE, FIT_PICTURE, FIT = "boundary.png", "fit.png", "fit.csv"
 FLOW_PICTURE, UNCONTROLLED_PICTURE, MODE_PICTURE = "flow.png", "flow-uncontrolled.png", "mode.png"
 EIGENVALUE_PICTURE, SCALAR_PICTURE = "eigenvalues.png", "scalars.png"
+DEVIATION_PICTURE = "deviations.png"
 SHAPE_TABLE, SHAPE_STEP, SHAPE_STL = "shape.csv", "shape.step", "shape.stl"
 SENSITIVITY_PICTURE, SCENARIO_PICTURE = "sensitivity.png", "scenarios.png"
 SHAPE_PICTURE, FIRST_SHAPE_PICTURE = "shape.png", "flow-first-shape.png"
@@ -30,6 +31,7 @@ _NAMES = (
     BOUNDARY_PICTURE,
     FIT_PICTURE,
     FIT,
+    DEVIATION_PICTURE,
     FLOW_PICTURE,
     UNCONTROLLED_PICTURE,
     MODE_PICTURE,

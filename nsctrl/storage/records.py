@@ -15,7 +15,7 @@ from ..formats.text import read_text
 from ..results.history import HistoryRow
 from . import files
 
-SUMMARY_FORMAT = 7
+SUMMARY_FORMAT = 8
 _LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "netgen-mesher", "numpy", "scipy")
 
 

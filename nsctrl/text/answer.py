@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..results.history import HistoryRow, named_columns
 from .accuracy_text import STATUS_TEXT
 from .constraint_text import constraint_sentences, unmet_sentence
-from .digits import rounded, with_bar
+from .digits import rounded, with_bar, with_deviation
 
 Summary = dict[str, Any]
 # The headline names at most so many numbers.
@@ -34,12 +34,15 @@ class Number(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """`before` is the value with the first shape, and without control."""
+    """`before` is the value with the first shape, and without control. A number that is fitted to
+    noisy vectors has a standard `deviation`.
+    """
 
     kind: str
     name: str
     after: Number
     before: Number | None
+    deviation: float | None = None
 
     @property
     def column(self) -> str:
@@ -95,6 +98,17 @@ def header(history: Sequence[HistoryRow]) -> list[str]:
     return ["", *(names or ("without control", "with control")), "change"]
 
 
+def plain_table(found: Sequence[Entry]) -> tuple[list[str], list[list[str]]]:
+    """Return the headings, if any, and each entry's cells, where there is nothing to compare."""
+    if all(entry.deviation is None for entry in found):
+        return [], [[entry.after.text()] for entry in found]
+    has_bars = any(entry.after.bar is not None for entry in found)
+    return ["", "value" + " ± the mesh's error" * has_bars, "standard deviation"], [
+        [entry.after.text(), "" if entry.deviation is None else rounded(entry.deviation, 2)]
+        for entry in found
+    ]
+
+
 def constraints(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
     """Return a sentence on each constraint."""
     return list(constraint_sentences(summary.get("constraints", {}), history[-1]))
@@ -130,7 +144,8 @@ def baseline_of(summary: Summary, row: HistoryRow) -> Summary:
 def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
     """The quantities, the cost, the amplitudes and the parameters."""
     row, found = history[-1], []
-    baseline = baseline_of(summary, row)
+    baseline, record = baseline_of(summary, row), summary.get("uncertainty", {})
+    deviations = {"quantity": record.get("quantities", {}), "amplitude": record.get("amplitudes", {})}
     for column in named_columns(row):
         kind, _, name = column.partition("_")
         old = 0.0 if kind == "amplitude" and baseline else baseline.get("quantities", {}).get(name)
@@ -138,14 +153,15 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
             old = baseline.get("first_shape", {}).get(name)
         bar = baseline.get("quantity_bars", {}).get(name) if kind == "quantity" else None
         after = Number(getattr(row, column), getattr(row, f"{column}_bar"))
-        found.append(Entry(kind, name, after, None if old is None else Number(old, bar)))
+        deviation = deviations.get(kind, {}).get(name)
+        found.append(Entry(kind, name, after, None if old is None else Number(old, bar), deviation))
     if has_cost(history, summary["case"]) and "fit" not in summary:
         before = Number(baseline["cost"], baseline.get("cost_bar")) if baseline else None
         name = "weighted cost" if "scenario" in summary["case"] else "cost"
         found.append(Entry("cost", name, Number(row.cost, row.cost_bar), before))
     infinite = summary.get("no_finite_value", {})
     found = [
-        e._replace(after=Number(e.after.value, math.inf), before=None)
+        e._replace(after=Number(e.after.value, math.inf), before=None, deviation=None)
         if e.column in infinite
         else e
         for e in found
@@ -191,6 +207,10 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
         return [
             f"The flow was reconstructed from {fit['vectors_used']:,} vectors, and misses them by "
             f"{rounded(fit['misfit'], 3)} in a component."
+        ] + [
+            f"It gives {entry.name} as {with_deviation(entry.after.value, entry.deviation)}."
+            for entry in found[:NAMED]
+            if entry.deviation
         ]
     if row.error is not None:
         error, effectivity = rounded(row.error, 3), rounded(row.effectivity or 0, 2)

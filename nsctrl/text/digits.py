@@ -29,6 +29,13 @@ def with_any_bar(value: float, bar: float) -> str:
     return with_bar(value, bar) if 0 < bar < math.inf else rounded(value, 3)
 
 
+def with_deviation(value: float, deviation: float) -> str:
+    """Return a value to the second digit of its standard deviation, and that deviation."""
+    last = math.floor(math.log10(deviation)) - 1
+    shown = rounded(round(value, -last) + 0.0, 12)
+    return f"{shown}, with a standard deviation of {rounded(deviation, 2)}"
+
+
 def rounded(value: float, digits: int = 6) -> str:
     """Such as 0.0123 or 1.2e-4, written as `with_bar` writes it."""
     mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")

@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import format_point
-from ..results.fit import Fit
+from ..results.fit import PLAUSIBLE_NOISE, Fit
 from ..storage import files
+from . import answer
 
+DEVIATION_NOTE = (
+    "They count the noise, and what the vectors leave open of the unknown forces and boundary "
+    "values. The truth should lie within two of them 19 times in 20. They leave out:"
+)
 PRESSURE_NOTE = (
     "Velocities fix only the divergence-free part of the body force. Its gradient part, such as "
     "that of the Reynolds stresses' divergence, cannot be told from the pressure, and is in it. So "
     "the pressure and the forces are the true ones where the force is small, and can be off where "
     "it is not."
 )
-# A misfit beyond these multiples of the given noise calls that, or the model, into question.
-PLAUSIBLE_NOISE = (0.5, 1.5)
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
@@ -68,8 +71,15 @@ def fit_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "held-out error",
             f"{fit['held_out_error']:.3g}, where the noise alone seems to be {noise}",
         )
+    deviations = summary.get("uncertainty", {}).get("forces", {})
     for name, force in summary.get("forces", {}).items():
-        yield f"force on {name}", format_point(force)
+        sizes = ", ".join(f"{size:.2g}" for size in deviations.get(name, ()))
+        yield f"force on {name}", format_point(force) + f", with deviations of ({sizes})" * bool(sizes)
+
+
+def left_out_of_deviations(summary: answer.Summary) -> list[str]:
+    """Return what a run's standard deviations do not count. It is empty if it has none."""
+    return list(summary.get("uncertainty", {}).get("left_out", ()))
 
 
 def pressure_note(summary: dict[str, Any]) -> str:

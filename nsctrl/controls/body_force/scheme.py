@@ -157,6 +157,24 @@ class Scheme(ABC):
             matters = blocks.any(axis=(1, 2, 3))
             yield patch.cells[matters], blocks[matters]
 
+    def roots(self, z: fd.Function) -> np.ndarray:
+        """Return L with M_I = LLᵀ, on each cell and component.
+
+        Its columns that are not zero are the moments of an orthonormal basis of the free controls.
+        """
+        size = self.element.space_dimension()
+        mass = np.zeros((len(self.volumes), self.components, size, size))
+        for patch_cells, blocks in self.inactive_mass(z):
+            mass[patch_cells] = blocks
+        weights, directions = np.linalg.eigh(mass)
+        weights *= weights > 1e-12 * self.volumes[:, None, None]
+        return directions * np.sqrt(weights)[..., None, :]
+
+    def load_in_basis(self, roots: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Return (u, v) for the control that has these coordinates in the basis of the `roots`."""
+        moments = np.einsum("cdij,cdj->cdi", roots, u.reshape(roots.shape[:3]))
+        return cells.sum_over_cells(self.space, moments)
+
     def assemble_coupling(self, z: fd.Function, matrix: PETSc.Mat, fixed: np.ndarray) -> np.ndarray:
         """M_I/α, without the rows and columns of the `fixed` nodes.
 

@@ -67,15 +67,21 @@ class BorderedMatrix:
     def __matmul__(self, change: np.ndarray) -> np.ndarray:
         return self._response(*self.expanded(change))
 
-    def _response(
-        self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float = 0.0
-    ) -> np.ndarray:
+    def _reactions(
+        self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The changes in both equations' residuals, with their boundary rows."""
         border = self.border
         state, adjoint = np.split(self._whole(np.concatenate([dx, dz])), 2)
         state -= border.load @ db
         if self.core.extras:
             adjoint += self._extras(dx)
-        adjoint -= db[border.multipliers] @ self._gradients + source
+        return state, adjoint - (db[border.multipliers] @ self._gradients + source)
+
+    def _response(
+        self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        border, (state, adjoint) = self.border, self._reactions(dx, dz, db, source)
         mine = border.through_flow(state, adjoint, dz)
         mine[border.multipliers] += self._gradients @ dx
         rows = self.comm.allreduce(mine) + border.curvature @ db
@@ -91,6 +97,21 @@ class BorderedMatrix:
         load, nothing = self.state.padded(load), np.zeros(self._length)
         rows = self.comm.allreduce(self.border.adjoint_lifting.T @ load)
         return self.joined(self.state.constrain(-load), nothing, rows)
+
+    def of_boundary_values(self, values: np.ndarray) -> np.ndarray:
+        """Return how the residual changes if the state's prescribed values gain these."""
+        return self._response(values, np.zeros(self._length), np.zeros(self.border.size))
+
+    def boundary_slopes(self, response: np.ndarray, term: CostTerm | None) -> np.ndarray:
+        """Return a number's derivative at the optimum in each prescribed value of the state.
+
+        Args:
+            response: How the optimum would move if the cost gained the number.
+            term: The number's, unless it is a parameter of the controls.
+        """
+        dx, dz, db = self.expanded(response)
+        lifting, gradient = (0.0, 0.0) if term is None else (term.lifted, self.state.gradient(term))
+        return -self._reactions(dx, dz + lifting, db, gradient)[1] * self.state.is_fixed
 
     def derivative_of(self, term: CostTerm) -> np.ndarray:
         """Of the term's value in all the unknowns, laid out as a residual is.

@@ -1,0 +1,166 @@
+"""How sure a reconstruction is: standard deviations, and what they leave out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import firedrake as fd
+import numpy as np
+
+from ..costs.measurements import Measurements
+from ..costs.term import CostTerm
+from ..errors import InputError, flag
+from ..flow.choices import VISCOSITY
+from ..isolation import isolated
+from ..measurements.measured import knows_noise
+from ..model.boundaries import control_on, is_measured
+from ..optimality.posterior import Posterior
+from ..results.fit import PLAUSIBLE_NOISE, noise_ratio, unfitted_share
+from ..results.history import as_columns
+from ..results.solution import Solution, check_is_solution, discrete_of, named_values, system_at
+from ..solvers.scope import solving
+from .walls import as_vector, force_terms
+
+# Residuals of neighbours that are more alike than their noise explains, by this correlation, leave
+# the deviations too small by a quarter or more.
+ALIKE = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The standard deviations that remain, given the measured vectors.
+
+    Attributes:
+        quantity_deviations: That of each quantity, by name.
+        amplitude_deviations: That of each actuator's amplitude, by name.
+        covariance: That of two quantities, as `covariance[name][other]`. It gives the deviation of
+            their difference, such as a pressure drop.
+        velocity_deviation: That of each component at each point, or None if no maps were asked for.
+        pressure_deviation: That of the pressure, likewise.
+        left_out: What they do not count, in words.
+    """
+
+    quantity_deviations: dict[str, float]
+    amplitude_deviations: dict[str, float]
+    covariance: dict[str, dict[str, float]] = field(repr=False)
+    velocity_deviation: fd.Function | None = field(repr=False)
+    pressure_deviation: fd.Function | None = field(repr=False)
+    left_out: tuple[str, ...] = field(repr=False)
+    _of_forces: dict[str, list[float]] = field(repr=False)
+
+
+def why_no_uncertainty(solution: Solution) -> str:
+    """Return the reason why a solution has no deviations. It is empty if it has them."""
+    discrete = discrete_of(solution)
+    if discrete.measurements is None:
+        return "the target must be measured vectors with a noise: a number, or 'unknown'"
+    if solution.problem.geometry is not None:
+        return "the shape is among the unknowns. Hold it, with problem.replace(...)"
+    if not (discrete.controls or discrete.chosen or discrete.flow.boundary.measured):
+        return "nothing is fitted to the vectors"
+    return ""
+
+
+@isolated
+def uncertainty(solution: Solution, *, maps: bool = True) -> Uncertainty:
+    """Return the standard deviations of a flow that was fitted to noisy vectors.
+
+    Args:
+        solution: The result of `solve`, or the `.solution` of `solve_adaptive`.
+        maps: Whether to find those of the velocity and the pressure too, which takes about a
+            hundred linear solves. Each quantity takes one.
+
+    Raises:
+        InputError: If nothing is fitted to noisy vectors, or they are too few to show their noise.
+        ConvergenceError: If the solution is no strict minimum.
+    """
+    check_is_solution(solution)
+    if reason := why_no_uncertainty(solution):
+        raise InputError(f"this solution has no standard deviations: {reason}")
+    return uncertainty_of(solution, flag("maps", maps), {})
+
+
+def uncertainty_of(solution: Solution, maps: bool, walls: dict[str, list[CostTerm]]) -> Uncertainty:
+    """Return a solution's deviations, with those of the forces on some walls."""
+    discrete, system = discrete_of(solution), system_at(solution)
+    data, names = discrete.measurements, list(discrete.quantities)
+    assert data is not None
+    terms = [*discrete.quantities.values(), *(term for own in walls.values() for term in own)]
+    fields: Sequence[fd.Function | None] = None, None
+    with solving(system.state):
+        system.state.linear.expect_many_solves()
+        posterior = Posterior(system, data)
+        variance, covariance = _noise_variance(solution, posterior), posterior.covariance(terms)
+        if maps:
+            values = np.sqrt(variance * posterior.variances(covariance))
+            fields = system.state.unknowns.functions(values)[:2]
+            for function in fields:
+                function.rename(f"{function.name()}_deviation")
+    covariance = variance * covariance
+    sizes = iter(np.sqrt(covariance.diagonal().clip(0)).tolist())
+    return Uncertainty(
+        quantity_deviations={name: next(sizes) for name in names},
+        _of_forces={n: as_vector(solution, [next(sizes) for _ in own]) for n, own in walls.items()},
+        amplitude_deviations={name: next(sizes) for name in discrete.actuators},
+        covariance={
+            name: dict(zip(names, row, strict=False))
+            for name, row in zip(names, covariance.tolist(), strict=False)
+        },
+        velocity_deviation=fields[0],
+        pressure_deviation=fields[1],
+        left_out=tuple(_left_out(solution, data)),
+    )
+
+
+def _noise_variance(solution: Solution, posterior: Posterior) -> float:
+    """Of the noise, over that which the weights stand for."""
+    data, fit = posterior.data, solution.fit
+    if knows_noise(data.data):
+        return 1.0
+    assert fit is not None
+    if (freedom := fit.degrees_of_freedom) is None:
+        freedom = posterior.sensitivity.influence(data).freedom + (VISCOSITY in solution.chosen)
+    left = data.independent_count * unfitted_share(data, freedom)
+    if left < 3:
+        raise InputError("the vectors are too few to show their noise, so give it as a number")
+    # Student's distribution, since the noise is an estimate itself.
+    return noise_ratio(data, solution.velocity, freedom) ** 2 * left / (left - 2)
+
+
+def _left_out(solution: Solution, data: Measurements) -> Iterator[str]:
+    discrete, fit, conditions = discrete_of(solution), solution.fit, solution.problem.boundaries
+    assert fit is not None
+    if data.unexplained_correlation(solution.velocity) > ALIKE:
+        yield (
+            "a pattern in the residuals: neighbouring vectors are missed alike, so the deviations "
+            "are too small. Give the target's correlation as the length of that pattern"
+        )
+    if (fit.misfit_over_noise or 0) > PLAUSIBLE_NOISE[1]:
+        yield "the part of the misfit that the given noise does not explain"
+    viscosity = "" if VISCOSITY in solution.chosen else "the viscosity, "
+    yield f"errors in the geometry, {viscosity}the given boundary conditions and the equations"
+    yield "a bias that all the vectors share, as from a wrong scale"
+    yield "the mesh's error"
+    if discrete.body_force is not None or discrete.boundary_controls:
+        yield "a control that is far larger than its alpha expects, where no vector sees it"
+    if any(is_measured(c) and control_on(c) is None for c in conditions.values()):
+        yield "the smoothing of a measured boundary that has no control"
+    if solution.active_fraction or discrete.holds:
+        yield "any move away from a bound that the optimum has reached"
+    yield "other flows that fit as well, and are not near this one"
+
+
+def uncertainty_record(solution: Solution) -> tuple[dict[str, object], dict[str, fd.Function]]:
+    """Return the summary's entries on a solution's deviations, and the fields that map them."""
+    found = uncertainty_of(solution, True, force_terms(solution))
+    columns = as_columns(found.quantity_deviations, found.amplitude_deviations, suffix="_deviation")
+    # A quantity that is itself called NAME_deviation keeps its key.
+    record: dict[str, object] = {c: v for c, v in columns.items() if c not in named_values(solution)}
+    record["uncertainty"] = {
+        "quantities": found.quantity_deviations,
+        "amplitudes": found.amplitude_deviations,
+        "forces": found._of_forces,
+        "covariance": found.covariance,
+        "left_out": found.left_out,
+    }
+    maps = found.velocity_deviation, found.pressure_deviation
+    return record, {function.name(): function for function in maps if function is not None}

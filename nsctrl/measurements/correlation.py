@@ -1,0 +1,84 @@
+"""Noise that neighbouring vectors share, as those of overlapping interrogation windows do."""
+
+import numpy as np
+import scipy
+
+from ..nearest import kd_tree
+
+# A power of two. In the plane it is exact for windows that overlap by 50%, 75% or 87.5%.
+SHIFTS = 64
+# Places that are closer than this share of the data's width are the same.
+_SAME_PLACE = 1e-9
+_PAIRS = 5000
+
+
+class Correlation:
+    """Two vectors' noise has the correlation Π(1 − |Δᵢ|/lengthᵢ)₊: the share that two boxes of
+    these lengths around them have in common. Lengths that are all zero mean independent noise.
+
+    That is also the chance that both lie in one box of a randomly shifted grid. So a product or a
+    sample takes a time in proportion to the vectors, however many neighbours each has.
+    """
+
+    def __init__(self, points: np.ndarray, lengths: np.ndarray) -> None:
+        self._points, self._lengths, self.is_none = points, lengths, not lengths.any()
+        self._counted: tuple[np.ndarray, np.ndarray] | None = None
+        if not self.is_none:
+            widths = lengths.clip(_SAME_PLACE * np.ptp(points, axis=0).max())
+            self._in_widths = (points - points.min(axis=0)).T / widths.clip(1e-300)[:, None]
+            sobol = scipy.stats.qmc.Sobol(len(lengths), scramble=False)
+            self._shifts = sobol.random(SHIFTS) + 0.5 / SHIFTS
+
+    def _boxes(self, shift: np.ndarray) -> np.ndarray:
+        """The number of each vector's box, in the grid with this shift."""
+        boxes = np.zeros(len(self._points), np.int64)
+        for column in (self._in_widths + shift[:, None]).astype(np.int64):
+            boxes = boxes * (column.max() + 1) + column
+            if boxes.max() > 4 * len(boxes):
+                boxes = np.unique(boxes, return_inverse=True)[1]
+        return boxes
+
+    def products(self, values: np.ndarray) -> np.ndarray:
+        """Return the correlation matrix times each column of values."""
+        if self.is_none:
+            return values
+        columns, total = np.ascontiguousarray(values.T), np.zeros(values.shape[::-1])
+        for boxes in map(self._boxes, self._shifts):
+            for column, sums in zip(columns, total, strict=True):
+                sums += np.bincount(boxes, column)[boxes]
+        return total.T / SHIFTS
+
+    def sharing(self, is_seen: np.ndarray) -> np.ndarray | float:
+        """Return, for each component, how many of those that are seen share its noise."""
+        if self.is_none:
+            return 1.0
+        if self._counted is None or not np.array_equal(self._counted[0], is_seen):
+            self._counted = is_seen, self.products(1.0 * is_seen) + ~is_seen
+        return self._counted[1]
+
+    def sample(self, random: np.random.Generator) -> np.ndarray:
+        """Return ±1 for each component of each vector, with this correlation."""
+        if self.is_none:
+            return random.choice([-1.0, 1.0], self._points.shape)
+        boxes = self._boxes(random.choice(self._shifts))
+        return random.choice([-1.0, 1.0], (boxes.max() + 1, self._points.shape[1]))[boxes]
+
+    def excess(self, residuals: np.ndarray) -> float:
+        """Return by how much residuals that lie one length apart, or side by side, are more alike
+        than this correlation explains, and chance does. A NaN does not count.
+        """
+        rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
+        points, residuals, found = self._points[rows], np.nan_to_num(residuals[rows]), [0.0]
+        if len(rows) < 3 or not residuals.any():
+            return 0.0
+        tree, own = kd_tree(points), np.arange(0, len(rows), 1 + len(rows) // _PAIRS)
+        for step in np.unique(np.diag(self._lengths), axis=0):
+            first, second = tree.query(points[own] + step, k=2)[1].T
+            other = np.where(first == own, second, first)
+            gaps = np.abs(points[own] - points[other])
+            shared = np.where(gaps > 0, 1 - gaps / self._lengths.clip(gaps + 1e-300), 1.0)
+            explained = 0.0 if self.is_none else shared.prod(axis=1).mean()
+            ours, theirs = residuals[own], residuals[other]
+            alike = 2 * np.vdot(ours, theirs) / (np.sum(ours**2 + theirs**2) or 1.0)
+            found.append(alike - explained - 3 / len(own) ** 0.5)
+        return float(max(found))

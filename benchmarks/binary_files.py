@@ -6,6 +6,7 @@ ci/with-firedrake python benchmarks/binary_files.py [FORMAT...]
 import sys
 import tempfile
 import timeit
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -61,16 +62,16 @@ FORMATS = {
 def main(names):
     x, y = np.meshgrid(np.arange(COLUMNS) * 1e-4, np.arange(ROWS) * 1e-4)
     u, v = np.random.default_rng(0).normal(size=(2, ROWS, COLUMNS))
-    print("| file | library | nsctrl | ratio |")
+    print("| file | library | with noise | ratio | without | ratio |")
     for name in names or FORMATS:
         write, load = FORMATS[name]
         with tempfile.TemporaryDirectory() as folder:
             write(path := Path(folder, name), {"x": x, "y": y, "u": u, "v": v})
-            theirs, ours = (
-                min(timeit.repeat(read, repeat=2, number=1))
-                for read in (lambda: load(path), lambda: nsctrl.read_table(path, noise=0.1))  # noqa: B023
-            )
-        print(f"| {name} | {theirs:.2f} s | {ours:.2f} s | {ours / theirs:.1f} |", flush=True)
+            reads = [partial(load, path)]
+            reads += [partial(nsctrl.read_table, path, noise=noise) for noise in (0.1, None)]
+            theirs, *ours = (min(timeit.repeat(read, repeat=3, number=1)) for read in reads)
+        figures = " | ".join(f"{own:.2f} s | {own / theirs:.1f}" for own in ours)
+        print(f"| {name} | {theirs:.2f} s | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from netgen import occ
 from scipy.ndimage import uniform_filter
 
@@ -77,7 +78,7 @@ def channel():
 
 
 def rod(body_force=False):
-    """A camera's window round a rod of 4 mm in water at Re 40. All four of its edges are unknown."""
+    """A camera's window round a rod of 4 mm in water at Re 40. All its edges are unknown."""
     box, water = (-0.008, -0.008, 0.016, 0.008), {"viscosity": 1e-6, "density": 998}
     window, body = rectangle(*box, "edge"), disc(0, 0, 0.002, 0.0005)
     mesh = meshed(window - body, 0.0016)
@@ -212,8 +213,11 @@ def study(name, overlaps, seeds, says_correlation):
     true = numbers(truth.quantities)
     for overlap in overlaps:
         camera, started, rows = Camera(flow, truth, overlap), time.perf_counter(), []
-        first = nsctrl.solve(flow.fit(camera.target(10**6, says_correlation)))
+        starts = [
+            nsctrl.solve(flow.fit(camera.target(10**6 + i, says_correlation))) for i in (0, 1)
+        ]
         for seed in seeds:
+            first = starts[seed % 2]
             problem = first.problem.replace(target=camera.target(seed, says_correlation))
             solution = nsctrl.solve(problem, initial=first)
             found = nsctrl.uncertainty(solution, maps=False)
@@ -239,6 +243,7 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--as-independent", action="store_true", help="give no correlation")
     given = parser.parse_args()
+    PETSc.Options().clear()  # It has read these flags too, and would warn of them.
     columns = "covered | deviation | error over it: rms | mean"
     print(f"| flow | overlap | vectors | force: {columns} | drop: {columns} | unknowns | time |")
     for name in given.flows:

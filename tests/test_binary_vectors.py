@@ -9,6 +9,7 @@ from scipy.io import netcdf_file, savemat
 import nsctrl
 from nsctrl import InputError
 from nsctrl.case.reader import read_case
+from nsctrl.measurements.measured import rows_of
 
 AXES = {"x": np.array([0.0, 1, 2, 3, 5]), "y": np.array([4.0, 2, 1, 0])}
 X, Y = np.meshgrid(*AXES.values())
@@ -264,3 +265,33 @@ def test_matlabs_cube_plane_and_frames(tmp_path):
     frames = [AXES | {"vx": u.T, "vy": v.T} for u, v in zip(GAPPY, V, strict=True)]
     savemat(tmp_path / "c.mat", {"v": frames})
     expect(tmp_path / "c.mat", frame=1)
+
+
+@pytest.mark.parametrize("kind", ["<f8", ">f8", "<f4"])
+def test_a_large_plain_file_gives_what_a_chunked_one_does(tmp_path, kind):
+    x, y = np.meshgrid(np.arange(400.0), np.arange(300.0, 0, -1))
+    u = np.where(x + y == 7, -99, x * y)
+    for name, chunks in (("plain.h5", None), ("chunked.h5", True)):
+        with h5py.File(tmp_path / name, "w") as file:
+            for key, values in {"x": x, "y": y, "u": u, "v": -x}.items():
+                file.create_dataset(key, data=values, dtype=kind, chunks=chunks)
+            file["u"].attrs["_FillValue"] = -99
+    plain, chunked = (nsctrl.read_table(tmp_path / n) for n in ("plain.h5", "chunked.h5"))
+    (tmp_path / "plain.h5").write_bytes(b"")
+    np.testing.assert_array_equal(plain.velocities, chunked.velocities)
+    np.testing.assert_array_equal(plain.points, np.column_stack([x.T.ravel(), y[::-1].T.ravel()]))
+    assert np.isnan(plain.velocities).sum() == 2 * 7
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_repeated_places_are_averaged_in_any_order_of_a_grids_rows(seed):
+    random, dimension = np.random.default_rng(seed), 2 + seed % 2
+    places = np.mgrid[(slice(3),) * dimension].reshape(dimension, -1).T
+    rows = np.repeat(places, random.integers(1, 2 + seed % 3, len(places)), axis=0)
+    rows = rows[:, random.permutation(dimension)] * random.choice([-1.0, 1.0], dimension)
+    given = 2 * rows
+    target = nsctrl.MeasuredTarget(rows, given)
+    given[:] = 0
+    assert len(rows_of(target).points) == len(places)
+    np.testing.assert_array_equal(target.points, np.unique(rows, axis=0))
+    np.testing.assert_array_equal(target.velocities, 2 * target.points)

@@ -1,5 +1,7 @@
 """`nsctrl inspect`, and that the lines it prints make a case."""
 
+import os
+import subprocess
 import tomllib
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
+from helpers import NSCTRL, environment
 from netgen import occ
 from scipy.spatial.transform import Rotation
 
@@ -113,3 +116,24 @@ def test_one_vector_after_an_empty_frame_is_drawn(cli):
     np.savez("series.npz", x=np.arange(5), y=np.arange(4), u=speeds, v=speeds)
     assert "20 valid" in cli("inspect", "series.npz")[1]
     assert len(list(Path().glob("*.png"))) == 2
+
+
+def test_a_cell_group_that_is_named_like_anothers_tag_is_listed(cli):
+    nodes = "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n$EndNodes\n"
+    Path("two.msh").write_text(
+        '$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n1\n2 1 "2"\n$EndPhysicalNames\n'
+        f"{nodes}$Elements\n2\n1 2 2 1 1 1 2 3\n2 2 2 2 2 1 3 4\n$EndElements\n"
+    )
+    rows = cli("inspect", "two.msh")[1].partition("cell group")[2].splitlines()[1:3]
+    assert [row.split()[:2] for row in rows] == [["2", "1"], ["2", "2"]]
+
+
+@pytest.mark.slow
+def test_it_finishes_when_the_reader_of_its_output_has_gone(tmp_path):
+    step(tmp_path / "step.vtu")
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [*NSCTRL, "inspect", "step.vtu"]
+    done = subprocess.run(command, stdout=writing, cwd=tmp_path, env=environment())
+    os.close(writing)
+    assert done.returncode == 0 and (tmp_path / "step-inspected.png").exists()

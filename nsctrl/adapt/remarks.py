@@ -23,7 +23,20 @@ def remarks(solution: Solution) -> list[str]:
         f"value. Give {'objective.alpha' if key == 'alpha' else key} a number."
         for key in unsettled_of(solution)
     ]
-    return found + _contacts(solution) + doubts
+    return found + _pattern(solution) + _contacts(solution) + doubts
+
+
+def _pattern(solution: Solution) -> list[str]:
+    discrete = discrete_of(members_of(solution)[0][1])
+    if (data := discrete.measurements) is None or not (discrete.controls or discrete.chosen):
+        return []
+    if not (length := data.pattern_length(solution.velocity)):
+        return []
+    return [
+        f"vectors up to about {length:.2g} apart are missed alike, so the standard deviations are "
+        "too small. If their noise is shared, or the model misses something of that size, give "
+        "objective.target.correlation at least that length."
+    ]
 
 
 def _contacts(solution: Solution) -> list[str]:

@@ -14,15 +14,11 @@ from ..isolation import isolated
 from ..measurements.measured import knows_noise
 from ..model.boundaries import control_on, is_measured
 from ..optimality.posterior import Posterior
-from ..results.fit import PLAUSIBLE_NOISE, noise_ratio, unfitted_share
+from ..results.fit import PLAUSIBLE_NOISE, noise_ratio
 from ..results.history import as_columns
 from ..results.solution import Solution, check_is_solution, discrete_of, named_values, system_at
 from ..solvers.scope import solving
 from .walls import as_vector, force_terms
-
-# Residuals of neighbours that are more alike than their noise explains, by this correlation, leave
-# the deviations too small by a quarter or more.
-ALIKE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +26,12 @@ class Uncertainty:
     """The standard deviations that remain, given the measured vectors.
 
     Attributes:
-        quantity_deviations: That of each quantity, by name.
+        quantity_deviations: That of each quantity, by name. It is infinite if nothing fixes it.
         amplitude_deviations: That of each actuator's amplitude, by name.
         covariance: That of two quantities, as `covariance[name][other]`. It gives the deviation of
             their difference, such as a pressure drop.
-        velocity_deviation: That of each component at each point, or None if no maps were asked for.
+        velocity_deviation: That of each component at each point. It is None if no maps were
+            asked for, or if one of the deviations above is infinite.
         pressure_deviation: That of the pressure, likewise.
         left_out: What they do not count, in words.
     """
@@ -89,13 +86,13 @@ def uncertainty_of(solution: Solution, maps: bool, walls: dict[str, list[CostTer
     with solving(system.state):
         system.state.linear.expect_many_solves()
         posterior = Posterior(system, data)
-        variance, covariance = _noise_variance(solution, posterior), posterior.covariance(terms)
-        if maps:
-            values = np.sqrt(variance * posterior.variances(covariance))
+        variance = _noise_variance(solution, posterior)
+        covariance = posterior.covariance(terms, variance)
+        if maps and np.isfinite(covariance).all():
+            values = np.sqrt(posterior.variances(covariance, variance))
             fields = system.state.unknowns.functions(values)[:2]
             for function in fields:
                 function.rename(f"{function.name()}_deviation")
-    covariance = variance * covariance
     sizes = iter(np.sqrt(covariance.diagonal().clip(0)).tolist())
     return Uncertainty(
         quantity_deviations={name: next(sizes) for name in names},
@@ -113,13 +110,9 @@ def uncertainty_of(solution: Solution, maps: bool, walls: dict[str, list[CostTer
 
 def _noise_variance(solution: Solution, posterior: Posterior) -> float:
     """Of the noise, over that which the weights stand for."""
-    data, fit = posterior.data, solution.fit
-    if knows_noise(data.data):
+    if knows_noise((data := posterior.data).data):
         return 1.0
-    assert fit is not None
-    if (freedom := fit.degrees_of_freedom) is None:
-        freedom = posterior.sensitivity.influence(data).freedom + (VISCOSITY in solution.chosen)
-    left = data.independent_count * unfitted_share(data, freedom)
+    left = data.independent_count - (freedom := posterior.freedom)
     if left < 3:
         raise InputError("the vectors are too few to show their noise, so give it as a number")
     # Student's distribution, since the noise is an estimate itself.
@@ -129,17 +122,16 @@ def _noise_variance(solution: Solution, posterior: Posterior) -> float:
 def _left_out(solution: Solution, data: Measurements) -> Iterator[str]:
     discrete, fit, conditions = discrete_of(solution), solution.fit, solution.problem.boundaries
     assert fit is not None
-    if data.unexplained_correlation(solution.velocity) > ALIKE:
-        yield (
-            "a pattern in the residuals: neighbouring vectors are missed alike, so the deviations "
-            "are too small. Give the target's correlation as the length of that pattern"
-        )
+    if data.pattern_length(solution.velocity):
+        yield "the pattern in the residuals, whose neighbours are missed alike"
     if (fit.misfit_over_noise or 0) > PLAUSIBLE_NOISE[1]:
         yield "the part of the misfit that the given noise does not explain"
     viscosity = "" if VISCOSITY in solution.chosen else "the viscosity, "
     yield f"errors in the geometry, {viscosity}the given boundary conditions and the equations"
     yield "a bias that all the vectors share, as from a wrong scale"
     yield "the mesh's error"
+    if discrete.body_force is not None:
+        yield "a gradient part of the body force that is larger or smoother than the rest of it"
     if discrete.body_force is not None or discrete.boundary_controls:
         yield "a control that is far larger than its alpha expects, where no vector sees it"
     if any(is_measured(c) and control_on(c) is None for c in conditions.values()):
@@ -154,7 +146,9 @@ def uncertainty_record(solution: Solution) -> tuple[dict[str, object], dict[str,
     found = uncertainty_of(solution, True, force_terms(solution))
     columns = as_columns(found.quantity_deviations, found.amplitude_deviations, suffix="_deviation")
     # A quantity that is itself called NAME_deviation keeps its key.
-    record: dict[str, object] = {c: v for c, v in columns.items() if c not in named_values(solution)}
+    record: dict[str, object] = {
+        c: v for c, v in columns.items() if c not in named_values(solution)
+    }
     record["uncertainty"] = {
         "quantities": found.quantity_deviations,
         "amplitudes": found.amplitude_deviations,

@@ -71,6 +71,9 @@ def prepare_for_firedrake(module: str = "firedrake") -> None:
         gc.freeze()
         gc.enable()
     atexit.register(gc.freeze)
+    if threading.current_thread() is threading.main_thread():
+        # PETSc has set itself to abort when the reader of our output goes, as `head` does.
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 @contextmanager

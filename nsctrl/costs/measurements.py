@@ -10,6 +10,7 @@ from ..fem import cells
 from ..fem.point_values import PointValues
 from ..fem.sampling import beside_the_domain
 from ..flow.discrete_flow import DiscreteFlow
+from ..measurements.correlation import longer_correlation
 from ..measurements.measured import MeasuredTarget, correlation_of, deviations, evident_outliers
 from ..physics.state import VELOCITY, State
 from ..physics.weak import Balance
@@ -65,10 +66,10 @@ class Measurements(CostTerm):
         spread = self.correlation.products(scaled.reshape(len(scaled), -1)).reshape(scaled.shape)
         return np.tensordot(scaled, spread, ((0, 1), (0, 1)))
 
-    def unexplained_correlation(self, y: fd.Function) -> float:
-        """Return by how much neighbours are missed more alike than their noise explains."""
-        misses = np.sqrt(self.weights) * self.misses(y)
-        return self.correlation.excess(np.where(self.weights > 0, misses, np.nan))
+    def pattern_length(self, y: fd.Function) -> float:
+        """Return that over which vectors are missed alike, or 0 if their noise explains it."""
+        misses = self.misses(y) / np.where(self.weights > 0, self._deviations, np.nan)
+        return longer_correlation(self.data.points, misses, self.data.correlation)
 
     def fitted(self, y: fd.Function) -> np.ndarray:
         """NaN outside the domain."""

@@ -18,11 +18,13 @@ from ..fem.sampling import refuse_at
 from ..fem.tags import boundary_tags, tagged_facets
 from ..measurements.measured import MeasuredTarget, mirrored
 from ..model.boundaries import (
+    Condition,
     FlowRate,
     Outflow,
     Pressure,
     Slip,
     Velocity,
+    control_on,
     free_tags,
     is_developed,
     is_measured,
@@ -100,6 +102,7 @@ class DiscreteBoundary:
         self.measured = tags_of(mesh, measured, Velocity)
         self.from_vectors: MeasuredBoundary | None = None
         if measured:
+            assert isinstance(problem.target, MeasuredTarget)
             self.from_vectors = self._measured_boundary(problem.target, measured)
             given = self._given(self.developed_tags + self.measured)[0]
             field = self.as_function(self.from_vectors.values(given))
@@ -239,17 +242,17 @@ class DiscreteBoundary:
         return fd.assemble(form).dat.data_ro.ravel()
 
     def _measured_boundary(
-        self, target: MeasuredTarget, conditions: dict[str | int, Velocity]
+        self, target: MeasuredTarget, conditions: dict[str | int, Condition]
     ) -> MeasuredBoundary:
         """One for all the measured boundaries, so that they agree where they meet."""
         owned, about_axis = self.space.node_set.size, self.coordinates.is_axisymmetric
         nodes = self.nodes_on(self.measured)[:owned]
         rim = self.fixed_elsewhere(self.measured)[:owned]
         places = dirichlet.node_coordinates(self.space)
-        is_first_guess = all(condition.control for condition in conditions.values())
+        is_first_guess = all(map(control_on, conditions.values()))
         velocity = MeasuredVelocity(mirrored(target) if about_axis else target, is_first_guess)
         boundary = MeasuredBoundary(self.mesh.comm, velocity, places, nodes, rim, about_axis)
-        for key in (key for key, condition in conditions.items() if not condition.control):
+        for key in (key for key, condition in conditions.items() if not control_on(condition)):
             is_its_own = self.nodes_on(boundary_tags(self.mesh, key))[:owned][nodes]
             refuse_at(
                 self.mesh,

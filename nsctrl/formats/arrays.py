@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Of one frame, and of all that a file unpacks to at once.
 MAX_VECTORS, MAX_UNPACKED = 20_000_000, 4_000_000_000
+MAPPED_FROM = 100_000
 VTK_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".vtm", ".pvtu", ".pvti", ".pvtp")
 _MARKS = b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5", b"MATLAB 5.0", b"MATLAB 7.3", b"\x93NUMPY"
 # What NetCDF holds where nothing was written, unless the file says otherwise.
@@ -150,10 +151,22 @@ def _of_hdf5(file: "h5py.File") -> dict[str, Array]:
         axes = tuple(axis[0].name.rpartition("/")[2] for axis in item.dims if len(axis))
         keys = set(item.attrs) - {"DIMENSION_LIST", "REFERENCE_LIST"}
         own = (name.rpartition("/")[2],) if item.is_scale else axes
-        found[name] = Array(item, {key: item.attrs[key] for key in keys}, own)
+        found[name] = Array(_mapped(item), {key: item.attrs[key] for key in keys}, own)
 
     file.visititems(visit)
     return found
+
+
+def _mapped(dataset: "h5py.Dataset") -> "np.ndarray | h5py.Dataset":
+    """Large numbers that lie plainly in the file are used where they lie, which saves a copy."""
+    import h5py
+
+    if dataset.size is None or dataset.size < MAPPED_FROM or dataset.dtype.kind != "f":
+        return dataset
+    is_plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+    if not is_plain or (offset := dataset.id.get_offset()) is None:
+        return dataset
+    return np.memmap(dataset.file.filename, dataset.dtype, "r", offset, dataset.shape)
 
 
 def _of_numpy(path: Path) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """A domain's boundary, group by group, and conditions that would name what has no group."""
 
+from collections.abc import Iterable
 from math import factorial
 from typing import NamedTuple
 
@@ -30,6 +31,11 @@ def measures(corners: np.ndarray) -> np.ndarray:
     return np.sqrt(squares.clip(0)) / factorial(edges.shape[1])
 
 
+def groups_of(names: dict[str, list[int]], tags: Iterable[int]) -> list[tuple[str, list[int]]]:
+    """Return the named groups and then each other tag. A name can read like another's tag."""
+    return [*names.items(), *((str(t), [t]) for t in sorted(set(tags).difference(*names.values())))]
+
+
 def sides_of(domain: Domain) -> list[Side]:
     """Return the named groups of facets, then the other tags, then each untagged smooth part."""
     points, dimension = domain.points, domain.points.shape[1]
@@ -39,8 +45,7 @@ def sides_of(domain: Domain) -> list[Side]:
     of_cells, *of_tags = np.split(numbers, ends[:-1])
     first, counts = np.unique(of_cells, return_index=True, return_counts=True)[1:]
     tagged = dict(zip(domain.facets, of_tags, strict=True))
-    named = {tag for tags in domain.names.facets.values() for tag in tags}
-    groups = [*domain.names.facets.items(), *((str(t), [t]) for t in sorted(set(tagged) - named))]
+    groups = groups_of(domain.names.facets, tagged)
     found, is_bare = [], counts == 1
     for name, tags in groups:
         if len(own := np.unique([n for tag in tags for n in tagged.get(tag, [])]).astype(int)):

@@ -14,7 +14,8 @@ from mpi4py import MPI
 
 from .. import parallel
 from ..errors import InputError, checked_frame, number, one_of, unknown_name, whole
-from ..measurements.measured import UNKNOWN, Lengths, MeasuredTarget
+from ..measurements.measured import UNKNOWN, Lengths, MeasuredTarget, rows_of
+from ..measurements.rows import Rows, Unshared
 from .array_table import ArrayTable, SeveralFields
 from .arrays import arrays_in, is_binary
 from .table_columns import COORDINATES, ROLES, VELOCITIES, Given
@@ -79,12 +80,15 @@ def read_table(
         if not factors.all():
             raise InputError("scale must not be zero")
         speed = 1.0 if velocity_scale is None else number("velocity_scale", velocity_scale)
-        points *= factors
-        points += _per_axis("offset", offset, 0.0, points.shape[1])
-        velocities *= np.sign(factors) * speed
+        if scale is not None:
+            points *= factors
+        if offset is not None:
+            points += _per_axis("offset", offset, 0.0, points.shape[1])
+        if (np.sign(factors) * speed != 1).any():
+            velocities *= np.sign(factors) * speed
         target = MeasuredTarget(
-            points,
-            velocities,
+            points.view(Unshared),
+            velocities.view(Unshared),
             noise=noise if table.noise is None else table.noise * abs(speed),
             window=window,
             reject_outliers=reject_outliers,
@@ -92,7 +96,7 @@ def read_table(
         )
     except (InputError, csv.Error) as error:
         raise _naming(Path(path), error) from None
-    target._origin = f"{Path(path).name}: {table.summary(target, len(points))}"
+    target._origin = f"{Path(path).name}: {table.summary(rows_of(target), len(points))}"
     target._origin += f"; the mean of {frames:,} frames" * (frames > 1)
     parallel.log(MPI.COMM_WORLD, logging.INFO, "read %s", target._origin)
     for doubt in table.doubts:
@@ -129,7 +133,7 @@ def survey_vectors(path: Path) -> VectorSurvey:
                 points, velocities = (table := frame()).vectors(None)
                 if not np.isnan(velocities).all():
                     break
-        summary = table.summary(MeasuredTarget(points, velocities, noise=UNKNOWN), len(points))
+        summary = table.summary(Rows.of(points, velocities), len(points))
     except (InputError, csv.Error) as error:
         raise _naming(path, error) from None
     return VectorSurvey(table, points, velocities, summary, len(files) * len(frames), fields)

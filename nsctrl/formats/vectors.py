@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..errors import InputError, format_point
-from ..measurements.measured import MeasuredTarget
+from ..measurements.rows import Rows
 from . import exporters
 from .table_columns import (
     COORDINATES,
@@ -123,12 +123,15 @@ class Table:
                 part[:] = named.get(role, fill)
         if noises := [column for role, column in named.items() if role.startswith(NOISE)]:
             self.noise = np.column_stack(noises)
-        velocities[self._missing(values, named, numeric)] = np.nan
+        if (is_missing := self._missing(values, named, numeric)).any():
+            velocities[is_missing] = np.nan
         return points, velocities
 
     def _dimension(self, named: dict[str, np.ndarray]) -> int:
-        width = max(np.ptp(named[role]) for role in COORDINATES if role in named)
-        is_planar = "z" not in named or np.ptp(named["z"]) <= 1e-9 * width
+        widths = (np.ptp(named[role]) for role in COORDINATES if role in named)
+        is_planar = (
+            "z" not in named or not (depth := np.ptp(named["z"])) or depth <= 1e-9 * max(widths)
+        )
         dimension = self.dimension or (2 if is_planar else 3)
         if dimension == 2 and not is_planar:
             raise InputError("its z varies, and the mesh is two-dimensional")
@@ -169,9 +172,9 @@ class Table:
             self._flags.append("zero vectors")
         return is_missing
 
-    def summary(self, target: MeasuredTarget, rows: int) -> str:
-        dimension, is_nan = target.points.shape[1], [np.isnan(u) for u in target.velocities.T]
-        missing = np.count_nonzero(np.all(is_nan, axis=0))
+    def summary(self, kept: Rows, rows: int) -> str:
+        """Return in words what was read from so many rows, of which these were `kept`."""
+        (count, dimension), missing = kept.points.shape, kept.missing
         parts = [self._kind or (self.exporter + " export" if self.exporter else "a plain table")]
         for group in (COORDINATES, VELOCITIES):
             roles = [role for role in group[:dimension] if role in self.roles]
@@ -183,14 +186,12 @@ class Table:
             parts.append(
                 f"{', '.join(roles)} from {labels}, " + (f"in {unit}" if unit else "with no unit")
             )
-        counts = f"{len(target.points) - missing:,} valid and {missing:,} missing vectors"
+        counts = f"{count - missing:,} valid and {missing:,} missing vectors"
         counts += f" (by {', '.join(self._flags)})" * bool(self._flags)
-        observed = [
-            own for own, role in zip(is_nan, VELOCITIES, strict=False) if role in self.roles
-        ]
-        if partial := np.count_nonzero(np.any(observed, axis=0)) - missing:
+        observed = [axis for axis in range(dimension) if VELOCITIES[axis] in self.roles]
+        if partial := kept.lacking(observed) - missing:
             counts += f", and a missing component in {partial:,} of the valid ones"
-        if rows > len(target.points):
+        if rows > count:
             counts += f", the means of {rows:,} rows"
-        low, high = ([end(x) for x in target.points.T] for end in (np.min, np.max))
+        low, high = kept.box
         return "; ".join([*parts, f"{counts}, from {format_point(low)} to {format_point(high)}"])

@@ -9,6 +9,8 @@ from ..nearest import kd_tree
 SHIFTS = 64
 # Places that are closer than this share of the data's width are the same.
 _SAME_PLACE = 1e-9
+# Neighbours whose residuals have this correlation leave a deviation too small by about a quarter.
+ALIKE = 0.15
 _PAIRS = 5000
 
 
@@ -21,7 +23,7 @@ class Correlation:
     """
 
     def __init__(self, points: np.ndarray, lengths: np.ndarray) -> None:
-        self._points, self._lengths, self.is_none = points, lengths, not lengths.any()
+        self._points, self.is_none = points, not lengths.any()
         self._counted: tuple[np.ndarray, np.ndarray] | None = None
         if not self.is_none:
             widths = lengths.clip(_SAME_PLACE * np.ptp(points, axis=0).max())
@@ -63,22 +65,38 @@ class Correlation:
         boxes = self._boxes(random.choice(self._shifts))
         return random.choice([-1.0, 1.0], (boxes.max() + 1, self._points.shape[1]))[boxes]
 
-    def excess(self, residuals: np.ndarray) -> float:
-        """Return by how much residuals that lie one length apart, or side by side, are more alike
-        than this correlation explains, and chance does. A NaN does not count.
-        """
-        rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
-        points, residuals, found = self._points[rows], np.nan_to_num(residuals[rows]), [0.0]
-        if len(rows) < 3 or not residuals.any():
-            return 0.0
-        tree, own = kd_tree(points), np.arange(0, len(rows), 1 + len(rows) // _PAIRS)
-        for step in np.unique(np.diag(self._lengths), axis=0):
+
+def longer_correlation(points: np.ndarray, residuals: np.ndarray, lengths: np.ndarray) -> float:
+    """Return the length over which residuals are alike, or 0 if the given correlation explains it.
+
+    Args:
+        points: The places of the vectors.
+        residuals: Each of their components over its noise. A NaN does not count.
+        lengths: Those of the given correlation.
+    """
+    rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
+    points, residuals = points[rows], np.nan_to_num(residuals[rows])
+    if len(rows) < 3 or not residuals.any():
+        return 0.0
+    tree, own = kd_tree(points), np.arange(0, len(rows), 1 + len(rows) // _PAIRS)
+
+    def excess(lengths: np.ndarray) -> float:
+        """Of the pairs one length apart, or else side by side, over these lengths and chance."""
+        found = []
+        for step in np.unique(np.diag(lengths), axis=0):
             first, second = tree.query(points[own] + step, k=2)[1].T
             other = np.where(first == own, second, first)
             gaps = np.abs(points[own] - points[other])
-            shared = np.where(gaps > 0, 1 - gaps / self._lengths.clip(gaps + 1e-300), 1.0)
-            explained = 0.0 if self.is_none else shared.prod(axis=1).mean()
+            shared = np.where(gaps > 0, 1 - gaps / lengths.clip(gaps + 1e-300), 1.0)
             ours, theirs = residuals[own], residuals[other]
             alike = 2 * np.vdot(ours, theirs) / (np.sum(ours**2 + theirs**2) or 1.0)
-            found.append(alike - explained - 3 / len(own) ** 0.5)
-        return float(max(found))
+            found.append(alike - lengths.any() * shared.prod(axis=1).mean())
+        return max(found) - 3 / len(own) ** 0.5
+
+    if excess(lengths) < ALIKE:
+        return 0.0
+    width = np.ptp(points, axis=0).max()
+    length = max(lengths.max(), np.median(tree.query(points[own], k=[2])[0]), 1e-4 * width)
+    while (length := 2**0.5 * length) < width and excess(np.full(len(lengths), length)) > 0:
+        pass
+    return float(length)

@@ -11,6 +11,7 @@ from ..nearest import kd_tree
 from .correlation import Correlation
 from .interpolation import interpolant, next_plane_of
 from .outliers import OutlierTest
+from .rows import Rows, averaged
 
 UNKNOWN = "unknown"
 # It gives the image of a place or a vector beyond the axis y = 0.
@@ -42,24 +43,12 @@ class MeasuredTarget:
         reject_outliers: bool = True,
         correlation: Lengths = 0,
     ) -> None:
-        try:
-            points, velocities = (np.array(a, float, order="C") for a in (points, velocities))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"measured points and velocities must be numbers: {error}") from None
-        if points.ndim != 2 or points.shape[1] not in (2, 3) or velocities.shape != points.shape:
-            raise InputError(
-                "measured points and velocities must both have shape (n, 2) or (n, 3), "
-                f"not {points.shape} and {velocities.shape}"
-            )
-        if not np.isfinite(points).all() or np.isinf(velocities).any():
-            raise InputError("the measured points or velocities are not finite")
-        if np.isnan(velocities).all():
-            raise InputError("every measured vector is missing")
-        self.window = _checked_lengths("window", window, points.shape[1])
-        self.correlation = _checked_lengths("correlation", correlation, points.shape[1])
+        self._rows = Rows.of(points, velocities)
+        dimension = self._rows.points.shape[1]
+        self.window = _checked_lengths("window", window, dimension)
+        self.correlation = _checked_lengths("correlation", correlation, dimension)
         self.reject_outliers = flag("reject_outliers", reject_outliers)
-        self.noise = _checked_noise(noise, points, velocities)
-        self.points, self.velocities = points, velocities
+        self.noise = _checked_noise(noise, self._rows.points, self._rows.velocities)
         if noise is None:
             self._prepare_to_interpolate()
         self._origin = ""  # What was read from which file, in words.
@@ -69,21 +58,34 @@ class MeasuredTarget:
         for name, lengths in (("window", self.window), ("correlation", self.correlation)):
             if lengths.any():
                 raise InputError(f"a {name} needs the target's noise: a number, or 'unknown'")
-        is_missing = np.isnan(self.velocities).any(axis=1)
-        if is_missing.all():
+        self._rows = rows = self._rows.whole_and_distinct()
+        if rows.missing == len(rows.points):
             raise InputError(f"every measured vector is missing, or lacks a component. {advice}")
-        self.velocities[is_missing] = np.nan
-        self.points, self.velocities = _averaged(self.points, self.velocities)
-        if np.linalg.matrix_rank(self.points - self.points[0]) < self.points.shape[1]:
-            space = "an area" if self.points.shape[1] == 2 else "a volume"
+        if not rows.span_their_space():
+            space = "an area" if rows.points.shape[1] == 2 else "a volume"
             raise InputError(
                 f"the measured points do not span {space}, so they cannot be interpolated. "
                 + advice
             )
 
     @cached_property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        rows = self._rows.points, self._rows.velocities
+        return tuple(map(np.ascontiguousarray, averaged(*rows) if self.noise is None else rows))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The places, with a row for each vector. Without `noise` they are sorted."""
+        return self._arrays[0]
+
+    @cached_property
+    def velocities(self) -> np.ndarray:
+        """The vector at each of the `points`."""
+        return self._arrays[1]
+
+    @cached_property
     def _interpolate(self) -> Any:
-        return interpolant(*_averaged(self.points, self.velocities))
+        return interpolant(*averaged(self.points, self.velocities))
 
     @cached_property
     def _outlier_test(self) -> OutlierTest:
@@ -191,6 +193,11 @@ def evident_outliers(target: MeasuredTarget) -> np.ndarray:
     return np.zeros(len(target.points), dtype=bool) if test is None else test.in_the_data
 
 
+def rows_of(target: MeasuredTarget) -> Rows:
+    """Return its vectors in any order, which for a large file is quicker than its `points`."""
+    return target._rows
+
+
 def origin_of(target: Any) -> str:
     """Empty unless it is a table that was read from a file."""
     return target._origin if isinstance(target, MeasuredTarget) else ""
@@ -215,17 +222,3 @@ def next_plane(target: MeasuredTarget, corners: np.ndarray) -> np.ndarray:
     bends or ends inside it. They have one sign if it does neither.
     """
     return next_plane_of(target._interpolate, corners)
-
-
-def _averaged(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted too, so that the order of a table's rows cannot change the result."""
-    order = np.argsort(points[:, 0], kind="stable")
-    if (np.diff(points[order, 0]) == 0).any():
-        order = np.lexsort(points.T[::-1])
-    points, velocities = points[order], velocities[order]
-    starts = np.flatnonzero(np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)]))
-    if len(starts) == len(points):
-        return points, velocities
-    counts = np.add.reduceat(~np.isnan(velocities), starts, dtype=float)
-    sums = np.add.reduceat(np.nan_to_num(velocities), starts)
-    return points[starts], sums / np.where(counts > 0, counts, np.nan)

@@ -7,6 +7,8 @@ probability is Gaussian, and its covariance is the inverse of the reduced Hessia
 Two things make the noise's part differ from what the Hessian holds: a correlation, which the
 misfit's weights only sum up, and a boundary velocity that is taken from the same vectors. So that
 part is taken out, and the noise itself is carried through the fit in its place.
+
+An α that the data chose is uncertain too, and so is the part of the fit that follows it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,12 +23,17 @@ from ..costs.measurements import Measurements
 from ..costs.term import CostTerm
 from ..errors import ConvergenceError
 from ..flow.choices import VISCOSITY
-from .sensitivity import Sensitivity, ViscositySlopes
+from ..linear.krylov import Action
+from ..measurements.measured import knows_noise, typical_speed
+from .sensitivity import Influence, Sensitivity, ViscositySlopes
 from .system import OptimalitySystem
 
 # With so many random changes, a map's value has a standard error of 7%.
 SAMPLES = 100
 RTOL, SAMPLE_RTOL = 1e-6, 1e-4
+# An amplitude that could change the flow by so many times its size is not determined at all. An
+# unknown noise is taken for this share of the speed there, since only its order matters.
+WIDEST, TYPICAL_NOISE = 1e3, 1e-2
 
 
 class _Number(NamedTuple):
@@ -38,10 +45,11 @@ class _Number(NamedTuple):
 
 
 class Posterior:
-    """At the system's values, which must be an optimum. The noise has the size of the weights."""
+    """At the system's values, which must be an optimum."""
 
     def __init__(self, system: OptimalitySystem, data: Measurements) -> None:
         self.system, self.data, self.sensitivity = system, data, Sensitivity(system)
+        self._springs = _loosely_anchored(system, data)
         self._matrix, self._boundary = self.sensitivity.solver.matrix, system.flow.boundary
         self._viscosity: ViscositySlopes | None = None
         if VISCOSITY in system.discrete.chosen:
@@ -49,6 +57,26 @@ class Posterior:
             if self._viscosity.second <= 0:
                 raise ConvergenceError("the cost has no minimum in the viscosity")
         self._amplitudes = np.flatnonzero(system.border.parameters.is_amplitude)
+        self._has_fields = system.scheme is not None or bool(system.border.is_field.any())
+
+    @cached_property
+    def _influence(self) -> Influence:
+        return self.sensitivity.influence(self.data)
+
+    @property
+    def freedom(self) -> float:
+        """How many of the measured values the fit has used up."""
+        is_free = ~self.system.border.parameters.is_held(self.system.state.parameters)
+        of_controls = self._influence.freedom if self._has_fields else float(is_free.sum())
+        return of_controls + (self._viscosity is not None)
+
+    @cached_property
+    def _alpha_changes(self) -> list[np.ndarray]:
+        """How the residual changes if each chosen α is off by its own standard deviation."""
+        if not self.system.discrete.auto_controls:
+            return []
+        variances = self._influence.log_alpha_variances()
+        return [self.sensitivity.in_log_alpha(key) * v**0.5 for key, v in variances.items()]
 
     def _numbers(self, terms: Sequence[CostTerm]) -> Iterator[_Number]:
         system, matrix, slopes = self.system, self._matrix, np.zeros(len(terms))
@@ -73,13 +101,24 @@ class Posterior:
         step = -slope / viscosity.second
         return change + step * viscosity.response, step
 
-    def covariance(self, terms: Sequence[CostTerm]) -> np.ndarray:
-        """Return that of these terms, the amplitudes and the logarithm of a fitted viscosity."""
+    def covariance(self, terms: Sequence[CostTerm], noise_variance: float) -> np.ndarray:
+        """Return that of some terms, the amplitudes and the logarithm of a fitted viscosity.
+
+        A number that nothing determines has an infinite variance, and NaN beside it.
+
+        Args:
+            terms: The quantities, which come first.
+            noise_variance: That of the noise, over the one which the weights stand for.
+        """
         data, matrix, numbers = self.data, self._matrix, list(self._numbers(terms))
         inverse_hessian = np.zeros((len(numbers), len(numbers)))
         seen, slopes = np.zeros((2, len(numbers), *data.weights.shape))
+        by_alpha = np.zeros((len(numbers), len(self._alpha_changes)))
+        from_springs = np.zeros(len(numbers))
         for i, number in enumerate(numbers):
             change, step = self._response(number, RTOL)
+            from_springs[i] = self._springs @ self.system.on_parameters(change) ** 2
+            by_alpha[i] = [self.system.pairing(other, change) for other in self._alpha_changes]
             inverse_hessian[i] = [
                 -self.system.pairing(other.derivative, change) - other.viscosity_slope * step
                 for other in numbers
@@ -89,24 +128,38 @@ class Posterior:
             if self._boundary.from_vectors is not None:
                 at_nodes = matrix.boundary_slopes(change, number.term)[: self.system.state.split]
                 slopes[i] += self._boundary.from_vectors.slopes(at_nodes)
+        inverse_hessian[: len(terms), : len(terms)] += self._through_reactions(terms)
         of_weights = np.tensordot(seen, data.weights * seen, ((1, 2), (1, 2)))
-        return (inverse_hessian + inverse_hessian.T) / 2 - of_weights + data.covariance(slopes)
+        left_open = (inverse_hessian + inverse_hessian.T) / 2 - of_weights
+        covariance = noise_variance * (left_open + data.covariance(slopes)) + by_alpha @ by_alpha.T
+        is_open = from_springs > np.abs(inverse_hessian.diagonal()) / 2
+        covariance[is_open] = covariance[:, is_open] = np.nan
+        covariance[is_open, is_open] = np.inf
+        return covariance
 
-    def variances(self, covariance: np.ndarray) -> np.ndarray:
+    def _through_reactions(self, terms: Sequence[CostTerm]) -> np.ndarray | float:
+        """A force on a wall also feels the body force in the cells there, and not by the flow."""
+        if (coupling := self.system.jacobian.whole_coupling) is None or not terms:
+            return 0.0
+        liftings = np.array([term.lifted[: self.system.state.split] for term in terms])
+        loads = np.array(list(map(Action(coupling.mult, coupling), liftings)))
+        return self.system.comm.allreduce(liftings @ loads.T)
+
+    def variances(self, covariance: np.ndarray, noise_variance: float) -> np.ndarray:
         """Return that of each entry of the state, from the fit's response to random changes.
 
         Args:
             covariance: What the method of that name gave. The part that follows the amplitudes and
                 the viscosity is taken from it, so a fit with no other unknowns is exact.
+            noise_variance: The one that it was given.
         """
         system, count = self.system, len(self._amplitudes) + (self._viscosity is not None)
-        has_fields = system.scheme is not None or system.border.is_field.any()
-        samples = SAMPLES * bool(has_fields or self._boundary.from_vectors) + 2 * count
+        samples = SAMPLES * bool(self._has_fields or self._boundary.from_vectors) + 2 * count
         squares, mixed = np.zeros(len(system.state.values)), 0.0
         own = np.zeros((samples, count))
         shared, mine = np.random.default_rng(1), np.random.default_rng([2, system.comm.rank])
         for i in range(samples):
-            change, own[i] = self._sample(shared, mine)
+            change, own[i] = self._sample(shared, mine, noise_variance**0.5)
             squares += change**2
             mixed = mixed + np.outer(own[i], change)
         scales = 1 / np.where(own.any(axis=0), np.linalg.norm(own, axis=0), np.inf)
@@ -117,10 +170,10 @@ class Posterior:
         return (squares / samples + (following * (missed @ following)).sum(axis=0)).clip(0)
 
     def _sample(
-        self, shared: np.random.Generator, mine: np.random.Generator
+        self, shared: np.random.Generator, mine: np.random.Generator, scale: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The change in the state, and in the amplitudes and log ν, if the vectors have another
-        noise and the penalties are centred elsewhere. All ranks draw alike from `shared`.
+        noise, and the penalties another centre and another α. All ranks draw alike from `shared`.
         """
         system, matrix, data, state = self.system, self._matrix, self.data, self.system.state
         noise, root = data.noise(shared), self._root_of_border
@@ -133,6 +186,9 @@ class Posterior:
         if self._boundary.from_vectors is not None:
             given = state.padded(self._boundary.from_vectors.change(noise))
             residual += matrix.of_boundary_values(given)
+        residual, given = scale * residual, scale * given
+        for alpha_change in self._alpha_changes:
+            residual += shared.choice([-1.0, 1.0]) * alpha_change
         change, step = self._response(_Number(residual), SAMPLE_RTOL)
         dx, _, db = matrix.expanded(change)
         return dx + given, np.append(db[self._amplitudes], [step] * (self._viscosity is not None))
@@ -152,6 +208,18 @@ class Posterior:
         others = np.append(of_targets, np.zeros(border.size - border.multipliers.stop))
         blocks = [_root(border.parameters.penalty), sparse.csr_array(np.diag(np.sqrt(others)))]
         return sparse.csr_array(sparse.block_diag(blocks))
+
+
+def _loosely_anchored(system: OptimalitySystem, data: Measurements) -> np.ndarray:
+    """Give each amplitude that has no price a tiny one, which is returned, since one that no vector
+    sees would make the Hessian singular.
+    """
+    border = system.border
+    unit = 1.0 if knows_noise(data.data) else TYPICAL_NOISE * typical_speed(data.data)
+    stiffness = (unit / (WIDEST * system.reference_size())) ** 2
+    stiffness *= border.parameters.penalty.diagonal() == 0
+    border.anchor(stiffness)
+    return stiffness * border.reach**2
 
 
 def _root(matrix: sparse.csr_array) -> sparse.csr_array:

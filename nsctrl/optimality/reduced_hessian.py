@@ -85,7 +85,7 @@ class _FreeControls:
         self.alpha, self.in_basis = 0.0, np.zeros((0, 0, 0), dtype=bool)
         if self.scheme is not None:
             self.alpha, self._factor = self.scheme.law.alpha, self.scheme.roots(system.driver)
-            self.in_basis = self._factor.any(axis=2)
+            self.in_basis = np.asarray(self._factor.any(axis=2))
         self.split = self.in_basis.size
 
     def inner(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:

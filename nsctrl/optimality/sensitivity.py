@@ -1,11 +1,13 @@
 """How the optimum answers a change in the measured vectors, or in the viscosity."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from .. import parallel
+from ..controls.control import Control
 from ..costs.measurements import Measurements
 from ..errors import ConvergenceError
 from ..linear.krylov import Action
@@ -31,6 +33,14 @@ class Influence(NamedTuple):
     freedom: float
     misfit_slopes: dict[str, float]
     freedom_slopes: dict[str, float]
+
+    def log_alpha_variances(self) -> dict[str, float]:
+        """Return how far the data leave each log α open: 2 over the trace of the influence's
+        square, of which each control has a share.
+        """
+        slopes = {key: max(slope, 1e-30) for key, slope in self.freedom_slopes.items()}
+        squares = max(self.freedom - (total := sum(slopes.values())), total)
+        return {key: 2 * total / (squares * slope) for key, slope in slopes.items()}
 
 
 class ViscositySlopes(NamedTuple):
@@ -68,22 +78,35 @@ class Sensitivity:
         """Return the velocity of a change in the state, as the vectors see it."""
         return data.at(self.system.state.unknowns.functions(change)[0])
 
+    def _force_of(self, adjoint: np.ndarray) -> np.ndarray:
+        """(z/α, v) where the body force is free, which is minus the load that it follows z with."""
+        coupling: PETSc.Mat = self.system.jacobian.coupling
+        return Action(coupling.mult, coupling)(adjoint[: self.system.state.split])
+
+    def _penalty_gradient(self, control: Control, border: np.ndarray) -> np.ndarray:
+        """That of one control's penalty, in the whole border."""
+        parameters = self.system.border.parameters
+        parts = parameters.split(border[self.system.border.s])
+        gradient = parameters.joined([(c is control) * (c.penalty_matrix @ s) for c, s in parts])
+        return self.system.border.padded(gradient)
+
     def _penalty_products(self, first: tuple, second: tuple) -> dict[str, float]:
         """α(u, u′) for each control with an α to choose, from two pairs of adjoint and border."""
         system, products = self.system, {}
-        parameters, split = system.border.parameters, system.state.split
-        parts = [dict(parameters.split(b[system.border.s])) for _, b in (first, second)]
         for key, control in system.discrete.auto_controls.items():
             if control is system.discrete.body_force:
-                coupling: Any = system.jacobian.coupling
-                coupled = Action(coupling.mult, coupling)
-                products[key] = parallel.total(
-                    system.comm, first[0][:split] @ coupled(second[0][:split])
-                )
+                work = first[0][: system.state.split] @ self._force_of(second[0])
+                products[key] = parallel.total(system.comm, work)
             else:
-                ours = next(c for c in parameters.controls if c is control)
-                products[key] = float(parts[0][ours] @ (ours.penalty_matrix @ parts[1][ours]))
+                products[key] = float(first[1] @ self._penalty_gradient(control, second[1]))
         return products
+
+    def in_log_alpha(self, key: str) -> np.ndarray:
+        """Return the residual's derivative in the logarithm of the α that has this key."""
+        system, matrix = self.system, self.solver.matrix
+        if (control := system.discrete.auto_controls[key]) is system.discrete.body_force:
+            return matrix.of_load(self._force_of(system.adjoint.values))
+        return matrix.on_border(self._penalty_gradient(control, system.border.values))
 
     def influence(self, data: Measurements) -> Influence:
         system, state, keys = self.system, self.system.state, self.system.discrete.auto_controls

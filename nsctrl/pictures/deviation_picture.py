@@ -32,4 +32,5 @@ def deviation_figure(stored: StoredSolution) -> Figure | None:
         title = f"Standard deviation of the {name}" + f", at {section.plane}" * bool(section.plane)
         image = sizes.clip(high / RANGE / 2)
         draw_image(axes, section, image, title, name, "both", norm=scale, cmap="magma_r")
+        axes.locator_params(axis="x", nbins=5)
     return figure

@@ -145,7 +145,10 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
     """The quantities, the cost, the amplitudes and the parameters."""
     row, found = history[-1], []
     baseline, record = baseline_of(summary, row), summary.get("uncertainty", {})
-    deviations = {"quantity": record.get("quantities", {}), "amplitude": record.get("amplitudes", {})}
+    deviations = {
+        "quantity": record.get("quantities", {}),
+        "amplitude": record.get("amplitudes", {}),
+    }
     for column in named_columns(row):
         kind, _, name = column.partition("_")
         old = 0.0 if kind == "amplitude" and baseline else baseline.get("quantities", {}).get(name)
@@ -153,7 +156,7 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
             old = baseline.get("first_shape", {}).get(name)
         bar = baseline.get("quantity_bars", {}).get(name) if kind == "quantity" else None
         after = Number(getattr(row, column), getattr(row, f"{column}_bar"))
-        deviation = deviations.get(kind, {}).get(name)
+        deviation = float(deviations[kind][name]) if name in deviations.get(kind, {}) else None
         found.append(Entry(kind, name, after, None if old is None else Number(old, bar), deviation))
     if has_cost(history, summary["case"]) and "fit" not in summary:
         before = Number(baseline["cost"], baseline.get("cost_bar")) if baseline else None
@@ -209,6 +212,8 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
             f"{rounded(fit['misfit'], 3)} in a component."
         ] + [
             f"It gives {entry.name} as {with_deviation(entry.after.value, entry.deviation)}."
+            if entry.deviation < math.inf
+            else f"The vectors do not determine {entry.name}."
             for entry in found[:NAMED]
             if entry.deviation
         ]

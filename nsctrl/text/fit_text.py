@@ -73,8 +73,11 @@ def fit_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
     deviations = summary.get("uncertainty", {}).get("forces", {})
     for name, force in summary.get("forces", {}).items():
-        sizes = ", ".join(f"{size:.2g}" for size in deviations.get(name, ()))
-        yield f"force on {name}", format_point(force) + f", with deviations of ({sizes})" * bool(sizes)
+        sizes = ", ".join(f"{float(size):.2g}" for size in deviations.get(name, ()))
+        yield (
+            f"force on {name}",
+            format_point(force) + f", with deviations of ({sizes})" * bool(sizes),
+        )
 
 
 def left_out_of_deviations(summary: answer.Summary) -> list[str]:

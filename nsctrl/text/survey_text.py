@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import format_point
-from ..formats.sides import Side, measures
+from ..formats.sides import Side, groups_of, measures
 from ..formats.survey import DomainSurvey
 from ..formats.table import VectorSurvey, is_si
 from ..formats.table_columns import COORDINATES, VELOCITIES, listed
@@ -71,10 +71,8 @@ def domain_lines(path: Path, found: DomainSurvey) -> Iterator[str]:
             (label_of(side), _tags(side.tags), f"{len(side.corners):,}", f"{size:.4g}", place)
         )
     yield from _table(rows)
-    named = {tag for tags in domain.names.cells.values() for tag in tags}
-    groups = domain.names.cells | {str(t): [t] for t in sorted(set(domain.regions) - named)}
     rows = [("cell group", "tags", "cells", _MEASURES[dimension], "place")]
-    for name, tags in groups.items():
+    for name, tags in groups_of(domain.names.cells, domain.regions):
         if len(own := np.unique([c for t in tags for c in domain.regions.get(t, [])]).astype(int)):
             size, place = sizes[own].sum(), _span(corners[own])
             rows.append((_quoted(name)[1:-1], _tags(tags), f"{len(own):,}", f"{size:.4g}", place))

@@ -69,7 +69,7 @@ class Rows:
 
     def whole_and_distinct(self) -> "Rows":
         """Return rows in which a vector has all its components or none, and no place repeats."""
-        is_lacking, rows = self._is_nan.any(axis=0), self
+        is_lacking, rows = np.asarray(self._is_nan.any(axis=0)), self
         if np.count_nonzero(is_lacking) > self.missing:
             rows = Rows(self.points, np.where(is_lacking[:, None], np.nan, self.velocities))
         return rows if _are_in_order(self.points) else Rows(*averaged(rows.points, rows.velocities))

@@ -134,3 +134,4 @@ def target_table(path: Path, found: VectorSurvey) -> Iterator[str]:
     if lacking := found.table.lacking(COORDINATES):
         yield f"# offset = ?    # It must be given, since the file has no {lacking[0]}."
     yield 'noise = "unknown"    # Or the standard deviation of a component, or its column.'
+    yield "# If its interrogation windows overlap, give their width as correlation."

@@ -14,7 +14,7 @@ import nsctrl
 
 RATE = 5.20624e-6
 # The length that a run without it asks for.
-CORRELATION = 2e-3
+CORRELATION = 3e-3
 
 
 def problem(points, velocities, alpha):

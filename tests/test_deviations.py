@@ -110,9 +110,10 @@ def test_an_unknown_noise_is_estimated_and_gives_students_deviation():
 
 
 def test_what_no_vector_sees_has_no_finite_deviation():
-    target = MeasuredTarget(grid(0.25), profile(grid(0.25)), noise=0.1)
-    problem = pumped(target)
-    level = {"level": nsctrl.Actuator(boundary="right", pressure=1)}
+    points, random = grid(0.25), np.random.default_rng(5)
+    measured = profile(points) + 0.1 * random.standard_normal(points.shape)
+    problem = pumped(MeasuredTarget(points, measured, noise=0.1))
+    level = {"level": nsctrl.Actuator(boundary="right", pressure=1, lower=-1, upper=1)}
     found = nsctrl.uncertainty(nsctrl.solve(problem.replace(actuators=problem.actuators | level)))
     alone = nsctrl.uncertainty(nsctrl.solve(problem))
     assert found.amplitude_deviations["level"] == found.quantity_deviations["inlet"] == np.inf
@@ -120,6 +121,36 @@ def test_what_no_vector_sees_has_no_finite_deviation():
         alone.quantity_deviations["drag"], 1e-3
     )
     assert found.velocity_deviation is None
+
+
+def test_a_viscosity_that_no_vector_sees_leaves_the_rate_its_deviation(monkeypatch):
+    monkeypatch.setattr(choosing, "VISCOSITY_TOLERANCE", 1)  # Rounding would steer its search.
+    problem = pumped(MeasuredTarget(grid(0.25), profile(grid(0.25)), noise=0.1))
+    known = nsctrl.uncertainty(nsctrl.solve(problem))
+    found = nsctrl.uncertainty(nsctrl.solve(problem.replace(viscosity={"guess": 0.1})))
+    assert found.amplitude_deviations == pytest.approx(known.amplitude_deviations, 1e-3)
+    assert found.quantity_deviations["drag"] == np.inf
+    assert not any("pattern" in source for source in known.left_out)
+
+
+@pytest.mark.slow
+def test_a_bound_hides_no_deviation_and_a_fixed_quantity_has_none():
+    points, random = grid(0.2), np.random.default_rng(6)
+    measured = 2 / 3 * profile(points) + 0.02 * random.standard_normal(points.shape)
+    target = MeasuredTarget(points, measured, noise=0.02)
+    free = nsctrl.solve(plain_channel(target=target, alpha=300, quantities=ENDS))
+    loose = nsctrl.uncertainty(free, maps=False).quantity_deviations
+    bound = free.quantities["drag"] - loose["drag"]
+
+    def deviations(alpha, **bounds):
+        quantities = ENDS | {"drag": replace(ENDS["drag"], **bounds)}
+        held = nsctrl.solve(free.problem.replace(alpha=alpha, quantities=quantities))
+        assert held.multipliers["drag"]
+        return nsctrl.uncertainty(held, maps=False).quantity_deviations
+
+    assert deviations(300, upper=bound) == pytest.approx(loose, rel=0.05)
+    assert deviations(300, lower=bound, upper=bound)["drag"] < 0.02 * loose["drag"]
+    assert deviations("auto", upper=bound)["inlet"] < 3 * loose["inlet"]
 
 
 def unknown_in_every_way():

@@ -73,7 +73,7 @@ def followed(name, cli):
 
 def test_no_page_has_a_block_that_is_not_run():
     run = {"python": {"README.rst", "python.md", "architecture.md", "physics.md"}}
-    run["toml"] = {"case-file.md", "performance.md", "design.md", "physics.md"}
+    run["toml"] = {"case-file.md", "performance.md", "design.md", "physics.md", "uncertainty.md"}
     for name in (path.name for path in PAGES if path.name not in TUTORIALS):
         for language, _ in blocks(name):
             assert language in ("sh", "text") or name in run[language], name
@@ -183,6 +183,14 @@ def test_the_tables_of_physics_make_a_case(tmp_path):
     (tmp_path / "case.toml").write_text("\n".join([mesh, *code_in("physics.md", "toml")]))
     problem = nsctrl.load_case(tmp_path / "case.toml").problem
     assert len(problem.scalars["T"].boundaries) == 3 and problem.viscosity.uses_shear
+
+
+def test_the_example_of_correlated_noise_is_a_target(tmp_path):
+    shutil.copy(ROOT / "nsctrl/case/bundled/piv-example.csv", tmp_path / "piv.csv")
+    rest = 'mesh.outline = "measured"\nflow.viscosity = 1e-6'
+    (tmp_path / "case.toml").write_text("\n".join([rest, *code_in("uncertainty.md", "toml")]))
+    target = nsctrl.load_case(tmp_path / "case.toml").problem.target
+    assert list(target.correlation) == list(target.window) == [0.0016] * 2
 
 
 def test_the_example_of_a_design_is_a_case(tmp_path):

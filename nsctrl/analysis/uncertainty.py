@@ -68,7 +68,7 @@ def uncertainty(solution: Solution, *, maps: bool = True) -> Uncertainty:
 
     Raises:
         InputError: If nothing is fitted to noisy vectors, or they are too few to show their noise.
-        ConvergenceError: If the solution is no strict minimum.
+        ConvergenceError: If a linear solve with the Hessian fails.
     """
     check_is_solution(solution)
     if reason := why_no_uncertainty(solution):
@@ -132,12 +132,12 @@ def _left_out(solution: Solution, data: Measurements) -> Iterator[str]:
     yield "the mesh's error"
     if discrete.body_force is not None:
         yield "a gradient part of the body force that is larger or smoother than the rest of it"
-    if discrete.body_force is not None or discrete.boundary_controls:
+    if has_fields := discrete.body_force is not None or bool(discrete.boundary_controls):
         yield "a control that is far larger than its alpha expects, where no vector sees it"
     if any(is_measured(c) and control_on(c) is None for c in conditions.values()):
         yield "the smoothing of a measured boundary that has no control"
-    if solution.active_fraction or discrete.holds:
-        yield "any move away from a bound that the optimum has reached"
+    if has_fields and solution.active_fraction:
+        yield "any move of a body force or a boundary control away from a bound that it has reached"
     yield "other flows that fit as well, and are not near this one"
 
 

@@ -11,10 +11,20 @@ from ..fem.point_values import PointValues
 from ..fem.sampling import beside_the_domain
 from ..flow.discrete_flow import DiscreteFlow
 from ..measurements.correlation import longer_correlation
-from ..measurements.measured import MeasuredTarget, correlation_of, deviations, evident_outliers
+from ..measurements.measured import (
+    MeasuredTarget,
+    correlation_of,
+    deviations,
+    evident_outliers,
+    knows_noise,
+    typical_speed,
+)
 from ..physics.state import VELOCITY, State
 from ..physics.weak import Balance
 from .term import CostTerm
+
+# Residuals below this share of a given noise, or of the speed, have no pattern that matters.
+SMALL_MISSES, ROUNDING = 0.25, 1e-8
 
 
 class Measurements(CostTerm):
@@ -69,6 +79,9 @@ class Measurements(CostTerm):
     def pattern_length(self, y: fd.Function) -> float:
         """Return that over which vectors are missed alike, or 0 if their noise explains it."""
         misses = self.misses(y) / np.where(self.weights > 0, self._deviations, np.nan)
+        least = SMALL_MISSES if knows_noise(self.data) else ROUNDING * typical_speed(self.data)
+        if np.nanmean(misses**2) <= least**2:
+            return 0.0
         return longer_correlation(self.data.points, misses, self.data.correlation)
 
     def fitted(self, y: fd.Function) -> np.ndarray:

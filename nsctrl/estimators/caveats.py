@@ -21,7 +21,10 @@ def unestimated_sources(problem: ControlProblem) -> tuple[str, ...]:
     """What the bar leaves out, in words. Collective."""
     sources = _of_the_geometry(problem.mesh)
     if is_pointwise(problem.target):
-        sources += ("what the noise and the gaps in the measured vectors leave uncertain",)
+        sources += (
+            "what the noise and the gaps in the measured vectors leave uncertain, which only a "
+            "standard deviation counts",
+        )
     if problem.shape is not None:
         sources += ("a better shape that is far from this one, as with a fin or a fold",)
     if fits_viscosity(problem):

@@ -20,8 +20,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..costs.measurements import Measurements
+from ..costs.quantity import bounds_of
 from ..costs.term import CostTerm
-from ..errors import ConvergenceError
 from ..flow.choices import VISCOSITY
 from ..linear.krylov import Action
 from ..measurements.measured import knows_noise, typical_speed
@@ -31,7 +31,7 @@ from .system import OptimalitySystem
 # With so many random changes, a map's value has a standard error of 7%.
 SAMPLES = 100
 RTOL, SAMPLE_RTOL = 1e-6, 1e-4
-# An amplitude that could change the flow by so many times its size is not determined at all. An
+# An unknown that could change the flow by so many times its size is not determined at all. An
 # unknown noise is taken for this share of the speed there, since only its order matters.
 WIDEST, TYPICAL_NOISE = 1e3, 1e-2
 
@@ -49,13 +49,14 @@ class Posterior:
 
     def __init__(self, system: OptimalitySystem, data: Measurements) -> None:
         self.system, self.data, self.sensitivity = system, data, Sensitivity(system)
-        self._springs = _loosely_anchored(system, data)
+        unit = 1.0 if knows_noise(data.data) else TYPICAL_NOISE * typical_speed(data.data)
+        self._least_price = (unit / WIDEST) ** 2
+        self._springs = _loosen(system, self._least_price)
         self._matrix, self._boundary = self.sensitivity.solver.matrix, system.flow.boundary
         self._viscosity: ViscositySlopes | None = None
         if VISCOSITY in system.discrete.chosen:
-            self._viscosity = self.sensitivity.to_viscosity()
-            if self._viscosity.second <= 0:
-                raise ConvergenceError("the cost has no minimum in the viscosity")
+            slopes = self.sensitivity.to_viscosity()
+            self._viscosity = slopes._replace(second=max(slopes.second, 0) + self._least_price)
         self._amplitudes = np.flatnonzero(system.border.parameters.is_amplitude)
         self._has_fields = system.scheme is not None or bool(system.border.is_field.any())
 
@@ -66,7 +67,7 @@ class Posterior:
     @property
     def freedom(self) -> float:
         """How many of the measured values the fit has used up."""
-        is_free = ~self.system.border.parameters.is_held(self.system.state.parameters)
+        is_free = self.system.border.parameters.lower < self.system.border.parameters.upper
         of_controls = self._influence.freedom if self._has_fields else float(is_free.sum())
         return of_controls + (self._viscosity is not None)
 
@@ -114,10 +115,13 @@ class Posterior:
         inverse_hessian = np.zeros((len(numbers), len(numbers)))
         seen, slopes = np.zeros((2, len(numbers), *data.weights.shape))
         by_alpha = np.zeros((len(numbers), len(self._alpha_changes)))
-        from_springs = np.zeros(len(numbers))
+        from_springs, holds = np.zeros(len(numbers)), self.system.discrete.holds or {}
+        by_holds = np.zeros((len(numbers), len(self.system.border.holds)))
         for i, number in enumerate(numbers):
             change, step = self._response(number, RTOL)
             from_springs[i] = self._springs @ self.system.on_parameters(change) ** 2
+            from_springs[i] += self._least_price * step**2
+            by_holds[i] = list(self.system.on_holds(change).values())
             by_alpha[i] = [self.system.pairing(other, change) for other in self._alpha_changes]
             inverse_hessian[i] = [
                 -self.system.pairing(other.derivative, change) - other.viscosity_slope * step
@@ -131,8 +135,10 @@ class Posterior:
         inverse_hessian[: len(terms), : len(terms)] += self._through_reactions(terms)
         of_weights = np.tensordot(seen, data.weights * seen, ((1, 2), (1, 2)))
         left_open = (inverse_hessian + inverse_hessian.T) / 2 - of_weights
+        # A fixed quantity gives way a little in the Hessian, which is no uncertainty.
+        left_open -= by_holds / [holds[n].stiffness for n in self.system.border.holds] @ by_holds.T
         covariance = noise_variance * (left_open + data.covariance(slopes)) + by_alpha @ by_alpha.T
-        is_open = from_springs > np.abs(inverse_hessian.diagonal()) / 2
+        is_open = from_springs > inverse_hessian.diagonal() / 2
         covariance[is_open] = covariance[:, is_open] = np.nan
         covariance[is_open, is_open] = np.inf
         return covariance
@@ -210,14 +216,21 @@ class Posterior:
         return sparse.csr_array(sparse.block_diag(blocks))
 
 
-def _loosely_anchored(system: OptimalitySystem, data: Measurements) -> np.ndarray:
-    """Give each amplitude that has no price a tiny one, which is returned, since one that no vector
-    sees would make the Hessian singular.
+def _loosen(system: OptimalitySystem, price: float) -> np.ndarray:
+    """Free amplitudes and quantities of their bounds, which would hide what the data leave open.
+
+    An amplitude that no vector sees would make the Hessian singular. So each that has no penalty
+    pays this price for a change as large as the flow. Their stiffnesses are returned.
     """
     border = system.border
-    unit = 1.0 if knows_noise(data.data) else TYPICAL_NOISE * typical_speed(data.data)
-    stiffness = (unit / (WIDEST * system.reference_size())) ** 2
-    stiffness *= border.parameters.penalty.diagonal() == 0
+    is_loose = border.padded(border.parameters.is_amplitude).astype(bool)
+    is_loose &= border.lower < border.upper
+    border.lower[is_loose], border.upper[is_loose] = -np.inf, np.inf
+    for name, i in border.holds.items():
+        lower, upper = bounds_of(system.discrete.constraints[name])
+        if lower < upper:  # Its multiplier stays as it is, and so no longer holds it.
+            border.lower[i] = border.upper[i] = border.values[i]
+    stiffness = price / system.reference_size() ** 2 * (border.parameters.penalty.diagonal() == 0)
     border.anchor(stiffness)
     return stiffness * border.reach**2
 

@@ -19,6 +19,8 @@ PROBES = 4
 LEVERAGE_SOLVES = 4
 # Tight, so that the choices do not depend on the preconditioner or the number of ranks.
 RTOL = 1e-8
+# The fit's tangent in log α holds at most so far. By then it has taken a mode from half to none.
+LINEAR_IN_ALPHA = 2.0
 
 
 class Influence(NamedTuple):
@@ -40,7 +42,9 @@ class Influence(NamedTuple):
         """
         slopes = {key: max(slope, 1e-30) for key, slope in self.freedom_slopes.items()}
         squares = max(self.freedom - (total := sum(slopes.values())), total)
-        return {key: 2 * total / (squares * slope) for key, slope in slopes.items()}
+        return {
+            key: min(2 * total / (squares * s), LINEAR_IN_ALPHA**2) for key, s in slopes.items()
+        }
 
 
 class ViscositySlopes(NamedTuple):

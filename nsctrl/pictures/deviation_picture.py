@@ -21,6 +21,8 @@ def deviation_figure(stored: StoredSolution) -> Figure | None:
     cut = telling_cut(stored.velocity, stored.velocity)
     if (section := take_section(fields, cut, None, PIXELS, stored.axisymmetric)) is None:
         return None
+    if not any(np.nanmax(image) for image in section.images.values()):
+        return None
     rows, columns = (1, 2) if section.aspect < 1.8 else (2, 1)
     height = min((WIDTH / columns - 1.5) / section.aspect, 5.0) + 1.0
     figure = Figure(figsize=(WIDTH, rows * height), layout="compressed")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.io import loadmat, savemat
+from scipy.io import loadmat, netcdf_file, savemat
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLImageDataWriter
@@ -30,6 +30,19 @@ def write_hdf5(path, arrays, **options):
 def load_hdf5(path):
     with h5py.File(path) as file:
         return [values[()] for values in file.values()]
+
+
+def write_netcdf(path, arrays):
+    with netcdf_file(path, "w") as file:
+        file.createDimension("row", ROWS)
+        file.createDimension("column", COLUMNS)
+        for name, values in arrays.items():
+            file.createVariable(name, "d", ("row", "column"))[:] = values
+
+
+def load_netcdf(path):
+    with netcdf_file(path, mmap=False) as file:
+        return [variable.data for variable in file.variables.values()]
 
 
 def write_vtk(path, arrays):
@@ -55,6 +68,7 @@ FORMATS = {
     "vtk.vti": (write_vtk, load_vtk),
     "gzip.h5": (lambda path, arrays: write_hdf5(path, arrays, compression="gzip"), load_hdf5),
     "plain.h5": (write_hdf5, load_hdf5),
+    "classic.nc": (write_netcdf, load_netcdf),
     "plain.npz": (lambda path, arrays: np.savez(path, **arrays), lambda path: dict(np.load(path))),
 }
 

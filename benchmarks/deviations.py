@@ -224,7 +224,7 @@ def study(name, overlaps, seeds, says_correlation):
             rows.append([numbers(solution.quantities) - true, deviations(found)])
         errors, sizes = np.swapaxes(rows, 0, 1)
         figures = [
-            f"{np.mean(np.abs(e) <= 2 * s):.0%} | {np.median(s) / abs(q):.2%} | "
+            f"{np.mean(np.abs(e) <= 2 * s):.1%} | {np.median(s) / abs(q):.2%} | "
             f"{np.mean((e / s) ** 2) ** 0.5:.2f} | {np.mean(e / s):+.2f}"
             for e, s, q in zip(errors.T, sizes.T, true, strict=True)
         ]
@@ -243,7 +243,7 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--as-independent", action="store_true", help="give no correlation")
     given = parser.parse_args()
-    PETSc.Options().clear()  # It has read these flags too, and would warn of them.
+    PETSc.Options()["options_left"] = 0  # It has read these flags too, and would warn of them.
     columns = "covered | deviation | error over it: rms | mean"
     print(f"| flow | overlap | vectors | force: {columns} | drop: {columns} | unknowns | time |")
     for name in given.flows:

@@ -63,8 +63,8 @@ def uncertainty(solution: Solution, *, maps: bool = True) -> Uncertainty:
 
     Args:
         solution: The result of `solve`, or the `.solution` of `solve_adaptive`.
-        maps: Whether to find those of the velocity and the pressure too, which takes about a
-            hundred linear solves. Each quantity takes one.
+        maps: Whether to find those of the velocity and the pressure too, which takes about
+            fifty linear solves. Each quantity takes one.
 
     Raises:
         InputError: If nothing is fitted to noisy vectors, or they are too few to show their noise.

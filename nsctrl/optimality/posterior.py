@@ -28,8 +28,8 @@ from ..measurements.measured import knows_noise, typical_speed
 from .sensitivity import Influence, Sensitivity, ViscositySlopes
 from .system import OptimalitySystem
 
-# With so many random changes, a map's value has a standard error of 7%.
-SAMPLES = 100
+# With so many random changes, a map's value has a standard error of 10%.
+SAMPLES = 50
 RTOL, SAMPLE_RTOL = 1e-6, 1e-4
 # An unknown that could change the flow by so many times its size is not determined at all. An
 # unknown noise is taken for this share of the speed there, since only its order matters.

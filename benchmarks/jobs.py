@@ -26,7 +26,7 @@ from nsctrl.output.findings import Examiner
 
 
 def adaptive(name, cells, **options):
-    problem, defaults = nsctrl.load_case(name, f"mesh.cells={cells}")
+    problem, defaults = nsctrl.load_case(name, f"mesh.cells={cells}", "adapt.goal=energy")
     return figures_of(nsctrl.solve_adaptive(problem, **defaults | options).history)
 
 

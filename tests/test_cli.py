@@ -18,9 +18,10 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import nsctrl
+from nsctrl.case.reader import bundled_cases, read_case
 from nsctrl.storage.records import read_history
 
-SMALL = sets("mesh.cells=4", "adapt.max_levels=3")
+SMALL = sets("mesh.cells=4", "adapt.max_levels=3", "adapt.goal=energy")
 OUT = Path("vortex-results")
 COLUMNS = (
     "level cells ndof cost estimator estimator_state estimator_adjoint estimator_control "
@@ -44,7 +45,7 @@ def test_a_run_writes_its_folder(cli):
     assert list(rows[0]) == COLUMNS and len(rows) == 3
     assert all(summary()[name] == float(rows[-1][name]) for name in COLUMNS)
     assert (summary()["format"], summary()["status"], summary()["case"]["mesh"]["cells"]) == (
-        7,
+        8,
         "max_levels",
         4,
     )
@@ -151,7 +152,7 @@ def test_a_full_disk_keeps_the_finished_levels(cli, monkeypatch):
 @pytest.mark.slow
 def test_a_run_that_is_killed_and_resumed_has_the_same_history(cli):
     case, rng = (
-        ["run", "vortex", *sets("mesh.cells=4", "adapt.max_levels=12", "adapt.fraction=0.3")],
+        ["run", "vortex", *SMALL, *sets("adapt.max_levels=12", "adapt.fraction=0.3")],
         random.Random(0),
     )
     assert cli(*case, "--out", "whole")[0] == 0
@@ -235,8 +236,20 @@ def test_stored_runs_on_a_curved_wall_load_and_resume(cli, name, ranks):
     assert all(abs(row.cost - exact) < row.cost_bar for row in resumed.history[1:])
 
 
+def test_each_bundled_case_but_the_papers_asks_for_an_accuracy():
+    without = {name for name in bundled_cases() if not read_case(name).settings.accuracy}
+    assert without == {"cube", "lshape", "lshape-printed"}
+
+
+def test_setting_the_energy_goal_drops_only_the_cases_own_accuracy():
+    assert read_case("drag", ["adapt.goal=energy"]).settings.goal == "energy"
+    assert read_case("drag", ["adapt.goal=cost"]).settings.accuracy == 1e-4
+    assert read_case("drag", ["adapt.accuracy=0.1", "adapt.goal=energy"]).settings.accuracy == 0.1
+
+
 def test_paraview_gets_the_curved_cells(cli):
-    assert cli("run", "cylinder", *sets("mesh.size=0.15", "adapt.max_levels=1"))[0] == 0
+    case = sets("mesh.size=0.15", "adapt.max_levels=1", "adapt.goal=energy")
+    assert cli("run", "cylinder", *case)[0] == 0
     path = next(Path("cylinder-results/solution").glob("*.vtu"))
     reader = vtkXMLUnstructuredGridReader(file_name=str(path))
     reader.Update()

@@ -92,7 +92,7 @@ def test_the_default_tolerance_is_relative_and_a_given_one_is_absolute():
     faint = problem.replace(target=1e-9 * problem.target)
     assert nsctrl.solve_adaptive(faint, max_levels=2).status == "max_levels"
     assert len(nsctrl.solve_adaptive(faint, tolerance=1e-3).history) == 1
-    options = nsctrl.load_case("vortex").options | {"max_levels": 2}
+    options = nsctrl.load_case("vortex", "adapt.goal=energy").options | {"max_levels": 2}
     assert options["tolerance"] == 1e-3
     assert nsctrl.solve_adaptive(faint, **options).status == "max_levels"
     history = nsctrl.solve_adaptive(faint, goal="cost").history

@@ -37,7 +37,7 @@ def test_ranks_agree_on_flow_rates_and_developed_pressures():
 
 
 def test_a_run_resumes_on_other_numbers_of_ranks(cli):
-    case = ["run", "cylinder", *sets("mesh.size=0.15")]
+    case = ["run", "cylinder", *sets("mesh.size=0.15", "adapt.goal=energy")]
     assert cli(*case, "--out", "whole", *sets("adapt.max_levels=4"))[0] == 0
     assert cli(*case, *sets("adapt.max_levels=1"))[0] == 0
     done = launch([*NSCTRL, *case, "--resume", *sets("adapt.max_levels=3")], ranks=2)

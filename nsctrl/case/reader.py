@@ -182,6 +182,9 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
         hint = " It is not in UTF-8, so save it as that." * has_guessed_encoding
         raise InputError(f"{source} is not valid TOML: {error}.{hint}") from None
     overridden = [_override(tables, assignment) for assignment in overrides]
+    sets_goal = ("adapt", "goal") in overridden and ("adapt", "accuracy") not in overridden
+    if sets_goal and tables["adapt"]["goal"] == "energy":
+        tables["adapt"].pop("accuracy", None)  # It would imply the other goal.
     case = Case(path.stem, source, directory, text, overridden, tables, Definitions())
     if has_guessed_encoding and (
         words := re.findall(r"[^\s'\"]*[^\x00-\x7f][^\s'\"]*", str(tables))

@@ -3,13 +3,15 @@
 import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 from unittest.mock import patch
 
 import loopy
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyadjoint import stop_annotating
+from pyop2.compilation import sniff_compiler
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,6 +31,16 @@ def _rare_collections() -> Iterator[None]:
         gc.set_threshold(first, *others)
 
 
+@cache
+def _compiler(program: str) -> object:
+    return sniff_compiler(program, MPI.COMM_SELF)
+
+
+def _known_compiler(program: str, comm: MPI.Comm = MPI.COMM_WORLD) -> object:
+    """PyOP2 would run the compiler twice for each kernel that it loads, to ask for its version."""
+    return comm.bcast(_compiler(program) if comm.rank == 0 else None)
+
+
 @contextmanager
 def _quick_code_generation() -> Iterator[None]:
     """Spare loopy a fifth of its time: its checks of kernels that Firedrake has generated, and the
@@ -36,6 +48,7 @@ def _quick_code_generation() -> Iterator[None]:
     loopy's own cache is only a cost.
     """
     with (
+        patch("pyop2.compilation.sniff_compiler", _known_compiler),
         loopy.CacheMode(False),
         patch("loopy.check.pre_schedule_checks", lambda _: None),
         patch("loopy.check.pre_codegen_checks", lambda _: None),

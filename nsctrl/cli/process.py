@@ -16,6 +16,8 @@ from typing import Any, NoReturn
 
 INTERRUPTED = 130
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+# Open MPI takes up to a second to look for networks, which a single process does not need.
+_NO_NETWORK = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 
 # What to tell the user if a signal ends the process now.
 advice = ""
@@ -64,9 +66,13 @@ def prepare_for_firedrake(module: str = "firedrake") -> None:
     arguments, sys.argv = sys.argv, sys.argv[:1]
     # Modules leave no garbage, and searching them for it takes seconds: now, later and at the end.
     gc.disable()
+    is_alone = world() is None and not any(name in os.environ for name in _NO_NETWORK)
+    os.environ.update(_NO_NETWORK if is_alone else {})
     try:
         importlib.import_module(module)
     finally:
+        for name in _NO_NETWORK if is_alone else ():
+            del os.environ[name]
         sys.argv = arguments
         gc.freeze()
         gc.enable()

@@ -162,8 +162,8 @@ def integrate_by_cell(mesh: Mesh, forms: Sequence[Callable[[Any], Any]]) -> np.n
 def cell_integrals(mesh: Mesh, forms: Sequence[Callable[[Any], Any]]) -> Callable[[], np.ndarray]:
     """The same, for forms that are assembled again after their Functions have changed."""
     indicator = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(forms)))
-    total = sum(form(indicator[i]) for i, form in enumerate(forms))
-    return lambda: fd.assemble(total).dat.data_ro.reshape(-1, len(forms)).T.copy()
+    assembler = internals.get_assembler(sum(form(indicator[i]) for i, form in enumerate(forms)))
+    return lambda: assembler.assemble().dat.data_ro.reshape(-1, len(forms)).T.copy()
 
 
 def cellwise(mesh: Mesh, values: np.ndarray, name: str | None = None) -> fd.Function:

@@ -22,6 +22,7 @@ from netgen import occ
 import nsctrl
 from nsctrl.case.reader import bundled_cases
 from nsctrl.cli.main import main
+from nsctrl.estimators.cost import goal_errors
 from nsctrl.output.findings import Examiner
 
 
@@ -103,6 +104,42 @@ def channel_drag(accuracy):
         quantities={"drag": nsctrl.Force("cylinder", (1, 0, 0), scale=2 / (0.2**2 * 0.1 * 0.41))},
     )
     return figures_of(nsctrl.solve_adaptive(flow, linear="iterative", accuracy=accuracy).history)
+
+
+def bend(max_dofs):
+    """Water at Re 500 in a pipe of 8 mm, with a tight bend of 90°, from cells of 3 mm."""
+    inlet = occ.WorkPlane(occ.Axes((-16, 0, 0), occ.X)).Circle(4).Face()
+    turn = occ.ArcOfCircle((0, 0, 0), occ.Vec(1, 0, 0), (10, 10, 0))
+    legs = occ.Segment((-16, 0, 0), (0, 0, 0)), occ.Segment((10, 10, 0), (10, 50, 0))
+    pipe = occ.Pipe(occ.Wire([legs[0], turn, legs[1]]), inlet)
+    pipe.faces.name = "wall"
+    pipe.faces.Min(occ.X).name, pipe.faces.Max(occ.Y).name = "inlet", "outlet"
+    mesh = Mesh(occ.OCCGeometry(pipe).GenerateMesh(maxh=3))
+    _, y, z = SpatialCoordinate(mesh)
+    inflow = nsctrl.Velocity((125 * (1 - (y**2 + z**2) / 16), 0, 0))
+    ends = {"inlet": inflow, "outlet": nsctrl.Outflow()}
+    problem = nsctrl.ControlProblem(mesh, viscosity=1 if max_dofs > 1e5 else 20, boundaries=ends)
+    return figures_of(nsctrl.solve_adaptive(problem, max_dofs=max_dofs).history)
+
+
+def with_bars(name, max_dofs):
+    """A run for the cost, and the seconds of it that the same meshes would take without bars."""
+    problem, options = (channel_problem(), {"fraction": 0.25})
+    if name != "channel":
+        problem, options = nsctrl.load_case(name)
+    options |= {"goal": "cost", "accuracy": None, "tolerance": 0, "max_dofs": max_dofs}
+    spent = []
+
+    def timed(solution):
+        started, errors = time.perf_counter(), goal_errors(solution)
+        spent.append(time.perf_counter() - started)
+        return errors
+
+    with patch("nsctrl.estimators.estimate.goal_errors", timed):
+        started = time.perf_counter()
+        figures = figures_of(nsctrl.solve_adaptive(problem, **options).history)
+    seconds = time.perf_counter() - started
+    return figures | {"seconds": seconds, "without": seconds - sum(spent)}
 
 
 def control_load(quadrature, cells):
@@ -211,6 +248,11 @@ JOBS = {
         f"run-{name}": sized(command, (name, "--set", "adapt.max_levels=2"), (name,))
         for name in bundled_cases()
     },
+    **{
+        f"bars-{name}": sized(with_bars, (name, small), (name, 1e5))
+        for name, small in (("drag", 1e4), ("cylinder", 1e4), ("channel", 1))
+    },
+    "bend-1M": sized(bend, (2.5e4,), (1e6,)),
     "channel-1M": sized(channel, (1e3,), (1e6,)),
     "channel-500k": sized(channel, (1e3,), (5e5,)),
     "channel-2.5M": sized(channel, (1e3,), (2.5e6, 1e-2, 0.264)),

@@ -98,6 +98,12 @@ def convection():
     ratio("a body force over the flow alone, for each unknown", *runs, "per unknown")
 
 
+def bars():
+    for name in ("drag", "cylinder", "channel"):
+        run = job(f"bars-{name}")
+        print(f"{name}, with bars over without: {run['seconds'] / run['without']:.2f}", flush=True)
+
+
 def bundled():
     for name in bundled_cases():
         run = job(f"run-{name}")
@@ -129,6 +135,10 @@ def print_steps(name):
 
 def channel():
     print_steps("channel-1M")
+
+
+def bend():
+    print_steps("bend-1M")
 
 
 def large():
@@ -170,11 +180,11 @@ def startup():
 
     print(f"nsctrl --help: {seconds('--help'):.2f} s")
     print(f"a wrong key: {seconds('run', 'lshape', '--set', 'adapt.tolerence=1'):.2f} s")
-    for case in ("vortex", "lshape"):
+    for case in ("drag", "vortex", "lshape"):
         with tempfile.TemporaryDirectory() as folder:
             warm = min(seconds("run", case, "--out", folder, "--overwrite") for _ in range(3))
         print(f"nsctrl run {case}: {warm:.1f} s", flush=True)
-    for case in ("vortex", "lshape", "cube"):
+    for case in ("drag", "vortex", "lshape", "cube"):
         with tempfile.TemporaryDirectory() as folder:
             caches = {
                 "PYOP2_CACHE_DIR": f"{folder}/pyop2",
@@ -206,9 +216,11 @@ COMPARISONS = {
         ranks,
         actuators,
         convection,
+        bars,
         bundled,
         million,
         channel,
+        bend,
         large,
         hard,
         drag3d,

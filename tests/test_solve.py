@@ -9,7 +9,14 @@ import pytest
 from helpers import UNCONTROLLED, bundled, channel, stirred_cube, vortex
 
 import nsctrl
+from nsctrl.isolation import petsc_options
+from nsctrl.linear.layout import optimality_layout
+from nsctrl.linear.smoother import SharedSmoother, Smoother, smoother_for
+from nsctrl.optimality.system import OptimalitySystem
+from nsctrl.problem.discrete_scenarios import discretised
+from nsctrl.settings import Settings
 from nsctrl.solvers.proximal import by_proximal_steps
+from nsctrl.solvers.scope import solving
 from nsctrl.solvers.solve import solved_state
 
 
@@ -186,6 +193,7 @@ def test_the_cycle_stands_convection_a_small_alpha_and_cubics(n, viscosity, alph
 
 def test_a_stalled_iterative_solver_hands_over_with_a_message(monkeypatch, caplog):
     monkeypatch.setattr("nsctrl.linear.strategy.ITERATIVE_FROM", 0)
+    monkeypatch.setattr("nsctrl.linear.strategy.DIRECT_UP_TO", 0)
     problem, useless = stirred_cube(3), {"coarse_pc_type": "none", "smoother_pc_type": "none"}
     solution = nsctrl.solve(problem, petsc_options=useless)
     steps = re.search(r"stalled .* after (\d+) steps.* direct solver takes over", caplog.text)[1]
@@ -193,6 +201,33 @@ def test_a_stalled_iterative_solver_hands_over_with_a_message(monkeypatch, caplo
     assert solution.cost == pytest.approx(nsctrl.solve(problem, linear="direct").cost, rel=1e-8)
     with pytest.raises(nsctrl.ConvergenceError, match="stalled"):
         nsctrl.solve(problem, linear="iterative", petsc_options=useless | {"ksp_max_it": 2})
+
+
+def test_the_cycle_returns_after_a_stall_once_the_factors_are_stale(monkeypatch):
+    monkeypatch.setattr("nsctrl.linear.strategy.ITERATIVE_FROM", 0)
+    state = OptimalitySystem(discretised(stirred_cube(3), Settings())).state
+    rhs = state.constrain(np.random.default_rng(0).standard_normal(len(state.values)))
+
+    def steps():
+        before = state.linear.iterations
+        assert state.step(rhs, 1e-12) is not None
+        return state.linear.iterations - before
+
+    with solving(state):
+        with petsc_options({"coarse_pc_type": "none", "smoother_pc_type": "none"}, insist=True):
+            assert steps() >= 50
+        assert steps() <= 2
+        state.flow.set_viscosity(2 * state.flow.viscosity)
+        assert 2 < steps() < 50
+
+
+@pytest.mark.parametrize("alpha, kind", [(1.0, SharedSmoother), (1e-8, Smoother)])
+def test_the_state_and_the_adjoint_share_a_smoother_unless_the_force_is_cheap(alpha, kind):
+    problem = stirred_cube(3).replace(alpha=alpha)
+    system = OptimalitySystem(discretised(problem, Settings(linear="iterative")))
+    with solving(system.state):
+        assert system.step(system.residual(), 1e-3) is not None
+        assert type(smoother_for(optimality_layout(system.jacobian), 0)) is kind
 
 
 def test_a_petsc_option_that_petsc_refuses_is_bad_input():

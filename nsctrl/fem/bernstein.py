@@ -37,16 +37,19 @@ def barycentric(points: np.ndarray) -> np.ndarray:
 def basis(degree: int, points: np.ndarray) -> np.ndarray:
     """Shape (..., basis functions, points), for reference points of shape (..., points, d)."""
     dimension = points.shape[-1]
-    coordinates = np.moveaxis(barycentric(points), -1, 0)
-    powers = np.ones((degree + 1, *coordinates.shape))
-    for power in range(degree):
-        np.multiply(powers[power], coordinates, out=powers[power + 1])
-    rows = exponents(dimension, degree)
+    coordinates = np.empty((dimension + 1, *points.shape[:-1]))
+    coordinates[1:] = np.moveaxis(points, -1, 0)
+    coordinates[0] = 1 - coordinates[1:].sum(axis=0)
+    powers = [np.ones(dimension + 1), coordinates]
+    for _ in range(degree - 1):
+        powers.append(powers[-1] * coordinates)
+    rows = exponents(dimension, degree).tolist()
     values = np.empty((len(rows), *points.shape[:-1]))
     for value, row, factor in zip(values, rows, _multinomials(dimension, degree), strict=True):
-        value[...] = factor
-        for axis in np.flatnonzero(row):
-            value *= powers[row[axis], axis]
+        first, *others = [powers[power][axis] for axis, power in enumerate(row) if power] or [1.0]
+        np.multiply(factor, first, out=value)
+        for other in others:
+            value *= other
     return np.moveaxis(values, 0, -2)
 
 

@@ -148,7 +148,7 @@ def lower_interpolant(space: Space) -> np.ndarray:
 def beyond_lower_degree(function: fd.Function) -> np.ndarray:
     """A Lagrange field less its interpolant of one degree less, as `cell_coefficients` has it."""
     interpolant = lower_interpolant(function.function_space())
-    return cell_coefficients(function) @ (np.eye(len(interpolant)) - interpolant)
+    return np.tensordot(cell_coefficients(function), np.eye(len(interpolant)) - interpolant, 1)
 
 
 def integrate_by_cell(mesh: Mesh, forms: Sequence[Callable[[Any], Any]]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -169,14 +170,22 @@ class Fitter:
         return resolved, pieces[~np.isin(pieces.cells, resolved.cells)]
 
     def _rough(self, samples: Sequence[Any]) -> np.ndarray:
-        is_rough, dimension = np.zeros_like(self.is_fitted), self.maps.dimension
-        table = bernstein.basis(DATA_DEGREE[dimension] // 2, data_rule(dimension).points)
+        is_rough = np.zeros_like(self.is_fitted)
         for function in samples:
             if self.thorough and isinstance(function, fd.Function):
-                values = cells.cell_coefficients(function)
-                misses = np.abs(values - values @ np.linalg.pinv(table) @ table).max(axis=(1, 2))
-                is_rough |= misses > ROUGH * parallel.largest(self.mesh.comm, np.abs(values))
+                values, beyond = cells.cell_coefficients(function), _beyond(self.maps.dimension)
+                limit = ROUGH * parallel.largest(self.mesh.comm, np.abs(function.dat.data_ro))
+                for chosen in cells.batches(np.ones_like(is_rough), values[:1].size or 1):
+                    misses = np.abs(np.tensordot(values[chosen], beyond, 1))
+                    is_rough[chosen] |= misses.max(axis=(1, 2)) > limit
         return is_rough
+
+
+@cache
+def _beyond(dimension: int) -> np.ndarray:
+    """Values at the data rule's points, times this, are what their best polynomial misses."""
+    table = bernstein.basis(DATA_DEGREE[dimension] // 2, data_rule(dimension).points)
+    return np.eye(table.shape[1]) - np.linalg.pinv(table) @ table
 
 
 def _values(formula: Formula, batch: Batch) -> np.ndarray:

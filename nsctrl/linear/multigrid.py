@@ -5,14 +5,15 @@ import numpy as np
 from .coarse import CoarseLevel
 from .krylov import Action
 from .layout import Layout
-from .smoother import Smoother
+from .smoother import smoother_for
 
 
 class Cycle:
     """It corrects on P1, and then smooths. Both take all the fields together."""
 
     def __init__(self, layout: Layout, stalls: int = 0) -> None:
-        self._smoother, self._coarse = Smoother(layout, stalls), CoarseLevel(layout)
+        # In this order the coarse level's scratch space is free before the factors need theirs.
+        self._coarse, self._smoother = CoarseLevel(layout), smoother_for(layout, stalls)
         self._matrix = Action(layout.matrix.mult, layout.matrix)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:

@@ -25,13 +25,18 @@ def index_set(numbers: np.ndarray, block_size: int = 1) -> PETSc.IS:
     return indices
 
 
-def part_of(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+def sequential_part(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
     """Collective. The numbers are sorted, fill the matrix's blocks, and can be of any rank."""
     if matrix.comm.size == 1 and (len(rows), len(columns)) == matrix.size:
-        return own_rows(matrix)
+        return matrix.convert("aij", PETSc.Mat())
     sets = map(index_set, (rows, columns), matrix.block_sizes)
     (part,) = matrix.createSubMatrices(*([indices] for indices in sets))
-    return taken(part)
+    return part.convert("aij")
+
+
+def part_of(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    """Return `sequential_part` in SciPy."""
+    return taken(sequential_part(matrix, rows, columns))
 
 
 def from_rows(

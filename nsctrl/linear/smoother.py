@@ -7,17 +7,21 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from .. import parallel
 from ..fem.internals import get_assembler
 from .krylov import Action
-from .layout import Layout
+from .layout import Layout, flow_layout
 from .presets import configured
-from .rows import from_rows, index_set, own_rows, part_of
+from .rows import from_rows, index_set, own_rows, part_of, scaled, sequential_part
 from .stabilisation import along_streamlines
 
 # The share of τ with which the factors diffuse along the streamlines, at first and at most.
 DIFFUSION, MOST_DIFFUSION = 0.1, 0.8
 # A coupling's entries below this share of the diagonal are left out. On fine cells they all are.
 WEAK = 1e-2
+# A node's change comes back to it through the adjoint and the control. From this gain on, the
+# factors must hold that loop.
+STRONG_GAIN = 1.0
 
 
 class _Part(NamedTuple):
@@ -60,12 +64,13 @@ def _stabilised_momentum(layout: Layout, part: _Part, share: float) -> PETSc.Mat
     nodes = part.velocities[::dimension] // dimension
     is_free = _values_at(~flow.boundary.is_fixed[: flow.V.node_set.size], nodes, flow.comm)
     whole = fd.assemble(along_streamlines(layout), mat_type="aij").petscmat
-    scalar = part_of(whole, nodes, nodes).multiply(is_free[:, None]).multiply(is_free)
-    F = _sequential(part_of(layout.A.F.matrix, part.velocities, part.velocities))
-    diffusion = _sequential(sparse.kron(scalar, sparse.eye_array(dimension), "csr"))
-    F.axpy(share, diffusion, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-    for used in (whole, diffusion):
+    scalar = scaled(sequential_part(whole, nodes, nodes), is_free, is_free)
+    diffusion = scalar.kron(_sequential(sparse.eye_array(dimension)))
+    for used in (whole, scalar):
         used.destroy()
+    F = sequential_part(layout.A.F.matrix, part.velocities, part.velocities)
+    F.axpy(share, diffusion, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    diffusion.destroy()
     return F
 
 
@@ -133,7 +138,7 @@ class Smoother:
         (matrix,) = by_field.createSubMatrices([index_set(order)])
         by_field.destroy()
         self.solver = configured(PETSc.PC(), "smoother", matrix)
-        self._solve = Action(self.solver.apply, matrix)
+        self._solves = [Action(f, matrix) for f in (self.solver.apply, self.solver.applyTranspose)]
         if self.solver.getType() == "ilu":
             # The factors are all that is needed from now on.
             self.solver.setReusePreconditioner(True)
@@ -148,7 +153,36 @@ class Smoother:
         own = np.flatnonzero((start <= numbers) & (numbers < end))
         self._own = own[np.argsort(numbers[own])]
 
-    def __call__(self, residual: np.ndarray) -> np.ndarray:
+    def __call__(self, residual: np.ndarray, transposed: bool = False) -> np.ndarray:
         self._residual.array_w[:] = residual
         self._scatter.scatter(self._residual, self._local)
-        return self._solve(self._local.array_r)[self._own]
+        return self._solves[transposed](self._local.array_r)[self._own]
+
+
+class SharedSmoother:
+    """It smooths the state and then the adjoint, with the same factors of A."""
+
+    def __init__(self, layout: Layout, stalls: int) -> None:
+        self._of_flow = Smoother(flow_layout(layout.A, transposed=False), stalls)
+        (H,) = (coupling.matrix for coupling in layout.couplings if coupling.row == 1)
+        self.solver, self._H, self._split = self._of_flow.solver, Action(H.mult, H), H.local_size[0]
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        of_state, of_adjoint = np.split(residual.copy(), 2)
+        state = self._of_flow(of_state)
+        of_adjoint[: self._split] -= self._H(state[: self._split])
+        return np.concatenate([state, self._of_flow(of_adjoint, transposed=True)])
+
+
+def smoother_for(layout: Layout, stalls: int) -> Smoother | SharedSmoother:
+    """Return the cheaper one, unless the state and the adjoint drive each other within a cell."""
+    if not layout.couplings:
+        return Smoother(layout, stalls)
+    gain = 0.0
+    if len(layout.couplings) == 2:
+        F, H, M = (
+            m.getDiagonal().array
+            for m in (layout.A.F.matrix, *(c.matrix for c in layout.couplings))
+        )
+        gain = parallel.largest(layout.A.flow.comm, np.abs(H / F * M / F))
+    return (SharedSmoother if gain < STRONG_GAIN else Smoother)(layout, stalls)

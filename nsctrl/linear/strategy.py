@@ -11,7 +11,6 @@ from firedrake.petsc import PETSc
 
 from .. import parallel
 from ..errors import ConvergenceError
-from ..fem import cells
 from ..flow.discrete_flow import DiscreteFlow
 from ..matrices.optimality_matrix import OptimalityMatrix
 from ..matrices.state_matrix import Group, StateMatrix
@@ -27,18 +26,21 @@ from .multigrid import Cycle
 # In 3D the cycle beats MUMPS from about this many unknowns in the state. It needs more
 # steps for degrees above 2, so there it pays only from five times as many.
 ITERATIVE_FROM = 10_000
-# Up to so many, MUMPS is quicker where a cell's Péclet number is above this.
-DIRECT_UP_TO, CYCLE_PECLET = 150_000, 200
-# About the most that its factors then take, for each unknown.
-FACTOR_BYTES = 40e3
+# Up to so many, MUMPS is cheap, and its factors take at most about these bytes for each unknown.
+DIRECT_UP_TO, FACTOR_BYTES = 150_000, 40e3
+# Then a few factorisations of A cost as many Krylov steps as this times the root of its size.
+STEPS_PER_ROOT = 1.5
 # The cycle's smoother cannot cope with a grad-div weight above this many viscosities.
 ITERATIVE_MAX_GRAD_DIV = 10
 # The Krylov steps after which each kind of preconditioner has stalled.
 CYCLE_STEPS, FLOW_FACTOR_STEPS, COUPLED_FACTOR_STEPS = 600, 30, 15
-# A cycle is given up after this share of its steps, if at its pace they would not gain two digits.
-TRIAL_SHARES, USEFUL_REDUCTION = {"auto": 1 / 12, "iterative": 1 / 4}, 1e-2
-# With no direct solver to turn to, a stall fails the Newton step, and continuation may find a way.
-MAX_STALLS_IN_A_ROW = 4
+# A cycle is given up after these steps, if at its pace all of them would not gain two digits.
+TRIAL_STEPS, USEFUL_REDUCTION = {"auto": 50, "iterative": 150}, 1e-2
+# A solve that leaves more than this has an unstable smoother, and not just a hard matrix.
+NO_REDUCTION = 0.5
+# After so many stalls in a row the cycle is not tried again. With no direct solver to turn to, each
+# fails a Newton step, and continuation may find a way.
+MAX_STALLS_IN_A_ROW = {"auto": 2, "iterative": 4}
 FIELD_STEPS_BEFORE_FACTORING = 100
 # A preconditioner is rebuilt once the velocity has moved by this share and Reynolds number,
 # and a cycle also once the inactive set has changed by this share of itself.
@@ -63,7 +65,8 @@ class LinearSolver:
     """When a Krylov solve stalls, the next of these takes over: the multigrid cycle, an earlier
     factorisation of A, a fresh one, and a factorisation of the whole optimality system.
 
-    A solve returns None when all have failed. One preconditioner is held at a time.
+    A solve returns None when all have failed. One preconditioner is held at a time. A stall is
+    often due to a poor Newton iterate, so the cycle is tried again once the factors are stale.
     """
 
     def __init__(self, A: StateMatrix) -> None:
@@ -87,9 +90,12 @@ class LinearSolver:
 
     def expect_many_solves(self) -> None:
         """With one matrix. Its factors then pay, if they fit."""
+        self.is_iterative = self.is_iterative and not self._has_cheap_factors()
+
+    def _has_cheap_factors(self) -> bool:
         flow = self.flow
-        if flow.settings.linear == "auto" and flow.ndof <= DIRECT_UP_TO:
-            self.is_iterative &= available_bytes(flow.comm) < FACTOR_BYTES * flow.ndof
+        is_small = flow.settings.linear == "auto" and flow.ndof <= DIRECT_UP_TO
+        return is_small and FACTOR_BYTES * flow.ndof <= available_bytes(flow.comm)
 
     def abandon(self) -> None:
         """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
@@ -98,14 +104,8 @@ class LinearSolver:
             self._preconditioner = None
 
     def _suits_cycle(self) -> bool:
-        """On cells that are coarse for the flow it would stall, and a factorisation is cheap."""
-        flow = self.flow
-        if not self.is_iterative or flow.settings.linear != "auto" or flow.ndof > DIRECT_UP_TO:
-            return self.is_iterative
-        speeds = cells.nodal_squares(self.A.velocity).mean(axis=1) ** 0.5
-        crossing = parallel.largest(flow.comm, speeds * flow.diameters.dat.data_ro)
-        is_gentle = crossing < CYCLE_PECLET * flow.viscosity
-        return is_gentle or available_bytes(flow.comm) < FACTOR_BYTES * flow.ndof
+        has_factors = isinstance(self._preconditioner, Factorisation | GroupFactors)
+        return self.is_iterative and (not has_factors or self._is_stale())
 
     def solve_flow(
         self,
@@ -140,8 +140,11 @@ class LinearSolver:
             self.release()
         if self._suits_cycle():
             sweep = self._reused_or_built(f"cycle, {transposed=}, {group=}", cycle)
-            solution = self._iterate(around(sweep.apply), CYCLE_STEPS, *system)
-            if self.is_iterative:
+            steps = CYCLE_STEPS
+            if self._has_cheap_factors():
+                steps = max(int(STEPS_PER_ROOT * self.flow.ndof**0.5), TRIAL_STEPS["iterative"])
+            solution = self._iterate(around(sweep.apply), steps, *system)
+            if solution is not None or self.flow.settings.linear != "auto":
                 return solution
         return self._factored(partial(self._of_state, group), factored, FLOW_FACTOR_STEPS, *system)
 
@@ -171,7 +174,7 @@ class LinearSolver:
                 self.release()
             cycle = self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian))
             solution = self._iterate(around(cycle.apply), CYCLE_STEPS + extra, *system)
-            if self.is_iterative:
+            if solution is not None or self.flow.settings.linear != "auto":
                 return solution
         has_fields = bordered is not None and bordered.fields.any()
         if (has_fields or jacobian.coupling is not None) and any(
@@ -214,8 +217,7 @@ class LinearSolver:
 
     def uncoupled(self, jacobian: OptimalityMatrix, lead: "LinearSolver") -> Preconditioner:
         """Return a preconditioner of a Jacobian with no coupling, for a solve that `lead` runs."""
-        self.is_iterative &= lead.is_iterative
-        if self._suits_cycle():
+        if self.is_iterative and isinstance(lead._preconditioner, CycleAndScalars):
             return self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian)).apply
         if lead._last_steps > STALE_STEPS and self._has_moved(1e-2, 1):
             self.release()
@@ -235,9 +237,10 @@ class LinearSolver:
         rtol: float,
     ) -> np.ndarray | None:
         def is_hopeless(steps: int, reduction: float) -> bool:
-            share, trial = steps / max_steps, TRIAL_SHARES[self.flow.settings.linear]
-            return share >= trial and not reduction < USEFUL_REDUCTION**share
+            is_slow = not reduction < USEFUL_REDUCTION ** (steps / max_steps)
+            return steps >= TRIAL_STEPS[linear] and is_slow
 
+        linear = self.flow.settings.linear
         result = fgmres(matrix, cycle, rhs, weights, rtol, max_steps, is_hopeless)
         self.iterations += result.iterations
         # Slow progress is still a useful inexact Newton step.
@@ -245,16 +248,19 @@ class LinearSolver:
             self._stalls_in_a_row = 0
             return result.solution
         self.release()
-        self._stalls, self._stalls_in_a_row = self._stalls + 1, self._stalls_in_a_row + 1
+        self._stalls += not result.reduction < NO_REDUCTION
+        self._stalls_in_a_row += 1
+        is_given_up = self._stalls_in_a_row >= MAX_STALLS_IN_A_ROW[linear]
         stall = (
             "the iterative solver stalled "
             f"(residual {result.reduction:.1e} after {result.iterations} steps)"
         )
-        if self.flow.settings.linear == "auto":
-            stall, self.is_iterative = f"{stall}, so the direct solver takes over", False
-        elif self._stalls_in_a_row >= MAX_STALLS_IN_A_ROW:
+        if linear == "auto":
+            stall, self.is_iterative = f"{stall}, so the direct solver takes over", not is_given_up
+        elif is_given_up:
             raise ConvergenceError(f"{stall}. Use a finer mesh, or linear = 'auto' or 'direct'.")
-        parallel.log(self.flow.comm, logging.WARNING, stall)
+        level = logging.DEBUG if self._has_cheap_factors() else logging.WARNING
+        parallel.log(self.flow.comm, level, stall)
         return None
 
     def _factored(
@@ -282,12 +288,15 @@ class LinearSolver:
                 return None
 
     def _reused_or_built(self, kind: str, build: Callable[[], Any]) -> Any:
-        if kind != self._preconditioner_kind or self._has_moved(STALE_SHARE, STALE_REYNOLDS):
+        if kind != self._preconditioner_kind or self._is_stale():
             self.release()
             parallel.log(self.flow.comm, logging.DEBUG, "setting up the linear solver")
             self._preconditioner, self._preconditioner_kind = build(), kind
             self._built_at = (self.A.velocity.dat.data_ro.copy(), self.flow.viscosity)
         return self._preconditioner
+
+    def _is_stale(self) -> bool:
+        return self._has_moved(STALE_SHARE, STALE_REYNOLDS)
 
     def _has_moved(self, share: float, reynolds: float) -> bool:
         velocity, viscosity = self._built_at

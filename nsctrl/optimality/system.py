@@ -153,12 +153,12 @@ class OptimalitySystem:
         """The body force that belongs to the current adjoint."""
         return () if self.scheme is None else self.scheme.following(self.driver)
 
-    def _force_load(self, control: PatchValues) -> np.ndarray | None:
-        return None if self.scheme is None else self.scheme.load(control)
+    def _force_load(self) -> np.ndarray | None:
+        return None if self.scheme is None else self.scheme.load_following(self.driver)
 
     def apply_control(self) -> None:
         """Load the state, for its own use, with the body force of the current adjoint."""
-        if (load := self._force_load(self.control())) is not None:
+        if (load := self._force_load()) is not None:
             self.state.set_force_load(load)
 
     def match_multipliers(self) -> None:
@@ -172,10 +172,7 @@ class OptimalitySystem:
             self.border.values = b
 
     def residual(self) -> np.ndarray:
-        state, adjoint = (
-            self.state.reaction(self._force_load(self.control())),
-            self.adjoint.reaction(),
-        )
+        state, adjoint = self.state.reaction(self._force_load()), self.adjoint.reaction()
         parts = [self.state.constrain(state), self.adjoint.constrain(adjoint)]
         if self.border.size:
             parts.append(self.border.local(self.border.residual(state, adjoint)))
@@ -249,7 +246,7 @@ class OptimalitySystem:
     def cost(self) -> float:
         """Return what is minimised, in which the active constraints count."""
         has_lifting = any(term.lifting is not None for term in self.discrete.terms)
-        load = self._force_load(self.control()) if has_lifting else None
+        load = self._force_load() if has_lifting else None
         return self.state.cost(load, is_augmented=True) + self._force_cost(self.control())
 
     def _force_cost(self, control: PatchValues) -> float:
@@ -260,10 +257,10 @@ class OptimalitySystem:
 
         Its gradient in u is z + αu, even with a manufactured adjoint's boundary data.
         """
-        control, pairing = list(control), self.adjoint.traction_load @ self.state.values
-        pairing -= self.state.reaction(self._force_load(control)) @ self.adjoint.values
-        cost = self.border.lagrangian() + self._force_cost(control)
-        return cost + parallel.total(self.comm, pairing)
+        load, cost = (None, 0.0) if self.scheme is None else self.scheme.load_and_cost(control)
+        pairing = self.adjoint.traction_load @ self.state.values
+        pairing -= self.state.reaction(load) @ self.adjoint.values
+        return self.border.lagrangian() + cost + parallel.total(self.comm, pairing)
 
 
 def flow_cost(system: OptimalitySystem) -> float:

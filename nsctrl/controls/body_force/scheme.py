@@ -73,6 +73,7 @@ class Scheme(ABC):
     ) -> None:
         self.space, self.law, self.settings = space, law, settings
         self.shift: np.ndarray | None = None  # A proximal stage adds it to z's coefficients.
+        self._last_load: tuple[ControlLaw, np.ndarray, np.ndarray] | None = None
         self.element = cells.scalar_element(space)
         self.dimension, self.components = maps.dimension, space.block_size
         self.maps, self.volumes, self.region = maps, maps.volumes, region
@@ -113,20 +114,49 @@ class Scheme(ABC):
         )
         return ((least < kinks) & (kinks < greatest)).any(axis=(1, 2))
 
-    def following(self, z: fd.Function) -> PatchValues:
+    def _driving(self, z: fd.Function) -> np.ndarray:
         coefficients = cells.cell_coefficients(z)
-        if self.shift is not None:
-            coefficients += self.shift
-        return (
-            (patch, patch.follow(self.law, coefficients)) for patch in self.patches(coefficients)
-        )
+        return coefficients if self.shift is None else coefficients + self.shift
+
+    def _following(self, z: np.ndarray) -> PatchValues:
+        return ((patch, patch.follow(self.law, z)) for patch in self.patches(z))
+
+    def following(self, z: fd.Function) -> PatchValues:
+        """Return the control that belongs to an adjoint velocity, one patch after another."""
+        return self._following(self._driving(z))
+
+    def _no_moments(self) -> np.ndarray:
+        return np.zeros((len(self.volumes), self.components, self.element.space_dimension()))
+
+    def _moments(self, control: PatchValues) -> np.ndarray:
+        moments = self._no_moments()
+        for patch, u in control:
+            moments[patch.cells] = patch.moments(u)
+        return moments
 
     def load(self, control: PatchValues) -> np.ndarray:
-        """(u, v)"""
-        load = np.zeros((len(self.volumes), self.components, self.element.space_dimension()))
-        for patch, u in control:
-            load[patch.cells] = patch.moments(u)
-        return cells.sum_over_cells(self.space, load)
+        """Return a control's load (u, v)."""
+        return cells.sum_over_cells(self.space, self._moments(control))
+
+    def load_following(self, z: fd.Function) -> np.ndarray:
+        """Return the load of the control that belongs to z. The same one is often asked again."""
+        coefficients, last = self._driving(z), self._last_load
+        if last is None or last[0] != self.law or not np.array_equal(last[1], coefficients):
+            last = self.law, coefficients, self._moments(self._following(coefficients))
+            self._last_load = last
+        return cells.sum_over_cells(self.space, last[2])
+
+    def load_and_cost(self, control: PatchValues) -> tuple[np.ndarray, float]:
+        """Return both in one pass, since all the patches at once could fill the memory."""
+        moments = self._no_moments()
+
+        def loading() -> PatchValues:
+            for patch, u in control:
+                moments[patch.cells] = patch.moments(u)
+                yield patch, u
+
+        cost = self.measure(loading())[0]
+        return cells.sum_over_cells(self.space, moments), cost
 
     def measure(self, control: PatchValues) -> tuple[float, float]:
         """The cost (α/2)‖u‖² + β Σᵢ‖uᵢ‖₁, and the share of the region that is at a bound."""

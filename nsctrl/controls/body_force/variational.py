@@ -1,10 +1,10 @@
 """The variational scheme: u = Π(−z/α) at quadrature points, with no control space."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from FIAT import FiniteElement
 from ufl.core.expr import Expr
 
 from ...fem import bernstein
@@ -14,7 +14,7 @@ from ...fem.maps import to_bernstein
 from ...fem.quadrature import DATA_DEGREE, Rule, basis_at, data_rule, gauss_rule, subdivided_rule
 from ...settings import THOROUGH
 from .law import ControlLaw
-from .scheme import Patch, Scheme
+from .scheme import Patch, Scheme, apply
 
 COMPOSITE_KINK_DEGREE = 5
 
@@ -38,25 +38,31 @@ class PointPatch(Patch):
 
 
 class PiecePatch(PointPatch):
-    """Cells in pieces. It has a row of values, and a table, for each piece."""
+    """Cells in pieces. It has a row of values, and a table of the Bernstein basis, for each."""
 
-    def __init__(self, batch: Batch, element: Any) -> None:
-        table = to_bernstein(element) @ bernstein.basis(element.degree(), batch.points)
+    def __init__(self, batch: Batch, element: FiniteElement) -> None:
+        table = bernstein.basis(element.degree(), batch.points)
         super().__init__(batch.cells, table, batch.weights[:, None])
-        self.batch = batch
+        self.batch, self._to_bernstein = batch, to_bernstein(element)
 
     def sample(self, coefficients: np.ndarray) -> np.ndarray:
-        return coefficients[self.batch.pieces.cells] @ self.table
+        return apply(coefficients[self.batch.pieces.cells], self._to_bernstein) @ self.table
 
     def by_cell(self, by_row: np.ndarray) -> np.ndarray:
         return self.batch.by_cell(by_row)
 
     def moments(self, u: np.ndarray) -> np.ndarray:
-        return self.by_cell(self.weigh(u) @ self.table.swapaxes(1, 2))
+        return self.by_cell(self.weigh(u) @ self.table.swapaxes(1, 2)) @ self._to_bernstein.T
 
     def inactive_mass(self, is_free: np.ndarray) -> np.ndarray:
-        weighted = (self.weights * is_free)[:, :, None] * self.table[:, None]
-        return self.by_cell(weighted @ self.table.swapaxes(1, 2)[:, None])
+        blocks = np.zeros((len(self.cells), is_free.shape[1], *self._to_bernstein.shape))
+        for i in range(is_free.shape[1]):
+            if len(rows := np.flatnonzero(is_free[:, i].any(axis=1))):
+                table, some = self.table[rows], self.batch[rows]
+                weighted = (self.weights[rows] * is_free[rows, i, None]) * table
+                places = np.searchsorted(self.cells, some.cells)
+                blocks[places, i] = some.by_cell(weighted @ table.swapaxes(1, 2))
+        return self._to_bernstein @ blocks @ self._to_bernstein.T
 
 
 class VariationalScheme(Scheme):

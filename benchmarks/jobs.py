@@ -108,7 +108,7 @@ def channel_drag(accuracy):
 
 def bend(max_dofs):
     """Water at Re 500 in a pipe of 8 mm, with a tight bend of 90°, from cells of 3 mm."""
-    inlet = occ.WorkPlane(occ.Axes((-16, 0, 0), occ.X)).Circle(4).Face()
+    inlet = occ.WorkPlane(occ.Axes((-16, 0, 0), n=occ.X, h=occ.Y)).Circle(4).Face()
     turn = occ.ArcOfCircle((0, 0, 0), occ.Vec(1, 0, 0), (10, 10, 0))
     legs = occ.Segment((-16, 0, 0), (0, 0, 0)), occ.Segment((10, 10, 0), (10, 50, 0))
     pipe = occ.Pipe(occ.Wire([legs[0], turn, legs[1]]), inlet)

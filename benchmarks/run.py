@@ -83,6 +83,7 @@ def iterative():
 
 
 def ranks():
+    print_steps("channel-500k")
     ratio("one rank over two", job("channel-500k"), job("channel-500k", ranks=2))
 
 

@@ -103,9 +103,11 @@ class LinearSolver:
             held.cycle.leak()
             self._preconditioner = None
 
+    def _holds_factors(self) -> bool:
+        return isinstance(self._preconditioner, Factorisation | GroupFactors)
+
     def _suits_cycle(self) -> bool:
-        has_factors = isinstance(self._preconditioner, Factorisation | GroupFactors)
-        return self.is_iterative and (not has_factors or self._is_stale())
+        return self.is_iterative and (not self._holds_factors() or self._is_stale())
 
     def solve_flow(
         self,
@@ -136,7 +138,7 @@ class LinearSolver:
                 return around(partial(lu.within, group))
             return around(lu.apply_transposed if transposed else lu.apply)
 
-        if not (self.flow.is_plain or self.is_iterative) and self._last_steps > STALE_STEPS:
+        if self._holds_factors() and not self.flow.is_plain and self._last_steps > STALE_STEPS:
             self.release()
         if self._suits_cycle():
             sweep = self._reused_or_built(f"cycle, {transposed=}, {group=}", cycle)

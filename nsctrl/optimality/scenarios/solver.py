@@ -104,7 +104,7 @@ class ScenarioSolver(BorderedSolver):
             # The lead's solver renews its own factors only.
             for own in matrix.matrices:
                 own.state.linear.release()
-            if matrix.coupled is None or linear.is_iterative:
+            if matrix.coupled is None or linear.flow.settings.linear == "iterative":
                 return super()._solve(system, rhs, rtol)
             self._is_whole = True
         whole = WholeMatrix(matrix), system.keep * rhs, self._weights

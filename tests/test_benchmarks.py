@@ -45,3 +45,11 @@ def test_an_ordinary_flow_gets_a_verdict(monkeypatch):
 def test_a_reconstruction_is_timed(capsys):
     import_module("reconstruction").one_size(200, levels=1)
     assert len([float(word) for word in capsys.readouterr().out.split()]) == 2
+
+
+def test_the_deviations_coverage_is_tabulated(capsys):
+    import_module("deviations").study("channel", [0], range(2), says_correlation=True)
+    cells = [cell.strip() for cell in capsys.readouterr().out.split("|")]
+    assert cells[1:3] == ["channel", "0%"]
+    # The errors of the force and of the pressure drop, in deviations.
+    assert 0 < float(cells[6]) < 3 and 0 < float(cells[10]) < 3

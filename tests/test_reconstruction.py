@@ -152,7 +152,7 @@ def test_one_plane_of_two_components_is_observed_in_3d(cli):
 
 def test_init_piv_writes_a_case_that_runs_reports_and_resumes_on_two_ranks(cli):
     assert cli("init", "piv")[0] == 0 and cli("check", "piv.toml")[0] == 0
-    status, output, _ = cli("run", "piv.toml", *sets("adapt.max_levels=2"))
+    status, output, _ = cli("run", "piv.toml", *sets("adapt.max_levels=2", "adapt.goal=energy"))
     assert (
         status == 0
         and "5 left out as outliers" in output

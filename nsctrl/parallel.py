@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -10,7 +10,7 @@ from mpi4py import MPI
 from .errors import InputError
 
 T = TypeVar("T")
-Comm = Any
+Comm: TypeAlias = MPI.Intracomm
 # The log level of a step that is over before news of it would be read.
 PASSING = logging.DEBUG - 1
 # That of a line which the command line prints between the levels' rows.

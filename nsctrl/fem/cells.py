@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 from math import factorial
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from .. import parallel
 from ..nearest import kd_tree
 from . import internals
 
-Mesh = Any
-Space = Any
+Mesh: TypeAlias = fd.MeshGeometry
+Space: TypeAlias = WithGeometry
 
 
 def cell_coefficients(function: fd.Function) -> np.ndarray:

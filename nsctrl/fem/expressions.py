@@ -1,9 +1,9 @@
 """Turn users' numbers, tuples and UFL into checked UFL expressions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +16,12 @@ from ufl.domain import extract_domains
 from ..errors import InputError, number
 from .cells import Mesh, Space
 from .tags import cell_tags
+
+# What a user may give for a scalar field, a vector field, boundaries or cell groups, and a region.
+GivenScalar: TypeAlias = float | Expr
+GivenVector: TypeAlias = float | Sequence[GivenScalar] | np.ndarray | Expr
+GivenGroups: TypeAlias = str | int | Sequence[str | int]
+GivenRegion: TypeAlias = Expr | GivenGroups | None
 
 
 def checked(

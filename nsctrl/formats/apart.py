@@ -12,7 +12,11 @@ from ..errors import InputError
 
 
 def read_apart(reader: str, path: Path) -> object:
-    """Return what a reader, such as "med.read_med" in this folder, gives for a file."""
+    """Run a reader on a file in a subprocess, and return its result.
+
+    `reader` names a function of this folder, such as "med.read_med". A failure, a crash included,
+    raises InputError.
+    """
     # A parallel h5py would otherwise join the caller's MPI job.
     environment = os.environ | {
         "MPI4PY_RC_INITIALIZE": "0",
@@ -33,6 +37,7 @@ def read_apart(reader: str, path: Path) -> object:
 
 
 def _answer(reader: str, path: Path) -> tuple[object, str]:
+    """Call a reader in this process, and return its result and "", or None and an error message."""
     module, _, function = reader.partition(".")
     try:
         return getattr(import_module(f".{module}", __package__), function)(path), ""

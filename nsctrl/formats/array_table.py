@@ -15,7 +15,10 @@ from .table_columns import COORDINATES, ROLES, VELOCITIES, Column, Given, candid
 
 
 class SeveralFields(InputError):
-    """The `choices` could each be a file's velocity."""
+    """The error for a file in which the velocity is ambiguous, or is not the field asked for.
+
+    `choices` has the names of the arrays or groups that could be the velocity.
+    """
 
     def __init__(self, message: str, choices: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -23,7 +26,10 @@ class SeveralFields(InputError):
 
 
 class _Entry(NamedTuple):
-    """One number at each point: an array, or one component along its `component` axis."""
+    """A candidate for a table's column: a whole array, or one component of a vector array.
+
+    `component` is the axis that counts the components, and the index along it.
+    """
 
     column: Column
     array: Array
@@ -31,7 +37,7 @@ class _Entry(NamedTuple):
 
     @property
     def axes(self) -> list[int]:
-        """Those of the array along which it varies."""
+        """The axes of the array along which the entry varies, without the component axis."""
         sizes = enumerate(self.array.data.shape)
         return [i for i, size in sizes if size > 1 and (self.component or [None])[0] != i]
 
@@ -41,12 +47,15 @@ class _Entry(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Those of its axes, if the file has them."""
+        """The names of the entry's axes, or an empty list if the file does not name them."""
         is_named = len(self.array.axes) == self.array.data.ndim
         return [self.array.axes[i] for i in self.axes] if is_named else []
 
     def values(self, frame: tuple[int, int] | None = None) -> np.ndarray:
-        """`frame` is an axis of its shape, and a place along that."""
+        """Read the entry's values, in all frames or in one.
+
+        `frame` is an axis of the entry's `shape`, and an index along that axis.
+        """
         index: list[int | slice] = [
             slice(None) if i in self.axes else 0 for i in range(self.array.data.ndim)
         ]
@@ -58,7 +67,10 @@ class _Entry(NamedTuple):
 
 
 def _component_axes(array: Array) -> list[int]:
-    """Those with 2 or 3 entries that count neither frames nor places, the likeliest first."""
+    """Return the axes of an array that could count a vector's components, the likeliest first.
+
+    They have 2 or 3 entries, and are not known to count frames or positions.
+    """
     shape, names = array.data.shape, dict(enumerate(array.axes))
     return [
         axis
@@ -69,7 +81,7 @@ def _component_axes(array: Array) -> list[int]:
 
 
 def _entries(label: str, array: Array) -> list[_Entry]:
-    """The array as a whole, and then its components if it may be a vector."""
+    """Return an entry for the whole array, and one for each component if it may be a vector."""
     own = column(label)
     own = own._replace(unit=array.unit or own.unit)
     return [_Entry(own, array)] + [
@@ -80,7 +92,11 @@ def _entries(label: str, array: Array) -> list[_Entry]:
 
 
 def _roles(entries: list[_Entry], roles: str, given: Given) -> dict[str, _Entry]:
-    """Whole arrays come before components, so that a `u` of two columns is no vector."""
+    """Return the entry for each of `roles`, "xyz" or "uvw", or {} if too few are recognised.
+
+    Whole arrays are tried before components, so that a `u` of two columns is not taken for a
+    vector. `given` has the user's choices.
+    """
     own = {role: key for role, key in given.items() if role in roles}
     for is_partial in (False, True):
         for pool in (
@@ -100,7 +116,11 @@ def _roles(entries: list[_Entry], roles: str, given: Given) -> dict[str, _Entry]
 
 
 class ArrayTable:
-    """The `columns` of a file's velocity, its places and its flags, in each of its `frames`."""
+    """The arrays of a binary file, seen as a table of points, velocities and flags for each frame.
+
+    `field` names the velocity's array or group, and `given` has the user's choice of columns.
+    `frames` is the number of frames, and `doubts` has a warning for each guess about the axes.
+    """
 
     def __init__(self, arrays: Mapping[str, Array], field: str | None, given: Given) -> None:
         if any(isinstance(key, int) for key in given.values()):
@@ -115,15 +135,15 @@ class ArrayTable:
                 self._groups.setdefault(group, []).extend(_entries(label, array))
         self.doubts: list[str] = []
         group, velocities = self._velocities(field, given)
-        self._like, (home, places) = next(iter(velocities.values())), self._places(group, given)
-        if self._like.component and len(axes := _component_axes(self._like.array)) > 1:
+        self._velocity, (home, places) = next(iter(velocities.values())), self._places(group, given)
+        if self._velocity.component and len(axes := _component_axes(self._velocity.array)) > 1:
             self.doubts.append(
                 f"does not say which axis of the velocity counts its components. Of the shape "
-                f"{self._like.array.data.shape}, axis {axes[0] + 1} is taken."
+                f"{self._velocity.array.data.shape}, axis {axes[0] + 1} is taken."
             )
         self._spread, self._frame_axis = self._fitted(places)
-        self.frames = 1 if self._frame_axis is None else self._like.shape[self._frame_axis]
-        check_size(math.prod(self._like.shape) / self.frames, MAX_VECTORS, "vectors")
+        self.frames = 1 if self._frame_axis is None else self._velocity.shape[self._frame_axis]
+        check_size(math.prod(self._velocity.shape) / self.frames, MAX_VECTORS, "vectors")
         wanted = {column(str(key)).name for role, key in given.items() if role not in "xyzuvw"}
         noises = {column(str(key)).name for role, key in given.items() if role not in ROLES}
         # A flag is taken as it is stored, since its fill value is one of its meanings.
@@ -137,13 +157,18 @@ class ArrayTable:
         }
         self._entries = [*places.values(), *velocities.values(), *others.values()]
         self.columns = [entry.column for entry in self._entries]
-        # By the columns' numbers, from 1.
+        # The number, from 1, of the column for each coordinate and each component.
         self.roles = {role: i for i, role in enumerate([*places, *velocities], 1)}
 
     def _refusal(self, complaint: str) -> InputError:
+        """Return an InputError with this complaint and a list of the file's arrays."""
         return InputError(f"{complaint}. Its arrays are {self._listing}.")
 
     def _velocities(self, field: str | None, given: Given) -> tuple[str, dict[str, _Entry]]:
+        """Return the group that holds the velocity, and the entry for each of its components.
+
+        Raise `SeveralFields` if the user must choose, and InputError if there is no candidate.
+        """
         found = {
             g: own
             for g, entries in self._groups.items()
@@ -186,7 +211,10 @@ class ArrayTable:
         )
 
     def _places(self, group: str, given: Given) -> tuple[str, dict[str, _Entry]]:
-        """Their group and they. It is the velocity's, or else the one nearest to it."""
+        """Return the group that holds the coordinates, and the entry for each coordinate.
+
+        The velocity's own `group` is tried first, then those that contain it, then the others.
+        """
         for other in sorted(
             self._groups, key=lambda g: (not f"{group}/".startswith(f"{g}/".lstrip("/")), -len(g))
         ):
@@ -197,9 +225,13 @@ class ArrayTable:
         )
 
     def _fitted(self, places: dict[str, _Entry]) -> tuple[dict[int, int], int | None]:
-        """The velocity's axis for each place that is a grid's axis, and the axis of the frames."""
-        like, varying = self._like, [entry for entry in places.values() if entry.shape]
-        shape, shapes = like.shape, {entry.shape for entry in varying}
+        """Match the axes of the velocity's array to the coordinates and to the frames.
+
+        Return the velocity's axis for each coordinate that is a grid's 1D axis, by the `id` of its
+        entry, and the axis that counts the frames, or None. A guess adds to `doubts`.
+        """
+        velocity, varying = self._velocity, [entry for entry in places.values() if entry.shape]
+        shape, shapes = velocity.shape, {entry.shape for entry in varying}
         if all(len(own) == 1 for own in shapes) and (ways := self._as_axes(varying)):
             if len(ways) > 1:
                 roles = dict(zip(ways[0], (r for r, e in places.items() if e.shape), strict=True))
@@ -211,25 +243,32 @@ class ArrayTable:
             rest = [axis for axis in range(len(shape)) if axis not in ways[0]]
             return dict(zip(map(id, varying), ways[0], strict=True)), next(iter(rest), None)
         axes = []
-        for axis in (0,) if like.array.has_frames else (None, 0, len(shape) - 1):
+        for axis in (0,) if velocity.array.has_frames else (None, 0, len(shape) - 1):
             own = shape if axis is None else shape[:axis] + shape[axis + 1 :]
-            if shapes <= {own, shape} and (own in shapes or like.array.has_frames):
+            if shapes <= {own, shape} and (own in shapes or velocity.array.has_frames):
                 axes.append(axis)
         if not axes:
             raise self._refusal("the shapes of its places and of its velocity do not go together")
         if None in axes or len(set(axes)) == 1:
             return {}, axes[0]
         spatial = {name for entry in varying for name in entry.names}
-        if len(unplaced := [i for i, name in enumerate(like.names) if name not in spatial]) == 1:
+        if (
+            len(unplaced := [i for i, name in enumerate(velocity.names) if name not in spatial])
+            == 1
+        ):
             return {}, unplaced[0]
-        end = "last" if like.array.is_matlab else "first"
+        end = "last" if velocity.array.is_matlab else "first"
         self.doubts.append(f"does not say which axis counts the frames. The {end} one is taken.")
-        return {}, axes[-like.array.is_matlab]
+        return {}, axes[-velocity.array.is_matlab]
 
     def _as_axes(self, places: list[_Entry]) -> list[tuple[int, ...]]:
-        """The ways to lay these along the velocity's axes, with at most one left over."""
-        like = self._like
-        shape, first = like.shape, int(like.array.has_frames)
+        """Return the ways to assign 1D coordinate arrays to the velocity's axes, likeliest first.
+
+        Each way has an axis for each coordinate, and leaves at most one over, for the frames. There
+        is no way unless every coordinate is strictly monotonic.
+        """
+        velocity = self._velocity
+        shape, first = velocity.shape, int(velocity.array.has_frames)
         if len(shape) - len(places) not in (0, 1):
             return []
         for entry in places:
@@ -241,9 +280,9 @@ class ArrayTable:
             for way in permutations(range(len(shape) - 1, first - 1, -1), len(places))
             if all(shape[axis] == e.shape[0] for axis, e in zip(way, places, strict=True))
         ]
-        if like.array.is_matlab:
+        if velocity.array.is_matlab:
             ways.sort(key=lambda way: way[1::-1] + way[2:])
-        names = like.names
+        names = velocity.names
         named = [
             w
             for w in ways
@@ -252,8 +291,8 @@ class ArrayTable:
         return named or ways
 
     def values(self, frame: int) -> list[np.ndarray]:
-        """Return each column in the frame with this index."""
-        whole, axis, found = self._like.shape, self._frame_axis, []
+        """Return the values of each column, as flat arrays, in the frame with this index from 0."""
+        whole, axis, found = self._velocity.shape, self._frame_axis, []
         kept = [i for i in range(len(whole)) if i != axis]
         shape = tuple(whole[i] for i in kept)
         for entry in self._entries:
@@ -262,7 +301,7 @@ class ArrayTable:
                     [-1 if i == self._spread[id(entry)] else 1 for i in kept]
                 )
             elif entry.shape in (whole, shape, ()):
-                own, names = entry.names, self._like.names
+                own, names = entry.names, self._velocity.names
                 if axis is not None and entry.shape == whole:
                     at = own.index(names[axis]) if names and names[axis] in own else axis
                     values, own = entry.values((at, frame)), own[:at] + own[at + 1 :]

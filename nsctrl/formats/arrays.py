@@ -18,15 +18,17 @@ from .text import read_bytes
 if TYPE_CHECKING:
     import h5py
 
-# Of one frame, and of all that a file unpacks to at once.
+# The limits on the vectors of one frame, and on the bytes that a file unpacks to at once.
 MAX_VECTORS, MAX_UNPACKED = 20_000_000, 4_000_000_000
+# An HDF5 dataset with at least this many numbers is memory-mapped.
 MAPPED_FROM = 100_000
 VTK_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".vtm", ".pvtu", ".pvti", ".pvtp")
+# The first bytes of the formats that are read.
 _MARKS = b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5", b"MATLAB 5.0", b"MATLAB 7.3", b"\x93NUMPY"
 # What NetCDF holds where nothing was written, unless the file says otherwise.
 _UNWRITTEN = 9.969209968386869e36
 _IMAGE = "a camera's image, and no vectors. Run it through PIV software first"
-# What files are that start so, and how to go on.
+# By their first bytes, the files that cannot be read: what each is, and what to do about it.
 _UNREADABLE = {
     (b"\x89PNG", b"II*\0", b"MM\0*", b"\xff\xd8\xff"): _IMAGE,
     (b"PK\3\4",): "a spreadsheet or an archive. From a spreadsheet, export it as CSV",
@@ -40,7 +42,10 @@ _UNREADABLE = {
 
 
 class Array(NamedTuple):
-    """`data` may still lie in its file. `axes` has the names of its dimensions, if it has any."""
+    """An array of a binary file, with its attributes.
+
+    `data` may still lie in the file. `axes` has the names of its dimensions, if it has any.
+    """
 
     data: "np.ndarray | h5py.Dataset"
     attributes: Mapping[str, object] = {}
@@ -52,12 +57,15 @@ class Array(NamedTuple):
 
     @property
     def unit(self) -> str:
-        """It is empty if none is stated."""
+        """The unit that the array's attributes state, or "" if they state none."""
         found = [v for key, v in self.attributes.items() if key.lower() in ("units", "unit")]
         return next((text_of(v) if isinstance(v, bytes) else str(v) for v in found), "")
 
     def values(self, index: tuple[int | slice, ...]) -> np.ndarray:
-        """Return a part of it, unpacked as NetCDF's conventions say. What is missing is NaN."""
+        """Read part of the array as floats, scaled and offset as NetCDF's conventions say.
+
+        Fill values and missing values become NaN.
+        """
         stored, given = np.asarray(self.data[index]), self.attributes
         values = stored.astype(float, copy=False)
         kind = stored.dtype if stored.dtype.kind == "f" else float
@@ -73,14 +81,17 @@ class Array(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    """Those of a file by their paths, and the kind of file in words."""
+    """A binary file's arrays by their paths in the file, and the name of its format."""
 
     by_name: dict[str, Array]
     kind: str
 
 
 def is_binary(path: Path) -> bool:
-    """Return whether a file of measurements is to be read as arrays, and not as a table."""
+    """Return whether a file of measurements is to be read as arrays, and not as a text table.
+
+    Raise InputError for a known format that is neither, such as an image or a spreadsheet.
+    """
     start, suffix = read_bytes(path, 132), path.suffix.lower()
     if start.startswith(_MARKS) or suffix in (*VTK_SUFFIXES, ".npz", ".vc7"):
         return True
@@ -96,7 +107,10 @@ def is_binary(path: Path) -> bool:
 
 @contextmanager
 def arrays_in(path: Path) -> Iterator[Arrays]:
-    """Inside, a binary file's arrays can be read."""
+    """Open a binary file of any known format, and yield its arrays.
+
+    An exception in the reader, or in the `with` block, becomes an InputError.
+    """
     start, suffix = read_bytes(path, 10), path.suffix.lower()
     if not start.startswith(b"\x89HDF"):
         check_size(path.stat().st_size, MAX_UNPACKED, "bytes")
@@ -139,6 +153,7 @@ def arrays_in(path: Path) -> Iterator[Arrays]:
 
 
 def _of_hdf5(file: "h5py.File") -> dict[str, Array]:
+    """Return every dataset of an HDF5 file by its path. A compound one gives an array per field."""
     found: dict[str, Array] = {}
 
     def visit(name: str, item: "h5py.HLObject") -> None:
@@ -158,7 +173,10 @@ def _of_hdf5(file: "h5py.File") -> dict[str, Array]:
 
 
 def _mapped(dataset: "h5py.Dataset") -> "np.ndarray | h5py.Dataset":
-    """Large numbers that lie plainly in the file are used where they lie, which saves a copy."""
+    """Return a memory map of a large, contiguous dataset of floats, or else the dataset itself.
+
+    The map saves a copy.
+    """
     import h5py
 
     if dataset.size is None or dataset.size < MAPPED_FROM or dataset.dtype.kind != "f":
@@ -170,6 +188,7 @@ def _mapped(dataset: "h5py.Dataset") -> "np.ndarray | h5py.Dataset":
 
 
 def _of_numpy(path: Path) -> dict[str, Array]:
+    """Return the arrays of an .npz file, or the fields or the columns of an .npy file, by name."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             check_size(sum(part.file_size for part in archive.infolist()), MAX_UNPACKED, "bytes")
@@ -187,6 +206,7 @@ def _of_numpy(path: Path) -> dict[str, Array]:
 
 
 def _of_vtk(path: Path) -> dict[str, Array]:
+    """Return a VTK file's arrays by name, after checking the size that its header states."""
     from .vtk_files import samples
 
     header = read_bytes(path, 10_000)
@@ -199,7 +219,10 @@ def _of_vtk(path: Path) -> dict[str, Array]:
 
 
 def _of_davis(path: Path) -> dict[str, Array]:
-    """LaVision's reader is not free software, so it is an extra."""
+    """Return the coordinates and the velocity's components in a DaVis .vc7 file of one plane.
+
+    LaVision's reader, lvpyio, is not free software, so it is an optional dependency.
+    """
     import lvpyio
 
     frames = list(lvpyio.read_buffer(str(path)))

@@ -11,7 +11,7 @@ from ..geometry.surfaces.surface import components
 from ..nearest import kd_tree
 from .cell_kinds import Kind
 
-# Nodes of two grids, or of two files, are one within this share of the mesh's size.
+# Nodes of two grids, or of two files, coincide within this fraction of the mesh's width.
 SAME_NODE = 1e-7
 # The cell arrays in which meshers and converters keep the groups, and those that are no groups.
 _GROUP_ARRAYS = ("gmsh:physical", "name_to_read", "CellEntityIds", "medit:ref", "MaterialIDs")
@@ -19,9 +19,11 @@ _OTHER_ARRAYS = ("gmsh:", "vtk", "partition", "rank")
 
 
 class Block(NamedTuple):
-    """Cells of one kind and order, all in the same groups. Their corners come first.
+    """Cells of one kind and order, all in the same groups.
 
-    `reference` has where each node lies in the reference cell, if the format's order is known.
+    `nodes` has a row of node numbers for each cell, with the corners first, and `tags` has the
+    groups. `reference` has where each node lies in the reference cell, if the format's ordering is
+    known.
     """
 
     kind: Kind
@@ -31,13 +33,16 @@ class Block(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        """That of its cells."""
+        """The dimension of the block's cells."""
         return self.kind.dimension
 
 
 @dataclass
 class RawMesh:
-    """The points have three coordinates, or two."""
+    """A mesh as a file gives it: points, and blocks of cells and facets of any kind and order.
+
+    The points have three coordinates, or two. A group is a set of cells or facets with one tag.
+    """
 
     points: np.ndarray
     blocks: list[Block]
@@ -45,7 +50,7 @@ class RawMesh:
     names: dict[int, dict[str, list[int]]] = field(default_factory=dict)
     # Why the file has names and no groups, if that is so.
     lost_groups: str = ""
-    # Each goes on from the file's name.
+    # Each is the rest of a sentence that starts with the file's name.
     warnings: list[str] = field(default_factory=list)
 
     def add(
@@ -55,7 +60,11 @@ class RawMesh:
         values: np.ndarray | None,
         tags_of: Callable[[int], list[int]] = lambda value: [value] * (0 < value < 2**31),
     ) -> None:
-        """Add cells with a value for each, which gives its groups. By default it is its tag."""
+        """Add cells of one kind, as a block for each distinct entry of `values`.
+
+        `values` has a number for each cell, and `tags_of` gives the tags for such a number. By
+        default a positive number is itself the tag, and any other means no group.
+        """
         nodes, values = (
             np.asarray(nodes, np.int64),
             np.zeros(len(nodes)) if values is None else values,
@@ -68,7 +77,10 @@ class RawMesh:
             tags.append(tag)
 
     def group_array(self, names: Iterable[str]) -> str | None:
-        """Return which of some cell arrays of whole numbers holds the groups, if that is plain."""
+        """Return which of the named integer cell arrays holds the tags, or None if that is unclear.
+
+        A name that meshers are known to use wins. Several other candidates add to `warnings`.
+        """
         known = [name for name in _GROUP_ARRAYS if name in (names := list(names))][:1]
         found = known or [name for name in names if not name.lower().startswith(_OTHER_ARRAYS)]
         if len(found) > 1:
@@ -85,7 +97,7 @@ def is_whole(values: np.ndarray) -> bool:
 
 
 def text_of(name: bytes) -> str:
-    """Return a name that a binary file has padded, in UTF-8 or else in Western European."""
+    """Decode a padded name from a binary file, as UTF-8 or else as Windows-1252."""
     name = name.partition(b"\0")[0].strip()
     try:
         return name.decode()
@@ -94,11 +106,12 @@ def text_of(name: bytes) -> str:
 
 
 def _in_space(points: np.ndarray) -> np.ndarray:
+    """Return the points with three coordinates, padded with zeros."""
     return np.pad(np.asarray(points, float), [(0, 0), (0, 3 - points.shape[1])])
 
 
 def joined(parts: Sequence[RawMesh]) -> RawMesh:
-    """Return the mesh of several grids. Nodes of different grids that coincide become one."""
+    """Merge several grids into one mesh. Nodes of different grids that coincide become one."""
     if not parts:
         raise InputError("has no grid of cells")
     if len(parts) == 1:
@@ -126,7 +139,7 @@ def joined(parts: Sequence[RawMesh]) -> RawMesh:
 
 
 def check_nodes(mesh: RawMesh) -> None:
-    """Refuse a mesh whose cells do not have their nodes."""
+    """Raise InputError if a cell has too few nodes, or refers to one that the mesh lacks."""
     for kind, nodes, *_ in mesh.blocks:
         is_short = nodes.ndim != 2 or nodes.shape[1] < len(kind.corners)
         if nodes.size and (is_short or nodes.min() < 0 or nodes.max() >= len(mesh.points)):
@@ -134,7 +147,10 @@ def check_nodes(mesh: RawMesh) -> None:
 
 
 def with_facets(mesh: RawMesh, facets: RawMesh, dimension: int) -> RawMesh:
-    """Return a mesh of this dimension, with the tagged facets of another in place of its own."""
+    """Return a mesh's cells of this dimension, with the tagged facets of a second mesh, `facets`.
+
+    The first mesh's own facets are dropped. Nodes are matched by their positions.
+    """
     blocks = [b for b in facets.blocks if b.dimension == dimension - 1 and b.tags]
     if not blocks:
         raise InputError("has no tagged facets of the mesh")

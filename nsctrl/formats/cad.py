@@ -1,10 +1,11 @@
 """Outlines and CAD files, meshed by Netgen."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
-from netgen import occ
+from netgen import meshing, occ
 
 from ..errors import InputError, positive
 from ..fem import bernstein
@@ -14,38 +15,68 @@ from . import faces
 from .limits import check_cell_count, check_connected
 from .text import read_bytes
 
-Shape = Any
 CAD_SUFFIXES = (".step", ".stp", ".brep")
 
 
+class Hole(TypedDict, total=False):
+    """A hole in an outline, as in a case's `mesh.holes`: a circle, an ellipse or an outline.
+
+    `angle` is in degrees, and `size` is that of the cells on its rim.
+    """
+
+    center: list[float]
+    radius: float
+    semi_axes: list[float]
+    angle: float
+    outline: list[list[float]]
+    spline: bool
+    name: str
+    size: float
+
+
 class Frame(NamedTuple):
-    """Netgen and OpenCASCADE have absolute tolerances, so they work on a part of width 1."""
+    """The shift and the scaling that take a geometry to coordinates in which its width is 1.
+
+    Netgen and OpenCASCADE have absolute tolerances, so they work in these coordinates.
+    """
 
     origin: np.ndarray
     width: float
 
     @classmethod
     def around(cls, low: np.ndarray, high: np.ndarray) -> "Frame":
+        """Return the frame of the box from `low` to `high`. Only a box far from 0 is shifted."""
         width = float(np.max(high - low)) or 1.0
         return cls(low * (np.abs(low).max() > 100 * width), width)
 
     def length(self, length: float) -> float:
-        """Rounded, so that the same part gets the same mesh in any units."""
+        """Convert a true length to the frame.
+
+        The result is rounded, so that the same part gets the same mesh in any units.
+        """
         return float(f"{length / self.width:.12e}")
 
-    def point(self, point: Any) -> list[float]:
+    def point(self, point: Sequence[float] | np.ndarray) -> list[float]:
+        """Convert a point from true coordinates to the frame."""
         return [self.length(x) for x in point - self.origin]
 
 
 class Part(NamedTuple):
-    """`shape` is in the frame, and its corners, the `landmarks`, are at their true places."""
+    """A domain as an OpenCASCADE face or solid, scaled to a width of about 1.
 
-    shape: Shape
+    `shape` is in the coordinates of `frame`. Its corners, the `landmarks`, are in true coordinates.
+    """
+
+    shape: occ.TopoDS_Shape
     frame: Frame
     landmarks: np.ndarray
 
     def true_places(self, points: np.ndarray) -> np.ndarray:
-        """A wall that was given at y = 0.41 is exactly there."""
+        """Convert points from the part's frame to true coordinates.
+
+        A coordinate within rounding error of a corner's is snapped to it, so a wall that was given
+        at y = 0.41 is exactly there.
+        """
         places = points * self.frame.width + self.frame.origin
         for column, marks in zip(places.T, np.sort(self.landmarks.T), strict=True):
             nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, column)]
@@ -55,13 +86,16 @@ class Part(NamedTuple):
         return places
 
     @property
-    def true_shape(self) -> Shape:
+    def true_shape(self) -> occ.TopoDS_Shape:
         """The shape at its true size and place."""
         origin = [*self.frame.origin, 0][:3]
         return self.shape.Scale(occ.Pnt(0, 0, 0), self.frame.width).Move(occ.Vec(*origin))
 
-    def at_true_size(self, netgen_mesh: Any) -> Any:
-        """The Netgen mesh with the geometry that Firedrake's own refinement can follow."""
+    def at_true_size(self, netgen_mesh: meshing.Mesh) -> meshing.Mesh:
+        """Return a copy of the part's Netgen mesh in true coordinates, with its geometry attached.
+
+        Firedrake's own refinement can follow that geometry.
+        """
         copy = netgen_mesh.Copy()
         copy.Coordinates()[:] = self.true_places(netgen_mesh.Coordinates())
         copy.SetGeometry(occ.OCCGeometry(self.true_shape, dim=netgen_mesh.dim))
@@ -69,6 +103,10 @@ class Part(NamedTuple):
 
 
 def read_cad(path: Path, scale: float) -> Part:
+    """Read the solid, or the face in the plane z = 0, of a STEP or BREP file.
+
+    Its coordinates are multiplied by `scale`, and pieces that touch are glued together.
+    """
     if path.suffix.lower() not in CAD_SUFFIXES:
         raise InputError(
             f"mesh.geometry must be a {', '.join(CAD_SUFFIXES)} or .stl file, not {path}"
@@ -105,15 +143,21 @@ def read_cad(path: Path, scale: float) -> Part:
 
 
 def outline(
-    corners: list,
+    corners: list[list[float]],
     sides: list[str] | None,
-    holes: list[dict[str, Any]],
+    holes: list[Hole],
     spline: bool,
     is_movable: bool,
 ) -> Part:
-    """Return the part inside an outline and outside its holes, as a case describes them.
+    """Return the plane part inside an outline and outside its holes, as a case describes them.
 
-    If it `is_movable`, what a wall leaves of a circle is one edge, wherever the circle lies.
+    Args:
+        corners: The outline's points.
+        sides: The name of the side that starts at each corner.
+        holes: The holes to cut out.
+        spline: Whether neighbouring sides of one name make a smooth curve.
+        is_movable: Whether the outline has free parameters. The arc that a wall leaves of a
+            circle is then one edge, wherever the circle lies.
     """
     frame = Frame.around(np.min(corners, axis=0), np.max(corners, axis=0))
     shape = faces.polygon("mesh.outline", corners, sides, frame.point, spline)
@@ -133,10 +177,14 @@ def outline(
     return Part(shape, frame, np.array(landmarks))
 
 
-def _hole(name: str, hole: dict[str, Any], frame: Frame, domain: Shape, is_movable: bool) -> Shape:
+def _hole(
+    name: str, hole: Hole, frame: Frame, domain: occ.TopoDS_Shape, is_movable: bool
+) -> occ.TopoDS_Shape:
+    """Return a hole's face, in the frame, to be cut out of `domain`. `name` is for messages."""
     if "outline" in hole:
         return faces.polygon(name, hole["outline"], None, frame.point, hole.get("spline", False))
-    key, centre = "radius" if "radius" in hole else "semi_axes", frame.point(hole["center"])
+    key: Literal["radius", "semi_axes"] = "radius" if "radius" in hole else "semi_axes"
+    centre = frame.point(hole["center"])
     radii = [frame.length(positive(f"the {key} of {name}", r)) for r in np.ravel(hole[key])]
     conic = faces.Ellipse(centre, (radii[0], radii[-1]), np.radians(hole.get("angle", 0.0)))
     seam = conic.furthest_from(domain) if is_movable or key == "semi_axes" else None
@@ -156,7 +204,7 @@ def edge_points(part: Part, nodes: np.ndarray) -> tuple[list[str], np.ndarray]:
 
 
 def part_within(curves: Curves) -> Part:
-    """Return the part to the left of some curves, which are polynomials."""
+    """Return the plane part to the left of some closed loops of polynomial curves."""
     frame = Frame.around(curves.samples.min(axis=(0, 1)), curves.samples.max(axis=(0, 1)))
     is_there, controls = np.abs(curves.series).max(axis=2) > 1e-11 * curves.size, []
     for edge, terms in enumerate(is_there.T):
@@ -172,12 +220,16 @@ def write_step(part: Part, path: Path) -> None:
         part.true_shape.WriteStep(str(path))
 
 
-def _measure(parts: Any) -> float:
+def _measure(parts: occ.ListOfShapes) -> float:
+    """Return the total area of some faces, or the total volume of some solids."""
     return sum(abs(part.mass) for part in parts)
 
 
-def generate(part: Part, size: float) -> Any:
-    """The Netgen mesh, in the part's frame."""
+def generate(part: Part, size: float) -> meshing.Mesh:
+    """Mesh a part with Netgen, in the part's frame, for the true cell width `size`.
+
+    Raise InputError if Netgen fails, or if the mesh would be too large or is not connected.
+    """
     shape, frame, dimension = part.shape, part.frame, len(part.frame.origin)
     width = frame.width * _measure(shape.solids if dimension == 3 else shape.faces) ** (
         1 / dimension

@@ -6,9 +6,9 @@ import numpy as np
 
 
 class Kind(NamedTuple):
-    """The `corners` of its reference cell, and its `facets`, in Exodus's order.
+    """A kind of cell, such as a prism: its reference cell's `corners`, and those of its `facets`.
 
-    Every format lists the corners so, or as their mirror image.
+    Both are in Exodus's order. Every format lists the corners so, or as their mirror image.
     """
 
     name: str
@@ -17,17 +17,17 @@ class Kind(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        """That of the cell."""
+        """The cell's topological dimension."""
         return len(self.corners[0])
 
     @property
     def is_simplex(self) -> bool:
-        """Whether it needs no split."""
+        """Whether the cell is a vertex, a line, a triangle or a tetrahedron."""
         return len(self.corners) == self.dimension + 1
 
     @property
     def edges(self) -> list[tuple[int, int]]:
-        """The two corners of each."""
+        """The two corners of each edge of a 2D or 3D cell."""
         sides = [(facet[i - 1], facet[i]) for facet in self.facets for i in range(len(facet))]
         return sorted({(min(side), max(side)) for side in sides})
 
@@ -57,27 +57,33 @@ HEXAHEDRON = Kind(
     ((0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (0, 4, 7, 3), (0, 3, 2, 1), (4, 5, 6, 7)),
 )
 SIMPLICES = VERTEX, LINE, TRIANGLE, TETRAHEDRON
+# The two triangles of a quadrilateral, for each of its two diagonals.
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 
 
 def kind_with(dimension: int, corners: int) -> Kind:
-    """Return the kind of this dimension that has so many corners."""
+    """Return the kind of cell that has this dimension and this number of corners."""
     kinds = *SIMPLICES, QUADRILATERAL, PYRAMID, PRISM, HEXAHEDRON
     return next(k for k in kinds if (k.dimension, len(k.corners)) == (dimension, corners))
 
 
 def _halves(quadrilaterals: np.ndarray) -> np.ndarray:
-    """The diagonal goes through the lowest node, so both cells at a face choose the same one."""
+    """Split quadrilaterals into two triangles each, as local corners with shape (cells, 2, 3).
+
+    The diagonal goes through the lowest node number, so both cells at a face choose the same one.
+    """
     return np.asarray(_HALVES[quadrilaterals.argmin(axis=1) % 2])
 
 
 def split(
     kind: Kind, nodes: np.ndarray, points: np.ndarray, is_facet: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the simplices of some cells: the cell of each, and which of its corners it has.
+    """Split cells of one kind into simplices, and return each one's parent and local corners.
 
-    A solid is the cone from its lowest node over the faces without that, as Dompierre and others
-    have it. A plane quadrilateral takes the diagonal that leaves the larger triangles.
+    The simplices of neighbours conform. A 3D cell becomes the cones from its lowest-numbered node
+    over the faces without that node, as Dompierre and others have it. A quadrilateral cell takes
+    the diagonal that gives the better triangles. If it `is_facet`, it is split as the 3D cell's
+    face is.
     """
     corners, cells = nodes[:, : len(kind.corners)], np.arange(len(nodes))
     if kind.is_simplex:
@@ -107,6 +113,10 @@ def split(
 
 
 def _best_halves(corners: np.ndarray) -> np.ndarray:
+    """Split plane quadrilaterals along the better diagonal, as local corners: shape (cells, 2, 3).
+
+    That diagonal has the larger ratio of the smaller triangle's area to its own squared length.
+    """
     sides = np.diff(corners[:, _HALVES, :2], axis=3)
     areas = np.linalg.det(sides)
     least = (areas * np.sign(areas.sum(axis=(1, 2)))[:, None, None]).min(axis=2)

@@ -26,7 +26,10 @@ _KINDS = {
 
 
 def _sets(file: Variables, prefix: str) -> list[tuple[int, int, str]]:
-    """The number in the file, the tag and the name of each block or side set."""
+    """Return the number in the file, the tag and the name of each element block or side set.
+
+    `prefix` is "eb" for the blocks, and "ss" for the side sets.
+    """
     tags = file[f"{prefix}_prop1"].values.tolist() if f"{prefix}_prop1" in file else []
     names = file[f"{prefix}_names"].values if f"{prefix}_names" in file else np.zeros(0)
     texts = [text_of(row.tobytes()) for row in names] + [""] * len(tags)
@@ -34,11 +37,11 @@ def _sets(file: Variables, prefix: str) -> list[tuple[int, int, str]]:
 
 
 def read_exodus(path: Path) -> RawMesh:
-    """Return a file's mesh."""
+    """Read an Exodus file's mesh, with its element blocks and side sets as groups."""
     with variables_of(path) as file:
         columns = [file[f"coord{axis}"].values for axis in "xyz" if f"coord{axis}" in file]
         mesh = RawMesh(np.array(columns or file["coord"].values, float).T, [])
-        # The number of sides before a block's edges: a shell's first two are its faces.
+        # Each block's kind, nodes and first facet's side number. A shell's first two are its faces.
         blocks: list[tuple[cell_kinds.Kind, np.ndarray, int]] = []
         for i, tag, name in _sets(file, "eb"):
             if (cells := file.get(f"connect{i}")) is None:
@@ -73,6 +76,7 @@ def _add_sides(
     tag: int,
     name: str,
 ) -> None:
+    """Add the facets of one side set to a mesh. Each is given by a cell and its side, from 0."""
     start = 0
     for kind, nodes, skipped in blocks:
         is_own = (start <= cells) & (cells < start + len(nodes))

@@ -8,7 +8,7 @@ import numpy as np
 from .table_columns import COORDINATES, VELOCITIES, Column, candidates, column
 from .table_header import Layout, headers_in
 
-# The first whose pattern stands above the rows.
+# A table's exporter is the first of these whose pattern is found above the rows.
 _SIGNATURES = {
     "DaVis": r'^"?#DaVis|TITLE\s*=\s*"B\d{4,}|Velocity u \[m+/s\]',
     "Dantec": r">>\*HEADER\*<<|FileID:DSExport|U pix\[pix\]",
@@ -26,17 +26,18 @@ _SIGNATURES = {
 _SUBSTITUTED = 16
 _GOOD_WORDS = ("true", "valid", "ok", "good", "substituted")
 
+# A function from a flag column to the mask of the missing vectors.
 Rule = Callable[[np.ndarray], np.ndarray]
 
 
 def exporter_of(layout: Layout) -> str:
-    """Empty if none is known."""
+    """Return the name of the program that wrote a table, or "" if it is not recognised."""
     found = (name for name, sign in _SIGNATURES.items() if re.search(sign, layout.preamble, re.M))
     return next(found, "")
 
 
 def implied_labels(exporter: str, width: int) -> list[Column] | None:
-    """Of an exporter's table that has no header."""
+    """Return the usual columns of an exporter's headerless table of this width, or None."""
     labels = {
         "DaVis": {4: "x y u v", 5: "x y u v w", 6: "x y z u v w"},
         "PIVlab": {4: "x y u v", 5: "x y u v vector_type", 6: "x y u v w vector_type"},
@@ -45,7 +46,10 @@ def implied_labels(exporter: str, width: int) -> list[Column] | None:
 
 
 def stated_units(preamble: str) -> dict[str, str]:
-    """By role: those that stand anywhere above the rows. A column's own label overrides them."""
+    """Return the units that the text above a table's rows states, by role, such as "x" or "u".
+
+    A unit in a column's own label overrides these.
+    """
     units: dict[str, str] = {}
     if davis := re.match(r'\s*"?#DaVis.*', preamble):
         quoted = re.findall(
@@ -72,7 +76,7 @@ def stated_units(preamble: str) -> dict[str, str]:
 
 
 def _as_numbers(values: np.ndarray) -> np.ndarray:
-    """Words count as 1 if they affirm, and else as 0."""
+    """Return a flag column as numbers. A word such as "true" or "valid" is 1, and any other 0."""
     if values.dtype.kind == "f":
         return values
     words, inverse = np.unique(values, return_inverse=True)
@@ -81,21 +85,27 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _dantec_status(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the vectors whose Dantec status is neither valid nor substituted."""
     if values.dtype.kind != "f":
         return _as_numbers(values) == 0
     return np.nan_to_num(values, nan=1).astype(int) & ~_SUBSTITUTED != 0
 
 
 def unless_valid(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the missing vectors, from a column that is 0 or false at them."""
     return _as_numbers(values) == 0
 
 
 def if_invalid(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the missing vectors, from a column that is non-zero or true at them."""
     return np.nan_to_num(_as_numbers(values)) != 0
 
 
 def flag_rule(exporter: str, name: str) -> Rule | None:
-    """What tells the missing vectors from the column of this name, if it is a known flag."""
+    """Return the function that masks the missing vectors from the flag column of this name.
+
+    Return None if the name is no known flag of this exporter's.
+    """
     if name in ("valid", "isvalid", "vtkvalidpointmask", "vectortype"):
         return unless_valid
     if name in ("mask", "masked", "flags", "isnan", "invalid"):
@@ -108,7 +118,10 @@ def flag_rule(exporter: str, name: str) -> Rule | None:
 
 
 def looks_like_a_flag(name: str, values: np.ndarray) -> bool:
-    """By its name, or because it has a few small whole values or words."""
+    """Return whether a column may mark invalid vectors, judging by its name or its values.
+
+    Such values are a few small whole numbers, or a few words. A constant column is no flag.
+    """
     if (values == values[0]).all() or re.fullmatch(r"[ijk]|.*(index|id|number)", name):
         return False
     if re.search("flag|status|valid|mask|outlier|reject|spurious|choice", name):

@@ -12,8 +12,9 @@ from ..errors import InputError, format_point
 from ..fem import bernstein
 from ..nearest import kd_tree
 
-# So many points along a spline are checked for crossings.
+# About this many points along a spline are checked for crossings.
 CHECKED_POINTS = 1000
+# The number of points around an ellipse that are tried for its seam.
 SEAM_PLACES = 16
 
 
@@ -22,7 +23,10 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _area(name: str, points: np.ndarray, step: int = 1) -> float:
-    """A polygon's signed area, unless it crosses itself. Every so many points are a user's."""
+    """Return a polygon's signed area, or raise InputError if it crosses or touches itself.
+
+    Every `step`-th point is one that the user gave, and the message names such a point.
+    """
     edges = np.roll(points, -1, axis=0) - points
     offsets = points[None] - points[:, None]
     straddles = _cross(edges[:, None], offsets) * _cross(edges[:, None], offsets + edges[None]) < 0
@@ -36,18 +40,18 @@ def _area(name: str, points: np.ndarray, step: int = 1) -> float:
 
 def polygon(
     name: str,
-    corners: list,
+    corners: list[list[float]],
     sides: Sequence[str | None] | None,
     framed: Callable[[np.ndarray], list[float]],
     is_spline: bool,
 ) -> occ.TopoDS_Shape:
-    """Return the face inside these corners.
+    """Return the face inside a closed polygon, or inside a spline through its corners.
 
     Args:
-        name: What messages call it.
-        corners: Its points, in either order.
-        sides: The name of the side that starts at each.
-        framed: What takes a point to the part's frame.
+        name: What messages call the outline.
+        corners: Its points, clockwise or anticlockwise.
+        sides: The name of the side that starts at each corner.
+        framed: The function that converts a point to the part's frame.
         is_spline: Whether neighbouring sides of one name make a smooth curve.
     """
     points = np.array(corners[:-1] if corners[0] == corners[-1] else corners)
@@ -65,7 +69,11 @@ def polygon(
 
 
 def _spans(points: np.ndarray, names: list[str | None]) -> list[tuple[str | None, np.ndarray]]:
-    """Each side's name and Bézier points. The knots are centripetal, which keeps loops away."""
+    """Fit cubic splines through a polygon's corners, and return each side's name and Bézier points.
+
+    Neighbouring sides of one name share a spline. The knots are centripetal, which keeps loops
+    away.
+    """
     breaks = [i for i, name in enumerate(names) if name != names[i - 1]]
     order, spans = np.roll(np.arange(len(points)), -min(breaks, default=0)), []
     for name, group in groupby(order, names.__getitem__):
@@ -85,6 +93,7 @@ def _spline_face(
     spans: list[tuple[str | None, np.ndarray]],
     framed: Callable[[np.ndarray], list[float]],
 ) -> occ.TopoDS_Shape:
+    """Return the face inside a loop of named cubic Bézier curves, which must not cross itself."""
     count = int(np.clip(CHECKED_POINTS // len(spans), 1, 16))
     table = bernstein.basis(3, np.arange(count)[:, None] / count).T
     # Rounding error would make the points of a straight side seem to cross.
@@ -97,14 +106,17 @@ def _spline_face(
 
 
 class Ellipse(NamedTuple):
-    """Its first axis is turned by the `angle`. A place on it is its eccentric anomaly."""
+    """An ellipse whose first axis is turned by `angle`, in radians.
+
+    A position on it is given by its eccentric anomaly. Its seam is where its closed edge starts.
+    """
 
     centre: Sequence[float]
     semi_axes: tuple[float, float]
     angle: float
 
     def furthest_from(self, face: occ.TopoDS_Shape) -> float | None:
-        """Return about the place that lies furthest outside a face, or None if none does."""
+        """Return roughly the anomaly that lies furthest outside a face, or None if none does."""
         places = np.linspace(0, 2 * np.pi, SEAM_PLACES, endpoint=False)
         a, b = self.semi_axes
         turned = np.exp(1j * self.angle) * (a * np.cos(places) + 1j * b * np.sin(places))
@@ -113,7 +125,10 @@ class Ellipse(NamedTuple):
         return float(places[np.argmax(distances)]) if max(distances) > 1e-6 else None
 
     def face(self, seam: float | None) -> occ.TopoDS_Shape:
-        """Return its face, with one edge from the `seam` round, or else one for each quarter."""
+        """Return the face inside the ellipse, with one edge that starts at the anomaly `seam`.
+
+        Without a seam, it has an edge for each quarter.
+        """
         if seam is not None and self.semi_axes[0] == self.semi_axes[1]:
             # OpenCASCADE fails to cut with some ellipses whose axes are equal.
             disc = occ.WorkPlane().Circle(*self.centre, self.semi_axes[0]).Face()
@@ -131,8 +146,8 @@ def face_within(curves: list[np.ndarray], names: Sequence[str]) -> occ.TopoDS_Sh
     """Return the face that lies to the left of some Bézier curves, which form closed loops.
 
     Args:
-        curves: The control points of each.
-        names: Of each. It may be empty.
+        curves: The control points of each curve.
+        names: The name of each curve, or "" for none.
     """
     following = kd_tree(np.array([c[0] for c in curves])).query([c[-1] for c in curves])[1]
     left, loops = dict.fromkeys(range(len(curves))), []
@@ -151,6 +166,7 @@ def face_within(curves: list[np.ndarray], names: Sequence[str]) -> occ.TopoDS_Sh
 
 
 def _edge(points: np.ndarray) -> occ.Edge:
+    """Return the segment or the Bézier curve with these control points in the plane."""
     controls = [occ.Pnt(*point, 0) for point in points]
     return occ.Segment(*controls) if len(controls) == 2 else occ.BezierCurve(controls)
 
@@ -158,7 +174,10 @@ def _edge(points: np.ndarray) -> occ.Edge:
 def _named(
     face: occ.TopoDS_Shape, middles: np.ndarray, names: Sequence[str | None]
 ) -> occ.TopoDS_Shape:
-    """A wire has copies of its edges, which have lost their names and may have another order."""
+    """Name each edge of a face after the curve whose midpoint is nearest, and return the face.
+
+    A wire has copies of its edges, which have lost their names and may have another order.
+    """
     for edge in face.edges:
         middle = edge.Value(sum(edge.parameter_interval) / 2)
         if name := names[np.linalg.norm(middles - [middle.x, middle.y], axis=1).argmin()]:
@@ -167,4 +186,5 @@ def _named(
 
 
 def _face(edges: list[occ.Edge]) -> occ.TopoDS_Shape:
+    """Return the face in the plane z = 0 that a closed loop of edges bounds."""
     return occ.Face(occ.WorkPlane().Rectangle(1, 1).Face(), occ.Wire(edges))

@@ -39,13 +39,16 @@ _TYPES = {
     for dimension, numbers in _SIMPLEX_TYPES.items()
     for order, number in enumerate(numbers, start=1)
 } | {number: (kind, n) for kind, counts in _OTHER_TYPES.items() for number, n in counts.items()}
-# Of a simplex, in Gmsh's order.
+# The edges and the faces of a simplex, in Gmsh's order.
 _EDGES = ((0, 1), (1, 2), (2, 0), (3, 0), (3, 2), (3, 1))
 _FACES = ((0, 2, 1), (0, 1, 3), (0, 3, 2), (3, 1, 2))
 
 
 class _Section:
-    """Its numbers in turn. Kinds are "i" for an int, "d" for a double and "Q" for a size."""
+    """A cursor over the numbers in one section of a Gmsh file, ASCII or binary.
+
+    A number's `kind` is "i" for an int, "d" for a double and "Q" for a size_t of `size` bytes.
+    """
 
     def __init__(self, raw: bytes, name: str, is_binary: bool, size: int = 8) -> None:
         start = re.search(rb"(?m)^\$%b[ \t]*\r?\n" % name.encode(), raw)
@@ -57,6 +60,7 @@ class _Section:
         self._numbers = None if is_binary else np.array(self.content.split(), dtype=float)
 
     def take(self, kind: str, count: int) -> np.ndarray:
+        """Read the next `count` numbers, or raise EOFError if the section has too few."""
         if self._numbers is None:
             values = np.frombuffer(self.content, self._types[kind], count, self.at)
             self.at += values.nbytes
@@ -67,9 +71,11 @@ class _Section:
         return values.astype(float if kind == "d" else np.int64)
 
     def one(self, kind: str) -> int:
+        """Read the next number as an integer."""
         return int(self.take(kind, 1)[0])
 
     def counted(self) -> np.ndarray:
+        """Read a count, and return that many following integers."""
         return self.take("i", self.one("Q"))
 
 
@@ -77,6 +83,7 @@ Sections = Callable[[str], _Section]
 
 
 def read_gmsh(path: Path) -> RawMesh:
+    """Read a Gmsh file's mesh, with its physical groups and their names."""
     raw = read_bytes(path)
     version, is_binary, size = _check_header(path, raw)
     mesh = RawMesh(np.zeros((0, 3)), [], _names(raw))
@@ -99,6 +106,10 @@ def read_gmsh(path: Path) -> RawMesh:
 
 
 def _check_header(path: Path, raw: bytes) -> tuple[bytes, bool, int]:
+    """Return a Gmsh file's version, whether it is binary, and the bytes of its size_t.
+
+    Raise InputError if it has another format, or is periodic or truncated.
+    """
     header = _FORMAT.match(raw)
     if not header:
         raise InputError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
@@ -116,7 +127,10 @@ def _check_header(path: Path, raw: bytes) -> tuple[bytes, bool, int]:
 
 
 def _names(raw: bytes) -> dict[int, dict[str, list[int]]]:
-    """Gmsh numbers groups for each dimension separately."""
+    """Return the tags of each named physical group, by dimension and then by name.
+
+    Gmsh numbers groups for each dimension separately.
+    """
     names: dict[int, dict[str, list[int]]] = {}
     section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", raw, re.DOTALL)
     for dimension, tag, name in re.findall(
@@ -128,7 +142,8 @@ def _names(raw: bytes) -> dict[int, dict[str, list[int]]]:
     return names
 
 
-def _shape_of(number: int) -> tuple[cell_kinds.Kind, int]:
+def _kind_and_nodes(number: int) -> tuple[cell_kinds.Kind, int]:
+    """Return the kind and the number of nodes of a Gmsh element type, or raise InputError."""
     if number not in _TYPES:
         raise InputError(
             f"has elements of Gmsh's type {number}. Save it with Mesh.SecondOrderIncomplete = 0, "
@@ -138,7 +153,10 @@ def _shape_of(number: int) -> tuple[cell_kinds.Kind, int]:
 
 
 def _add(mesh: RawMesh, number: int, nodes: np.ndarray, tags: np.ndarray) -> None:
-    """A negative tag only says that the group has the entity in reverse."""
+    """Add a block of elements of Gmsh's type `number` to a mesh, in the groups with these tags.
+
+    A negative tag only says that the group has the entity in reverse.
+    """
     kind, reference = _TYPES[number][0], None
     if kind.dimension > 1 and number in (numbers := _SIMPLEX_TYPES[kind.dimension])[2:]:
         reference = _gmsh_nodes(kind.dimension, 1 + numbers.index(number))
@@ -146,12 +164,15 @@ def _add(mesh: RawMesh, number: int, nodes: np.ndarray, tags: np.ndarray) -> Non
 
 
 def _gmsh_nodes(dimension: int, degree: int) -> np.ndarray:
-    """Where each node of Gmsh's simplex lies in the reference one."""
+    """Return the reference coordinates of a Lagrange simplex's nodes, in Gmsh's order."""
     return _nested_nodes(np.eye(dimension + 1), degree)[:, 1:]
 
 
 def _nested_nodes(vertices: np.ndarray, degree: int) -> np.ndarray:
-    """The vertices, then each edge's nodes, then those inside each face, then the rest."""
+    """Return the equispaced nodes of the simplex with these vertices, in Gmsh's recursive order.
+
+    The vertices come first, then each edge's nodes, then those inside each face, then the rest.
+    """
     if degree == 0:
         return vertices[:1]
     steps = np.arange(1, degree)[:, None] / degree
@@ -166,6 +187,7 @@ def _nested_nodes(vertices: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _read_4(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
+    """Read the nodes and elements of format 4.1 into `mesh`, and return the file's node numbers."""
     groups = _entities(section("Entities"), False) | _entities(section("PartitionedEntities"), True)
     nodes, elements, numbers, points = section("Nodes"), section("Elements"), [], []
     for _ in range(nodes.take("Q", 4)[0]):
@@ -175,7 +197,7 @@ def _read_4(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
         points.append(nodes.take("d", count * width).reshape(count, width)[:, :3])
     for _ in range(elements.take("Q", 4)[0]):
         (dimension, entity, kind), count = elements.take("i", 3), elements.one("Q")
-        width = 1 + _shape_of(kind)[1]
+        width = 1 + _kind_and_nodes(kind)[1]
         rows = elements.take("Q", count * width).reshape(count, width)
         _add(mesh, kind, rows[:, 1:], groups.get((dimension, entity), np.zeros(0)))
     mesh.points = np.concatenate(points)
@@ -183,7 +205,7 @@ def _read_4(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
 
 
 def _entities(section: _Section, is_partitioned: bool) -> dict[tuple[int, int], np.ndarray]:
-    """The physical groups of each, by its dimension and tag."""
+    """Read the physical tags of each geometric entity, by the entity's dimension and tag."""
     groups: dict[tuple[int, int], np.ndarray] = {}
     if not section.content.strip():
         return groups
@@ -204,6 +226,7 @@ def _entities(section: _Section, is_partitioned: bool) -> dict[tuple[int, int], 
 
 
 def _read_2(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
+    """Read the nodes and elements of format 2.2 into `mesh`, and return the file's node numbers."""
     nodes, elements = section("Nodes"), section("Elements")
     if not nodes.content:
         raise InputError(
@@ -224,7 +247,7 @@ def _read_2(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
         first, second, tags = values[at : at + 3]
         kind, run = (first, second) if is_binary else (second, 1)
         if kind not in widths:
-            widths[kind] = _shape_of(kind)[1]
+            widths[kind] = _kind_and_nodes(kind)[1]
         at, left = at + 3, left - max(run, 1)
         for _ in range(run):
             start = at + is_binary + tags

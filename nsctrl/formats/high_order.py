@@ -22,13 +22,17 @@ from .cell_kinds import PRISM, PYRAMID, Kind, split
 MAX_ORDER = 10
 # A face of order k is one of degree 2k on its two triangles. That is kept up to this degree.
 MAX_SPLIT_DEGREE = 6
-# So many cells of a kind decide the order of its nodes.
+# At most this many cells of a kind are sampled to find the ordering of its nodes.
 WITNESSES = 2000
+# A function from reference points to the values of a basis there: shape (points, functions).
 Table = Callable[[np.ndarray], np.ndarray]
 
 
 def _powers(kind: Kind, order: int) -> np.ndarray:
-    """Of the monomials of a complete cell. Over the order, they are its nodes."""
+    """Return the exponents of the monomials of a complete Lagrange cell of this kind and order.
+
+    Divided by the order, they are the reference coordinates of its nodes.
+    """
     powers = np.array(list(product(range(order + 1), repeat=kind.dimension)))
     if kind.is_simplex:
         return powers[powers.sum(axis=1) <= order]
@@ -38,7 +42,7 @@ def _powers(kind: Kind, order: int) -> np.ndarray:
 
 
 def _corner_weights(kind: Kind, points: np.ndarray) -> np.ndarray:
-    """Each corner's share in some reference points of a straight cell."""
+    """Return the first-order shape functions at reference points, with shape (points, corners)."""
     if kind.is_simplex:
         return bernstein.barycentric(points)
     if kind == PRISM:
@@ -55,7 +59,10 @@ def _corner_weights(kind: Kind, points: np.ndarray) -> np.ndarray:
 
 
 def _edge_functions(kind: Kind, order: int, points: np.ndarray) -> np.ndarray:
-    """Those of the corners and of the edges, each of which vanishes on the faces without it."""
+    """Return the corner and edge shape functions of this order at reference points.
+
+    The shape is (points, functions). Each vanishes on the faces that lack its corner or edge.
+    """
     weights = _corner_weights(kind, points)
     functions = [weights]
     for a, b in kind.edges:
@@ -75,8 +82,9 @@ def _edge_functions(kind: Kind, order: int, points: np.ndarray) -> np.ndarray:
 
 
 def _element(kind: Kind, count: int) -> tuple[int, np.ndarray, Table]:
-    """The order of a cell with so many nodes, the reference places of those that count, and its
-    basis. Of a cell that is not complete, only the corners and the edges count.
+    """Return the order, the reference nodes and the basis of a cell that has `count` nodes.
+
+    Of a pyramid, or a cell that is not complete, only the nodes at corners and on edges are used.
     """
     orders, corners = range(1, MAX_ORDER + 1), np.array(kind.corners, float)
     complete = [k for k in orders if len(_powers(kind, k)) == count]
@@ -96,7 +104,11 @@ def _element(kind: Kind, count: int) -> tuple[int, np.ndarray, Table]:
 
 
 def _columns(block: Block, places: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Which of the block's nodes lies at each of these reference ones."""
+    """Return, for each of the reference `nodes`, the column of `block.nodes` that lies there.
+
+    `places` has the coordinates of each cell's nodes, which decide if the format's ordering is
+    unknown.
+    """
     if block.reference is not None:
         distances = np.linalg.norm(nodes[:, None] - block.reference, axis=2)
     else:
@@ -121,7 +133,11 @@ def _columns(block: Block, places: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def _on_lattices(block: Block, points: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
-    """The block's simplices: the cell of each, its vertices, and where its lattice lies."""
+    """Split a block's cells into simplices, and map each one's Lagrange points of this degree.
+
+    Return each simplex's parent cell, its vertices, the coordinates of those points in the curved
+    cell, and whether the parent is curved.
+    """
     kind, places = block.kind, points[block.nodes]
     _, nodes, table = _element(kind, block.nodes.shape[1])
     values, to_basis = places[:, _columns(block, places, nodes)], np.linalg.inv(table(nodes))
@@ -141,7 +157,10 @@ def _on_lattices(block: Block, points: np.ndarray, degree: int) -> tuple[np.ndar
 
 
 def curved_shape(raw: RawMesh, dimension: int, source: str) -> Shape | None:
-    """Return the shape of a mesh's cells, or None if they are straight."""
+    """Return the curved geometry of a mesh's cells, split into simplices, or None if straight.
+
+    `dimension` is that of the cells, and `source` names the file in messages.
+    """
     alike: dict[tuple[Kind, int], list[Block]] = {}
     for block in raw.blocks:
         if block.dimension == dimension and len(block.nodes):

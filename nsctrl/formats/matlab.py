@@ -19,7 +19,10 @@ Variables = dict[str, tuple[np.ndarray, bool]]
 
 
 def read_matlab(path: Path, max_bytes: int) -> tuple[Variables, dict[str, str], str]:
-    """Return a file's arrays by their paths, the units of those that have one, and its kind."""
+    """Return a MAT file's arrays by path, their units where stated, and "MATLAB" or "PIVlab".
+
+    Raise InputError if it would unpack to more than `max_bytes`.
+    """
     values = (
         _of_version_7_3(path, max_bytes)
         if b"7.3" in read_bytes(path, 10)
@@ -34,7 +37,11 @@ def read_matlab(path: Path, max_bytes: int) -> tuple[Variables, dict[str, str], 
 
 
 def _of_pivlab(found: Variables, stated: list[str]) -> tuple[Variables, dict[str, str], str]:
-    """Each stage of its vectors becomes a group. The first that is there is the default."""
+    """Rename the arrays of PIVlab's export to x, y, u and v, and return them as `read_matlab` does.
+
+    Each stage of processing becomes a group. The first of filtered, original and smoothed that is
+    there is also the default. `stated` has the units of length and of speed.
+    """
     stages = [s for s in ("filtered", "original", "smoothed") if f"u_{s}" in found]
     chosen = {axis: found[axis] for axis in "xy"}
     for prefix, stage in (("", stages[0]), *((f"{s}/", s) for s in stages)):
@@ -47,6 +54,10 @@ def _of_pivlab(found: Variables, stated: list[str]) -> tuple[Variables, dict[str
 
 
 def _flattened(values: dict[str, object], prefix: str) -> list[tuple[str, tuple[np.ndarray, bool]]]:
+    """Flatten nested structures into numeric arrays by path, each with whether it is a series.
+
+    The entries of a cell array, or of an array of structures, are stacked along a first axis.
+    """
     found = []
     for name, value in values.items():
         if isinstance(value, list) and value and all(isinstance(part, dict) for part in value):
@@ -66,6 +77,7 @@ def _flattened(values: dict[str, object], prefix: str) -> list[tuple[str, tuple[
 
 
 def _of_version_5(path: Path, max_bytes: int) -> dict[str, object]:
+    """Read the variables of a MAT file up to version 7, as nested dicts, lists and arrays."""
     from scipy.io import loadmat, whosmat
 
     def plain(value: object) -> object:
@@ -80,6 +92,7 @@ def _of_version_5(path: Path, max_bytes: int) -> dict[str, object]:
 
 
 def _of_version_7_3(path: Path, max_bytes: int) -> dict[str, object]:
+    """Read the variables of a MAT file of version 7.3, as nested dicts, lists and arrays."""
     import h5py
 
     def plain(item: "h5py.HLObject") -> object:

@@ -26,11 +26,12 @@ _KINDS = {
 
 
 def _rows(dataset: h5py.Dataset) -> np.ndarray:
-    """It is stored column by column."""
+    """Read a MED dataset, which is stored column by column, with a row for each node or cell."""
     return np.asarray(dataset[()].reshape(-1, int(dataset.attrs["NBR"])).T)
 
 
-def _groups(families: h5py.Group | dict) -> dict[int, list[str]]:
+def _groups(families: h5py.Group | dict[str, h5py.Group]) -> dict[int, list[str]]:
+    """Return the names of the groups that each family of cells is in, by the family's number."""
     return {
         int(family.attrs["NUM"]): [text_of(name.tobytes()) for name in family["GRO/NOM"][()]]
         for family in families.get("ELEME", {}).values()
@@ -39,7 +40,10 @@ def _groups(families: h5py.Group | dict) -> dict[int, list[str]]:
 
 
 def read_med(path: Path) -> RawMesh:
-    """Return a file's mesh. Each cell is in one family, and a family in any number of groups."""
+    """Read a MED file's mesh, with a new tag for each named group.
+
+    Each cell is in one family, and a family in any number of groups.
+    """
     with h5py.File(path, "r") as file:
         if len(names := list(file["ENS_MAA"])) != 1:
             raise InputError(f"has {len(names)} meshes ({', '.join(names)}). Export only one.")

@@ -13,7 +13,7 @@ from .text import read_bytes
 
 
 class Variable(NamedTuple):
-    """An array that is read when its values are asked for."""
+    """A NetCDF variable, whose array is read when its values are asked for."""
 
     read: Callable[[], np.ndarray]
     attributes: Mapping[str, object]
@@ -21,11 +21,11 @@ class Variable(NamedTuple):
 
     @property
     def values(self) -> np.ndarray:
-        """As they are stored."""
+        """The variable's array as it is stored, with no scaling or masking."""
         return self.read()
 
     def text(self, attribute: str) -> str:
-        """Return an attribute that is text, or nothing if there is none."""
+        """Return one of the variable's attributes as text, or "" if it has no such attribute."""
         value = self.attributes.get(attribute, "")
         return text_of(value) if isinstance(value, bytes) else str(value)
 
@@ -35,7 +35,7 @@ Variables = Mapping[str, Variable]
 
 @contextmanager
 def variables_of(path: Path) -> Iterator[Variables]:
-    """Inside, a file's variables can be read by name."""
+    """Open a NetCDF file of any version, and yield its variables by name."""
     start = read_bytes(path, 4)
     if start in (b"CDF\1", b"CDF\2"):
         from scipy.io import netcdf_file

@@ -20,14 +20,14 @@ _KINDS = {
 
 
 def read_vol(path: Path) -> RawMesh:
-    """Return a file's mesh, with straight cells."""
+    """Read a Netgen .vol file's mesh, with straight cells."""
     source = Mesh()
     source.Load(str(path))
     return as_raw_mesh(source)
 
 
 def as_raw_mesh(source: Mesh) -> RawMesh:
-    """Return the arrays of a Netgen mesh, with straight cells."""
+    """Convert a Netgen mesh to a `RawMesh` with straight cells, keeping its regions' names."""
     mesh = RawMesh(source.Coordinates().copy(), [])
     tables = source.Elements1D(), source.Elements2D(), source.Elements3D()
     for dimension in (source.dim - 1, source.dim):

@@ -16,7 +16,7 @@ from .limits import check_cell_count, check_connected
 
 
 def cell_dimension(raw: RawMesh, source: str) -> int:
-    """Return the dimension of a mesh's cells, or refuse a mesh that has none."""
+    """Return the dimension of a mesh's cells, or raise InputError if it has none in 2D or 3D."""
     if (dimension := max((b.dimension for b in raw.blocks if len(b.nodes)), default=0)) < 2:
         raise InputError(
             f"{source} has no triangles or tetrahedra. In Gmsh, put the domain in a physical "
@@ -26,6 +26,7 @@ def cell_dimension(raw: RawMesh, source: str) -> int:
 
 
 def _simplices(raw: RawMesh, dimension: int, is_facet: bool) -> list[Block]:
+    """Return a mesh's blocks of this dimension, split into simplices."""
     found = []
     for block in (b for b in raw.blocks if b.dimension == dimension and len(b.nodes)):
         parents, local = split(block.kind, block.nodes, raw.points, is_facet)
@@ -34,7 +35,10 @@ def _simplices(raw: RawMesh, dimension: int, is_facet: bool) -> list[Block]:
 
 
 def numbered(rows: np.ndarray) -> np.ndarray:
-    """The same number for rows that have the same entries in any order, rising as they appear."""
+    """Return a number for each row, which rows with the same entries in any order share.
+
+    The numbers count from 0, in the order of first appearance.
+    """
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T)
     is_new = np.concatenate([[True], (np.diff(rows[order], axis=0) != 0).any(axis=1)])
@@ -44,6 +48,7 @@ def numbered(rows: np.ndarray) -> np.ndarray:
 
 
 def _by_tag(blocks: list[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
+    """Return the distinct `numbers` in each tag's group, given one for each row of the blocks."""
     groups: dict[int, list[np.ndarray]] = {}
     parts = np.split(numbers, np.cumsum([len(block.nodes) for block in blocks]))
     for block, part in zip(blocks, parts, strict=False):
@@ -53,15 +58,16 @@ def _by_tag(blocks: list[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def sides_of_cell(dimension: int) -> np.ndarray:
-    """Return the corners of each facet of a simplex."""
+    """Return the local vertices of each facet of a simplex. Facet i lies opposite vertex i."""
     return np.array([np.delete(np.arange(dimension + 1), i) for i in range(dimension + 1)])
 
 
-def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
-    """Nodes in no cell and facets of no cell are dropped.
+def as_domain(raw: RawMesh, source: str, walls: Collection[str | int]) -> Domain:
+    """Split a file's mesh into simplices, check it, slit it along inner walls, and return it.
 
-    The mesh is slit along the inner facets of `walls`, and of every group that is also on the
-    boundary. The pressure can then jump across them.
+    The mesh is slit along the inner facets of the groups in `walls`, and of every group that is
+    also on the boundary. The pressure can then jump across them. Nodes in no cell and facets of no
+    cell are dropped. `source` names the file in messages.
     """
     dimension = cell_dimension(raw, source)
     cell_blocks, facet_blocks = (
@@ -77,12 +83,14 @@ def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
     check_cell_count(len(cells), "Make it coarser")
     points = _checked_points(raw.points, cells, source)
     names = Names(raw.names.get(dimension - 1, {}), raw.names.get(dimension, {}))
-    wanted = {
-        tag
-        for key in walls
-        for tag in names.facets.get(key, [int(key)] if str(key).isdecimal() else [])
-    }
+    wanted: set[int] = set()
+    for key in walls:
+        if isinstance(key, str) and key in names.facets:
+            wanted.update(names.facets[key])
+        elif str(key).isdecimal():
+            wanted.add(int(key))
 
+    # A second pass follows if some facets need a new vertex before they can be slit.
     for _ in range(2):
         sides = cells[:, sides_of_cell(dimension)].reshape(-1, dimension)
         numbers = numbered(np.concatenate([sides, *(b.nodes[:, :dimension] for b in facet_blocks)]))
@@ -120,6 +128,10 @@ def as_domain(raw: RawMesh, source: str, walls: Collection) -> Domain:
 
 
 def _checked_points(points: np.ndarray, cells: np.ndarray, source: str) -> np.ndarray:
+    """Return the points with as many coordinates as the cells have dimensions.
+
+    Raise InputError if those in use are not finite, or if triangles leave the x-y plane.
+    """
     dimension = cells.shape[1] - 1
     used = points[np.unique(cells)]
     if not np.isfinite(used).all():
@@ -134,7 +146,12 @@ def _checked_points(points: np.ndarray, cells: np.ndarray, source: str) -> np.nd
 
 
 def _parted(cells: np.ndarray, of_sides: np.ndarray, is_cut: np.ndarray) -> np.ndarray:
-    """The cells, sharing a vertex only where facets that are not cut lead from one to the other."""
+    """Return the cells with new vertex numbers, so that they come apart along the cut facets.
+
+    Two cells share a vertex only where uncut facets around it lead from one to the other.
+    `of_sides` has the facet number of each side of each cell, and `is_cut` is a mask of those
+    sides.
+    """
     corners = np.arange(cells.size).reshape(cells.shape)[:, sides_of_cell(cells.shape[1] - 1)]
     corners = corners.reshape(len(of_sides), -1)
     corners = np.take_along_axis(corners, np.argsort(cells.ravel()[corners], axis=1), axis=1)
@@ -148,7 +165,12 @@ def _parted(cells: np.ndarray, of_sides: np.ndarray, is_cut: np.ndarray) -> np.n
 def _with_centres(
     points: np.ndarray, cells: np.ndarray, facet_blocks: list[Block], sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Block]]:
-    """A facet whose vertices all lie on a wall's free rim can be slit only at a new vertex."""
+    """Split some facets, and the cells beside them, at a new vertex in each facet's centre.
+
+    A facet whose vertices all lie on a wall's free rim can be slit only at a new vertex. `sides`
+    indexes the list of all the cells' facets. Return the new points, the new cells, the parent of
+    each, and the new blocks of facets.
+    """
     dimension = cells.shape[1] - 1
     facets = np.sort(cells[:, sides_of_cell(dimension)].reshape(-1, dimension)[sides], axis=1)
     parents, tables = (
@@ -168,7 +190,10 @@ def _with_centres(
 
 
 def with_named_facets(domain: Domain, conditions: Mapping[str, np.ndarray]) -> Domain:
-    """Return a domain in which each name has the boundary facets at whose vertices it holds."""
+    """Return the domain with a new named group of boundary facets for each condition.
+
+    A condition is a mask of the vertices, and a facet is in its group if all its vertices are.
+    """
     dimension, facets, names = (
         domain.points.shape[1],
         dict(domain.facets),

@@ -10,12 +10,17 @@ from ..fem.domain import Domain
 from ..geometry.surfaces.surface import SHARP, components
 from .raw_mesh import numbered, sides_of_cell
 
-# The smaller untagged sides beyond so many are taken together.
+# This many of the largest untagged sides are listed one by one, and the rest as one.
 MOST_SIDES = 20
 
 
 class Side(NamedTuple):
-    """`corners` are its facets'. A `condition` holds on them alone, and they have no tag."""
+    """A group of a domain's facets, or a smooth part of its boundary that has no tag.
+
+    `corners` has the coordinates of the facets' vertices, and `is_inside` says that no facet is on
+    the boundary. For an untagged part, `condition` is a formula that holds on its facets alone, or
+    "" if none was found.
+    """
 
     name: str
     tags: list[int]
@@ -32,12 +37,16 @@ def measures(corners: np.ndarray) -> np.ndarray:
 
 
 def groups_of(names: dict[str, list[int]], tags: Iterable[int]) -> list[tuple[str, list[int]]]:
-    """Return the named groups and then each other tag. A name can read like another's tag."""
+    """Return the name and the tags of each named group, and then of each tag that has no name.
+
+    Such a tag is named by its number. The result is a list, since a true name can be that number
+    too.
+    """
     return [*names.items(), *((str(t), [t]) for t in sorted(set(tags).difference(*names.values())))]
 
 
 def sides_of(domain: Domain) -> list[Side]:
-    """Return the named groups of facets, then the other tags, then each untagged smooth part."""
+    """List a domain's named groups of facets, its other tags, and each untagged smooth part."""
     points, dimension = domain.points, domain.points.shape[1]
     facets = domain.cells[:, sides_of_cell(dimension)].reshape(-1, dimension)
     numbers = numbered(np.concatenate([facets, *domain.facets.values()]))
@@ -62,11 +71,16 @@ def sides_of(domain: Domain) -> list[Side]:
 
 
 def _normals(corners: np.ndarray) -> np.ndarray:
+    """Return a unit normal, of either sign, for each facet with these corners."""
     return np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
 
 
 def _smooth_parts(points: np.ndarray, facets: np.ndarray, centres: np.ndarray) -> list[np.ndarray]:
-    """`centres` are those of the facets' cells. The parts come in the order of their places."""
+    """Divide boundary facets at sharp edges, and return the indices of each part's facets.
+
+    `centres` are those of the facets' cells, and orient the normals. The parts are sorted by
+    position.
+    """
     if not len(facets):
         return []
     corners, dimension = points[facets], points.shape[1]
@@ -85,11 +99,16 @@ def _smooth_parts(points: np.ndarray, facets: np.ndarray, centres: np.ndarray) -
 
 
 def _middle(corners: np.ndarray) -> np.ndarray:
+    """Return the centre of the bounding box of some facets."""
     return (corners.min(axis=(0, 1)) + corners.max(axis=(0, 1))) / 2
 
 
 def _condition(corners: np.ndarray, outer: np.ndarray) -> str:
-    """A plane and a box, with no needless term. It is empty if they hold on other facets too."""
+    """Return a formula in x, y and z that picks the facets `corners` out of all those in `outer`.
+
+    It is made of a plane and a bounding box, with no needless term. It is "" if they hold on other
+    facets too.
+    """
     shortest = np.linalg.norm(outer[:, 1] - outer[:, 0], axis=1).min()
     digits = 2 - int(np.floor(np.log10(shortest)))
     gap, terms = 10.0**-digits, {}

@@ -15,11 +15,11 @@ _FACET = "facet normal %.6g %.6g %.6g\nouter loop\n" + "vertex %.10g %.10g %.10g
 
 
 def as_stl(triangles: np.ndarray, names: Sequence[str]) -> str:
-    """Return a file's text.
+    """Return the text of an ASCII STL file, with a solid for each distinct name.
 
     Args:
-        triangles: Their corners, in groups: shape (groups, triangles, 3, 3).
-        names: Of each group.
+        triangles: The triangles' corners, in groups: shape (groups, triangles, 3, 3).
+        names: The name of each group.
     """
     parts = []
     for name in dict.fromkeys(names):
@@ -35,9 +35,10 @@ def as_stl(triangles: np.ndarray, names: Sequence[str]) -> str:
 
 
 def read_stl(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Return the corners of a file's triangles, the number of each one's solid, and their names.
+    """Return an STL file's triangles, the number of each one's solid, and the solids' names.
 
-    A file with one solid has no names, since that one is seldom a boundary's.
+    The triangles have shape (triangles, 3, 3). A file with one solid gives no names, since that one
+    is seldom a boundary's.
     """
     start = read_bytes(path, HEADER + 4)
     count = int.from_bytes(start[HEADER:], "little")
@@ -55,6 +56,7 @@ def read_stl(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
 
 
 def _binary(path: Path) -> np.ndarray:
+    """Read the corners of a binary STL file's triangles, with shape (triangles, 3, 3)."""
     record = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
     data = read_bytes(path)
     count = int.from_bytes(data[HEADER : HEADER + 4], "little")
@@ -66,7 +68,11 @@ def _binary(path: Path) -> np.ndarray:
 
 
 def _solids(path: Path) -> list[tuple[str, np.ndarray]]:
-    """VTK refuses numbers that single precision cannot hold, and meshio drops the names."""
+    """Read the name and the triangles' corners of each solid in an ASCII STL file.
+
+    It is parsed here because VTK refuses numbers that single precision cannot hold, and meshio
+    drops the names.
+    """
     if b"\0\0" in read_bytes(path, 4000):
         raise InputError(f"{path} is truncated, or is no STL file")
     text, found = "\n".join(decoded(path)[0].splitlines()), []

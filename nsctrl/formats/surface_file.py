@@ -31,7 +31,7 @@ def closed_surface(path: Path, scale: float) -> tuple[Closed, list[str]]:
 
 
 def volume_and_area(given: Closed) -> tuple[float, float]:
-    """Return what a closed surface holds, and its own size."""
+    """Return the volume that a closed surface encloses, and the surface's area."""
     corners = given.points[given.triangles]
     vectors = area_vectors(corners)
     volume = np.vdot(vectors, corners[:, 0] - given.points[0]) / 3
@@ -39,16 +39,20 @@ def volume_and_area(given: Closed) -> tuple[float, float]:
 
 
 def meshed_surface(path: Path, scale: float, size: float) -> tuple[Domain, Shape | None]:
-    """Return the straight cells inside an STL file's surface, and how they are curved."""
+    """Mesh the inside of an STL file's surface, and return the tetrahedra and their curved shape.
+
+    The coordinates are multiplied by `scale`, and `size` is the cells' width after that.
+    """
     return cells_within(path, *closed_surface(path, scale), size)
 
 
 def cells_within(
     path: Path, given: Closed, labels: list[str], size: float
 ) -> tuple[Domain, Shape | None]:
-    """Return the cells inside a file's surface that has been read and closed, and their shape.
+    """Mesh the inside of a closed surface, and return the tetrahedra and their curved shape.
 
-    Each smooth face has a tag. The solids' names, and `opening1` and so on, are the faces' names.
+    Each smooth face gets a tag, and the name that its part has in `labels`: that of a solid, or
+    `opening1` and so on. `size` is the cells' width, and `path` names the file in messages.
     """
     volume, area = volume_and_area(given)
     check_cell_count((8.5 * volume / size + 2.3 * area) / size / size, "Raise mesh.size")
@@ -67,7 +71,11 @@ def cells_within(
 
 
 def mesh_of_surface(path: Path, scale: float, size: float, comm: parallel.Comm) -> Mesh:
-    """Return the mesh of an STL file, whose cells are straight until they follow its chart."""
+    """Return a Firedrake mesh of the inside of an STL file's surface. Collective.
+
+    Its cells are straight. It keeps the surface's curved shape as a `Chart`, for curving them
+    later.
+    """
     found: list[Domain] = []
 
     def read() -> tuple[Names, Shape | None]:

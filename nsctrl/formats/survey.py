@@ -1,4 +1,4 @@
-"""What a file holds, as it is read with no case: a domain, vectors, or both."""
+"""What a file holds, for `nsctrl inspect`, which has no case: a domain, vectors, or both."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -15,12 +15,15 @@ from .sides import Side, sides_of
 from .surface_file import cells_within, closed_surface, volume_and_area
 from .table import VectorSurvey, survey_vectors
 
-# The size that is suggested for a geometry gives about so many cells at most.
+# The size that is suggested for a geometry gives at most about this many cells.
 MOST_CELLS = 20_000
 
 
 class DomainSurvey(NamedTuple):
-    """`size` is that of the cells if the file is a geometry, and None if it is a mesh."""
+    """What was found in a mesh or geometry file: its cells, and the parts of its boundary.
+
+    `size` is the suggested cell width if the file is a geometry, and None if it is a mesh.
+    """
 
     domain: Domain
     sides: list[Side]
@@ -29,7 +32,10 @@ class DomainSurvey(NamedTuple):
 
 
 def survey(path: Path, facets: Path | None = None) -> list[DomainSurvey | VectorSurvey]:
-    """Return what is in a file, on one rank. `facets` is a second file, with its tagged facets."""
+    """Read a file of any kind, and return a survey of the domain or the vectors in it, or of both.
+
+    `facets` is a second file, with a mesh's tagged facets. Call it on one rank.
+    """
     suffix = path.suffix.lower()
     if facets is None and suffix in (*cad.CAD_SUFFIXES, ".stl"):
         domain, size = _of_surface(path) if suffix == ".stl" else _of_cad(path)
@@ -51,6 +57,7 @@ def survey(path: Path, facets: Path | None = None) -> list[DomainSurvey | Vector
 
 
 def _of_mesh(path: Path, facets: Path | None = None) -> DomainSurvey:
+    """Return the survey of a mesh file."""
     raw, dimension = raw_with_facets(path, facets)
     domain = as_domain(raw, str(path), ())
     return DomainSurvey(
@@ -59,12 +66,17 @@ def _of_mesh(path: Path, facets: Path | None = None) -> DomainSurvey:
 
 
 def _size(content: float, boundary: float, dimension: int) -> float:
-    """About four cells lie across a channel or a pipe."""
+    """Suggest a cell width that puts about four cells across a channel or a pipe.
+
+    `content` and `boundary` are the measures of the domain and of its boundary. The width is raised
+    to keep to about `MOST_CELLS` cells, and is rounded to one digit.
+    """
     least = ({2: 2.3, 3: 8.5}[dimension] * content / MOST_CELLS) ** (1 / dimension)
     return float(f"{max((dimension - 1) / 2 * content / boundary, least):.1g}")
 
 
 def _of_cad(path: Path) -> tuple[Domain, float]:
+    """Mesh a STEP or BREP file at a suggested cell width, and return the domain and that width."""
     part = cad.read_cad(path, 1.0)
     shape, dimension = part.shape, len(part.frame.origin)
     pieces = (shape.edges, shape.faces, shape.solids)[dimension - 2 : dimension]
@@ -78,6 +90,7 @@ def _of_cad(path: Path) -> tuple[Domain, float]:
 
 
 def _of_surface(path: Path) -> tuple[Domain, float]:
+    """Mesh an STL file's inside at a suggested cell width. Return the domain and that width."""
     given, labels = closed_surface(path, 1.0)
     size = _size(*volume_and_area(given), 3)
     return cells_within(path, given, labels, size)[0], size

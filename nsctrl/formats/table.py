@@ -7,14 +7,14 @@ from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from mpi4py import MPI
 
 from .. import parallel
 from ..errors import InputError, checked_frame, number, one_of, unknown_name, whole
-from ..measurements.measured import UNKNOWN, Lengths, MeasuredTarget, rows_of
+from ..measurements.measured import UNKNOWN, Lengths, MeasuredTarget, Noise, rows_of
 from ..measurements.rows import Rows, Unshared
 from .array_table import ArrayTable, SeveralFields
 from .arrays import arrays_in, is_binary
@@ -37,25 +37,71 @@ def read_table(
     columns: Mapping[str, str | int] | None = None,
     decimal: str | None = None,
     dimension: int | None = None,
-    noise: Any = None,
+    noise: Noise = None,
     window: Lengths = 0,
     reject_outliers: bool = True,
     field: str | None = None,
     frame: int | str | None = None,
     correlation: Lengths = 0,
 ) -> MeasuredTarget:
-    """Read columns x, y, [z,] u, v, [w]. A point lies at scale·(the table's) + offset.
+    r"""Read measured velocities from a text table or a binary file, as a target for a problem.
 
-    A negative scale mirrors its axis and that component of the velocity. The scales must be given
-    when the file states units other than m and m/s. `columns` gives names, or numbers from 1, for
-    those that are not recognised. `decimal` is "." or ",", for a file that leaves it ambiguous.
+    It reads the columns x, y, u and v, with z and w in 3D, and a point lies at `scale * (the file's
+    point) + offset`. The delimiter, the encoding, the header and the flags of missing vectors are
+    recognised, also in the exports of DaVis, TSI Insight, Dantec, PIVview, PIVlab, OpenPIV,
+    Tecplot, COMSOL, Fluent, OpenFOAM and ParaView. What was read, and any guess, goes to the logger
+    `"nsctrl"`.
 
-    In a binary file, `field` names the velocity's array or group. `frame` is a number from 1, or
-    "mean", for a file with several frames, or for a path with * that matches several files.
+    Args:
+        path: A text table, or a VTK, HDF5, NetCDF, MATLAB, NumPy or DaVis `.vc7` file. A name
+            with `*` or `?` stands for all the files that match, in the order of their numbers.
+        scale: The factor on the coordinates, or one for each axis. The default is 1, but it is
+            required if the file gives a unit other than m. A negative one mirrors its axis and
+            that component of the velocity.
+        offset: What is added to the scaled coordinates, with a number for each axis. The default
+            is zero. With `noise` the file may lack a coordinate, and this then places its plane.
+        velocity_scale: The factor on the velocities. The default is 1, but it is required if the
+            file gives a unit other than m/s.
+        columns: Names, or in a text table numbers from 1, for any of `"x"`, `"y"`, `"z"`, `"u"`,
+            `"v"` and `"w"` that are not recognised. The key `"valid"` names a column that is 0 at
+            a missing vector, and `"invalid"` one that is not 0 there.
+        decimal: The decimal mark, `"."` or `","`. It is detected, unless every mark could group
+            thousands, as in `1,250`.
+        dimension: That of the problem, 2 or 3. By default it is 3 if z varies, so give 3 for one
+            plane of a 3D flow. In 2D, the w and the constant z of stereo PIV are ignored.
+        noise: A component's standard deviation in the problem's units, the name of a column that
+            has it, or `"unknown"`. A list has a number, or a name, for each component. A column
+            is scaled as the velocities are. With `noise`, each vector counts at its own place,
+            and the file may lack components. By default the vectors are interpolated.
+        window: With `noise`, the width of the square or cube over which a vector averages the
+            flow, or one for each axis, in the problem's units. The default, 0, is a point.
+        reject_outliers: With `noise`, whether wild vectors are left out, as they are by default.
+        field: In a binary file, the velocity's array or group, if several could be it.
+        frame: With several frames or files, a number from 1, or `"mean"`. Each vector's mean is
+            over the frames in which it is valid. A `noise` that is a number is that of the mean,
+            and a column is that of each frame.
+        correlation: With `noise`, the distance at which two vectors share no noise, or one for
+            each axis, in the problem's units. For overlapping interrogation windows it is their
+            width. The default, 0, is independent noise.
 
-    `noise`, `window`, `correlation` and `reject_outliers` are `MeasuredTarget`'s. `noise` can also
-    name a column, or one for each component. With it the table may lack components, and a
-    coordinate that `offset` gives.
+    Returns:
+        A :class:`MeasuredTarget`, for the `target` of a :class:`ControlProblem`.
+
+    Raises:
+        InputError: If the file cannot be read, if it leaves its columns, units, decimal mark,
+            field or frame in doubt and no argument settles that, or if :class:`MeasuredTarget`
+            refuses the vectors.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import nsctrl
+        >>> rows = ["x [mm],y [mm],u [m/s],v [m/s]", "0,0,1,0", "500,0,2,0", "0,250,3,0"]
+        >>> _ = Path("piv.csv").write_text("\n".join(rows))
+        >>> target = nsctrl.read_table("piv.csv", scale=1e-3, noise=0.05)
+        >>> target.points.tolist()
+        [[0.0, 0.0], [0.5, 0.0], [0.0, 0.25]]
+        >>> target.velocities[:, 0].tolist()
+        [1.0, 2.0, 3.0]
     """
 
     def frames_of(file: Path, stack: ExitStack) -> list[Callable[[], Table]]:
@@ -105,11 +151,16 @@ def read_table(
 
 
 def _naming(path: Path, error: Exception) -> InputError:
+    """Return an InputError with the message of `error`, and the file's name if that lacks it."""
     return InputError(str(error) if str(path) in str(error) else f"{path}: {error}")
 
 
 class VectorSurvey(NamedTuple):
-    """A file's first frame with data, in its own units, from the first of its `fields`."""
+    """What was found in a file of vectors: its first frame with data, in the file's own units.
+
+    `frames` is the number of frames. If several arrays could be the velocity, `fields` lists them,
+    and the vectors are the first one's.
+    """
 
     table: Table
     points: np.ndarray
@@ -120,7 +171,10 @@ class VectorSurvey(NamedTuple):
 
 
 def survey_vectors(path: Path) -> VectorSurvey:
-    """Return what a table or a binary file holds, or the first of those that a pattern matches."""
+    """Read a table or a binary file with no options, and return a survey of its vectors.
+
+    Of the files that a pattern matches, only the first is read.
+    """
     files, fields = matching(path), []
     try:
         with ExitStack() as stack:
@@ -140,11 +194,12 @@ def survey_vectors(path: Path) -> VectorSurvey:
 
 
 def is_si(unit: str) -> bool:
-    """Return whether a unit of length or of speed needs no scale."""
+    """Return whether a unit is m, m/s or none at all, and so needs no scale."""
     return unit.lower() in _SI_UNITS
 
 
-def _checked_columns(columns: Any) -> Given:
+def _checked_columns(columns: object) -> Given:
+    """Return the user's `columns` as a label or a number for each role, or raise InputError."""
     if not isinstance(columns, Mapping | None):
         raise InputError(f"columns must map x, y, u and v to names or numbers, not {columns!r}")
     for role in columns or {}:
@@ -156,25 +211,37 @@ def _checked_columns(columns: Any) -> Given:
     }
 
 
-def _noise_columns(noise: Any) -> Given:
+def _noise_columns(noise: object) -> Given:
+    """Return the column for each role of the noise, or {} if `noise` does not name columns."""
     names = noise if isinstance(noise, list | tuple) else [noise]
     if not all(isinstance(name, str) and name != UNKNOWN for name in names):
         return {}
     roles = [f"{NOISE} of {u}" for u in VELOCITIES] if len(names) > 1 else [NOISE]
-    return dict(zip(roles, names, strict=False))
+    return {role: str(name) for role, name in zip(roles, names, strict=False)}
 
 
-def _per_axis(name: str, value: Any, default: float, dimension: int) -> np.ndarray:
-    parts = list(value) if np.ndim(value) else [default if value is None else value] * dimension
+def _per_axis(
+    name: str, value: float | Sequence[float] | None, default: float, dimension: int
+) -> np.ndarray:
+    """Return an option as a number for each axis, given one number, one for each, or None."""
+    value = default if value is None else value
+    parts = list(cast(Sequence[float], value)) if np.ndim(value) else [value] * dimension
     if len(parts) != dimension:
         raise InputError(f"{name} must have a number for each of the {dimension} axes")
     return np.array([number(name, part) for part in parts])
 
 
-def _check_units(units: dict[str, str], roles: str, what: str, key: str, scale: Any) -> None:
+def _check_units(
+    units: dict[str, str], roles: str, what: str, key: str, scale: float | Sequence[float] | None
+) -> None:
+    """Raise InputError if the columns of `roles` are not in SI units, and there is no `scale`.
+
+    Mixed units need a scale for each axis. `what` and `key` name the columns and the option in the
+    message.
+    """
     found = {units.get(role, "") for role in roles}
     odd = sorted(unit for unit in found if not is_si(unit))
-    if odd and len(found - {""}) > 1 and not np.ndim(scale):
+    if odd and len(found - {""}) > 1 and (scale is None or not np.ndim(scale)):
         raise InputError(f"its {what} have different units: {', '.join(sorted(found - {''}))}")
     if odd and scale is None:
         raise InputError(
@@ -191,6 +258,10 @@ def _frames_of(
     is_pointwise: bool,
     stack: ExitStack,
 ) -> list[Callable[[], Table]]:
+    """Open a file, and return for each of its frames a function that reads it as a `Table`.
+
+    A text table has one frame. A binary file stays open until `stack` closes.
+    """
     if not is_binary(path):
 
         def table() -> Table:
@@ -221,7 +292,10 @@ def _chosen_tables(
     frame: int | str | None,
     frames_of: Callable[[Path, ExitStack], list[Callable[[], Table]]],
 ) -> Iterator[Table]:
-    """The frames of all the files that match are counted in one run."""
+    """Yield the frame with the number `frame`, or every frame for "mean", of the matching files.
+
+    The frames are numbered from 1 through all the files. With None, there must be only one.
+    """
     files, count = matching(path), 0
     for file in files:
         with ExitStack() as stack:
@@ -244,7 +318,11 @@ def _chosen_tables(
 def _mean_of(
     tables: Iterator[Table], vectors: Callable[[Table], tuple[np.ndarray, np.ndarray]]
 ) -> tuple[Table, np.ndarray, np.ndarray, int]:
-    """Each vector's mean is over the frames in which it is valid. Their noise is independent."""
+    """Average the frames. Return the first table, the points, the mean and the frames' count.
+
+    Each vector's mean is over the frames in which it is valid. The first table's `noise` becomes
+    that of the mean, for independent frames. `vectors` reads a table's points and velocities.
+    """
     points, velocities = vectors(first := next(tables))
     frames, counts, squares = 1, np.zeros(0), np.zeros(0)
     for frames, table in enumerate(tables, 2):

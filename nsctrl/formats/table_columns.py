@@ -1,4 +1,7 @@
-"""What the labels of a table's columns stand for."""
+"""What the labels of a table's columns stand for.
+
+A column's role is what it holds: one of x, y, z, u, v and w, a flag of validity, or the noise.
+"""
 
 import re
 import unicodedata
@@ -10,12 +13,14 @@ from ..errors import InputError
 COORDINATES, VELOCITIES = "xyz", "uvw"
 UNIT = r"(?:[mcdkuµμn]?m|px|pix|pixels?|in|inch|ft|microns?)(?:[/_ ]\w+)?"
 PIXELS = re.compile(r"px|pix", re.IGNORECASE)
-# Those that a user can give in `columns`.
+# The roles that a user can assign in `columns`.
 ROLES = (*COORDINATES, *VELOCITIES, "valid", "invalid")
+# The columns that a user has chosen: for each role, a label or a number from 1.
 Given = Mapping[str, str | int]
 
 
 def _usual_names() -> dict[str, str]:
+    """Return the role of each common name of a coordinate or a velocity component."""
     names: dict[str, str] = {}
     for i, (x, u) in enumerate(zip(COORDINATES, VELOCITIES, strict=True)):
         for word in ("", "pos", "position", "coord", "coordinate"):
@@ -28,6 +33,10 @@ def _usual_names() -> dict[str, str]:
 
 
 def _rarer_names(vectors: Sequence[str], places: Sequence[str] = ()) -> dict[str, str]:
+    """Return the roles of names such as "vel0" or "points:x", made from these stems.
+
+    `vectors` has the stems for the velocity, and `places` those for the coordinates.
+    """
     names: dict[str, str] = {}
     for i, (x, u) in enumerate(zip(COORDINATES, VELOCITIES, strict=True)):
         for words, role in ((places, x), (vectors, u)):
@@ -49,12 +58,15 @@ _TIERS = (
 
 
 class Column(NamedTuple):
+    """A column's label as the file has it, and the name and the unit that it holds."""
+
     label: str
     name: str  # In lower case, without its unit, spaces and separators.
     unit: str
 
 
 def column(given: str) -> Column:
+    """Parse a label such as "Position x [mm]" into a `Column`, with its name and its unit."""
     label = unicodedata.normalize("NFKC", given)  # Such as full-width brackets.
     match = re.fullmatch(r"(.*?)\s*(?:\([^)]*\)\s*)?\[(.*)\]", label)
     match = match or re.fullmatch(r"(.*?)\s*\((.*)\)", label)
@@ -65,6 +77,7 @@ def column(given: str) -> Column:
 
 
 def _called(columns: Sequence[Column], wanted: str) -> list[int]:
+    """Return the indices of the columns labelled `wanted`, or else of those with its name."""
     for same in (lambda c: c.label == wanted, lambda c: c.name == column(wanted).name):
         if found := [i for i, c in enumerate(columns) if same(c)]:
             return found
@@ -74,9 +87,11 @@ def _called(columns: Sequence[Column], wanted: str) -> list[int]:
 def candidates(
     columns: Sequence[Column], given: Given, partial: bool = False
 ) -> dict[str, list[int]]:
-    """For each role that has any, the columns that could fill it.
+    """Return, for each role that has any, the indices of the columns that could fill it.
 
-    A `partial` table needs any two coordinates and any one component, and else x, y, u and v.
+    The user's choices in `given` come first. Other coordinates and components are recognised only
+    if there are enough: x and y, or u and v. For a `partial` table, any two coordinates or any one
+    component will do.
     """
     found = {
         role: _called(columns, key) if isinstance(key, str) else [key - 1]
@@ -101,21 +116,28 @@ def candidates(
 
 
 def _suffices(found: Collection[str], roles: str, partial: bool) -> bool:
+    """Return whether the roles `found` include enough of `roles`, which is "xyz" or "uvw"."""
     if not partial:
         return set(roles[:2]) <= set(found)
     return len(set(roles) & set(found)) >= (2 if roles == COORDINATES else 1)
 
 
 def is_complete(found: Collection[str], partial: bool = False) -> bool:
+    """Return whether the roles `found` include x, y, u and v.
+
+    For a `partial` table, any two coordinates and any one component will do.
+    """
     return all(_suffices(found, roles, partial) for roles in (COORDINATES, VELOCITIES))
 
 
 def listed(columns: Sequence[Column]) -> str:
+    """Return the numbers and the labels of the first 30 columns, as text for a message."""
     shown = [f"{i} {c.label[:40]!r}" for i, c in enumerate(columns[:30], start=1)]
     return ", ".join(shown) + ", ..." * (len(columns) > 30)
 
 
 def refusal(complaint: str, found: str) -> InputError:
+    """Return an InputError that says how to choose columns. `found` describes the file's own."""
     return InputError(
         f"{complaint}. {found}. Say which to read with the target's columns, by name or by number, "
         "such as columns = { x = 1, y = 2, u = 3, v = 4 }."

@@ -13,15 +13,21 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 COMMENT = ("#", "%", "//", "!")
 BLANK = ' \t\xa0,;|"'
 MISSING = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "missing"}
-# The header must be among so many first lines, and no line there is read beyond so many characters.
+# The search for the header reads this many lines, and this many characters of each.
 _HEAD_LINES, _HEAD_WIDTH = 2000, 100_000
 # COMSOL writes the parameters' values after each label.
 _PARAMETERS = re.compile(r"""\s*@\s*(?:\d+:\s*)?[\w.]+=[^\s,;"]+(?:,\s+[\w.]+=[^\s,;"]+)*""")
 
+# A line's number, from 1, and its text.
 Line = tuple[int, str]
 
 
 class Layout(NamedTuple):
+    """A text table, divided into its columns' labels, the text above its rows, and the rows.
+
+    `body` is the text of the rows, and `first_line` the number of its first line in the file.
+    """
+
     columns: list[Column]  # Their labels are empty if the table has no header.
     preamble: str  # All that stands above the first row.
     body: str
@@ -34,6 +40,7 @@ class Layout(NamedTuple):
 
 
 def split(line: str, delimiter: str) -> list[str]:
+    """Split a line into fields, without their quotes, and without empty ones at the end."""
     if delimiter == " ":
         # A unit in brackets belongs to the name before it.
         fields = re.findall(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])*|\S+', line)
@@ -48,17 +55,19 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_number(field: str) -> bool:
+    """Return whether a field looks like a number, with either decimal mark and any grouping."""
     return bool(re.fullmatch(r"[-+−]?[.,]*\d[\d.,\xa0\u202f]*(?:[eEdD][-+−]?\d+)?", field))
 
 
 def is_comment(line: str) -> bool:
+    """Return whether a table's line is a comment."""
     line = line.lstrip(' \t"')
     # A spreadsheet's #N/A or #DIV/0! starts a damaged row, not a comment.
     return line.startswith(COMMENT) and not re.match(r"#(N/A|NV\b|[A-Z/0]+[!?])", line)
 
 
 def _labellings(line: str) -> Iterator[list[Column]]:
-    """The ways to read this line as a header."""
+    """Yield the columns that a line would give as a header, for each way to split it."""
     line = _PARAMETERS.sub("", re.sub(r"^ *[#%!/]+ *", "", line))
     ways = [split(line, delimiter) for delimiter in _DELIMITERS]
     # Labels of several words, between spaces.
@@ -67,7 +76,7 @@ def _labellings(line: str) -> Iterator[list[Column]]:
 
 
 def _delimiter_of_row(line: str, x: int, y: int) -> str | None:
-    """The one under which these fields of the line are numbers."""
+    """Return the delimiter that makes numbers of a line's fields with indices x and y, or None."""
     for delimiter in _DELIMITERS if not is_comment(line) else ():
         fields = split(line, delimiter)
         if max(x, y) < len(fields) and is_number(fields[x]) and is_number(fields[y]):
@@ -76,7 +85,7 @@ def _delimiter_of_row(line: str, x: int, y: int) -> str | None:
 
 
 def _delimiter_of_numbers(line: str) -> str | None:
-    """The one under which the line is mostly numbers, whatever they stand for."""
+    """Return the delimiter that splits a line into four or more fields, mostly numbers, or None."""
     for delimiter in _DELIMITERS if not is_comment(line) else ():
         fields = split(line, delimiter)
         numbers = sum(map(is_number, fields))
@@ -90,6 +99,7 @@ def _delimiter_of_numbers(line: str) -> str | None:
 
 
 def _two_coordinates(columns: list[Column], given: Given, partial: bool) -> tuple[int, int]:
+    """Return the indices of the columns of the first two coordinates."""
     roles = candidates(columns, given, partial)
     first, second, *_ = (roles[role][0] for role in COORDINATES if role in roles)
     return first, second
@@ -98,7 +108,11 @@ def _two_coordinates(columns: list[Column], given: Given, partial: bool) -> tupl
 def _known_header(
     lines: list[Line], given: Given, partial: bool
 ) -> tuple[int, list[list[Column]]] | None:
-    """The last above the rows, since a title may happen to mention x, y, u and v."""
+    """Find the header by its recognised labels, and return its index and the ways to read it.
+
+    It is the last such line above the rows, since a title may happen to mention x, y, u and v.
+    Return None if there is none.
+    """
     found, place = None, (0, 0)
     by_name = {role: key for role, key in given.items() if isinstance(key, str)}
     for position, (_, line) in enumerate(lines):
@@ -116,6 +130,11 @@ def _known_header(
 
 
 def find_layout(text: str, given: Given, partial: bool = False) -> Layout:
+    """Find the header, the delimiter and the first row in a table's text.
+
+    `given` has the user's choice of columns. With `partial`, a header may lack a coordinate or some
+    components. Raise InputError if there are no rows of numbers.
+    """
     if (zones := tecplot.read_zones(text)) is not None:
         first_row = next((line for line in zones.body.split("\n", 50) if line.strip(BLANK)), "")
         delimiter = _delimiter_of_numbers(first_row) or _delimiter_of_row(first_row, 0, 1) or " "
@@ -147,6 +166,10 @@ def find_layout(text: str, given: Given, partial: bool = False) -> Layout:
 
 
 def _first(delimiters: Iterator[str | None], start: int, where: str) -> tuple[int, str]:
+    """Return the index, counted from `start`, and the delimiter of the first line that has one.
+
+    Raise InputError if none has. `where` ends its message.
+    """
     for position, delimiter in enumerate(delimiters, start):
         if delimiter:
             return position, delimiter
@@ -154,7 +177,11 @@ def _first(delimiters: Iterator[str | None], start: int, where: str) -> tuple[in
 
 
 def _any_header(lines: list[Line], first: int, delimiter: str) -> tuple[int, list[list[Column]]]:
-    """The nearest line above the rows that has as many labels, other than a row of units."""
+    """Find a header whose labels are not recognised, and return its index and its columns.
+
+    It is the nearest of the three lines above row `first` that has a label for each field, other
+    than a row of units. If there is none, the labels are empty.
+    """
     width = len(split(lines[first][1], delimiter))
     for position in range(first - 1, max(first - 4, -1), -1):
         for columns in _labellings(lines[position][1]):
@@ -169,6 +196,7 @@ def _any_header(lines: list[Line], first: int, delimiter: str) -> tuple[int, lis
 
 
 def _with_row_of_units(columns: list[Column], fields: list[str]) -> list[Column]:
+    """Return the columns with their units from a row under the header, where a field is a unit."""
     units = [field.strip("[]() ") for field in fields] + [""] * len(columns)
     return [
         c._replace(unit=unit) if re.fullmatch(UNIT, unit, re.IGNORECASE) else c
@@ -177,6 +205,6 @@ def _with_row_of_units(columns: list[Column], fields: list[str]) -> list[Column]
 
 
 def headers_in(preamble: str) -> Iterator[list[Column]]:
-    """Every line of it that names x, y, u and v."""
+    """Yield the columns of every line of a text that can be read as naming x, y, u and v."""
     for line in preamble.split("\n"):
         yield from (way for way in _labellings(line) if is_complete(candidates(way, {})))

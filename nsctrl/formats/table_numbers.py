@@ -12,14 +12,21 @@ _COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # The rows in which the fast reader looks for the decimal mark.
 _SAMPLE_ROWS = 2000
 
+# The number of a field's line, and the field's text.
 Field = tuple[int, str]
 
 
 def read_columns(
     layout: Layout, numeric: dict[int, str], places: Collection[int], decimal: str | None
 ) -> list[np.ndarray]:
-    """Every column. Those in `numeric`, by their names, must be numbers, and `places` must have
-    no gap. The others are numbers if they can be, and else text.
+    """Parse a text table's rows, and return an array for each column.
+
+    Args:
+        layout: The table.
+        numeric: The name, by index, of each column that must hold numbers. The others are
+            numbers if they can be, and else text.
+        places: The indices of the coordinates, in which no value may be missing.
+        decimal: The decimal mark, or None to detect it.
     """
     try:
         columns = _regular(layout, numeric, decimal)
@@ -33,6 +40,7 @@ def read_columns(
 
 
 def _rows(layout: Layout, lines: list[str]) -> list[tuple[int, list[str]]]:
+    """Return the line number and the fields of each line that is neither blank nor a comment."""
     return [
         (number, split(line, layout.delimiter))
         for number, line in enumerate(lines, start=layout.first_line)
@@ -41,10 +49,12 @@ def _rows(layout: Layout, lines: list[str]) -> list[tuple[int, list[str]]]:
 
 
 def _fields(rows: list[tuple[int, list[str]]], i: int) -> list[Field]:
+    """Return the line number and the text of field `i` in each row, which is "" in a short row."""
     return [(n, fields[i].replace("−", "-") if i < len(fields) else "") for n, fields in rows]
 
 
 def _regular(layout: Layout, numeric: Collection[int], decimal: str | None) -> list[np.ndarray]:
+    """Parse all the columns quickly with `np.loadtxt`. An irregular row raises ValueError."""
     body, delimiter, width = layout.body, layout.delimiter, len(layout.columns)
     sample = _rows(layout, body.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS])
     mark = decimal or _decimal_mark([f for i in numeric for f in _fields(sample, i)], delimiter)
@@ -79,6 +89,7 @@ def _regular(layout: Layout, numeric: Collection[int], decimal: str | None) -> l
 def _field_by_field(
     layout: Layout, numeric: dict[int, str], places: Collection[int], decimal: str | None
 ) -> list[np.ndarray]:
+    """Parse all the columns slowly, a field at a time. An InputError names the line at fault."""
     rows, width, delimiter = (
         _rows(layout, layout.body.split("\n")),
         len(layout.columns),
@@ -109,7 +120,10 @@ def _field_by_field(
 
 
 def _decimal_mark(fields: list[Field], delimiter: str) -> str:
-    """A number such as 1,250 proves nothing, since its comma may group thousands."""
+    """Return the decimal mark that the fields use, or raise InputError if it is mixed or ambiguous.
+
+    A number such as 1,250 proves nothing, since its comma may group thousands.
+    """
     proofs: dict[str, Field] = {}
     for line, field in fields:
         marks = re.findall("[.,]", field)
@@ -130,6 +144,11 @@ def _decimal_mark(fields: list[Field], delimiter: str) -> str:
 
 
 def _number(field: Field, name: str, mark: str, may_miss: bool) -> float:
+    """Parse a field of the column `name` as a finite number with the decimal `mark`.
+
+    If it `may_miss`, an empty field or a word such as "NaN" gives NaN. Anything else raises
+    InputError.
+    """
     line, given = field
     text = given.lower().replace("\xa0", "").replace("\u202f", "")  # These spaces group thousands.
     if may_miss and text in MISSING:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 
+# The list of variables must start within this many characters.
 _HEAD = 200_000
 _VARIABLES = re.compile(r'^(?:[ \t"]*|[ \t]*title\b[^\n]*?\s)variables\s*=', re.I | re.M)
 _KEYWORD = re.compile(r'"[^"]*"|\b(zone|datasetauxdata|varauxdata|filetype|title)\b', re.I)
@@ -13,7 +14,10 @@ _ROW = re.compile(r"^[ \t]*[-+−]?[.,]?\d", re.M)
 
 
 class Zones(NamedTuple):
-    """`body` has a row for each point of every zone."""
+    """A Tecplot file as one table: its variables' labels, the text above the rows, and the rows.
+
+    `body` has a row for each point of every zone, and starts at the line `first_line`.
+    """
 
     labels: list[str]
     preamble: str
@@ -22,7 +26,7 @@ class Zones(NamedTuple):
 
 
 def read_zones(text: str) -> Zones | None:
-    """None for any other format."""
+    """Parse the text of a Tecplot file as one table, or return None if it has another format."""
     if not (variables := _VARIABLES.search(text, 0, _HEAD)):
         return None
     start = row.start() if (row := _ROW.search(text, variables.end())) else len(text)
@@ -45,6 +49,10 @@ def read_zones(text: str) -> Zones | None:
 
 
 def _rows(zone: str, numbers: str, width: int) -> str:
+    """Return a zone's numbers as text with a row of `width` values for each point.
+
+    `zone` is the zone's header, which says whether the numbers are in point or block format.
+    """
     zone = re.sub(r'"[^"]*"', "", zone).upper()
     sizes = {key: int(n) for key, n in re.findall(r"\b(I|J|K|N|NODES)\s*=\s*(\d+)", zone)}
     nodes = sizes.get("N", sizes.get("NODES"))

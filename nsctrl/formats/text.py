@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..errors import InputError
 
+# The encoding that each byte-order mark stands for.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -17,6 +18,7 @@ _MARKS = {
 
 
 def read_bytes(path: Path, count: int = -1) -> bytes:
+    """Return a file's bytes, or the first `count`. Raise InputError if it cannot be read."""
     try:
         with path.open("rb") as file:
             return file.read(count)
@@ -27,7 +29,10 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
 
 
 def matching(path: Path) -> list[Path]:
-    """Return a file, or those that a pattern with * or ? matches, in the order of their numbers."""
+    """Return the files that a name with * or ? matches, sorted by the numbers in their names.
+
+    A plain path, and one that exists as it is, comes back alone. No match raises InputError.
+    """
     if not set(path.name) & set("*?") or os.path.exists(path):
         return [path]
 
@@ -40,12 +45,15 @@ def matching(path: Path) -> list[Path]:
 
 
 def read_text(path: Path, max_bytes: int = 10**8) -> str:
-    """With "\\n" for every kind of line end."""
+    """Return a file's text, whatever its encoding, with a plain newline for every line end."""
     return decoded(path, max_bytes)[0]
 
 
 def decoded(path: Path, max_bytes: int = 10**8) -> tuple[str, bool]:
-    """The text, and whether its code page had to be guessed."""
+    """Return a file's text, with plain newlines, and whether its encoding had to be guessed.
+
+    Raise InputError if the file is over `max_bytes`, or is not text.
+    """
     if path.is_file() and path.stat().st_size > max_bytes:
         raise InputError(f"{path} is over the limit of {max_bytes / 1e6:,.0f} MB")
     raw, is_guess = read_bytes(path), False

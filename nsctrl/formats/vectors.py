@@ -22,12 +22,16 @@ from .table_columns import (
 from .table_header import Layout
 from .table_numbers import read_columns
 
+# The start of the role of each column that holds standard deviations.
 NOISE = "noise"
 _TOTAL = re.compile(r"\W*((sub|grand )?total|summe?|sum|gesamt|average|mean)\b", re.IGNORECASE)
 
 
 def _check_no_totals(values: list[np.ndarray]) -> None:
-    """A spreadsheet's row of sums would pass for a vector."""
+    """Raise InputError if one of a table's last rows is labelled as a total or a mean.
+
+    A spreadsheet's row of sums would pass for a vector.
+    """
     for words in (v for v in values if v.dtype.kind == "U"):
         for word in words[-5:]:
             if _TOTAL.match(word) and word != words[0]:
@@ -35,7 +39,22 @@ def _check_no_totals(values: list[np.ndarray]) -> None:
 
 
 class Table:
-    """One frame of vectors. `values` has its columns, unless they are still the layout's text."""
+    """One frame of measured vectors, as columns whose roles and units have been identified.
+
+    Args:
+        layout: The labels, and the rows as text.
+        given: The user's choice of columns.
+        dimension: That of the problem, or None to take it from the data.
+        is_pointwise: Whether the target has a noise, so that it may lack some columns.
+        values: The columns of a binary file, in place of the layout's text.
+        kind: What the summary calls that binary file.
+
+    Attributes:
+        roles: The indices of the columns for each role, such as "x" or "u".
+        units: The unit of each role, or "".
+        doubts: Warnings, each the rest of a sentence that starts with the file's name.
+        noise: The columns of standard deviations, if any, once `vectors` has read them.
+    """
 
     def __init__(
         self,
@@ -75,6 +94,7 @@ class Table:
         self._flags: list[str] = []
 
     def _labelled(self) -> list[Column]:
+        """Return the header's columns, or else those that the exporter or the width implies."""
         columns, names = self.layout.columns, COORDINATES[: self.dimension or 2]
         if self.layout.has_header:
             return columns
@@ -87,7 +107,10 @@ class Table:
         return [column(name) for name in names]
 
     def _preferred(self, indices: list[int]) -> list[int]:
-        """A calibrated column, before one in pixels or one of Dantec's indices."""
+        """Narrow the candidates for a role to the calibrated columns, if there are any.
+
+        The others are in pixels, or are Dantec's indices.
+        """
         units = {i: self.columns[i].unit for i in indices}
         calibrated = [i for i, unit in units.items() if not PIXELS.match(unit)]
         if self.exporter == "Dantec":
@@ -95,13 +118,19 @@ class Table:
         return calibrated or indices
 
     def _refusal(self, complaint: str) -> InputError:
+        """Return an InputError with this complaint, the table's columns, and how to choose them."""
         if any(c.label for c in self.columns):
             return refusal(complaint, f"Its columns are {listed(self.columns)}")
         first = self.layout.body.partition("\n")[0].strip()[:200]
         return refusal(complaint, f"It has {len(self.columns)} unnamed columns, as in {first!r}")
 
     def vectors(self, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """Stereo PIV has a w, and one z for its plane. A two-dimensional problem drops both."""
+        """Read the points and the velocities, each of shape (rows, dimension), in the file's units.
+
+        What is missing or flagged is NaN, and a coordinate with no column is 0. Stereo PIV has a w,
+        and one z for its plane: a two-dimensional problem drops both. It also sets `dimension` and
+        `noise`. `decimal` is the decimal mark, or None to detect it.
+        """
         numeric = {
             i: role
             for role, indices in self.roles.items()
@@ -128,6 +157,7 @@ class Table:
         return points, velocities
 
     def _dimension(self, named: dict[str, np.ndarray]) -> int:
+        """Return the dimension asked for, or else the data's. Raise InputError on a mismatch."""
         widths = (np.ptp(named[role]) for role in COORDINATES if role in named)
         is_planar = (
             "z" not in named or not (depth := np.ptp(named["z"])) or depth <= 1e-9 * max(widths)
@@ -143,11 +173,16 @@ class Table:
         return dimension
 
     def lacking(self, roles: str) -> list[str]:
+        """Return those of `roles`, "xyz" or "uvw", that the dimension needs and no column fills."""
         return [role for role in roles[: self.dimension] if role not in self.roles]
 
     def _missing(
         self, values: list[np.ndarray], named: dict[str, np.ndarray], numeric: dict[int, str]
     ) -> np.ndarray:
+        """Return a mask of the vectors that flag columns, or DaVis's zeros, mark as missing.
+
+        An unknown column that looks like a flag adds to `doubts`.
+        """
         is_missing = np.zeros(len(values[0]), dtype=bool)
         rules = {"valid": exporters.unless_valid, "invalid": exporters.if_invalid}
         given = {self.roles[role][0]: rule for role, rule in rules.items() if role in self.roles}
@@ -173,7 +208,10 @@ class Table:
         return is_missing
 
     def summary(self, kept: Rows, rows: int) -> str:
-        """Return in words what was read from so many rows, of which these were `kept`."""
+        """Describe in words what was read: the exporter, the columns, the counts and the extent.
+
+        `rows` is the number of rows in the file, and `kept` has the vectors made of them.
+        """
         (count, dimension), missing = kept.points.shape, kept.missing
         parts = [self._kind or (self.exporter + " export" if self.exporter else "a plain table")]
         for group in (COORDINATES, VELOCITIES):

@@ -7,7 +7,12 @@ from pathlib import Path
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
-from vtkmodules.vtkCommonDataModel import vtkDataObject, vtkDataSet, vtkFieldData
+from vtkmodules.vtkCommonDataModel import (
+    vtkCompositeDataSet,
+    vtkDataObject,
+    vtkDataSet,
+    vtkFieldData,
+)
 from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkCellCenters
 from vtkmodules.vtkIOLegacy import vtkGenericDataObjectReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
@@ -17,7 +22,7 @@ from . import cell_kinds
 from .blocks import RawMesh, is_whole, joined
 from .text import read_bytes
 
-# VTK's types of cell: linear, quadratic and Lagrange's. A pixel and a voxel count in binary.
+# VTK's types of cell: linear, quadratic and Lagrange's.
 _TYPES = {
     cell_kinds.VERTEX: (1, 2),
     cell_kinds.LINE: (3, 21, 35, 68),
@@ -29,11 +34,13 @@ _TYPES = {
     cell_kinds.HEXAHEDRON: (11, 12, 25, 29, 33, 72),
 }
 _KINDS = {number: kind for kind, numbers in _TYPES.items() for number in numbers}
-_IN_BINARY, _POLYLINE, _POLYGON = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}, 4, 7
+# A pixel and a voxel list their corners row by row. These permutations give the usual order.
+_CORNER_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+_POLYLINE, _POLYGON = 4, 7
 
 
 def datasets(path: Path) -> list[vtkDataSet]:
-    """Return every dataset in a file, or refuse it with the reader's reason."""
+    """Return every dataset in a VTK file, or raise ValueError with the reader's own message."""
     is_legacy = b"# vtk" in read_bytes(path, 100).lower()
     reader = vtkGenericDataObjectReader() if is_legacy else vtkXMLGenericDataObjectReader()
     if is_legacy:
@@ -53,10 +60,11 @@ def datasets(path: Path) -> list[vtkDataSet]:
 
 
 def _leaves(data: vtkDataObject | None) -> Iterator[vtkDataSet]:
+    """Yield the datasets that have points, from a VTK object and all its nested blocks."""
     if isinstance(data, vtkDataSet):
         yield from [data] * bool(data.GetNumberOfPoints())
-    elif hasattr(data, "NewIterator"):
-        parts = data.NewIterator()  # type: ignore[union-attr]
+    elif isinstance(data, vtkCompositeDataSet):
+        parts = data.NewIterator()
         parts.InitTraversal()
         while not parts.IsDoneWithTraversal():
             yield from _leaves(parts.GetCurrentDataObject())
@@ -70,6 +78,7 @@ def arrays_of(data: vtkFieldData) -> dict[str, np.ndarray]:
 
 
 def _as_mesh(dataset: vtkDataSet, merges: bool) -> RawMesh:
+    """Convert a VTK dataset to a `RawMesh`. If it `merges`, coincident points become one."""
     appended = vtkAppendFilter()
     appended.SetMergePoints(merges)
     appended.AddInputData(dataset)
@@ -102,7 +111,7 @@ def _as_mesh(dataset: vtkDataSet, merges: bool) -> RawMesh:
                 f"has cells of the kind {name}, which nsctrl cannot split. Use ParaView's "
                 "Tetrahedralize."
             )
-        rows = rows[:, _IN_BINARY.get(number, slice(None))]
+        rows = rows[:, _CORNER_ORDER.get(number, slice(None))]
         mesh.add(kind, rows, None if chosen is None else arrays[chosen][own])
     for name, entry in arrays_of(dataset.GetFieldData()).items():
         if entry.size == 2:
@@ -111,13 +120,17 @@ def _as_mesh(dataset: vtkDataSet, merges: bool) -> RawMesh:
 
 
 def read_vtk(path: Path) -> RawMesh:
-    """Return the mesh of all a file's pieces and blocks."""
+    """Read a VTK file's pieces and blocks as one mesh."""
     has_pieces = len(re.findall(rb"<Piece\b", read_bytes(path))) > 1
     return joined([_as_mesh(dataset, has_pieces) for dataset in datasets(path)])
 
 
 def samples(path: Path) -> dict[str, np.ndarray]:
-    """Return the `points` of a file and its arrays at them, and the same for its `cells/`."""
+    """Return a VTK file's point and cell arrays by name, with their coordinates as "points".
+
+    Names of cell arrays start with "cells/", and "cells/points" has the cells' centres. Only arrays
+    that all the datasets with data have are kept.
+    """
     parts = []
     for dataset in datasets(path):
         own: dict[str, np.ndarray] = {}

@@ -25,7 +25,7 @@ _KINDS = {
 
 
 def _grids(element: Element) -> Iterator[Element]:
-    """Of a series in time, only the first step has a say."""
+    """Yield the grids with cells under an XML element, and of a time series only the first."""
     for grid in element.findall("Grid")[
         : 1 if element.get("CollectionType") == "Temporal" else None
     ]:
@@ -33,6 +33,7 @@ def _grids(element: Element) -> Iterator[Element]:
 
 
 def _add(mesh: RawMesh, source: meshio.Mesh) -> None:
+    """Add a meshio mesh's cells, their groups and the groups' names to `mesh`."""
     arrays = {n: parts for n, parts in source.cell_data.items() if all(map(is_whole, parts))}
     chosen = mesh.group_array(arrays)
     for i, block in enumerate(source.cells):
@@ -45,7 +46,10 @@ def _add(mesh: RawMesh, source: meshio.Mesh) -> None:
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """Return all of a file's grids. One that has no points of its own lies on those before it."""
+    """Read all the grids of an XDMF file as one mesh.
+
+    A grid that has no points of its own uses those of the grid before it.
+    """
     root, reader, parts = parse(path).getroot(), XdmfReader(str(path)), list[RawMesh]()
     geometry = None
     for grid in (grid for domain in root.findall("Domain") for grid in _grids(domain)):

@@ -5,18 +5,23 @@ import scipy
 
 from ..nearest import kd_tree
 
-# A power of two. In the plane it is exact for windows that overlap by 50%, 75% or 87.5%.
+# The number of shifted grids, a power of two. In the plane their mean is exact for windows that
+# overlap by 50%, 75% or 87.5%.
 SHIFTS = 64
 # Places that are closer than this share of the data's width are the same.
 _SAME_PLACE = 1e-9
 # Neighbours whose residuals have this correlation leave a deviation too small by about a quarter.
 ALIKE = 0.15
+# At most this many pairs of vectors are sampled to estimate the residuals' correlation.
 _PAIRS = 5000
 
 
 class Correlation:
-    """Two vectors' noise has the correlation Π(1 − |Δᵢ|/lengthᵢ)₊: the share that two boxes of
-    these lengths around them have in common. Lengths that are all zero mean independent noise.
+    """The correlation matrix of the noise of measured vectors, which is applied but never formed.
+
+    Two vectors a distance Δ apart have the correlation Π(1 − |Δᵢ|/lengthᵢ)₊: the fraction that two
+    boxes of these lengths around them have in common. Lengths that are all zero mean independent
+    noise, and set `is_none`.
 
     That is also the chance that both lie in one box of a randomly shifted grid. So a product or a
     sample takes a time in proportion to the vectors, however many neighbours each has.
@@ -32,7 +37,7 @@ class Correlation:
             self._shifts = sobol.random(SHIFTS) + 0.5 / SHIFTS
 
     def _boxes(self, shift: np.ndarray) -> np.ndarray:
-        """The number of each vector's box, in the grid with this shift."""
+        """Return the number of the box that each vector lies in, in the grid with this shift."""
         boxes = np.zeros(len(self._points), np.int64)
         for column in (self._in_widths + shift[:, None]).astype(np.int64):
             boxes = boxes * (column.max() + 1) + column
@@ -51,7 +56,11 @@ class Correlation:
         return total.T / SHIFTS
 
     def sharing(self, is_seen: np.ndarray) -> np.ndarray | float:
-        """Return, for each component, how many of those that are seen share its noise."""
+        """Return, for each component of each vector, how many observed ones share its noise.
+
+        That is the row sum of the correlation matrix over the mask `is_seen`, with the component
+        itself always counted. It is the number 1 for independent noise.
+        """
         if self.is_none:
             return 1.0
         if self._counted is None or not np.array_equal(self._counted[0], is_seen):
@@ -59,7 +68,7 @@ class Correlation:
         return self._counted[1]
 
     def sample(self, random: np.random.Generator) -> np.ndarray:
-        """Return ±1 for each component of each vector, with this correlation."""
+        """Draw a random ±1 for each component of each vector, correlated as the noise is."""
         if self.is_none:
             return random.choice([-1.0, 1.0], self._points.shape)
         boxes = self._boxes(random.choice(self._shifts))
@@ -67,12 +76,12 @@ class Correlation:
 
 
 def longer_correlation(points: np.ndarray, residuals: np.ndarray, lengths: np.ndarray) -> float:
-    """Return the length over which residuals are alike, or 0 if the given correlation explains it.
+    """Estimate the correlation length of a fit's residuals, or return 0 if `lengths` explain it.
 
     Args:
         points: The places of the vectors.
-        residuals: Each of their components over its noise. A NaN does not count.
-        lengths: Those of the given correlation.
+        residuals: The residual of each component, divided by its noise. A NaN does not count.
+        lengths: The correlation length that the user gave, for each axis.
     """
     rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
     points, residuals = points[rows], np.nan_to_num(residuals[rows])
@@ -81,7 +90,10 @@ def longer_correlation(points: np.ndarray, residuals: np.ndarray, lengths: np.nd
     tree, own = kd_tree(points), np.arange(0, len(rows), 1 + len(rows) // _PAIRS)
 
     def excess(lengths: np.ndarray) -> float:
-        """Of the pairs one length apart, or else side by side, over these lengths and chance."""
+        """Return how far the residuals' correlation exceeds what `lengths` and chance explain.
+
+        It is measured on pairs one length apart, or on nearest neighbours for a length of zero.
+        """
         found = []
         for step in np.unique(np.diag(lengths), axis=0):
             first, second = tree.query(points[own] + step, k=2)[1].T

@@ -1,7 +1,7 @@
 """Linear interpolation of measured velocities, on a grid or between scattered points."""
 
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -15,15 +15,26 @@ GAP_RATIO = 4.0
 GRID_GAP_RATIO = 1.5
 # Grid lines closer than this share of the data's width differ by rounding only.
 ROUNDING = 1e-6
+# Data are gridded if this fraction of the points are corners of complete grid cells.
 ON_GRID_SHARE = 0.98
 
+Interpolant: TypeAlias = "scipy.interpolate.RegularGridInterpolator | _Scattered"
 
-def interpolant(points: np.ndarray, velocities: np.ndarray) -> Any:
-    """A function of points, which is NaN where the flow is not observed."""
+
+def interpolant(points: np.ndarray, velocities: np.ndarray) -> Interpolant:
+    """Return the piecewise linear interpolant of the velocities, as a function of points.
+
+    It is multilinear if the data lie on a grid, and NaN where the flow is not observed.
+    """
     return _on_grid(points, velocities) or _Scattered(points, velocities)
 
 
-def next_plane_of(interpolant: Any, corners: np.ndarray) -> np.ndarray:
+def next_plane_of(interpolant: Interpolant, corners: np.ndarray) -> np.ndarray:
+    """Return, for each simplex, a facet of the interpolant's own cells that cuts it, if one does.
+
+    Its plane is given by a linear function's values at the `corners`, which have one sign if there
+    is no cut.
+    """
     if isinstance(interpolant, _Scattered):
         return interpolant.next_plane(corners)
     candidates = []
@@ -34,14 +45,17 @@ def next_plane_of(interpolant: Any, corners: np.ndarray) -> np.ndarray:
 
 
 def _deepest_cut(candidates: np.ndarray) -> np.ndarray:
-    """Of corner values with shape (simplices, planes, corners)."""
+    """Return, for each simplex, the corner values of the plane that cuts it most deeply.
+
+    `candidates` has those of several planes, with shape (simplices, planes, corners).
+    """
     depths = np.minimum(candidates.max(axis=2), -candidates.min(axis=2))
     depths *= 1 + 1e-6 * np.arange(depths.shape[1])  # Rounding must not settle a tie.
     return candidates[np.arange(len(candidates)), np.argmax(depths, axis=1)]
 
 
 def _gaps(lines: np.ndarray) -> np.ndarray:
-    """The numbers of the lines that follow a gap, such as that between two cameras' windows."""
+    """Return the indices of the grid lines that follow a gap, as between two cameras' views."""
     widths = np.diff(lines)
     is_regular = np.isclose(widths, np.median(widths), rtol=0.1).mean() > 0.6
     beside = np.maximum(widths[:-2], widths[2:])
@@ -51,7 +65,10 @@ def _gaps(lines: np.ndarray) -> np.ndarray:
 def _on_grid(
     points: np.ndarray, velocities: np.ndarray
 ) -> "scipy.interpolate.RegularGridInterpolator | None":
-    """None unless nearly every point is a corner of a whole cell of one grid."""
+    """Return the multilinear interpolant of gridded data, or None if the points are scattered.
+
+    Nearly every point must be a corner of a complete cell of one grid. Gaps are NaN.
+    """
     axes = []
     for column in points.T:
         lines = np.unique(column)
@@ -80,6 +97,11 @@ def _on_grid(
 
 
 class _Scattered:
+    """The linear interpolant of scattered velocities on their Delaunay triangulation.
+
+    It is NaN outside their convex hull, and in simplices that span a gap.
+    """
+
     def __init__(self, points: np.ndarray, velocities: np.ndarray) -> None:
         # Qhull loses points that lie close together for their distance from the origin.
         self._centre, self._width = points.mean(axis=0), np.ptp(points, axis=0).max()
@@ -101,10 +123,15 @@ class _Scattered:
 
     @cached_property
     def _hull(self) -> np.ndarray:
+        """The normal and the offset of each facet of the points' convex hull."""
         return scipy.spatial.ConvexHull(self.triangulation.points).equations
 
     def next_plane(self, corners: np.ndarray) -> np.ndarray:
-        """A facet of the triangle around each centre, or of the hull if there is none."""
+        """Return a cutting plane for each simplex, as a linear function's values at its `corners`.
+
+        It is a facet of the Delaunay cell around the simplex's centre, or of the hull if there is
+        none.
+        """
         corners = self._normalised(corners)
         centres = corners.mean(axis=1)
         simplex = self.triangulation.find_simplex(centres)

@@ -2,43 +2,75 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, flag, format_point, non_negative, positive
 from ..nearest import kd_tree
 from .correlation import Correlation
-from .interpolation import interpolant, next_plane_of
+from .interpolation import Interpolant, interpolant, next_plane_of
 from .outliers import OutlierTest
 from .rows import Rows, averaged
 
 UNKNOWN = "unknown"
-# It gives the image of a place or a vector beyond the axis y = 0.
+# Multiplying by this reflects a point or a vector in the axis y = 0.
 MIRROR = np.array([1, -1])
-# One for all the axes, or one for each.
+# One length for all the axes, or one for each.
 Lengths = float | Sequence[float] | np.ndarray
+# A standard deviation, one for each component or each vector, "unknown", or None to interpolate.
+Noise: TypeAlias = ArrayLike | str | None
 
 
 class MeasuredTarget:
-    """Velocities at points. A NaN marks what is missing.
+    """Velocities measured at points, as the `target` of a :class:`ControlProblem`.
 
-    Without `noise` they are interpolated linearly, and repeated points are averaged. The flow is
-    then not observed outside the data, in a gap, nor next to a missing vector.
+    Without `noise`, the target is a field. Repeated points are averaged. Points on one grid are
+    interpolated multilinearly, and scattered ones linearly on their Delaunay triangulation. The
+    flow is not observed outside the data, in a gap, nor next to a missing vector.
 
-    With `noise`, each component of each vector counts once, at its own place. It is the standard
-    deviation: a number, one for each component, an array with a row for each vector, or "unknown".
-    `window` is the width over which a vector averages the flow, or one for each axis.
-    `correlation` is the distance at which two vectors no longer share any noise, or one for each
-    axis. For overlapping interrogation windows it is their width.
+    With `noise`, nothing is interpolated, and each component of each vector counts once, at its own
+    place. The misfit is `½ Σ |y(xᵢ) − dᵢ|²/σᵢ²`, with σ = 1 if it is unknown. So the data can be a
+    plane or a profile, and can lack components. :func:`read_table` makes a target from a file.
+
+    Args:
+        points: The places, with shape (n, 2) or (n, 3), in the mesh's units.
+        velocities: The vector at each point, with the same shape. NaN marks what is missing.
+        noise: The standard deviation of a component, in the velocity's units: a number, one for
+            each component, an array with a row for each vector, or `"unknown"`. With the default,
+            None, the vectors are interpolated.
+        window: With `noise`, the width of the square or cube over which a vector averages the
+            flow, or one for each axis. The default, 0, is a point.
+        reject_outliers: With `noise`, whether wild vectors are left out, as they are by default.
+        correlation: With `noise`, the distance at which two vectors share no noise, or one for
+            each axis. For overlapping interrogation windows it is their width. The default, 0, is
+            independent noise.
+
+    Raises:
+        InputError: If the arrays have other shapes, a point is not finite, a velocity is
+            infinite, every vector is missing, the noise is not positive, or a length is negative.
+            Without `noise`, also if there is a `window` or a `correlation`, or if the points do
+            not span an area, or in 3D a volume.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import numpy as np
+        >>> import nsctrl
+        >>> points = [(0, 0), (1, 0), (0, 1), (1, 1)]
+        >>> target = nsctrl.MeasuredTarget(points, [(y, 1 - x) for x, y in points])
+        >>> target(np.array([[0.25, 0.5], [2.0, 0.5]])).tolist()
+        [[0.5, 0.75], [nan, nan]]
+        >>> mesh = fd.UnitSquareMesh(4, 4)
+        >>> problem = nsctrl.ControlProblem(mesh, viscosity=1, alpha=1e-3, target=target)
     """
 
     def __init__(
         self,
-        points: Any,
-        velocities: Any,
+        points: ArrayLike,
+        velocities: ArrayLike,
         *,
-        noise: Any = None,
+        noise: Noise = None,
         window: Lengths = 0,
         reject_outliers: bool = True,
         correlation: Lengths = 0,
@@ -54,6 +86,10 @@ class MeasuredTarget:
         self._origin = ""  # What was read from which file, in words.
 
     def _prepare_to_interpolate(self) -> None:
+        """Average repeated points and blank incomplete vectors, for a target without noise.
+
+        Raise InputError if the data or the options do not allow interpolation.
+        """
         advice = "Give the target's noise, and each vector counts as it is, at its own place."
         for name, lengths in (("window", self.window), ("correlation", self.correlation)):
             if lengths.any():
@@ -70,21 +106,22 @@ class MeasuredTarget:
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, ...]:
+        """The points and the velocities as contiguous arrays, sorted if there is no noise."""
         rows = self._rows.points, self._rows.velocities
         return tuple(map(np.ascontiguousarray, averaged(*rows) if self.noise is None else rows))
 
     @cached_property
     def points(self) -> np.ndarray:
-        """The places, with a row for each vector. Without `noise` they are sorted."""
+        """The measured points, with shape (n, d). Without `noise` they are sorted and distinct."""
         return self._arrays[0]
 
     @cached_property
     def velocities(self) -> np.ndarray:
-        """The vector at each of the `points`."""
+        """The velocity at each of the `points`, with shape (n, d), and NaN for what is missing."""
         return self._arrays[1]
 
     @cached_property
-    def _interpolate(self) -> Any:
+    def _interpolate(self) -> Interpolant:
         return interpolant(*averaged(self.points, self.velocities))
 
     @cached_property
@@ -101,11 +138,20 @@ class MeasuredTarget:
         return float(np.percentile(np.sqrt(np.nansum(valid**2, axis=1)), 75))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """The interpolant at `points`, NaN where there is none."""
+        """Interpolate the measured velocities linearly.
+
+        Args:
+            points: Where to evaluate them, with shape (m, d).
+
+        Returns:
+            The velocities, with shape (m, d). They are NaN outside the data, in a gap, and next
+            to a missing vector.
+        """
         return self._interpolate(points)
 
 
 def _checked_lengths(name: str, given: Lengths, dimension: int) -> np.ndarray:
+    """Return a length ≥ 0 for each axis, given one or one for each, or raise InputError."""
     is_each = isinstance(given, list | tuple) or np.ndim(given)
     lengths = list(cast(Sequence[float], given)) if is_each else [given] * dimension
     if len(lengths) != dimension:
@@ -113,7 +159,13 @@ def _checked_lengths(name: str, given: Lengths, dimension: int) -> np.ndarray:
     return np.array([non_negative(name, length) for length in lengths])
 
 
-def _checked_noise(noise: Any, points: np.ndarray, velocities: np.ndarray) -> Any:
+def _checked_noise(
+    noise: Noise, points: np.ndarray, velocities: np.ndarray
+) -> float | np.ndarray | str | None:
+    """Return the noise as None, "unknown", a positive number or an array shaped as `points`.
+
+    Raise InputError if it has another shape, or is not positive where a velocity is known.
+    """
     if noise is None or (isinstance(noise, str) and noise == UNKNOWN):
         return noise
     if isinstance(noise, str):
@@ -139,23 +191,29 @@ def _checked_noise(noise: Any, points: np.ndarray, velocities: np.ndarray) -> An
     return noise
 
 
-def is_pointwise(target: Any) -> bool:
-    """Whether each of its vectors counts at its own place."""
+def is_pointwise(target: object) -> bool:
+    """Return whether a target is measured vectors with a noise, which are not interpolated."""
     return isinstance(target, MeasuredTarget) and target.noise is not None
 
 
 def mirrored(target: MeasuredTarget) -> MeasuredTarget:
-    """Return the vectors together with their images beyond the axis y = 0, without a window."""
+    """Return a target with the vectors and their reflections in the axis y = 0.
+
+    It has no window and no correlation, and an unknown noise becomes 1.
+    """
     points, velocities = (np.vstack([a, a * MIRROR]) for a in (target.points, target.velocities))
     noise = np.vstack([deviations(target)] * 2) if is_pointwise(target) else None
     return MeasuredTarget(points, velocities, noise=noise, reject_outliers=target.reject_outliers)
 
 
 class Folded(MeasuredTarget):
-    """An interpolated table about an axis: the mean of its two sides, where both are known."""
+    """An interpolated target for an axisymmetric flow, from data on both sides of the axis y = 0.
+
+    Its value is the mean of the two sides where both are known, and else that of the known one.
+    """
 
     def __init__(self, target: MeasuredTarget) -> None:
-        # Cells are cut along the table's own on the side y > 0, so that is the fuller one.
+        # Quadrature follows the interpolant's kinks only for y > 0, so the fuller side goes there.
         flip = np.array([1, -1 if np.median(target.points[:, 1]) < 0 else 1])
         super().__init__(target.points * flip, target.velocities * flip)
 
@@ -165,12 +223,14 @@ class Folded(MeasuredTarget):
 
 
 def knows_noise(target: MeasuredTarget) -> bool:
+    """Return whether a target's noise is given in numbers, and is neither None nor "unknown"."""
     return not isinstance(target.noise, str | None)
 
 
 def deviations(target: MeasuredTarget) -> np.ndarray:
-    """σ for each component of each vector. It is 1 if the noise is unknown."""
-    return np.broadcast_to(target.noise if knows_noise(target) else 1.0, target.points.shape)
+    """Return the standard deviation of each component of each vector, or ones if it is unknown."""
+    noise = 1.0 if isinstance(target.noise, str | None) else target.noise
+    return np.broadcast_to(noise, target.points.shape)
 
 
 def correlation_of(target: MeasuredTarget) -> Correlation:
@@ -179,38 +239,42 @@ def correlation_of(target: MeasuredTarget) -> Correlation:
 
 
 def typical_speed(target: MeasuredTarget) -> float:
-    """The upper quartile, which outliers leave alone."""
+    """Return the upper quartile of the measured speeds, a scale that outliers leave alone."""
     return target._speed
 
 
 def outlier_test(target: MeasuredTarget) -> OutlierTest | None:
+    """Return a target's test for outliers, or None if it has no noise or does not reject them."""
     return target._outlier_test if is_pointwise(target) and target.reject_outliers else None
 
 
 def evident_outliers(target: MeasuredTarget) -> np.ndarray:
-    """A mask of the vectors that their neighbours alone speak against."""
+    """Return a mask of the vectors that are outliers by their neighbours alone, before any fit."""
     test = outlier_test(target)
     return np.zeros(len(target.points), dtype=bool) if test is None else test.in_the_data
 
 
 def rows_of(target: MeasuredTarget) -> Rows:
-    """Return its vectors in any order, which for a large file is quicker than its `points`."""
+    """Return a target's vectors in any order, which for a large file is quicker than `points`."""
     return target._rows
 
 
-def origin_of(target: Any) -> str:
-    """Empty unless it is a table that was read from a file."""
+def origin_of(target: object) -> str:
+    """Return a description of the file that a target was read from, or "" for any other target."""
     return target._origin if isinstance(target, MeasuredTarget) else ""
 
 
 def spacing(target: MeasuredTarget) -> float:
-    """The mean distance between neighbouring points."""
+    """Return the mean spacing of a target's points, as if they filled their bounding box evenly."""
     volume = np.ptp(target.points, axis=0).prod()
     return float((volume / len(target.points)) ** (1 / target.points.shape[1]))
 
 
 def neighbour_distance(target: MeasuredTarget) -> float:
-    """The median distance to the fourth nearest vector. It suits planes and profiles too."""
+    """Return the median distance from a measured point to its fourth nearest neighbour.
+
+    Unlike `spacing`, it suits planes and profiles too.
+    """
     points = target.points
     sample = points[:: 1 + len(points) // 1000]
     distances = kd_tree(points).query(sample, k=[min(5, len(points))])[0]
@@ -218,7 +282,9 @@ def neighbour_distance(target: MeasuredTarget) -> float:
 
 
 def next_plane(target: MeasuredTarget, corners: np.ndarray) -> np.ndarray:
-    """For each simplex, the corner values of a linear function that vanishes where the target
-    bends or ends inside it. They have one sign if it does neither.
+    """Return a plane through each simplex along which the interpolated target has a kink or ends.
+
+    `corners` has shape (simplices, d + 1, d). Each plane is the zero set of a linear function,
+    given by its values at the corners. They have one sign if the target is smooth in that simplex.
     """
     return next_plane_of(target._interpolate, corners)

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from ..nearest import kd_tree
 
+# An outlier differs from the median of this many neighbours by this many times their spread.
 NEIGHBOURS, SPREADS = 8, 4.0
 # A fit can absorb so much of an outlier that only this many times the noise is left.
 SUSPECT = 2.5
@@ -23,7 +24,11 @@ _ROUNDING = 1e-6
 
 
 class Suspects(NamedTuple):
-    """Vectors, the component in which each is missed most, and that miss over the noise."""
+    """The vectors that may be outliers of a fit.
+
+    `rows` has their indices, `axes` the component in which each stands out most, and `sizes` that
+    residual divided by the noise.
+    """
 
     rows: np.ndarray
     axes: np.ndarray
@@ -31,18 +36,25 @@ class Suspects(NamedTuple):
 
 
 class _Component(NamedTuple):
+    """One component of the velocity: the vectors that have it, and their nearest neighbours."""
+
     axis: int
-    rows: np.ndarray  # The vectors that have it.
-    neighbours: np.ndarray  # Of each of those, as rows of the table.
+    rows: np.ndarray  # The vectors that have this component.
+    neighbours: np.ndarray  # The neighbours of each of those, as rows of the table.
 
 
 def _centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's median, and its standard deviation from the median absolute deviation."""
     centres = np.median(values, axis=1)
     return centres, _MEDIAN_TO_DEVIATION * np.median(np.abs(values - centres[:, None]), axis=1)
 
 
 class OutlierTest:
-    """Too few vectors have no outliers."""
+    """A normalised median test for wild vectors, in the data alone or in a fit's residuals.
+
+    `limit` is the number of standard deviations that Gaussian noise is unlikely to pass anywhere in
+    the data. A component that too few vectors have is not tested.
+    """
 
     def __init__(self, points: np.ndarray, velocities: np.ndarray, deviations: np.ndarray) -> None:
         self._velocities, self._deviations = velocities, deviations
@@ -58,6 +70,7 @@ class OutlierTest:
 
     @cached_property
     def in_the_data(self) -> np.ndarray:
+        """A mask of the vectors that stand out from their neighbours and the noise, with no fit."""
         is_wild = np.zeros(len(self._velocities), dtype=bool)
         for axis, rows, neighbours in self._components:
             values, deviations = self._velocities[:, axis], self._deviations[rows, axis]
@@ -70,7 +83,15 @@ class OutlierTest:
         return is_wild
 
     def suspects(self, fitted: np.ndarray, least_noise: float, unfitted_share: float) -> Suspects:
-        """Where `fitted` is NaN, a vector is not judged, and has no say about its neighbours."""
+        """Return the vectors whose residuals stand out from the noise and from their neighbours'.
+
+        Args:
+            fitted: The fitted velocity at each vector. Where it is NaN, a vector is not judged,
+                and has no say about its neighbours.
+            least_noise: A lower bound on the noise that is estimated from the residuals, in units
+                of the given deviations.
+            unfitted_share: The fraction of the noise's variance that the fit has not absorbed.
+        """
         scores = np.zeros_like(fitted)
         for axis, rows, neighbours in self._components:
             values, deviations = self._velocities[:, axis], self._deviations[rows, axis]
@@ -96,7 +117,10 @@ class OutlierTest:
 
 
 def _nearest(points: np.ndarray) -> np.ndarray:
-    """Without the point itself. Ties on a grid are broken alike in every unit."""
+    """Return the indices of each point's `NEIGHBOURS` nearest other points.
+
+    Ties on a grid are broken alike in every unit of length.
+    """
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
     tree = kd_tree(points.round(9))
     # In the tree's own order, the queries stay in cache.

@@ -11,18 +11,21 @@ _SAMPLE = 1000
 
 
 class Unshared(np.ndarray):
-    """A view of an array that no one else holds, so that it needs no copy."""
+    """A view that marks an array as held by no one else, so that `Rows.of` need not copy it."""
 
 
 class Rows:
-    """Places and velocities, in any layout in memory. A NaN marks a missing component."""
+    """Measured points and their velocities, as two arrays of shape (n, d) in any memory layout.
+
+    A NaN marks a missing component.
+    """
 
     def __init__(self, points: np.ndarray, velocities: np.ndarray) -> None:
         self.points, self.velocities = points, velocities
 
     @classmethod
     def of(cls, points: ArrayLike, velocities: ArrayLike) -> "Rows":
-        """Return a copy of what a user gave, or refuse it."""
+        """Check and copy a user's points and velocities, or raise InputError."""
         try:
             points, velocities = (
                 np.array(a, float, copy=not isinstance(a, Unshared)) for a in (points, velocities)
@@ -43,11 +46,12 @@ class Rows:
 
     @cached_property
     def box(self) -> np.ndarray:
-        """The least and the greatest coordinate along each axis."""
+        """The points' bounding box: the least and the greatest coordinates, with shape (2, d)."""
         return np.array([[end(x) for x in self.points.T] for end in (np.min, np.max)])
 
     @cached_property
     def _are_whole(self) -> bool:
+        """Whether every component of every velocity is finite."""
         return bool(np.isfinite(self.velocities).all())
 
     def _are_finite_or_nan(self) -> bool:
@@ -55,7 +59,7 @@ class Rows:
 
     @cached_property
     def _is_nan(self) -> np.ndarray:
-        """It has a row for each component, and no columns if none is missing."""
+        """A mask of the missing components, with shape (d, n), or (d, 0) if none is missing."""
         return np.isnan(self.velocities[: 0 if self._are_whole else None].T, order="C")
 
     @property
@@ -75,7 +79,7 @@ class Rows:
         return rows if _are_in_order(self.points) else Rows(*averaged(rows.points, rows.velocities))
 
     def span_their_space(self) -> bool:
-        """Return whether the places fill an area, or in 3D a volume."""
+        """Return whether the points span an area, or in 3D a volume."""
         sample = np.random.default_rng(0).integers(len(self.points), size=_SAMPLE)
         return any(
             np.linalg.matrix_rank(points - points[0]) == points.shape[1]
@@ -84,7 +88,10 @@ class Rows:
 
 
 def _are_in_order(points: np.ndarray) -> bool:
-    """Whether they run strictly one way along some order of the axes, as those of a grid do."""
+    """Return whether the points are strictly sorted along some order of the axes, as a grid's are.
+
+    Such points cannot repeat. Each axis may run up or down.
+    """
     is_tied = np.ones(len(points) - 1, dtype=bool)
     # The axis that changes least often at the start is the slowest.
     changes = [np.count_nonzero(np.diff(x[: 100 * _SAMPLE])) for x in points.T]
@@ -97,7 +104,10 @@ def _are_in_order(points: np.ndarray) -> bool:
 
 
 def averaged(points: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted too, so that the order of a table's rows cannot change the result."""
+    """Sort the points, and average the velocities of repeated ones, leaving out NaN.
+
+    The sorting keeps the order of a table's rows from changing the result.
+    """
     order = np.argsort(points[:, 0], kind="stable")
     if (np.diff(points[order, 0]) == 0).any():
         order = np.lexsort(points.T[::-1])

@@ -15,6 +15,7 @@ WIDTH = 100
 
 
 def closing_summary(folder: RunFolder, status: str, seconds: float) -> str:
+    """Return the text that a run prints at its end: the answer, its accuracy and its files."""
     summary, history = folder.summary | {"status": status}, folder.history
     levels, details = len(history), list(_details(folder))
     ending = (
@@ -33,7 +34,7 @@ def closing_summary(folder: RunFolder, status: str, seconds: float) -> str:
 
 
 def _wrapped(paragraphs: Sequence[str], width: int = WIDTH) -> list[str]:
-    """A value stays on one line with its bar."""
+    """Wrap paragraphs into lines, keeping each value on one line with its ± error bar."""
     return [
         line.replace("\0", " ")
         for text in paragraphs
@@ -44,6 +45,7 @@ def _wrapped(paragraphs: Sequence[str], width: int = WIDTH) -> list[str]:
 
 
 def _labelled(entries: Sequence[tuple[str, str]]) -> list[str]:
+    """Lay out (label, text) pairs as lines in two columns, wrapping all but the report's path."""
     width = max((len(label) for label, _ in entries), default=0) + 1
     return [
         f"  {'' if i else label:{width}} {line}"
@@ -53,6 +55,7 @@ def _labelled(entries: Sequence[tuple[str, str]]) -> list[str]:
 
 
 def _table(summary: answer.Summary, history: Sequence[HistoryRow]) -> list[str]:
+    """Return the aligned lines of the table of a run's results."""
     entries = answer.entries(summary, history)
     if any(entry.before is not None for entry in entries):
         rows = [answer.header(history)]
@@ -66,6 +69,7 @@ def _table(summary: answer.Summary, history: Sequence[HistoryRow]) -> list[str]:
 
 
 def _details(folder: RunFolder) -> Iterator[tuple[str, str]]:
+    """Yield a (label, text) pair for each closing remark, and for the files in the run's folder."""
     summary, history = folder.summary, folder.history
     if answer.has_cost(history, summary["case"]) and (remark := answer.cost_remark(history)):
         yield "cost", remark

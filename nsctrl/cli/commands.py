@@ -1,4 +1,4 @@
-"""run, check and report."""
+"""The commands `nsctrl run`, `nsctrl check` and `nsctrl report`."""
 
 import logging
 import time
@@ -36,7 +36,10 @@ CHECK_FAILED = 1
 
 @isolated
 def run(case: Case, out: Path, resume: bool, quiet: bool, command: str) -> int:
-    """`command` is this run's command line, to tell the user how to go on."""
+    """Solve a case adaptively, save each level in the folder `out`, and return the exit status.
+
+    `command` is this run's command line, to tell the user how to resume. Collective.
+    """
     started = time.perf_counter()
     with terminal(COMM_WORLD.rank == 0, quiet) as screen:
         parallel.log(COMM_WORLD, logging.DEBUG, "setting up the problem")
@@ -99,6 +102,7 @@ _REMEDIES = {OutputError: "make room, then ", ConvergenceError: "change [solver]
 
 
 def _heading(case: Case, dimension: int, resume: bool, folder: RunFolder) -> str:
+    """Return a run's opening lines: the case, its discretisation, and where it resumes from."""
     settings, ranks = case.settings, COMM_WORLD.size
     scheme = f"{settings.scheme} scheme, " * ("alpha" in case.tables["objective"])
     kind = "axisymmetric" if case.tables["mesh"].get("axisymmetric") else f"{dimension}D"
@@ -116,6 +120,10 @@ def _heading(case: Case, dimension: int, resume: bool, folder: RunFolder) -> str
 
 
 def _how_to_go_on(folder: RunFolder, command: str, remedy: str = "") -> str:
+    """Return text that says what a stopped run has kept, and the command that resumes it.
+
+    `remedy` says what to do first, as in "make room, then ".
+    """
     if folder.history:
         kept = f"Every level up to {folder.history[-1].level} is kept in {folder.path}"
         kept += f", and so is {folder.on_the_way}" * bool(folder.on_the_way)
@@ -128,6 +136,11 @@ def _how_to_go_on(folder: RunFolder, command: str, remedy: str = "") -> str:
 
 @isolated
 def check(case: Case) -> int:
+    """Check a case's derivatives and optimality on its first mesh, and return the exit status.
+
+    The gradient is checked for each scenario, and optimality only if the case has a control.
+    Collective.
+    """
     settings = asdict(case.settings)
     options = {key: settings[key] for table in SOLVE_TABLES for key in case.tables[table]}
     with terminal(COMM_WORLD.rank == 0) as screen:
@@ -152,6 +165,10 @@ def check(case: Case) -> int:
 
 @isolated
 def report(folders: list[Path], out: Path | None) -> int:
+    """Write the report of one stored run, or a comparison of several, and return the exit status.
+
+    Without `out`, it goes in the run's own folder, or for several in "comparison". Collective.
+    """
     out = out or (folders[0] if len(folders) == 1 else Path("comparison"))
 
     def check_destination() -> None:

@@ -18,7 +18,11 @@ from .terminal import terminal
 
 @isolated
 def inspect(path: Path, facets: Path | None, out: Path | None) -> int:
-    """`facets` is a second file with a mesh's tagged facets, and `out` is the picture's."""
+    """Describe and draw a mesh, a geometry or measured vectors, and return the exit status.
+
+    It also prints the lines of a case that would use the file. `facets` is a second file with a
+    mesh's tagged facets, and `out` is the picture's path. Collective.
+    """
     picture = out or Path(re.sub(r"[*?]", "", path.stem) + "-inspected.png")
     if picture.suffix.lower() != ".png":
         raise InputError(f"--out must name a .png file, not {picture}")

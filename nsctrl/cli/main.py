@@ -84,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _init(name: str | None, file: Path | None) -> None:
+    """List the bundled cases, or copy the one called `name` to `file`, with the tables it reads."""
     cases = bundled_cases()
     if name is None:
         for name, path in cases.items():
@@ -103,6 +104,10 @@ def _init(name: str | None, file: Path | None) -> None:
 
 
 def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
+    """Run the command that the parsed arguments name, and return its exit status.
+
+    The case and the output folder of a run are checked before Firedrake is imported.
+    """
     if arguments.command == "init":
         process.on_root(lambda: _init(arguments.name, arguments.file))
         return 0
@@ -129,6 +134,11 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line with these arguments, or the process's own, and return the exit status.
+
+    That is 0 for success, 1 for a failed check, 2 for bad input, 3 for a failed solve, 4 for a
+    result that could not be written, and 70 for an unexpected exception.
+    """
     argv = list(sys.argv[1:] if argv is None else argv)
     with process.quiet_off_root():
         arguments = _parser().parse_args(argv)
@@ -143,7 +153,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         traceback.print_exc()
         print("nsctrl: this is a fault in nsctrl. Please report it.", file=sys.stderr, flush=True)
-        if process.world() is not None and process.world().size > 1:
+        if (comm := process.world()) is not None and comm.size > 1:
             # The other ranks may be waiting for this one.
-            process.world().Abort(UNEXPECTED)
+            comm.Abort(UNEXPECTED)
         return UNEXPECTED

@@ -12,7 +12,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn, TypeVar
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
+
+T = TypeVar("T")
 
 INTERRUPTED = 130
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
@@ -23,8 +28,8 @@ _NO_NETWORK = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 advice = ""
 
 
-def world() -> Any:
-    """The communicator under an MPI launcher. Otherwise None, which saves starting MPI."""
+def world() -> "Comm | None":
+    """Return MPI's world communicator under an MPI launcher, or else None, without starting MPI."""
     if not any(name in os.environ for name in _RANK_VARIABLES):
         return None
     from mpi4py import MPI
@@ -33,19 +38,25 @@ def world() -> Any:
 
 
 def is_root() -> bool:
-    return world() is None or world().rank == 0
+    """Return whether this process is rank 0, or runs without an MPI launcher."""
+    return (comm := world()) is None or comm.rank == 0
 
 
-def on_root(action: Callable[[], Any]) -> Any:
-    if world() is None:
+def on_root(action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give every rank its result, or its input or file error.
+
+    Collective. Without an MPI launcher it is a plain call, which loads neither MPI nor NumPy.
+    """
+    if (comm := world()) is None:
         return action()
     from .. import parallel
 
-    return parallel.on_root(world(), action)
+    return parallel.on_root(comm, action)
 
 
 @contextmanager
 def quiet_off_root() -> Iterator[None]:
+    """Discard standard output and standard error within the block, on every rank but 0."""
     if is_root():
         yield
     else:
@@ -54,17 +65,21 @@ def quiet_off_root() -> Iterator[None]:
 
 
 def command_line(arguments: Sequence[str]) -> str:
+    """Return the `nsctrl` command with these arguments, quoted for a shell."""
     return shlex.join(["nsctrl", *arguments])
 
 
 def prepare_for_firedrake(module: str = "firedrake") -> None:
-    """Import a module that needs Firedrake."""
+    """Import a module that needs Firedrake, quickly and with our arguments hidden from PETSc.
+
+    It does nothing if Firedrake is loaded already.
+    """
     if "firedrake" in sys.modules:
         return
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # PETSc reads sys.argv on import, and would warn about our flags.
     arguments, sys.argv = sys.argv, sys.argv[:1]
-    # Modules leave no garbage, and searching them for it takes seconds: now, later and at the end.
+    # Modules leave no garbage, and the collector takes seconds to scan them, so they are frozen.
     gc.disable()
     is_alone = world() is None and not any(name in os.environ for name in _NO_NETWORK)
     os.environ.update(_NO_NETWORK if is_alone else {})
@@ -84,9 +99,10 @@ def prepare_for_firedrake(module: str = "firedrake") -> None:
 
 @contextmanager
 def ending_on_signals() -> Iterator[None]:
-    """Every finished level is on the disk already, so a signal can end the process at once.
+    """Make SIGINT and SIGTERM print `advice` and end the process at once, within the block.
 
-    A thread waits for it, because the main one may be deep in a factorisation or an MPI call.
+    That is safe, since every finished level is on the disk already. A thread waits for the signal,
+    because the main one may be deep in a factorisation or an MPI call.
     """
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -95,7 +111,7 @@ def ending_on_signals() -> Iterator[None]:
     reading, writing = os.pipe()
     os.set_blocking(writing, False)
 
-    def end(*_: Any) -> NoReturn:
+    def end(*_: object) -> NoReturn:
         with ending:
             if speaks:
                 os.write(2, f"\nnsctrl: interrupted. {advice}\n".encode())

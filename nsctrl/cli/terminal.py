@@ -31,14 +31,18 @@ _COLUMNS = {
     "krylov_iterations": ("Krylov", 7, "d"),
     "seconds": ("seconds", 8, ".1f"),
 }
-# So many quantities and amplitudes are shown, in place of these columns.
+# At most this many quantities and amplitudes are shown, in place of these columns.
 NAMED_COLUMNS, _DETAILS = 3, ("cost_error", "estimator", "krylov_iterations")
 # Without a terminal, progress gets a line of its own after this many silent seconds.
 PLAIN_PROGRESS_SECONDS = 20
 
 
 def _errors_are_read_apart() -> bool:
-    """The reader of a pipe of their own may show them after all the output. `mpiexec` does not."""
+    """Return whether standard error goes to a pipe of its own, apart from standard output.
+
+    The reader of such a pipe may show it after all the output. `mpiexec` does not, so under it the
+    answer is False.
+    """
     try:
         output, errors = (os.fstat(stream.fileno()) for stream in (sys.stdout, sys.stderr))
     except (OSError, ValueError):
@@ -48,7 +52,12 @@ def _errors_are_read_apart() -> bool:
 
 
 class Terminal(logging.Handler):
-    """Results go to standard output. Warnings and progress go to standard error."""
+    """The command line's screen, and the log handler that writes to it.
+
+    Results go to standard output, and warnings and progress to standard error. `speaks` is true on
+    the one rank that prints, and `quiet` leaves only the warnings. `hidden` names the history's
+    columns that the table of levels leaves out.
+    """
 
     def __init__(self, speaks: bool, quiet: bool) -> None:
         super().__init__()
@@ -63,10 +72,12 @@ class Terminal(logging.Handler):
         self._has_noted_compiling = False
 
     def erase(self) -> None:
+        """Clear the progress line, if the output is an interactive terminal."""
         if self._rewrites and self.chatty:
             print("\r\033[K", end="", file=sys.stderr, flush=True)
 
     def say(self, text: str) -> None:
+        """Print text to standard output, unless this rank or this run is quiet."""
         if self.chatty:
             self.erase()
             self._last_line = time.monotonic()
@@ -77,11 +88,12 @@ class Terminal(logging.Handler):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def end_with(self, text: str) -> None:
-        """No progress follows it."""
+        """Print a run's last text, and silence all later output except warnings."""
         self.say(text)
         self.chatty = False
 
     def show_level(self, row: HistoryRow) -> None:
+        """Print a level's row of the table, after a heading if the columns have changed."""
         columns = {
             name: style
             for name, style in _COLUMNS.items()
@@ -101,6 +113,10 @@ class Terminal(logging.Handler):
         self.say("".join(cells))
 
     def _progress(self, text: str, is_passing: bool = False) -> None:
+        """Show what the run is doing: in place on a terminal, or else as a line after a silence.
+
+        A step that `is_passing` is too short to get such a line.
+        """
         waited = time.monotonic() - self._last_line
         if self._rewrites:
             line = f"  {text} ({waited:.0f} s)"[: shutil.get_terminal_size().columns - 1]
@@ -110,6 +126,7 @@ class Terminal(logging.Handler):
             print(f"  ... {text}", file=sys.stderr, flush=True)
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Show a log record as a warning, a line between the levels' rows, or progress."""
         if record.levelno >= logging.WARNING and self.speaks:
             self.erase()
             print(f"nsctrl: warning: {record.getMessage()}", file=sys.stderr, flush=True)
@@ -129,7 +146,10 @@ class Terminal(logging.Handler):
 
 @contextmanager
 def terminal(speaks: bool, quiet: bool = False) -> Iterator[Terminal]:
-    """Show nsctrl's log, and PyOP2's news that it is compiling."""
+    """Yield a `Terminal` that shows nsctrl's log, and PyOP2's news that it is compiling.
+
+    The loggers are restored afterwards.
+    """
     start_pyop2()
     handler = Terminal(speaks, quiet)
     levels = {logging.getLogger("nsctrl"): PASSING, logging.getLogger("pyop2"): logging.INFO}

@@ -1,4 +1,4 @@
-"""Meshes that follow a shape. Each keeps a chart: the shape, and its own flat mesh."""
+"""Curved meshes that follow a `Shape`. Each keeps a `Chart`: the shape and its own flat mesh."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,31 +15,39 @@ from .from_netgen import netgen_shape
 from .shape import Motion, Shape, least_stretch
 from .untangle import CurvedCells, repaired_shape
 
-# Coordinates that are this close to an affine image, over the domain's size, are one.
+# A change of the coordinates counts as affine if it is so to this share of the domain's size.
 AFFINE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """`flat` is a straight mesh with the topology and the numbering of the mesh that it charts."""
+    """The exact geometry of a curved mesh: a straight mesh, and its map onto the true domain.
+
+    `flat` has the topology and the numbering of the curved mesh, and `shape` is the map.
+    """
 
     shape: Shape
     flat: Mesh
 
     @cached_property
     def corners(self) -> np.ndarray:
+        """The vertices of this rank's flat cells, with shape (cells, d + 1, d)."""
         return cells.vertices(self.flat)
 
     @cached_property
     def roots(self) -> np.ndarray:
+        """The curved cell of the first mesh that holds each of this rank's cells, or −1."""
         return self.shape.roots_of(self.corners)
 
     def points(self, reference: np.ndarray) -> np.ndarray:
-        """Where these points of each cell lie in the true domain."""
+        """Return where reference points of each cell lie in the true domain: (cells, points, d)."""
         return self.shape.image(self.roots, cells.physical_points(self.corners, reference))
 
     def mesh(self, degree: int) -> Mesh:
-        """Its cells interpolate the shape at this degree, or at the shape's own if that is less."""
+        """Return the curved mesh whose cells interpolate the shape, and which keeps this chart.
+
+        Its cells have this degree, or the shape's own if that is less.
+        """
         space = fd.VectorFunctionSpace(self.flat, "CG", min(degree, self.shape.degree))
         points = self.points(cells.reference_nodes(cells.scalar_element(space)))
         mesh = _mesh_with(cells.set_cell_coefficients(fd.Function(space), points.swapaxes(1, 2)))
@@ -47,7 +55,7 @@ class Chart:
         return mesh
 
     def folds(self, degree: int) -> np.ndarray:
-        """Which cells of `mesh(degree)` are folded."""
+        """Return a mask of the cells that would be folded in the curved mesh of this degree."""
         degree = min(degree, self.shape.degree)
         element = cells.scalar_element(fd.VectorFunctionSpace(self.flat, "CG", degree))
         nodes = cells.reference_nodes(element)
@@ -57,7 +65,7 @@ class Chart:
 
 
 def _mesh_with(coordinates: fd.Function) -> Mesh:
-    """A mesh with the topology, the names and the Netgen geometry of these coordinates' own."""
+    """Return a mesh with these coordinates, and their mesh's topology, names and geometry."""
     source = coordinates.function_space().mesh()
     coordinates.rename(f"{source.name}_coordinates")
     mesh = fd.Mesh(coordinates, name=source.name)
@@ -66,37 +74,42 @@ def _mesh_with(coordinates: fd.Function) -> Mesh:
 
 
 def inherit(mesh: Mesh, source: Mesh) -> None:
-    """For a new mesh of the source's domain. It has no chart until it is given one."""
+    """Give a new mesh of the same domain the source's group names and Netgen geometry.
+
+    It has no `Chart` until it is given one.
+    """
     set_names(mesh, names_of(source))
     share_geometry(mesh, source)
     set_chart(mesh, None)
 
 
 def share_geometry(mesh: Mesh, source: Mesh) -> None:
-    """Firedrake's own refinement follows it."""
+    """Give a mesh the source's Netgen geometry, if any, for Firedrake's refinement to follow."""
     if hasattr(source, "netgen_mesh"):
-        mesh.netgen_mesh, mesh.netgen_flags = (
-            source.netgen_mesh,
-            {"degree": cells.geometry_degree(mesh)},
-        )
+        mesh.netgen_mesh = source.netgen_mesh
+        mesh.netgen_flags = {"degree": cells.geometry_degree(mesh)}
 
 
 def flat_mesh(mesh: Mesh, corners: np.ndarray) -> Mesh:
-    """The mesh's topology, with straight cells between these corners."""
+    """Return a mesh with this one's topology, and straight cells between these corners."""
     coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
     return _mesh_with(cells.set_cell_coefficients(coordinates, corners.swapaxes(1, 2)))
 
 
 def set_chart(mesh: Mesh, chart: Chart | None) -> None:
-    """The coordinates are kept too, to tell whether a user has moved them since."""
+    """Attach a `Chart` to a mesh, or None to say that its straight cells are the domain.
+
+    A copy of the coordinates is kept too, to tell whether a user has moved them since.
+    """
     mesh._nsctrl_chart = chart, mesh.coordinates.dat.data_ro.copy()
 
 
 def chart_of(mesh: Mesh) -> Chart | None:
-    """None if the mesh's straight cells are the domain. Collective.
+    """Return a mesh's `Chart`, or None if its straight cells are the domain.
 
-    A mesh that was scaled, turned or shifted takes its shape along. One that was deformed in any
-    other way has left it, and its cells are then the domain.
+    The first call makes it, from the Netgen geometry or from the mesh's own curved cells. A mesh
+    that was scaled, turned or shifted takes its shape along. One that was deformed in any other way
+    has left it, and its cells are then the domain. Collective.
     """
     now = mesh.coordinates.dat.data_ro
     if hasattr(mesh, "_nsctrl_chart"):
@@ -113,6 +126,10 @@ def chart_of(mesh: Mesh) -> Chart | None:
 
 
 def _affine_map(mesh: Mesh, before: np.ndarray, now: np.ndarray) -> Motion | None:
+    """Return the affine map that takes the points `before` to `now`, or None if none does.
+
+    Collective.
+    """
     comm, count = mesh.comm, mesh.comm.allreduce(len(now))
     old_centre, new_centre = (comm.allreduce(x.sum(axis=0)) / count for x in (before, now))
     old, new = before - old_centre, now - new_centre
@@ -124,6 +141,7 @@ def _affine_map(mesh: Mesh, before: np.ndarray, now: np.ndarray) -> Motion | Non
 
 
 def _moved(chart: Chart, mesh: Mesh, motion: Motion | None) -> Chart | None:
+    """Return a mesh's chart after an affine map of the mesh, or None if `motion` is None."""
     if motion is None:
         return None
     corners = chart.corners @ motion.matrix + motion.offset
@@ -131,6 +149,11 @@ def _moved(chart: Chart, mesh: Mesh, motion: Motion | None) -> Chart | None:
 
 
 def _netgen_chart(mesh: Mesh) -> Chart | None:
+    """Return the chart that a mesh's Netgen geometry gives.
+
+    It is None if the geometry gives no curved cells, or if the mesh was deformed by a map that is
+    not affine.
+    """
     # PETSc's copy of the coordinates is still as Netgen made it.
     plex, corners = internals.plex_of(mesh), cells.vertices(mesh)
     dimension = mesh.geometric_dimension
@@ -146,7 +169,7 @@ def _netgen_chart(mesh: Mesh) -> Chart | None:
 
 
 def _own_chart(mesh: Mesh) -> Chart | None:
-    """The mesh's curved cells, taken as the domain."""
+    """Return a chart that takes the mesh's own curved cells as the domain, or None if straight."""
     corners, (degree, coefficients) = cells.vertices(mesh), bernstein_coefficients(mesh.coordinates)
     straight = cells.physical_points(corners, bernstein.lattice(corners.shape[2], degree))
     moves = coefficients - straight.swapaxes(1, 2)
@@ -155,7 +178,10 @@ def _own_chart(mesh: Mesh) -> Chart | None:
 
 
 def repaired_again(chart: Chart) -> Chart:
-    """With the chart's own cells as the roots, which have more nodes to move."""
+    """Return the chart with its shape repaired once more, on its present cells, and marked final.
+
+    These cells are finer than the first mesh's, so the repair has more nodes to move.
+    """
     degree, dimension, is_curved = chart.shape.degree, chart.corners.shape[2], chart.roots >= 0
     nodes = cells.physical_points(chart.corners[is_curved], bernstein.lattice(dimension, degree))
     moves = chart.shape.image(chart.roots[is_curved], nodes) - nodes
@@ -172,7 +198,12 @@ def gathered_shape(
     displacements: np.ndarray,
     caveat: str | None,
 ) -> Shape | None:
-    """Return the repaired shape of straight cells, of which some have these displacements."""
+    """Gather every rank's cells, repair their folds and return their `Shape`, or None if straight.
+
+    `displacements` has the Bernstein coefficients of this degree for the cells of the mask
+    `is_curved`. The borders between the mesh's cell groups stay. `caveat` is as for
+    `repaired_shape`. Collective.
+    """
     groups = np.zeros(len(corners), dtype=int)
     for tag in tags_in_use(mesh, CELLS, cells.owned_cells(mesh)):
         groups[tagged_cells(mesh, [tag])] = tag
@@ -187,5 +218,9 @@ def gathered_shape(
 
 
 def flat_of(mesh: Mesh) -> Mesh:
+    """Return the straight mesh behind a curved one, or the mesh itself if it has no `Chart`.
+
+    Collective.
+    """
     chart = chart_of(mesh)
     return mesh if chart is None else chart.flat

@@ -7,55 +7,64 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.spatial.distance import cdist
 
-# They give a whole circle to rounding error.
+# The interpolation nodes of an edge. So many give a whole circle to rounding error.
 NODES = chebyshev.chebpts2(29)
 SAMPLES = np.linspace(-1, 1, 49)
 PROJECTION_STEPS = 12
-# Points that are closer than this share of the domain's size are one.
+# Points that are closer than this share of the domain's size coincide.
 SAME = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Each edge has a name, and a Chebyshev series in −1 ≤ t ≤ 1: shape (terms, edges, 2)."""
+    """The boundary of a plane domain, as named edges that are each a Chebyshev series.
+
+    The parameter runs over −1 ≤ t ≤ 1, and `series` has the shape (terms, edges, 2).
+    """
 
     names: list[str]
     series: np.ndarray
 
     @classmethod
     def through(cls, names: list[str], points: np.ndarray) -> "Curves":
-        """Return the curves that have these points at the `NODES`: shape (edges, nodes, 2)."""
+        """Return the curves that interpolate points at the `NODES`, of shape (edges, nodes, 2)."""
         table = chebyshev.chebvander(NODES, len(NODES) - 1)
         return cls(names, np.einsum("kn,end->ked", np.linalg.inv(table), points))
 
     def points(self, edges: np.ndarray, t: np.ndarray, order: int = 0) -> np.ndarray:
-        """Return the points, or a derivative of this order, at a row of t for each edge."""
+        """Return the points of some edges, or their derivatives of this `order`.
+
+        `t` has a row of parameters for each of the `edges`. The shape is (edges, points, 2).
+        """
         series = chebyshev.chebder(self.series, order)[:, edges]
         return np.einsum("epk,ked->epd", chebyshev.chebvander(t, len(series) - 1), series)
 
     def at(self, t: np.ndarray, order: int = 0) -> np.ndarray:
-        """Return the same for every edge, at one row of t."""
+        """Return every edge's points at the parameters `t`, or derivatives of this `order`."""
         return self.points(np.arange(len(self.names)), np.tile(t, (len(self.names), 1)), order)
 
     @cached_property
     def samples(self) -> np.ndarray:
-        """The corners of a polygon along each edge."""
+        """Each edge's points at evenly spaced parameters, with shape (edges, points, 2)."""
         return self.at(SAMPLES)
 
     @property
     def size(self) -> float:
-        """The longer side of the box around them."""
+        """The longer side of the curves' bounding box."""
         return float(np.ptp(self.samples, axis=(0, 1)).max())
 
     def projected(self, edges: np.ndarray, points: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """Return the t that are nearest to a row of points for each edge, starting from these."""
+        """Project points onto edges by Gauss–Newton steps from `t`, and return their parameters.
+
+        `points` and `t` have a row for each of the `edges`.
+        """
         for _ in range(PROJECTION_STEPS):
             misses, tangents = points - self.points(edges, t), self.points(edges, t, 1)
             t = (t + (misses * tangents).sum(axis=2) / (tangents**2).sum(axis=2)).clip(-1, 1)
         return t
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the edge and the t of each of these points of the boundary."""
+        """Return the edge that each point of the boundary lies on, and its parameter t there."""
         # The nearest sample of a point on a long edge can be that of a short one beside it.
         segments = np.linalg.norm(np.diff(self.samples, axis=1), axis=2).max(axis=1)
         found = []
@@ -78,19 +87,19 @@ class Curves:
         return nearest_edge, nearest_t
 
     def differ(self, other: "Curves") -> np.ndarray:
-        """Return which edges lie elsewhere in the other curves."""
+        """Return a mask of the edges that lie elsewhere in the `other` curves."""
         return np.abs(self.samples - other.samples).max(axis=(1, 2)) > 1e-3 * SAME * self.size
 
     def meets(self, edge: int) -> np.ndarray:
-        """Return which other edges share an end with this one."""
+        """Return a mask of the other edges that share an end with this one."""
         ends = self.samples[:, [0, -1]]
         gaps = np.linalg.norm(ends[:, :, None] - ends[edge], axis=3).min(axis=(1, 2))
         return (gaps < SAME * self.size) & (np.arange(len(gaps)) != edge)
 
     def gaps(self, edge: int, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return an edge's least distance from each of the others, and the place of that gap.
+        """Return an edge's least distance from each of the `others`, and where each is reached.
 
-        For the edge itself, that is its length.
+        If the edge is among the others, its entry is its own length.
         """
         theirs = self.samples[others]
         own = np.broadcast_to(self.samples[edge], theirs.shape)
@@ -104,7 +113,7 @@ class Curves:
 
 
 def _to_segments(points: np.ndarray, polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's distance from its row's polygon, and the point."""
+    """Return each point's distance from the polyline of the same row, and the points themselves."""
     sides = np.diff(polygons, axis=1)[:, None]
     offsets = points[:, :, None] - polygons[:, None, :-1]
     along = ((offsets * sides).sum(axis=3) / (sides**2).sum(axis=3)).clip(0, 1)

@@ -1,7 +1,7 @@
 """The shape of a Netgen mesh's geometry, from Netgen's own curved cells of a high degree."""
 
 import logging
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -12,28 +12,46 @@ from ..fem.maps import is_displaced
 from .shape import Motion, Shape
 from .untangle import CurvedCells, repaired_shape
 
-# They leave about 1e-14 of a circle's radius with 13 cells on it, and 3e-9 of a sphere's in 107.
+if TYPE_CHECKING:
+    from netgen.meshing import Mesh as NetgenMesh
+
+# The degree of the map, by dimension. Its error is about 1e-14 of the radius on a circle with 13
+# cells, and 3e-9 on a sphere with 107.
 DEGREE = {2: 12, 3: 8}
-# How far two degrees less may move a node, over the cell's diameter. Above the first the shape
-# has a caveat. Above the second the mesh does not lie on the geometry at all.
+# Limits on how far a node moves when the degree falls by two, over the cell's diameter. Above the
+# first the shape has a caveat. Above the second the mesh does not lie on the geometry at all.
 ROUGH, OFF_GEOMETRY = 1e-3, 3e-2
 
 
-def elements(netgen_mesh: Any) -> Any:
+class _ElementArray(Protocol):
+    """Netgen's array of triangles or of tetrahedra, whose classes have no common base."""
+
+    def __len__(self) -> int: ...
+
+    def NumPy(self) -> np.ndarray: ...
+
+
+def _elements(netgen_mesh: "NetgenMesh") -> _ElementArray:
+    """Return a Netgen mesh's cells: its tetrahedra in 3D, and its triangles in 2D."""
     return netgen_mesh.Elements3D() if netgen_mesh.dim == 3 else netgen_mesh.Elements2D()
 
 
 def netgen_shape(
-    netgen_mesh: Any, motion: Motion, cell_count: int, comm: parallel.Comm
+    netgen_mesh: "NetgenMesh", motion: Motion, cell_count: int, comm: parallel.Comm
 ) -> Shape | None:
-    """Collective. Rank 0 has the whole Netgen mesh, or else each rank has its own part."""
-    is_whole = comm.bcast(len(elements(netgen_mesh)) == cell_count)
+    """Return the `Shape` of a Netgen mesh's geometry, moved by the affine map `motion`.
+
+    It is None if no cell is curved, or, with a warning, if the mesh does not lie on its geometry.
+    Rank 0 has the whole Netgen mesh, with `cell_count` cells, or else each rank has its own part.
+    Collective.
+    """
+    is_whole = comm.bcast(len(_elements(netgen_mesh)) == cell_count)
     parts = comm.gather(_curved_part(netgen_mesh) if comm.rank == 0 or not is_whole else None)
-    return parallel.on_root(comm, lambda: _joined([part for part in parts if part], motion))
+    return parallel.on_root(comm, lambda: _joined([part for part in parts or () if part], motion))
 
 
-def _at_geometrys_scale(netgen_mesh: Any) -> tuple[Any, float]:
-    """A copy, and the factor by which `Mesh.Scale` has taken it off its geometry."""
+def _at_geometrys_scale(netgen_mesh: "NetgenMesh") -> tuple["NetgenMesh", float]:
+    """Return a copy of a mesh at its geometry's scale, and its factor from `Mesh.Scale`."""
     copy, solid = netgen_mesh.Copy(), getattr(netgen_mesh.GetGeometry(), "shape", None)
     ends = [point.vertices[0].nr - 1 for point in netgen_mesh.Elements0D()]
     if solid is None or not ends or len(ends) != len(set(solid.vertices)):
@@ -44,17 +62,23 @@ def _at_geometrys_scale(netgen_mesh: Any) -> tuple[Any, float]:
     return copy, factor
 
 
-def _curved_part(netgen_mesh: Any) -> tuple[np.ndarray, ...] | None:
-    """Each cell's corners and group, which cells are curved, their displacements and misfits."""
-    if not len(elements(netgen_mesh)):
+def _curved_part(netgen_mesh: "NetgenMesh") -> tuple[np.ndarray, ...] | None:
+    """Curve a copy of this rank's Netgen mesh, and return its cells as arrays, or None if empty.
+
+    The arrays are each cell's corners and group, a mask of the curved cells, and for those the
+    Bernstein coefficients of the displacement and the misfit. That is the farthest that a node
+    moves when the degree falls by two, over the cell's diameter.
+    """
+    if not len(_elements(netgen_mesh)):
         return None
-    dimension, table = netgen_mesh.dim, elements(netgen_mesh).NumPy()
+    dimension, table = netgen_mesh.dim, _elements(netgen_mesh).NumPy()
     degree, (copy, factor) = DEGREE[dimension], _at_geometrys_scale(netgen_mesh)
     # Netgen's reference origin is a cell's last vertex.
     vertices = np.roll(table["nodes"][:, : dimension + 1] - 1, 1, axis=1)
     corners, nodes = netgen_mesh.Coordinates()[vertices], bernstein.lattice(dimension, degree)
 
-    def displacements(order: int, chosen: Any) -> np.ndarray:
+    def displacements(order: int, chosen: np.ndarray) -> np.ndarray:
+        """Return how far curving to the degree `order` moves the nodes of the `chosen` cells."""
         copy.Curve(order)
         parts = []
         # Netgen maps every cell at once, so a few nodes at a time keep the memory small.
@@ -65,7 +89,7 @@ def _curved_part(netgen_mesh: Any) -> tuple[np.ndarray, ...] | None:
         return np.concatenate(parts, axis=1)
 
     copy.Curve(degree)
-    flagged = np.flatnonzero(elements(copy).NumPy()["curved"])
+    flagged = np.flatnonzero(_elements(copy).NumPy()["curved"])
     moves = displacements(degree, flagged)
     keep = is_displaced(corners[flagged], moves) | ~np.isfinite(moves).all(axis=(1, 2))
     curved, moves = flagged[keep], moves[keep]
@@ -77,15 +101,17 @@ def _curved_part(netgen_mesh: Any) -> tuple[np.ndarray, ...] | None:
 
 
 def _joined(parts: list[tuple[np.ndarray, ...]], motion: Motion) -> Shape | None:
+    """Join the ranks' results of `_curved_part` into one repaired `Shape`, moved by `motion`.
+
+    It is None if no cell is curved, or, with a warning, if the mesh does not lie on its geometry.
+    """
     corners, groups, is_curved, displacements, misfits = map(
         np.concatenate, zip(*parts, strict=True)
     )
     if not is_curved.any():
         return None
-    corners, displacements = (
-        corners @ motion.matrix + motion.offset,
-        motion.matrix.T @ displacements,
-    )
+    corners = corners @ motion.matrix + motion.offset
+    displacements = motion.matrix.T @ displacements
     dimension, caveat = corners.shape[2], ""
     place = format_point(corners[is_curved][np.argmax(misfits)].mean(axis=0))
     if not misfits.max() < OFF_GEOMETRY:

@@ -1,15 +1,17 @@
-"""Changes to a mesh that can all be made at once."""
+"""The choice of local changes to a mesh that do not conflict, and so can be made at once."""
 
 import numpy as np
 
 
 def independent(owners: np.ndarray, claims: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """Return which changes are made, if each needs some items to itself.
+    """Return a mask of a greedy maximal set of changes, no two of which claim the same item.
+
+    An item is whatever a change needs to itself, such as a vertex or a cell.
 
     Args:
-        owners: For each claim, the change that makes it.
-        claims: The item that it claims.
-        ranks: For each change. The lower goes first.
+        owners: For each claim, the number of the change that makes it.
+        claims: For each claim, the number of the item.
+        ranks: Each change's priority. The lower goes first.
     """
     is_chosen, is_open = np.zeros(len(ranks), dtype=bool), np.ones(len(ranks), dtype=bool)
     ranks, items = np.argsort(np.argsort(ranks, kind="stable")), claims.max(initial=0) + 1

@@ -1,4 +1,4 @@
-"""Integrals over the true domain, which no cell's degree limits."""
+"""Integrals over the exact curved domain, whatever the degree of the mesh's cells."""
 
 from collections.abc import Callable
 
@@ -13,12 +13,13 @@ from .chart import chart_of
 
 
 def integral(mesh: Mesh, integrand: Callable[[np.ndarray], np.ndarray]) -> float:
-    """Return that of a polynomial of low degree, which takes points along its last axis."""
+    """Return the integral of a polynomial of degree at most 3 over a mesh's exact curved domain.
+
+    `integrand` takes an array of points, with the coordinates along its last axis. Collective.
+    """
     chart, dimension = chart_of(mesh), mesh.geometric_dimension
-    corners, rule = (
-        cells.vertices(mesh) if chart is None else chart.corners,
-        gauss_rule(dimension, 3),
-    )
+    corners = cells.vertices(mesh) if chart is None else chart.corners
+    rule = gauss_rule(dimension, 3)
     on_flat = integrand(cells.physical_points(corners, rule.points)) @ rule.weights
     total = parallel.total(mesh.comm, on_flat @ cells.volumes(corners))
     if chart is None:

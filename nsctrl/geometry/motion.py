@@ -21,7 +21,10 @@ _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_t
 
 
 def skewness(mesh: Mesh) -> float:
-    """Return the worst cell's longest stretch over its shortest, against a regular simplex."""
+    """Return the largest condition number of the map from a regular simplex to a straight cell.
+
+    It is 1 if every cell is regular. Collective.
+    """
     sides = np.diff(np.eye(mesh.geometric_dimension + 1), axis=0)
     maps = np.linalg.solve(
         np.linalg.cholesky(sides @ sides.T), np.diff(cells.vertices(mesh), axis=1)
@@ -31,7 +34,9 @@ def skewness(mesh: Mesh) -> float:
 
 
 class MeshMotion:
-    """A vertex of the boundary keeps its place t along its edge. The others follow as an elastic
+    """The deformation of a plane mesh that follows a change of its boundary curves.
+
+    A vertex of the boundary keeps its parameter t along its curve. The others follow as an elastic
     solid would, whose small cells are the stiffest.
     """
 
@@ -60,7 +65,10 @@ class MeshMotion:
         )
 
     def _on(self, curves: Curves) -> tuple[np.ndarray, np.ndarray]:
-        """Each boundary facet's edge, and the t of its two ends."""
+        """Return each boundary facet's curve, and the parameter t of its two ends.
+
+        Raise InputError if a facet does not lie on the curves.
+        """
         middles, facets = self._places.mean(axis=1), self._facets
         if (chart := chart_of(self.mesh)) is not None:
             flat = chart.corners[facets.cells[:, None], self._ends].mean(axis=1, keepdims=True)
@@ -73,7 +81,7 @@ class MeshMotion:
         return edges, t
 
     def corners_on(self, curves: Curves) -> np.ndarray:
-        """Return each cell's vertices if the boundary has these curves."""
+        """Return each cell's vertices once the boundary lies on these curves. Collective."""
         moves = curves.points(self._edges, self._t) - self._places
         # A wall at y = 0.41 stays exactly there.
         moves[np.abs(moves) < 1e-11 * curves.size] = 0
@@ -83,15 +91,16 @@ class MeshMotion:
         return self.corners + cells.cell_coefficients(self._move).swapaxes(1, 2)
 
     def _gradients(self, corners: np.ndarray) -> np.ndarray:
+        """Return each cell's deformation gradient, transposed, for the move to these vertices."""
         return np.linalg.solve(*(c[:, 1:] - c[:, :1] for c in (self.corners, corners)))
 
     def strain(self, corners: np.ndarray) -> float:
-        """Return the largest gradient of the move to these vertices."""
+        """Return the largest norm of the displacement's gradient, in a move to these vertices."""
         strains = np.linalg.norm(self._gradients(corners) - np.eye(2), axis=(1, 2))
         return parallel.largest(self.mesh.comm, strains)
 
     def distortion(self, corners: np.ndarray) -> float:
-        """Return the largest factor by which that move changes a cell's size or its proportions.
+        """Return the largest factor by which a move to these vertices stretches or skews a cell.
 
         It is infinite if a cell turns inside out.
         """
@@ -119,7 +128,11 @@ class MeshMotion:
         return Chart(shape, flat).mesh(degree)
 
     def _bulges(self, curves: Curves) -> np.ndarray:
-        """Each facet's distance from its chord, blended into its cell as Szabó and Babuška do."""
+        """Return each boundary facet's offset from its chord to its curve, extended into its cell.
+
+        The extension is Szabó and Babuška's blending, at the cell's equispaced nodes. The shape is
+        (facets, 2, nodes).
+        """
         lattice = bernstein.barycentric(bernstein.lattice(2, DEGREE[2]))
         first, second = lattice.T[self._ends].swapaxes(0, 1)
         s = (1 + second - first) / 2

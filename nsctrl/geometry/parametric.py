@@ -15,27 +15,31 @@ from .curves import SAMPLES, Curves
 
 # No gap between two edges, and no edge, may shrink below this share of its first size.
 LEAST_GAP = 0.05
-# A step cannot bring a gap that is wider than this share to that limit.
+# One step cannot bring a gap to that limit while it has more than this share of its first width.
 NARROW = 0.5
-# A change of a parameter that shows how it moves the edges, as a share of its size.
+# The finite-difference step that shows how a parameter moves the edges, as a share of its size.
 NUDGE = 1e-5
 
 
 class Drawing(Protocol):
-    """What makes the domain from its parameters. It refuses values that give none."""
+    """A recipe that makes a plane domain from its parameters, and refuses values that give none."""
 
     def curves(self, values: Mapping[str, float]) -> Curves:
-        """Return its edges."""
+        """Return the domain's edges at these values of the parameters."""
 
     def mesh(self, values: Mapping[str, float], comm: parallel.Comm) -> fd.MeshGeometry:
-        """Return a first mesh of it."""
+        """Return a first mesh of the domain at these values of the parameters."""
 
     def write_step(self, values: Mapping[str, float], path: Path) -> None:
-        """Write it as a STEP file."""
+        """Write the domain at these values of the parameters as a STEP file."""
 
 
 class Gap(NamedTuple):
-    """The gap between two edges, which had the width `first` and has the `share` of that left."""
+    """The least distance between two edges of a moving domain, and its `place`.
+
+    It had the width `first` at the start, and has the `share` of that left. If `other` is `edge`,
+    the width is that edge's length.
+    """
 
     edge: int
     other: int
@@ -44,15 +48,16 @@ class Gap(NamedTuple):
     place: np.ndarray
 
     def share_in(self, curves: Curves) -> float:
-        """Return the share of its first width that it has in these curves."""
+        """Return the gap's width in these curves, over its first width."""
         return float(curves.gaps(self.edge, np.array([self.other]))[0][0]) / self.first
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ParametricGeometry:
-    """The parameters have these `values` now, and began at the `first`.
+    """A plane domain with free parameters: their first and present values, and their bounds.
 
-    Since the mesh was made, no cell has been stretched by more than the factor `distortion`.
+    The `drawing` makes the domain, and the arrays are in the order of the `names`. Since the mesh
+    was made, no cell has been stretched by more than the factor `distortion`.
     """
 
     drawing: Drawing
@@ -65,7 +70,7 @@ class ParametricGeometry:
 
     @property
     def by_name(self) -> dict[str, float]:
-        """The present values."""
+        """The parameters' present values, by name."""
         return self.named(self.values)
 
     def table(self) -> dict[str, dict[str, float]]:
@@ -79,16 +84,19 @@ class ParametricGeometry:
 
     @cached_property
     def curves(self) -> Curves:
-        """The present edges."""
+        """The domain's edges at the parameters' present values."""
         return self.drawing.curves(self.by_name)
 
     @cached_property
     def first_curves(self) -> Curves:
-        """The edges at the first values."""
+        """The domain's edges at the parameters' first values."""
         return self.drawing.curves(self.named(self.first))
 
     def curves_at(self, values: np.ndarray) -> Curves:
-        """Return the edges at other values, or refuse those if they give other edges."""
+        """Return the domain's edges at other values of the parameters.
+
+        Raise InputError if the domain gains or loses an edge there.
+        """
         curves = self.drawing.curves(self.named(values))
         if curves.names != self.curves.names:
             words = ", ".join(f"{name} = {value:g}" for name, value in self.named(values).items())
@@ -100,7 +108,7 @@ class ParametricGeometry:
 
     @property
     def sizes(self) -> np.ndarray:
-        """About how large each parameter is, which is never more than its range."""
+        """The typical magnitude of each parameter, which is never more than its range."""
         bounds = np.abs([self.lower, self.upper])
         nearest = np.where(bounds > 0, bounds, np.inf).min(axis=0)
         typical = np.where(np.isfinite(nearest), nearest, self.curves.size)
@@ -108,14 +116,17 @@ class ParametricGeometry:
         return np.maximum(typical, np.abs(self.values)).clip(max=self.upper - self.lower)
 
     def nudged(self, i: int) -> tuple[float, Curves]:
-        """Return a small change of one parameter that its bounds allow, and the edges after it."""
+        """Return the size of a small feasible change of parameter `i`, and the edges after it."""
         nudge = NUDGE * self.sizes[i]
         nudge *= 1 if self.values[i] + nudge <= self.upper[i] else -1
         return abs(nudge), self.curves_at(self.values + nudge * np.eye(len(self.names))[i])
 
     @cached_property
     def moving_edges(self) -> np.ndarray:
-        """Which edges some parameter moves. Those that only slide count if there are no others."""
+        """A mask of the edges that some parameter moves.
+
+        Edges that only slide along themselves count if that parameter moves no others.
+        """
         curves, found = self.curves, np.zeros(len(self.curves.names), dtype=bool)
         normals = curves.at(SAMPLES, order=1)[..., ::-1] * [1, -1]
         normals /= np.linalg.norm(normals, axis=2, keepdims=True)
@@ -128,7 +139,7 @@ class ParametricGeometry:
 
     @cached_property
     def narrow_gaps(self) -> list[Gap]:
-        """Those that have shrunk so far that the next step must mind them."""
+        """The gaps between edges that have shrunk so far that the next step must keep them open."""
         first, found = self.first_curves, []
         has_moved = first.differ(self.curves)
         for edge in np.flatnonzero(has_moved).tolist():
@@ -143,5 +154,5 @@ class ParametricGeometry:
 
     @property
     def contacts(self) -> list[Gap]:
-        """The gaps that are at their limit."""
+        """The gaps between edges that have shrunk to their least allowed width."""
         return [gap for gap in self.narrow_gaps if gap.share < 1.01 * LEAST_GAP]

@@ -1,7 +1,7 @@
 """A curved domain, as the image of a straight mesh under a piecewise polynomial map.
 
-The straight mesh is the flat one. Refinement bisects flat cells, and their images are the curved
-cells, so a map that is one-to-one on the first mesh folds no cell on any level.
+The straight-sided mesh is called the flat mesh. Refinement bisects flat cells, and their images are
+the curved cells, so a map that is one-to-one on the first mesh folds no cell on any level.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ _BATCH_VALUES = 2_000_000
 
 
 class Motion(NamedTuple):
-    """x ↦ x @ matrix + offset"""
+    """The affine map `x ↦ x @ matrix + offset`."""
 
     matrix: np.ndarray
     offset: np.ndarray
@@ -27,19 +27,22 @@ class Motion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """Only the first mesh's curved cells, its roots, are held, and every rank has them all.
+    """The piecewise polynomial map from a flat first mesh onto the curved domain.
 
-    `displacements` has the Bernstein coefficients of each root: shape (roots, d, functions).
-    `caveat` says how the shape may differ from the true domain, if it may.
+    Only the first mesh's curved cells, called roots, are held, and every rank has them all.
+    Elsewhere the map is the identity. `corners` has each root's flat vertices, and `displacements`
+    the Bernstein coefficients of its displacement, with shape (roots, d, functions). `caveat` says
+    in words how the shape may differ from the true domain, or is empty.
     """
 
     degree: int
     corners: np.ndarray
     displacements: np.ndarray
     caveat: str = ""
-    is_final: bool = False  # No further repair is tried.
+    is_final: bool = False  # Whether no further repair of folded cells is tried.
 
     def moved(self, motion: Motion) -> "Shape":
+        """Return the shape's image under an affine map."""
         return replace(
             self,
             corners=self.corners @ motion.matrix + motion.offset,
@@ -48,11 +51,11 @@ class Shape:
 
     @cached_property
     def stretches(self) -> np.ndarray:
-        """The least of each root."""
+        """The least ratio of curved to flat volume in each curved cell of the first mesh."""
         return least_stretch(self.corners, self.degree, self.displacements)
 
     def roots_of(self, flat_corners: np.ndarray) -> np.ndarray:
-        """The root that holds each flat cell, or −1."""
+        """Return the first mesh's curved cell that holds each flat cell, or −1 if none does."""
         centres, roots = flat_corners.mean(axis=1), np.full(len(flat_corners), -1)
         middles = self.corners.mean(axis=1)
         radii = np.linalg.norm(self.corners - middles[:, None], axis=2).max(axis=1)
@@ -66,7 +69,10 @@ class Shape:
         return roots
 
     def image(self, roots: np.ndarray, flat_points: np.ndarray) -> np.ndarray:
-        """Of points of shape (cells, points, d), each row in one root or in none."""
+        """Map points of the flat mesh, with shape (cells, points, d), into the curved domain.
+
+        `roots` has the curved first cell that holds each row of points, or −1 for a row that stays.
+        """
         points = flat_points.copy()
         size = self.displacements.shape[2] * points.shape[1]
         for batch in cells.batches(roots >= 0, size, _BATCH_VALUES):
@@ -77,17 +83,20 @@ class Shape:
 
 
 def probe_points(dimension: int, degree: int) -> np.ndarray:
-    """Where a cell is checked for folds.
+    """Return the reference points at which a curved cell of this degree is checked for folds.
 
-    They lie just inside it, since a cell with two facets on one smooth wall is flat where
-    they meet, and rounding must not call that a fold.
+    They lie just inside it, since a cell with two facets on one smooth wall is flat where they
+    meet, and rounding must not call that a fold.
     """
     count = min(2 * degree + 2, {2: 16, 3: 8}[dimension])
     return 0.99 * bernstein.lattice(dimension, count) + 0.01 / (dimension + 1)
 
 
 def least_stretch(corners: np.ndarray, degree: int, displacements: np.ndarray) -> np.ndarray:
-    """Each cell's least ratio of curved to flat volume. It is negative where the cell folds."""
+    """Return each cell's least ratio of curved to flat volume, which is negative if it folds.
+
+    `displacements` has Bernstein coefficients of this degree, with shape (cells, d, functions).
+    """
     probes, least = probe_points(corners.shape[2], degree), np.ones(len(corners))
     flat = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
     for batch in cells.batches(
@@ -99,7 +108,7 @@ def least_stretch(corners: np.ndarray, degree: int, displacements: np.ndarray) -
 
 
 def folded_cells(maps: CellMaps) -> np.ndarray:
-    """Which cells turn inside out somewhere."""
+    """Return a mask of the cells whose Jacobian determinant changes sign."""
     is_folded, probes = np.zeros_like(maps.is_curved), probe_points(maps.dimension, maps.degree)
     for batch in cells.batches(maps.is_curved, 9 * len(probes), _BATCH_VALUES):
         signs = np.sign(determinants(maps.jacobians(batch, probes)))

@@ -22,20 +22,25 @@ MAX_TIGHTENINGS = 12
 
 
 class CurvedCells(NamedTuple):
-    """A whole first mesh. The borders between its `groups` stay where they are."""
+    """A whole first mesh as arrays, with a polynomial displacement on each curved cell.
+
+    `cells` has each cell's vertices, as rows of `points`. `displaced` has the numbers of the curved
+    cells, and `displacements` their Bernstein coefficients of this `degree`. `groups` has each
+    cell's group. A repair leaves the borders between groups where they are.
+    """
 
     points: np.ndarray
-    cells: np.ndarray  # The vertices of each.
+    cells: np.ndarray
     groups: np.ndarray
     degree: int
-    displaced: np.ndarray  # The cells that have the `displacements`.
+    displaced: np.ndarray
     displacements: np.ndarray
 
     @classmethod
     def straight(
         cls, points: np.ndarray, cells: np.ndarray, groups: np.ndarray, degree: int
     ) -> "CurvedCells":
-        """Return those of which none is displaced."""
+        """Return a mesh in which no cell is curved yet."""
         return cls(points, cells, groups, degree, np.zeros(0, dtype=int), np.zeros((0, 0, 0)))
 
     @classmethod
@@ -47,8 +52,10 @@ class CurvedCells(NamedTuple):
         is_curved: np.ndarray,
         displacements: np.ndarray,
     ) -> "CurvedCells":
-        """Of a cell that is given twice, the more curved copy counts, since a rank's halo can
-        lack a part of its wall.
+        """Return the mesh of cells that are given by their corners, with equal corners merged.
+
+        `displacements` belongs to the cells of the mask `is_curved`. Of a cell that is given twice,
+        the more curved copy counts, since a rank's halo can lack a part of its wall.
         """
         points, vertices = np.unique(
             corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True
@@ -63,9 +70,10 @@ class CurvedCells(NamedTuple):
 
 
 def repaired_shape(mesh: CurvedCells, caveat: str | None = None) -> Shape | None:
-    """The shape of these cells, with every fold mended that can be. None if all are straight.
+    """Return the `Shape` of these cells with their folds mended, or None if all are straight.
 
-    With no `caveat`, the cells come with no geometry, and that is the caveat.
+    A fold that cannot be mended stays. `caveat` says how the shape may differ from the true domain.
+    None means that the cells come with no geometry, and the caveat then says so.
     """
     if caveat is None:
         caveat = f"the gap between the true wall and the first mesh's cells of degree {mesh.degree}"
@@ -85,12 +93,20 @@ def repaired_shape(mesh: CurvedCells, caveat: str | None = None) -> Shape | None
 
 
 def _neighbourhood(vertices: np.ndarray, patch: np.ndarray, rings: int) -> np.ndarray:
+    """Return the cells of a patch and of so many rings of cells around it.
+
+    `vertices` has those of every cell.
+    """
     for _ in range(rings):
         patch = np.flatnonzero(np.isin(vertices, vertices[patch]).any(axis=1))
     return patch
 
 
 def _relaxed(mesh: CurvedCells, patch: np.ndarray, motion_degree: int) -> CurvedCells:
+    """Return the mesh with the inner nodes of a patch of cells moved to reduce its distortion.
+
+    The motion is a polynomial of `motion_degree` on each cell. The mesh's degree rises to that.
+    """
     dimension, degree = mesh.points.shape[1], max(mesh.degree, motion_degree)
 
     def raised(coefficients: np.ndarray, own_degree: int) -> np.ndarray:
@@ -111,8 +127,10 @@ def _relaxed(mesh: CurvedCells, patch: np.ndarray, motion_degree: int) -> Curved
 
 
 def _free_nodes(vertices: np.ndarray, groups: np.ndarray, degree: int) -> np.ndarray:
-    """A number for each Bernstein node of each cell, shared between neighbours, or −1 if it lies
-    on the border of the patch or of a group.
+    """Number the Bernstein nodes of a patch's cells that may move, and give the others −1.
+
+    Neighbours share their numbers. The nodes on the border of the patch or of a cell group stay.
+    The shape is (cells, nodes of a cell).
     """
     size = vertices.shape[1]
     powers = bernstein.exponents(size - 1, degree)
@@ -129,8 +147,10 @@ def _free_nodes(vertices: np.ndarray, groups: np.ndarray, degree: int) -> np.nda
 
 
 class _Distortion:
-    """Σ |F|²/χ^(2/d) + (det² F + 1)/χ, with F the map's gradient, and χ a smooth and positive
-    stand-in for det F.
+    """The distortion energy of a patch of curved cells, as a function of its free nodes' motion.
+
+    It is `Σ |F|²/χ^(2/d) + (det² F + 1)/χ`, with F the gradient of the map from the flat cells, and
+    χ a smooth and positive stand-in for det F.
     """
 
     def __init__(
@@ -147,7 +167,8 @@ class _Distortion:
         self.start = np.eye(self.dimension) + (
             bernstein.gradient(degree, displacements, probes) @ self.to_flat
         )
-        # Shape (cells, nodes, probes · d). Motions are in units of the nearby cells' size.
+        # `slopes` has the shape (cells, nodes, probes · d). Motions are in units of the nearby
+        # cells' size.
         identity = np.eye(nodes.shape[1])[None]
         slopes = bernstein.gradient(motion_degree, identity, probes) @ self.to_flat
         sizes = np.full(nodes.max() + 2, np.inf)
@@ -156,14 +177,20 @@ class _Distortion:
         self.slopes = slopes.swapaxes(1, 2).reshape(*nodes.shape, -1)
 
     def _motion(self, x: np.ndarray) -> np.ndarray:
+        """Return each cell's Bernstein coefficients of the motion with the unknowns `x`."""
         padded = np.append(x, np.zeros(self.dimension)).reshape(-1, self.dimension)
         return padded[self.nodes].swapaxes(1, 2) * self.units
 
     def _gradients(self, x: np.ndarray) -> np.ndarray:
+        """Return the deformation gradient at each cell's probe points, after the motion `x`."""
         change = self._motion(x) @ self.slopes
         return self.start + change.reshape(*change.shape[:2], -1, self.dimension).swapaxes(1, 2)
 
     def _energy(self, x: np.ndarray, softness: float) -> tuple[float, np.ndarray]:
+        """Return the distortion energy after the motion `x`, and its gradient.
+
+        The barrier against folds steepens as `softness` falls to zero.
+        """
         d, F = self.dimension, self._gradients(x)
         det, cofactors = determinants(F), _cofactors(F)
         root = np.hypot(det, softness)
@@ -177,7 +204,7 @@ class _Distortion:
         return (angles + volume).sum() / det.shape[1], slope[:-1].ravel() / det.shape[1]
 
     def best_motion(self) -> np.ndarray:
-        """Bernstein coefficients for each cell."""
+        """Return each cell's Bernstein coefficients of the motion with the least distortion."""
         x = np.zeros((self.nodes.max() + 1) * self.dimension)
         for tightening in range(MAX_TIGHTENINGS if len(x) else 0):
             least = determinants(self._gradients(x)).min()

@@ -1,4 +1,4 @@
-"""What the two kinds of basis for a wall's moves have in common."""
+"""The base class of the bases that span a free wall's moves: splines in 2D, harmonics in 3D."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -9,17 +9,20 @@ from .wall import Wall
 
 
 class Modes(NamedTuple):
-    """Moves that change the wall's form, and moves that slide its points along it."""
+    """A basis of a wall's displacements, as two arrays of shape (nodes, d, modes).
+
+    The `normal` modes change the wall's form, and the `tangential` ones slide its points along it.
+    """
 
     normal: np.ndarray
     tangential: np.ndarray
 
 
 class Detail(NamedTuple):
-    """How fine a form a wall can take.
+    """The resolution of a free wall: how fine a form it can take.
 
-    In 2D it is a spline with these `knots`, some of which are corners. In 3D it moves by so many
-    of its `harmonics`.
+    In 2D the wall is a spline whose `knots` lie at these points, and some of them are corners. In
+    3D it moves by so many `harmonics`, which are eigenfunctions of its Laplacian.
     """
 
     knots: np.ndarray = np.zeros((0, 2))
@@ -28,37 +31,41 @@ class Detail(NamedTuple):
 
 
 class Basis(ABC):
-    """The moves of a wall that has some detail. With none, it gets the first."""
+    """The space of a free wall's displacements, at the resolution that a `Detail` gives.
+
+    A wall that has no detail yet gets a coarse first one.
+    """
 
     wall: Wall
 
     @abstractmethod
     def crowded(self) -> np.ndarray:
-        """Return which facets must be split before the wall can hold the next richer basis."""
+        """Return a mask of the wall's facets that must be split before it can hold `richer()`."""
 
     @abstractmethod
     def modes(self) -> Modes:
-        """Return its moves."""
+        """Return the normal and the tangential displacements that span the basis."""
 
     @abstractmethod
     def detail_after(self, move: np.ndarray) -> Detail:
-        """Return its detail on the wall that this move gives."""
+        """Return the `Detail` that describes this basis once the wall is displaced by `move`."""
 
     @abstractmethod
     def richer(self) -> "Basis":
-        """Return the basis with about twice as many moves."""
+        """Return the basis on the same wall with about twice as many modes."""
 
     @abstractmethod
     def enriched(self, gains: np.ndarray | None) -> Detail:
-        """Return a finer detail, for what the richer basis gains on each facet.
+        """Return the wall's `Detail` for the next level, refined where that pays.
 
-        With no gains, it follows the mesh.
+        `gains` has, for each facet, how far the richer basis would lower the cost there. If it is
+        None, the detail keeps pace with the mesh instead.
         """
 
     def is_worn(self) -> bool:
-        """Return whether the wall needs a new mesh, whatever its cells are like."""
+        """Return whether the wall's facets are so distorted that it needs a new mesh."""
         return False
 
     def smoothed(self) -> np.ndarray | None:
-        """Return the nodes of the nearest wall that it can hold, if the present one may not be."""
+        """Return the nodes of the nearest wall that the basis spans, or None if any will do."""
         return None

@@ -11,9 +11,10 @@ from ..untangle import CurvedCells, repaired_shape
 
 
 def lattice_keys(vertices: np.ndarray, degree: int) -> np.ndarray:
-    """Return a number for each lattice point of some simplices, which neighbours share.
+    """Return a hash for each equispaced node of some simplices, which neighbours share.
 
-    It is a sum of the vertices' random numbers, whose 64 bits make a clash unthinkable.
+    `vertices` has each simplex's vertex numbers. The hash is a sum of the vertices' random numbers,
+    whose 64 bits make a clash unthinkable. The shape is (simplices, nodes).
     """
     random = np.random.default_rng(0).bit_generator.random_raw(vertices.max(initial=0) + 1)
     return random[vertices] @ bernstein.exponents(vertices.shape[1] - 1, degree).T.astype(np.uint64)
@@ -21,7 +22,10 @@ def lattice_keys(vertices: np.ndarray, degree: int) -> np.ndarray:
 
 @cache
 def _hierarchical_basis(dimension: int, degree: int) -> np.ndarray:
-    """On the lattice. Each function belongs to the vertex, edge or face that its node lies in."""
+    """Tabulate a hierarchical basis at a simplex's equispaced nodes, with a row for each function.
+
+    Each function belongs to the vertex, edge or face that its node lies in.
+    """
     powers = bernstein.exponents(dimension, degree)
     weights, rows = powers / degree, []
     for own in powers:
@@ -33,10 +37,13 @@ def _hierarchical_basis(dimension: int, degree: int) -> np.ndarray:
 
 
 class Blend:
-    """It spreads a field on some facets into the cells that are `touched` by their edges."""
+    """The extension of a polynomial field on some facets into the cells next to them.
+
+    `touched` has the numbers of the cells that have two or more vertices on those facets.
+    """
 
     def __init__(self, cells: np.ndarray, facets: np.ndarray, degree: int) -> None:
-        """Both are given by their vertices."""
+        """Match the facets' nodes with the cells'. Both are given by their vertices."""
         self._dimension, self._degree = facets.shape[1], degree
         self.touched = np.flatnonzero(np.isin(cells, facets).sum(axis=1) > 1)
         keys, first = np.unique(lattice_keys(facets, degree), return_index=True)
@@ -45,10 +52,10 @@ class Blend:
         self._sources, self._is_given = first[found], (keys[found] == ours)[:, None]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Return the field less its linear part, in the Bernstein basis of each touched cell.
+        """Return the Bernstein coefficients, in each touched cell, of a field less its linear part.
 
         Args:
-            values: On each facet's lattice, with shape (facets, points, d).
+            values: The field at each facet's equispaced nodes, with shape (facets, points, d).
         """
         dimension, degree = self._dimension, self._degree
         weights = bernstein.barycentric(bernstein.lattice(dimension - 1, degree))
@@ -60,6 +67,7 @@ class Blend:
 
 @cache
 def _conversions(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices from nodal values to the hierarchical basis, and on to Bernstein's."""
     basis = _hierarchical_basis(dimension, degree)
     return np.linalg.inv(basis), basis @ bernstein.from_values(dimension, degree)
 
@@ -67,12 +75,12 @@ def _conversions(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 def blended_shape(
     straight: CurvedCells, facets: np.ndarray, places: np.ndarray, caveat: str, repairs: bool = True
 ) -> Shape:
-    """Return the shape of a mesh of which some facets are curved.
+    """Return the `Shape` of a straight mesh whose cells are bent to meet some curved facets.
 
     Args:
-        straight: Its cells, none of which is displaced yet.
-        facets: The vertices of those facets.
-        places: Where each one's lattice lies.
+        straight: The mesh, in which no cell is curved yet.
+        facets: The vertices of the curved facets.
+        places: Where each one's equispaced nodes lie.
         caveat: How the shape may differ from the true domain.
         repairs: Whether to bend the inner edges of the cells that would fold.
     """

@@ -16,12 +16,15 @@ from .whole_mesh import area_normals, unit
 # Near a tip or a junction, a gap may be as narrow as this share of the way round along the
 # boundary.
 WEDGE = 0.05
-# A gap that is this share too narrow is left so, since a step's nonlinearity is about as large.
+# A gap that is too narrow by this share is left so, since a step's nonlinearity is about as large.
 SLACK = 0.02
 
 
 class Limits(NamedTuple):
-    """A change c of the modes must have rows·c ≥ least. Each row concerns one of the `places`."""
+    """Linear constraints `rows @ c ≥ least` on the coefficients c of a wall's modes.
+
+    `places` has the point that each row concerns.
+    """
 
     rows: np.ndarray
     least: np.ndarray
@@ -29,8 +32,9 @@ class Limits(NamedTuple):
 
 
 class Clearance:
-    """A ray leaves the wall along its normal, both ways, from each node in 2D and each vertex in
-    3D.
+    """The gaps between a free wall and the boundaries that face it, measured by rays.
+
+    A ray leaves the wall along its normal, both ways, from each node in 2D and each vertex in 3D.
     """
 
     def __init__(self, wall: Wall) -> None:
@@ -58,8 +62,10 @@ class Clearance:
         )
 
     def _hits(self, starts: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each ray's start, the piece that it meets with the weights of its corners, that piece's
-        normal, and the ray's length, which is negative in the solid.
+        """Cast rays both ways from `starts`, and return their first hits on the flat `pieces`.
+
+        For each hit come the ray's start, the piece's vertices, the barycentric coordinates in it,
+        its normal, and the ray's length, which is negative in the solid.
         """
         corners, rays = self._points[pieces], self.wall.normals[self._nodes[starts]]
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
@@ -80,7 +86,7 @@ class Clearance:
         return starts[ray], pieces[piece], weights[ray, piece], normals[piece], reaches[ray, piece]
 
     def _ways_round(self, limit: float) -> np.ndarray:
-        """From each ray's start to its end along the boundary, or infinite beyond the limit."""
+        """Return the distance along the boundary between each ray's ends, or inf past `limit`."""
         ways = np.zeros(len(self._starts))
         for batch in cells.batches(ways == 0, len(self._points), 2_000_000):
             found = dijkstra(self._graph, False, self._starts[batch], limit=limit)
@@ -88,7 +94,7 @@ class Clearance:
         return ways
 
     def least_gap(self) -> float:
-        """Return the width below which no gap may shrink, if this is the first wall."""
+        """Return the width below which no gap may shrink, taking this wall as the run's first."""
         gaps = np.abs(self._reaches)
         sides = [side for side in (self._reaches > 0, self._reaches < 0) if side.any()]
         widths = [self.wall.size, *(np.median(gaps[side]) for side in sides)]
@@ -96,7 +102,10 @@ class Clearance:
         return LEAST_GAP * float(min(*widths, gaps[is_apart].min(initial=np.inf)))
 
     def limits(self, modes: np.ndarray, least_gap: float) -> Limits:
-        """Return those that keep every gap open, for a change of these modes."""
+        """Return the linearised constraints on these modes that keep every gap `least_gap` wide.
+
+        A gap may be narrower near a tip or a junction, and half as wide to a mirror plane.
+        """
         wall, nodes = self.wall, self._nodes[self._starts]
         theirs = self._nodes[self._pieces]
         moves = (
@@ -118,7 +127,7 @@ class Clearance:
             least.append((WEDGE * ways).clip(max=least_gap / 2))
             places.append(wall.places[is_off])
         now, wanted = np.concatenate(gaps), np.concatenate(least)
-        # What is far too narrow was drawn so.
+        # A gap that is far too narrow was drawn so, and need not widen.
         is_left = (now < wanted / 2) | (now > (1 - SLACK) * wanted)
         needs = np.where(is_left, (wanted - now).clip(max=0), wanted - now)
         return Limits(np.concatenate(rows), needs, np.concatenate(places))

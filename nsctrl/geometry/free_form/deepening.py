@@ -16,7 +16,8 @@ from ..surfaces.surface import area_vectors, keys_of, sides_of
 from ..untangle import CurvedCells
 from .blending import Blend
 
-# A cell is poor if, somewhere, it has less than this share of a regular one's volume.
+# Shares of a regular tetrahedron's volume. A curved cell is poor if it has less than the first
+# somewhere, and its straight cell must keep the second.
 POOR, FLATTEST = 0.08, 0.01
 # A curved facet keeps this share of its area everywhere.
 FACET_STRETCH = 0.4
@@ -25,7 +26,10 @@ _EDGES = np.array(list(combinations(range(4), 2)))
 
 
 class _Cells:
-    """The cells, with the Jacobians that the facets' bulges add at some points."""
+    """Straight tetrahedra with movable inner vertices, judged by their quality once curved.
+
+    The Jacobians that the curved facets add are kept at a few points of each cell.
+    """
 
     def __init__(self, straight: CurvedCells, facets: np.ndarray, places: np.ndarray) -> None:
         self.points, self.cells = straight.points.copy(), straight.cells
@@ -37,6 +41,11 @@ class _Cells:
         self.is_inner = ~np.isin(np.arange(len(self.points)), facets)
 
     def qualities(self, chosen: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
+        """Return the `chosen` cells' least Jacobian determinant, over a regular tetrahedron's.
+
+        The vertices are at `points`. Both the straight and the curved cell count, and a straight
+        cell that is nearly flat gets a negative value.
+        """
         corners = points[self.cells[chosen]]
         flat = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)[:, None]
         straight, curved = (
@@ -49,6 +58,7 @@ class _Cells:
         return np.asarray(np.minimum(straight, curved) / regular - (straight < FLATTEST * regular))
 
     def poor(self) -> np.ndarray:
+        """Return the vertices of each cell whose quality is below `POOR`."""
         return self.cells[self.qualities(slice(None), self.points) < POOR]
 
     def improve(self, random: np.random.Generator) -> None:
@@ -78,7 +88,10 @@ class _Cells:
 
 
 def _with_chords_split(straight: CurvedCells, facets: np.ndarray, poor: np.ndarray) -> CurvedCells:
-    """A chord is an inner edge between two vertices of the facets."""
+    """Return the mesh with the chords of the `poor` cells bisected.
+
+    A chord is an edge whose ends are both vertices of the `facets`, but which is no side of one.
+    """
     edges = poor[:, _EDGES].reshape(-1, 2)
     is_chord = np.isin(edges, facets).all(axis=1) & ~np.isin(
         keys_of(edges), keys_of(sides_of(facets))
@@ -102,7 +115,7 @@ def _with_chords_split(straight: CurvedCells, facets: np.ndarray, poor: np.ndarr
 def _deepened(
     straight: CurvedCells, facets: np.ndarray, places: np.ndarray
 ) -> tuple[CurvedCells, np.ndarray]:
-    """Better straight cells on the same facets, and the vertices of those that still fold."""
+    """Return better straight cells on the same facets, and the vertices of any that still fold."""
     random, cells = np.random.default_rng(0), _Cells(straight, facets, places)
     for _ in range(ROUNDS):
         cells.improve(random)
@@ -114,7 +127,11 @@ def _deepened(
 
 
 def facet_stretches(corners: np.ndarray, places: np.ndarray, degree: int) -> np.ndarray:
-    """Return the least ratio of each curved facet's area to its flat one's, as that sees it."""
+    """Return each triangle's least ratio of curved to flat area, which is negative if it folds.
+
+    The area is projected onto the plane of the flat triangle between the `corners`. `places` has
+    the equispaced nodes of this degree.
+    """
     coefficients = places.swapaxes(1, 2) @ bernstein.from_values(2, degree)
     tangents = bernstein.gradient(degree, coefficients, bernstein.lattice(2, 4))
     normals, flat = np.cross(tangents[..., 0], tangents[..., 1]), 2 * area_vectors(corners)
@@ -124,33 +141,31 @@ def facet_stretches(corners: np.ndarray, places: np.ndarray, degree: int) -> np.
 def unfolded(
     straight: CurvedCells, facets: np.ndarray, places: np.ndarray, is_loose: np.ndarray
 ) -> tuple[CurvedCells, np.ndarray]:
-    """Return cells that do not fold, and their facets' lattices.
+    """Return straight cells that do not fold when curved to the facets, and the facets' nodes.
+
+    A fold stays only if no vertex near it is loose, or flattening the wall there does not help.
 
     Args:
         straight: The cells, whose first vertices are those of the facets.
         facets: The vertices of the facets that must stay.
-        places: Where each one's lattice lies.
+        places: Where each one's equispaced nodes lie.
         is_loose: For each of those vertices, whether the wall may bulge less around it, where
             nothing else helps.
     """
-    weights, corners = (
-        bernstein.barycentric(bernstein.lattice(2, straight.degree)),
-        straight.points[facets],
-    )
+    weights = bernstein.barycentric(bernstein.lattice(2, straight.degree))
+    corners = straight.points[facets]
     bulges, shares = places - weights @ corners, np.ones(len(is_loose))
 
     def loose(vertices: np.ndarray) -> np.ndarray:
+        """Return those of the vertices around which the wall can still be flattened."""
         vertices = vertices[vertices < len(shares)]
         return vertices[is_loose[vertices] & (shares[vertices] > 0)]
 
     while True:
         lost = 1 - np.where(weights > 0, shares[facets][:, None], 1).min(axis=2)
         flatter = places - lost[..., None] * bulges
-        if not len(
-            faults := loose(
-                facets[facet_stretches(corners, flatter, straight.degree) < FACET_STRETCH]
-            )
-        ):
+        is_squeezed = facet_stretches(corners, flatter, straight.degree) < FACET_STRETCH
+        if not len(faults := loose(facets[is_squeezed])):
             cells, folded = _deepened(straight, facets, flatter)
             if not len(faults := loose(folded)):
                 return cells, flatter

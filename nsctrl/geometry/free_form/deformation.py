@@ -14,14 +14,16 @@ from .basis import Modes
 from .blending import Blend, blended_shape, lattice_keys
 from .wall import CUBIC, Wall, assembled
 
-# A curved cell in space keeps this share of its volume everywhere.
+# A curved tetrahedron keeps this share of its volume everywhere.
 LEAST_STRETCH = 0.05
 
 
 class Deformation:
-    """The vertices follow the wall as an elastic solid would, whose small cells are the stiffest.
+    """The extension of a free wall's displacement to the whole mesh.
 
-    They slide within the mirror planes.
+    The vertices follow the wall as an elastic solid would, whose small cells are the stiffest. They
+    slide within the mirror planes. A `move` has a vector at each of the wall's nodes, and
+    `of_vertices` one at each of the mesh's vertices.
     """
 
     def __init__(self, wall: Wall) -> None:
@@ -47,7 +49,7 @@ class Deformation:
         self._blend = Blend(whole.cells, wall.facets.vertices, CUBIC)
 
     def of_vertices(self, moves: np.ndarray) -> np.ndarray:
-        """Return how all the vertices follow one move of the wall, or several."""
+        """Return the displacement of every vertex of the mesh, for one or several of the wall's."""
         given = np.zeros((len(self.whole.points), *moves.shape[1:]))
         given[self.wall.facets.vertices] = moves[self.wall.vertex_nodes]
         load = self._free.T @ (self._stiffness @ given.reshape(self._free.shape[0], -1))
@@ -55,19 +57,20 @@ class Deformation:
 
     @cached_property
     def _along_wall(self) -> np.ndarray:
+        """The surface gradient of each of a wall facet's basis functions, at that facet's nodes."""
         return self.wall.gradients(bernstein.lattice(self.wall.dimension - 1, CUBIC))
 
     def strain(self, move: np.ndarray, of_vertices: np.ndarray) -> float:
-        """Return the largest gradient of a move, in the cells and along the wall."""
+        """Return the largest norm of a displacement's gradient, in the cells and along the wall."""
         in_cells = of_vertices[self.whole.cells].swapaxes(1, 2) @ self._slopes
         on_wall = move[self.wall.nodes].swapaxes(1, 2)[:, None] @ self._along_wall
         return max(float(np.linalg.norm(g, axis=(-2, -1)).max()) for g in (in_cells, on_wall))
 
     def gentlest(self, modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the normal modes with the sliding that strains the mesh least, each of unit
-        strain.
+        """Return the normal modes, each with the tangential sliding that strains the mesh least.
 
-        With them come the vertices' moves, and the matrix of the sum of the strain's squares.
+        Each is scaled to unit strain. The result has the wall's displacements, the vertices'
+        displacements, and the matrix of the sum of the strain's squares in those modes.
         """
         moves, count = np.concatenate(modes, axis=2), modes.normal.shape[2]
         vertices = self.of_vertices(moves)
@@ -83,7 +86,7 @@ class Deformation:
     def in_my_cells(
         self, move: np.ndarray, of_vertices: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
-        """Return a move at reference points of this rank's cells, with shape (cells, d, points)."""
+        """Return a displacement at reference points of this rank's cells: (cells, d, points)."""
         mine, touched = self.whole.mine, self._blend.touched
         values = cells.physical_points(of_vertices[self.whole.cells[mine]], points).swapaxes(1, 2)
         is_mine = (mine.start <= touched) & (touched < mine.stop)
@@ -92,9 +95,10 @@ class Deformation:
         return values
 
     def moved(self, move: np.ndarray, of_vertices: np.ndarray, degree: int) -> Mesh | None:
-        """Return the moved mesh with cells of this degree, or None if a cell turns inside out.
+        """Return the displaced mesh with cells of this degree, or None if a cell turns inside out.
 
-        A plane wall becomes the cubic through its moved nodes.
+        In 3D it is also None if a curved cell is nearly flat. A plane wall becomes the cubic
+        through its moved nodes.
         """
         wall, whole = self.wall, self.whole
         points = whole.points + of_vertices
@@ -108,7 +112,7 @@ class Deformation:
             np.concatenate([wall.held.vertices, wall.facets.vertices]),
             np.concatenate(places),
             whole.caveat,
-            # In space a repair takes far longer than a shorter step, or a new mesh.
+            # In 3D a repair takes far longer than a shorter step, or a new mesh.
             repairs=wall.dimension == 2,
         )
         if wall.dimension == 3 and shape.stretches.min() < LEAST_STRETCH:

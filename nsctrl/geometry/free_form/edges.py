@@ -16,7 +16,10 @@ from .wall import CUBIC, Wall
 
 
 class Edge(NamedTuple):
-    """A curve through a lattice of `points`, with its tags and the groups on its two sides."""
+    """A polynomial curve through `points` at evenly spaced parameters, with its facet tags.
+
+    `left` and `right` are the cell groups on its two sides, and −1 is outside the domain.
+    """
 
     points: np.ndarray
     tags: tuple[int, ...]
@@ -25,7 +28,10 @@ class Edge(NamedTuple):
 
 
 def other_edges(wall: Wall) -> list[Edge]:
-    """Return those that are not the wall's. Straight facets in a line become one."""
+    """Return the edges of the boundary apart from the free wall, and those between cell groups.
+
+    Straight facets in a line become one edge.
+    """
     whole, degree, others = wall.whole, wall.degree, np.flatnonzero(~wall.is_moving)
     outside, inside = whole.boundary.among(others), whole.interfaces
     edges = [
@@ -60,11 +66,15 @@ def is_straight(points: np.ndarray) -> bool:
 
 
 def _is_in_line(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether the chords of two edges, given by their points, have the same direction."""
     return bool(abs(turns(first[-1] - first[0], second[-1] - second[0])) < 1e-9)
 
 
 def wall_edges(splines: Splines) -> Iterator[Edge]:
-    """Give a cubic for each span, or each facet as it is if the wall is no spline yet."""
+    """Yield a free wall's edges: a cubic for each knot span, split where the tags change.
+
+    A wall that is no spline yet gives each facet as it is.
+    """
     wall, tags = splines.wall, splines.wall.whole.facet_tags
     numbers = np.flatnonzero(wall.is_moving)
     for chain in splines.chains:
@@ -82,7 +92,7 @@ def wall_edges(splines: Splines) -> Iterator[Edge]:
 
 
 def curves_of(splines: Splines) -> tuple[Curves, np.ndarray]:
-    """Return the curves around the domain, and which of them are the wall's."""
+    """Return a plane domain's boundary as `Curves`, and a mask of those on the free wall."""
     moving, names = list(wall_edges(splines)), names_of(splines.wall.whole.mesh)
     edges, points = moving + [e for e in other_edges(splines.wall) if e.right < 0], []
     for edge in edges:

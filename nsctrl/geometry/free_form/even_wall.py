@@ -1,4 +1,4 @@
-"""New, even facets on a wall in space whose own have been drawn out of shape."""
+"""New, even facets on a 3D wall whose own have been drawn out of shape."""
 
 from typing import NamedTuple
 
@@ -16,17 +16,19 @@ from .blending import lattice_keys
 from .surface import small_triangles
 from .wall import Wall
 
-# Facets stay while none is poorer than this, or so many times as wide as its bend allows.
+# Facets stay while none has a lower quality than this, or is so many times as wide as the wall's
+# curvature allows.
 WORN, TOO_WIDE = 0.45, 1.4
-# Each old facet stands as flat triangles, so many along an edge. A new one has the mean size of the
-# nearest few.
+# Each old facet is divided into flat triangles, so many along an edge. A new facet has the mean
+# size of so many nearest old ones.
 FINENESS, NEAREST = 8, 8
 
 
 class Boundary(NamedTuple):
-    """A whole boundary's vertices, and for each facet its vertices, its lattice and its tags.
+    """A curved, triangulated boundary to fill with tetrahedra.
 
-    A vertex `is_loose` if it lies among new facets only.
+    Each facet has its vertices among the `points`, the `places` of its equispaced nodes, and its
+    `tags`. A vertex `is_loose` if it lies among new facets only.
     """
 
     points: np.ndarray
@@ -37,9 +39,10 @@ class Boundary(NamedTuple):
 
 
 def evened(wall: Wall) -> Boundary | None:
-    """Return the boundary with new facets on the wall and on the mirrors. The others stay exactly.
+    """Return the boundary with new, even facets on the free wall and on the mirror planes.
 
-    It is None if the wall's facets are good, if new ones would cross, or if cell groups meet.
+    The other facets stay exactly. It is None if the wall's facets are good, if new ones would
+    cross, or if cell groups meet.
     """
     whole, may_change = wall.whole, wall.is_moving | wall.is_mirror
     corners = whole.points[whole.boundary.vertices]
@@ -74,10 +77,8 @@ def evened(wall: Wall) -> Boundary | None:
     places, is_kept = _raised(places, wall.degree), np.isin(new.patches, frozen)
     places[is_kept] = whole.lattice_on(whole.boundary.among(~may_change), wall.degree)
     # Where two facets share an edge, the first one says how it bends.
-    order, tags = (
-        np.argsort(~is_kept, kind="stable"),
-        dict(zip(coarse.patches, whole.facet_tags, strict=True)),
-    )
+    order = np.argsort(~is_kept, kind="stable")
+    tags = dict(zip(coarse.patches, whole.facet_tags, strict=True))
     is_loose = ~np.isin(np.arange(len(new.points)), new.triangles[is_kept])
     return Boundary(
         new.points,
@@ -89,13 +90,17 @@ def evened(wall: Wall) -> Boundary | None:
 
 
 def _raised(places: np.ndarray, degree: int) -> np.ndarray:
-    """The same facets, on the lattice of a higher degree."""
+    """Return cubic facets' points at the equispaced nodes of a higher degree."""
     table = bernstein.from_values(2, DEGREE) @ bernstein.basis(DEGREE, bernstein.lattice(2, degree))
     return np.asarray(table.T @ places)
 
 
 def _as_surfaces(wall: Wall, parts: np.ndarray) -> tuple[Surface, Surface]:
-    """The curved boundary in small triangles, and its facets with the same patches and creases."""
+    """Return the curved boundary as two `Surface`s: of small flat triangles, and of its facets.
+
+    Both have the same patches and creases. `parts` has a number for each facet, and a crease runs
+    wherever it changes.
+    """
     whole, small = wall.whole, small_triangles(FINENESS)
     keys = lattice_keys(whole.boundary.vertices, FINENESS)
     _, first, nodes = np.unique(keys, return_index=True, return_inverse=True)

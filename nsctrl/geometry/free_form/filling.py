@@ -10,13 +10,15 @@ from .new_mesh import netgen_silenced
 def filled(
     points: np.ndarray, facets: np.ndarray, sides: np.ndarray, degree: int, size: float = np.inf
 ) -> CurvedCells:
-    """Return straight cells, whose first vertices are the given ones.
+    """Fill closed triangulated surfaces with straight tetrahedra, keeping the vertices' numbers.
+
+    Raise InputError if Netgen fails.
 
     Args:
         points: The facets' vertices.
-        facets: Their numbers.
+        facets: Each triangle's three vertex numbers.
         sides: For each facet, one more than the group behind it and before it. Outside is 0.
-        degree: That to which the cells will be curved.
+        degree: The degree to which the cells will be curved.
         size: The largest cells' width.
     """
     from netgen import meshing

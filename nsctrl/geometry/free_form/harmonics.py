@@ -1,4 +1,4 @@
-"""A wall in space moves by its smoothest harmonics: the eigenfunctions of its own Laplacian."""
+"""The basis for a 3D wall's moves: its harmonics, the lowest eigenfunctions of its Laplacian."""
 
 import numpy as np
 from scipy import linalg
@@ -7,17 +7,20 @@ from scipy.sparse.linalg import eigsh
 from .basis import Basis, Detail, Modes
 from .wall import Wall
 
+# The number of harmonics at first and at most, and the facets that each needs.
 FIRST_COUNT, MOST = 16, 128
 FACETS_OF_A_HARMONIC = 3
-# A move changes the form if the normal has this share of its square, and only slides below the
-# other.
+# A mode is normal if its normal part has more than the first share of its squared L² norm, and
+# tangential if less than the second.
 NORMAL_SHARE, SLIDING_SHARE = 0.3, 0.05
 
 
 class Harmonics(Basis):
-    """Each harmonic gives a move along each axis. Those are combined by how normal they are.
+    """A basis of smooth displacements of a 3D wall, from `count` eigenfunctions of its Laplacian.
 
-    No move takes a normal as a factor, so the wall stays as smooth as it was.
+    Each eigenfunction gives a displacement along each axis. Those are combined into modes that are
+    mostly normal and mostly tangential. No mode takes a normal as a factor, so the wall stays as
+    smooth as it was. A `count` of 0 gives the first, coarse basis.
     """
 
     def __init__(self, wall: Wall, count: int) -> None:
@@ -30,10 +33,8 @@ class Harmonics(Basis):
     def modes(self) -> Modes:
         wall, is_free = self.wall, self.wall.directions > 0
         stiffness, mass = wall.matrices(wall.areas)
-        inner, start = (
-            np.ix_(is_free, is_free),
-            2 + np.sin(wall.places[is_free] @ [1, 2, 3] / wall.size),
-        )
+        inner = np.ix_(is_free, is_free)
+        start = 2 + np.sin(wall.places[is_free] @ [1, 2, 3] / wall.size)
         shift = -1 / wall.areas.sum()
         values, vectors = eigsh(stiffness[inner], self._count, mass[inner], shift, v0=start)
         harmonics = np.zeros((len(is_free), self._count))

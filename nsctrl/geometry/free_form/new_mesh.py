@@ -21,7 +21,7 @@ from .whole_mesh import WholeMesh
 
 @contextmanager
 def netgen_silenced() -> Iterator[None]:
-    """Inside, Netgen prints nothing, and its failure is an input error."""
+    """Silence Netgen's output within the block, and turn any failure there into an InputError."""
     try:
         with silenced():
             yield
@@ -30,7 +30,11 @@ def netgen_silenced() -> Iterator[None]:
 
 
 class NewMesh(NamedTuple):
-    """Its cells, the vertices and the tags of some facets, its shape and its wall's detail."""
+    """The result of remeshing a free shape, as arrays.
+
+    It has the straight `cells`, the vertices and the `tags` of the tagged `facets`, the `shape`
+    that curves the cells, and the wall's `detail`.
+    """
 
     cells: CurvedCells
     facets: np.ndarray
@@ -39,7 +43,10 @@ class NewMesh(NamedTuple):
     detail: Detail
 
     def built(self, old: WholeMesh, degree: int) -> Mesh:
-        """Return it with the old mesh's names and groups, and with cells of this degree."""
+        """Return the curved Firedrake mesh of this degree, with the `old` mesh's names and groups.
+
+        Collective.
+        """
         facets, regions = defaultdict(list), defaultdict(list)
         for vertices, tags in zip(self.facets, self.tags, strict=True):
             for tag in tags:

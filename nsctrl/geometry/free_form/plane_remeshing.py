@@ -15,21 +15,27 @@ from .edges import Edge, is_straight, other_edges
 from .new_mesh import NewMesh, netgen_silenced
 from .splines import FREE_CORNER, Chain, Splines, basis_values, fitted, turns
 
+# The chords that stand for each facet of the old wall.
 SAMPLES = 8
-# In least gaps. The second serves if the first would make the wall cross a boundary.
+# The shortest knot span, in multiples of the least gap. The second serves if the first would make
+# the wall cross a boundary.
 SHORTEST_SPANS = 6, 0
-# Along a facet, and within half the shortest span unless there is a corner.
+# The most that the wall turns along a facet, and within half the shortest span with no corner.
 LARGEST_TURN, TIP = np.radians([15, 70])
 # The new mesh may have so many times the cells, which Netgen gets so many tries to meet.
 GROWTH, TRIES = 1.25, 4
 
-Sizes = Callable[[np.ndarray], np.ndarray]
+SizeField = Callable[[np.ndarray], np.ndarray]
 
 
 def _with_tips(
     points: np.ndarray, s: np.ndarray, is_corner: np.ndarray, closed: bool, shortest: float
 ) -> np.ndarray:
-    """The corners of a polygon with the arc lengths s, and its noses that no span could round."""
+    """Return a polyline's mask of corners, with the tips added that are too sharp for a spline.
+
+    `s` has the arc length at each point, and `shortest` is the shortest knot span. A corner very
+    near an open end is dropped.
+    """
     steps, is_corner = np.diff(points, axis=0), is_corner.copy()
     convex = np.pad(-turns(steps[:-1], steps[1:]), 1) * ~is_corner
     apart = np.abs(s - s[:, None])
@@ -47,7 +53,10 @@ def _with_tips(
 
 
 class _Respaced:
-    """A chain's spline in its arc length, with new knots, about `shortest` apart or more."""
+    """A cubic spline in arc length, fitted to a `Chain` of a wall's facets with new knots.
+
+    The knots are about `shortest` apart or more, and lie at the arc lengths `breaks`.
+    """
 
     def __init__(self, chain: Chain, shortest: float) -> None:
         wall, whole, self.closed = chain.wall, chain.wall.whole, chain.closed
@@ -81,17 +90,21 @@ class _Respaced:
         self._ends = points[[0, -1]]
 
     def _values(self, t: np.ndarray) -> np.ndarray:
+        """Return each B-spline at the arc lengths `t`, in a column."""
         return basis_values(self.breaks, self.is_corner, self.closed, t)
 
     def at(self, t: np.ndarray) -> np.ndarray:
-        """Return its points."""
+        """Return the spline's points at the arc lengths `t`."""
         points = self._values(t) @ self._controls
         if not self.closed:
             points[t <= self.breaks[0]], points[t >= self.breaks[-1]] = self._ends
         return points
 
-    def edges(self, degree: int, sizes: Sizes) -> Iterator[Edge]:
-        """Give at least two for each span, so short that their chords stand for them."""
+    def edges(self, degree: int, sizes: SizeField) -> Iterator[Edge]:
+        """Yield the spline as edges of this degree, at least two for each knot span.
+
+        They are about as long as `sizes` asks, and turn so little that their chords stand for them.
+        """
         for low, high in pairwise(self.breaks):
             t = np.linspace(low, high, 4 * SAMPLES + 1)
             steps = np.diff(points := self.at(t), axis=0)
@@ -109,7 +122,11 @@ class _Respaced:
 def _generated(
     edges: list[Edge], centres: np.ndarray, sizes: np.ndarray, origin: np.ndarray, width: float
 ) -> tuple[np.ndarray, ...]:
-    """The points, the cells and their groups, and the facets on the edges with the edge of each."""
+    """Mesh the polygon of the edges' chords with Netgen, with these cell `sizes` at the `centres`.
+
+    Return the points, the triangles, their groups, the facets on the edges, and the edge of each
+    facet. Netgen sees the domain shifted by `origin` and divided by `width`.
+    """
     from netgen.geom2d import SplineGeometry
     from netgen.meshing import MeshingParameters
 
@@ -137,9 +154,11 @@ def _generated(
 
 
 def remeshed_plane(splines: Splines, least_gap: float) -> NewMesh:
-    """Return a new mesh, whose wall is the present one to about its spline's own accuracy.
+    """Return a new mesh of a plane domain, with about as many cells and with new spline knots.
 
-    A hook that is not much larger than the `least_gap` is smoothed away, since it could not unfold.
+    Its wall is the present one to about the spline's own accuracy. A hook that is not much larger
+    than the `least_gap` is smoothed away, since it could not unfold. Raise InputError if the wall
+    crosses a boundary, or Netgen fails.
     """
     wall, whole = splines.wall, splines.wall.whole
     others = other_edges(wall)
@@ -186,7 +205,7 @@ def remeshed_plane(splines: Splines, least_gap: float) -> NewMesh:
 
 
 def _cross(edges: list[Edge]) -> bool:
-    """Netgen would not end on chords that cross."""
+    """Return whether the chords of any two edges cross, on which Netgen would never finish."""
     starts, ends = np.array([edge.points[[0, -1]] @ [1, 1j] for edge in edges]).T
     sides = [(np.conj(ends - starts)[:, None] * (z - starts[:, None])).imag for z in (starts, ends)]
     lengths = np.abs(ends - starts)

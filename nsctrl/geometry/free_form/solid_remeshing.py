@@ -1,4 +1,4 @@
-"""A new mesh of a domain in space."""
+"""A new mesh of a 3D domain with a free wall."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from .whole_mesh import Facets
 
 
 def remeshed_solid(basis: Basis) -> NewMesh:
-    """Return a new mesh. Its domain is exactly the same, unless the wall needs new facets."""
+    """Return a new tetrahedral mesh of the domain that the basis's wall bounds.
+
+    The domain stays exactly the same, unless the wall needs new facets.
+    """
     wall, whole = basis.wall, basis.wall.whole
     if (boundary := evened(wall)) is not None:
         sides = np.tile([whole.groups[0] + 1, 0], (len(boundary.facets), 1))

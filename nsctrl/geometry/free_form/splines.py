@@ -16,12 +16,13 @@ from .basis import Basis, Detail, Modes
 from .wall import CUBIC, Wall
 from .whole_mesh import unit
 
-# A first spline has so many spans for its length, and one more for each of these turns.
+# A first spline has so many spans for its length, and one more each time it turns by this angle.
 FIRST_SPANS, TURN_OF_A_SPAN = 6, np.radians(90)
-# A sharper corner of the first wall stays one. Its place is free if it turns by the second angle.
+# A kink of the first wall above the first angle stays a corner. A corner above the second angle
+# can move in any direction.
 FIRST_CORNER, FREE_CORNER = np.radians([61, 20])
-# A nose may become a corner once it turns so far within two spans, and is so many times as curved
-# as a circle with the spline's length.
+# A convex bend may become a corner once it turns so far within two spans, and is so many times as
+# curved as a circle with the spline's length.
 NOSE_TURN, NOSE_CURVATURE = np.radians(30), 3
 # A facet is about to grow a cusp if it turns so far, or slows to this share of its top speed.
 WORN_TURN, WORN_SPEED = np.radians(60), 0.3
@@ -32,19 +33,22 @@ FACETS_OF_A_SPAN, MOST_SPANS = 8, 48
 
 
 def turns(tangents: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return the angles from some plane vectors to others. The fluid lies to the left."""
+    """Return the anticlockwise angles from the plane vectors `tangents` to the `others`.
+
+    The fluid lies to the left of a wall, so a positive turn is towards it.
+    """
     return np.angle((others @ [1, 1j]) * (tangents @ [1, -1j]))
 
 
 def basis_values(
     breaks: np.ndarray, is_corner: np.ndarray, closed: bool, t: np.ndarray
 ) -> np.ndarray:
-    """Return each B-spline at the parameters t, in a column.
+    """Return each cubic B-spline at the parameters `t`, in a column.
 
     Args:
         breaks: The knots' parameters, with both ends.
-        is_corner: For each of those.
-        closed: Whether the last one is the first again.
+        is_corner: For each knot, whether it is triple, so that the spline may have a kink there.
+        closed: Whether the last knot is the first again.
         t: Where to evaluate.
     """
     counts, t = np.where(is_corner, CUBIC, 1), t.clip(breaks[0], breaks[-1])
@@ -60,7 +64,10 @@ def basis_values(
 
 
 def fitted(values: np.ndarray, points: np.ndarray, closed: bool) -> np.ndarray:
-    """Return the control points that come nearest to some points. An open spline keeps its ends."""
+    """Return the control points of the least-squares spline through some points.
+
+    `values` has each B-spline at those points, in a column. An open spline keeps its ends.
+    """
     controls, free = np.zeros((values.shape[1], 2)), slice(None) if closed else slice(1, -1)
     controls[[0, -1]] = 0 if closed else points[[0, -1]]
     controls[free] = np.linalg.lstsq(values[:, free], points - values @ controls)[0]
@@ -69,8 +76,10 @@ def fitted(values: np.ndarray, points: np.ndarray, closed: bool) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Facets in order along a wall. Its vertices are counted from 0, and its last is its first
-    again if it is `closed`. `knots` and `corners` are masks of them.
+    """A connected run of a plane wall's facets, in order, with the knots of its spline.
+
+    Its vertices are counted from 0, and its last is its first again if it is `closed`. `knots` and
+    `corners` are masks of them. `is_spline` says whether the facets already lie on that spline.
     """
 
     wall: Wall
@@ -82,42 +91,46 @@ class Chain:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """The wall's nodes along it. Every third is a vertex."""
+        """The numbers of the wall's nodes, in order along the chain. Every third is a vertex."""
         nodes = self.wall.nodes[self.facets]
         return np.append(nodes[:, :-1], nodes[-1, -1])
 
     @cached_property
     def _tangents(self) -> np.ndarray:
-        """At the start, the middle and the end of each facet."""
+        """The tangents at the start, the middle and the end of each facet."""
         return self.wall.geometry_at(np.array([[0.0], [0.5], [1.0]]))[1][self.facets, :, :, 0]
 
     @cached_property
     def kinks(self) -> np.ndarray:
-        """By how much it turns at each vertex."""
+        """The angle by which the tangent jumps at each vertex."""
         inner = turns(self._tangents[:, 2], np.roll(self._tangents[:, 0], -1, axis=0))
         inner[-1] *= self.closed
         return np.append(inner[-1], inner)
 
     @cached_property
     def bends(self) -> np.ndarray:
-        """By how much it turns along each facet, with half of each kink that is no corner."""
+        """The angle that the tangent turns along each facet, with half of each kink but corners."""
         gentle = self.kinks * ~self.corners / 2
         along = turns(self._tangents[:, :2], self._tangents[:, 1:]).sum(axis=1)
         return along + gentle[:-1] + gentle[1:]
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of its facets."""
+        """The length of each facet."""
         return self.wall.areas[self.facets]
 
     @property
     def loads(self) -> np.ndarray:
-        """The share of a first spline's span that each facet takes."""
+        """The share of a knot span that each facet takes in a first spline, by length and bend."""
         return FIRST_SPANS * self.lengths / self.lengths.sum() + np.abs(self.bends) / TURN_OF_A_SPAN
 
     @cached_property
     def t(self) -> np.ndarray:
-        """Each vertex's parameter. A spline's own follows from its speed's being continuous."""
+        """The spline's parameter at each vertex.
+
+        It is the arc length at first. Once the chain is a spline, it follows from the speed's being
+        continuous.
+        """
         widths = self.lengths.copy()
         if self.is_spline:
             speeds = np.linalg.norm(self._tangents, axis=2)
@@ -132,12 +145,15 @@ class Chain:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """Each B-spline at its nodes."""
+        """Each B-spline at the chain's nodes, in a column."""
         t = np.interp(np.arange(len(self.nodes)) / CUBIC, np.arange(len(self.t)), self.t)
         return basis_values(self.t[self.knots], self.corners[self.knots], self.closed, t)
 
     def with_knots(self, knots: np.ndarray, corners: np.ndarray) -> "Chain":
-        """Return it with these and its ends as knots. If it is closed, it then starts at one."""
+        """Return the chain with knots at these masks of vertices, and at its ends.
+
+        A closed chain is turned to start at a corner, or else at a knot.
+        """
         knots, corners, facets = knots | corners, corners.copy(), self.facets
         if self.closed:
             start = int(np.argmax(corners if corners.any() else knots))
@@ -147,13 +163,13 @@ class Chain:
         return replace(self, facets=facets, knots=knots, corners=corners)
 
     def middle_of(self, span: slice) -> int:
-        """Return the vertex inside a span that is nearest to its middle, or else its start."""
+        """Return the vertex nearest to a knot span's middle, or its start if it is one facet."""
         t = self.t[span.start : span.stop + 1]
         return span.start + int(np.abs(t[:-1] - (t[0] + t[-1]) / 2).argmin())
 
 
 def _chains(wall: Wall) -> Iterator[Chain]:
-    """They end where the wall meets another boundary."""
+    """Yield a plane wall's connected runs of facets, which end where it meets another boundary."""
     starts, ends = wall.vertex_nodes.T
     following = dict(zip(starts.tolist(), range(len(starts)), strict=True))
     is_end, is_left = wall.directions < 2, np.ones(len(starts), dtype=bool)
@@ -168,6 +184,7 @@ def _chains(wall: Wall) -> Iterator[Chain]:
 
 
 def _with_first_knots(chain: Chain) -> Chain:
+    """Return the chain with corners at its sharp kinks, and knots spread by length and bend."""
     corners = np.abs(chain.kinks) > FIRST_CORNER
     chain = chain.with_knots(corners, corners)
     knots, loads = chain.knots.copy(), np.cumsum([0, *chain.loads])
@@ -179,6 +196,7 @@ def _with_first_knots(chain: Chain) -> Chain:
 
 
 def _with_detail(chain: Chain, detail: Detail) -> Chain:
+    """Return the chain as a spline, with knots and corners at the vertices that `detail` names."""
     wall = chain.wall
     distances, nearest = kd_tree(detail.knots).query(wall.places[chain.nodes[::CUBIC]])
     knots = distances < 1e-9 * wall.whole.size
@@ -186,7 +204,7 @@ def _with_detail(chain: Chain, detail: Detail) -> Chain:
 
 
 def _noses(chain: Chain) -> np.ndarray:
-    """The knots at which the wall is about to grow a tip into the fluid."""
+    """Return a mask of the knots at which the wall is about to grow a tip into the fluid."""
     noses, spans = np.zeros_like(chain.corners), chain.spans
     turn, length = (np.array([v[s].sum() for s in spans]) for v in (-chain.bends, chain.lengths))
     turn, length = turn + np.roll(turn, 1), length + np.roll(length, 1)
@@ -201,14 +219,18 @@ def _noses(chain: Chain) -> np.ndarray:
 
 
 class Splines(Basis):
-    """A move shifts one control point along the wall's normal there."""
+    """A basis of a plane wall's displacements, from the cubic B-splines on its chains of facets.
+
+    A mode shifts one control point along the wall's normal there, or along its tangent. A sharp
+    corner or an end moves in every direction that is free.
+    """
 
     def __init__(self, wall: Wall, chains: list[Chain]) -> None:
         self.wall, self.chains = wall, chains
 
     @classmethod
     def on(cls, wall: Wall, detail: Detail | None) -> "Splines":
-        """Return those with this detail, or the first ones of a wall that has none."""
+        """Return a wall's splines with this detail's knots, or with first knots if it is None."""
         if detail is None:
             return cls(wall, [_with_first_knots(chain) for chain in _chains(wall)])
         return cls(wall, [_with_detail(chain, detail) for chain in _chains(wall)])
@@ -258,7 +280,10 @@ class Splines(Basis):
         return Detail(np.concatenate(knots), np.concatenate(is_corner))
 
     def _split(self, is_chosen: np.ndarray) -> "Splines":
-        """With a knot more in each span that has one of the chosen facets."""
+        """Return the splines with one more knot in each span that has a facet of the mask.
+
+        A knot of such a span becomes a corner if the wall is about to grow a tip there.
+        """
         chains = []
         for chain in self.chains:
             middles, is_near = np.zeros((2, len(chain.knots)), dtype=bool)

@@ -12,11 +12,12 @@ from .basis import Detail
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FreeForm:
-    """The run began on the `first` mesh. The rest is known once the wall has been smoothed.
+    """The state of a free shape's optimisation that passes from one mesh to the next.
 
-    No gap may shrink below `least_gap`, and the last step was stopped so at the `contacts`. The
-    mesh had this `skewness` when it was made. The level before had the `cost_bar`, if that is
-    known.
+    The run began on the `first` mesh. The rest is known once the wall has been smoothed. `detail`
+    is the wall's resolution. No gap may shrink below `least_gap`, and that limit stopped the last
+    step at the points `contacts`. The mesh had this `skewness` when it was made. `cost_bar` is the
+    cost's error bar on the level before, if that is known.
     """
 
     first: Mesh
@@ -27,7 +28,7 @@ class FreeForm:
     contacts: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def record(self) -> dict[str, object]:
-        """Return what a run needs of it to resume, as JSON has it."""
+        """Return what a run needs to resume its free shape, as values that JSON can hold."""
         numbers = {
             "least_gap": self.least_gap,
             "skewness": self.skewness,
@@ -37,7 +38,7 @@ class FreeForm:
         return numbers | {"detail": [np.asarray(part).tolist() for part in self.detail]}
 
     def restored(self, record: Mapping[str, Any]) -> "FreeForm":
-        """Return it as a record has it."""
+        """Return the state that a stored `record` describes, with this one's first mesh."""
         knots, is_corner, count = record["detail"]
         detail = Detail(np.array(knots), np.array(is_corner, dtype=bool), count)
         return FreeForm(self.first, **{**record, "detail": detail})

@@ -11,7 +11,7 @@ TRIANGLES, FINEST = 100_000, 12
 
 
 def small_triangles(count: int) -> np.ndarray:
-    """Return the lattice's nodes of the triangles that fill a facet, so many along an edge."""
+    """Return the triangles that subdivide a facet, `count` along an edge, by their node numbers."""
     numbers = {tuple(row[1:]): i for i, row in enumerate(bernstein.exponents(2, count).tolist())}
     steps = [((0, 0), (1, 0), (0, 1)), ((1, 0), (1, 1), (0, 1))]
     corners = np.array(
@@ -21,15 +21,19 @@ def small_triangles(count: int) -> np.ndarray:
 
 
 def triangles(whole: WholeMesh) -> np.ndarray:
-    """Return those of each facet, with shape (facets, triangles, 3, 3). They face outwards."""
+    """Return small flat triangles that follow each curved boundary facet, and face outwards.
+
+    The shape is (facets, triangles, 3, 3).
+    """
     count = int(np.clip((TRIANGLES / len(whole.boundary.cells)) ** 0.5, 2, FINEST))
     return whole.lattice_on(whole.boundary, count)[:, small_triangles(count)]
 
 
 def telling_plane(first: Wall, best: Wall) -> tuple[int, float]:
-    """Return the axis along which a wall is thinnest, and a height on it to cut at.
+    """Return the axis and the height of a plane whose section shows the first and the best wall.
 
-    That is the middle, or just inside a mirror plane.
+    It lies just inside a mirror plane that is normal to an axis. With no such plane, it goes
+    through the middle, across the axis along which the walls are thinnest.
     """
     points = np.concatenate([first.places, best.places])
     for plane in best.planes:
@@ -41,7 +45,10 @@ def telling_plane(first: Wall, best: Wall) -> tuple[int, float]:
 
 
 def section(whole: WholeMesh, chosen: np.ndarray, axis: int, height: float) -> np.ndarray:
-    """Return the segments in which a plane cuts some facets, with shape (segments, 2, 2)."""
+    """Return the segments in which the plane `x[axis] = height` cuts the `chosen` boundary facets.
+
+    The shape is (segments, 2, 2), in the two other coordinates.
+    """
     starts = triangles(whole)[chosen].reshape(-1, 3, 3)
     ends = np.roll(starts, 1, axis=1)
     is_cut = (starts[..., axis] < height) != (ends[..., axis] < height)

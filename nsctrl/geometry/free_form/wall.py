@@ -14,14 +14,17 @@ from .blending import lattice_keys
 from .whole_mesh import Facets, WholeMesh, area_normals, unit
 
 CUBIC = 3
-# Exact for the moments of a cubic wall.
+# A quadrature rule of this degree is exact for the moments of a cubic wall.
 RULE_DEGREE = 13
 
 Integrand = Callable[[np.ndarray], np.ndarray]
 
 
 class Plane(NamedTuple):
-    """A mirror plane or the axis, with the fluid where normal·x ≤ offset, and its facets."""
+    """A mirror plane or the axis, with the fluid where `normal·x ≤ offset`.
+
+    `facets` has the vertices of the boundary facets in it.
+    """
 
     normal: np.ndarray
     offset: float
@@ -29,10 +32,14 @@ class Plane(NamedTuple):
 
 
 class Wall:
-    """A move of it has a vector for each node, and a further axis if there are several moves.
+    """The boundary facets of a free shape that may move, with the nodes of a cubic on each.
 
-    `nodes` numbers each facet's lattice, and `places` has where each node lies. The facets that
-    are `held` stay where they are, and the rest of the boundary slides within its `planes`.
+    A move is a displacement of the wall. It has a vector for each node, and a further axis if there
+    are several moves. `is_moving` and `is_mirror` are masks of the boundary's facets.
+
+    `nodes` numbers each facet's equispaced nodes, `places` has where each lies, and `freedoms` the
+    directions that it can move in. The facets that are `held` stay where they are, and the rest of
+    the boundary slides within its mirror `planes`. `degree` is that of the wall's geometry.
     """
 
     def __init__(self, whole: WholeMesh, is_moving: np.ndarray, is_mirror: np.ndarray) -> None:
@@ -51,8 +58,10 @@ class Wall:
         self.freedoms = self.freedoms_of(keys, CUBIC)
 
     def freedoms_of(self, keys: np.ndarray, degree: int) -> np.ndarray:
-        """Return, for some lattice points, a matrix whose columns are the directions in which
-        each can move, or else zero.
+        """Return, for each of some nodes, a matrix whose columns are the directions it can move in.
+
+        A blocked direction gives a column of zeros. The nodes are given by their `lattice_keys` of
+        this degree.
         """
         blocked = np.zeros((len(keys), self.dimension, self.dimension))
         blocked[np.isin(keys, lattice_keys(self.held.vertices, degree))] = np.eye(self.dimension)
@@ -64,24 +73,28 @@ class Wall:
 
     @cached_property
     def directions(self) -> np.ndarray:
-        """How many directions each node can move in."""
+        """The number of independent directions that each node can move in."""
         return np.asarray(self.freedoms.any(axis=1)).sum(axis=1)
 
     @cached_property
     def lattice(self) -> np.ndarray:
-        """The true places of each facet's lattice of the wall's own degree."""
+        """The exact places of each facet's equispaced nodes, at the wall's geometric degree."""
         return self.whole.lattice_on(self.facets, self.degree)
 
     def tables(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a facet's nodal basis at reference points, with shape (points, nodes), and its
-        derivatives, with shape (points, nodes, d − 1).
+        """Return a facet's cubic nodal basis at reference points, and its derivatives.
+
+        Their shapes are (points, nodes) and (points, nodes, d − 1).
         """
         coefficients = bernstein.from_values(self.dimension - 1, CUBIC)
         slopes = bernstein.gradient(CUBIC, coefficients[None], points)[0]
         return (coefficients @ bernstein.basis(CUBIC, points)).T, slopes
 
     def geometry_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the true places of reference points on each facet, and the tangents there."""
+        """Return the exact places of reference points on each facet, and the tangents there.
+
+        Their shapes are (facets, points, d) and (facets, points, d, d − 1).
+        """
         to_bernstein = bernstein.from_values(self.dimension - 1, self.degree)
         coefficients = self.lattice.swapaxes(1, 2) @ to_bernstein
         places = (coefficients @ bernstein.basis(self.degree, points)).swapaxes(1, 2)
@@ -89,18 +102,19 @@ class Wall:
 
     @cached_property
     def _quadrature(self) -> tuple[np.ndarray, ...]:
+        """The quadrature weights, and the basis, slopes, places and tangents at those points."""
         rule = gauss_rule(self.dimension - 1, RULE_DEGREE)
         weights = rule.weights / factorial(self.dimension - 1)
         return weights, *self.tables(rule.points), *self.geometry_at(rule.points)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Return the sums at the nodes, of vectors with shape (facets, nodes of a facet, d)."""
+        """Assemble vectors with shape (facets, nodes of a facet, d) into one sum at each node."""
         columns = np.moveaxis(values, -1, 0).reshape(values.shape[-1], -1)
         return np.column_stack([np.bincount(self.nodes.ravel(), column) for column in columns])
 
     @cached_property
     def normals(self) -> np.ndarray:
-        """The mean direction out of the fluid at each node."""
+        """The mean unit normal at each node, which points out of the fluid."""
         tangents = self.geometry_at(bernstein.lattice(self.dimension - 1, CUBIC))[1]
         return unit(self.summed(unit(area_normals(tangents))))
 
@@ -111,7 +125,7 @@ class Wall:
         return np.linalg.norm(area_normals(tangents), axis=2) @ weights
 
     def slope_of_integral(self, integrand: Integrand, move: np.ndarray) -> np.ndarray:
-        """Return the derivative of a volume integral in each node's place, after a move."""
+        """Return a volume integral's derivative in each wall node's place, after a move."""
         weights, basis, slopes, places, tangents = self._quadrature
         local = move[self.nodes]
         normals = area_normals(tangents + np.tensordot(local, slopes, (1, 1)).swapaxes(1, 2))
@@ -119,19 +133,23 @@ class Wall:
         return self.summed(basis.T @ densities)
 
     def swept(self, integrand: Integrand, move: np.ndarray) -> float:
-        """Return what a move adds to the integral of a quadratic over the domain."""
+        """Return what a move of the wall adds to the integral of a quadratic over the domain."""
         rule = gauss_rule(1, 5)
         slopes = [self.slope_of_integral(integrand, share * move) for (share,) in rule.points]
         return float(np.vdot(np.tensordot(rule.weights, slopes, 1), move))
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
-        """Return each basis function's gradient along the wall at reference points, with shape
-        (facets, points, nodes of a facet, d).
+        """Return each basis function's surface gradient at reference points of each facet.
+
+        The shape is (facets, points, nodes of a facet, d).
         """
         return self.tables(points)[1] @ np.linalg.pinv(self.geometry_at(points)[1])
 
     def matrices(self, facet_weights: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Return the stiffness and the mass matrix, with these weights for the facets' areas."""
+        """Return the wall's Laplace–Beltrami stiffness matrix and its mass matrix.
+
+        Each facet's measure is scaled so that its area is its entry of `facet_weights`.
+        """
         rule = gauss_rule(self.dimension - 1, 2 * CUBIC)
         basis, gradients = self.tables(rule.points)[0], self.gradients(rule.points)
         densities = np.linalg.norm(area_normals(self.geometry_at(rule.points)[1]), axis=2)
@@ -142,12 +160,13 @@ class Wall:
 
 
 def assembled(numbers: np.ndarray, blocks: np.ndarray) -> sparse.csr_array:
-    """Return the sum of square blocks, each of which has a row of these numbers as its indices."""
+    """Assemble square element matrices, whose global indices are `numbers`, into a sparse one."""
     rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
     return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
 
 
 def _planes(whole: WholeMesh, facets: np.ndarray) -> list[Plane]:
+    """Group the facets of mirror boundaries, given by their vertices, into their planes."""
     corners, planes = whole.points[facets], []
     normals = area_normals((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
     is_left = np.ones(len(facets), dtype=bool)

@@ -15,9 +15,9 @@ from ..chart import chart_of
 
 
 class Facets(NamedTuple):
-    """Each facet's cell, and its vertices' numbers in that cell and in the mesh.
+    """Some oriented facets: each one's cell, and its vertices' numbers there and in the mesh.
 
-    Their order makes `area_normals` point out of the cell.
+    The order of the vertices makes `area_normals` point out of the cell.
     """
 
     cells: np.ndarray
@@ -25,7 +25,7 @@ class Facets(NamedTuple):
     vertices: np.ndarray
 
     def among(self, chosen: np.ndarray) -> "Facets":
-        """Return those of a mask, or those with these numbers."""
+        """Return the facets that a mask or an array of numbers selects."""
         return Facets(*(part[chosen] for part in self))
 
 
@@ -37,15 +37,17 @@ def area_normals(tangents: np.ndarray) -> np.ndarray:
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
-    """Return vectors along the last axis with the length one, unless they are zero."""
+    """Return the vectors along the last axis at unit length. One that is zero stays so."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-300)
 
 
 class WholeMesh:
-    """The vertices' numbers do not depend on the ranks. This rank's own cells are `mine`.
+    """A distributed mesh, gathered into arrays of which every rank has a copy.
 
-    Each cell is in one of the `groups`, whose tags are `group_tags`. The `interfaces` lie between
-    two groups, and have the cells `beyond` them.
+    `cells` has each cell's vertices among the `points`, whose numbers do not depend on the ranks.
+    This rank's own cells are the slice `mine`. Each cell is in one of the `groups`, whose tags are
+    `group_tags`. The facets of the `boundary` have the `facet_tags`. The `interfaces` lie between
+    two groups, and have the cells `beyond` them. Making one is collective.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -70,6 +72,7 @@ class WholeMesh:
         self._find_facets()
 
     def _find_facets(self) -> None:
+        """Find the boundary's facets with their tags, and the facets between cell groups."""
         size = self.dimension + 1
         sides = np.array([np.delete(np.arange(size), side) for side in range(size)])
         names = np.sort(self.cells[:, sides], axis=2).reshape(-1, self.dimension)
@@ -93,6 +96,7 @@ class WholeMesh:
         self.facet_tags = [tuple(sorted(tags)) for tags in found.values()]
 
     def _oriented(self, owners: np.ndarray, corners: np.ndarray) -> Facets:
+        """Return the facets with these local vertices in the cells `owners`, facing outwards."""
         rows = owners[:, None]
         corners = np.take_along_axis(corners, self.cells[rows, corners].argsort(axis=1), 1)
         places = self._flat[rows, corners]
@@ -102,17 +106,21 @@ class WholeMesh:
         return Facets(owners, corners, self.cells[rows, corners])
 
     def carrying(self, tags: Collection[int]) -> np.ndarray:
-        """Return which facets of the boundary carry one of these tags."""
+        """Return a mask of the boundary's facets that carry one of these tags."""
         wanted = set(tags)
         return np.array([not wanted.isdisjoint(own) for own in self.facet_tags])
 
     @cached_property
     def _roots(self) -> np.ndarray:
+        """The curved cell of the first mesh that holds each cell, or −1."""
         assert self.shape is not None
         return self.shape.roots_of(self._flat)
 
     def lattice_on(self, facets: Facets, degree: int) -> np.ndarray:
-        """Return the true places of a lattice on each facet, with shape (facets, points, d)."""
+        """Return where each facet's equispaced nodes of this degree lie on the exact geometry.
+
+        The shape is (facets, points, d).
+        """
         weights = bernstein.barycentric(bernstein.lattice(self.dimension - 1, degree))
         points = weights @ self._flat[facets.cells[:, None], facets.corners]
         if self.shape is not None:

@@ -9,7 +9,7 @@ from ...nearest import kd_tree
 from ..independent import independent
 from .surface import Surface, area_vectors, components, keys_of, sides_of, unit
 
-# Points are one within this share of the largest coordinate, which single precision cannot split.
+# Points coincide within this share of the largest coordinate, which single precision cannot split.
 SAME = 2e-7
 # An open end is flat to this share of its width.
 FLAT_END = 1e-2
@@ -19,7 +19,11 @@ MAX_FLIPS = 50
 
 
 class Closed(NamedTuple):
-    """`parts` has each triangle's number. Those of the `openings` caps come last, widest first."""
+    """A closed surface of triangles that face out of the fluid.
+
+    `parts` has the number of the part that each triangle is in. The last `openings` parts are the
+    caps on open ends, widest first.
+    """
 
     points: np.ndarray
     triangles: np.ndarray
@@ -28,11 +32,13 @@ class Closed(NamedTuple):
 
 
 def closed(corners: np.ndarray, parts: np.ndarray) -> Closed:
-    """Return the closed surface of these triangles, or refuse them with the place.
+    """Weld loose triangles into a closed surface that faces outwards, and cap its flat open ends.
+
+    Raise InputError, with the place, if they give no such surface.
 
     Args:
-        corners: Their places, with shape (triangles, 3, 3).
-        parts: A number for each.
+        corners: The triangles' vertices, with shape (triangles, 3, 3).
+        parts: The number of the part that each triangle is in.
     """
     points, triangles, parts = _welded(corners, parts)
     sides = sides_of(triangles)
@@ -56,14 +62,15 @@ def closed(corners: np.ndarray, parts: np.ndarray) -> Closed:
 
 
 def _welded(corners: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Without the triangles that have collapsed, or that are given twice."""
+    """Merge coincident corners, and return the points, the triangles and each triangle's part.
+
+    Triangles that have collapsed, and second copies, are dropped.
+    """
     points, numbers = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
     pairs = kd_tree(points).query_pairs(SAME * np.abs(points).max(), output_type="ndarray")
     groups = components(pairs, len(points))
-    points, triangles = (
-        points[np.unique(groups, return_index=True)[1]],
-        groups[numbers].reshape(-1, 3),
-    )
+    points = points[np.unique(groups, return_index=True)[1]]
+    triangles = groups[numbers].reshape(-1, 3)
     ordered, kept = np.unique(np.sort(triangles), axis=0, return_index=True)
     kept = np.sort(kept[np.diff(ordered).all(axis=1)])
     if not len(kept):
@@ -75,7 +82,10 @@ def _welded(corners: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _without_flat_ones(
     points: np.ndarray, triangles: np.ndarray, parts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Exporters close a T-junction by a triangle with no area. Its neighbour is split instead."""
+    """Flip edges to remove the triangles with no area, and return the triangles and their parts.
+
+    Exporters close a T-junction by such a triangle. The flip splits its neighbour instead.
+    """
     least = 10 * SAME * np.abs(points).max()
     for _ in range(MAX_FLIPS):
         surface = Surface(points, triangles, parts, np.zeros((0, 3), int), np.zeros(0, bool))
@@ -101,7 +111,10 @@ def _without_flat_ones(
 
 
 def _caps(points: np.ndarray, rims: np.ndarray, beside: np.ndarray) -> list[np.ndarray]:
-    """The triangles that close each open end, whose rim is put exactly into its plane."""
+    """Return the triangles that close each open end, and move its rim's `points` into its plane.
+
+    `rims` has the edges with only one triangle, and `beside` that triangle's unit normal.
+    """
     loops, ends = components(rims, len(points))[rims[:, 0]], list[_End]()
     for loop in np.unique(loops):
         own = loops == loop
@@ -124,21 +137,25 @@ def _caps(points: np.ndarray, rims: np.ndarray, beside: np.ndarray) -> list[np.n
 
 
 class _End(NamedTuple):
+    """A flat open end of a surface: the edges of its rim, and a point and a normal of its plane."""
+
     rim: np.ndarray
     centre: np.ndarray
     normal: np.ndarray
 
     def _turns(self, points: np.ndarray, around: np.ndarray) -> np.ndarray:
+        """Return the signed angle that each edge of the rim subtends at the point `around`."""
         a, b = (points[self.rim] - around).swapaxes(0, 1)
         return np.arctan2(np.cross(a, b) @ self.normal, (a * b).sum(axis=1))
 
     def holds(self, points: np.ndarray, other: "_End") -> bool:
+        """Return whether another end's rim lies in this end's plane, and inside its rim."""
         places, width = points[other.rim[:, 0]], np.ptp(points[self.rim], axis=(0, 1)).max()
         is_level = np.abs((places - self.centre) @ self.normal).max() < FLAT_END * width
         return bool(is_level and abs(self._turns(points, places[0]).sum()) > np.pi)
 
     def turning(self, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        """The rim, anticlockwise about this normal."""
+        """Return the rim's edges, directed anticlockwise about this normal."""
         area = np.cross(*(points[self.rim] - self.centre).swapaxes(0, 1)).sum(axis=0) @ normal
         return self.rim if area > 0 else self.rim[:, ::-1]
 
@@ -146,6 +163,11 @@ class _End(NamedTuple):
 def _plane_of_end(
     points: np.ndarray, rim: np.ndarray, beside: np.ndarray
 ) -> tuple[np.ndarray, ...]:
+    """Return a point and the unit normal of the plane that an open end's rim lies in.
+
+    `beside` has the normal of the triangle at each edge. Raise InputError unless the rim is a
+    simple loop that is cut flat across the wall.
+    """
     vertices, counts = np.unique(rim, return_counts=True)
     centre, places = points[vertices].mean(axis=0), points[vertices]
     normal = np.linalg.svd(places - centre, full_matrices=False)[2][-1]
@@ -163,6 +185,10 @@ def _plane_of_end(
 
 
 def _triangulated(points: np.ndarray, rims: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Return triangles that fill the plane region within the directed edges `rims`.
+
+    Raise InputError if a rim crosses itself.
+    """
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonDataModel import vtkCellArray
     from vtkmodules.vtkFiltersGeneral import vtkContourTriangulator
@@ -182,7 +208,10 @@ def _triangulated(points: np.ndarray, rims: np.ndarray, normal: np.ndarray) -> n
 
 
 def _alike(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The triangles, turned so that neighbours face the same way, and the shell of each."""
+    """Return the triangles, oriented as their neighbours are, and each one's connected component.
+
+    Raise InputError if the surface cannot be oriented.
+    """
     sides, count = sides_of(triangles), len(triangles)
     order = np.argsort(keys := keys_of(sides), kind="stable")
     pairs = order[np.flatnonzero(np.diff(keys[order]) == 0)[:, None] + np.arange(2)]
@@ -198,7 +227,10 @@ def _alike(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _facing_out(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """Away from the fluid, which a shell inside another does not hold."""
+    """Return a closed surface's triangles, oriented to face out of the fluid.
+
+    A shell inside another bounds an obstacle, so it faces inwards.
+    """
     triangles, shells = _alike(points, triangles)
     corners = points[triangles]
     moments = (area_vectors(corners) * (corners[:, 0] - points.mean(axis=0))).sum(axis=1)
@@ -211,6 +243,6 @@ def _facing_out(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
 
 
 def _solid_angles(corners: np.ndarray) -> np.ndarray:
-    """Of each triangle as the origin sees it, by Van Oosterom and Strackee's formula."""
+    """Return each triangle's signed solid angle at the origin, after Van Oosterom and Strackee."""
     a, b, c = unit(corners).swapaxes(0, 1)
     return 2 * np.arctan2((a * np.cross(b, c)).sum(axis=1), 1 + (a * b + b * c + c * a).sum(axis=1))

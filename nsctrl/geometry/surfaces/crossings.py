@@ -1,4 +1,4 @@
-"""Where a surface passes through itself."""
+"""The test for where a triangulated surface passes through itself."""
 
 from itertools import chain
 
@@ -9,7 +9,10 @@ from .surface import Surface, area_vectors
 
 
 def crossings(surface: Surface) -> np.ndarray:
-    """Return the points at which an edge pierces a triangle that has neither of its ends."""
+    """Return the points at which a surface intersects itself.
+
+    At each, an edge pierces a triangle that has neither of its ends.
+    """
     ends, corners = surface.edges.ends, surface.corners
     lines, centres = surface.points[ends], corners.mean(axis=1)
     reaches = (
@@ -37,6 +40,7 @@ def crossings(surface: Surface) -> np.ndarray:
 
 
 def _near(centres: np.ndarray, reaches: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return two rows of indices, which pair each centre with the `others` within its reach."""
     found = kd_tree(others).query_ball_point(centres, reaches, return_sorted=False)
     owners = np.repeat(np.arange(len(found)), [len(own) for own in found])
     return np.array([owners, np.fromiter(chain.from_iterable(found), dtype=int)])

@@ -14,7 +14,7 @@ from .surface import Surface
 
 
 def as_polydata(points: np.ndarray, cells: np.ndarray) -> vtkPolyData:
-    """Return VTK's form of some lines or some triangles, which are given by their vertices."""
+    """Return lines or triangles, given by their vertex numbers, as a VTK data set."""
     data, places, table = vtkPolyData(), vtkPoints(), vtkCellArray()
     places.SetData(numpy_to_vtk(np.ascontiguousarray(points), deep=True))
     table.SetData(
@@ -26,11 +26,14 @@ def as_polydata(points: np.ndarray, cells: np.ndarray) -> vtkPolyData:
 
 
 class _Groups:
+    """Lines or triangles in numbered groups, with a nearest-point search in each group."""
+
     def __init__(self, points: np.ndarray, cells: np.ndarray, groups: np.ndarray) -> None:
         self._points, self._cells, self._groups = points, cells, groups
         self._locators: dict[int, vtkStaticCellLocator] = {}
 
     def _locator(self, group: int) -> vtkStaticCellLocator:
+        """Return VTK's search structure for one group's cells, which is built on first use."""
         if group not in self._locators:
             used, cells = np.unique(self._cells[self._groups == group], return_inverse=True)
             self._locators[group] = locator = vtkStaticCellLocator()
@@ -39,6 +42,7 @@ class _Groups:
         return self._locators[group]
 
     def nearest(self, points: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Return each point's nearest point on the cells of its own entry in `groups`."""
         found = [[0.0] * 3 for _ in points]
         unused = vtkGenericCell(), reference(0), reference(0), reference(0.0)
         for point, group, place in zip(points.tolist(), groups.tolist(), found, strict=True):
@@ -47,14 +51,14 @@ class _Groups:
 
 
 class Projection:
-    """It takes points to a surface, which stays as it was given."""
+    """The closest-point projection onto a fixed surface's patches and creases."""
 
     def __init__(self, surface: Surface) -> None:
         self._patches = _Groups(surface.points, surface.triangles, surface.patches)
         self._curves = _Groups(surface.points, surface.creases[:, :2], surface.creases[:, 2])
 
     def __call__(self, points: np.ndarray, patches: np.ndarray, curves: np.ndarray) -> np.ndarray:
-        """Return the nearest points: on each one's crease, or on its patch if that is −1."""
+        """Project each point onto its crease in `curves`, or onto its patch where that is −1."""
         found, is_crease = np.empty_like(points), curves >= 0
         found[is_crease] = self._curves.nearest(points[is_crease], curves[is_crease])
         found[~is_crease] = self._patches.nearest(points[~is_crease], patches[~is_crease])

@@ -16,24 +16,29 @@ from .surface import Surface, area_vectors, keys_of, unit
 
 # An edge is split above the first multiple of its size, and collapsed below the second.
 LONG, SHORT = 4 / 3, 4 / 5
-# No change turns a triangle further than this, or makes one poorer than this that was better.
+# No change turns a triangle's normal beyond this cosine, or lowers a good one's quality below this.
 LEAST_COSINE, POOR = 0.8, 0.3
 ROUNDS, MAX_PASSES = 10, 400
 SizeField = Callable[[np.ndarray], np.ndarray]
 
 
 def qualities(corners: np.ndarray) -> np.ndarray:
-    """Return 1 for each equilateral triangle, and less for others, down to 0."""
+    """Return each triangle's quality: 1 if it is equilateral, and down to 0 as it flattens."""
     squares = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=(1, 2))
     return 4 * 3**0.5 * np.linalg.norm(area_vectors(corners), axis=1) / squares.clip(1e-300)
 
 
 def _rows_apart(claims: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Return a mask of rows of `claims` that share no entry, preferring those of lower rank."""
     return independent(np.repeat(np.arange(len(claims)), claims.shape[1]), claims.ravel(), ranks)
 
 
 class Remesher:
-    """It changes a `surface` that lies on the projection's, but for the `frozen` patches."""
+    """The isotropic remeshing of a `surface` to a size field.
+
+    The vertices stay on the surface that `project` projects onto, and the `frozen` patches keep
+    their triangles.
+    """
 
     def __init__(
         self,
@@ -46,7 +51,7 @@ class Remesher:
         self._sizes, self._random = sizes(surface.points), np.random.default_rng(0)
 
     def run(self) -> Surface:
-        """Return the new surface."""
+        """Split, collapse, flip and smooth in rounds, and return the remeshed surface."""
         for round_ in range(ROUNDS):
             for change in (self._split, self._collapse, self._flip):
                 for _ in range(MAX_PASSES if round_ < 2 else 4):
@@ -59,17 +64,17 @@ class Remesher:
         return self.surface
 
     def _lengths(self, pairs: np.ndarray) -> np.ndarray:
-        """Over the size there."""
+        """Return the distance between each pair of vertices, over the size that is wanted there."""
         ends = self.surface.points[pairs]
         return np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) / self._sizes[pairs].mean(axis=1)
 
     def _is_free(self) -> np.ndarray:
-        """For each edge."""
+        """Return a mask of the edges that touch no frozen patch."""
         surface = self.surface
         return np.isin(surface.patches[surface.edges.triangles], self._frozen).sum(axis=1) == 0
 
     def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each vertex: a patch, its crease or −1, and whether it must stay."""
+        """Return, for each vertex, a patch of it, its crease or −1, and whether it must stay."""
         surface = self.surface
         patches, curves = np.full((2, len(surface.points)), -1)
         patches[surface.triangles] = surface.patches[:, None]
@@ -79,6 +84,7 @@ class Remesher:
         return patches, curves, stays
 
     def _split(self) -> int:
+        """Bisect edges that are too long and share no triangle, and return how many."""
         surface, edges = self.surface, self.surface.edges
         lengths = self._lengths(edges.ends) * self._is_free()
         longest = np.zeros(len(surface.triangles))
@@ -95,10 +101,8 @@ class Remesher:
         middles = (surface.points[a] + surface.points[b]) / 2
         middles = self._project(middles, surface.patches[left], curves)
         triangles = surface.triangles.copy()
-        triangles[left], triangles[right] = (
-            np.column_stack([a, new, c]),
-            np.column_stack([b, new, d]),
-        )
+        triangles[left] = np.column_stack([a, new, c])
+        triangles[right] = np.column_stack([b, new, d])
         is_kept = ~np.isin(keys_of(surface.creases[:, :2]), keys_of(edges.ends[chosen]))
         halves = [np.column_stack([end, new, curves])[curves >= 0] for end in (a, b)]
         self.surface = Surface(
@@ -112,7 +116,7 @@ class Remesher:
         return len(chosen)
 
     def _to_collapse(self) -> np.ndarray:
-        """Pairs of a vertex and a near neighbour that it might move to."""
+        """Return candidates for a collapse: pairs of a vertex and a near neighbour to move to."""
         edges, (_, curves, stays) = self.surface.edges, self._places()
         is_short = self._lengths(edges.ends) < SHORT
         pairs = np.vstack([edges.ends[is_short], edges.ends[is_short, ::-1]])
@@ -123,6 +127,7 @@ class Remesher:
         return pairs[np.sort(np.unique(pairs[:, 0], return_index=True)[1])]
 
     def _collapse(self) -> int:
+        """Collapse edges that are too short, where that spoils no triangle, and return how many."""
         surface, pairs = self.surface, self._to_collapse()
         count, places = len(surface.points), np.arange(surface.triangles.size)
         stars = csr_array((np.ones(len(places)), (surface.triangles.ravel(), places)))
@@ -169,13 +174,13 @@ class Remesher:
         return len(pairs)
 
     def _flip(self) -> int:
+        """Flip edges where that improves the poorer of their two triangles, and return how many."""
         surface, edges = self.surface, self.surface.edges
         (a, b), (c, d) = edges.ends.T, edges.tips.T
         new = np.column_stack([a, d, c]), np.column_stack([b, c, d])
         after = [surface.points[triangles] for triangles in new]
-        gains = np.minimum(*map(qualities, after)) - qualities(surface.corners)[
-            edges.triangles
-        ].min(1)
+        poorest = qualities(surface.corners)[edges.triangles].min(1)
+        gains = np.minimum(*map(qualities, after)) - poorest
         mean = unit(area_vectors(surface.corners)[edges.triangles].sum(axis=1))
         cosines = np.minimum(*((unit(area_vectors(own)) * mean).sum(axis=1) for own in after))
         may_flip = (edges.curves < 0) & self._is_free() & (c != d) & ~surface.has_edges(edges.tips)
@@ -188,6 +193,7 @@ class Remesher:
         return len(chosen)
 
     def _smooth(self) -> None:
+        """Slide each vertex towards its neighbours' mean, unless that spoils a triangle."""
         surface, edges, (patches, curves, stays) = self.surface, self.surface.edges, self._places()
         pairs, points = np.vstack([edges.ends, edges.ends[:, ::-1]]), surface.points.copy()
         # A vertex on a crease heeds its neighbours along that alone.
@@ -197,10 +203,8 @@ class Remesher:
         points[~stays] = self._project(
             (points[~stays] + means) / 2, patches[~stays], curves[~stays]
         )
-        normals, least = (
-            unit(area_vectors(surface.corners)),
-            qualities(surface.corners).clip(max=POOR),
-        )
+        normals = unit(area_vectors(surface.corners))
+        least = qualities(surface.corners).clip(max=POOR)
         while True:
             corners = points[surface.triangles]
             is_bad = (normals * unit(area_vectors(corners))).sum(axis=1) < LEAST_COSINE

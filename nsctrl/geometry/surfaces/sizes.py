@@ -8,22 +8,25 @@ from .surface import Surface, area_vectors, unit
 
 # A size grows by this share of the distance.
 GRADING = 0.4
-# A piece may lie this share of its width from its best plane or line, in the mean. That gives about
-# twelve triangles around a circle.
+# A piece of surface may lie this share of its width from its best plane or line, in the mean. The
+# first gives about twelve triangles around a circle. The second is for what may be roughness.
 BEND, SHARP_BEND = 0.04, 0.12
 # A triangle is at most so many times as wide as the passage behind it.
 GAPS = 3
-SAMPLES, RAYS, RATIO, LEVELS = 100_000, 20_000, 2**0.5, 24
+# About so many points sample the surface, and at most so many rays look for narrow passages.
+SAMPLES, RAYS = 100_000, 20_000
+# Sizes are rounded to steps of this ratio, and curvature is probed at so many of them.
+RATIO, LEVELS = 2**0.5, 24
 
 
 class Sizes:
-    """A size field: the `largest`, but less near the places that ask for less."""
+    """A graded field of mesh sizes: the `largest`, but less near the places that ask for less."""
 
     def __init__(self, largest: float) -> None:
         self.largest, self._places = largest, dict[int, np.ndarray]()
 
     def limit(self, places: np.ndarray, sizes: np.ndarray) -> None:
-        """Have the field be at most about these sizes at these places."""
+        """Lower the size field to at most about these sizes at these places."""
         levels = np.rint(np.log(self.largest / sizes) / np.log(RATIO)).astype(int)
         for level in np.unique(levels[levels > 0]).tolist():
             own = places[levels == level]
@@ -41,17 +44,19 @@ class Sizes:
 
 
 def _boxes(points: np.ndarray, width: float, groups: np.ndarray | int = 0) -> np.ndarray:
-    """The same number for the points of one group that lie in one box of a grid."""
+    """Number the boxes of a grid of this width, apart for each group, and return each point's."""
     x, y, z = np.floor(points / width).astype(np.int64).T
-    return np.unique(((x * 1_000_003 + y) * 1_000_033 + z) * 10_007 + groups, return_inverse=True)[
-        1
-    ]
+    hashes = ((x * 1_000_003 + y) * 1_000_033 + z) * 10_007 + groups
+    return np.unique(hashes, return_inverse=True)[1]
 
 
 def _sampled(
     corners: np.ndarray, measures: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points that are spread evenly over some simplices, with one at least in each, and whose."""
+    """Return about `count` random points spread evenly over simplices, and the simplex of each.
+
+    `measures` has the simplices' lengths or areas. Each gets at least one point.
+    """
     random = np.random.default_rng(0)
     owners = np.repeat(np.arange(len(corners)), 1 + (count * measures / measures.sum()).astype(int))
     weights = random.dirichlet(np.ones(corners.shape[1]), len(owners))
@@ -61,9 +66,11 @@ def _sampled(
 def _limit_by_bends(
     sizes: Sizes, points: np.ndarray, groups: np.ndarray, dimension: int, noise: float
 ) -> None:
-    """A box is too large if its points do not lie on a plane, or on a line, to within its bend.
+    """Lower the size field where a surface, or a curve if `dimension` is 1, is strongly curved.
 
-    A bend that the larger boxes do not show may be a scan's roughness, so it must be sharp.
+    The sample points are put into ever smaller boxes. A box is too large if its points of one group
+    do not lie near a plane, or a line. A bend that the larger boxes do not show may be a scan's
+    roughness, so it must be sharp.
     """
     widths = sizes.largest / RATIO ** np.arange(LEVELS)
     last_bent = np.zeros(len(points))
@@ -83,7 +90,11 @@ def _limit_by_bends(
 def _limit_by_gaps(
     sizes: Sizes, surface: Surface, points: np.ndarray, owners: np.ndarray, noise: float
 ) -> None:
-    """Across a narrow gap, the opposite wall is about parallel."""
+    """Lower the size field where the surface bounds a narrow passage.
+
+    A ray goes inwards from each sample point, whose triangle is in `owners`. It has crossed a
+    passage if the wall that it meets is about parallel.
+    """
     normals = unit(area_vectors(surface.corners))
     starts, reach = points - noise * normals[owners] / 10, sizes.largest / GAPS
     opposite, shares = first_hits(surface, starts, starts - reach * normals[owners])
@@ -92,7 +103,10 @@ def _limit_by_gaps(
 
 
 def sizes_for(surface: Surface, largest: float, noise: float) -> Sizes:
-    """Return the sizes that a surface's bends and gaps need, but for bumps below the `noise`."""
+    """Return the size field that a surface's curvature, narrow passages and short creases need.
+
+    No size exceeds `largest`, and bumps lower than `noise` are ignored.
+    """
     sizes, areas = Sizes(largest), np.linalg.norm(area_vectors(surface.corners), axis=1)
     points, owners = _sampled(surface.corners, areas, SAMPLES)
     _limit_by_bends(sizes, points, surface.patches[owners], 2, noise)

@@ -32,7 +32,11 @@ NO_GAP = 1e-6
 
 
 class Solid(NamedTuple):
-    """The `facets` of its cells, the patch of each, and the given part that each patch lies in."""
+    """A tetrahedral mesh of a closed surface's inside.
+
+    `shape` curves the straight `cells`, or is None if none is curved. `facets` has the boundary's
+    triangles, `patches` the patch of each, and `parts` the given part that each patch lies in.
+    """
 
     cells: CurvedCells
     shape: Shape | None
@@ -42,7 +46,10 @@ class Solid(NamedTuple):
 
 
 def solid_within(given: Closed, size: float) -> Solid:
-    """Return a mesh of a closed surface's inside, with cells of about this size or less."""
+    """Return a curved mesh of a closed surface's inside, with cells of about this size or less.
+
+    Raise InputError if the surface crosses itself, or Netgen cannot fill it.
+    """
     extent = float(np.ptp(given.points, axis=0).max())
     size, noise = min(size, extent), NOISE * min(size, extent / 10)
     fine = _flattened(with_features(given.points, given.triangles, given.parts, 100 * noise))
@@ -61,7 +68,10 @@ def solid_within(given: Closed, size: float) -> Solid:
 
 
 def _flattened(surface: Surface) -> Surface:
-    """An inlet and a mirror must be flat to more digits than a file has."""
+    """Return the surface with each nearly plane patch put exactly into its plane.
+
+    An inlet and a mirror plane must be flat to more digits than a file has.
+    """
     points, planes = surface.points.copy(), []
     vectors, tolerance = area_vectors(surface.corners), FLAT * np.abs(points).max()
     order = np.argsort(surface.patches, kind="stable")
@@ -84,14 +94,14 @@ def fitted(
     sizes: Sizes,
     frozen: np.ndarray | tuple[()] = (),
 ) -> tuple[Surface, np.ndarray]:
-    """Return a surface with new triangles, and the lattice on each.
+    """Remesh a surface, and return it with the nodes of a cubic on each new triangle.
 
     Args:
         surface: The old triangles.
-        project: What they stand for.
-        field: The new ones' sizes.
+        project: The projection onto the true surface, which the nodes lie on.
+        field: The new triangles' sizes.
         sizes: A part of that field. It shrinks where triangles cross, or are too wide for a ridge.
-        frozen: The patches that stay.
+        frozen: The patches that keep their triangles.
     """
     for attempt in range(MAX_HALVINGS + 1):
         surface = Remesher(surface, project, field, frozen).run()
@@ -107,7 +117,7 @@ def fitted(
 
 
 def _lattice_on(surface: Surface, project: Projection) -> np.ndarray:
-    """Where each triangle's nodes lie on the projection's surface: shape (triangles, 10, 3)."""
+    """Return each triangle's cubic nodes, projected onto the true surface: (triangles, 10, 3)."""
     weights, edges = bernstein.barycentric(bernstein.lattice(2, DEGREE)), surface.edges
     of_sides = edges.curves[
         np.searchsorted(keys_of(edges.ends), keys_of(sides_of(surface.triangles)))
@@ -117,10 +127,8 @@ def _lattice_on(surface: Surface, project: Projection) -> np.ndarray:
     # Neighbours must agree on each point to the last bit.
     keys = lattice_keys(surface.triangles, DEGREE).ravel()
     _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
-    flat, patches = (
-        np.concatenate(weights @ surface.corners),
-        surface.patches[first // len(weights)],
-    )
+    flat = np.concatenate(weights @ surface.corners)
+    patches = surface.patches[first // len(weights)]
     places = project(flat[first], patches, curves[first])[numbers].reshape(-1, len(weights), 3)
     places[:, weights.argmax(axis=0)] = surface.corners
     # The middle node goes with the sides' bulges, as it does in a quadratic.
@@ -130,6 +138,10 @@ def _lattice_on(surface: Surface, project: Projection) -> np.ndarray:
 
 
 def _caveat(coarse: Surface, project: Projection, places: np.ndarray) -> str:
+    """Return words on the largest gap between the curved facets and the given triangles.
+
+    They are empty if the gap is negligible. `places` has each curved facet's nodes.
+    """
     probes = (bernstein.lattice(2, 2) * 2 + 1 / 3) / 3
     points = (places.swapaxes(1, 2) @ bernstein.from_values(2, DEGREE)) @ bernstein.basis(
         DEGREE, probes

@@ -1,4 +1,8 @@
-"""A closed surface of triangles, with its patches and its creases."""
+"""A closed surface of triangles, with its patches and its creases.
+
+A crease is a curve of edges that are sharp, or that lie between two named parts. A patch is a
+connected piece of the surface that creases bound.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +17,10 @@ SHARP = np.radians(40)
 
 
 class Edges(NamedTuple):
-    """Each runs from `ends[:, 0]` to `ends[:, 1]` in the first of its two `triangles`.
+    """The edges of a closed surface, each with its two triangles.
 
-    `tips` has the third vertex of both, and `curves` the number of its crease, or −1.
+    An edge runs from `ends[:, 0]` to `ends[:, 1]` in the first of its `triangles`. `tips` has the
+    third vertex of both, and `curves` the number of its crease, or −1.
     """
 
     ends: np.ndarray
@@ -25,17 +30,17 @@ class Edges(NamedTuple):
 
 
 def sides_of(triangles: np.ndarray) -> np.ndarray:
-    """Return the side opposite each corner, as its two vertices, in one long list."""
+    """Return the two vertices of the side opposite each corner, with shape (3 × triangles, 2)."""
     return triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
 
 
 def keys_of(pairs: np.ndarray) -> np.ndarray:
-    """Return one number for each pair of vertices, whatever their order."""
+    """Return one integer that identifies each pair of vertices, whatever their order."""
     return pairs.min(axis=-1).astype(np.int64) << 32 | pairs.max(axis=-1)
 
 
 def components(pairs: np.ndarray, count: int) -> np.ndarray:
-    """Return the number of the connected piece of each of so many items, which these pairs join."""
+    """Return the connected component of each of `count` graph nodes, which the `pairs` join."""
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
     return np.asarray(connected_components(graph, directed=False)[1])
 
@@ -46,16 +51,16 @@ def area_vectors(corners: np.ndarray) -> np.ndarray:
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
-    """Return these at unit length. One that is zero stays so."""
+    """Return the vectors along the last axis at unit length. One that is zero stays so."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-150)
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Its triangles face outwards, and each lies in one of the `patches`.
+    """A closed surface of triangles that face outwards, divided by creases into smooth patches.
 
-    Each row of `creases` has an edge's two vertices and the number of its curve. A curve is smooth
-    up to the vertices for which `is_corner` holds.
+    `patches` has each triangle's patch. Each row of `creases` has an edge's two vertices and the
+    number of its curve. A curve is smooth up to the vertices for which `is_corner` holds.
     """
 
     points: np.ndarray
@@ -71,13 +76,12 @@ class Surface:
 
     @cached_property
     def edges(self) -> Edges:
-        """Every edge once, in the order of their keys."""
+        """Every edge once, sorted by `keys_of`."""
         sides = sides_of(self.triangles)
         pairs = np.argsort(keys := keys_of(sides), kind="stable").reshape(-1, 2)
         curves = np.full(len(pairs), -1)
-        curves[np.searchsorted(keys[pairs[:, 0]], keys_of(self.creases[:, :2]))] = self.creases[
-            :, 2
-        ]
+        creased = np.searchsorted(keys[pairs[:, 0]], keys_of(self.creases[:, :2]))
+        curves[creased] = self.creases[:, 2]
         return Edges(sides[pairs[:, 0]], pairs // 3, self.triangles.ravel()[pairs], curves)
 
     def has_edges(self, pairs: np.ndarray) -> np.ndarray:
@@ -89,12 +93,12 @@ class Surface:
 def with_features(
     points: np.ndarray, triangles: np.ndarray, parts: np.ndarray, shortest: float
 ) -> Surface:
-    """Return the surface whose creases are its sharp edges, and the borders between its parts.
+    """Return the `Surface` whose creases are the sharp edges and the borders between the parts.
 
     Args:
         points: The vertices.
-        triangles: Their numbers.
-        parts: A number for each triangle.
+        triangles: Each triangle's three vertex numbers.
+        parts: The number of the part that each triangle is in.
         shortest: A run of sharp edges that is shorter than this is taken for a scan's noise.
     """
     plain = Surface(points, triangles, parts, np.zeros((0, 3), int), np.zeros(len(points), bool))

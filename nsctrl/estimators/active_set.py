@@ -1,7 +1,7 @@
-"""What the bars gain where the exact optimum may have other active constraints than ours.
+"""Wider error bars for when the exact optimum may have other active constraints than ours.
 
-That is so if a bound that is not held lies within its quantity's bar, or if a multiplier's bar
-holds zero. The optimum would then move along one direction, by at most that excess.
+That is so if an inactive bound lies within its quantity's bar, or if a multiplier's bar holds zero.
+The optimum would then move along one direction, by at most that excess.
 """
 
 import math
@@ -14,11 +14,11 @@ from ..results.solution import Solution, discrete_of, unmet_of
 def widenings(
     solution: Solution, bars: Mapping[str, float], slopes: Mapping[str, Mapping[str, float]]
 ) -> dict[str, float]:
-    """Return what each bar gains, by the history's column.
+    """Return what to add to each error bar for doubt in the active set, by the history's column.
 
     Args:
         solution: The optimum.
-        bars: The bars with its own active set.
+        bars: The error bars with its own active set.
         slopes: For each number but the cost, its derivative in the bound of each active constraint,
             and in the multiplier of each other one.
     """

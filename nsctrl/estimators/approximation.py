@@ -1,5 +1,7 @@
-"""Each cell's part in the cost's error from approximating the problem itself: its walls, its
-boundary values, its control and its data.
+"""Each cell's part in the error that comes from approximating the problem itself.
+
+Curved walls and boundary values are interpolated, and the control and the data are integrated by
+quadrature. Each is compared with the richer problem, of one degree more.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +30,7 @@ JUMP_MISS = 1e-2
 
 
 def _data_means(solution: Solution, discrete: DiscreteProblem, chosen: np.ndarray) -> np.ndarray:
-    """The cell means of the cost's terms and of f·z, as `discrete` integrates them."""
+    """Return the `chosen` cells' means of the cost's data terms and f·z, by `discrete`'s rule."""
     flow, z = discrete.flow, solution.adjoint_velocity
     rule = data_rule(flow.dimension)
     basis = basis_at(cells.scalar_element(z.function_space()), rule)
@@ -41,8 +43,10 @@ def _data_means(solution: Solution, discrete: DiscreteProblem, chosen: np.ndarra
 
 
 def control_parts(solution: Solution, richer: OptimalitySystem) -> np.ndarray:
-    """Of the rule across the control's kinks and border, and of the discrete scheme's gap to
-    Π(−z/α). The richer system must still be at its start.
+    """Return each cell's part in the cost's error from discretising the body force.
+
+    That error comes from the quadrature across the control's kinks and its region's border, and
+    from the discrete scheme's gap to Π(−z/α). The richer system must still be at its start.
     """
     force, z = discrete_of(solution).body_force, dual_of(solution).driver
     if force is None or richer.scheme is None:
@@ -54,7 +58,10 @@ def control_parts(solution: Solution, richer: OptimalitySystem) -> np.ndarray:
 
 
 def data_parts(solution: Solution, richer: DiscreteProblem) -> np.ndarray:
-    """Of the rule for the force, the target and the observation region."""
+    """Return each cell's part in the cost's error from the quadrature of the data.
+
+    The data are the force, the target and the observation region. Collective.
+    """
     ours = discrete_of(solution)
     volumes, chosen = ours.flow.maps.volumes, np.flatnonzero(richer.flow.fitter.is_fitted)
     parts = np.zeros_like(volumes)
@@ -65,13 +72,16 @@ def data_parts(solution: Solution, richer: DiscreteProblem) -> np.ndarray:
 
 
 def _adjoint_tractions(flow: DiscreteFlow, state: State, dual: State) -> dict[str, Expr]:
-    """The adjoint's flux out through the boundary, for each field that has boundary values."""
+    """Return the adjoint's flux out through the boundary, for the velocity and each scalar."""
     balances, names = flow.physics.strong_adjoint(state, dual), [VELOCITY, *flow.scalars]
     return {name: flux_through(summed(name, balances), flow.coordinates) for name in names}
 
 
 class BoundaryErrors:
-    """Each cell's part in a goal's error, from the goal's adjoint on the richer problem."""
+    """Each cell's part in a number's error from interpolating curved walls and boundary values.
+
+    The methods' `duals` are the fields of that number's adjoint on the richer problem.
+    """
 
     def __init__(self, solution: Solution, richer: OptimalitySystem) -> None:
         self.solution, self.richer, flow = solution, richer, richer.flow
@@ -81,13 +91,15 @@ class BoundaryErrors:
 
     @cached_property
     def _tractions(self) -> dict[str, Expr]:
+        """The boundary fluxes, in UFL, of whichever adjoint was taken last."""
         return _adjoint_tractions(self.richer.flow, self.richer.state.symbolic, self._dual)
 
     def _take(self, duals: Sequence[fd.Function]) -> None:
+        """Copy an adjoint's fields into the Functions that the boundary integrals read."""
         self.richer.flow.unknowns.assign(self._adjoint, flatten(*duals))
 
     def _move(self, mesh: cells.Mesh) -> fd.Function:
-        """From this level's cells to the richer ones."""
+        """Return the displacement from this level's curved cells to the richer ones, on `mesh`."""
         both = self.richer.flow.maps, discrete_of(self.solution).flow.maps
         move = fd.Function(fd.VectorFunctionSpace(mesh, "CG", both[0].degree))
         nodes = cells.reference_nodes(cells.scalar_element(move.function_space()))
@@ -95,7 +107,10 @@ class BoundaryErrors:
         return cells.set_cell_coefficients(move, (there - here).swapaxes(1, 2))
 
     def cost_wall_parts(self) -> np.ndarray:
-        """The cost's shape derivative, for the move of the walls."""
+        """Return each cell's part in the cost's error from interpolating the curved walls.
+
+        It is the cost's shape derivative, for the move to the richer problem's walls.
+        """
         flow, (state, dual) = discrete_of(self.solution).flow, states_of(self.solution)
         if not (self._is_moved and discrete_of(self.solution).terms):
             return self._nothing
@@ -105,6 +120,10 @@ class BoundaryErrors:
     def _shape_derivative(
         self, flow: DiscreteFlow, state: State, tractions: dict[str, Expr], gain: Expr | int
     ) -> Callable[[], np.ndarray]:
+        """Return a function that assembles, by cell, a shape derivative for the richer walls' move.
+
+        `tractions` has the adjoint's boundary fluxes, and `gain` is the cost's density at the wall.
+        """
         n = FacetNormal(flow.mesh)
         gain = gain + sum(
             inner(t, dot(grad(state.fields[name]), n)) for name, t in tractions.items()
@@ -114,12 +133,16 @@ class BoundaryErrors:
 
     @cached_property
     def _wall_integrals(self) -> Callable[[], np.ndarray]:
+        """The assembler, by cell, of the shape derivative with whichever adjoint was taken last."""
         return self._shape_derivative(
             self.richer.flow, self.richer.state.symbolic, self._tractions, 0
         )
 
     def wall_parts(self, duals: Sequence[fd.Function]) -> np.ndarray:
-        """Return the same for a goal whose adjoint has these fields."""
+        """Return each cell's part in a number's error from interpolating the curved walls.
+
+        `duals` has the fields of that number's adjoint.
+        """
         if not self._is_moved:
             return self._nothing
         self._take(duals)
@@ -127,6 +150,7 @@ class BoundaryErrors:
 
     @cached_property
     def _data_integrals(self) -> dict[str, Callable[[], np.ndarray]]:
+        """The assembler of the boundary values' interpolation error, for each field with any."""
         flow, state = self.richer.flow, self.richer.state
         given = {name: list(scalar.given) for name, scalar in flow.scalars.items()}
         given[VELOCITY] = [OnFacets(tags, velocity) for _, tags, velocity in flow.boundary.inflows]
@@ -135,6 +159,11 @@ class BoundaryErrors:
         return {name: self._misses(name, parts) for name, parts in given.items() if parts}
 
     def _misses(self, name: str, given: list[OnFacets]) -> Callable[[], np.ndarray]:
+        """Return a function that integrates, by cell, a field's error in its boundary values.
+
+        Its four rows are the error times the adjoint's flux, that product's absolute value, the
+        error's norm, and the boundary's area.
+        """
         flow, state, traction = self.richer.flow, self.richer.state.symbolic, self._tractions[name]
         if name != VELOCITY:
             # At an inlet the adjoint has a layer that no cell resolves, and this flux goes into it.
@@ -155,7 +184,11 @@ class BoundaryErrors:
         return cells.cell_integrals(flow.mesh, forms)
 
     def data_parts(self, duals: Sequence[fd.Function]) -> np.ndarray:
-        """The size of what even the richer boundary values miss. It matters where the data jump."""
+        """Return the size of each cell's part in a number's error from the richer boundary values.
+
+        It is their own interpolation error, weighted by the flux of the adjoint `duals`. It matters
+        where the data jump.
+        """
         state, parts = self.richer.state, self._nothing
         self._take(duals)
         for name, integrals in self._data_integrals.items():

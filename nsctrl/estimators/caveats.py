@@ -18,7 +18,7 @@ GENTLE_TURN, CURVE_DIRECTIONS = (0.01, 61), 4
 
 
 def unestimated_sources(problem: ControlProblem) -> tuple[str, ...]:
-    """What the bar leaves out, in words. Collective."""
+    """Return, in words, each known source of error that the error bars leave out. Collective."""
     sources = _of_the_geometry(problem.mesh)
     if is_pointwise(problem.target):
         sources += (
@@ -33,6 +33,7 @@ def unestimated_sources(problem: ControlProblem) -> tuple[str, ...]:
 
 
 def _of_the_geometry(mesh: Mesh) -> tuple[str, ...]:
+    """Return words on how the mesh may differ from the true domain, or () if it seems not to."""
     if (chart := chart_of(mesh)) is not None:
         return (chart.shape.caveat,) if chart.shape.caveat else ()
     places, directions = _gentle_turns(mesh)
@@ -45,13 +46,16 @@ def _of_the_geometry(mesh: Mesh) -> tuple[str, ...]:
 
 
 def _distinct(directions: np.ndarray) -> np.ndarray:
-    """Whichever way they point."""
+    """Return the unit vectors without repeats, counting opposite ones as the same."""
     products = (directions[:, :, None] * directions[:, None]).round(4) + 0.0
     return directions[np.unique(products, axis=0, return_index=True)[1]]
 
 
 def _gentle_turns(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Some vertices at which the boundary bends a little, and some of its directions there."""
+    """Return some vertices at which the boundary bends a little, and some of its directions there.
+
+    A direction is a facet's tangent in 2D, and its normal in 3D. Collective.
+    """
     dimension = mesh.geometric_dimension
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
     points = cells.set_cell_coefficients(fd.Function(space), cells.vertices(mesh).swapaxes(1, 2))

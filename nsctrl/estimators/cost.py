@@ -3,7 +3,7 @@
 With L the Lagrangian and x all the unknowns, J − J_h = ½L′(x_h)(x − x_h) up to third order. The
 weight x − x_h comes from one Newton step on a richer problem, which `richer.py` takes.
 
-Any other number q is the optimal cost's derivative in ε, if εq is added to the cost. So its weight
+Each other number q is the optimal cost's derivative in ε, if εq is added to the cost. So its weight
 is the optimum's derivative in ε, which takes one more solve with the same matrix.
 """
 
@@ -40,10 +40,11 @@ DETAIL_SHARE = 0.03
 
 
 class GoalError(NamedTuple):
-    """`parts` has the size of each cell's part in the error.
+    """The estimated error of one number, such as the cost or a quantity, and its error bar.
 
-    `scale` is the size that the number would have if nothing in it cancelled. A free wall needs
-    the `detail` for it, unless that is None.
+    `estimate` is the exact value less ours, and `parts` has the size of each cell's part in the
+    error. `scale` is the size that the number would have if nothing in it cancelled. `detail` is
+    the finer resolution that a free wall needs for it, or None.
     """
 
     estimate: float
@@ -54,7 +55,10 @@ class GoalError(NamedTuple):
 
 
 def check_cost_goal(flow: DiscreteFlow) -> None:
-    """A manufactured adjoint with boundary data is the adjoint of some other cost."""
+    """Raise InputError if a manufactured solution does not allow the cost as the goal.
+
+    A manufactured adjoint with boundary data is the adjoint of some other cost.
+    """
     exact, made = flow.exact, flow.manufactured
     if exact is None or made is None:
         return
@@ -81,7 +85,11 @@ def check_cost_goal(flow: DiscreteFlow) -> None:
 
 
 def goal_errors(solution: Solution) -> dict[str, GoalError]:
-    """Return them by the history's column. A number with no finite value has an infinite bar."""
+    """Estimate the error of the cost and of each quantity, amplitude, parameter and multiplier.
+
+    The keys are the history's columns. A number with no finite value has an infinite bar.
+    Collective.
+    """
     system = richer_system(solution)
     of_controls = np.abs(control_parts(solution, system))
     with solving(*system.states):
@@ -106,7 +114,7 @@ def goal_errors(solution: Solution) -> dict[str, GoalError]:
 
 
 def _only_term(solution: Solution) -> CostTerm | None:
-    """The quantity of which a best shape's cost is a multiple, if there is one."""
+    """Return the quantity of which a shape optimisation's cost is just a multiple, or else None."""
     discrete, problem = discrete_of(solution), solution.problem
     if not problem.geometry or problem.scenarios or discrete.controls or unmet_of(solution):
         return None
@@ -115,27 +123,42 @@ def _only_term(solution: Solution) -> CostTerm | None:
 
 
 def _decays(fields: Sequence[fd.Function]) -> np.ndarray:
-    """Of the velocity and of each scalar."""
+    """Return each cell's `decay` of the velocity and each scalar, among the fields (y, p, ...)."""
     return np.array([decay(field) for field in (fields[0], *fields[2:])])
 
 
 class _Goal(NamedTuple):
-    """What the richer problem says of one number."""
+    """The ingredients of one number's error bar, from the richer problem.
+
+    Attributes:
+        estimate: The estimated error, with its sign.
+        left_undone: The size of what the one Newton step, and a free wall's detail, leave.
+        weights: For each scenario, the fields that weight the residuals: the state's, and then the
+            adjoint's.
+        parameter_weights: The weights of the residuals in the controls' parameters.
+        share: The factor of the weighted residuals in the error: ½ for the cost, and else 1.
+        bound_slopes: The number's derivative in each parameter that is held at a bound.
+        approximation_parts: Each cell's part from the walls, the data and the control's quadrature.
+        rounding: The error that the solver's tolerance and the constraints' bounds leave.
+        scale: The size that the number would have if nothing in it cancelled.
+    """
 
     estimate: float
-    left_undone: float  # The size of what the one Newton step, and a free wall's detail, leave.
-    # For each operating point: of the residuals, in the places of the state and the adjoint.
+    left_undone: float
     weights: list[list[fd.Function]]
     parameter_weights: np.ndarray
-    share: float  # Of the weighted residuals, in the error.
-    bound_slopes: np.ndarray  # Its derivative in each parameter that is held at a bound.
+    share: float
+    bound_slopes: np.ndarray
     approximation_parts: np.ndarray
     rounding: float
     scale: float
 
 
 class _OperatingPoint:
-    """What weighs the residuals of one flow, whose cost has this `weight`."""
+    """One scenario's residuals and boundary errors, with its `system` on the richer problem.
+
+    `weight` is the factor of its cost. A problem with no scenarios has one, of weight 1.
+    """
 
     def __init__(self, weight: float, solution: Solution, system: OptimalitySystem) -> None:
         self.weight, self.solution, self.system = weight, solution, system
@@ -143,7 +166,7 @@ class _OperatingPoint:
         self.state_decays = _decays(system.state.fields)
 
     def cost_scales(self, step: RicherStep) -> np.ndarray:
-        """Return its cost's size if nothing in it cancelled, and that cost's rounding error."""
+        """Return this scenario's cost's size if nothing in it cancelled, and its rounding error."""
         scale = misfit_scale(self.solution) / 2
         noise = TOLERANCE * (2 * scale) ** 0.5
         rounding = noise * (noise + abs(2 * self.solution.cost) ** 0.5)
@@ -156,23 +179,28 @@ class _OperatingPoint:
         return np.array([scale, rounding])
 
     def cost_approximation(self) -> np.ndarray:
-        """Return the size of each cell's part in its cost's error from the walls and the data."""
+        """Return the size of each cell's part in this scenario's cost error from walls and data."""
         of_data = data_parts(self.solution, self.system.discrete)
         return np.abs(self.boundary.cost_wall_parts()) + np.abs(of_data)
 
     def weights_of(self, change: np.ndarray, term: CostTerm | None) -> list[fd.Function]:
-        """Return the fields of its part in the response to a number, which may be a term's."""
-        (dx, dz, _), unknowns = (
-            self.system.bordered.matrix.expanded(change),
-            self.system.flow.unknowns,
-        )
+        """Return the state's and the adjoint's fields that weight the residuals, for one number.
+
+        `change` is this scenario's part of the optimum's response to the number. `term` is the
+        number's cost term, if it is a quantity.
+        """
+        dx, dz, _ = self.system.bordered.matrix.expanded(change)
+        unknowns = self.system.flow.unknowns
         if term is not None and term.flow is self.system.flow:
             dz = dz + term.lifted / self.weight
         return unknowns.functions(dx) + unknowns.functions(dz)
 
 
 class _Goals:
-    """`of_controls` has each cell's part in the cost's error from the body force's rule."""
+    """The calculation of each number's error and bar from one `RicherStep`, over all scenarios.
+
+    `of_controls` has each cell's part in the cost's error from discretising the body force.
+    """
 
     def __init__(self, step: RicherStep, of_controls: np.ndarray) -> None:
         self.step, self.solution, self.system = step, step.solution, step.system
@@ -184,9 +212,11 @@ class _Goals:
         self.comm, self._control_parts = step.system.comm, self._weights.sum() * of_controls
 
     def _summed(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the weighted sum of arrays, one for each scenario."""
         return np.tensordot(self._weights, parts, 1)
 
     def cost(self) -> _Goal:
+        """Return the ingredients of the cost's error bar."""
         system, step, points = self.system, self.step, self._points
         estimate, left_undone = step.of_cost()
         scale, rounding = self._summed([point.cost_scales(step) for point in points])
@@ -205,6 +235,7 @@ class _Goals:
         )
 
     def named(self, column: str, response: Response) -> _Goal:
+        """Return the ingredients of the error bar of the number in this column of the history."""
         system, change, term = self.system, response.change, self.step.terms.get(column)
         pairs = zip(self._points, system.parts(change), strict=True)
         weights = [point.weights_of(part, term) for point, part in pairs]
@@ -227,6 +258,7 @@ class _Goals:
         )
 
     def error_in(self, goal: _Goal) -> GoalError:
+        """Weight the residuals for one number, and return its error, bar and parts by cell."""
         parameters, flow = self.system.border.parameters, discrete_of(self.solution).flow
         beyond = parameters.beyond_lower_degree(goal.parameter_weights)
         of_controls = parameters.by_cell(self.system.on_parameters(self.step.before) * beyond)
@@ -247,8 +279,10 @@ class _Goals:
         return GoalError(float(goal.estimate), float(bar + goal.rounding), parts, float(goal.scale))
 
     def _steepness_parts(self, goal: _Goal) -> np.ndarray:
-        """Where a field would reach its bound within one facet, degree k misses 1/(k + 1) of the
-        facet. So one degree more gains only 1/(k + 1) of what it leaves.
+        """Return each cell's error from a control that reaches its bound within one facet.
+
+        There degree k misses 1/(k + 1) of the facet. So one degree more gains only 1/(k + 1) of
+        what it leaves.
         """
         system = self.system
         parameters, change = system.border.parameters, system.on_parameters(self.step.change)
@@ -257,4 +291,5 @@ class _Goals:
 
 
 def _duals(weights: list[fd.Function]) -> list[fd.Function]:
+    """Return the adjoint's fields, which are the second half of a list of weights."""
     return weights[len(weights) // 2 :]

@@ -17,9 +17,11 @@ from .residuals import Residual, adjoint_residuals, state_residuals
 
 
 class FlowSquares(NamedTuple):
-    """For each cell: an indicator's two parts, which differ in units, and ‖∇velocity‖².
+    """Each cell's squared terms of the state's indicator E_st,T, or of the adjoint's E_ad,T.
 
-    `scalars` has, for each, the indicator in its cells, that on its facets, and ‖∇T‖².
+    `momentum` and `divergence` are kept apart, since they differ in units. `gradient` is the
+    squared norm of the velocity's gradient. `scalars` has three rows for each scalar T: its
+    indicator in the cell, that on the facets, and ‖∇T‖².
     """
 
     momentum: np.ndarray
@@ -29,7 +31,7 @@ class FlowSquares(NamedTuple):
 
     @property
     def total(self) -> np.ndarray:
-        """Each cell's squared indicator, in the paper's manner."""
+        """Each cell's squared indicator, with the terms added as they are, as in the paper."""
         return self.momentum + self.divergence + self.scalars[:, :2].sum(axis=(0, 1))
 
 
@@ -41,14 +43,16 @@ def _squared(value: Expr) -> Expr:
 
 
 def _balance_forms(flow: DiscreteFlow, name: str, residual: Residual) -> list[CellForm]:
-    """h²‖residual‖²_T, and h‖[flux·n]‖²_∂T∖∂Ω + h‖traction‖²_∂T∩free"""
+    """Return the forms of one equation's squared indicator: in the cells, and on the facets.
+
+    The first is `h²‖residual‖²_T`. The second is `h‖[flux·n]‖²` on the inner facets, plus h times
+    the squared residual of the natural boundary condition, where the field is free.
+    """
     h, dS, ds = flow.diameters, flow.coordinates.dS(2 * flow.settings.degree - 2), flow.boundary.ds
     free, fixed = flow.boundary.free, None
     if name != VELOCITY:
-        free, fixed = (
-            tuple({tag for part in residual.given for tag in part.tags}),
-            flow.scalars[name].fixed,
-        )
+        free = tuple({tag for part in residual.given for tag in part.tags})
+        fixed = flow.scalars[name].fixed
     misses = [
         (miss, ds(tags)) for tags, miss in summed_on(free, residual.given, -residual.traction)
     ]
@@ -69,7 +73,10 @@ def _balance_forms(flow: DiscreteFlow, name: str, residual: Residual) -> list[Ce
 
 
 def _forms(flow: DiscreteFlow, residuals: dict[str, Residual], state: State) -> list[CellForm]:
-    """E_T² is the momentum's two parts, plus ‖div‖²_T."""
+    """Return the cell forms of the state's or the adjoint's squares, in the order of `FlowSquares`.
+
+    E_T² is the momentum's part, in the cell and on its facets, plus `‖div‖²_T`.
+    """
     is_polynomial = flow.maps.degree == 1 and not flow.coordinates.is_axisymmetric
     dx = flow.coordinates.dx(2 * flow.settings.degree - 2) if is_polynomial else flow.dx_data
 
@@ -85,7 +92,10 @@ def _forms(flow: DiscreteFlow, residuals: dict[str, Residual], state: State) -> 
 
 
 def flow_squares(solution: Solution) -> tuple[FlowSquares, FlowSquares]:
-    """Of the state and of the adjoint."""
+    """Assemble each cell's terms of E_st,T² and of E_ad,T², the state's and the adjoint's.
+
+    The adjoint's are zero if the cost has no term of the state.
+    """
     discrete, (state, dual) = discrete_of(solution), states_of(solution)
     forms = _forms(discrete.flow, state_residuals(solution), state)
     count = len(forms)
@@ -100,8 +110,10 @@ def flow_squares(solution: Solution) -> tuple[FlowSquares, FlowSquares]:
 
 
 def in_the_adjoints_norm(solution: Solution, squares: FlowSquares) -> FlowSquares:
-    """Point sources leave z outside H¹, so its indicators there would never fall. It reaches the
-    flow as a force, in H⁻¹, and in that norm each indicator gains the factor (h/size)².
+    """Return the adjoint's squared indicators, in a weaker norm if the cost has point sources.
+
+    Point sources leave z outside H¹, so its indicators there would never fall. It reaches the flow
+    as a force, in H⁻¹, and in that norm each indicator gains the factor (h/size)².
     """
     discrete = discrete_of(solution)
     if not any(term.has_point_sources for term in discrete.terms):
@@ -114,7 +126,11 @@ def in_the_adjoints_norm(solution: Solution, squares: FlowSquares) -> FlowSquare
 
 
 def control_gaps(solution: Solution, negligible_force: float) -> Gap:
-    """E_ct,T², summed over the controls."""
+    """Return each cell's squared control indicator E_ct,T², summed over the controls.
+
+    It comes both as it is and relative to the control's size. `negligible_force` is ‖u‖² for a
+    force that is too small to matter.
+    """
     z, gradients = dual_of(solution).driver, dual_of(solution).gradients
     gaps = [
         control.gap(value, Adjoint(z, negligible_force, gradients.get(control)))

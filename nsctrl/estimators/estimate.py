@@ -1,4 +1,4 @@
-"""Estimate a solution's error."""
+"""The public `estimate`, its result, and what the adaptive loop marks cells by."""
 
 from dataclasses import KW_ONLY, dataclass, field, replace
 
@@ -29,13 +29,33 @@ from .relative import relative_squares, scalar_squares, sizes_of
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`total` is the root of the sum of the squares of `state`, `adjoint` and `control`, and of
-    the `indicators`. `relative` is the same, made free of units and relative to the solution.
+    """The estimated discretisation error of a solution, as :func:`estimate` returns it.
 
-    With the cost as the goal, `cost_error` estimates J − J_h, and J lies within `cost_bar` of J_h,
-    but for the sources of error that `not_estimated` names.
-    Each quantity, amplitude, parameter and multiplier has a bar too. A design that misses its
-    constraints is no optimum, so its cost has none.
+    The energy estimator bounds the error up to an unknown constant, so it shows the error's rate
+    and location more surely than its size. The error bars can be quoted. They need `goal="cost"`:
+    without it the cost's three attributes are None, and the mappings are empty. A number with no
+    finite exact value has an infinite bar.
+
+    Attributes:
+        total: The energy estimator `E`: the root of the sum of the squares of `state`, `adjoint`
+            and `control`, and also of the squares of the `indicators`.
+        state: The part `E_st`, from the residuals of the state equations.
+        adjoint: The part `E_ad`, from the residuals of the adjoint equations.
+        control: The part `E_ct`, the controls' distance from their optimality condition. A body
+            force in the variational scheme adds nothing to it.
+        indicators: Each cell's indicator `E_T`, as a DG0 Function.
+        relative: The energy estimator, made free of units and relative to the solution.
+        scaled_indicators: Each cell's indicator for `relative`, as a DG0 Function.
+        not_estimated: The known sources of error that the estimate cannot see, in words.
+        cost_error: The estimate of `J − J_h`, the exact cost less the computed one. It is None for
+            a design that misses its constraints, which is no optimum.
+        cost_bar: The cost's error bar: `J` lies within it of `J_h`, but for the sources in
+            `not_estimated`. It is None whenever `cost_error` is.
+        cost_indicators: The size of each cell's part in the cost's error, as a DG0 Function.
+        quantity_bars: The error bar of each quantity, by name.
+        amplitude_bars: The error bar of each actuator's amplitude, by name.
+        parameter_bars: The error bar of each free parameter of the geometry, by name.
+        multiplier_bars: The error bar of each constrained quantity's multiplier, by name.
     """
 
     total: float
@@ -57,13 +77,51 @@ class Estimate:
     # With the cost as the goal: what cells are marked by, and the scale of each column with a bar.
     _shares: np.ndarray | None = field(default=None, repr=False)
     _scales: dict[str, float] = field(default_factory=dict, repr=False)
-    # What a free wall needs on the next level, if it has too little.
+    # The detail that a free wall needs on the next level, if it has too little.
     _detail: Detail | None = field(default=None, repr=False)
 
 
 @isolated
 def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
-    """The residual estimator, and with `goal="cost"` the error in the cost as well."""
+    """Estimate a solution's discretisation error, in the energy norm and, if asked, in the cost.
+
+    The energy estimator sums the norms of the residuals of the state, the adjoint and the control.
+    The cost's error comes from dual-weighted residuals, with one Newton step on elements of one
+    degree more, which can take longer than the solve itself. Its error bars are calibrated, and are
+    no proof. Under MPI, call it on every rank.
+
+    Args:
+        solution: The :class:`Solution` from :func:`solve`, or the `.solution` of a result of
+            :func:`solve_adaptive`.
+        goal: `"energy"`, the default, for the energy estimator alone. `"cost"` adds the cost's
+            error, and an error bar for the cost and for each quantity, amplitude, parameter and
+            multiplier.
+
+    Returns:
+        An :class:`Estimate`, with the totals and each cell's indicators.
+
+    Raises:
+        InputError: If `solution` is no :class:`Solution`, `goal` is neither of the two, or the mesh
+            was distributed with no overlap. With `goal="cost"`, also if the adjoint of an
+            :class:`ExactSolution` does not meet homogeneous boundary conditions.
+        ConvergenceError: With `goal="cost"`, if a solve at the higher degree fails.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> mesh = fd.UnitSquareMesh(4, 4)
+        >>> x, y = fd.SpatialCoordinate(mesh)
+        >>> target = fd.as_vector([y - 0.5, 0.5 - x])
+        >>> problem = nsctrl.ControlProblem(
+        ...     mesh, viscosity=1, alpha=1e-3, target=target, lower=-2, upper=2
+        ... )
+        >>> solution = nsctrl.solve(problem)
+        >>> errors = nsctrl.estimate(solution, goal="cost")
+        >>> errors.indicators.dat.data_ro.shape  # One for each cell.
+        (32,)
+        >>> abs(errors.cost_error) < errors.cost_bar < 0.05 * solution.cost
+        True
+    """
     check_is_solution(solution)
     if lacks_halo(solution.mesh):
         raise InputError(
@@ -76,7 +134,7 @@ def estimate(solution: Solution, *, goal: str = "energy") -> Estimate:
 
 
 def _squares(solution: Solution) -> np.ndarray:
-    """For each cell of one flow: the paper's three squared indicators, and the scaled one."""
+    """Return four rows over the cells of one flow: E_st,T², E_ad,T², E_ct,T² and the scaled sum."""
     flows, flow = flow_squares(solution), discrete_of(solution).flow
     sizes = sizes_of(solution, *flows)
     flows = flows[0], in_the_adjoints_norm(solution, flows[1])
@@ -90,6 +148,10 @@ def _squares(solution: Solution) -> np.ndarray:
 
 
 def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ...]) -> Estimate:
+    """Return a solution's `Estimate` for this goal, without checking the arguments. Collective.
+
+    `not_estimated` has the sources of error, in words, that the result is to name.
+    """
     mesh, (weights, members) = solution.mesh, zip(*members_of(solution), strict=True)
     squares = np.array([_squares(member) for member in members])
     # Each flow counts alike, and each adjoint by its part in their mean.
@@ -111,6 +173,7 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
     errors, is_optimum = goal_errors(solution), not unmet_of(solution)
 
     def bars(kind: str) -> dict[str, float]:
+        """Return the error bars of the history's columns with the prefix `kind`, by plain name."""
         return {c.removeprefix(kind): e.bar for c, e in errors.items() if c.startswith(kind)}
 
     return replace(
@@ -129,8 +192,10 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
 
 
 def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndarray:
-    """Each number counts by its relative bar. Together they count at most as much as the cost,
-    unless that may be zero.
+    """Return the values that cells are marked by, combining their parts in every number's error.
+
+    Each number counts by its relative bar. Together they count at most as much as the cost, unless
+    that may be zero.
     """
     values = {c: v for c, v in named_values(solution).items() if np.isfinite(errors[c].bar)}
     if not values:
@@ -150,20 +215,25 @@ def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndar
 
 
 def next_detail(estimate: Estimate) -> Detail | None:
-    """Return the detail that a free wall needs next, or None if it has enough."""
+    """Return the resolution that a free wall needs on the next level, or None if it has enough."""
     return estimate._detail
 
 
 def marking_field(settings: Settings) -> str:
-    """The name of the indicators that cells are marked by."""
+    """Return the name of the `Estimate` attribute whose indicators these settings mark cells by."""
     if settings.goal == "cost":
         return "cost_indicators"
     return "indicators" if settings.indicators == "paper" else "scaled_indicators"
 
 
 def marking_shares(estimate: Estimate) -> np.ndarray | None:
+    """Return the values that cells are marked by, or None unless the goal is the cost."""
     return estimate._shares
 
 
 def goal_scales(estimate: Estimate) -> dict[str, float]:
+    """Return the size that each number with a bar would have if nothing in it cancelled.
+
+    The keys are the history's columns. It is empty unless the goal is the cost.
+    """
     return estimate._scales

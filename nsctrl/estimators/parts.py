@@ -15,7 +15,10 @@ from .residuals import Residual, adjoint_residuals, state_residuals
 
 
 class WeightedResiduals:
-    """The residuals' moments on each cell are assembled once, and serve every weight."""
+    """A solution's strong residuals, to be weighted on each cell by fields of one degree more.
+
+    The residuals' moments on each cell are assembled once, and serve every weight.
+    """
 
     def __init__(self, solution: Solution) -> None:
         discrete = discrete_of(solution)
@@ -28,9 +31,11 @@ class WeightedResiduals:
         self._nothing = np.zeros_like(flow.maps.volumes)
 
     def __call__(self, weights: Sequence[fd.Function]) -> np.ndarray:
-        """Return a row of parts for the flow, and one for each scalar.
+        """Return each cell's weighted residual, in a row for the flow and one for each scalar.
 
-        The residuals vanish on the solution's own space, so only what lies beyond it counts.
+        `weights` has fields like the state's, which weight the adjoint's residuals, and then fields
+        like the adjoint's, which weight the state's. The residuals vanish on the solution's own
+        space, so only what lies beyond it counts.
         """
         parts = np.array([self._nothing] * (self._count - 1))
         for i, (moments, weight) in enumerate(zip(self._moments, weights, strict=True)):
@@ -44,6 +49,7 @@ class WeightedResiduals:
 
 
 def _moments(flow: DiscreteFlow, name: str, residual: Residual) -> fd.Cofunction:
+    """Assemble one field's residual against a discontinuous basis of the field's next degree."""
     degree, ds = flow.settings.degree, flow.boundary.ds
     w = fd.TestFunction(
         pointwise_space(flow.mesh, degree + (name != PRESSURE), residual.cell.ufl_shape)

@@ -17,7 +17,10 @@ PRESSURE_ROUNDING = 1e-6
 
 
 class Sizes(NamedTuple):
-    """About ‖∇y‖², ‖∇z‖², and ‖u‖² for a force that is too small to matter."""
+    """The squared norms that make the energy indicators relative.
+
+    They are about ‖∇y‖², about ‖∇z‖², and ‖u‖² for a force that is too small to matter.
+    """
 
     state: float
     adjoint: float
@@ -25,6 +28,10 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Sizes:
+    """Return the squared norms of the state and the adjoint that their indicators are divided by.
+
+    Each has a floor, so that a field which vanishes can converge too. Collective.
+    """
     flow = discrete_of(solution).flow
     length, speed = flow.length, flow.mean_square(solution.velocity) ** 0.5
     mobility = flow.mobility(speed)
@@ -46,7 +53,10 @@ def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Si
 
 
 def relative_squares(squares: FlowSquares, flow: DiscreteFlow, size: float) -> np.ndarray:
-    """Return each cell's squared indicator of the flow, free of units and over a squared size."""
+    """Return each cell's squared indicator of a flow or its adjoint, free of units, over `size`.
+
+    `size` is that field's squared norm. If it is zero, so is the result.
+    """
     absolute = squares.momentum / flow.dynamic_viscosity**2 + squares.divergence
     return absolute / size if size else np.zeros_like(absolute)
 
@@ -54,7 +64,7 @@ def relative_squares(squares: FlowSquares, flow: DiscreteFlow, size: float) -> n
 def scalar_squares(
     solution: Solution, state: FlowSquares, adjoint: FlowSquares, sizes: Sizes
 ) -> np.ndarray:
-    """Return each cell's squared indicators of the scalars and their adjoints, each relative.
+    """Return each cell's sum of the relative squared indicators of the scalars and their adjoints.
 
     Where convection rules a cell, a residual there is carried off before it can build up an error.
     """

@@ -15,27 +15,35 @@ from ..results.solution import Solution, controls_of, discrete_of, states_of, te
 
 
 class Residual(NamedTuple):
-    """That of the equation of one field. The pressure's lies in the cells alone."""
+    """The strong residual of one field's equation, in UFL. The pressure's has only `cell`.
+
+    Attributes:
+        cell: The residual inside the cells.
+        jump: The jump of the normal flux across interior facets.
+        traction: The field's own normal flux on the boundary.
+        given: The prescribed fluxes, which should add up to `traction` where the field is free.
+        rough_flux: A flux in the cells that is tested against the test function's gradient.
+        controlled: The boundaries where a control chooses the velocity. There the control's own
+            residual holds the traction.
+    """
 
     cell: Expr
-    jump: Expr | None = None  # On interior facets.
-    traction: Expr = None  # On the boundary: the field's own flux,
-    given: Sequence[OnFacets] = ()  # and those that should add up to it where the field is free.
-    rough_flux: Expr | None = None  # In cells, against the test function's gradient.
-    # Where a control chooses the velocity, its own residual holds the traction.
+    jump: Expr | None = None
+    traction: Expr = None
+    given: Sequence[OnFacets] = ()
+    rough_flux: Expr | None = None
     controlled: Sequence[Tags] = ()
 
 
 def _by_field(flow: DiscreteFlow, balances: list[Balance]) -> dict[str, Residual]:
+    """Sum the terms of the strong equations into a `Residual` for each field, by its name."""
     residuals = {}
     for name in flow.unknowns.names:
         total = summed(name, balances)
         residuals[name] = Residual(total.cell)
         if name != PRESSURE:
-            jumps, traction = (
-                jump(total.flux, FacetNormal(flow.mesh)),
-                flux_through(total, flow.coordinates),
-            )
+            jumps = jump(total.flux, FacetNormal(flow.mesh))
+            traction = flux_through(total, flow.coordinates)
             residuals[name] = Residual(
                 total.cell, jumps, traction, total.tractions, total.rough_flux
             )

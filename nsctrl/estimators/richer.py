@@ -1,7 +1,9 @@
-"""One rough Newton step on a richer problem, and what it says of each number's error.
+"""One inexact Newton step on a richer problem, and what it says of each number's error.
 
-That problem has elements and cells of the next degree, and data that are integrated more finely.
-The shape is among its unknowns, and a free wall has twice the detail there.
+The richer problem has the same mesh, with elements and curved cells of the next degree, and data
+that are integrated more finely. The shape is among its unknowns, and a free wall has twice the
+detail there. A number is the cost, a quantity, an amplitude, a parameter or a multiplier, and is
+known by its column in the history.
 """
 
 from collections.abc import Mapping
@@ -35,16 +37,17 @@ from ..transfer.curving import with_richer_cells
 from ..transfer.reshaping import PROBE
 from .bar import MARGIN
 
-# The estimate's own error is quadratic in that of these linear solves.
+# The linear solves can be rough, since the estimate's error is quadratic in theirs.
 CORRECTION_RTOL = 1e-3
-# The reduced Hessian in the shape is a small difference of large terms.
+# Those for the shape cannot: its reduced Hessian is a small difference of large terms.
 SHAPE_RTOL = 1e-6
-# The longest strains that are tried in turn. What a longer step would add counts as left undone.
+# The limits on the strain of the step in the shape, which are tried in turn. What a longer step
+# would gain is added to the bar.
 RESHAPINGS = 0.4, 0.1, 0.02
 
 
 def richer_system(solution: Solution) -> OptimalitySystem:
-    """Return the richer problem's system, which starts at the solution."""
+    """Return the optimality system of one degree more on the same mesh, started at the solution."""
     settings = discrete_of(solution).settings
     problem = with_richer_cells(solution.problem, settings.degree)
     settings = replace(
@@ -59,25 +62,37 @@ def richer_system(solution: Solution) -> OptimalitySystem:
 
 
 class Response(NamedTuple):
-    """A number's estimated error, and how the optimum would move if the cost gained the number."""
+    """A number q's estimated error, and the optimum's derivative in ε if the cost gained εq.
+
+    Attributes:
+        estimate: The exact value less ours, as estimated.
+        left_undone: The part of that which the one Newton step has left in the residual.
+        derivative: The derivative of q in the system's unknowns.
+        change: The optimum's derivative in ε.
+        constraint_slopes: The derivative of q in each active constraint's bound, and in each other
+            one's multiplier.
+        rounding: The error that the solver's tolerance and the constraints' bounds leave.
+        scale: The size that q would have if nothing in it cancelled.
+        of_detail: The size of the part in the estimate that only a free wall's finer detail gives.
+    """
 
     estimate: float
-    left_undone: float  # By the one Newton step.
+    left_undone: float
     derivative: np.ndarray
     change: np.ndarray
-    # Its derivative in each active constraint's bound, and in each other one's multiplier.
     constraint_slopes: dict[str, float]
     rounding: float
     scale: float
-    of_detail: float  # The size of the part in the estimate that a richer shape has.
+    of_detail: float
 
 
 class RicherStep:
-    """It takes the system by `change`, and its residual from `before` to `after`.
+    """One Newton step from a solution on the optimality system of one degree more.
 
-    `values` has the solution's own numbers, and `scales` its quantities', by the history's column.
-    A richer shape gains `of_detail`. What a longer step might gain, and what the derivatives miss
-    of this one, is `unforeseen`.
+    Making it takes the step, which moves the unknowns by `change`, and the residual from `before`
+    to `after`. `values` has the solution's own numbers, and `scales` its quantities' sizes, by the
+    history's column. A free wall's finer detail lowers the cost by `of_detail`. What a longer step
+    in the shape might gain, and what the derivatives miss of this one, is `unforeseen`.
     """
 
     def __init__(self, solution: Solution, system: OptimalitySystem) -> None:
@@ -116,7 +131,10 @@ class RicherStep:
         )
 
     def _corrected(self, values: np.ndarray) -> OptimalitySystem:
-        """The system after the step. If that moves the shape, it has a mesh of its own."""
+        """Give the system these `values`, take the step in the shape if any, and return the system.
+
+        If the shape moves, the result is another system, on a mesh of its own.
+        """
         system, shape = self.system, self._shape
         if shape is None:
             system.values = values
@@ -141,11 +159,11 @@ class RicherStep:
         return moved
 
     def finer_detail(self) -> Detail | None:
-        """Return the detail with which a free wall could gain most of `of_detail`."""
+        """Return the resolution that gains most of `of_detail`, or None with no free wall."""
         return None if self._shape is None else self._shape.finer_detail(self._beyond)
 
     def of_cost(self) -> tuple[float, float]:
-        """Return the estimate of the cost's error, and its part that the step has left undone."""
+        """Return the cost's estimated error, and its part from the residual after the step."""
         before, after = (self.system.pairing(r, self.change) / 2 for r in (self.before, self.after))
         if self._shape is not None:
             before += self._shape.partial @ self._reshaping.change / 2
@@ -153,11 +171,14 @@ class RicherStep:
         return self._change_of_problem + before + after, after
 
     def from_bounds(self, slopes: Mapping[str, np.ndarray], counts_misses: bool) -> float:
-        """Return the error that a number inherits from the first values of fixed quantities.
+        """Return the error that a number inherits from the uncertain bounds of active constraints.
+
+        A fixed quantity is held at its first value, which has an error bar of its own.
 
         Args:
-            slopes: Its derivative in each active bound.
-            counts_misses: Whether to add what follows from the constraints' giving way.
+            slopes: The number's derivative in each active bound.
+            counts_misses: Whether to add what follows from the constraints' missing their bounds on
+                the richer problem.
         """
         discrete, error = self.system.discrete, 0.0
         for name, hold in (discrete.holds or {}).items():
@@ -169,12 +190,10 @@ class RicherStep:
         return error
 
     def _linearised(self, column: str) -> tuple[np.ndarray, np.ndarray, float]:
-        """A number's derivatives in the unknowns and in the geometry, and its scale."""
+        """Return a number's derivatives in the unknowns and in the shape, and its typical size."""
         system, border, (kind, _, name) = self.system, self.system.border, column.partition("_")
-        unit, slopes = (
-            np.zeros(border.size),
-            np.zeros(0 if self._shape is None else len(self._shape.units)),
-        )
+        unit = np.zeros(border.size)
+        slopes = np.zeros(0 if self._shape is None else len(self._shape.units))
         if kind == "quantity":
             slopes = slopes if self._shape is None else self._shape.slopes[name]
             return self._derivatives[column], slopes, self.scales[column]
@@ -193,7 +212,10 @@ class RicherStep:
         return system.bordered.matrix.on_border(unit), slopes, scale
 
     def response(self, column: str) -> Response:
-        """Return that of the number with this column, which takes one linear solve."""
+        """Return the estimated error of this column's number, and the optimum's response to it.
+
+        That takes one linear solve. Raise ConvergenceError if it fails.
+        """
         system, (derivative, slopes, scale) = self.system, self._linearised(column)
         if (change := system.bordered.solve(-derivative, CORRECTION_RTOL)) is None:
             raise ConvergenceError(f"the error in {column} could not be estimated")

@@ -1,4 +1,4 @@
-"""From a checked case to a ControlProblem."""
+"""Build a `ControlProblem` from a case that has been read and checked."""
 
 import logging
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import firedrake as fd
+from ufl.core.expr import Expr
 
 from .. import parallel
 from ..controls.actuator import Actuator
@@ -24,6 +25,7 @@ from ..costs.scalar_flux import ScalarFlux
 from ..errors import MEASURED, InputError
 from ..fem.cells import Mesh
 from ..fem.coordinates import checked_coordinates
+from ..fem.expressions import GivenGroups
 from ..fem.tags import boundary_tags, tags_of_boundaries
 from ..formats.table import read_table
 from ..geometry.parametric import ParametricGeometry
@@ -50,6 +52,7 @@ from ..transfer.curving import following_geometry
 from .formulas import Formulas
 from .meshes import first_mesh, name_by_condition, window_of
 from .reader import Case, read_case
+from .schema import Table
 
 _QUANTITIES: dict[str, type] = {
     "force": Force,
@@ -66,22 +69,60 @@ _QUANTITIES: dict[str, type] = {
 
 
 class LoadedCase(NamedTuple):
+    """The named tuple `(problem, options)` that :func:`load_case` returns.
+
+    Attributes:
+        problem: The case's :class:`ControlProblem`, on its first mesh.
+        options: The keys of `[discretization]`, `[solver]` and `[adapt]` in one dictionary, with
+            their defaults. They are the keywords of :func:`solve_adaptive`.
+    """
+
     problem: ControlProblem
     options: dict[str, Any]
 
 
 @isolated
-def load_case(source: str | PathLike, *overrides: str, comm: Any = fd.COMM_WORLD) -> LoadedCase:
-    """The problem of a case file or a bundled case, and its options for `solve_adaptive`.
+def load_case(
+    source: str | PathLike[str], *overrides: str, comm: parallel.Comm = fd.COMM_WORLD
+) -> LoadedCase:
+    """Read a case file or a bundled case, and return its problem and its options.
 
-    Each override is written as for --set: "adapt.marking=uniform".
+    The mesh's cells are curved to follow the geometry, unless the case has `mesh.curved = false`.
+    If the case has free parameters, the problem has a `geometry`, and :func:`solve` and
+    :func:`solve_adaptive` then move the mesh. Under MPI, call it on every rank.
+
+    Args:
+        source: The path of a TOML case file, or the name of a bundled case such as `"vortex"`.
+            The paths in a case file are relative to its folder.
+        *overrides: Changes to the case, each written `"TABLE.KEY=VALUE"` as for `--set` on the
+            command line, such as `"adapt.marking=uniform"`.
+        comm: The MPI communicator of the mesh. The default is `COMM_WORLD`.
+
+    Returns:
+        A :class:`LoadedCase`, which unpacks as `problem, options`. To solve the case, call
+        `solve_adaptive(problem, **options)`.
+
+    Raises:
+        InputError: If there is no such case, or if the case, an override or a file that it names
+            cannot be used. The message gives the line of the key at fault, where there is one.
+
+    Example:
+        >>> import nsctrl
+        >>> problem, options = nsctrl.load_case("vortex", "mesh.cells=4", "adapt.max_levels=2")
+        >>> problem.viscosity, problem.alpha
+        (0.1, 0.001)
+        >>> options["max_levels"]
+        2
     """
     case = read_case(str(source), overrides)
     return LoadedCase(curved_problem(case, comm), asdict(case.settings))
 
 
-def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
-    """Its cells do not follow the geometry yet."""
+def build_problem(case: Case, comm: parallel.Comm = fd.COMM_WORLD) -> ControlProblem:
+    """Build a case's first mesh and its problem, before the cells are curved to the geometry.
+
+    It logs the case's warnings. Collective.
+    """
     for warning in case.warnings:
         parallel.log(comm, logging.WARNING, "%s", warning)
     table, measured = case.tables["mesh"], None
@@ -105,8 +146,11 @@ def build_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
     return _Builder(case, mesh, measured).problem(geometry)
 
 
-def _converted(case: Case, convert: Callable[..., Any], *keys: str) -> Any:
-    """The converted value of a key, or None if the case leaves it out."""
+def _converted(case: Case, convert: Callable[..., object], *keys: str) -> Any:
+    """Return `convert` of the value under these nested keys, or None if the case leaves it out.
+
+    An InputError from `convert` gains the key's name, the file and the line.
+    """
     value: Any = case.tables
     for key in keys:
         value = (value or {}).get(key)
@@ -117,20 +161,27 @@ def _converted(case: Case, convert: Callable[..., Any], *keys: str) -> Any:
             raise InputError(f"{'.'.join(keys)}: {error}") from None
 
 
-def _read_target(case: Case, dimension: int, target: dict[str, Any]) -> MeasuredTarget:
+def _read_target(case: Case, dimension: int, target: Table) -> MeasuredTarget:
+    """Read the measured vectors that an [objective.target] table names."""
     options = {key: value for key, value in target.items() if key != "file"}
     return read_table(case.path(target["file"]), dimension=dimension, **options)
 
 
-def curved_problem(case: Case, comm: Any = fd.COMM_WORLD) -> ControlProblem:
+def curved_problem(case: Case, comm: parallel.Comm = fd.COMM_WORLD) -> ControlProblem:
+    """Build a case's problem, with its cells curved to follow the geometry. Collective."""
     problem = build_problem(case, comm)
     with case.at("mesh"):
         return following_geometry(problem, case.settings.degree)[0]
 
 
 class _Builder:
+    """The converter of a case's tables into the arguments of `ControlProblem`, on one mesh.
+
+    Each part is checked as it is made, so that an error names its line in the case file. `measured`
+    is the target, if it has been read already to make the mesh.
+    """
+
     def __init__(self, case: Case, mesh: Mesh, measured: MeasuredTarget | None) -> None:
-        """`measured` is the target, if the mesh has needed it already."""
         self.case, self.mesh, self._measured = case, mesh, measured
         self._get = partial(_converted, case)
         self._about_axis = {
@@ -145,6 +196,7 @@ class _Builder:
         self.evaluate = self.formulas.evaluate
 
     def problem(self, geometry: ParametricGeometry | None) -> ControlProblem:
+        """Return the case's problem. `geometry` has its free parameters, if there are any."""
         tables, get = self.case.tables, self._get
         for name in tables["mesh"].get("names", {}) if "geometry" in tables["mesh"] else ():
             get(
@@ -190,7 +242,7 @@ class _Builder:
             )
 
     def _of_the_flow(self) -> dict[str, Any]:
-        """The problem's arguments that a scenario can change."""
+        """Return the arguments of `ControlProblem` that a scenario can change."""
         tables, get = self.case.tables, self._get
         viscosities = [key for key in tables["flow"] if key.endswith("viscosity")]
         arguments = {key: get(self.formulas.viscosity, "flow", key) for key in viscosities}
@@ -208,6 +260,7 @@ class _Builder:
         return arguments | {"quantities": quantities}
 
     def _scenario(self, name: str) -> Scenario:
+        """Return the `Scenario` of a [scenario.NAME] table."""
         changes = self.case.tables["scenario"][name]
         parts = _Builder(self.case.scenarios[name], self.mesh, None)._of_the_flow()
         parts["boundaries"] = without_controls(parts["boundaries"])
@@ -215,7 +268,7 @@ class _Builder:
             n: q for n, q in parts["quantities"].items() if not isinstance(q, GeometricQuantity)
         }
         if "definitions" not in changes:
-            # What it leaves alone follows the problem, also after `replace`.
+            # Pass only what changes, so that the rest follows the problem, also after `replace`.
             keys = {*changes.get("flow", {}), *changes.get("objective", {})}
             keys = {"terms" if key == "resistance" else key for key in keys}
             named = {
@@ -226,6 +279,7 @@ class _Builder:
         return Scenario(changes.get("weight", 1.0), **parts)
 
     def _scalar(self, name: str) -> Scalar:
+        """Return the checked `Scalar` of a [scalar.NAME] table."""
         get, boundaries = partial(self._get_in, ("scalar", name)), {}
         for key, table in self.case.tables["scalar"][name].get("boundary", {}).items():
             with self.case.at("scalar", name, "boundary", key):
@@ -242,15 +296,18 @@ class _Builder:
         with self.case.at("scalar", name):
             return checked_scalar(name, scalar, self.coordinates, self.formulas.scalar_names)
 
-    def _get_in(self, table: tuple[str, ...], convert: Callable[..., Any], *keys: str) -> Any:
+    def _get_in(self, table: tuple[str, ...], convert: Callable[..., object], *keys: str) -> Any:
+        """Return the converted value of a key within `table`, or None if it is left out."""
         return self._get(convert, *table, *keys)
 
-    def _target(self, target: Any) -> Any:
+    def _target(self, target: list[str | float] | Table) -> Expr | MeasuredTarget:
+        """Return the target velocity: UFL from a list, or measured vectors from a table."""
         if isinstance(target, list):
             return self.formulas.vector(target)
         return self._measured or _read_target(self.case, self.mesh.geometric_dimension, target)
 
     def _boundary(self, name: str) -> Condition:
+        """Return the boundary condition of a [boundary.NAME] table."""
         table, keys = self.case.tables["boundary"][name], ("boundary", name)
         with self.case.at(*keys):
             boundary_tags(self.mesh, name)
@@ -271,18 +328,21 @@ class _Builder:
             return Velocity(MEASURED, control=control)
         return Velocity(self._get(self.formulas.vector, *keys, "velocity"), control=control)
 
-    def _control(self, table: dict[str, Any]) -> BoundaryControl | None:
+    def _control(self, table: Table) -> BoundaryControl | None:
+        """Return the checked `BoundaryControl` of a boundary's `control` table."""
         keys = {
             key: v if key == "direction" else self.formulas.constant(v) for key, v in table.items()
         }
         return checked_control("it", BoundaryControl(**keys), self.coordinates.components)
 
-    def _named_boundaries(self, keys: str | int | list[str | int]) -> str | int | list[str | int]:
+    def _named_boundaries(self, keys: GivenGroups) -> GivenGroups:
+        """Return these boundary names or tags unchanged, or raise InputError if one is unknown."""
         tags_of_boundaries(self.mesh, keys)
         return keys
 
     def _keywords(self, kind: str, name: str) -> dict[str, Any]:
-        converters: dict[str, Callable[[Any], Any]] = {
+        """Return the converted keys of a [quantity.NAME] or an [actuator.NAME] table."""
+        converters: dict[str, Callable[..., object]] = {
             "kind": str,
             "boundary": self._named_boundaries,
             "velocity": self.formulas.vector,
@@ -298,12 +358,14 @@ class _Builder:
         }
 
     def _quantity(self, name: str, setting: Setting) -> Quantity:
+        """Return the checked `Quantity` of a [quantity.NAME] table."""
         keywords = self._keywords("quantity", name)
         with self.case.at("quantity", name):
             quantity = _QUANTITIES[keywords.pop("kind")](**keywords)
             return checked_quantities({name: quantity}, setting)[name]
 
     def _actuator(self, name: str, setting: Setting) -> Actuator:
+        """Return the checked `Actuator` of an [actuator.NAME] table."""
         actuator = Actuator(**self._keywords("actuator", name))
         with self.case.at("actuator", name):
             return checked_actuators({name: actuator}, setting)[name]

@@ -1,6 +1,6 @@
 """Named sub-expressions, and the limits on an expression once they are expanded."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import InputError, number, unknown_name
 from ..settings import FLOW_NAMES
@@ -14,40 +14,46 @@ DIFF_GROWTH = 3
 
 
 class _Extent(NamedTuple):
+    """The size, depth and nested derivatives of an expression, with its definitions expanded."""
+
     size: int
     depth: int
     derivatives: int
-    # The names of the state that it uses.
+    # The names of the state, and the free parameters, that the expression uses.
     uses: frozenset[str] = frozenset()
 
 
-def tree_of(value: Any) -> Node:
+def tree_of(value: object) -> Node:
+    """Return the syntax tree of a case's value, which is an expression's text or a number."""
     return (
         parse(value) if isinstance(value, str) else Node("number", value=number("the value", value))
     )
 
 
 class Definitions:
+    """A case's named sub-expressions, and the other names that its expressions may use."""
+
     def __init__(self) -> None:
         self.trees: dict[str, Node] = {}
-        # Definitions that something is differentiated by.
+        # The names that diff() differentiates by.
         self.variables: set[str] = set()
-        # What stands for a part of the state, unless a definition has that name.
+        # The names of the flow's fields and the scalars. A definition hides one of the same name.
         self.state_names = list(FLOW_NAMES)
         # The free parameters, which only the geometry can use.
         self.parameters: list[str] = []
         self._extents: dict[str, _Extent] = {}
 
-    def add(self, name: str, value: Any) -> None:
+    def add(self, name: str, value: object) -> None:
+        """Parse a definition and store it. Raise InputError if its name is reserved or invalid."""
         if name in RESERVED or not name.isidentifier():
             raise InputError(f"{name!r} cannot be defined: it is built in, or not a plain name")
         self.trees[name] = tree_of(value)
 
-    def check(self, value: Any, of_state: bool = False, of_geometry: bool = False) -> None:
-        """Refuse unknown names, circular definitions, and expressions beyond the limits.
+    def check(self, value: object, of_state: bool = False, of_geometry: bool = False) -> None:
+        """Raise InputError if an expression has an unknown name, is circular or is too large.
 
-        Only an expression `of_state` may use the flow and the scalars, and only one `of_geometry`
-        the free parameters.
+        It may use the flow and the scalars only if `of_state`, and the free parameters only if
+        `of_geometry`.
         """
         if (free := self.uses(value) & set(self.parameters)) and not of_geometry:
             raise InputError(
@@ -60,7 +66,7 @@ class Definitions:
                 "source and an integrand can use it."
             )
 
-    def uses(self, value: Any) -> frozenset[str]:
+    def uses(self, value: object) -> frozenset[str]:
         """Return the names of the state, and the free parameters, that an expression depends on."""
         return self._measure(tree_of(value), (), 0).uses
 
@@ -79,6 +85,11 @@ class Definitions:
         return name in seen
 
     def _measure(self, node: Node, within: tuple[str, ...], level: int) -> _Extent:
+        """Return a tree's `_Extent`, or raise InputError if that is over a limit.
+
+        `within` has the definitions that are being expanded, and `level` is the depth so far. It
+        also adds each name that is differentiated by to `variables`.
+        """
         too_deep = f"with its definitions, the expression is nested over the limit of {MAX_DEPTH}"
         if level > MAX_DEPTH:
             raise InputError(too_deep)
@@ -106,6 +117,7 @@ class Definitions:
         return extent
 
     def _measure_name(self, name: str, within: tuple[str, ...], level: int) -> _Extent:
+        """Return the `_Extent` of a name, or raise InputError if it is unknown or circular."""
         if name in (*COORDINATES, "pi"):
             return _Extent(1, 1, 0)
         if name in within:

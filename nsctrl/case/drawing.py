@@ -16,48 +16,53 @@ from ..geometry.curves import NODES, Curves
 from ..geometry.parametric import ParametricGeometry
 from .definitions import Definitions
 from .meshes import mesh_of_part
-from .schema import DRAWN_KEYS
+from .schema import DRAWN_KEYS, Table
 from .symbolic import Evaluator
-
-Table = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class OutlineDrawing:
-    """`table` is the case's [mesh]."""
+    """The plane domain that a case's outline and holes give, as a function of its free parameters.
+
+    `table` is the case's [mesh]. In each method, `values` has the free parameters by name.
+    """
 
     table: Table
     definitions: Definitions
 
     def _part(self, values: Mapping[str, float]) -> cad.Part:
+        """Evaluate the outline and the holes at these parameter values, and return the CAD part."""
         evaluate = Evaluator(self.definitions, (), values)
 
-        def numbers(name: str, value: list | str | float) -> list | float:
-            if isinstance(value, list):
-                return [numbers(name, part) for part in value]
+        def number(name: str, value: str | float) -> float:
             try:
                 return evaluate.constant(value)
             except InputError as error:
                 raise InputError(f"{value!r} in {name}: {error}") from None
 
+        def numbers(name: str, value: list[Any] | str | float) -> object:
+            if isinstance(value, list):
+                return [numbers(name, part) for part in value]
+            return number(name, value)
+
         holes = [
             hole | {k: numbers(f"the {k} of hole {i}", hole[k]) for k in DRAWN_KEYS if k in hole}
             for i, hole in enumerate(self.table.get("holes", []), start=1)
         ]
-        corners = [numbers("mesh.outline", corner) for corner in self.table["outline"]]
+        corners = [[number("mesh.outline", x) for x in corner] for corner in self.table["outline"]]
         sides, spline = self.table.get("sides"), self.table.get("spline", False)
         return cad.outline(corners, sides, holes, spline, is_movable=bool(values))
 
     def curves(self, values: Mapping[str, float]) -> Curves:
-        """Return its edges, for these values of the free parameters."""
+        """Return the domain's edges, for these values of the free parameters."""
         return Curves.through(*cad.edge_points(self._part(values), NODES))
 
     def mesh(self, values: Mapping[str, float], comm: parallel.Comm) -> Mesh:
-        """Return its first mesh."""
+        """Return a first mesh of the domain, for these values of the free parameters."""
         return mesh_of_part(self._part(values), self.table["size"], comm)
 
     def write_step(self, values: Mapping[str, float], path: Path) -> None:
-        """Write it as a STEP file."""
+        """Write the domain as a STEP file, for these values of the free parameters."""
         cad.write_step(self._part(values), path)
 
 

@@ -10,17 +10,21 @@ from ufl.domain import extract_domains
 
 from ..fem import expressions
 from ..fem.coordinates import Coordinates
-from ..model.laws import checked_terms, checked_viscosity
+from ..fem.expressions import GivenGroups, GivenRegion
+from ..model.laws import GivenViscosity, checked_terms, checked_viscosity
 from ..physics.resistance import Resistance
 from ..physics.state import VELOCITY, State, shear_rate
 from ..physics.term import Term
 from .definitions import Definitions
-from .schema import is_auto, is_condition
-from .symbolic import Evaluator
+from .schema import Table, is_auto, is_condition
+from .symbolic import Evaluator, Value
 
 
 class Formulas:
-    """The expressions can use these definitions, and the scalars with these names."""
+    """The converter of a case's expressions into numbers, UFL and functions of the state.
+
+    The expressions can use the `definitions`, the mesh's coordinates and the named scalars.
+    """
 
     def __init__(
         self, definitions: Definitions, coordinates: Coordinates, scalar_names: list[str]
@@ -29,8 +33,11 @@ class Formulas:
         self.coordinates, self.mesh = coordinates, coordinates.mesh
         self.evaluate = Evaluator(definitions, fd.SpatialCoordinate(self.mesh))
 
-    def constant(self, value: Any) -> Any:
-        """Return a number, or a list or a table of them, from expressions that do not vary."""
+    def constant(self, value: object) -> Any:
+        """Evaluate a constant expression, or a list or a table of them, to numbers.
+
+        The word "auto", and a value that is not text, are returned as they are.
+        """
         if isinstance(value, list):
             return [self.constant(part) for part in value]
         if isinstance(value, dict):
@@ -39,8 +46,8 @@ class Formulas:
             return value
         return self.evaluate.constant(value) if isinstance(value, str) else value
 
-    def vector(self, components: list) -> Any:
-        """Return a vector with the velocity's components."""
+    def vector(self, components: list[str | float]) -> Expr:
+        """Return a UFL vector from one expression for each component of the velocity."""
         return expressions.vector(
             "it",
             [self.evaluate.value(part) for part in components],
@@ -48,29 +55,34 @@ class Formulas:
             self.coordinates.components,
         )
 
-    def region(self, region: Any) -> Any:
-        """Return a condition in UFL, or cell groups as they are named."""
+    def region(self, region: GivenGroups) -> GivenRegion:
+        """Return a region as a UFL condition, or unchanged if it names cell groups."""
         return (
-            self.evaluate.condition(region) if is_condition(region, self._definitions) else region
+            self.evaluate.condition(str(region))
+            if is_condition(region, self._definitions)
+            else region
         )
 
-    def exact(self, key: str, value: Any) -> Any:
+    def exact(self, key: str, value: Any) -> Value | dict[str, Value]:
         """Return the field, or the table of fields, that a key of [exact] gives."""
         if isinstance(value, dict):
             return {name: self.evaluate.value(part) for name, part in value.items()}
         return self.vector(value) if key.endswith("velocity") else self.evaluate.value(value)
 
     def _at(self, text: str | float, state: State, pressure: Expr | None = None) -> Expr:
-        """An expression's value, where the flow and the scalars are those of a state."""
+        """Evaluate an expression with the velocity, the shear rate and the scalars of a `State`.
+
+        Only with a `pressure`, as in an integrand, can the expression use p.
+        """
         names = dict(zip("uvw", self.coordinates.lowered(state.velocity), strict=False))
         names |= {"shear_rate": state.shear_rate, **state.scalars}
         if pressure is not None:
-            # Its derivative must be finite in a fluid at rest.
+            # An integrand's shear rate needs a finite derivative in a fluid at rest.
             names |= {"p": pressure, "shear_rate": shear_rate(state.grad(), 1e-30)}
         return Evaluator(self._definitions, state.position, names).value(text)
 
     def law(self, text: str | float) -> Expr | float | Callable[[State], Expr]:
-        """Return an expression's value, or a function of the state if it uses that."""
+        """Return an expression's value, or a function of a `State` if it depends on one."""
         return (
             partial(self._at, text) if self._definitions.uses(text) else self.evaluate.value(text)
         )
@@ -83,20 +95,19 @@ class Formulas:
 
         return integrand
 
-    def viscosity(self, value: Any) -> Any:
-        """Return a number, a guess or a law."""
+    def viscosity(self, value: str | float | Table) -> GivenViscosity:
+        """Return a viscosity as a number, as a guess to be fitted, or as a law if it varies."""
         if isinstance(value, dict):
             return self.constant(value)
         law = self.law(value)
         if isinstance(law, Expr) and not extract_domains(law):
             law = self.evaluate.constant(value)
-        is_number = isinstance(law, float)
-        return (
-            law if is_number else checked_viscosity("it", law, self.coordinates, self.scalar_names)
-        )
+        if isinstance(law, float):
+            return law
+        return checked_viscosity("it", law, self.coordinates, self.scalar_names)
 
     def resistance(self, text: str | float) -> tuple[Term, ...]:
-        """Return the terms that a resistance adds."""
+        """Return the checked `Resistance` term with this coefficient, in a tuple."""
         law = self.law(text)
         term = Resistance(fd.Constant(law) if isinstance(law, float) else law)
         return checked_terms([term], self.coordinates, self.scalar_names)

@@ -4,10 +4,11 @@ import logging
 from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
+from ufl.classes import Condition
 
 from .. import parallel
 from ..errors import InputError
@@ -37,22 +38,27 @@ from ..refinement.sharing import set_vertices, vertex_positions
 from ..transfer.mending import MAX_REPAIRS
 from .definitions import Definitions
 from .formulas import Formulas
+from .schema import Table
 
 if TYPE_CHECKING:
     from ..formats import cad
 
-# Across the shorter side of a measured window.
+# The number of cells across the shorter side of the rectangle that measured vectors cover.
 WINDOW_CELLS = 10
 
 
 def first_mesh(
-    table: dict[str, Any],
+    table: Table,
     path_of: Callable[[str], Path],
     boundaries: Collection[str],
     definitions: Definitions,
-    comm: Any,
+    comm: parallel.Comm,
 ) -> Mesh:
-    """Return the mesh of a [mesh] table that has no outline."""
+    """Return the mesh of a [mesh] table that has a built-in shape, a mesh file or a geometry.
+
+    `path_of` locates a file that the table names. `boundaries` are the case's boundary names: a
+    mesh file is slit along those that are groups of inner facets.
+    """
     if "shape" in table:
         build, cells_per_square, dimension = _SHAPES[table["shape"]]
         check_cell_count(
@@ -79,9 +85,12 @@ def first_mesh(
 
 
 def _where_names_hold(
-    table: dict[str, Any], definitions: Definitions, points: np.ndarray
+    table: Table, definitions: Definitions, points: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """On one rank. The mesh is not there yet, so one cell lends its coordinates."""
+    """Return, for each of mesh.names, a mask of the unscaled `points` at which its condition holds.
+
+    It runs on one rank, before the mesh exists, so a mesh of one cell supplies UFL's coordinates.
+    """
     cell = (fd.UnitTriangleMesh if points.shape[1] == 2 else fd.UnitTetrahedronMesh)(
         comm=fd.COMM_SELF
     )
@@ -96,7 +105,7 @@ def _where_names_hold(
 
 
 def mesh_of_part(part: "cad.Part", size: float, comm: parallel.Comm) -> Mesh:
-    """Return the mesh of a part, with cells no wider than `size`."""
+    """Mesh a CAD part with Netgen, with cells no wider than `size`."""
     from ..formats import cad
 
     netgen_mesh = cad.generate(part, size)
@@ -110,8 +119,8 @@ def mesh_of_part(part: "cad.Part", size: float, comm: parallel.Comm) -> Mesh:
     return _repaired(mesh)
 
 
-def window_of(target: MeasuredTarget, axisymmetric: bool) -> dict[str, Any]:
-    """The [mesh] keys of the rectangle that the valid vectors cover."""
+def window_of(target: MeasuredTarget, axisymmetric: bool) -> Table:
+    """Return the [mesh] keys of the rectangle that the valid vectors and their windows cover."""
     points = target.points[~np.isnan(target.velocities).all(axis=1)]
     low, high = points.min(axis=0) - target.window / 2, points.max(axis=0) + target.window / 2
     if axisymmetric and low[1] < 0:
@@ -127,7 +136,11 @@ def window_of(target: MeasuredTarget, axisymmetric: bool) -> dict[str, Any]:
 
 
 def _repaired(mesh: Mesh) -> Mesh:
-    """Mesh generators can leave a corner cell that has no free velocity. Split it."""
+    """Return the mesh with each cell split that has no free velocity node.
+
+    Mesh generators can leave such a cell in a corner, and it is too coarse for Taylor–Hood
+    elements.
+    """
     for _ in range(MAX_REPAIRS):
         space, boundary = fd.FunctionSpace(mesh, "CG", 2), ~tagged_facets(mesh, [])
         locked = locked_cells(space, nodes_on(space, boundary))
@@ -140,7 +153,7 @@ def _repaired(mesh: Mesh) -> Mesh:
     return mesh
 
 
-def name_by_condition(mesh: Mesh, name: str, condition: Any) -> None:
+def name_by_condition(mesh: Mesh, name: str, condition: Condition) -> None:
     """Give a name to the faces of the geometry on which the condition holds throughout."""
     space = fd.FunctionSpace(mesh, "CG", 1)
     fails = fd.Function(space).interpolate(indicator(condition, mesh)).dat.data_ro_with_halos == 0
@@ -155,8 +168,11 @@ def name_by_condition(mesh: Mesh, name: str, condition: Any) -> None:
     set_names(mesh, Names(names.facets | {name: tags}, names.cells, names.slit))
 
 
-def lshape(n: int, comm: Any = fd.COMM_WORLD) -> Mesh:
-    """(−1, 1)² without its lower right quarter, in squares cut by both diagonals."""
+def lshape(n: int, comm: parallel.Comm = fd.COMM_WORLD) -> Mesh:
+    """Return a mesh of (−1, 1)² without its lower right quarter, with named sides.
+
+    It has `n` squares to a unit length, each cut by both diagonals.
+    """
     centres = np.array(
         [
             (i, j)
@@ -186,7 +202,7 @@ def lshape(n: int, comm: Any = fd.COMM_WORLD) -> Mesh:
 
 
 # Each shape's builder, its cells for one cell per unit length, and its dimension.
-_SHAPES: dict[str, tuple[Callable[[int, Any], Mesh], int, int]] = {
+_SHAPES: dict[str, tuple[Callable[[int, parallel.Comm], Mesh], int, int]] = {
     "square": (lambda n, comm: fd.UnitSquareMesh(n, n, comm=comm), 2, 2),
     "lshape": (lshape, 12, 2),
     "cube": (lambda n, comm: fd.UnitCubeMesh(n, n, n, comm=comm), 6, 3),

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from ..errors import MEASURED, InputError, non_negative, unknown_name
 from ..formats.text import decoded, matching, read_bytes
@@ -21,13 +20,14 @@ from .schema import (
     MESH_SOURCES,
     NAMED_TABLES,
     Check,
+    Table,
     check_mesh_keys,
     check_named_keys,
     checks_by_table,
 )
 
 BUNDLED = Path(__file__).parent / "bundled"
-_DEFAULTS: dict[str, dict[str, Any]] = {
+_DEFAULTS: dict[str, Table] = {
     **{
         table: {key: value for key in keys if (value := getattr(Settings(), key)) is not None}
         for table, keys in CHECKS.items()
@@ -41,19 +41,23 @@ _QUOTED_PATH = re.compile(r"""(\b(?:file|facets|geometry)\s*=\s*)("[^"\n]*"|'[^'
 
 
 def bundled_cases() -> dict[str, Path]:
+    """Return the path of each case file that comes with nsctrl, by the case's name."""
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"), key=lambda path: path.stem)}
 
 
 def tables_of(bundled_case: str) -> dict[str, Path]:
-    """The files of measurements that come with it."""
+    """Return the path of each CSV file of measurements that comes with a bundled case, by name."""
     return {path.name: path for path in BUNDLED.glob(f"{bundled_case}-*.csv")}
 
 
 @dataclass
 class Case:
-    """`tables` is the resolved case: checked, with overrides and defaults.
+    """A case file that has been read and checked, with its overrides and defaults in `tables`.
 
-    Each of its `scenarios` is a case of its own, which has that name as its `scenario`.
+    `source` is the path or the name that the user gave, and the case's paths are relative to
+    `directory`. `text` is the file's content, and `overridden` has the keys that --set changed:
+    both serve to locate errors. Each of the `scenarios` is a `Case` of its own, with its name as
+    `scenario`.
     """
 
     name: str
@@ -61,7 +65,7 @@ class Case:
     directory: Path
     text: str
     overridden: list[tuple[str, ...]]
-    tables: dict[str, Any]
+    tables: Table
     definitions: Definitions
     warnings: list[str] = field(default_factory=list)
     scenarios: dict[str, "Case"] = field(default_factory=dict)
@@ -69,18 +73,26 @@ class Case:
 
     @property
     def settings(self) -> Settings:
+        """The `Settings` that the tables [discretization], [solver] and [adapt] give."""
         return Settings(
             **{key: value for table in CHECKS for key, value in self.tables[table].items()}
         )
 
     def path(self, name: str) -> Path:
+        """Return the path of a file that the case names.
+
+        A bundled case falls back on its own file of measurements, if the working folder has none.
+        """
         path = self.directory / Path(name).expanduser()
         is_bundled = self.source in bundled_cases() and name in tables_of(self.source)
         return BUNDLED / name if is_bundled and not path.exists() else path
 
     @contextmanager
     def at(self, *keys: str) -> Iterator[None]:
-        """Input errors inside name the file, and the line of these keys."""
+        """Prefix an InputError from the block with the case file and the line of these nested keys.
+
+        For a key that was overridden, the prefix says --set in place of a line.
+        """
         try:
             yield
         except InputError as error:
@@ -97,9 +109,10 @@ class Case:
             line = _line_of(self.text, keys)
             raise InputError(f"{self.source}{f', line {line}' if line else ''}: {reason}") from None
 
-    def identity(self) -> dict[str, Any]:
-        """What a resumed run must share with the first: all but [solver] and [adapt].
+    def identity(self) -> dict[str, object]:
+        """Return the values, by dotted key, that a resumed run must share with the first.
 
+        They are all but those of [solver] and [adapt], with a file's hash in place of its path.
         Defaults are left out, so that a key added in a later release changes nothing.
         """
         entries = {}
@@ -113,9 +126,9 @@ class Case:
                 and keys[-1] in ("file", "facets", "geometry")
                 and "names" not in keys
             ):
-                value = _digest(self.path(value))
+                value = _digest(self.path(str(value)))
             entries[".".join(keys)] = _without_spaces(value)
-        # Where two velocities meet, the first wins.
+        # The order matters: where two prescribed velocities meet, the first wins.
         moving = [
             name for name, keys in self.tables.get("boundary", {}).items() if "velocity" in keys
         ]
@@ -123,15 +136,15 @@ class Case:
 
 
 def _digest(path: Path) -> str:
+    """Return the SHA-256 hash of a file, or of all the files that a pattern matches."""
     digest = hashlib.sha256()
     for file in matching(path):
         digest.update(read_bytes(file))
     return digest.hexdigest()
 
 
-def _leaves(
-    table: dict[str, Any], keys: tuple[str, ...] = ()
-) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _leaves(table: Table, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], object]]:
+    """Yield each value in nested tables that is not itself a table, after its path of keys."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _leaves(value, (*keys, key))
@@ -139,13 +152,15 @@ def _leaves(
             yield (*keys, key), value
 
 
-def _without_spaces(value: Any) -> Any:
+def _without_spaces(value: object) -> object:
+    """Return a value with all whitespace removed from its text, also inside lists."""
     if isinstance(value, list):
         return [_without_spaces(part) for part in value]
     return "".join(value.split()) if isinstance(value, str) else value
 
 
 def _line_of(text: str, keys: tuple[str, ...]) -> int | None:
+    """Return the number of the first line of TOML that sets these nested keys, or None."""
     table: tuple[str, ...] = ()
     for number, line in enumerate(text.split("\n"), start=1):
         match = re.match(r'\s*(?:\[+((?:"[^"]*"|[^\]=,"])+)\]|([^=#]+)=)', line)
@@ -159,7 +174,10 @@ def _line_of(text: str, keys: tuple[str, ...]) -> int | None:
 
 
 def _with_slashes(quoted: str, directory: Path) -> str:
-    """A Windows path's backslashes would be escapes to TOML. Those of its own \\uXXXX stay."""
+    r"""Return a quoted path with slashes for its Windows backslashes, which TOML takes for escapes.
+
+    TOML's own \uXXXX escapes stay, unless the path exists with slashes in their place.
+    """
     slashed = re.sub(r"\\+", "/", quoted)
     escaped = re.sub(r"(\\\\)+", "/", quoted)
     is_toml = quoted[0] == '"' and not re.search(r"\\(?!u[0-9A-Fa-f]{4}|U[0-9A-Fa-f]{8})", escaped)
@@ -167,6 +185,10 @@ def _with_slashes(quoted: str, directory: Path) -> str:
 
 
 def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
+    """Read and check a case file or a bundled case, with overrides written TABLE.KEY=VALUE.
+
+    Raise InputError for anything that can be seen to be wrong without a mesh.
+    """
     path, directory = Path(source), Path(source).parent
     if not path.is_file():
         if source not in bundled_cases():
@@ -184,7 +206,7 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
     overridden = [_override(tables, assignment) for assignment in overrides]
     sets_goal = ("adapt", "goal") in overridden and ("adapt", "accuracy") not in overridden
     if sets_goal and tables["adapt"]["goal"] == "energy":
-        tables["adapt"].pop("accuracy", None)  # It would imply the other goal.
+        tables["adapt"].pop("accuracy", None)  # An accuracy would imply the goal "cost".
     case = Case(path.stem, source, directory, text, overridden, tables, Definitions())
     if has_guessed_encoding and (
         words := re.findall(r"[^\s'\"]*[^\x00-\x7f][^\s'\"]*", str(tables))
@@ -200,7 +222,11 @@ def read_case(source: str, overrides: Sequence[str] = ()) -> Case:
     return case
 
 
-def _at_scenario(case: Case, written: dict[str, Any], name: str) -> Case:
+def _at_scenario(case: Case, written: Table, name: str) -> Case:
+    """Check a scenario's changes, and return the `Case` with them applied.
+
+    `written` has the tables as they were before they were checked and given defaults.
+    """
     changes = written["scenario"][name]
     with case.at("scenario", name):
         check_scenario_name(name)
@@ -225,6 +251,7 @@ def _at_scenario(case: Case, written: dict[str, Any], name: str) -> Case:
 
 
 def _resolve(case: Case) -> None:
+    """Check a case's tables and fill in their defaults, in place."""
     _check(case)
     tables = case.tables
     if "shape" in tables:
@@ -236,7 +263,8 @@ def _resolve(case: Case) -> None:
         tables["mesh"].setdefault("cells", _DEFAULT_CELLS)
 
 
-def _override(tables: dict[str, Any], assignment: str) -> tuple[str, ...]:
+def _override(tables: Table, assignment: str) -> tuple[str, ...]:
+    """Apply one TABLE.KEY=VALUE to the tables in place, and return its path of keys."""
     name, equals, text = assignment.partition("=")
     keys = tuple(part.strip(" \"'") for part in name.split("."))
     if not equals or len(keys) < 2 or not all(keys):
@@ -262,6 +290,7 @@ def _override(tables: dict[str, Any], assignment: str) -> tuple[str, ...]:
 
 
 def _check(case: Case) -> None:
+    """Check every table and key of a case and how they go together, and fill its `definitions`."""
     tables, checks = case.tables, checks_by_table(case.definitions)
     for name, table in tables.items():
         with case.at(name):
@@ -307,7 +336,7 @@ def _check(case: Case) -> None:
         required.append(("objective", "alpha"))
     if "shape" in tables:
         required.append(("shape", "boundary"))
-    # With scenarios, the aim may lie in any one of them.
+    # An aim is a weighted or constrained quantity. With scenarios, any one of them may have it.
     has_aim = (
         "scenario" in tables
         or case.scenario is not None
@@ -334,6 +363,7 @@ def _check(case: Case) -> None:
 
 
 def _check_named_tables(case: Case, kind: str, checks: dict[str, dict[str, Check]]) -> None:
+    """Check each named table of one kind, such as every [boundary.NAME]."""
     for name, table in case.tables.get(kind, {}).items():
         if isinstance(table, dict):
             _check_table(case, (kind, name), table, checks)
@@ -344,7 +374,10 @@ def _check_named_tables(case: Case, kind: str, checks: dict[str, dict[str, Check
 
 
 def _add_parameters(case: Case, checks: dict[str, dict[str, Check]]) -> None:
-    """One that cannot move is a definition."""
+    """Check the [parameter.NAME] tables, and add their names to the case's `definitions`.
+
+    A parameter with no bounds, or with equal ones, cannot move and becomes a plain definition.
+    """
     _check_named_tables(case, "parameter", checks)
     parameters = case.tables.get("parameter", {})
     taken = *RESERVED, *case.tables.get("definitions", {}), *case.tables.get("scalar", {})
@@ -364,6 +397,8 @@ def _add_parameters(case: Case, checks: dict[str, dict[str, Check]]) -> None:
 
 
 def _check_parameters_are_used(case: Case) -> None:
+    """Raise InputError if a free parameter is used by neither the outline nor a hole."""
+
     def uses(value: object) -> frozenset[str]:
         if isinstance(value, list):
             return frozenset().union(*map(uses, value))
@@ -382,8 +417,9 @@ def _check_parameters_are_used(case: Case) -> None:
 
 
 def _check_table(
-    case: Case, keys: tuple[str, ...], table: dict, checks: dict[str, dict[str, Check]]
+    case: Case, keys: tuple[str, ...], table: Table, checks: dict[str, dict[str, Check]]
 ) -> None:
+    """Check each key of the table under `keys`, and replace its value with the checked one."""
     name, known = ".".join(keys), checks[keys[0]]
     for key, value in table.items():
         with case.at(*keys, key):
@@ -395,6 +431,7 @@ def _check_table(
 def _unknown_key(
     kind: str, key: str, known: list[str], checks: dict[str, dict[str, Check]]
 ) -> InputError:
+    """Return the error for an unknown key, which names the tables that do take it, if any."""
     homes = [
         f"[{table}.NAME]" if table in NAMED_TABLES else f"[{table}]"
         for table, keys in checks.items()

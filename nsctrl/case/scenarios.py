@@ -1,13 +1,12 @@
-"""The tables of a case at each of its operating points."""
+"""What a scenario may change in a case, and the case's tables with those changes."""
 
 from collections.abc import Iterator
 from copy import deepcopy
-from typing import Any
 
 from ..errors import InputError
 from .definitions import Definitions
+from .schema import Table
 
-Tables = dict[str, Any]
 # The keys of each table that a scenario may change. None stands for all.
 CHANGEABLE: dict[str, tuple[str, ...] | None] = {
     "definitions": None,
@@ -17,13 +16,14 @@ CHANGEABLE: dict[str, tuple[str, ...] | None] = {
     "quantity": None,
     "objective": ("target",),
 }
-# A key of one group replaces those of the others.
-_RIVALS = (
+# Each row has groups of keys that exclude one another. Setting one group removes the others.
+_ALTERNATIVES = (
     (("viscosity",), ("dynamic_viscosity",)),
     (("velocity",), ("flow_rate", "profile"), ("outflow",), ("pressure", "developed")),
     (("value",), ("flux", "transfer", "ambient")),
     (("fixed",), ("lower", "upper")),
 )
+# The keys whose text is a name or a path, and not an expression.
 _NO_FORMULAS = (
     "name",
     "sides",
@@ -39,8 +39,8 @@ _GEOMETRIC = "volume", "centroid"
 _SHARED = "all scenarios have the same geometry and controls"
 
 
-def check_is_changeable(tables: Tables, keys: tuple[str, ...], value: object) -> None:
-    """Refuse a value for a key that a scenario may not change, in a case with these tables."""
+def check_is_changeable(tables: Table, keys: tuple[str, ...], value: object) -> None:
+    """Raise InputError if a scenario may not set these nested `keys` in a case's `tables`."""
     table, *within = keys
     allowed, own = CHANGEABLE.get(table, ()), tables.get(table, {})
     is_geometric = table == "quantity" and (
@@ -53,10 +53,10 @@ def check_is_changeable(tables: Tables, keys: tuple[str, ...], value: object) ->
         raise InputError(f"there is no {table}.{within[0]} to change")
 
 
-def merged(table: Tables, changes: Tables) -> Tables:
-    """Return a copy of a table with a scenario's changes."""
+def merged(table: Table, changes: Table) -> Table:
+    """Return a copy of a table with a scenario's changes, less the keys that they exclude."""
     table = deepcopy(table)
-    for groups in _RIVALS:
+    for groups in _ALTERNATIVES:
         if any(key in changes and not isinstance(changes[key], dict) for g in groups for key in g):
             kept = [key for group in groups if set(group) & set(changes) for key in group]
             table = {k: v for k, v in table.items() if k in kept or all(k not in g for g in groups)}
@@ -66,8 +66,8 @@ def merged(table: Tables, changes: Tables) -> Tables:
     return table
 
 
-def tables_at(tables: Tables, name: str) -> Tables:
-    """Return a case's tables, as they were written, at one of its scenarios."""
+def tables_at(tables: Table, name: str) -> Table:
+    """Return a copy of a case's unchecked tables with the changes of the scenario `name`."""
     found = {key: deepcopy(table) for key, table in tables.items() if key != "scenario"}
     for key, changes in tables["scenario"][name].items():
         if key == "definitions":
@@ -78,6 +78,7 @@ def tables_at(tables: Tables, name: str) -> Tables:
 
 
 def _formulas(value: object, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Yield each text in nested tables and lists that can be an expression, after its keys."""
     if isinstance(value, dict):
         for key, part in value.items():
             yield from () if key in _NO_FORMULAS else _formulas(part, (*keys, key))
@@ -88,8 +89,11 @@ def _formulas(value: object, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str,
         yield keys, value
 
 
-def check_definition_is_free(tables: Tables, definitions: Definitions, name: str) -> None:
-    """Refuse to change a definition on which the geometry or a control depends."""
+def check_definition_is_free(tables: Table, definitions: Definitions, name: str) -> None:
+    """Raise InputError if a part that all scenarios share depends on the definition `name`.
+
+    They share the geometry, the controls, and the objective apart from its target.
+    """
     shared = {key: tables.get(key) for key in ("mesh", "actuator", "control")}
     shared["shape.region"] = tables.get("shape", {}).get("region")
     shared["objective"] = {k: v for k, v in tables.get("objective", {}).items() if k != "target"}

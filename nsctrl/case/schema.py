@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from ..errors import (
     AUTO,
@@ -21,7 +21,11 @@ from ..errors import (
 from ..settings import CHECKS, PROFILES, SCALAR_SHAPES, actuator_shape
 from .definitions import Definitions
 
-Check = Callable[[str, Any], Any]
+T = TypeVar("T")
+# A TOML table as it was parsed: a whole case, or a part of one.
+Table = dict[str, Any]
+# Given a key's dotted name and its value, a check returns the value to keep or raises InputError.
+Check = Callable[[str, object], object]
 
 # The keys that choose a mesh, and the other keys that go with each.
 MESH_SOURCES = {
@@ -35,10 +39,11 @@ DRAWN_KEYS = ("center", "radius", "outline", "semi_axes", "angle")
 HOLE_KEYS = (*DRAWN_KEYS, "spline", "name", "size")
 _HOLE_KINDS = [{"center", "radius"}, {"center", "semi_axes"}, {"center", "semi_axes", "angle"}]
 _HOLE_KINDS += [{"outline"}, {"outline", "spline"}]
+# The keys of a measured target, of which all but the file are keywords of `read_table`.
 TABLE_KEYS: tuple[str, ...] = ("file", "scale", "offset", "velocity_scale", "columns", "decimal")
 TABLE_KEYS += ("noise", "window", "reject_outliers", "field", "frame", "correlation")
 CONTROL_KEYS = ("alpha", "smoothing", "direction", "lower", "upper")
-# Each kind of quantity, and the keys that it needs. One of the flow that needs none takes a region.
+# Each kind of quantity, and its required keys. Those with none, but for the volume, take a region.
 QUANTITY_KINDS = {
     "force": ("boundary", "direction"),
     "flux": ("boundary",),
@@ -52,13 +57,15 @@ QUANTITY_KINDS = {
     "centroid": ("direction",),
 }
 SCALAR_BOUNDARY_KEYS = ("value", "flux", "transfer", "ambient")
-# These hold a table for each name.
+# The tables that hold a sub-table for each name, as in [boundary.NAME].
 NAMED_TABLES = ("boundary", "scalar", "quantity", "actuator", "parameter", "scenario")
 SHAPES = ("square", "lshape", "cube")
 
 
-def _of_type(kind: type, description: str) -> Check:
-    def check(name: str, value: Any) -> Any:
+def _of_type(kind: type[T], description: str) -> Callable[[str, object], T]:
+    """Return a check that a value has this type, which `description` names in the error."""
+
+    def check(name: str, value: object) -> T:
         if not isinstance(value, kind):
             raise InputError(f"{name} must be {description}, not {value!r}")
         return value
@@ -70,7 +77,9 @@ _text, _table = _of_type(str, "text"), _of_type(dict, "a table")
 
 
 def _list_of(check: Check, description: str, least: int, most: float = float("inf")) -> Check:
-    def checked(name: str, value: Any) -> list:
+    """Return a check for a list of `least` to `most` values, each of which passes `check`."""
+
+    def checked(name: str, value: object) -> list[object]:
         if not isinstance(value, list) or not least <= len(value) <= most:
             raise InputError(f"{name} must be a list of {description}, not {value!r}")
         return [check(name, part) for part in value]
@@ -78,14 +87,17 @@ def _list_of(check: Check, description: str, least: int, most: float = float("in
     return checked
 
 
-def _record(checks: dict[str, Check], name: str, value: Any) -> dict[str, Any]:
-    for key in _table(name, value):
+def _record(checks: dict[str, Check], name: str, value: object) -> Table:
+    """Return a table with each value passed through its key's check. An unknown key is refused."""
+    table = _table(name, value)
+    for key in table:
         if key not in checks:
             raise unknown_name(f"key of {name}", key, checks)
-    return {key: checks[key](f"{name}.{key}", part) for key, part in value.items()}
+    return {key: checks[key](f"{name}.{key}", part) for key, part in table.items()}
 
 
-def _hole(checks: dict[str, Check], name: str, value: Any) -> dict[str, Any]:
+def _hole(checks: dict[str, Check], name: str, value: object) -> Table:
+    """Return a checked table of mesh.holes, which must give a circle, an ellipse or an outline."""
     hole = _record(checks, name, value)
     if set(hole) - {"name", "size"} not in _HOLE_KINDS:
         raise InputError(
@@ -96,25 +108,30 @@ def _hole(checks: dict[str, Check], name: str, value: Any) -> dict[str, Any]:
 
 
 def _one_or_each(check: Check) -> Check:
+    """Return a check for one value, or for a list with one for each of 2 or 3 axes."""
     each = _list_of(check, "2 or 3 numbers", 2, 3)
     return lambda name, value: (each if isinstance(value, list) else check)(name, value)
 
 
-def _noise(name: str, value: Any) -> Any:
+def _noise(name: str, value: object) -> object:
+    """Return a checked noise: a positive number, or text such as a column's name."""
     return value if isinstance(value, str) else positive(name, value)
 
 
 def _or_measured(check: Check) -> Check:
+    """Return a check that accepts the word "measured", and leaves other values to `check`."""
     return lambda name, value: value if value == MEASURED else check(name, value)
 
 
-def is_auto(value: Any, definitions: Definitions) -> bool:
-    """A case's own definition of that name comes first."""
+def is_auto(value: object, definitions: Definitions) -> bool:
+    """Return whether a value is the word "auto", and the case has no definition of that name."""
     return value == AUTO and AUTO not in definitions.trees
 
 
-def _measured(name: str, value: dict) -> dict[str, Any]:
+def _measured(name: str, value: object) -> Table:
+    """Return the checked table of a measured target, which must name a file."""
     scale, per_axis = _one_or_each(number), _list_of(number, "2 or 3 numbers", 2, 3)
+    # In the order of TABLE_KEYS.
     checks: list[Check] = [
         _text,
         scale,
@@ -130,17 +147,24 @@ def _measured(name: str, value: dict) -> dict[str, Any]:
     return table
 
 
-def is_condition(region: Any, definitions: Definitions) -> bool:
-    """Or else it names cell groups."""
+def is_condition(region: object, definitions: Definitions) -> bool:
+    """Return whether a region is written as a condition, and not as the names of cell groups."""
     return isinstance(region, str) and (
         region in definitions.trees or bool(set(region) & set("<>=≤≥("))
     )
 
 
 def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
-    """Every accepted key. The entry "boundary" holds those of each [boundary.NAME], and so on."""
+    """Return the check for every key that a case accepts, by table and key.
 
-    def formula(name: str, value: Any, of_state: bool = False, of_geometry: bool = False) -> Any:
+    The entry "boundary" has the keys of each [boundary.NAME], and so on. Expressions are checked
+    against the `definitions`.
+    """
+
+    def formula(
+        name: str, value: object, of_state: bool = False, of_geometry: bool = False
+    ) -> object:
+        """Return a number or an expression unchanged, once `Definitions.check` accepts it."""
         try:
             definitions.check(value, of_state, of_geometry)
         except InputError as error:
@@ -150,38 +174,41 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     law = partial(formula, of_state=True)
 
     def by_name(check: Check) -> Check:
+        """Return a check for a table with any keys, each of whose values passes `check`."""
         return lambda name, value: {
             k: check(f"{name}.{k}", v) for k, v in _table(name, value).items()
         }
 
     def constant(check: Check) -> Check:
+        """Return a check that accepts an expression, and leaves other values to `check`."""
         return lambda name, value: (
             formula(name, value) if isinstance(value, str) else check(name, value)
         )
 
     def drawn(check: Check) -> Check:
+        """Return a check for a formula of the free parameters, or a value that passes `check`."""
         return lambda name, value: (
             formula(name, value, of_geometry=True) if isinstance(value, str) else check(name, value)
         )
 
-    def alpha(name: str, value: Any) -> Any:
+    def alpha(name: str, value: object) -> object:
         return value if is_auto(value, definitions) else constant(positive)(name, value)
 
-    def viscosity(name: str, value: Any) -> Any:
+    def viscosity(name: str, value: object) -> object:
         if not isinstance(value, dict):
             return (law if isinstance(value, str) else positive)(name, value)
         if not (table := _record({"guess": constant(positive)}, name, value)):
             raise InputError(f"{name}.guess is missing")
         return table
 
-    def bound(name: str, value: Any) -> Any:
+    def bound(name: str, value: object) -> object:
         if isinstance(value, list):
             return _list_of(bound, "2 or 3 components", 2, 3)(name, value)
         if isinstance(value, str) and value.strip().lower().lstrip("+-") in ("inf", "infinity"):
             value = float(value)
         return constant(partial(number, infinite=True))(name, value)
 
-    def region(name: str, value: Any) -> Any:
+    def region(name: str, value: object) -> object:
         if is_condition(value, definitions):
             return formula(name, value)
         if not all(
@@ -190,13 +217,13 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
             raise InputError(f"{name} must be a condition or a cell group's name, not {value!r}")
         return value
 
-    def boundaries(name: str, value: Any) -> Any:
+    def boundaries(name: str, value: object) -> object:
         parts = value if isinstance(value, list) else [value]
         if not parts or not all(type(part) in (str, int) for part in parts):
             raise InputError(f"{name} must be a name or a tag, or a list of them, not {value!r}")
         return value
 
-    def control(name: str, value: Any) -> dict[str, Any]:
+    def control(name: str, value: object) -> Table:
         direction = partial(one_of, choices=("any", "normal"))
         checks = (alpha, constant(non_negative), direction, bound, bound)
         if "alpha" not in (
@@ -208,6 +235,7 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     vector = _list_of(formula, "2 or 3 components", 2, 3)
     point = _list_of(drawn(number), "2 coordinates", 2, 2)
     polygon = _list_of(point, "3 to 2000 points", 3, 2000)
+    # In the order of HOLE_KEYS.
     of_hole: list[Check] = [point, drawn(positive), polygon]
     of_hole += [_list_of(drawn(positive), "2 lengths", 2, 2), drawn(number), flag, _text, positive]
     limit = partial(number, infinite=True)
@@ -304,8 +332,8 @@ def checks_by_table(definitions: Definitions) -> dict[str, dict[str, Check]]:
     }
 
 
-def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
-    """That the keys of a [boundary.NAME], a [quantity.NAME] or the like go together."""
+def check_named_keys(kind: str, name: str, table: Table) -> None:
+    """Raise InputError unless the keys of a named table, such as [boundary.NAME], go together."""
     given, heading = {key for key, value in table.items() if value is not False}, f"[{kind}.{name}]"
     if kind == "boundary":
         if len(given - {"control", "profile", "developed"}) > 1:
@@ -348,7 +376,8 @@ def check_named_keys(kind: str, name: str, table: dict[str, Any]) -> None:
                 raise InputError(f"{heading} is of the kind {table['kind']}, which takes no {key}")
 
 
-def check_mesh_keys(mesh: dict[str, Any]) -> None:
+def check_mesh_keys(mesh: Table) -> None:
+    """Raise InputError unless [mesh] has one source of a mesh, and the keys that go with it."""
     sources = [key for key in MESH_SOURCES if key in mesh]
     if len(sources) != 1:
         found = f", not {' and '.join(sources)}" if sources else ""

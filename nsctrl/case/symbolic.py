@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import ufl
 from ufl.classes import Condition, ScalarValue, Zero
@@ -14,8 +14,9 @@ from ..errors import InputError
 from .definitions import COORDINATES, Definitions, tree_of
 from .syntax import COMPARISONS, Node
 
-# Each operation on numbers, and on UFL.
-_OPERATIONS: dict[str, tuple[Callable, Callable]] = {
+Value: TypeAlias = float | Expr
+# Each operation's function for floats, and its function for UFL.
+_OPERATIONS: dict[str, tuple[Callable[..., float], Callable[..., Expr]]] = {
     **{
         name: (getattr(math, name), getattr(ufl, name))
         for name in "sin cos tan asin acos atan sinh cosh tanh exp sqrt erf atan2".split()
@@ -40,20 +41,26 @@ _OPERATIONS: dict[str, tuple[Callable, Callable]] = {
 }
 _RELATIONS = dict(zip(COMPARISONS, (ufl.lt, ufl.le, ufl.gt, ufl.ge, ufl.eq, ufl.ne), strict=True))
 _CONNECTIVES = {"and": ufl.And, "or": ufl.Or, "not": ufl.Not}
+# Why a name of the state can be missing.
 _WITHOUT = {"w": "the velocity has two components", "p": "only an integrand can use the pressure"}
 
 
 class Evaluator:
-    """Values are floats where they do not depend on the coordinates, nor on the named `state`."""
+    """The evaluator of a case's expressions, as floats where they are constant and else as UFL.
+
+    `coordinates` are the values of x, y and z, or () where only constants are allowed. `state` has
+    the values of further names, such as the velocity's components. A definition hides one of the
+    same name.
+    """
 
     def __init__(
         self,
         definitions: Definitions,
-        coordinates: Any,
+        coordinates: Expr | tuple[()],
         state: Mapping[str, Expr | float] | None = None,
     ) -> None:
         self.definitions = definitions
-        self._known: dict[str, Any] = {"pi": math.pi}
+        self._known: dict[str, Value] = {"pi": math.pi}
         self._known |= {
             name: v for name, v in (state or {}).items() if name not in definitions.trees
         }
@@ -61,10 +68,12 @@ class Evaluator:
             name: coordinates[i] for i, name in enumerate(COORDINATES[: len(coordinates)])
         }
 
-    def value(self, source: Any) -> Any:
+    def value(self, source: str | float) -> Value:
+        """Return an expression as a float or as scalar UFL. A condition counts as 1 or 0."""
         return _as_value(self._evaluate(tree_of(source)))
 
-    def constant(self, source: Any) -> float:
+    def constant(self, source: str | float) -> float:
+        """Return an expression as a float. Raise InputError if it varies or cannot be evaluated."""
         value = ufl.as_ufl(self.value(source))
         if extract_domains(value):
             raise InputError("it must be a constant, and cannot depend on x, y or z")
@@ -73,10 +82,12 @@ class Evaluator:
         except (ArithmeticError, TypeError, ValueError):
             raise InputError("the value is not finite") from None
 
-    def condition(self, source: Any) -> Condition:
+    def condition(self, source: str | float) -> Condition:
+        """Return an expression as a UFL condition. Raise InputError if it is not one."""
         return _as_condition(self._evaluate(tree_of(source)))
 
-    def _name(self, name: str) -> Any:
+    def _name(self, name: str) -> Value:
+        """Return the value of a name. A definition is evaluated on first use, and then cached."""
         if name not in self._known:
             if name in COORDINATES and "x" not in self._known:
                 raise InputError("it must be a constant, and cannot depend on x, y or z")
@@ -91,7 +102,8 @@ class Evaluator:
             self._known[name] = ufl.variable(ufl.as_ufl(_as_value(value))) if is_variable else value
         return self._known[name]
 
-    def _evaluate(self, node: Node) -> Any:
+    def _evaluate(self, node: Node) -> Value:
+        """Return the value of a syntax tree: a float, scalar UFL or a UFL condition."""
         if node.kind == "number":
             return node.value
         if node.kind == "name":
@@ -109,7 +121,8 @@ class Evaluator:
         return _operate(node.kind, parts)
 
 
-def _operate(kind: str, parts: list[Any]) -> Any:
+def _operate(kind: str, parts: list[Value]) -> Value:
+    """Apply an operator or a function to floats or UFL. Raise InputError if it is not finite."""
     on_numbers, on_ufl = _OPERATIONS[kind]
     are_numbers = all(isinstance(part, float) for part in parts)
     try:
@@ -122,19 +135,22 @@ def _operate(kind: str, parts: list[Any]) -> Any:
     return result
 
 
-def _derivative(function: Any, variable: Any, name: str) -> Any:
+def _derivative(function: Expr, variable: Expr, name: str) -> Value:
+    """Differentiate a function by the coordinate `name`, or else by a definition's UFL variable."""
     if name not in COORDINATES:
         return ufl.diff(function, variable)
     return function.dx(COORDINATES.index(name)) if extract_domains(function) else 0.0
 
 
-def _as_value(value: Any) -> Any:
+def _as_value(value: Value) -> Value:
+    """Return a condition as UFL that is 1 or 0, a UFL literal as a float, and others unchanged."""
     if isinstance(value, Condition):
         return ufl.conditional(value, 1.0, 0.0)
     return float(value) if isinstance(value, ScalarValue | Zero) else value
 
 
-def _as_condition(value: Any) -> Condition:
+def _as_condition(value: Value) -> Condition:
+    """Return a UFL condition unchanged, and raise InputError for any other value."""
     if not isinstance(value, Condition):
         raise InputError("a condition such as x > 0.5 is needed where a number was given")
     return value

@@ -31,7 +31,11 @@ _TYPOGRAPHY = str.maketrans(
 
 
 class Node(NamedTuple):
-    """`kind` is "number", "name", an operator or a function."""
+    """A node of an expression's syntax tree.
+
+    `kind` is "number", with a `value`; "name", with a `name`; or an operator or a function, whose
+    arguments are the `children`.
+    """
 
     kind: str
     children: tuple["Node", ...] = ()
@@ -40,6 +44,7 @@ class Node(NamedTuple):
 
 
 def parse(text: str) -> Node:
+    """Return the syntax tree of an expression. Raise InputError if it is malformed or too long."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(
             f"the expression has {len(text):,} characters, over the limit of {MAX_CHARACTERS:,}"
@@ -48,7 +53,7 @@ def parse(text: str) -> Node:
 
 
 class _Parser:
-    """Recursive descent, with one method for each level of precedence."""
+    """A recursive-descent parser of one expression, with a method for each level of precedence."""
 
     def __init__(self, text: str) -> None:
         self.text, self.position, self.depth = text, 0, 0
@@ -58,12 +63,14 @@ class _Parser:
         self.tokens.append(("end", "", len(text)))
 
     def whole(self) -> Node:
+        """Parse the whole text, and raise InputError if any of it is left over."""
         node = self._logic()
         if self.tokens[self.position][0] != "end":
             raise self._unexpected()
         return node
 
     def _take(self, *wanted: str) -> str | None:
+        """Consume and return the next token if it is among those `wanted`, or else return None."""
         token = self.tokens[self.position][1]
         if token not in wanted:
             return None
@@ -71,6 +78,7 @@ class _Parser:
         return token
 
     def _unexpected(self) -> InputError:
+        """Return the syntax error for the next token, with its place in the text."""
         kind, token, end = self.tokens[self.position]
         shown = (
             self.text if len(self.text) < 70 else f"...{self.text[max(end - 40, 0) : end + 20]}..."
@@ -86,11 +94,13 @@ class _Parser:
         )
 
     def _deeper(self, change: int) -> None:
+        """Add `change` to the depth of nesting, and raise InputError if that is over the limit."""
         self.depth += change
         if self.depth > MAX_DEPTH:
             raise InputError(f"the expression is nested more deeply than the limit of {MAX_DEPTH}")
 
     def _logic(self) -> Node:
+        """Parse comparisons that are joined by `and` and `or`."""
         alternatives: list[Node] = []
         while not alternatives or self._take("or"):
             parts = [self._comparison()]
@@ -100,6 +110,7 @@ class _Parser:
         return _joined("or", alternatives)
 
     def _comparison(self) -> Node:
+        """Parse a sum or a chain of comparisons, such as 0 < x < 1, with any leading `not`."""
         is_negated = False
         while self._take("not"):
             is_negated = not is_negated
@@ -122,6 +133,7 @@ class _Parser:
         return node
 
     def _power(self) -> Node:
+        """Parse a power with any leading signs. Powers group from the right."""
         self._deeper(1)
         if sign := self._take("+", "-"):
             node = self._power() if sign == "+" else Node("negative", (self._power(),))
@@ -133,6 +145,7 @@ class _Parser:
         return node
 
     def _atom(self) -> Node:
+        """Parse a number, a name, a function call or an expression in brackets."""
         kind, token, _ = self.tokens[self.position]
         if kind not in ("number", "name") and token != "(" or token in ("and", "or", "not"):
             raise self._unexpected()
@@ -154,7 +167,7 @@ class _Parser:
 
 
 def _joined(kind: str, parts: list[Node]) -> Node:
-    """A balanced tree, so that a long sum is not a deep one."""
+    """Join operands by a binary operator into a balanced tree, so that a long sum is not deep."""
     if len(parts) == 1:
         return parts[0]
     middle = len(parts) // 2
@@ -162,6 +175,7 @@ def _joined(kind: str, parts: list[Node]) -> Node:
 
 
 def _call(name: str, arguments: list[Node]) -> Node:
+    """Return the tree of a function call, or raise InputError if its arguments do not fit."""
     least, most = FUNCTIONS[name]
     if not least <= len(arguments) <= most:
         wanted = str(least) if least == most else f"{least} to {most}"

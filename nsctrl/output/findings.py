@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +20,7 @@ from ..optimality.controlled_flow import ControlledFlow
 from ..problem.control_problem import parameters_of
 from ..problem.first_design import first_design
 from ..results.solution import Solution, discrete_of, members_of
+from ..storage.records import Record
 from ..transfer.reshaping import on_first_shape
 from ..verdicts.run_stability import StabilityLevels, record_of
 from ..verdicts.stability import Stability, stability_of
@@ -34,11 +34,14 @@ DIAGNOSE_UP_TO, DIAGNOSE_AT_MOST = 15_000, 40_000
 
 @dataclass
 class Findings:
-    """`records` go into the summary. `mode` is that of the flow with control, unless only the one
-    without is unstable.
+    """The results of the further solves that follow a run, for its summary and its report.
+
+    `records` go into the summary, and `fields` into the checkpoint. `mode` is the stability of the
+    flow with control, unless only the one without is unstable. `first_shape` is the flow before a
+    boundary moved.
     """
 
-    records: dict[str, Any]
+    records: Record
     fields: dict[str, fd.Function] = field(default_factory=dict)
     mode: Stability | None = None
     mode_is_uncontrolled: bool = False
@@ -46,7 +49,10 @@ class Findings:
 
 
 def _first_shape(last: Solution) -> tuple[Solution, dict[str, object]]:
-    """The flow that the run began with, from a run of its own, and the summary's record of it."""
+    """Solve adaptively on the first shape without control, to compare it with the `last` solution.
+
+    Return that solution, and the summary's `uncontrolled` record of it.
+    """
     settings = discrete_of(last).settings
     first = on_first_shape(last.problem, settings.degree)
     problem = first_design(first, last.viscosity)
@@ -65,45 +71,60 @@ def _first_shape(last: Solution) -> tuple[Solution, dict[str, object]]:
 
 
 class _Levels:
-    """It is shown one flow on every level, and keeps the few that will be examined."""
+    """The few levels of one flow that are kept for examination after a run.
+
+    They are the last level, the last that is small enough to diagnose or else the first, and those
+    that the verdict on stability needs.
+    """
 
     def __init__(self) -> None:
-        self.kept: list[Solution] = []  # A modest one and the last.
+        self.kept: list[Solution] = []  # A level small enough to diagnose, and the last.
         self.for_stability = StabilityLevels()
         self._baselines: dict[Solution, ControlledFlow] = {}
 
     def consider(self, number: int, solution: Solution) -> None:
+        """Take note of a finished level, and drop the earlier ones that will not be examined."""
         is_modest = solution.ndof <= DIAGNOSE_UP_TO or not self.kept
         self.kept = [solution if is_modest else self.kept[0], solution]
         self.for_stability.consider(number, solution)
 
     def baseline(self, level: Solution) -> ControlledFlow:
+        """Return the flow without control on a level's mesh, which is solved once and cached.
+
+        The solve starts from the level's own flow if the two flows are close on the small kept
+        level, or if the solve from rest fails there.
+        """
         if level not in self._baselines:
             modest, is_near = self.kept[0], False
             if level.ndof > modest.ndof:
                 try:
                     is_near = baseline.is_near(modest, self.baseline(modest))
                 except ConvergenceError:
-                    is_near = True  # There is no way to it from rest.
+                    is_near = True  # The solve from rest fails, so start from the optimum.
             self._baselines[level] = baseline.without_control(level, is_near)
         return self._baselines[level]
 
 
 class Examiner:
-    """It is shown every level, and then says what a report adds to the last."""
+    """The collector of a run's levels, which computes the run's `Findings` once it has ended."""
 
     def __init__(self) -> None:
         self._whole, self._scenarios = _Levels(), dict[str, _Levels]()
 
     def consider(self, result: AdaptiveResult) -> None:
-        """Take note of the level that has just been finished."""
+        """Take note of a finished level, and keep it if the findings may need it."""
         number, solution = result.history[-1].level, result.solution
         self._whole.consider(number, solution)
         for name, (_, own) in zip(solution.problem.scenarios, members_of(solution), strict=False):
             self._scenarios.setdefault(name, _Levels()).consider(number, own)
 
-    def findings(self, earlier: dict[str, Any]) -> Findings:
-        """`earlier` records are those of the run that this one resumes."""
+    def findings(self, earlier: Record) -> Findings:
+        """Run the further solves that apply to a finished run, and return their results.
+
+        They give the wall forces, standard deviations, diagnostics, flow without control, wall
+        sensitivity and stability. `earlier` has the records of the run that this one resumes, which
+        stay unless they are replaced. Collective.
+        """
         (modest, last), found = self._whole.kept, Findings(dict(earlier))
         if last.fit is not None:
             found.records["forces"] = wall_forces(last)
@@ -137,7 +158,7 @@ class Examiner:
 
     @contextmanager
     def _trying(self, step: str) -> Iterator[None]:
-        """The result stands without it."""
+        """Log an optional step, and turn its ConvergenceError or InputError into a warning."""
         comm = self._whole.kept[-1].mesh.comm
         parallel.log(comm, logging.DEBUG, step)
         try:
@@ -147,9 +168,11 @@ class Examiner:
 
     @property
     def _flows(self) -> list[_Levels]:
+        """The kept levels of each scenario, or of the one flow if there are no scenarios."""
         return list(self._scenarios.values()) or [self._whole]
 
     def _add_baseline(self, found: Findings, last: Solution) -> None:
+        """Add the record and the fields of the flow without control to the findings."""
         weights = [scenario.weight for scenario in last.problem.scenarios.values()] or [1.0]
         pairs = [(own.kept[-1], own.baseline(own.kept[-1])) for own in self._flows]
         record = baseline.weighted_sum(weights, [baseline.comparison(*pair) for pair in pairs])
@@ -160,12 +183,15 @@ class Examiner:
             record |= baseline.weighted_sum(weights, [baseline.error_bars(*pair) for pair in pairs])
 
     def _add_stability(self, found: Findings, has_baseline: bool) -> None:
-        """With scenarios, the record is that of the one whose mode grows fastest."""
+        """Add the stability to the findings, also that without control if `has_baseline`.
+
+        With scenarios, the record and the mode are those of the least stable one.
+        """
         levels, verdicts = self._whole, dict[str, Verdict]()
         for name, own in self._scenarios.items():
             verdicts[name] = own.for_stability.verdict(flow_of_scenario)
         if verdicts:
-            name = max(verdicts, key=lambda n: _danger(verdicts[n]))
+            name = max(verdicts, key=lambda n: _instability(verdicts[n]))
             levels, shown = self._scenarios[name], verdicts[name]
             record = record_of(shown) | {"scenario": name}
             record["scenarios"] = {name: record_of(own) for name, own in verdicts.items()}
@@ -179,6 +205,7 @@ class Examiner:
                 found.mode, found.mode_is_uncontrolled = stability_of(without), True
 
 
-def _danger(found: Verdict) -> tuple[int, float]:
+def _instability(found: Verdict) -> tuple[int, float]:
+    """Return a sort key that is largest for the least stable flow: by verdict, then growth rate."""
     verdict = verdict_for(found.eigenvalue.real, found.growth_rate_bar)
     return ["stable", "undecided", "unstable"].index(verdict), found.eigenvalue.real

@@ -2,8 +2,8 @@
 
 import logging
 from pathlib import Path
-from typing import Any
 
+import firedrake as fd
 from matplotlib.figure import Figure
 
 from .. import parallel
@@ -32,6 +32,7 @@ from ..storage.checkpoint import (
 from ..storage.fields import fields_to_resume_from, named_fields, write_paraview
 from ..storage.fit_table import vectors_of, write_fit
 from ..storage.outlines import write_shape
+from ..storage.records import Record
 from ..text.accuracy_text import accuracy_sentence
 from ..text.constraint_text import constraint_records
 from ..text.description import FROM_PYTHON, Description
@@ -55,19 +56,29 @@ _OF_THE_LEVEL = (
 
 
 class RunFolder:
+    """A run's output folder, and the records that have been gathered for it so far.
+
+    Call `save_level` after each level, and `finish` at the end. To resume, call `stored_level`
+    first. The public methods are collective.
+    """
+
     def __init__(self, path: Path, description: Description, comm: parallel.Comm) -> None:
         self.path, self.description, self.comm = path, description, comm
         self.history: list[HistoryRow] = []
         self.route: list[Route] = []
-        self.findings: dict[str, Any] = {}
+        self.findings: Record = {}
         self.table = ""  # What was read from a measured target's file.
         # In words, how far continuation came toward the next level.
         self.on_the_way = ""
-        self._fields: dict[str, Any] = {}
-        self._of_the_level: dict[str, Any] = {}
+        self._fields: dict[str, fd.Function] = {}
+        self._of_the_level: Record = {}
 
     def stored_level(self) -> StoredSolution | None:
-        """Return the last level, or a solution on the way to the next. None if there is neither."""
+        """Load the solution to resume from, and take over its history and records.
+
+        It is the last level, or a solution at a larger viscosity on the way to the next. Return
+        None if there is neither.
+        """
         if (path := parallel.on_root(self.comm, self._to_resume_from)) is None:
             return None
         stored = load(path, comm=self.comm)
@@ -80,6 +91,10 @@ class RunFolder:
         return stored
 
     def _to_resume_from(self) -> Path | None:
+        """Return the path of checkpoint.h5 or continuation.h5, whichever to resume from, or None.
+
+        Raise InputError if the folder has results but neither file.
+        """
         paths = [self.path / name for name in (files.CONTINUATION, files.CHECKPOINT)]
         rows = {path: self._resumable_record(path)["history"] for path in paths if path.exists()}
         if not rows and set(files.own_files(self.path)) - {self.path / files.SUMMARY}:
@@ -89,10 +104,11 @@ class RunFolder:
             len(finished) >= limits["max_levels"] or finished[-1]["ndof"] >= limits["max_dofs"]
         ):
             return paths[1]
-        # A kill can leave a continuation behind the level that it led to.
+        # A killed run can leave a continuation.h5 that is older than the checkpoint.
         return max(rows, key=lambda path: len(rows[path]), default=None)
 
-    def _resumable_record(self, path: Path) -> dict[str, Any]:
+    def _resumable_record(self, path: Path) -> Record:
+        """Return a checkpoint's JSON record, or raise InputError if it is of another problem."""
         record, ours = read_record(path), self.description.identity
         theirs = record["problem"]
         if theirs.get("source") == FROM_PYTHON:
@@ -108,16 +124,19 @@ class RunFolder:
             )
         return record
 
-    def _earlier_summary(self) -> dict[str, Any]:
+    def _earlier_summary(self) -> Record:
+        """Return the folder's summary.json, or an empty record if it cannot be read."""
         try:
             return records.read_summary(self.path)
         except InputError:
             return {}
 
     def clear(self) -> None:
+        """Remove the results of any earlier run from the folder, and leave other files alone."""
         parallel.on_root(self.comm, lambda: files.remove_results(self.path))
 
     def _record(self, history: list[HistoryRow], levels: int) -> dict[str, object]:
+        """Return a checkpoint's entries for the problem, the history and the route of `levels`."""
         return {
             "problem": self.description.identity,
             "history": [row.as_dict() for row in history],
@@ -130,14 +149,18 @@ class RunFolder:
         write_checkpoint(self.path / files.CHECKPOINT, result.solution, self._fields, record)
 
     def save_waypoint(self, solution: Solution, waypoint: Waypoint) -> None:
-        """Keep a solution at a larger viscosity, from which a run can resume."""
+        """Write a solution at a larger viscosity to continuation.h5, for a run to resume from."""
         record = self._record(self.history, len(self.route)) | waypoint_record(solution, waypoint)
         fields = fields_to_resume_from(solution)
         write_checkpoint(self.path / files.CONTINUATION, solution, fields, record)
         self.on_the_way = f"the solution at the viscosity {waypoint.viscosity:.3g}"
 
     def save_level(self, result: AdaptiveResult) -> None:
-        """The checkpoint goes first and holds the history too, so it is never behind."""
+        """Write a finished level's checkpoint, history, summary and any shape files.
+
+        The checkpoint goes first and holds the history too, so it is never behind the others. The
+        status is "interrupted" until `finish` replaces it.
+        """
         self._fields, solution = named_fields(result), result.solution
         self.route[:] = map(list, result.route)
         if len(result.history) > len(self.history):
@@ -158,8 +181,8 @@ class RunFolder:
         self.save_records("interrupted")
 
     @property
-    def summary(self) -> dict[str, Any]:
-        """Without the status and the last row."""
+    def summary(self) -> Record:
+        """The entries of summary.json, but for the status, last row, format and versions."""
         return {
             **self._of_the_level,
             **self.findings,
@@ -170,6 +193,8 @@ class RunFolder:
         }
 
     def save_records(self, status: str) -> None:
+        """Write summary.json with this status, and history.csv if a level has been finished."""
+
         def write() -> None:
             if self.history:
                 records.write_history(self.path, self.history)
@@ -178,7 +203,10 @@ class RunFolder:
         parallel.on_root(self.comm, write)
 
     def _save_picture(self, name: str, figure: Figure | None) -> None:
-        """One that the checkpoint has no fields to draw again."""
+        """Write rank 0's figure as a PNG file, if there is one.
+
+        It is for the pictures that the report cannot draw from the checkpoint's fields.
+        """
         path = self.path / name
 
         def write() -> None:
@@ -188,7 +216,10 @@ class RunFolder:
         parallel.on_root(self.comm, write)
 
     def finish(self, result: AdaptiveResult, examiner: Examiner) -> None:
-        """With the level that was saved last."""
+        """End a run: compute its findings, and write its final records, ParaView files and report.
+
+        `result` must be the level that was saved last. It logs a warning if a flow is unstable.
+        """
         self._of_the_level["verdict"] = accuracy_sentence(result)
         discrete = discrete_of(result.solution)
         jumps = [about_jumps(discrete)] if discrete.infinite else []

@@ -1,11 +1,10 @@
-"""report.html. Every piece of text goes through `escape`."""
+"""The HTML of report.html. Every piece of text goes through `escape`."""
 
 import base64
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
 from ..analysis.diagnostics import Diagnostics
 from ..case.schema import NAMED_TABLES
@@ -65,20 +64,24 @@ _OF_ATTEMPTS = {"ndof": "unknowns", "viscosity": "viscosity", "newton_iterations
 
 @dataclass(frozen=True)
 class Run:
+    """All that the report shows of one run. `outliers` has the rows of its table of outliers."""
+
     label: str
-    summary: dict[str, Any]
+    summary: answer.Summary
     history: list[HistoryRow]
     outliers: Sequence[Sequence[str]]
     pictures: Mapping[str, bytes]  # By the name of their file.
 
 
 def _cost(history: Sequence[HistoryRow]) -> str:
+    """Return the last level's cost as text, with its error bar and any remark."""
     last, remark = history[-1], answer.cost_remark(history)
     text = answer.Number(last.cost, last.cost_bar).text(9)
     return text + f" ({remark})" * bool(remark)
 
 
 def _cost_without_control(run: Run) -> str:
+    """Return the cost without control as text, or '' if the run has none."""
     if baseline := answer.baseline_of(run.summary, run.history[-1]):
         return answer.Number(baseline["cost"], baseline.get("cost_bar")).text(9)
     if baseline := run.summary.get("uncontrolled", {}):
@@ -89,12 +92,14 @@ def _cost_without_control(run: Run) -> str:
     return ""
 
 
-def _tag(name: str, text: Any, style: str = "") -> str:
+def _tag(name: str, text: object, style: str = "") -> str:
+    """Return an HTML element with this text, escaped, and the CSS class `style`."""
     opening = f'{name} class="{style}"' if style else name
     return f"<{opening}>{escape(str(text))}</{name}>"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], style: str = "") -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]], style: str = "") -> str:
+    """Return an HTML table with escaped cells, an optional header and the CSS classes `style`."""
     lines = ["".join(_tag("th", name) for name in header)] if header else []
     lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
     body = "".join(f"<tr>{line}</tr>\n" for line in lines)
@@ -102,21 +107,25 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], style: str = ""
 
 
 def _image(png: bytes, description: str) -> str:
+    """Return an HTML image that embeds a PNG file."""
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     return f'<img alt="{escape(description)}" src="{source}">'
 
 
 def _pictures(run: Run, *names: str) -> str:
+    """Return the HTML images of those of the named picture files that a run has."""
     return "".join(_image(run.pictures[n], _PICTURES[n]) for n in names if n in run.pictures)
 
 
-def _shown(value: Any, digits: int = 3) -> str:
+def _shown(value: float | None, digits: int = 3) -> str:
+    """Return a number as a table's cell: an int in full, a float to `digits`, and None as ''."""
     return (
         "" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
     )
 
 
 def _figures(run: Run) -> dict[str, str]:
+    """Return a run's key numbers as text by label, such as its cost, estimator, size and time."""
     row = run.history[-1]
     share = "control region" if "alpha" in run.summary["case"]["objective"] else "controls"
     figures = {
@@ -150,11 +159,15 @@ def _figures(run: Run) -> dict[str, str]:
 
 
 def _unbroken(text: str, before: str = "\N{NO-BREAK SPACE}") -> str:
-    """A narrow cell needs an ordinary space `before` the bar."""
+    """Return text with no-break spaces around each ±, so that a value stays with its error bar.
+
+    `before` is the space ahead of the sign. A narrow cell needs an ordinary one there.
+    """
     return text.replace(" ± ", f"{before}±\N{NO-BREAK SPACE}")
 
 
 def _numbers(run: Run) -> str:
+    """Return the HTML table of a run's results, compared with those without control if known."""
     entries = answer.entries(run.summary, run.history)
     labels = [f"{e.kind} {e.name}" if e.kind in answer.OF_DESIGN else e.name for e in entries]
     if any(entry.before is not None for entry in entries):
@@ -173,6 +186,7 @@ def _numbers(run: Run) -> str:
 
 
 def _answer(run: Run) -> list[str]:
+    """Return the HTML that opens a run's report: its headline, warnings, flow and results."""
     summary, (stability, is_warning) = run.summary, stability_text(run.summary)
     before = files.SHAPE_PICTURE, files.FIRST_SHAPE_PICTURE, files.UNCONTROLLED_PICTURE
     flows = _pictures(run, *before, files.FLOW_PICTURE, files.SCALAR_PICTURE)
@@ -190,6 +204,7 @@ def _answer(run: Run) -> list[str]:
 
 
 def _stability(run: Run) -> list[str]:
+    """Return the HTML of a run's section on stability: a table of verdicts, and the pictures."""
     if not (record := run.summary.get("stability")):
         text = "Not computed for this run. In Python, nsctrl.stability computes it on any mesh."
         return [_tag("p", text)]
@@ -206,6 +221,7 @@ def _stability(run: Run) -> list[str]:
 
 
 def _reconstruction(run: Run) -> list[str]:
+    """Return the HTML of a run's section on its fit to measured vectors."""
     lines = list(fit_lines(run.summary))
     parts = [_table([], lines)] if lines else []
     parts.append(_pictures(run, files.FIT_PICTURE))
@@ -224,17 +240,20 @@ def _reconstruction(run: Run) -> list[str]:
 
 
 def _slopes(run: Run) -> dict[str, str]:
+    """Return the fitted convergence rate of each estimator and error as text, by label."""
     columns = {f"Estimator: {label}": column for column, label in ESTIMATORS.items()}
     columns |= {f"Error: {label}": column for column, label in ERRORS.items()}
     slopes = {label: fitted_slope(run.history, column) for label, column in columns.items()}
     return {label: "" if slope is None else f"{slope:.2f}" for label, slope in slopes.items()}
 
 
-def _written(value: Any) -> str:
+def _written(value: object) -> str:
+    """Return a case's value as text: a string as it is, and anything else as JSON."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def _settings(run: Run) -> dict[str, str]:
+    """Return the values of a run's case as text, by dotted key."""
     entries: dict[str, str] = {}
     for table, keys in run.summary["case"].items():
         for key, value in keys.items():
@@ -246,6 +265,7 @@ def _settings(run: Run) -> dict[str, str]:
 
 
 def _side_by_side(runs: Sequence[Run], columns: Sequence[dict[str, str]]) -> str:
+    """Return an HTML table with a column of labelled texts for each run, without empty rows."""
     labels = dict.fromkeys(label for column in columns for label in column)
     rows = [[label, *(column.get(label, "") for column in columns)] for label in labels]
     header = ["", *(run.label for run in runs)] if len(runs) > 1 else []
@@ -253,6 +273,7 @@ def _side_by_side(runs: Sequence[Run], columns: Sequence[dict[str, str]]) -> str
 
 
 def _diagnostics(run: Run) -> str:
+    """Return the HTML list of a run's diagnostics, or '' if it has no control."""
     entries = dict(run.summary.get("diagnostics") or {})
     if not has_control(run.summary["case"]):
         return ""
@@ -265,6 +286,7 @@ def _diagnostics(run: Run) -> str:
 
 
 def _levels(run: Run) -> str:
+    """Return a run's history as a collapsed HTML table."""
     columns, precise = list(run.history[-1].as_dict()), ["cost", *named_columns(run.history[-1])]
     rows = [
         [_shown(getattr(row, name), 9 if name in precise else 3) for name in columns]
@@ -275,6 +297,7 @@ def _levels(run: Run) -> str:
 
 
 def _route(run: Run) -> str:
+    """Return the solver's attempts on each level as a collapsed HTML table, or '' if none."""
     rows = [
         [
             level,
@@ -290,6 +313,10 @@ def _route(run: Run) -> str:
 
 
 def render(runs: Sequence[Run], convergence: bytes) -> str:
+    """Return the whole of report.html, for one run or a comparison of several.
+
+    `convergence` is the PNG file of their convergence plot.
+    """
     title = " against ".join(run.label for run in runs)
     is_comparison, parts = len(runs) > 1, [_tag("h1", title)]
     figures = _side_by_side(runs, [_figures(run) for run in runs])

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from .. import parallel
 from ..errors import InputError, format_point
@@ -33,13 +33,17 @@ LISTED_OUTLIERS = 100
 def _read_run(
     folder: Path, label: str | None, comm: parallel.Comm, stored: StoredSolution | None
 ) -> Run:
+    """Read a run's folder and draw its pictures, which rank 0 gets. Collective.
+
+    `label` replaces the run's own name. The checkpoint is loaded unless `stored` is given.
+    """
     summary = parallel.on_root(comm, lambda: read_summary(folder))
     if "level" not in summary:
         raise InputError(f"the run in {folder} finished no level")
     history = parallel.on_root(comm, lambda: read_history(folder))
     if stored is None and comm.bcast((folder / files.CHECKPOINT).exists()):
         stored = load(folder, comm=comm)
-    figures, vectors = dict[str, Any](), None
+    figures, vectors = dict[str, Figure | None](), None
     if stored is not None:
         if answer.has_shape(history):
             top = summary.get("uncontrolled", {}).get("top_speed")
@@ -71,11 +75,15 @@ def _read_run(
 
 
 def _stored_pictures(folder: Path, names: list[str]) -> dict[str, bytes]:
-    """They are of meshes that the checkpoint may not hold, so they cannot be drawn again."""
+    """Read those of the named picture files that a folder has.
+
+    They show meshes that the checkpoint may not hold, so they cannot be drawn again.
+    """
     return {name: read_bytes(folder / name) for name in names if (folder / name).is_file()}
 
 
 def _listed_outliers(vectors: Vectors | None) -> list[list[str]]:
+    """Return table rows for the first outliers: the number, place, measured and fitted vector."""
     if vectors is None:
         return []
     return [
@@ -87,7 +95,11 @@ def _listed_outliers(vectors: Vectors | None) -> list[list[str]]:
 def write_report(
     folders: Sequence[Path], out: Path, comm: parallel.Comm, stored: StoredSolution | None = None
 ) -> None:
-    """`stored` saves reading the checkpoint of a run that has just ended."""
+    """Write report.html and its pictures to the folder `out`, for one or more runs. Collective.
+
+    Several runs are compared on one page. `stored` saves reading the checkpoint of a run that has
+    just ended.
+    """
     names = [folder.resolve().name for folder in folders]
     labels = names if len(set(names)) == len(names) else [str(folder) for folder in folders]
     runs = [

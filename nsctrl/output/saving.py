@@ -2,7 +2,6 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -23,7 +22,11 @@ from .findings import Examiner
 from .folder import RunFolder
 
 
-def _as_result(given: Any, expected: str) -> AdaptiveResult:
+def _as_result(given: object, expected: str) -> AdaptiveResult:
+    """Return an `AdaptiveResult` as it is, or a `Solution` as the result of a run of one level.
+
+    Raise InputError for anything else. `expected` names the functions whose results are accepted.
+    """
     if isinstance(given, Solution):
         return as_only_level(given)
     if not isinstance(given, AdaptiveResult):
@@ -32,10 +35,45 @@ def _as_result(given: Any, expected: str) -> AdaptiveResult:
 
 
 @isolated
-def save(result: Any, folder: str | PathLike, *, overwrite: bool = False) -> Path:
-    """Write a run's folder, with its report, for the result of `solve_adaptive` or `solve`.
+def save(
+    result: AdaptiveResult | Solution, folder: str | PathLike[str], *, overwrite: bool = False
+) -> Path:
+    """Write a run's output folder, with its checkpoint, ParaView files, pictures and report.
 
-    As the command line does, it solves the flow without control and finds the stability.
+    As the command line does, it solves the flow without control and finds the stability, here from
+    the last mesh on. So it can take longer than the solve. If one of these steps fails, it logs a
+    warning and writes the rest.
+
+    :func:`load` and `nsctrl report` read the folder, and `--resume` does not. Under MPI, call it on
+    every rank.
+
+    Args:
+        result: An :class:`AdaptiveResult` from :func:`solve_adaptive`, or a :class:`Solution`
+            from :func:`solve`.
+        folder: The folder to write, which is made if it is missing.
+        overwrite: Whether to replace the results that the folder holds. Other files in it are
+            left alone. The default is False.
+
+    Returns:
+        The folder, as a `pathlib.Path`.
+
+    Raises:
+        InputError: If `result` is of another kind, or if the folder is not writable, or holds
+            results and `overwrite` is False.
+        OSError: If a file cannot be written, as on a full disk.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(4, 2, 2, 1),
+        ...     viscosity=1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ...     quantities={"outflow": nsctrl.Flux("right")},
+        ... )
+        >>> folder = nsctrl.save(nsctrl.solve(problem), "channel")
+        >>> (folder / "report.html").is_file()
+        True
     """
     if not isinstance(folder, str | PathLike):
         raise InputError(f"folder must be a path, not {type(folder).__name__}")
@@ -58,10 +96,38 @@ def save(result: Any, folder: str | PathLike, *, overwrite: bool = False) -> Pat
 
 
 @isolated
-def plot(result_or_solution: Any) -> Figure | None:
-    """The figure of solution.png. A flow gives its streamlines, and a stability its mode.
+def plot(
+    result_or_solution: AdaptiveResult | Solution | StoredSolution | Flow | Stability,
+) -> Figure | None:
+    """Draw a result, a solution, a flow or a mode as a Matplotlib figure.
 
-    Under MPI, rank 0 gets the figure and the others None.
+    A result or a solution gives the figure of `solution.png`: the mesh, the error indicators, the
+    flow, and any target, body force and active sets. A flow gives its speed and streamlines, and a
+    stability its mode. A 3D domain is shown on a slice. Under MPI, call it on every rank.
+
+    Args:
+        result_or_solution: What :func:`solve_adaptive`, :func:`solve`, :func:`load`,
+            :func:`solve_flow` or :func:`stability` returns, or a flow in a solution's `scenarios`.
+
+    Returns:
+        A `matplotlib.figure.Figure` on rank 0, and None on the other ranks. It is not one of
+        pyplot's figures, so write it to a file with its `savefig`.
+
+    Raises:
+        InputError: If the argument is none of these.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ... )
+        >>> figure = nsctrl.plot(nsctrl.solve_flow(problem))
+        >>> figure.axes[0].get_title()
+        'Flow'
+        >>> figure.savefig("channel.png")
     """
     given = result_or_solution
     if isinstance(given, Stability):

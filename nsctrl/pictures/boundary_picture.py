@@ -1,7 +1,7 @@
 """boundary.png: boundary controls, actuated walls' velocities and a reconstruction's wall shear."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..controls.control import Profile
@@ -18,13 +19,16 @@ from ..fem.maps import CellMaps, bernstein_coefficients
 from ..nearest import kd_tree
 from ..storage.checkpoint import StoredSolution
 
-# Along each side of a facet.
+# The number of pieces that each side of a facet is drawn in, by the mesh's dimension.
 SEGMENTS = {2: 8, 3: 3}
 _TANGENTIAL = "along the boundary, as drawn"
 
 
 class _Samples(NamedTuple):
-    """Shape (facets, points of a facet, components)."""
+    """A field's values at points on boundary facets.
+
+    `places` and `values` have the shape (facets, points of a facet, components).
+    """
 
     places: np.ndarray
     values: np.ndarray
@@ -32,7 +36,7 @@ class _Samples(NamedTuple):
 
 
 def _samples(field: fd.Function, tags: tuple[int, ...]) -> _Samples | None:
-    """Collective. Rank 0 gets them."""
+    """Sample a field on the facets with these tags. Collective: ranks other than 0 get None."""
     maps, facets = CellMaps(field.function_space().mesh()), FacetNodes(field.function_space(), tags)
     weights = bernstein.barycentric(bernstein.lattice(maps.dimension - 1, SEGMENTS[maps.dimension]))
     corners = cells.reference_corners(maps.dimension)
@@ -45,7 +49,10 @@ def _samples(field: fd.Function, tags: tuple[int, ...]) -> _Samples | None:
 
 
 def boundary_figure(stored: StoredSolution) -> Figure | None:
-    """Collective. Rank 0 gets the figure, if there is anything to draw."""
+    """Return the figure of the controls, velocities and wall shear along boundaries. Collective.
+
+    Rank 0 gets it, if the run has any of these to draw, and the others None.
+    """
     drawn = stored.velocity, stored.wall_shear, *stored.boundary_controls.values()
     fields = {field.name(): field for field in drawn if field is not None}
     sampled = [(p, _samples(fields[p.field], tuple(p.tags))) for p in stored._profiles]
@@ -60,12 +67,15 @@ def boundary_figure(stored: StoredSolution) -> Figure | None:
     for i, (profile, samples) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, i, projection="3d" if is_solid else None)
         (_draw_surface if is_solid else _draw_curves)(axes, profile, samples)
-        axes.set_title(profile.title, parse_math=False)  # It holds the user's text.
+        axes.set_title(profile.title, parse_math=False)  # The title holds the user's text.
     return figure
 
 
 def _chains(samples: _Samples) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Places and values along each connected curve, which runs with the fluid on its right."""
+    """Yield the sampled places and values in order along each connected curve of a 2D boundary.
+
+    Each curve runs with the fluid on its right.
+    """
     places, values = samples.places.copy(), samples.values.copy()
     along, inward = places[:, 1] - places[:, 0], samples.inside - places[:, 0]
     is_backward = along[:, 0] * inward[:, 1] > along[:, 1] * inward[:, 0]
@@ -85,6 +95,7 @@ def _chains(samples: _Samples) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _draw_curves(axes: Axes, profile: Profile, samples: _Samples) -> None:
+    """Plot a field's components against the arc length of a 2D boundary, with any near bounds."""
     start, ticks = 0.0, []
     for number, (places, values) in enumerate(_chains(samples)):
         curves = _components(profile, places, values)
@@ -125,6 +136,10 @@ def _draw_curves(axes: Axes, profile: Profile, samples: _Samples) -> None:
 
 
 def _components(profile: Profile, places: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the components of a field to plot along one boundary curve, by their labels.
+
+    A velocity is split into its normal and tangential parts, and a wall shear has only the second.
+    """
     if values.shape[2] == 1:
         return {"normal, out of the fluid": values}
     if values.shape[2] == 3:
@@ -141,7 +156,8 @@ def _components(profile: Profile, places: np.ndarray, values: np.ndarray) -> dic
     }
 
 
-def _draw_surface(axes: Any, profile: Profile, samples: _Samples) -> None:
+def _draw_surface(axes: Axes3D, profile: Profile, samples: _Samples) -> None:
+    """Draw a 3D boundary, coloured by a scalar field's value or a vector field's magnitude."""
     lattice = bernstein.lattice(2, SEGMENTS[3])
     pieces = Triangulation(*lattice.T).triangles
     triangles, values = (a[:, pieces].reshape(-1, 3, a.shape[2]) for a in samples[:2])

@@ -32,7 +32,10 @@ _STYLES = ("o-", "s-", "^-", "x--", "+--", "d-")
 def plot_rates(
     axes: Axes, curves: Sequence[tuple[str, History, str]], title: str, ylabel: str
 ) -> None:
-    """Each curve is a label, a history and a column."""
+    """Plot columns of histories against the unknowns on log–log axes, with their fitted slopes.
+
+    Each of the `curves` is a label, a history and the name of a column.
+    """
     axes.set(xscale="log", yscale="log")
     for i, (label, history, column) in enumerate(curves):
         rows = [row for row in history if 0 < abs(getattr(row, column) or 0) < math.inf]
@@ -53,6 +56,7 @@ def plot_rates(
 def plot_values(
     axes: Axes, runs: Mapping[str, History], column: str, title: str, ylabel: str
 ) -> None:
+    """Plot one column of each run's history against the unknowns, which have a logarithmic axis."""
     axes.set(xscale="log")
     for i, (label, history) in enumerate(runs.items()):
         points = [
@@ -67,12 +71,14 @@ def plot_values(
 
 
 def _few_ticks(least: float, most: float) -> Locator:
+    """Return a locator that puts a few ticks on a logarithmic axis with these limits."""
     if most < 5 * least:
         return MaxNLocator(4, steps=[1, 2, 5, 10])
     return LogLocator(subs=(1, 2, 5) if most < 100 * least else (1,))
 
 
 def _finish(axes: Axes, title: str, ylabel: str) -> None:
+    """Give a convergence plot its title, axis labels, ticks, grid and legend."""
     axes.set(xlabel="unknowns", ylabel=ylabel)
     axes.set_title(title, parse_math=False)
     axes.xaxis.set_major_locator(_few_ticks(*axes.get_xlim()))
@@ -94,22 +100,26 @@ def _finish(axes: Axes, title: str, ylabel: str) -> None:
 
 
 def convergence_figure(runs: Mapping[str, History]) -> Figure:
-    """One run in its parts, or the totals of several."""
+    """Return the figure of the estimators, errors and cost against the number of unknowns.
+
+    `runs` has each history by its label. One run shows the parts of its estimator and its error,
+    and several show only their totals.
+    """
     has_errors = any(history[-1].error is not None for history in runs.values())
     figure = Figure(figsize=(16 if has_errors else 11, 5.6), layout="constrained")
     panels = iter(figure.subplots(1, 4 if has_errors else 2))
+    first = next(iter(runs.values()))
 
     def curves(columns: dict[str, str]) -> list[tuple[str, History, str]]:
         if len(runs) > 1:
             return [(name, history, next(iter(columns))) for name, history in runs.items()]
-        return [(label, *runs.values(), column) for column, label in columns.items()]  # type: ignore[misc]
+        return [(label, first, column) for column, label in columns.items()]
 
-    labelled = runs if len(runs) > 1 else {"": next(iter(runs.values()))}
+    labelled = runs if len(runs) > 1 else {"": first}
     plot_rates(next(panels), curves(ESTIMATORS), "Estimator", "estimated error")
     if has_errors:
         plot_rates(next(panels), curves(ERRORS), "Error", "true error")
         plot_values(next(panels), labelled, "effectivity", "Effectivity", "estimator / error")
-    first = next(iter(runs.values()))
     named = named_columns(first[-1])
     has_bars = any(getattr(first[-1], f"{column}_bar") != math.inf for column in named)
     if (

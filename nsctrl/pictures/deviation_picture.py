@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ..storage.checkpoint import StoredSolution
 from .panels import draw_image
-from .section import take_section, telling_cut
+from .section import choose_cut, take_section
 
 WIDTH, PIXELS = 12.0, 200_000
 # The scale spans at most this ratio, since a deviation is zero on a wall.
@@ -14,11 +14,14 @@ RANGE = 100
 
 
 def deviation_figure(stored: StoredSolution) -> Figure | None:
-    """Return the figure on rank 0, if a run has mapped its standard deviations. Collective."""
+    """Return the figure of the velocity's and the pressure's standard deviations. Collective.
+
+    Rank 0 gets it, if the run has those fields and they are not zero, and the others None.
+    """
     if stored.velocity_deviation is None or stored.pressure_deviation is None:
         return None
     fields = {"velocity": stored.velocity_deviation, "pressure": stored.pressure_deviation}
-    cut = telling_cut(stored.velocity, stored.velocity)
+    cut = choose_cut(stored.velocity, stored.velocity)
     if (section := take_section(fields, cut, None, PIXELS, stored.axisymmetric)) is None:
         return None
     if not any(np.nanmax(image) for image in section.images.values()):
@@ -31,7 +34,7 @@ def deviation_figure(stored: StoredSolution) -> Figure | None:
         low, high = np.nanpercentile(sizes, [2, 99.8])
         high = high or 1.0
         scale = LogNorm(np.clip(low, high / RANGE, high / 3), high)
-        title = f"Standard deviation of the {name}" + f", at {section.plane}" * bool(section.plane)
+        title = section.titled(f"Standard deviation of the {name}")
         image = sizes.clip(high / RANGE / 2)
         draw_image(axes, section, image, title, name, "both", norm=scale, cmap="magma_r")
         axes.locator_params(axis="x", nbins=5)

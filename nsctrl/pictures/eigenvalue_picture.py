@@ -10,7 +10,7 @@ _MARKERS = "os^vD"
 
 
 def flows_of(record: Summary) -> dict[str, Summary]:
-    """Return the records of a summary's `stability`, each under the words for its flow."""
+    """Return each flow's record in a summary's `stability`, by a label such as "with control"."""
     if "scenarios" in record:
         without = [record["uncontrolled"]] if "uncontrolled" in record else []
         return {f"{record['scenario']}, without control": r for r in without} | record["scenarios"]
@@ -20,7 +20,10 @@ def flows_of(record: Summary) -> dict[str, Summary]:
 
 
 def eigenvalue_figure(record: Summary) -> Figure | None:
-    """Return the figure of a summary's `stability`, or None if that has no bars."""
+    """Return the figure of the leading eigenvalues in a summary's `stability`, with their bars.
+
+    It is None if the record is empty, or of a format that has no bars.
+    """
     if "verdict" not in record:
         return None
     figure = Figure(figsize=(6.6, 3.8), layout="constrained")

@@ -1,6 +1,4 @@
-"""fit.png: the measured vectors, the reconstruction and the residuals, and what follows."""
-
-from typing import Any
+"""fit.png: measured vectors, their reconstruction, the residuals, and the fields that it gives."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,18 +10,19 @@ from ..nearest import kd_tree
 from ..storage.checkpoint import StoredSolution
 from ..storage.fit_table import Vectors
 from .panels import bar_aspect, draw_image, draw_pressure, draw_vectors, frame, top_speed
-from .section import Section, take_section
+from .section import Box, Cut, Section, take_section
 
 # More vectors than these are thinned out.
 MAX_DOTS, MAX_ARROWS = 20_000, 700
-# In 3D, the vectors within this share of the domain's thickness of the plane are drawn.
+# In 3D, a vector is drawn if it is this near the plane, as a share of the domain's thickness.
 SLAB = 0.03
 
-View = tuple[tuple[int, float] | None, tuple[np.ndarray, np.ndarray]]
 
+def _view(vectors: Vectors, low: np.ndarray, high: np.ndarray) -> tuple[Cut | None, Box]:
+    """Return the plane that holds the most measured vectors, or None in 2D, and a box around them.
 
-def _view(vectors: Vectors, low: np.ndarray, high: np.ndarray) -> View:
-    """The plane with the most vectors, and a box around them."""
+    `low` and `high` are the corners of the domain's bounding box.
+    """
     points = vectors.points[~np.isnan(vectors.measured - vectors.fitted).all(axis=1)]
     spans = np.ptp(points, axis=0)
     # Profiles on one line leave the rest of the domain to be seen.
@@ -43,7 +42,11 @@ def _view(vectors: Vectors, low: np.ndarray, high: np.ndarray) -> View:
 
 
 def fit_figure(stored: StoredSolution, vectors: Vectors | None) -> Figure | None:
-    """Collective. Rank 0 has the vectors, and gets the figure."""
+    """Return the figure of the measured vectors, their reconstruction and the residuals.
+
+    It also shows the pressure, the vorticity and any body force. Collective: only rank 0 needs the
+    `vectors`, and the other ranks get None.
+    """
     low, high = cells.bounding_box(stored.mesh)
     low[1] = -high[1] if stored.axisymmetric else low[1]
     view = stored.mesh.comm.bcast(None if vectors is None else _view(vectors, low, high))
@@ -85,7 +88,10 @@ def fit_figure(stored: StoredSolution, vectors: Vectors | None) -> Figure | None
 
 
 def _panels(section: Section, count: int) -> tuple[Figure, list[Axes]]:
-    """The first three stand side by side, or for a long window, one above another."""
+    """Return a figure for a fit, and `count` panels of it.
+
+    The first three stand side by side, or one above another if the section is long.
+    """
     aspect = section.aspect
     rows, columns = (3, 2) if aspect > 2.5 else (2, 3)
     height = min((16 / columns - 1.7) / aspect, 6) + 1.0
@@ -98,13 +104,14 @@ def _panels(section: Section, count: int) -> tuple[Figure, list[Axes]]:
 
 
 def _draw_vorticity(axes: Axes, section: Section) -> None:
+    """Draw a section's vorticity, in 3D its component normal to the slice."""
     vorticity, title = section.images["vorticity"], "Vorticity"
     if section.plane:
         normal = 3 - sum(section.axes)
         vorticity, title = vorticity[..., [normal]], f"Vorticity about {'xyz'[normal]}"
     top = top_speed(vorticity, 98)
-    style: dict[str, Any] = {"norm": Normalize(-top, top), "cmap": "RdBu_r"}
-    draw_image(axes, section, vorticity[..., 0], title, "curl y", "both", **style)
+    scale = Normalize(-top, top)
+    draw_image(axes, section, vorticity[..., 0], title, "curl y", "both", norm=scale, cmap="RdBu_r")
 
 
 def _draw_dots(
@@ -117,7 +124,10 @@ def _draw_dots(
     top: float,
     cmap: str,
 ) -> None:
-    """A dot for each vector, and arrows on some. An outlier is a red cross."""
+    """Draw `values` at the measured points, as dots coloured by magnitude and arrows on some.
+
+    The colours end at `top`. An outlier is a red cross.
+    """
     domain = section.images["pressure"][..., 0] * 0
     axes.imshow(domain, cmap=ListedColormap(["#f2f2f2"]), extent=section.extent, origin="lower")
     order = np.random.default_rng(0).permutation(np.flatnonzero(~vectors.is_outlier))[:MAX_DOTS]
@@ -155,6 +165,6 @@ def _draw_dots(
 
 
 def _spacing(places: np.ndarray, width: float) -> float:
-    """About that of a grid with as many points."""
+    """Return the typical distance between neighbouring points, within 1/300 to 1/15 of `width`."""
     distances = kd_tree(places).query(places, k=[4])[0] if len(places) else np.zeros(1)
     return float(np.clip(np.median(distances), width / 300, width / 15))

@@ -1,4 +1,4 @@
-"""flow.png, flow-uncontrolled.png and mode.png: one field each, large enough for a small screen."""
+"""Streamlines and modes, as in flow.png and mode.png, each large enough for a small screen."""
 
 from collections.abc import Mapping
 
@@ -15,19 +15,23 @@ from ..storage.checkpoint import StoredSolution, stored_outlines
 from ..text.digits import rounded, with_any_bar
 from ..verdicts.stability import Stability
 from .panels import draw_image, draw_vectors, top_speed
-from .section import Section, take_section, telling_cut
+from .section import Box, Section, choose_cut, take_section
 
 WIDTH, PIXELS = 6.6, 130_000
-# A view holds the cells with at least this share of the largest value, and a margin of this share.
+# The `share` and `margin` of `_view`, for the change that the control makes and for a mode.
 AROUND_CHANGE, AROUND_MODE = (0.7, 1.0), (0.03, 0.1)
-# The whole domain is shown unless it is longer than this, or the view is a smaller share of it.
+# The whole domain is shown unless its aspect ratio is larger, or the view's share of it smaller.
 LONGEST, LEAST_SHARE = 3.0, 0.15
 # Streamlines lie about this share of the picture's width apart.
 LINE_SPACING = 1 / 42
 
 
-def _view(field: fd.Function, share: float, margin: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """The corners of a box around the field's large values, or None for the whole domain."""
+def _view(field: fd.Function, share: float, margin: float) -> Box | None:
+    """Return a box around a field's large values, or None to show the whole domain. Collective.
+
+    The box holds the cells that reach `share` of the largest magnitude, with `margin` times its
+    longest side added all round.
+    """
     mesh, sizes = field.function_space().mesh(), cells.nodal_squares(field).max(axis=1) ** 0.5
     corners = cells.vertices(mesh)[sizes >= share * parallel.largest(mesh.comm, sizes)]
     first, last = (
@@ -45,6 +49,7 @@ def _view(field: fd.Function, share: float, margin: float) -> tuple[np.ndarray, 
 
 
 def _panel(section: Section) -> tuple[Figure, Axes]:
+    """Return a figure with one panel, sized for a section."""
     height = min((WIDTH - 1.5) / section.aspect, 5.5) + 1.1
     figure = Figure(figsize=(WIDTH, height), layout="compressed")
     axes = figure.subplots()
@@ -52,11 +57,8 @@ def _panel(section: Section) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _titled(title: str, section: Section) -> str:
-    return title + f", at {section.plane}" * bool(section.plane)
-
-
 def _streamlines(section: Section, velocity: np.ndarray, title: str, top: float) -> Figure:
+    """Return a figure with one panel of speed and streamlines, whose colours end at `top`."""
     figure, axes = _panel(section)
     _draw_streamlines(axes, section, velocity, title, top)
     return figure
@@ -65,9 +67,10 @@ def _streamlines(section: Section, velocity: np.ndarray, title: str, top: float)
 def _draw_streamlines(
     axes: Axes, section: Section, velocity: np.ndarray, title: str, top: float
 ) -> None:
+    """Draw the speed of a velocity image in colours that end at `top`, and its streamlines."""
     speeds = np.linalg.norm(velocity, axis=2)
     title += ": at rest" * (not np.nanmax(speeds))
-    draw_image(axes, section, speeds, _titled(title, section), "speed", norm=Normalize(0, top))
+    draw_image(axes, section, speeds, section.titled(title), "speed", norm=Normalize(0, top))
     (left, right, bottom, upper), (rows, columns) = section.extent, speeds.shape
     across = left + (right - left) * (np.arange(columns) + 0.5) / columns
     up = bottom + (upper - bottom) * (np.arange(rows) + 0.5) / rows
@@ -89,14 +92,18 @@ def _draw_streamlines(
 
 
 def velocity_figures(velocities: Mapping[str, fd.Function], both_halves: bool) -> list[Figure]:
-    """Collective. Rank 0 gets one for each title, on one scale, around where they differ."""
+    """Return a figure of speed and streamlines for each velocity, with its key as the title.
+
+    They share one colour scale, and show where the first two differ. `both_halves` mirrors an
+    axisymmetric flow in its axis. Collective: ranks other than 0 get an empty list.
+    """
     first, *others = velocities.values()
     change, box = first.copy(deepcopy=True), None
     if others:
         change.dat.data[:] -= others[0].dat.data_ro
         box = _view(change, *AROUND_CHANGE)
     if (
-        section := take_section(velocities, telling_cut(first, change), box, PIXELS, both_halves)
+        section := take_section(velocities, choose_cut(first, change), box, PIXELS, both_halves)
     ) is None:
         return []
     top = top_speed(np.concatenate(list(section.images.values())), 100)
@@ -104,7 +111,10 @@ def velocity_figures(velocities: Mapping[str, fd.Function], both_halves: bool) -
 
 
 def flow_figures(stored: StoredSolution, title: str) -> list[Figure]:
-    """The flow, and then the one without control, if that is stored."""
+    """Return the streamline figures of a stored flow, and of that without control if it is stored.
+
+    Collective: ranks other than 0 get an empty list.
+    """
     velocities = {_in_first_scenario(title, stored): stored.velocity}
     if stored.uncontrolled_velocity is not None:
         velocities[_in_first_scenario("Without control", stored)] = stored.uncontrolled_velocity
@@ -114,15 +124,16 @@ def flow_figures(stored: StoredSolution, title: str) -> list[Figure]:
 def shape_flow_figure(
     stored: StoredSolution, velocity: fd.Function, title: str, top: float | None
 ) -> Figure | None:
-    """Return, on rank 0, a flow around the boundary that a run has moved. Collective.
+    """Return the figure of a velocity's streamlines around the boundary that a run has moved.
 
-    The colours end at the speed `top`, so that the flows of two shapes compare.
+    The colours end at the speed `top`, so that the flows of two shapes compare. Collective: ranks
+    other than 0 get None.
     """
     outlines, title = stored_outlines(stored), _in_first_scenario(title, stored)
     box = None if outlines is None or outlines.axes else outlines.box()
     if (
         section := take_section(
-            {title: velocity}, telling_cut(velocity, velocity), box, PIXELS, stored.axisymmetric
+            {title: velocity}, choose_cut(velocity, velocity), box, PIXELS, stored.axisymmetric
         )
     ) is None:
         return None
@@ -131,10 +142,13 @@ def shape_flow_figure(
 
 
 def scenario_figure(stored: StoredSolution) -> Figure | None:
-    """Return, on rank 0, the flow at each operating point, on a scale of its own. Collective."""
+    """Return the figure of each scenario's streamlines, each on a colour scale of its own.
+
+    Collective: rank 0 gets it, if the run has scenarios, and the others None.
+    """
     if not (velocities := {name: flow.velocity for name, flow in stored.scenarios.items()}):
         return None
-    cut = telling_cut(stored.velocity, stored.velocity)
+    cut = choose_cut(stored.velocity, stored.velocity)
     if (section := take_section(velocities, cut, None, PIXELS, stored.axisymmetric)) is None:
         return None
     columns = min(len(velocities), 1 if section.aspect > 1.8 else 2)
@@ -150,12 +164,16 @@ def scenario_figure(stored: StoredSolution) -> Figure | None:
 
 
 def _in_first_scenario(title: str, stored: StoredSolution) -> str:
-    """Return a picture's title, which says whose flow it shows if there are several."""
+    """Return a title with the first scenario's name appended, if the run has scenarios."""
     return ", in scenario ".join([title, *stored.scenarios][:2])
 
 
 def mode_figure(found: Stability, flow: str = "") -> Figure | None:
-    """Collective. Rank 0 gets the figure. `flow` says whose mode it is."""
+    """Return the figure of a flow's leading mode: its vorticity if it is plane, else its velocity.
+
+    `flow` is a phrase for the title, such as "without control". Collective: ranks other than 0 get
+    None.
+    """
     mode, rate, frequency = found.mode, found.eigenvalue.real, found.eigenvalue.imag
     name, shown, m = "mode", mode, found.wavenumber
     if len(mode) == 2:
@@ -163,7 +181,7 @@ def mode_figure(found: Stability, flow: str = "") -> Figure | None:
             "vorticity",
             derived.vorticity(mode, Coordinates(mode.function_space().mesh())),
         )
-    cut, box = telling_cut(mode, mode), _view(mode, *AROUND_MODE)
+    cut, box = choose_cut(mode, mode), _view(mode, *AROUND_MODE)
     if (section := take_section({name: shown}, cut, box, PIXELS, m is not None)) is None:
         return None
     (figure, axes), image = _panel(section), section.images[name]
@@ -172,11 +190,12 @@ def mode_figure(found: Stability, flow: str = "") -> Figure | None:
     motion += f", angular frequency {rounded(frequency, 3)}" * bool(frequency)
     motion += f", m = {m}" * (m is not None)
     kind = "Least damped" if found.is_stable else "Growing"
-    title = _titled(f"{kind} mode{f' {flow}' * bool(flow)}", section) + f"\n{motion}"
+    title = section.titled(f"{kind} mode{f' {flow}' * bool(flow)}") + f"\n{motion}"
     if len(mode) == 2:
         scale = Normalize(-(top := top_speed(image, 99)), top)
-        style = {"norm": scale, "cmap": "RdBu_r"}
-        draw_image(axes, section, image[..., 0], title, "vorticity", "both", **style)
+        draw_image(
+            axes, section, image[..., 0], title, "vorticity", "both", norm=scale, cmap="RdBu_r"
+        )
         axes.set_facecolor("0.6")  # White would be a value.
     else:
         draw_vectors(axes, section, image, title, "speed", top_speed(image, 100))

@@ -1,17 +1,20 @@
 """The panels that the pictures of fields are made of."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from .section import Section
 
 
-def panels_for(section: Section, count: int) -> tuple[Figure, Any]:
+def panels_for(section: Section, count: int) -> tuple[Figure, Iterator[Axes]]:
+    """Return a figure with a grid of at least `count` panels for a section, and its panels."""
     aspect = section.aspect
     columns = 1 if aspect > 8 else 2 if aspect > 1.8 else 4
     width = 16 / columns - 1.7
@@ -22,6 +25,7 @@ def panels_for(section: Section, count: int) -> tuple[Figure, Any]:
 
 
 def frame(axes: Axes, section: Section, title: str) -> None:
+    """Give a panel its title, and the axis labels, limits and aspect ratio of a section."""
     across, up = ("xyz"[i] for i in section.axes)
     axes.set(
         title=title,
@@ -34,6 +38,7 @@ def frame(axes: Axes, section: Section, title: str) -> None:
 
 
 def draw_mesh(axes: Axes, section: Section, title: str) -> None:
+    """Draw the outlines of a section's cells, with thinner lines the more there are."""
     width = float(np.clip(12 / len(section.polygons) ** 0.45, 0.08, 0.6))
     axes.add_collection(
         PolyCollection(section.polygons, facecolors="none", edgecolors="0.15", linewidths=width)
@@ -48,16 +53,19 @@ def draw_image(
     title: str,
     label: str,
     extend: str = "neither",
-    **style: Any,
-) -> Any:
+    *,
+    norm: Normalize,
+    cmap: str | Colormap | None = None,
+) -> Colorbar:
+    """Draw a scalar image over a section's domain, and return its colour bar.
+
+    `values` has the shape (rows, columns), and the domain is grey where it is NaN. `label` and
+    `extend` are the colour bar's.
+    """
     domain = next(iter(section.images.values()))[..., 0] * 0
-    placed: dict[str, Any] = {
-        "extent": section.extent,
-        "origin": "lower",
-        "interpolation": "nearest",
-    }
-    axes.imshow(domain, cmap=ListedColormap(["#f2f2f2"]), **placed)
-    image = axes.imshow(values, **placed, **style)
+    show = partial(axes.imshow, extent=section.extent, origin="lower", interpolation="nearest")
+    show(domain, cmap=ListedColormap(["#f2f2f2"]))
+    image = show(values, norm=norm, cmap=cmap)
     frame(axes, section, title)
     return axes.figure.colorbar(
         image, ax=axes, label=label, extend=extend, aspect=bar_aspect(section), pad=0.02
@@ -65,10 +73,15 @@ def draw_image(
 
 
 def bar_aspect(section: Section) -> float:
+    """Return the ratio of a colour bar's length to its width, to suit a section's height."""
     return float(np.clip(30 / section.aspect, 8, 20))
 
 
 def top_speed(vectors: np.ndarray, percentile: float) -> float:
+    """Return a percentile of a vector image's finite magnitudes, as the top of a colour scale.
+
+    If that is 0 it returns their maximum, and failing that 1.
+    """
     speeds = np.linalg.norm(vectors, axis=2)
     speeds = speeds[np.isfinite(speeds)]
     return float(np.percentile(speeds, percentile) or speeds.max() or 1.0) if len(speeds) else 1.0
@@ -83,6 +96,7 @@ def draw_vectors(
     top: float,
     cmap: str = "viridis",
 ) -> None:
+    """Draw a vector image as its magnitude in colours that end at `top`, and a grid of arrows."""
     speeds = np.linalg.norm(vectors, axis=2)
     extend = "max" if (speeds > 1.001 * top).any() else "neither"
     draw_image(axes, section, speeds, title, label, extend, norm=Normalize(0, top), cmap=cmap)
@@ -113,7 +127,8 @@ def draw_vectors(
 
 
 def draw_pressure(axes: Axes, section: Section) -> None:
+    """Draw a section's pressure, on a colour scale that leaves out its extremes."""
     pressure = section.images["pressure"][..., 0]
-    # It is unbounded at a re-entrant corner.
+    # Percentiles, since the pressure is unbounded at a re-entrant corner.
     scale = Normalize(*np.nanpercentile(pressure, [0.1, 99.9]))
     draw_image(axes, section, pressure, "Pressure", "p", norm=scale, cmap="plasma")

@@ -11,7 +11,11 @@ DPI, MARGIN = 110, 11
 
 
 def as_png(figure: Figure) -> bytes:
-    """`savefig` would draw the figure once for its layout and its margins, and then again."""
+    """Return a figure as the bytes of a PNG file, cropped to a narrow margin.
+
+    It draws the figure once, where `savefig` would draw it for its layout and margins and then
+    again.
+    """
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

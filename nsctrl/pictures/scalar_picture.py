@@ -7,13 +7,16 @@ from matplotlib.figure import Figure
 
 from ..storage.checkpoint import StoredSolution
 from .panels import draw_image
-from .section import take_section, telling_cut
+from .section import choose_cut, take_section
 
 WIDTH, PIXELS = 9.0, 200_000
 
 
 def scalar_figure(stored: StoredSolution) -> Figure | None:
-    """Return the figure on rank 0, if there are scalars. Collective."""
+    """Return the figure of each transported scalar, without and with control. Collective.
+
+    Rank 0 gets it, if the run has scalars, and the others None.
+    """
     fields, scales = dict[str, fd.Function](), dict[str, tuple[str, list[str]]]()
     for name, field in stored.scalars.items():
         before = stored.uncontrolled_scalars.get(name)
@@ -25,7 +28,7 @@ def scalar_figure(stored: StoredSolution) -> Figure | None:
         fields, scales = fields | own, scales | dict.fromkeys(own, (name, list(own)))
     if not fields:
         return None
-    cut = telling_cut(stored.velocity, stored.velocity)
+    cut = choose_cut(stored.velocity, stored.velocity)
     if (section := take_section(fields, cut, None, PIXELS, stored.axisymmetric)) is None:
         return None
     columns = 2 if len(fields) > 1 and section.aspect < 1.8 else 1
@@ -33,13 +36,14 @@ def scalar_figure(stored: StoredSolution) -> Figure | None:
     figure = Figure(figsize=(WIDTH, rows * (min(height, 5.5) + 1.0)), layout="compressed")
     panels = iter(figure.subplots(rows, columns, squeeze=False).flat)
     for title, (name, peers) in scales.items():
-        # A jump in its boundary values overshoots in the cells next to it.
+        # Percentiles, since a scalar overshoots next to a jump in its boundary values.
         scale = Normalize(
             *np.nanpercentile([section.images[peer] for peer in peers], [0.05, 99.95])
         )
-        place = f", at {section.plane}" * bool(section.plane)
         image = section.images[title][..., 0]
-        draw_image(next(panels), section, image, title + place, name, norm=scale, cmap="inferno")
+        draw_image(
+            next(panels), section, image, section.titled(title), name, norm=scale, cmap="inferno"
+        )
     for unused in panels:
         unused.remove()
     return figure

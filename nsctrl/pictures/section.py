@@ -16,35 +16,48 @@ from ..fem.maps import CellMaps, bernstein_coefficients
 PIXELS = 300_000
 # A curved side is drawn as this many straight ones.
 SEGMENTS = 6
-# A section over twice this long for its height is drawn about this long.
+# A section with over twice this aspect ratio is stretched to about this one.
 STRETCHED_TO = 5
+
+# A plane in 3D: the index of the axis that is normal to it, and its position on that axis.
+Cut = tuple[int, float]
+# The lower and the upper corner of a box.
+Box = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Section:
+    """Fields sampled on a grid of pixels, over a 2D domain or a plane slice of a 3D one."""
+
     axes: list[int]  # The coordinates that run across and up.
     plane: str  # Such as "x = 0.5", or empty in 2D.
-    extent: tuple[float, float, float, float]
+    extent: tuple[float, float, float, float]  # Left, right, bottom and top.
     polygons: list[np.ndarray]  # The cells.
     images: dict[str, np.ndarray]  # Shape (rows, columns, components), NaN outside the domain.
     is_mirrored: bool = False  # Whether its lower half lies beyond an axis.
 
     @property
     def stretch(self) -> int:
-        """How many times the vertical axis is magnified, so that a long passage can be seen."""
+        """The magnification of the vertical axis, so that a long passage can be seen."""
         left, right, bottom, top = self.extent
         slenderness = (right - left) / (top - bottom)
         return round(slenderness / STRETCHED_TO) if slenderness > 2 * STRETCHED_TO else 1
 
     @property
     def aspect(self) -> float:
-        """Its width over its height, as it is drawn."""
+        """The section's width over its height, as it is drawn."""
         left, right, bottom, top = self.extent
         return (right - left) / (top - bottom) / self.stretch
 
+    def titled(self, title: str) -> str:
+        """Return a title with the plane of the slice appended, if there is one."""
+        return title + f", at {self.plane}" * bool(self.plane)
+
     def flipped(self, vectors: np.ndarray) -> np.ndarray:
-        """Return an image with the vectors beyond the axis turned from (x, r, θ) to the page's
-        directions, or back.
+        """Convert a vector image between the components (x, r, θ) and the directions of the page.
+
+        In the mirrored half of an axisymmetric section, all but the first component change sign.
+        Other sections give a plain copy.
         """
         vectors = vectors.copy()
         if self.is_mirrored:
@@ -52,8 +65,12 @@ class Section:
         return vectors
 
 
-def telling_cut(flow: fd.Function, focus: fd.Function) -> tuple[int, float] | None:
-    """In 3D, the plane that most of two fields lie in, through the centre of the second."""
+def choose_cut(flow: fd.Function, focus: fd.Function) -> Cut | None:
+    """Return the plane on which to slice a 3D flow, or None in 2D. Collective.
+
+    Its normal is the axis along which `flow` and `focus` have the least share of their energy. It
+    passes through the centre of the energy of `focus`, rounded to a tenth of the domain.
+    """
     mesh = flow.function_space().mesh()
     if mesh.geometric_dimension == 2:
         return None
@@ -74,21 +91,21 @@ def telling_cut(flow: fd.Function, focus: fd.Function) -> tuple[int, float] | No
 
 def take_section(
     fields: Mapping[str, fd.Function],
-    cut: tuple[int, float] | None = None,
-    box: tuple[np.ndarray, np.ndarray] | None = None,
+    cut: Cut | None = None,
+    box: Box | None = None,
     pixels: int = PIXELS,
     both_halves: bool = False,
 ) -> Section | None:
-    """Collective. Rank 0 gets the section. In 3D, `cut` is the plane's axis and position.
+    """Sample fields at about so many `pixels`, over a 2D domain or the plane `cut` of a 3D one.
 
-    It shows the whole domain, or its part in a `box` with these two corners. An axisymmetric flow
-    shows `both_halves`.
+    The `Section` shows the whole domain, or its part in a `box`. `both_halves` mirrors an
+    axisymmetric flow in its axis. Collective: ranks other than 0 get None.
     """
     if both_halves:
         if box is not None:
             box = np.array([box[0][0], 0]), np.array([box[1][0], max(box[1][1], -box[0][1])])
         half = take_section(fields, cut, box, pixels // 2)
-        return half and _with_its_image(half)
+        return half and _mirrored(half)
     mesh = next(iter(fields.values())).function_space().mesh()
     corners, (low, high) = cells.vertices(mesh), cells.bounding_box(mesh)
     axes, chosen, plane = [0, 1], np.ones(len(corners), dtype=bool), ""
@@ -111,7 +128,7 @@ def take_section(
     corners, is_curved, shapes, *coefficients = map(np.concatenate, zip(*parts, strict=True))
     outlines = corners if cut is None else _cut_polygons(corners, normal, position, axes)
     polygons = list(outlines[..., axes])
-    bent = _bent(outlines[is_curved], corners[is_curved], degree, shapes[is_curved])
+    bent = _curved_polygons(outlines[is_curved], corners[is_curved], degree, shapes[is_curved])
     for i, polygon in zip(np.flatnonzero(is_curved), bent[..., axes], strict=True):
         polygons[i] = polygon
 
@@ -124,7 +141,7 @@ def take_section(
     if cut is not None:
         points = np.insert(points, normal, position, axis=1)
     reference, in_curved = _reference_points(corners, cell, points), is_curved[cell]
-    reference[in_curved] = _unbent(
+    reference[in_curved] = _curved_reference_points(
         reference[in_curved], points[in_curved], degree, shapes[cell[in_curved]]
     )
     images, tables = {}, {}
@@ -137,8 +154,11 @@ def take_section(
     return Section(axes, plane, extent, polygons, images)
 
 
-def _with_its_image(half: Section) -> Section:
-    """Beyond the axis. Of the fields that are one number, only the vorticity changes sign."""
+def _mirrored(half: Section) -> Section:
+    """Return an axisymmetric section joined to its mirror image beyond the axis.
+
+    Of the scalar fields, only the vorticity changes sign.
+    """
     left, right, bottom, top = half.extent
     images, polygons = (
         dict[str, np.ndarray](),
@@ -155,7 +175,10 @@ def _with_its_image(half: Section) -> Section:
 
 
 def _cut_polygons(corners: np.ndarray, normal: int, position: float, axes: list[int]) -> np.ndarray:
-    """Four corners each, in order. A triangle repeats one."""
+    """Return the polygons in which a plane cuts these tetrahedra, with shape (cells, 4, 3).
+
+    The four corners are in order around the polygon, and a triangle repeats one.
+    """
     a, b = (corners[:, list(ends)] for ends in zip(*combinations(range(4), 2), strict=True))
     height_a, height_b = a[..., normal] - position, b[..., normal] - position
     crosses = height_a * height_b < 0
@@ -168,16 +191,26 @@ def _cut_polygons(corners: np.ndarray, normal: int, position: float, axes: list[
     return np.take_along_axis(points, order[..., None], axis=1)
 
 
-def _bent(outlines: np.ndarray, corners: np.ndarray, degree: int, shapes: np.ndarray) -> np.ndarray:
-    """Polygons in straight cells, carried to the curved cells with these coefficients."""
+def _curved_polygons(
+    outlines: np.ndarray, corners: np.ndarray, degree: int, shapes: np.ndarray
+) -> np.ndarray:
+    """Map polygons in straight cells to the curved cells, with `SEGMENTS` points to a side.
+
+    `shapes` has the Bernstein coefficients of each curved cell's map.
+    """
     starts = cells.reference_points(corners, outlines)[:, :, None]
     steps = (np.roll(starts, -1, axis=1) - starts) * np.arange(SEGMENTS)[:, None] / SEGMENTS
     reference = (starts + steps).reshape(len(corners), SEGMENTS * starts.shape[1], corners.shape[2])
     return (shapes @ bernstein.basis(degree, reference)).swapaxes(1, 2)
 
 
-def _unbent(guess: np.ndarray, points: np.ndarray, degree: int, shapes: np.ndarray) -> np.ndarray:
-    """Newton's method for each point's place in its curved cell."""
+def _curved_reference_points(
+    guess: np.ndarray, points: np.ndarray, degree: int, shapes: np.ndarray
+) -> np.ndarray:
+    """Return the reference coordinates of points in curved cells, by three Newton steps.
+
+    `shapes` has the Bernstein coefficients of the map of each point's cell.
+    """
     for _ in range(3):
         misses = shapes @ bernstein.basis(degree, guess[:, None]) - points[..., None]
         jacobians = bernstein.gradient(degree, shapes, guess[:, None])[:, 0]
@@ -186,9 +219,12 @@ def _unbent(guess: np.ndarray, points: np.ndarray, degree: int, shapes: np.ndarr
 
 
 def _rasterise(
-    polygons: list, extent: tuple, pixels: int
+    polygons: list[np.ndarray], extent: tuple[float, float, float, float], pixels: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pixel's polygon, or −1, and its coordinates. Polygons are painted with their numbers."""
+    """Return images of the index of the polygon at each pixel, or −1, and of its two coordinates.
+
+    Matplotlib paints each polygon in a colour that encodes its index.
+    """
     left, right, bottom, top = extent
     aspect = np.clip((right - left) / (top - bottom), 1 / 20, 20)
     width, height = round((pixels * aspect) ** 0.5), round((pixels / aspect) ** 0.5)
@@ -211,11 +247,15 @@ def _rasterise(
 
 
 def _reference_points(corners: np.ndarray, cell: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the reference coordinates of each point in the straight cell with the index `cell`."""
     inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
     return _into_cell(np.einsum("pi,pij->pj", points - corners[cell, 0], inverse[cell]))
 
 
 def _into_cell(reference: np.ndarray) -> np.ndarray:
-    """A pixel's centre can lie just outside the cell that paints it."""
+    """Move reference coordinates into the reference simplex.
+
+    A pixel's centre can lie just outside the cell that paints it.
+    """
     reference = reference.clip(0, None)
     return reference / reference.sum(axis=1, keepdims=True).clip(1, None)

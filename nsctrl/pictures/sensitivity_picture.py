@@ -17,7 +17,10 @@ LABEL = "change of the cost for each unit of volume that the fluid gains"
 
 
 def sensitivity_figure(stored: StoredSolution) -> Figure | None:
-    """Return the figure on rank 0, if the run has that field. Collective."""
+    """Return the figure of the walls, coloured by the cost's sensitivity to moving them.
+
+    Collective: rank 0 gets it, if the run has that field, and the others None.
+    """
     if (field := stored.wall_sensitivity) is None:
         return None
     facets = FacetNodes(field.function_space(), ~tagged_facets(stored.mesh, []))

@@ -16,7 +16,10 @@ _STYLES = {
 
 
 def shape_figure(stored: StoredSolution) -> Figure | None:
-    """Return the figure on rank 0, if the run has moved a boundary."""
+    """Return the figure of the first and the best outline.
+
+    Rank 0 gets it, if the run has moved a boundary, and the others None.
+    """
     if (outlines := stored_outlines(stored)) is None or stored.mesh.comm.rank != 0:
         return None
     signs = [[1, 1], [1, -1]][: 1 + stored.axisymmetric]

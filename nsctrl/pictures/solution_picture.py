@@ -11,7 +11,7 @@ from .. import parallel
 from ..controls.body_force.law import ControlLaw
 from ..storage.checkpoint import StoredSolution
 from .panels import draw_image, draw_mesh, draw_pressure, draw_vectors, panels_for, top_speed
-from .section import Section, take_section, telling_cut
+from .section import Section, choose_cut, take_section
 
 _SHOWN = (
     "velocity",
@@ -31,11 +31,12 @@ _STATES = {"at lower": "#2166ac", "free": "#fbe9a7", "at upper": "#b2182b", "zer
 
 
 def solution_figure(stored: StoredSolution) -> Figure | None:
-    """Collective. Rank 0 gets the figure."""
+    """Return the figure of a level's mesh, indicators, flow, target, body force and active sets.
+
+    Collective: ranks other than 0 get None.
+    """
     dimension = stored.mesh.geometric_dimension
-    cut = telling_cut(
-        stored.velocity, stored.velocity if stored.control is None else stored.control
-    )
+    cut = choose_cut(stored.velocity, stored.velocity if stored.control is None else stored.control)
     fields = {name: field for name in _SHOWN if (field := getattr(stored, name)) is not None}
     # A run with no cost marks by its quantities, whose indicators are not stored.
     marked_by = stored._marked_by
@@ -87,12 +88,14 @@ def solution_figure(stored: StoredSolution) -> Figure | None:
 
 
 def _draw_flow(panels: Iterator[Axes], section: Section) -> None:
+    """Draw the velocity and the pressure on the next two panels."""
     velocity = section.images["velocity"]
     draw_vectors(next(panels), section, velocity, "Flow", "speed", top_speed(velocity, 100))
     draw_pressure(next(panels), section)
 
 
 def _draw_tracking(panels: Iterator[Axes], section: Section) -> None:
+    """Draw the target, the achieved flow and, in 2D, their difference on the next panels."""
     images = section.images
     target = np.where(images["observation_region"] > 0.5, images["target"], np.nan)
     # A manufactured target can be unbounded, and would leave the flow's picture blank.
@@ -107,10 +110,12 @@ def _draw_tracking(panels: Iterator[Axes], section: Section) -> None:
 
 
 def _has_sets(law: ControlLaw | None) -> bool:
+    """Return whether a body force has active sets to draw: it has a finite bound or sparsity."""
     return law is not None and bool(law.sparsity or np.isfinite(law.box).any())
 
 
 def _draw_force(panels: Iterator[Axes], section: Section, law: ControlLaw) -> None:
+    """Draw the body force and, if it has them, each component's active sets on the next panels."""
     images = section.images
     is_actuated = images["control_region"] > 0.5
     control = np.where(
@@ -129,7 +134,10 @@ def _draw_force(panels: Iterator[Axes], section: Section, law: ControlLaw) -> No
 
 
 def _states(law: ControlLaw, z: np.ndarray) -> np.ndarray:
-    """Indices into _STATES."""
+    """Return whether each component of the body force is at a bound, free or zero, at each pixel.
+
+    `z` is the image of the adjoint velocity, and the result holds indices into `_STATES`.
+    """
     u = law.project(z.swapaxes(1, 2) / -law.alpha, 1 / law.alpha).swapaxes(1, 2)
     return np.select([(u == 0) & (law.sparsity > 0), u <= law.lower, u >= law.upper], [3, 0, 2], 1)
 
@@ -137,6 +145,7 @@ def _states(law: ControlLaw, z: np.ndarray) -> np.ndarray:
 def _draw_states(
     axes: Axes, section: Section, states: np.ndarray, component: str, law: ControlLaw
 ) -> None:
+    """Draw where one component of the body force is at a bound, free or zero."""
     names = list(_STATES)[: 4 if law.sparsity else 3]
     title = f"{'Support and active' if law.sparsity else 'Active'} set of $u_{component}$"
     colours = ListedColormap([_STATES[name] for name in names])

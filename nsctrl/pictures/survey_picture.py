@@ -1,4 +1,4 @@
-"""A file's boundaries by their names, and its vectors."""
+"""The picture of an input file: a domain's named boundaries, or measured vectors."""
 
 from collections.abc import Callable, Sequence
 
@@ -21,7 +21,7 @@ _VIEWS = (25, -55), (-25, 125)
 
 
 def survey_figure(surveys: Sequence[DomainSurvey | VectorSurvey]) -> Figure:
-    """Return a figure with a row for each survey."""
+    """Return a figure with a row for each input file, which shows its boundaries or its vectors."""
     figure = Figure(figsize=(12, 5.5 * len(surveys)), layout="constrained")
     rows = figure.subfigures(len(surveys), squeeze=False).flat
     for row, found in zip(rows, surveys, strict=True):
@@ -33,7 +33,10 @@ def survey_figure(surveys: Sequence[DomainSurvey | VectorSurvey]) -> Figure:
 
 
 def _axes(row: SubFigure, points: np.ndarray, place: tuple[int, int] = (1, 1)) -> Axes:
-    """`place` has the number of panels in the row, and this one's from 1."""
+    """Add a 2D or 3D panel to a row of the figure, with limits that hold these points.
+
+    `place` has the number of panels in the row, and this one's number from 1.
+    """
     low, high = points.min(axis=0), points.max(axis=0)
     widths = (high - low).clip((high - low).max() / 12 or 1.0)
     limits = {
@@ -54,6 +57,7 @@ def _axes(row: SubFigure, points: np.ndarray, place: tuple[int, int] = (1, 1)) -
 
 
 def _draw_domain(row: SubFigure, found: DomainSurvey) -> None:
+    """Draw a domain with each boundary in its own colour, in 3D from two sides."""
     points, cells, sides = found.domain.points, found.domain.cells, found.sides
     colours = [_COLOURS[i % len(_COLOURS)] for i in range(len(sides))]
     corners = np.concatenate([side.corners for side in sides])
@@ -84,11 +88,13 @@ def _draw_domain(row: SubFigure, found: DomainSurvey) -> None:
 
 
 def _dots(axes: Axes, points: np.ndarray, **style: object) -> PathCollection:
+    """Draw 2D or 3D points as a scatter plot."""
     scatter: Callable[..., PathCollection] = axes.scatter  # In 3D it takes a z.
     return scatter(*points.T, **style)
 
 
 def _draw_vectors(row: SubFigure, found: VectorSurvey) -> None:
+    """Draw measured vectors as arrows, thinned out if many, and missing ones as crosses."""
     points, velocities = found.points, np.nan_to_num(found.velocities)
     is_missing, speeds = np.isnan(found.velocities).all(axis=1), np.linalg.norm(velocities, axis=1)
     dimension, width = points.shape[1], np.ptp(points, axis=0).max() or 1.0

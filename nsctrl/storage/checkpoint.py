@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import h5py
@@ -40,14 +40,23 @@ from . import files
 from .facet_labels import without_facet_tags, write_facet_tags
 from .fields import name_in
 from .outlines import Outlines, outlines_of
-from .records import check_format
+from .records import Record, check_format
 
 CHECKPOINT_FORMAT = 8
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"
 
 
 class StoredFlow(NamedTuple):
-    """The fields at one operating point."""
+    """The stored state and adjoint of one scenario, in the `scenarios` of a stored run.
+
+    Attributes:
+        velocity: The velocity, as a Function.
+        pressure: The pressure, as a Function.
+        adjoint_velocity: The scenario's own adjoint velocity.
+        adjoint_pressure: The scenario's own adjoint pressure.
+        scalars: Each transported scalar's Function, by name.
+        adjoint_scalars: Each scalar's adjoint, by name.
+    """
 
     velocity: fd.Function
     pressure: fd.Function
@@ -59,10 +68,44 @@ class StoredFlow(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StoredSolution:
-    """The last finished level of a run. The regions hold each cell's share inside them.
+    """The last finished level of a stored run, as :func:`load` returns it.
 
-    A field that the problem does not have, or that its format did not store, is None. So is
-    `viscosity`, unless this is a solution at a larger one, on the way to the next level.
+    Each field is a Function on `mesh`. It is None if the problem does not have it, or if the run's
+    format did not store it. With scenarios, the fields are those of the first, but the indicators
+    count all, and `adjoint_velocity` is the weighted mean.
+
+    Attributes:
+        mesh: The level's mesh, with the names of its boundaries and cell groups.
+        history: A row for each finished level, with the columns of `history.csv` as attributes.
+        velocity: The velocity.
+        pressure: The pressure.
+        adjoint_velocity: The adjoint velocity.
+        adjoint_pressure: The adjoint pressure.
+        indicators: Each cell's error indicator `E_T`.
+        vorticity: The curl of the velocity: a number in 2D, and a vector in 3D or with swirl.
+        wall_shear: The fluid's tangential stress at the nodes of the walls, and zero elsewhere.
+        wall_sensitivity: On the walls, the change of the cost for each unit of volume that the
+            fluid gains there, and zero elsewhere.
+        control: The body force, as a discontinuous Function. In the variational scheme it is
+            the interpolant, which rounds off the kinks.
+        target: The L² projection of the target velocity.
+        observation_region: The share of each cell that lies in the observation region.
+        control_region: The share of each cell that lies in the control region.
+        cost_indicators: With `goal="cost"`, the size of each cell's part in the cost's error.
+        scaled_indicators: Each cell's part in the relative estimator.
+        uncontrolled_velocity: The velocity without control, once the run has ended.
+        uncontrolled_pressure: The pressure without control, once the run has ended.
+        velocity_deviation: After a fit to noisy vectors, each component's standard deviation.
+        pressure_deviation: After such a fit, the standard deviation of the pressure.
+        boundary_controls: A Function for each controlled boundary, by its name or tag as text.
+            It is zero at the nodes off that boundary.
+        chosen: The values that the data decided, under the keys `"alpha"`, `"viscosity"` and
+            `"boundary.NAME.control.alpha"`.
+        scalars: Each transported scalar, by name.
+        adjoint_scalars: Each scalar's adjoint, by name.
+        uncontrolled_scalars: Each scalar without control, by name, once the run has ended.
+        axisymmetric: Whether the flow is axisymmetric.
+        scenarios: A :class:`StoredFlow` for each scenario, by name.
     """
 
     mesh: Mesh
@@ -107,34 +150,41 @@ class StoredSolution:
 
     @property
     def _members(self) -> list[StoredFlow]:
+        """The flow of each scenario, under the name by which `Guess.of` reads a `Solution`'s."""
         return list(self.scenarios.values())
 
     @property
     def viscosity(self) -> float | None:
+        """The viscosity that a `continuation.h5` has reached, or None for a finished level."""
         return None if self._waypoint is None else self._waypoint.viscosity
 
     @property
     def cost(self) -> float:
+        """The value of the cost."""
         return self._numbers["cost"]
 
     @property
     def quantities(self) -> dict[str, float]:
+        """The value of each quantity, by name."""
         return self._named("quantity_")
 
     @property
     def amplitudes(self) -> dict[str, float]:
+        """The amplitude of each actuator, by name."""
         return self._named("amplitude_")
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The values of the geometry's free parameters."""
+        """The value of each free parameter of the geometry, by name."""
         return self._named("parameter_")
 
     def _named(self, kind: str) -> dict[str, float]:
+        """Return the numbers whose columns have the prefix `kind`, by the rest of their names."""
         return {c.removeprefix(kind): v for c, v in self._numbers.items() if c.startswith(kind)}
 
 
-def _controls_record(solution: Solution) -> dict[str, Any]:
+def _controls_record(solution: Solution) -> Record:
+    """Return a checkpoint's JSON entries on a solution's controls, shape, constraints and fit."""
     discrete, fit = discrete_of(solution), solution.fit
     law = None if discrete.body_force is None else discrete.body_force.law
     profiles = dict.fromkeys(control.profile() for control in discrete.controls)
@@ -164,7 +214,8 @@ def _controls_record(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _taken_flow(fields: dict[str, fd.Function], scenario: str, scalars: list[str]) -> StoredFlow:
+def _pop_flow(fields: dict[str, fd.Function], scenario: str, scalars: list[str]) -> StoredFlow:
+    """Remove one scenario's state and adjoint from `fields`, and return them."""
     state, adjoint = (
         {n: fields.pop(name_in(scenario, stored_name(n, is_adjoint))) for n in (*FLOW, *scalars)}
         for is_adjoint in (False, True)
@@ -174,16 +225,17 @@ def _taken_flow(fields: dict[str, fd.Function], scenario: str, scalars: list[str
 
 
 def _stored(
-    mesh: Mesh, history: list[HistoryRow], fields: dict[str, fd.Function], record: dict[str, Any]
+    mesh: Mesh, history: list[HistoryRow], fields: dict[str, fd.Function], record: Record
 ) -> StoredSolution:
-    """Formats 1 and 2 always have a law, and no boundary controls, profiles or choices.
+    """Assemble a `StoredSolution` from a checkpoint's fields and its JSON record, in any format.
 
+    Formats 1 and 2 always have a body force's law, and no boundary controls, profiles or choices.
     Formats 1 to 5 are Cartesian, and have no scalars, constraints or parameters. Formats 1 to 6
     have no scenarios.
     """
     fields = dict(fields)
     scenarios = {
-        name: _taken_flow(fields, name, record["scalars"]) for name in record.get("scenarios", [])
+        name: _pop_flow(fields, name, record["scalars"]) for name in record.get("scenarios", [])
     }
     scalars, adjoints, uncontrolled = (
         {
@@ -225,17 +277,20 @@ def _stored(
 
 
 def as_stored(result: AdaptiveResult, fields: dict[str, fd.Function]) -> StoredSolution:
-    """What `load` would give."""
+    """Return a result with these fields as a `StoredSolution`, without writing a file."""
     return _stored(result.solution.mesh, result.history, fields, _controls_record(result.solution))
 
 
 def route_record(route: Sequence[Sequence[Attempt]]) -> list[list[dict[str, object]]]:
-    """Return each level's attempts as JSON has them."""
+    """Return the solver's attempts on each level as lists of dictionaries, for JSON."""
     return [[attempt._asdict() for attempt in level] for level in route]
 
 
 def waypoint_record(solution: Solution, waypoint: Waypoint) -> dict[str, object]:
-    """Return what a solution at a larger viscosity stores in place of a row of the history."""
+    """Return the JSON entries of continuation.h5: the viscosity reached, the cost and the values.
+
+    A solution at a larger viscosity has no row of the history to hold them.
+    """
     numbers = {"cost": solution.cost} | named_values(solution)
     return {"waypoint": waypoint._asdict(), "numbers": numbers}
 
@@ -243,7 +298,11 @@ def waypoint_record(solution: Solution, waypoint: Waypoint) -> dict[str, object]
 def write_checkpoint(
     path: Path, solution: Solution, fields: dict[str, fd.Function], of_the_run: dict[str, object]
 ) -> None:
-    """Store these fields of a solution. `of_the_run` has the problem, the history and the route."""
+    """Write a solution's mesh, these fields and a JSON record to a checkpoint. Collective.
+
+    `of_the_run` has the record's entries for the problem, the history and the route. An earlier
+    file is replaced only once the new one is whole.
+    """
     mesh, fields = solution.mesh, dict(fields)
     chart = chart_of(mesh)
     record = {
@@ -257,7 +316,7 @@ def write_checkpoint(
     if chart is not None:
         record["shape"] = {"degree": chart.shape.degree, "caveat": chart.shape.caveat}
         fields[_FLAT] = with_same_values(chart.flat.coordinates, mesh)
-    # Twice the values, and the topology and sections: an upper bound.
+    # An upper bound on the file's bytes: twice the values, and the topology and the sections.
     size = (
         16 * sum(f.function_space().dim() for f in (*fields.values(), mesh.coordinates))
         + (0 if chart is None else 2 * chart.shape.displacements.nbytes)
@@ -285,7 +344,11 @@ def write_checkpoint(
     parallel.on_root(mesh.comm, finish)
 
 
-def read_record(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> Record:
+    """Return a checkpoint's JSON record, with the arrays of a curved domain under "shape".
+
+    Raise InputError if the file is missing, damaged or of a newer format.
+    """
     if not path.is_file():
         raise InputError(f"there is no checkpoint {path}")
     try:
@@ -300,8 +363,39 @@ def read_record(path: Path) -> dict[str, Any]:
 
 
 @isolated
-def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
-    """Read the solution in an output folder or a checkpoint file, on any number of ranks."""
+def load(path: str | PathLike[str], *, comm: parallel.Comm = fd.COMM_WORLD) -> StoredSolution:
+    """Read the last finished level of a stored run, with its fields as Functions.
+
+    It reads the runs of the command line and of :func:`save`, from this release and every earlier
+    one. Under MPI, call it on every rank. The number of ranks need not be that of the run.
+
+    Args:
+        path: An output folder, or a checkpoint file such as its `checkpoint.h5` or its
+            `continuation.h5`.
+        comm: The MPI communicator of the mesh. The default is `COMM_WORLD`.
+
+    Returns:
+        A :class:`StoredSolution`, which :func:`plot` can draw.
+
+    Raises:
+        InputError: If there is no checkpoint, or if it is damaged or from a newer nsctrl.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(4, 2, 2, 1),
+        ...     viscosity=1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ...     quantities={"outflow": nsctrl.Flux("right")},
+        ... )
+        >>> folder = nsctrl.save(nsctrl.solve(problem), "channel")
+        >>> stored = nsctrl.load(folder)
+        >>> round(stored.quantities["outflow"], 6)
+        1.0
+        >>> round(float(stored.velocity.dat.data_ro.max()), 6)
+        1.5
+    """
     path = Path(path) / files.CHECKPOINT if Path(path).is_dir() else Path(path)
     record = parallel.on_root(comm, lambda: read_record(path))
     try:
@@ -319,17 +413,17 @@ def load(path: str | PathLike, *, comm: Any = fd.COMM_WORLD) -> StoredSolution:
 
 
 def guess_from(stored: StoredSolution) -> Guess:
-    """Return the start of a run that resumes from a stored solution."""
+    """Return the initial guess of a run that resumes from a stored solution."""
     return replace(Guess.of(stored), waypoint=stored._waypoint)
 
 
 def stored_route(stored: StoredSolution) -> list[Route]:
-    """Return the attempts of each stored level. Formats 1 to 4 have none."""
+    """Return the solver's attempts on each stored level. Formats 1 to 4 have none."""
     return stored._route
 
 
 def stored_outlines(stored: StoredSolution) -> Outlines | None:
-    """Return the first and the best shape, if the run has moved a boundary."""
+    """Return the outlines of the first and the best shape, or None if no boundary has moved."""
     return stored._outlines
 
 
@@ -346,7 +440,7 @@ def resumed(problem: ControlProblem, stored: StoredSolution) -> ControlProblem:
 
 
 def adopt_geometry(stored: StoredSolution, first_mesh: Mesh) -> None:
-    """Before resuming, give the stored mesh what only the case's first mesh knows."""
+    """Give a stored mesh the curved geometry of the case's first mesh, so that a run can resume."""
     mesh, chart = stored.mesh, chart_of(first_mesh)
     if stored._format == 1 and chart is not None:
         # Format 1 has no shape. It moved new vertices to a Netgen geometry, and left a Gmsh

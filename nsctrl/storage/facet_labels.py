@@ -16,7 +16,10 @@ from ..fem.tags import FACETS, points_by_tag
 
 @contextmanager
 def without_facet_tags(mesh: Mesh) -> Iterator[dict[int, np.ndarray]]:
-    """Keep PETSc from writing the tags, and give rank 0 each one's global points. Collective."""
+    """Keep PETSc from writing a mesh's facet tags inside the block. Collective.
+
+    On rank 0 it yields the global DMPlex point numbers of each tag, for `write_facet_tags`.
+    """
     plex, points = plex_of(mesh), dict[int, list[np.ndarray]]()
     if not plex.hasLabel(FACETS):
         yield {}
@@ -34,7 +37,7 @@ def without_facet_tags(mesh: Mesh) -> Iterator[dict[int, np.ndarray]]:
 
 
 def write_facet_tags(file: h5py.File, points: dict[int, np.ndarray]) -> None:
-    """Add what `without_facet_tags` gave to a file that holds one mesh."""
+    """Write each facet tag's global point numbers to a checkpoint that holds one mesh."""
     (labels,) = (group["labels"] for group in file["topologies"].values() if "labels" in group)
     for tag, numbers in points.items():
         labels[f"{FACETS}/{tag}/indices"] = numbers[:, None]

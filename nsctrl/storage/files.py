@@ -49,10 +49,12 @@ _PARAVIEW_FOLDER, _PARAVIEW_PIECE = "solution", re.compile(r"solution_\d+(_\d+)?
 
 
 def partial(path: Path) -> Path:
+    """Return the path of the hidden temporary file that is written before it replaces `path`."""
     return path.with_name(f".{path.name}.partial")
 
 
 def paraview_pieces(folder: Path) -> list[Path]:
+    """Return the .vtu and .pvtu files that belong to an output folder's solution.pvd."""
     return [
         path
         for path in (folder / _PARAVIEW_FOLDER).glob("*")
@@ -61,12 +63,17 @@ def paraview_pieces(folder: Path) -> list[Path]:
 
 
 def own_files(folder: Path) -> list[Path]:
+    """Return the files in a folder that have the name of one of nsctrl's results."""
     return [folder / name for name in _NAMES if os.path.lexists(folder / name)] + paraview_pieces(
         folder
     )
 
 
 def check_usable(folder: Path, may_hold_results: bool, advice: str = "") -> None:
+    """Raise InputError if a folder cannot be written, or holds results when it may not.
+
+    `advice` ends the message about existing results.
+    """
     deepest = folder.absolute() / _PARAVIEW_FOLDER
     try:
         existing = next(path for path in (deepest, *deepest.parents) if path.exists())
@@ -79,7 +86,7 @@ def check_usable(folder: Path, may_hold_results: bool, advice: str = "") -> None
 
 
 def remove(path: Path) -> None:
-    """Remove one of our files, if it is there."""
+    """Remove a file if it is there. Raise OutputError if that fails."""
     try:
         path.unlink(missing_ok=True)
     except OSError as error:
@@ -87,17 +94,18 @@ def remove(path: Path) -> None:
 
 
 def remove_results(folder: Path) -> None:
-    """Remove our own files, and nothing else."""
+    """Remove nsctrl's results and their temporary files from a folder, and nothing else."""
     for path in own_files(folder) + [partial(folder / name) for name in _NAMES]:
         remove(path)
 
 
 def write_error(path: Path, error: Exception) -> OutputError:
+    """Return the OutputError that says why a file could not be written."""
     return OutputError(f"cannot write {path}: {getattr(error, 'strerror', None) or error}")
 
 
 def publish(path: Path) -> None:
-    """Put the partial file in its place, once it is wholly on the disk."""
+    """Flush the temporary file of `path` to the disk, and then rename it to `path`."""
     with partial(path).open("rb") as file:
         os.fsync(file.fileno())
     partial(path).replace(path)
@@ -105,7 +113,10 @@ def publish(path: Path) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """Give the partial file to write to. After a failure it is gone, and `path` is as it was."""
+    """Yield the temporary file to write in place of `path`, for the caller to `publish`.
+
+    An OSError in the block removes that file, leaves `path` as it was, and becomes an OutputError.
+    """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial(path)
@@ -115,13 +126,17 @@ def writing(path: Path) -> Iterator[Path]:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write text or bytes to a file, so that a failure leaves any earlier file whole."""
     with writing(path) as temporary:
         temporary.write_bytes(content.encode() if isinstance(content, str) else content)
         publish(path)
 
 
 def check_room(path: Path, size: int) -> None:
-    """HDF5 and VTK do not fail cleanly on a full disk, least of all on several ranks."""
+    """Raise OutputError unless a file of `size` bytes can be allocated beside `path`.
+
+    HDF5 and VTK do not fail cleanly on a full disk, least of all on several ranks.
+    """
     with writing(path) as temporary:
         with temporary.open("wb") as file:
             if hasattr(os, "posix_fallocate"):

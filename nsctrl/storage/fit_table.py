@@ -13,6 +13,8 @@ _ROWS_AT_ONCE = 50_000
 
 
 class Vectors(NamedTuple):
+    """The columns of fit.csv: arrays of shape (vectors, dimension), and a mask of the outliers."""
+
     points: np.ndarray
     measured: np.ndarray
     fitted: np.ndarray
@@ -20,10 +22,12 @@ class Vectors(NamedTuple):
 
 
 def vectors_of(fit: Fit) -> Vectors:
+    """Return the arrays of a fit that go into fit.csv."""
     return Vectors(fit.points, fit.measured, fit.fitted, fit.is_outlier)
 
 
 def write_fit(folder: Path, vectors: Vectors) -> None:
+    """Write the measured and the fitted vectors to a folder's fit.csv."""
     table, dimension = np.column_stack(vectors), vectors.points.shape[1]
     components = "uvw"[:dimension]
     names = [*"xyz"[:dimension], *components, *(f"fitted_{u}" for u in components), "outlier"]
@@ -37,6 +41,7 @@ def write_fit(folder: Path, vectors: Vectors) -> None:
 
 
 def read_fit(folder: Path) -> Vectors | None:
+    """Read a folder's fit.csv, or return None if it has none."""
     if not (path := folder / files.FIT).exists():
         return None
     try:

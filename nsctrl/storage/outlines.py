@@ -1,6 +1,4 @@
-"""The boundary that a run has reshaped: shape.csv, shape.step or shape.stl, and the lines of its
-picture.
-"""
+"""An optimised shape's files, shape.csv and shape.step or shape.stl, and its picture's lines."""
 
 import csv
 import io
@@ -21,18 +19,18 @@ from ..problem.control_problem import ControlProblem
 from ..transfer.free_reshaping import free_form_of, wall_of
 from . import files
 
-# Along each boundary.
+# About this many points of each moved boundary go into shape.csv.
 POINTS = 400
 Line = list[list[float]]
 
 
 class Outlines(NamedTuple):
-    """Polygons along the edges that move, as they were and as they are, and along the rest."""
+    """Polylines along the moving edges of the first and the best shape, and the fixed edges."""
 
     first: list[Line]
     best: list[Line]
     rest: list[Line]
-    # In 3D they are a section, in a plane with these two axes.
+    # In 3D the lines are a plane section, and these are its two axes, such as "xz".
     axes: str = ""
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +42,10 @@ class Outlines(NamedTuple):
 
 
 def _moved_curves(problem: ControlProblem, is_first: bool = False) -> tuple[Curves, np.ndarray]:
-    """The edges of a plane domain, and which of them move."""
+    """Return the edges of a plane domain, and a mask of those that move.
+
+    They are the present edges, or those of the first shape if `is_first`.
+    """
     if isinstance(geometry := problem.geometry, ParametricGeometry):
         return geometry.first_curves if is_first else geometry.curves, geometry.moving_edges
     detail = None if is_first else free_form_of(problem).detail
@@ -52,7 +53,7 @@ def _moved_curves(problem: ControlProblem, is_first: bool = False) -> tuple[Curv
 
 
 def outlines_of(problem: ControlProblem) -> Outlines:
-    """Return the lines of the picture of a shape that has moved. Collective."""
+    """Return the polylines of a problem's first and present shape, in 3D on a plane. Collective."""
     if problem.mesh.geometric_dimension == 3:
         walls = [wall_of(problem, is_first) for is_first in (True, False)]
         axis, height = telling_plane(*walls)
@@ -74,7 +75,10 @@ def outlines_of(problem: ControlProblem) -> Outlines:
 
 
 def _in_order(edges: list[np.ndarray], tolerance: float) -> np.ndarray:
-    """The points of edges that join end to end. Pieces that do not join follow one another."""
+    """Chain edges that join end to end, and return their points in order.
+
+    Chains that do not join follow one another. The list `edges` is emptied.
+    """
     pieces = []
     while edges:
         piece = edges.pop(0)
@@ -93,7 +97,10 @@ def _in_order(edges: list[np.ndarray], tolerance: float) -> np.ndarray:
 
 
 def write_shape(folder: Path, problem: ControlProblem) -> None:
-    """Write the whole domain for CAD, and in 2D the moved boundaries as a table. Collective."""
+    """Write a problem's domain as shape.step and shape.csv, or in 3D as shape.stl. Collective.
+
+    The table has only the boundaries that move.
+    """
     comm, geometry = problem.mesh.comm, problem.geometry
     if problem.mesh.geometric_dimension == 3:
         whole = wall_of(problem).whole
@@ -120,6 +127,7 @@ def write_shape(folder: Path, problem: ControlProblem) -> None:
 
 
 def _table(curves: Curves, moves: np.ndarray) -> str:
+    """Return the text of shape.csv: points in order along each boundary that moves."""
     text = io.StringIO()
     writer, names = csv.writer(text, lineterminator="\n"), np.array(curves.names)
     writer.writerow(["boundary", "x", "y"])

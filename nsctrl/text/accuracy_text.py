@@ -19,11 +19,15 @@ STATUS_TEXT = {
 }
 # An error that falls more slowly than this power of the unknowns has stalled.
 STALLED_SLOPE = -0.15
-# With more unknowns than these to go to, a higher degree is the better advice.
+# If the accuracy would need more unknowns than this, a higher degree is the better advice.
 MANY_UNKNOWNS = 500_000
 
 
 def _larger_run(result: AdaptiveResult, demand: Demand) -> str:
+    """Return advice on which setting to change so that a run meets an accuracy that it missed.
+
+    The number of unknowns that it would need is extrapolated from the error's rate of convergence.
+    """
     history, degree = result.history, discrete_of(result.solution).settings.degree
     slope = fitted_slope(history, demand.column)
     if result.status == "max_levels":
@@ -39,6 +43,7 @@ def _larger_run(result: AdaptiveResult, demand: Demand) -> str:
 
 
 def accuracy_sentence(result: AdaptiveResult) -> str:
+    """Return a sentence on whether a run reached its accuracy, and if not, what to change."""
     settings, row = discrete_of(result.solution).settings, result.history[-1]
     demand = hardest_demand(result.history, settings, goal_scales(result.estimate))
     lacks_bars = settings.goal != "cost" and bool(row.cost or result.solution.quantities)

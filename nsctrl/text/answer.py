@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..results.history import HistoryRow, named_columns
+from ..storage.records import Record
 from .accuracy_text import STATUS_TEXT
 from .constraint_text import constraint_sentences, unmet_sentence
 from .digits import rounded, with_bar, with_deviation
 
-Summary = dict[str, Any]
+# The content of summary.json, or a part of it such as its `case`.
+Summary = Record
 # The headline names at most so many numbers.
 NAMED = 3
 # A change is given in percent while its bar is below this share of the old value.
@@ -22,10 +24,13 @@ OF_DESIGN = "amplitude", "parameter"
 
 
 class Number(NamedTuple):
+    """A value and its error bar, which is None if there is none, and infinite if it diverges."""
+
     value: float
     bar: float | None = None
 
     def text(self, digits: int = 7) -> str:
+        """Return the value with its error bar, or to `digits` significant digits if it has none."""
         if self.bar is None:
             return rounded(self.value, digits)
         if math.isinf(self.bar):
@@ -34,8 +39,10 @@ class Number(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """`before` is the value with the first shape, and without control. A number that is fitted to
-    noisy vectors has a standard `deviation`.
+    """A row of the table of results: a quantity, the cost, an amplitude or a parameter.
+
+    `after` is the run's result, and `before` is the value with the first shape and without control.
+    A number that is fitted to noisy vectors has a standard `deviation`.
     """
 
     kind: str
@@ -46,11 +53,15 @@ class Entry(NamedTuple):
 
     @property
     def column(self) -> str:
-        """Its name in the history."""
+        """The name of the entry's column in the history."""
         return "cost" if self.kind == "cost" else f"{self.kind}_{self.name}"
 
     @property
     def change(self) -> Number | None:
+        """`after` minus `before`, with the sum of their error bars.
+
+        It is None without a `before`, and for an amplitude or a parameter.
+        """
         if self.before is None or self.kind in OF_DESIGN:
             return None
         (new, new_bar), (old, old_bar) = self.after, self.before
@@ -58,12 +69,17 @@ class Entry(NamedTuple):
 
     @property
     def has_changed(self) -> bool:
+        """Whether `after` differs from `before` by more than the error bars and rounding error."""
         change = self.change
         least = NO_CHANGE * abs(self.after.value)
         return change is not None and abs(change.value) > max(change.bar or 0, least)
 
     def size_of_change(self) -> str:
-        """In percent of the old value, unless it is larger than that."""
+        """Return the size of the change as text, in percent of the old value where that is apt.
+
+        It is absolute if the change exceeds the old value, or its bar exceeds `PERCENT_BARS` of
+        that.
+        """
         change = self.change
         assert self.before is not None and change is not None
         size, old, old_bar = abs(change.value), abs(self.before.value), self.before.bar or 0
@@ -75,14 +91,15 @@ class Entry(NamedTuple):
         return with_bar(100 * size / old, 100 * bar).replace(" ±", "% ±") + "%"
 
     def cells(self) -> list[str]:
-        """Without control, with it, and the change."""
+        """Return the entry's table cells: the value before, the value after, and the change."""
         change = "" if self.change is None else "none" + " within the bars" * bool(self.change.bar)
         if self.change is not None and self.has_changed:
             change = f"{'down' if self.change.value < 0 else 'up'} {self.size_of_change()}"
         return ["" if self.before is None else self.before.text(), self.after.text(), change]
 
 
-def has_control(case: dict[str, Any]) -> bool:
+def has_control(case: Summary) -> bool:
+    """Return whether a case's tables have a body force, an actuator or a boundary control."""
     on_boundaries = any("control" in table for table in case.get("boundary", {}).values())
     return "alpha" in case.get("objective", {}) or bool(case.get("actuator")) or on_boundaries
 
@@ -99,7 +116,10 @@ def header(history: Sequence[HistoryRow]) -> list[str]:
 
 
 def plain_table(found: Sequence[Entry]) -> tuple[list[str], list[list[str]]]:
-    """Return the headings, if any, and each entry's cells, where there is nothing to compare."""
+    """Return the headings and the rows of the table of results, for a run with nothing to compare.
+
+    It has headings only if an entry has a standard deviation.
+    """
     if all(entry.deviation is None for entry in found):
         return [], [[entry.after.text()] for entry in found]
     has_bars = any(entry.after.bar is not None for entry in found)
@@ -110,21 +130,27 @@ def plain_table(found: Sequence[Entry]) -> tuple[list[str], list[list[str]]]:
 
 
 def constraints(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
-    """Return a sentence on each constraint."""
+    """Return a sentence on each constraint of a run, or none if any constraint is unmet."""
     return list(constraint_sentences(summary.get("constraints", {}), history[-1]))
 
 
-def has_cost(history: Sequence[HistoryRow], case: dict[str, Any]) -> bool:
+def has_cost(history: Sequence[HistoryRow], case: Summary) -> bool:
+    """Return whether a run has a cost to report: it has a control, or a level's cost is not 0."""
     return has_control(case) or any(row.cost for row in history)
 
 
 def cost_keeps_growing(history: Sequence[HistoryRow]) -> bool:
+    """Return whether the cost grew by over 20% on each of the last three refinements.
+
+    It is False for a run that has a quantity, an amplitude or a parameter.
+    """
     costs = [row.cost for row in history[-4:]]
     is_rising = all(after > 1.2 * before > 0 for before, after in pairwise(costs))
     return len(costs) == 4 and is_rising and not named_columns(history[-1])
 
 
 def cost_remark(history: Sequence[HistoryRow]) -> str:
+    """Return a remark that the cost keeps growing or may be zero, or '' if neither holds."""
     if cost_keeps_growing(history):
         return "it keeps growing, as it does if the target is not square-integrable"
     last = history[-1]
@@ -134,15 +160,17 @@ def cost_remark(history: Sequence[HistoryRow]) -> str:
 
 
 def baseline_of(summary: Summary, row: HistoryRow) -> Summary:
-    """Empty unless it is of this level, or a run of its own. In formats 1 to 3 it can be of a
-    coarser one.
+    """Return the summary's record of the flow without control, if it compares with this row.
+
+    It does if it is of the same level, or of the first shape's own run. Otherwise the result is
+    empty: in formats 1 to 3 the record can be of a coarser level.
     """
     baseline = summary.get("uncontrolled") or {}
     return baseline if baseline.get("ndof") == row.ndof or "first_shape" in baseline else {}
 
 
 def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
-    """The quantities, the cost, the amplitudes and the parameters."""
+    """Return a run's results as table rows: the quantities, the cost, amplitudes and parameters."""
     row, found = history[-1], []
     baseline, record = baseline_of(summary, row), summary.get("uncertainty", {})
     deviations = {
@@ -173,15 +201,17 @@ def entries(summary: Summary, history: Sequence[HistoryRow]) -> list[Entry]:
 
 
 def listed(parts: Sequence[str]) -> str:
-    """Return the parts as a list in a sentence."""
+    """Join phrases as a sentence lists them: "a, b and c"."""
     return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def _subject(entry: Entry) -> str:
+    """Return an entry's name as the subject of a sentence, such as "the cost" or "drag"."""
     return f"the {entry.name}" if entry.kind == "cost" else entry.name
 
 
-def _what_changed(entry: Entry, case: dict[str, Any], agent: str) -> str:
+def _what_changed(entry: Entry, case: Summary, agent: str) -> str:
+    """Return a sentence on how the `agent`, such as "control" or "best shape", changes an entry."""
     assert entry.before is not None and entry.change is not None
     if (
         entry.kind == "quantity"
@@ -202,7 +232,11 @@ def _what_changed(entry: Entry, case: dict[str, Any], agent: str) -> str:
 
 
 def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
-    """What the run was for, in a sentence or a few."""
+    """Return a run's main result in a few sentences, to open the closing summary and the report.
+
+    It is the first that applies of: the unmet constraints, the fit to measured vectors, the true
+    error, and the values of the quantities or the cost that the run aimed at.
+    """
     row, case, found = history[-1], summary["case"], entries(summary, history)
     if unmet := unmet_sentence(summary.get("constraints", {}), row):
         return [unmet]
@@ -249,12 +283,18 @@ def headline(summary: Summary, history: Sequence[HistoryRow]) -> list[str]:
 
 
 def accuracy(summary: Summary) -> str:
-    """Formats 1 to 3 have no sentence of their own."""
+    """Return the summary's sentence on whether the run reached its accuracy.
+
+    A summary without one, as in formats 1 to 3, gives a sentence on the run's status.
+    """
     return summary.get("verdict") or f"The run {STATUS_TEXT[summary['status']]}."
 
 
-def is_measured(case: dict[str, Any]) -> bool:
-    """Whether the flow stands for a measured one. A mean flow need not be stable."""
+def is_measured(case: Summary) -> bool:
+    """Return whether a case reconstructs a measured flow, from noisy vectors or boundary data.
+
+    Such a flow can be a mean one, which need not be stable.
+    """
     target = case["objective"].get("target")
     from_table = any(t.get("velocity") == "measured" for t in case.get("boundary", {}).values())
     return isinstance(target, dict) and ("noise" in target or from_table)

@@ -8,6 +8,7 @@ from ..results.history import HistoryRow
 from ..results.solution import Solution, discrete_of, unmet_of
 from .digits import rounded, with_any_bar
 
+# The summary's `constraints`: each one's `state`, and unless inactive its `side` and `bound`.
 Records = Mapping[str, Mapping[str, str | float]]
 
 
@@ -26,7 +27,7 @@ def constraint_records(solution: Solution) -> Records:
 
 
 def unmet_sentence(records: Records, row: HistoryRow) -> str:
-    """Return what the nearest design misses. It is empty if every constraint is met."""
+    """Return a sentence on the constraints that the nearest design misses, or '' if all are met."""
     relations = {"lower": "at least ", "upper": "at most "}
     parts = [
         f"{name} is {rounded(getattr(row, f'quantity_{name}') or 0.0)} and must be "
@@ -39,7 +40,10 @@ def unmet_sentence(records: Records, row: HistoryRow) -> str:
 
 
 def constraint_sentences(records: Records, row: HistoryRow) -> Iterator[str]:
-    """Give a sentence on each constraint of an optimum."""
+    """Yield a sentence on each constraint: whether it is active, and what its bound costs.
+
+    It yields nothing if any constraint is unmet.
+    """
     if unmet_sentence(records, row):
         return
     for name, record in records.items():

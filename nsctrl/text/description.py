@@ -12,20 +12,27 @@ from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem
 from ..problem.scenario import Boundaries
 from ..settings import CHECKS, NotGiven, Settings
+from ..storage.records import Record
 
 FROM_PYTHON = "given in Python"
 
 
 class Description(NamedTuple):
-    """`identity` is what a run that resumes this one must share with it."""
+    """What an output folder records of its problem: a name, and the tables of its case.
+
+    `identity` has the values that a run must share with this one to resume it.
+    """
 
     name: str
-    tables: dict[str, Any]
-    identity: dict[str, Any]
+    tables: Record
+    identity: dict[str, object]
 
 
-def _plain(value: Any) -> Any:
-    """For JSON. What is left out, or infinite, has no entry."""
+def _plain(value: object) -> Any:
+    """Return a part of a problem as data for JSON, with `FROM_PYTHON` for what has no such form.
+
+    Entries that are None or infinite are left out.
+    """
     if isinstance(value, MeasuredTarget):
         return {"vectors": len(value.points)} | (
             {"noise": FROM_PYTHON} if is_pointwise(value) else {}
@@ -43,12 +50,14 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else FROM_PYTHON
 
 
-def _is_given(value: Any) -> bool:
+def _is_given(value: object) -> bool:
+    """Return whether a value, or any part of a tuple, is neither None nor infinite."""
     parts = value if isinstance(value, tuple) else (value,)
     return not all(part is None or (isinstance(part, float) and math.isinf(part)) for part in parts)
 
 
 def _boundary_tables(boundaries: Boundaries) -> dict[str | int, dict[str, object]]:
+    """Return boundary conditions as the [boundary.NAME] tables of a case file."""
     return {
         key: {
             condition.key: getattr(condition, "value", True),
@@ -59,6 +68,7 @@ def _boundary_tables(boundaries: Boundaries) -> dict[str | int, dict[str, object
 
 
 def describe(problem: ControlProblem, settings: Settings, name: str) -> Description:
+    """Return the `Description` of a problem from Python, in tables like those of a case file."""
     options, geometry = asdict(settings), problem.geometry
     tables = {
         "flow": {

@@ -1,12 +1,13 @@
-"""A value to the digits that its error bar supports."""
+"""Write a number to the digits that its error bar supports."""
 
 import math
 
 
 def with_bar(value: float, bar: float) -> str:
-    """Such as 1.1209e-4 ± 0.0002e-4. The printed interval holds the exact one.
+    """Return a value and its error bar as text, such as 1.1209e-4 ± 0.0002e-4.
 
-    A value of ordinary size has no power of ten.
+    The bar has one digit, and is widened so that the printed interval holds the exact one. A value
+    of ordinary size has no power of ten.
     """
     if not (bar > 0 and math.isfinite(bar + value)):
         return f"{value:.9g} ± {bar:g}"
@@ -25,19 +26,22 @@ def with_bar(value: float, bar: float) -> str:
 
 
 def with_any_bar(value: float, bar: float) -> str:
-    """Return a value with its bar, or to three digits if it has none."""
+    """Return a value with its error bar as text, or to three digits if that is 0 or infinite."""
     return with_bar(value, bar) if 0 < bar < math.inf else rounded(value, 3)
 
 
 def with_deviation(value: float, deviation: float) -> str:
-    """Return a value to the second digit of its standard deviation, and that deviation."""
+    """Return a value and its standard deviation in words, both to the deviation's second digit."""
     last = math.floor(math.log10(deviation)) - 1
     shown = rounded(round(value, -last) + 0.0, 12)
     return f"{shown}, with a standard deviation of {rounded(deviation, 2)}"
 
 
 def rounded(value: float, digits: int = 6) -> str:
-    """Such as 0.0123 or 1.2e-4, written as `with_bar` writes it."""
+    """Return a value to so many significant digits, such as 0.0123 or 1.2e-4.
+
+    It has a power of ten where `with_bar` would write one.
+    """
     mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
     if not power or -3 <= int(power) <= 5:
         return f"{float(f'{value:.{digits}g}'):.15g}"

@@ -1,7 +1,6 @@
 """A reconstruction's figures, for summary.json, and in words for the report and the terminal."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,8 @@ PRESSURE_NOTE = (
 )
 
 
-def fit_record(fit: Fit) -> dict[str, Any]:
+def fit_record(fit: Fit) -> answer.Summary:
+    """Return the summary's `fit`: a fit's figures, with counts of outliers and outside vectors."""
     figures = {name: v for name, v in vars(fit).items() if isinstance(v, int | float)}
     is_valid = ~np.isnan(fit.measured).all(axis=1)
     return figures | {
@@ -31,7 +31,8 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _noise_verdict(fit: dict[str, Any]) -> str:
+def _noise_verdict(fit: answer.Summary) -> str:
+    """Return a clause that compares a fit's misfit with its noise, or '' if that is unknown."""
     if "misfit_over_noise" not in fit:
         return ""
     ratio = fit["misfit_over_noise"]
@@ -46,8 +47,8 @@ def _noise_verdict(fit: dict[str, Any]) -> str:
     return text
 
 
-def fit_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """Each is a label and its text."""
+def fit_lines(summary: answer.Summary) -> Iterator[tuple[str, str]]:
+    """Yield a label and a text for each value that the data chose, and each figure of the fit."""
     fit = summary.get("fit", {})
     for key, value in summary.get("chosen", {}).items():
         if key == "viscosity":
@@ -81,11 +82,11 @@ def fit_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def left_out_of_deviations(summary: answer.Summary) -> list[str]:
-    """Return what a run's standard deviations do not count. It is empty if it has none."""
+    """Return the sources of error that a run's standard deviations leave out, if it has any."""
     return list(summary.get("uncertainty", {}).get("left_out", ()))
 
 
-def pressure_note(summary: dict[str, Any]) -> str:
-    """Empty unless a body force is fitted to a table."""
+def pressure_note(summary: answer.Summary) -> str:
+    """Return a caveat on the pressure if a body force is fitted to measurements, and else ''."""
     objective = summary["case"]["objective"]
     return PRESSURE_NOTE * ("alpha" in objective and isinstance(objective.get("target"), dict))

@@ -1,4 +1,8 @@
-"""A flow's stability in words. A run of formats 3 and 4 has no bars, and its signs decide."""
+"""A flow's stability in words.
+
+A record here is the summary's `stability`, or its like for the flow without control or for a
+scenario. In formats 3 and 4 it has no error bars, and the growth rate's sign is the verdict.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,16 +20,17 @@ _OBSTACLES = {
 
 
 def verdict_of(record: Summary) -> str:
-    """Return "stable", "unstable" or "undecided" for one flow's record."""
+    """Return "stable", "unstable" or "undecided" from the record of a flow's stability."""
     return record.get("verdict") or ("stable" if record["growth_rate"] < 0 else "unstable")
 
 
 def number_of(record: Summary, key: str) -> str:
-    """Return a record's growth rate or its frequency, with its bar if it has one."""
+    """Return the "growth_rate" or "frequency" of a stability record as text, with any error bar."""
     return with_any_bar(record[key], float(record.get(f"{key}_bar", math.inf)))
 
 
 def _motion(record: Summary) -> str:
+    """Return the leading mode's growth rate in words, with any period and wavenumber."""
     text, frequency = f"growth rate {number_of(record, 'growth_rate')}", record["frequency"]
     text += ", with no error bar" * math.isinf(float(record.get("growth_rate_bar", math.inf)))
     if frequency:
@@ -39,11 +44,13 @@ def _motion(record: Summary) -> str:
 
 
 def _state(record: Summary) -> str:
+    """Return the verdict on a flow as a phrase, such as "stable (growth rate -0.5 ± 0.1)"."""
     words = {"undecided": "of undecided stability"}.get(verdict := verdict_of(record), verdict)
     return f"{words} ({_motion(record)})"
 
 
 def _verdict(ours: Summary) -> str:
+    """Return sentences on a flow's stability, compared with that without control if it is known."""
     theirs, verdict = ours.get("uncontrolled"), verdict_of(ours)
     if theirs is None:
         if verdict == "undecided":
@@ -72,10 +79,12 @@ def _verdict(ours: Summary) -> str:
 
 
 def _named(keys: Sequence[str | int]) -> str:
+    """Return boundary names or tags as a list in a sentence, with the names in quotes."""
     return listed([repr(key) for key in keys])
 
 
 def _about_growth(records: Sequence[Summary], case: Summary) -> Iterator[str]:
+    """Yield sentences on a growing mode: its source and symmetry, and how to find a stable flow."""
     if blamed := next((r["open_boundary"] for r in records if "open_boundary" in r), None):
         yield (
             f"But the growing mode comes from the open boundary {blamed!r}, by which fluid "
@@ -96,6 +105,7 @@ def _about_growth(records: Sequence[Summary], case: Summary) -> Iterator[str]:
 
 
 def _about_what_was_left_out(ours: Summary, may_be_stable: bool) -> Iterator[str]:
+    """Yield a sentence on each kind of perturbation that the eigenvalue search did not test."""
     if ours.get("dimension") == 2:
         yield "This is for 2D perturbations only."
     if may_be_stable and (tested := ours.get("wavenumbers")):
@@ -108,7 +118,10 @@ def _about_what_was_left_out(ours: Summary, may_be_stable: bool) -> Iterator[str
 
 
 def _at_scenarios(ours: Summary, verdict: str) -> str:
-    """The verdict is that of the least stable one."""
+    """Extend the sentence `verdict` on the least stable scenario with its name and the others'.
+
+    The others' verdicts follow it. With fewer than two scenarios it is returned as it is.
+    """
     if len(records := ours.get("scenarios", {})) < 2:
         return verdict
     others = [f"{n!r} is {verdict_of(r)}" for n, r in records.items() if n != ours["scenario"]]

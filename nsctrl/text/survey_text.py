@@ -1,4 +1,4 @@
-"""What a file holds in words, and the lines of a case that would use it."""
+"""What a mesh, a geometry or a file of vectors holds, and the lines of a case that would use it."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ MOST_ROWS = 60
 
 
 def _quoted(text: object) -> str:
-    """As a TOML string, which holds no character that a terminal would act on."""
+    """Return text as a quoted TOML string, with no character that a terminal would act on."""
     return "".join(
         c if c.isprintable() else f"\\U{ord(c):08x}"
         for c in json.dumps(str(text), ensure_ascii=False)
@@ -26,11 +26,12 @@ def _quoted(text: object) -> str:
 
 
 def label_of(side: Side) -> str:
-    """Return a side's name as it is shown."""
+    """Return a boundary's name with unprintable characters escaped, or "(unnamed)"."""
     return _quoted(side.name)[1:-1] or "(unnamed)"
 
 
 def _span(points: np.ndarray) -> str:
+    """Return the bounding box of points as text, such as "(0, 0) to (2, 1)"."""
     points = points.reshape(-1, points.shape[-1])
     low, high = (
         np.where(np.abs(end) > 1e-9 * np.ptp(points), end, 0)
@@ -40,6 +41,7 @@ def _span(points: np.ndarray) -> str:
 
 
 def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Yield a blank line and a table in aligned columns, cut off after `MOST_ROWS` rows."""
     shown = rows[: MOST_ROWS + 1]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     yield ""
@@ -50,11 +52,12 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
 
 
 def _tags(tags: Sequence[int]) -> str:
+    """Return the first four tags as text, or "none"."""
     return ", ".join(map(str, tags[:4])) + ", ..." * (len(tags) > 4) or "none"
 
 
 def domain_lines(path: Path, found: DomainSurvey) -> Iterator[str]:
-    """Yield the description of a mesh or a geometry."""
+    """Yield lines on a mesh or a geometry: its size, its boundaries and its cell groups."""
     domain, dimension = found.domain, found.domain.points.shape[1]
     corners = domain.points[domain.cells]
     sizes, cells = measures(corners), "triangles" if dimension == 2 else "tetrahedra"
@@ -81,7 +84,7 @@ def domain_lines(path: Path, found: DomainSurvey) -> Iterator[str]:
 
 
 def mesh_table(path: Path, facets: Path | None, found: DomainSurvey) -> Iterator[str]:
-    """Yield the [mesh] table of a case that uses a file."""
+    """Yield the lines of a [mesh] table that would use this mesh or geometry file."""
     yield "[mesh]"
     yield f"{'file' if found.size is None else 'geometry'} = {_quoted(path)}"
     if facets is not None:
@@ -99,7 +102,7 @@ def mesh_table(path: Path, facets: Path | None, found: DomainSurvey) -> Iterator
 
 
 def vector_lines(path: Path, found: VectorSurvey) -> Iterator[str]:
-    """Yield the description of measured vectors."""
+    """Yield lines on a file of measured vectors: what was read, its columns and any doubts."""
     origin, *parts = found.summary.split("; ")
     yield f"{path}: {origin}" + f", in {found.frames:,} frames. The first with data has" * (
         found.frames > 1
@@ -113,7 +116,7 @@ def vector_lines(path: Path, found: VectorSurvey) -> Iterator[str]:
 
 
 def target_table(path: Path, found: VectorSurvey) -> Iterator[str]:
-    """Yield the [objective.target] table of a case that uses a file."""
+    """Yield the lines of an [objective.target] table that would use this file of vectors."""
     yield "[objective.target]"
     yield f"file = {_quoted(path)}"
     if found.fields:

@@ -18,11 +18,12 @@ from .presets import configured
 from .rows import from_rows, own_rows, scaled, taken
 from .stabilisation import of_residuals
 
-# The share of τ in the stabilisation.
+# The factor of the SUPG and PSPG terms, whose parameter is the cell's crossing time τ.
 STABILISATION = 0.6
 
 
 def _interpolation(p1: Space, degree: int) -> sparse.csr_array:
+    """Return this rank's rows of the interpolation from P1 to Lagrange elements of this degree."""
     space = fd.FunctionSpace(p1.mesh(), "CG", degree)
     rows = taken(fd.assemble(fd.interpolate(fd.TrialFunction(p1), space), mat_type="aij").petscmat)
     rows.data[np.abs(rows.data) < 1e-12] = 0
@@ -31,7 +32,10 @@ def _interpolation(p1: Space, degree: int) -> sparse.csr_array:
 
 
 def _product(left: PETSc.Mat, middle: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
-    """leftᵀ middle right. PETSc's products take no blocks, and are quicker without zeros."""
+    """Return the Galerkin product leftᵀ·middle·right.
+
+    `middle` is copied first, since PETSc's products take no blocks, and are quicker without zeros.
+    """
     rows = own_rows(middle)
     rows.eliminate_zeros()
     plain = from_rows(rows, middle.local_size[1], middle.comm)
@@ -44,6 +48,7 @@ def _product(left: PETSc.Mat, middle: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
 
 
 def _stabilisation_rows(layout: Layout, space: Space, is_free: np.ndarray) -> sparse.csr_array:
+    """Return this rank's rows of the SUPG and PSPG matrix, with zeros at the Dirichlet entries."""
     matrix = fd.assemble(of_residuals(layout, space), mat_type="baij").petscmat
     return taken(scaled(matrix, STABILISATION * is_free, is_free))
 
@@ -51,6 +56,10 @@ def _stabilisation_rows(layout: Layout, space: Space, is_free: np.ndarray) -> sp
 def _galerkin_rows(
     layout: Layout, velocities: list[PETSc.Mat], pressures: list[PETSc.Mat]
 ) -> sparse.csr_array:
+    """Return this rank's rows of the Galerkin product of the layout's matrix on the coarse level.
+
+    `velocities` and `pressures` are the prolongations, one for each velocity–pressure pair.
+    """
     A, block = layout.A, layout.A.flow.dimension + 1
     # Each pair of fields has the first one's blocks, moved along the diagonal.
     F = _product(velocities[0], A.F.matrix, velocities[0])
@@ -70,6 +79,11 @@ def _galerkin_rows(
 
 
 class CoarseLevel:
+    """The coarse correction of the multigrid cycle, on stabilised P1–P1 elements.
+
+    A call restricts a residual, solves roughly by algebraic multigrid, and prolongs the result.
+    """
+
     def __init__(self, layout: Layout) -> None:
         A, flow = layout.A, layout.A.flow
         p1, dimension = fd.FunctionSpace(flow.mesh, "CG", 1), flow.dimension
@@ -79,6 +93,7 @@ class CoarseLevel:
         is_free = is_free[:vertices].ravel()
 
         def prolongations(degree: int, components: slice) -> list[PETSc.Mat]:
+            """Return the prolongation of these components from P1 to this degree, for each pair."""
             scalar, matrices = _interpolation(p1, degree), []
             for places in np.eye(block).reshape(*shape, -1)[:, components]:
                 rows = sparse.kron(scalar, sparse.csr_array(places), "csr")

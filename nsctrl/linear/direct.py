@@ -19,16 +19,22 @@ _MORE_ROOM = (400, 1500, 6000)
 _ADVICE = "Lower max_dofs, use more memory or more ranks, or try linear = 'iterative'."
 # No factorisation that has been seen takes more bytes than this for an entry of its matrix.
 _MOST_BYTES = 1500
+# MUMPS's ICNTL(7) for two fill-reducing orderings, and the most rows for which the first is used.
 _MINIMUM_DEGREE, _PORD = 6, 4
 MINIMUM_DEGREE_UP_TO = 300_000
 
 
 def _mumps_error(pc: PETSc.PC) -> int:
+    """Return MUMPS's status INFOG(1), which is negative on an error, or 0 for another solver."""
     uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
     return pc.getFactorMatrix().getMumpsInfog(1) if uses_mumps else 0
 
 
 def _factored_with_room(part: str, matrix: PETSc.Mat) -> PETSc.PC:
+    """Factor a matrix, and retry with more workspace while MUMPS runs short of it.
+
+    Raises ConvergenceError if memory or the last retry's workspace does not suffice.
+    """
     for room in (None, *_MORE_ROOM):
         with petsc_options({f"{part}_mat_mumps_icntl_14": room} if room else {}, insist=True):
             pc = configured(PETSc.PC(), part, matrix)
@@ -44,7 +50,10 @@ def _factored_with_room(part: str, matrix: PETSc.Mat) -> PETSc.PC:
 
 
 def _check_memory(part: str, system: Unitless) -> None:
-    """The system would end the process without a word, and only after most of the work."""
+    """Raise ConvergenceError if MUMPS's analysis shows that the factors cannot fit in memory.
+
+    The operating system would end the process without a word, and only after most of the work.
+    """
     matrix, available = system.matrix, available_bytes(system.matrix.comm.tompi4py())
     if _MOST_BYTES * sum(block.getInfo()["nz_used"] for block, _ in system.factors) < available:
         return
@@ -64,8 +73,10 @@ def _check_memory(part: str, system: Unitless) -> None:
 
 
 def _ordering(part: str, rows: int, dimension: int) -> dict[str, int]:
-    """Minimum degree is found quickly, but its factors take several times as long in 3D and for
-    the coupled system. PORD, in turn, ends the process on tiny, nearly dense matrices.
+    """Return the PETSc option that chooses MUMPS's fill-reducing ordering, or none if it is small.
+
+    Minimum degree is found quickly, but its factors take several times as long in 3D and for the
+    coupled system. PORD, in turn, ends the process on tiny, nearly dense matrices.
     """
     if rows <= 2000:
         return {}
@@ -74,14 +85,24 @@ def _ordering(part: str, rows: int, dimension: int) -> dict[str, int]:
 
 
 class Factorable(Protocol):
-    def regular(self) -> Unitless: ...
+    """A system that can give its matrix in the form that `Factorisation` takes."""
+
+    def regular(self) -> Unitless:
+        """Return the matrix in nonsingular form, with the scales that free it of units."""
 
 
 class Factorisation:
-    """It stays as it is when the matrix changes."""
+    """The LU factors of a matrix, which stay as they are when the matrix changes.
+
+    `has_failed` says whether the factorisation broke down on any rank.
+    """
 
     def __init__(self, part: str, system: Unitless, dimension: int) -> None:
-        """MUMPS's own scaling gives out where the blocks' units lie many decades apart."""
+        """Factor a matrix with the PETSc options of this `part`, "direct" or "coupled".
+
+        Its blocks are first freed of their units, since MUMPS's own scaling gives out where those
+        lie many decades apart.
+        """
         self._system, matrix = system, system.matrix
         ordering = _ordering(part, matrix.size[0], dimension)
         try:
@@ -101,10 +122,13 @@ class Factorisation:
         )
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
+        """Return the factored matrix's inverse times a residual."""
         return self._system.columns * self._solve(self._system.rows * residual)
 
     def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
+        """Return the factored matrix's inverse transpose times a residual."""
         return self._system.rows * self._solve_transposed(self._system.columns * residual)
 
     def destroy(self) -> None:
+        """Free the factors."""
         self._pc.destroy()

@@ -1,4 +1,8 @@
-"""Preconditioners that take the scalars apart from the flow, so that its own stay as they are."""
+"""Block preconditioners that take the scalars apart from the flow, and the adjoint from the state.
+
+A group is a set of fields that must be solved together. Each depends only on the groups before it,
+so the state's Jacobian A is block triangular, and the flow's preconditioners stay as they are.
+"""
 
 from collections.abc import Mapping
 
@@ -9,12 +13,15 @@ from ..flow.unknowns import Unknowns
 from ..matrices.optimality_matrix import OptimalityMatrix
 from ..matrices.state_matrix import FLOW, Group, StateMatrix
 from .direct import Factorisation
-from .krylov import Action, Preconditioner
+from .krylov import Action, Operator, Preconditioner
 from .multigrid import Cycle
 
 
 class SymmetricProduct:
-    """The product with a symmetric matrix, from its lower blocks by the names of their fields."""
+    """The product with a symmetric block matrix, as a function of arrays.
+
+    `lower` has the blocks of its lower triangle, by the names of their row's and column's fields.
+    """
 
     def __init__(self, lower: Mapping[tuple[str, str], PETSc.Mat], unknowns: Unknowns) -> None:
         self._slices = unknowns.slices
@@ -29,7 +36,10 @@ class SymmetricProduct:
 
 
 class GroupFactors:
-    """A⁻¹ by substitution, from the factors of each group of fields. They are found when needed."""
+    """The inverse of the state's Jacobian A, by block substitution over its groups of fields.
+
+    Each group's diagonal block is factored when `factor` first asks for it.
+    """
 
     def __init__(self, A: StateMatrix) -> None:
         self._A, self._factors = A, dict[Group, Factorisation]()
@@ -42,7 +52,7 @@ class GroupFactors:
         ]
 
     def factor(self, group: Group | None = None) -> "GroupFactors":
-        """Find the factors of one group, or of all, unless that is done."""
+        """Factor the block of one group, or of all, unless that is done, and return this object."""
         for one in [group] if group else self._A.groups:
             if one not in self._factors:
                 self._factors[one] = Factorisation(
@@ -56,7 +66,7 @@ class GroupFactors:
         return any(factors.has_failed for factors in self._factors.values())
 
     def within(self, group: Group, residual: np.ndarray) -> np.ndarray:
-        """Return the change of one group's fields that meets their equations."""
+        """Solve with one group's diagonal block, and return a change that is zero in the others."""
         change, rows = np.zeros_like(residual), self._A.rows_of(group)
         change[rows] = self._factors[group].apply(residual[rows])
         return change
@@ -90,7 +100,10 @@ class GroupFactors:
 
 
 def lower_triangle(flow: GroupFactors, system: OptimalityMatrix) -> Preconditioner:
-    """[A 0; H Aᵀ]⁻¹, from the factors of A."""
+    """Return the block triangular preconditioner [A 0; H Aᵀ]⁻¹ of an optimality matrix.
+
+    `flow` has the factors of A, which serve both the state and the adjoint.
+    """
     lower = {pair: block.matrix for pair, block in system.curvatures.items()}
     H = SymmetricProduct(lower, system.flow.unknowns)
 
@@ -103,10 +116,11 @@ def lower_triangle(flow: GroupFactors, system: OptimalityMatrix) -> Precondition
 
 
 class CycleAndScalars:
-    """A cycle for the flow, and then each scalar's own factors, in a sweep of Gauss and Seidel.
+    """A block Gauss–Seidel preconditioner: a cycle for the flow, then each scalar's LU factors.
 
-    `matrix` is that of all the fields, with a row for each of `adjoints`. Fields outside the
-    `group`, if one is given, stay as they are.
+    `matrix` is that of all the fields. It has a block row for each entry of `adjoints`, which says
+    whether that row is the adjoint's. Fields outside the `group`, if one is given, stay as they
+    are.
     """
 
     def __init__(
@@ -138,7 +152,7 @@ class CycleAndScalars:
                 )
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
-        """Return about the matrix's inverse times a residual."""
+        """Apply one sweep to a residual, and return the approximate solution."""
         change, is_flow = np.zeros_like(residual), self._is_flow
         if self.cycle is not None:
             change[is_flow] = self.cycle.apply(residual[is_flow])
@@ -160,7 +174,7 @@ class CycleAndScalars:
 class Restricted:
     """A matrix with only the rows and columns of a mask, for a Krylov solve."""
 
-    def __init__(self, matrix: PETSc.Mat, rows: np.ndarray) -> None:
+    def __init__(self, matrix: Operator, rows: np.ndarray) -> None:
         self._matrix, self._rows, self.comm, self.getSizes = (
             matrix,
             rows,
@@ -169,6 +183,6 @@ class Restricted:
         )
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y to the product with an x that is zero outside the mask."""
+        """Set `y` to the masked product with `x`, which must be zero outside the mask."""
         self._matrix.mult(x, y)
         y.array_w[:] *= self._rows

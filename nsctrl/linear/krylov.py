@@ -1,17 +1,36 @@
 """The one outer Krylov solve: PETSc's FGMRES, in a weighted norm."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..isolation import PETSC_PREFIX
+from ..parallel import Comm
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 
 
+class ShellMatrix(Protocol):
+    """A matrix known only by its product, with the methods of `PETSc.Mat` that `fgmres` calls."""
+
+    @property
+    def comm(self) -> Comm | PETSc.Comm: ...
+
+    def getSizes(self) -> tuple[tuple[int, int | None], ...]:
+        """Return the local and the global number of rows, and of columns. None is left to PETSc."""
+
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set `y` to the matrix times `x`."""
+
+
+Operator: TypeAlias = PETSc.Mat | ShellMatrix
+
+
 class KrylovResult(NamedTuple):
+    """The outcome of a Krylov solve. `reduction` is the last weighted residual over the first."""
+
     solution: np.ndarray
     iterations: int
     reduction: float
@@ -38,11 +57,9 @@ class Action:
 
 
 class _Weighted:
-    """The context of both the weighted matrix WK and its preconditioner P⁻¹W⁻¹."""
+    """The PETSc Python context of a row-weighted matrix WK and of its preconditioner P⁻¹W⁻¹."""
 
-    def __init__(
-        self, matrix: PETSc.Mat, precondition: Preconditioner, weights: np.ndarray
-    ) -> None:
+    def __init__(self, matrix: Operator, precondition: Preconditioner, weights: np.ndarray) -> None:
         self.matrix, self.precondition, self.weights = matrix, precondition, weights
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -54,7 +71,7 @@ class _Weighted:
 
 
 def fgmres(
-    matrix: PETSc.Mat,
+    matrix: Operator,
     precondition: Preconditioner,
     rhs: np.ndarray,
     weights: np.ndarray,
@@ -62,7 +79,10 @@ def fgmres(
     max_steps: int,
     is_hopeless: Callable[[int, float], bool] | None = None,
 ) -> KrylovResult:
-    """`is_hopeless` gets the steps so far and the residual's reduction, and can end the solve."""
+    """Solve a linear system by FGMRES from zero, with the residual's entries times `weights`.
+
+    `is_hopeless` gets the steps so far and the residual's reduction, and can end the solve.
+    """
     context = _Weighted(matrix, precondition, weights)
     weighted = PETSc.Mat().createPython(matrix.getSizes(), context, comm=matrix.comm)
     weighted.setUp()

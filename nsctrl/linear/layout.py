@@ -1,9 +1,10 @@
-"""What a cycle inverts: A, Aᵀ, or both with their couplings."""
+"""The block structure of what a cycle inverts: A, Aᵀ, or both with their couplings."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl.core.expr import Expr
 
 from ..fem import cells
 from ..matrices.blocks import nest
@@ -12,17 +13,22 @@ from ..matrices.state_matrix import FLOW, StateMatrix
 
 
 class Coupling(NamedTuple):
-    """Of the velocity in one `row` of the layout to the other one. It is about a mass matrix with
-    this `density`.
+    """An off-diagonal block between the state's velocity and the adjoint's.
+
+    It lies in block `row` 0, the state's, or 1, the adjoint's. It is close to a mass matrix with
+    the coefficient `density`.
     """
 
     row: int
     matrix: PETSc.Mat
-    density: Any
+    density: Expr | int
 
 
 class Layout(NamedTuple):
-    """A row for each pair of a velocity and a pressure. `units` are their sizes, relative."""
+    """The matrix that a multigrid cycle inverts, with a block row for each velocity–pressure pair.
+
+    `adjoints` says which of those pairs are adjoint, and `units` has their relative sizes.
+    """
 
     A: StateMatrix
     matrix: PETSc.Mat
@@ -32,11 +38,13 @@ class Layout(NamedTuple):
 
 
 def flow_layout(A: StateMatrix, transposed: bool) -> Layout:
+    """Return the layout of the velocity and pressure blocks of A, or of its transpose."""
     matrix = nest(A.blocks(None, transposed, FLOW), A.flow.comm)
     return Layout(A, matrix, (transposed,), [], np.ones(1))
 
 
 def optimality_layout(system: OptimalityMatrix) -> Layout:
+    """Return the layout of an optimality matrix's velocity and pressure blocks, with couplings."""
     observed = sum(term.mass_share() for term in system.terms)
     couplings = [Coupling(1, system.H.matrix, -observed)]
     if system.scheme is not None:

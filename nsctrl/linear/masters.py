@@ -1,4 +1,8 @@
-"""The unknowns of developed boundaries, which the factorisations and the cycle take as fixed."""
+"""The unknowns of developed boundaries, which the factorisations and the cycle take as fixed.
+
+The velocity on a developed boundary is an unknown multiple of a profile. One of its nodes, the
+master, holds that multiple, and the boundary's one equation.
+"""
 
 from collections.abc import Callable
 
@@ -12,7 +16,10 @@ from .krylov import Action, Preconditioner
 
 
 class WithMasters:
-    """A or Aᵀ, with the row and the column of each developed boundary."""
+    """The state's Jacobian A or its transpose, with a row and a column for each developed boundary.
+
+    It is a `ShellMatrix`, and a call multiplies an array by it.
+    """
 
     def __init__(self, A: StateMatrix, transposed: bool) -> None:
         self.comm, self._developed = A.flow.comm, A.unknowns.developed
@@ -21,7 +28,10 @@ class WithMasters:
         self._whole = Action(whole.mult, whole)
 
     def spread(self, change: np.ndarray) -> np.ndarray:
-        """Return a change with its values at every node of the developed boundaries."""
+        """Return a change with each master's value spread over all the nodes of its boundary.
+
+        The other Dirichlet entries become zero.
+        """
         result = change * self._is_free
         result[: self._split] += self._developed.spread(change[: self._split], self._is_adjoint)
         return result
@@ -51,10 +61,11 @@ def with_masters(
     copies: int = 1,
     tail: int = 0,
 ) -> Preconditioner:
-    """Extend a preconditioner to the masters, by their Schur complement.
+    """Extend a preconditioner to the developed boundaries' unknowns, by their Schur complement.
 
-    The vectors have so many `copies` of the unknowns, and then a `tail`. If the
-    preconditioner inverts the operator's other rows exactly, the result inverts all of them.
+    `operator` is the product with the whole matrix. Its vectors hold the flow's unknowns `copies`
+    times, and then `tail` further entries. If the preconditioner inverts the operator's other rows
+    exactly, the result inverts all of them.
     """
     developed, comm, is_fixed = unknowns.developed, unknowns.developed.comm, unknowns.is_fixed
     if not developed.count:

@@ -18,11 +18,15 @@ _VERSIONS = {
 
 
 def _entries(path: Path) -> dict[str, str]:
+    """Return the second word of each line of a file, by the first word."""
     return dict(line.split()[:2] for line in path.read_text().splitlines())
 
 
 def _groups(root: Path) -> Iterator[tuple[str, Path]]:
-    """The folder of this process's memory group, and those above it. Any can have the limit."""
+    """Yield the version and folder of this process's memory cgroup, and of each one above it.
+
+    The limit can be on any of them.
+    """
     own = {}
     for line in (root / "proc/self/cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
@@ -58,5 +62,5 @@ def free_on_this_machine(root: Path = Path("/")) -> float:
 
 
 def available_bytes(comm: parallel.Comm) -> float:
-    """On all the ranks' machines together. Collective."""
+    """Return the free memory on all the ranks' machines together, in bytes. Collective."""
     return sum(dict(comm.allgather((MPI.Get_processor_name(), free_on_this_machine()))).values())

@@ -15,7 +15,7 @@ from .presets import configured
 from .rows import from_rows, index_set, own_rows, part_of, scaled, sequential_part
 from .stabilisation import along_streamlines
 
-# The share of τ with which the factors diffuse along the streamlines, at first and at most.
+# The streamline diffusion in the factors, as a share of the crossing time τ: at first and at most.
 DIFFUSION, MOST_DIFFUSION = 0.1, 0.8
 # A coupling's entries below this share of the diagonal are left out. On fine cells they all are.
 WEAK = 1e-2
@@ -25,8 +25,10 @@ STRONG_GAIN = 1.0
 
 
 class _Part(NamedTuple):
-    """This rank's unknowns, and all velocities that its pressures constrain. A wider overlap saves
-    no steps. The numbers are sorted, and `B` is the block between them.
+    """A rank's subdomain: its own unknowns, and all velocities that its pressures constrain.
+
+    A wider overlap saves no steps. `velocities` and `pressures` are sorted global indices, and `B`
+    is the divergence block between them.
     """
 
     velocities: np.ndarray
@@ -35,6 +37,7 @@ class _Part(NamedTuple):
 
 
 def _part(layout: Layout) -> _Part:
+    """Return this rank's overlapping subdomain."""
     B, rows, dimension = layout.A.B, own_rows(layout.A.B), layout.A.flow.dimension
     is_in = np.zeros(B.size[1], dtype=bool)
     is_in[slice(*B.getOwnershipRangeColumn())] = is_in[rows.indices] = True
@@ -43,6 +46,7 @@ def _part(layout: Layout) -> _Part:
 
 
 def _gathered(vector: PETSc.Vec, numbers: np.ndarray) -> tuple[PETSc.Scatter, PETSc.Vec]:
+    """Return a scatter of a distributed vector's entries at these indices, and a local copy."""
     local = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
     scatter = PETSc.Scatter().create(vector, index_set(numbers), local, None)
     scatter.scatter(vector, local)
@@ -50,16 +54,19 @@ def _gathered(vector: PETSc.Vec, numbers: np.ndarray) -> tuple[PETSc.Scatter, PE
 
 
 def _values_at(own_values: np.ndarray, numbers: np.ndarray, comm: PETSc.Comm) -> np.ndarray:
+    """Return a distributed array's entries at these global indices. Collective."""
     vector = PETSc.Vec().createMPI((len(own_values), None), comm=comm)
     vector.array_w[:] = own_values
     return _gathered(vector, numbers)[1].array_r.copy()
 
 
 def _sequential(rows: sparse.sparray) -> PETSc.Mat:
+    """Return a SciPy matrix as a PETSc matrix on this rank alone."""
     return from_rows(rows, rows.shape[1], PETSc.COMM_SELF)
 
 
 def _stabilised_momentum(layout: Layout, part: _Part, share: float) -> PETSc.Mat:
+    """Return the momentum block on a subdomain, plus `share` times the streamline diffusion."""
     flow, dimension = layout.A.flow, layout.A.flow.dimension
     nodes = part.velocities[::dimension] // dimension
     is_free = _values_at(~flow.boundary.is_fixed[: flow.V.node_set.size], nodes, flow.comm)
@@ -75,6 +82,7 @@ def _stabilised_momentum(layout: Layout, part: _Part, share: float) -> PETSc.Mat
 
 
 def _strong_part(coupling: PETSc.Mat, part: _Part, least: np.ndarray) -> PETSc.Mat:
+    """Return a coupling block on a subdomain, without the entries below each row's `least`."""
     rows = own_rows(coupling)
     rows.data[np.abs(rows.data) < np.repeat(least, np.diff(rows.indptr))] = 0
     rows.eliminate_zeros()
@@ -85,7 +93,10 @@ def _strong_part(coupling: PETSc.Mat, part: _Part, least: np.ndarray) -> PETSc.M
 
 
 def _to_factor(layout: Layout, part: _Part, diffusion: float) -> PETSc.Mat:
-    """Its pressure blocks are zero, but have room for what the elimination puts there."""
+    """Return the stabilised matrix of a subdomain that ILU factors, ordered field by field.
+
+    Its pressure blocks are zero, but have room for what the elimination puts there.
+    """
     flow, F = layout.A.flow, _stabilised_momentum(layout, part, diffusion)
     mass = fd.TrialFunction(flow.Q) * fd.TestFunction(flow.Q) * flow.dx
     zeros = get_assembler(mass, mat_type="aij").allocate().petscmat
@@ -111,7 +122,10 @@ def _to_factor(layout: Layout, part: _Part, diffusion: float) -> PETSc.Mat:
 
 
 def _order(layout: Layout, B: sparse.csr_array) -> np.ndarray:
-    """Of elimination. A pressure has no pivot of its own, so all its velocities come before it."""
+    """Return the elimination order of a subdomain's unknowns, node by node.
+
+    A pressure has no pivot of its own, so all its velocities come before it.
+    """
     dimension = layout.A.flow.dimension
     last_velocities = np.maximum.reduceat(B.indices, B.indptr[:-1])
     places = [np.arange(B.shape[1]) // dimension, last_velocities // dimension + 0.5]
@@ -119,7 +133,7 @@ def _order(layout: Layout, B: sparse.csr_array) -> np.ndarray:
 
 
 def _numbers(layout: Layout, part: _Part) -> np.ndarray:
-    """Of the part's unknowns, field by field, in a vector of the whole system."""
+    """Return the indices of a subdomain's unknowns, field by field, in the whole system."""
     own, numbers = np.arange(*layout.matrix.getOwnershipRange()), []
     for fields in np.split(own, len(layout.adjoints)):
         velocities, pressures = np.split(fields, [layout.A.Bt.local_size[0]])
@@ -128,10 +142,16 @@ def _numbers(layout: Layout, part: _Part) -> np.ndarray:
 
 
 class Smoother:
-    """Each rank factors its part, with an overlap, and keeps the result for its own unknowns."""
+    """A restricted additive Schwarz smoother, with incomplete LU factors of all fields together.
+
+    Each rank factors its overlapping subdomain, and keeps the result for its own unknowns.
+    """
 
     def __init__(self, layout: Layout, stalls: int) -> None:
-        """Incomplete factors can be unstable, so each of the earlier `stalls` adds diffusion."""
+        """Factor this rank's subdomain, with more diffusion for each of the earlier `stalls`.
+
+        Incomplete factors can be unstable without it.
+        """
         part = _part(layout)
         by_field = _to_factor(layout, part, min(DIFFUSION * 2**stalls, MOST_DIFFUSION))
         order = _order(layout, part.B)
@@ -160,7 +180,7 @@ class Smoother:
 
 
 class SharedSmoother:
-    """It smooths the state and then the adjoint, with the same factors of A."""
+    """A smoother of the state and then the adjoint, with the same incomplete factors of A."""
 
     def __init__(self, layout: Layout, stalls: int) -> None:
         self._of_flow = Smoother(flow_layout(layout.A, transposed=False), stalls)
@@ -175,7 +195,11 @@ class SharedSmoother:
 
 
 def smoother_for(layout: Layout, stalls: int) -> Smoother | SharedSmoother:
-    """Return the cheaper one, unless the state and the adjoint drive each other within a cell."""
+    """Return the smoother for a layout's matrix.
+
+    An optimality matrix gets the cheaper `SharedSmoother`, unless the state and the adjoint drive
+    each other within a cell.
+    """
     if not layout.couplings:
         return Smoother(layout, stalls)
     gain = 0.0

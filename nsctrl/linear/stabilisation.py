@@ -1,7 +1,5 @@
 """Terms that make the cycle's matrices stable. The equations themselves have none."""
 
-from typing import Any
-
 import firedrake as fd
 from ufl import as_vector, dot, grad, inner
 from ufl.core.expr import Expr
@@ -14,7 +12,10 @@ _EDGE_POWER = {2: 4 / 3**0.5, 3: 6 * 2**0.5}
 
 
 def crossing_time(layout: Layout) -> fd.Function:
-    """τ: about the time in which the flow or the viscosity crosses each cell."""
+    """Return the stabilisation parameter τ, as a DG0 Function.
+
+    It is about the time in which convection or viscous diffusion crosses each cell.
+    """
     flow = layout.A.flow
     edges = (_EDGE_POWER[flow.dimension] * flow.maps.volumes) ** (1 / flow.dimension)
     speeds = cells.nodal_squares(layout.A.velocity).mean(axis=1) ** 0.5
@@ -23,7 +24,7 @@ def crossing_time(layout: Layout) -> fd.Function:
 
 
 def along_streamlines(layout: Layout) -> fd.Form:
-    """τ(y·∇u, y·∇v), for one component of the velocity."""
+    """Return the streamline diffusion form τ(y·∇u, y·∇v), for one component of the velocity."""
     flow, y = layout.A.flow, layout.A.velocity
     space = fd.FunctionSpace(flow.mesh, "CG", flow.settings.degree)
     u, v = (dot(y, grad(f)) for f in (fd.TrialFunction(space), fd.TestFunction(space)))
@@ -32,7 +33,8 @@ def along_streamlines(layout: Layout) -> fd.Form:
     )
 
 
-def _velocities_and_pressures(argument: Any) -> list[tuple[Expr, Expr]]:
+def _velocities_and_pressures(argument: fd.Argument) -> list[tuple[Expr, Expr]]:
+    """Split each row of a tensor-valued test or trial function into a velocity and a pressure."""
     count, block = argument.ufl_shape
     return [
         (as_vector([argument[i, j] for j in range(block - 1)]), argument[i, block - 1])
@@ -41,8 +43,10 @@ def _velocities_and_pressures(argument: Any) -> list[tuple[Expr, Expr]]:
 
 
 def of_residuals(layout: Layout, space: cells.Space) -> fd.Form:
-    """SUPG and PSPG on P1. With the couplings in its residuals, smooth solutions stay as they are,
-    and a small α magnifies every error in those.
+    """Return the SUPG and PSPG form on the coarse level's P1 `space`.
+
+    Its residuals include the couplings between the state and the adjoint, so that it leaves smooth
+    solutions as they are. A small α would magnify every error in those.
     """
     y, fluid, integrand = layout.A.velocity, layout.A.flow.fluid, 0
     trials = _velocities_and_pressures(fd.TrialFunction(space))

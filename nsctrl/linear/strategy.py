@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -17,7 +17,7 @@ from ..matrices.state_matrix import Group, StateMatrix
 from ..physics.state import VELOCITY
 from .direct import Factorable, Factorisation
 from .groups import CycleAndScalars, GroupFactors, Restricted, lower_triangle
-from .krylov import Preconditioner, fgmres
+from .krylov import Operator, Preconditioner, ShellMatrix, fgmres
 from .layout import flow_layout, optimality_layout
 from .masters import WithMasters, with_masters
 from .memory import available_bytes
@@ -41,6 +41,7 @@ NO_REDUCTION = 0.5
 # After so many stalls in a row the cycle is not tried again. With no direct solver to turn to, each
 # fails a Newton step, and continuation may find a way.
 MAX_STALLS_IN_A_ROW = {"auto": 2, "iterative": 4}
+# The Krylov steps that boundary controls may add before they are factored with the whole system.
 FIELD_STEPS_BEFORE_FACTORING = 100
 # A preconditioner is rebuilt once the velocity has moved by this share and Reynolds number,
 # and a cycle also once the inactive set has changed by this share of itself.
@@ -49,10 +50,36 @@ STALE_SHARE, STALE_REYNOLDS, STALE_INACTIVE = 0.2, 20, 0.3
 STALE_STEPS = 8
 _OPTIMALITY_CYCLE = "optimality cycle"
 Factors = TypeVar("Factors", Factorisation, GroupFactors)
+Held = TypeVar("Held", Factorisation, GroupFactors, CycleAndScalars)
+
+
+class BorderedSystem(ShellMatrix, Protocol):
+    """An optimality matrix with extra rows and columns for parameters and multipliers.
+
+    `fields` is a mask of the extra unknowns that are free coefficients of boundary controls. A
+    solve may take `extra_steps` more Krylov steps for the extra unknowns, or `response_steps` more
+    if the preconditioner covers those coefficients.
+    """
+
+    fields: np.ndarray
+    extra_steps: int
+    response_steps: int
+
+    def around(self, core: Preconditioner) -> Preconditioner:
+        """Extend a preconditioner of one flow's state and adjoint to the whole system."""
+
+    def around_flows(self, core: Preconditioner) -> Preconditioner:
+        """Extend a preconditioner of all the states and adjoints to the whole system."""
+
+    def with_fields(self, weights: np.ndarray) -> Factorable:
+        """Return the optimality matrix with the rows and columns of the free `fields`."""
+
+    def around_fields(self, core: Preconditioner) -> Preconditioner:
+        """Extend a preconditioner of the matrix of `with_fields` to the whole system."""
 
 
 def iterative_from(flow: DiscreteFlow) -> float:
-    """The number of state unknowns from which these settings use the cycle."""
+    """Return the number of state unknowns from which a flow's settings use the multigrid cycle."""
     settings = flow.settings
     if settings.linear != "auto":
         return 0 if settings.linear == "iterative" else math.inf
@@ -62,11 +89,15 @@ def iterative_from(flow: DiscreteFlow) -> float:
 
 
 class LinearSolver:
-    """When a Krylov solve stalls, the next of these takes over: the multigrid cycle, an earlier
-    factorisation of A, a fresh one, and a factorisation of the whole optimality system.
+    """The solver of one flow's linear systems, which chooses its preconditioner and reuses it.
 
-    A solve returns None when all have failed. One preconditioner is held at a time. A stall is
-    often due to a poor Newton iterate, so the cycle is tried again once the factors are stale.
+    When a Krylov solve stalls, the next of these takes over: the multigrid cycle, an earlier
+    factorisation of the state's Jacobian A, a fresh one, and a factorisation of the whole
+    optimality system. A solve returns None when all have failed.
+
+    One preconditioner is held at a time. It is stale once the velocity has moved far or the
+    viscosity has changed. A stall is often due to a poor Newton iterate, so the cycle is tried
+    again once the factors are stale.
     """
 
     def __init__(self, A: StateMatrix) -> None:
@@ -74,31 +105,40 @@ class LinearSolver:
         self.is_iterative = self.flow.ndof >= iterative_from(self.flow)
         self._is_coupled = False
         self.iterations = self._stalls = self._stalls_in_a_row = self._last_steps = 0
+        # Its class follows from its kind, which no annotation can say.
         self._preconditioner: Any = None
         self._preconditioner_kind = ""
         self._built_at = (np.zeros(0), 0.0)
         self._control_then = (0.0, np.zeros(0))
 
     def release(self) -> None:
+        """Free the preconditioner, so that the next solve builds a new one."""
         if self._preconditioner is not None:
             self._preconditioner.destroy()
         self._preconditioner, self._preconditioner_kind = None, ""
 
     def forget_stalls(self) -> None:
-        """For an easier problem, which needs none of the diffusion that they have added."""
+        """Reset the counts of stalled solves, and so the diffusion that they add to the smoother.
+
+        An easier problem needs none of it.
+        """
         self._stalls = self._stalls_in_a_row = 0
 
     def expect_many_solves(self) -> None:
-        """With one matrix. Its factors then pay, if they fit."""
+        """Turn to the direct solver if its factors are cheap, for many solves with one matrix."""
         self.is_iterative = self.is_iterative and not self._has_cheap_factors()
 
     def _has_cheap_factors(self) -> bool:
+        """Return whether the solver is "auto", and A is small and its factors fit in memory."""
         flow = self.flow
         is_small = flow.settings.linear == "auto" and flow.ndof <= DIRECT_UP_TO
         return is_small and FACTOR_BYTES * flow.ndof <= available_bytes(flow.comm)
 
     def abandon(self) -> None:
-        """After an error inside a multigrid cycle, PETSc crashes if the cycle is destroyed."""
+        """Drop a multigrid cycle without destroying it, after an error inside it.
+
+        PETSc would crash if that cycle were destroyed.
+        """
         if isinstance(held := self._preconditioner, CycleAndScalars) and held.cycle is not None:
             held.cycle.leak()
             self._preconditioner = None
@@ -107,6 +147,7 @@ class LinearSolver:
         return isinstance(self._preconditioner, Factorisation | GroupFactors)
 
     def _suits_cycle(self) -> bool:
+        """Return whether to try the multigrid cycle next. Factors that are not stale come first."""
         return self.is_iterative and (not self._holds_factors() or self._is_stale())
 
     def solve_flow(
@@ -117,7 +158,11 @@ class LinearSolver:
         transposed: bool = False,
         group: Group | None = None,
     ) -> np.ndarray | None:
-        """Solve with A or Aᵀ, or with the part of A within one `group` of fields."""
+        """Solve with the state's Jacobian A or its transpose, or with one `group` of its fields.
+
+        `rtol` is the reduction of the residual times `weights`. The result is None if the solve
+        fails.
+        """
         A = self.A
         plain: PETSc.Mat = A.transposed if transposed else A.matrix
         matrix = WithMasters(A, transposed) if A.unknowns.developed.count else plain
@@ -151,9 +196,11 @@ class LinearSolver:
         return self._factored(partial(self._of_state, group), factored, FLOW_FACTOR_STEPS, *system)
 
     def _of_state(self, group: Group | None = None) -> GroupFactors:
+        """Return the factors of A or of one group's block, reused unless they are stale."""
         return self._reused_or_built("direct", lambda: GroupFactors(self.A)).factor(group)
 
     def _coupled(self, factored: Factorable, variant: bytes = b"") -> Factorisation:
+        """Return the factors of a coupled matrix, reused unless stale or of another `variant`."""
         return self._reused_or_built(
             f"coupled{variant.hex()}",
             lambda: Factorisation("coupled", factored.regular(), self.flow.dimension),
@@ -165,12 +212,16 @@ class LinearSolver:
         rhs: np.ndarray,
         weights: np.ndarray,
         rtol: float,
-        bordered: Any = None,
+        bordered: BorderedSystem | None = None,
     ) -> np.ndarray | None:
-        """`bordered` is a larger system around the Jacobian, to solve in its place."""
+        """Solve with the Jacobian of the state and the adjoint, or return None if that fails.
+
+        `bordered` is a larger system around the Jacobian, to solve in its place.
+        """
         system = (jacobian.matrix if bordered is None else bordered), rhs, weights, rtol
         around = (lambda core: core) if bordered is None else bordered.around
         extra = 0 if bordered is None else bordered.extra_steps
+        response_steps = 0 if bordered is None else bordered.response_steps
         if self._suits_cycle():
             if self._control_has_moved(jacobian):
                 self.release()
@@ -182,19 +233,20 @@ class LinearSolver:
         if (has_fields or jacobian.coupling is not None) and any(
             term.has_point_sources for term in jacobian.terms
         ):
-            # A control that is worth fitting to noisy vectors is too strong for the triangle.
+            # A control that is worth fitting to noisy vectors is too strong for the triangular
+            # preconditioner.
             self._is_coupled = True
         if not (self._is_coupled and (has_fields or jacobian.coupling is not None)):
             steps = self._steps_worth_a_coupled_factorisation()
-            steps += bordered.response_steps + FIELD_STEPS_BEFORE_FACTORING if has_fields else extra
+            steps += response_steps + FIELD_STEPS_BEFORE_FACTORING if has_fields else extra
             solution = self._factored(
                 self._of_state, lambda lu: around(lower_triangle(lu, jacobian)), steps, *system
             )
             if solution is not None or (jacobian.coupling is None and not has_fields):
                 return solution
-            # The triangle leaves out the controls, which matter more as α falls.
+            # The triangular preconditioner leaves out the controls, which matter more as α falls.
             self._is_coupled = True
-        if not has_fields:
+        if bordered is None or not has_fields:
             steps = COUPLED_FACTOR_STEPS + extra
             return self._factored(
                 partial(self._coupled, jacobian), lambda lu: around(lu.apply), steps, *system
@@ -202,14 +254,23 @@ class LinearSolver:
         return self._factored(
             partial(self._coupled, bordered.with_fields(weights), bordered.fields.tobytes()),
             lambda lu: bordered.around_fields(lu.apply),
-            COUPLED_FACTOR_STEPS + bordered.response_steps,
+            COUPLED_FACTOR_STEPS + response_steps,
             *system,
         )
 
     def solve_by_factors(
-        self, factored: Factorable, rhs: np.ndarray, weights: np.ndarray, rtol: float, bordered: Any
+        self,
+        factored: Factorable,
+        rhs: np.ndarray,
+        weights: np.ndarray,
+        rtol: float,
+        bordered: BorderedSystem,
     ) -> np.ndarray | None:
-        """Solve a `bordered` system with the factors of the matrix of all its flows."""
+        """Solve a `bordered` system of several flows, preconditioned by their joint factors.
+
+        `factored` is the matrix of their states and adjoints. The result is None if the solve
+        fails.
+        """
         return self._factored(
             partial(self._coupled, factored, b"whole"),
             lambda lu: bordered.around_flows(lu.apply),
@@ -218,7 +279,10 @@ class LinearSolver:
         )
 
     def uncoupled(self, jacobian: OptimalityMatrix, lead: "LinearSolver") -> Preconditioner:
-        """Return a preconditioner of a Jacobian with no coupling, for a solve that `lead` runs."""
+        """Return a preconditioner for a Jacobian that has no body force block.
+
+        It serves within a Krylov solve that `lead`, the solver of another flow, runs.
+        """
         if self.is_iterative and isinstance(lead._preconditioner, CycleAndScalars):
             return self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian)).apply
         if lead._last_steps > STALE_STEPS and self._has_moved(1e-2, 1):
@@ -233,11 +297,17 @@ class LinearSolver:
         self,
         cycle: Preconditioner,
         max_steps: int,
-        matrix: PETSc.Mat,
+        matrix: Operator,
         rhs: np.ndarray,
         weights: np.ndarray,
         rtol: float,
     ) -> np.ndarray | None:
+        """Run FGMRES with the multigrid cycle. If it stalls, count that and return None.
+
+        Too many stalls in a row turn the cycle off, or raise ConvergenceError if the settings allow
+        no other solver.
+        """
+
         def is_hopeless(steps: int, reduction: float) -> bool:
             is_slow = not reduction < USEFUL_REDUCTION ** (steps / max_steps)
             return steps >= TRIAL_STEPS[linear] and is_slow
@@ -270,11 +340,15 @@ class LinearSolver:
         factors: Callable[[], Factors],
         preconditioner: Callable[[Factors], Preconditioner],
         max_steps: int,
-        matrix: PETSc.Mat,
+        matrix: Operator,
         rhs: np.ndarray,
         weights: np.ndarray,
         rtol: float,
     ) -> np.ndarray | None:
+        """Run FGMRES preconditioned by LU factors, and renew outdated ones if it fails.
+
+        The result is None if it fails with factors that are up to date.
+        """
         while True:
             earlier, lu = self._preconditioner, factors()
             if not lu.has_failed:
@@ -289,7 +363,8 @@ class LinearSolver:
             if not is_outdated:
                 return None
 
-    def _reused_or_built(self, kind: str, build: Callable[[], Any]) -> Any:
+    def _reused_or_built(self, kind: str, build: Callable[[], Held]) -> Held:
+        """Return the held preconditioner if it is of this kind and not stale, or else build one."""
         if kind != self._preconditioner_kind or self._is_stale():
             self.release()
             parallel.log(self.flow.comm, logging.DEBUG, "setting up the linear solver")
@@ -301,6 +376,11 @@ class LinearSolver:
         return self._has_moved(STALE_SHARE, STALE_REYNOLDS)
 
     def _has_moved(self, share: float, reynolds: float) -> bool:
+        """Return whether the flow has changed since the preconditioner was built.
+
+        Any change in the viscosity counts. One in the velocity must exceed both this `share` of the
+        largest speed and this Reynolds number.
+        """
         velocity, viscosity = self._built_at
         now = self.A.velocity.dat.data_ro
         change, speed = (parallel.largest(self.flow.comm, np.abs(v)) for v in (now - velocity, now))
@@ -309,12 +389,14 @@ class LinearSolver:
         )
 
     def _cycle_for(self, jacobian: OptimalityMatrix) -> CycleAndScalars:
+        """Build the cycle for an optimality matrix, and note its α and its inactive set."""
         if jacobian.scheme is not None:
             self._control_then = jacobian.scheme.law.alpha, jacobian.inactive
         cycle = Cycle(optimality_layout(jacobian), self._stalls)
         return CycleAndScalars(cycle, self.A, jacobian.matrix, (False, True))
 
     def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
+        """Return whether the body force's α or inactive set has changed enough for a new cycle."""
         scheme, (alpha, inactive) = jacobian.scheme, self._control_then
         if scheme is None or self._preconditioner_kind != _OPTIMALITY_CYCLE:
             return False

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from .. import parallel
 from ..errors import InputError, non_negative, number
 from ..fem import dirichlet, expressions, sampling
+from ..fem.expressions import GivenGroups, GivenRegion, GivenScalar, GivenVector
 from ..fem.facets import OnFacets, common
 from ..fem.tags import tags_of_boundaries
 from ..flow.discrete_flow import DiscreteFlow
@@ -20,7 +21,7 @@ from ..flow.loads import load_of, work_of
 from ..model.boundaries import Condition, FlowRate, Outflow, Pressure, Slip, tags_of
 from ..model.bounds import box
 from ..model.flow import Setting
-from ..physics.state import VELOCITY
+from ..physics.state import VELOCITY, Form
 from ..settings import actuator_shape
 from .control import ParametrisedControl, Profile
 
@@ -30,41 +31,77 @@ NO_FLUX = 2e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Actuator:
-    """An amplitude c of exactly one shape. The cost gains (alpha/2)c².
+    """A control with one unknown number: the amplitude c of a shape that you give.
+
+    Give exactly one shape: `velocity`, `flow_rate`, `pressure` or `force` for the flow, or else
+    `scalar` with one of `value`, `flux` and `source`. The cost gains `(alpha/2)c²`. Actuators go in
+    the `actuators` of a :class:`ControlProblem`, by name, and a solution has each c in its
+    `amplitudes`. All arguments are keywords.
 
     Args:
-        boundary: Where a shape on the boundary acts: a name or a tag, or a list of them.
-        velocity: A wall or an inflow gains c times this.
-        flow_rate: Or c times this volume in unit time.
-        pressure: An open boundary's pressure gains c times this.
-        force: The body force gains c times this.
-        region: Where a force or a source acts. The default is everywhere.
-        scalar: The name of the scalar that it acts on, with one of the next three shapes.
-        value: The scalar's prescribed value gains c times this.
-        flux: Its flux into the fluid gains c times this.
-        source: Its source gains c times this.
-        alpha: The price of the amplitude.
-        lower: Its lower bound.
-        upper: Its upper bound.
+        boundary: Where the shape acts: a boundary's name or tag, or a list of them. Every shape
+            but `force` and `source` needs it.
+        velocity: A vector, as a tuple or in UFL. The velocity of a wall or an inflow gains c
+            times this, except where it meets another boundary with a prescribed velocity.
+        pressure: A number or scalar UFL. The pressure of an open or a developed boundary gains
+            c times this.
+        force: A vector, as a tuple or in UFL. The body force gains c times this.
+        region: Where a `force` or a `source` acts: a UFL condition, a scalar that is positive
+            inside it, or cell groups by name or tag. The default is everywhere.
+        alpha: The weight of the amplitude's penalty, at least 0. The default is 0.
+        lower: The lower bound on c. The default is none.
+        upper: The upper bound on c. The default is none. Equal bounds fix c.
+        flow_rate: A volume in unit time. Through a wall or an inflow, c times this enters with
+            the developed profile, or with a uniform one on a uniform :class:`FlowRate` inlet.
+        scalar: The name of the :class:`Scalar` that `value`, `flux` or `source` acts on.
+        value: A number or scalar UFL. The scalar's prescribed value gains c times this, except
+            where the boundary meets another with a value.
+        flux: A number or scalar UFL. The scalar's flux into the fluid gains c times this, on a
+            boundary where it has no value.
+        source: A number or scalar UFL. The scalar's source gains c times this.
+
+    Raises:
+        InputError: From :class:`ControlProblem`, if there is not exactly one shape, if the
+            shape does not suit its boundary or region, if `alpha` is negative, or if `lower` is
+            above `upper`. From a solve, if the shape is zero or too narrow for the mesh.
+
+    Example:
+        Find the inflow that must be added for an outflow of 1.5.
+
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ...     quantities={"outflow": nsctrl.Flux("right", weight=1, target=1.5)},
+        ...     actuators={"pump": nsctrl.Actuator(boundary="left", flow_rate=1, upper=2)},
+        ... )
+        >>> round(nsctrl.solve(problem).amplitudes["pump"], 6)
+        0.5
     """
 
-    boundary: Any = None
-    velocity: Any = None
-    pressure: Any = None
-    force: Any = None
-    region: Any = None
+    boundary: GivenGroups | None = None
+    velocity: GivenVector | None = None
+    pressure: GivenScalar | None = None
+    force: GivenVector | None = None
+    region: GivenRegion = None
     alpha: float = 0.0
+    # Each bound is a number or None as given, and always a float once it is checked.
     lower: Any = None
     upper: Any = None
     flow_rate: float | None = None
     scalar: str | None = None
-    value: Expr | float | None = None
-    flux: Expr | float | None = None
-    source: Expr | float | None = None
+    value: GivenScalar | None = None
+    flux: GivenScalar | None = None
+    source: GivenScalar | None = None
 
 
 def checked_actuator(actuator: Actuator, setting: Setting) -> Actuator:
-    """Return an actuator with its shape in UFL, or refuse it."""
+    """Return a copy of an actuator with its shape and region in UFL, and its bounds as numbers.
+
+    Raises InputError if it is not valid in this setting.
+    """
     mesh, shape = (
         setting.mesh,
         actuator_shape([k for k, v in vars(actuator).items() if v is not None]),
@@ -97,6 +134,7 @@ def checked_actuator(actuator: Actuator, setting: Setting) -> Actuator:
 
 
 def _check_boundary(actuator: Actuator, shape: str, setting: Setting) -> None:
+    """Raise InputError if the conditions on an actuator's boundary do not allow its shape."""
     mesh, tags, key = setting.mesh, setting.tags_of(actuator.boundary), actuator.boundary
     if (name := actuator.scalar) is not None:
         given = [k for k, c in setting.scalars[name].boundaries.items() if c.value is not None]
@@ -118,6 +156,8 @@ def _is_uniform(condition: Condition) -> bool:
 
 
 class DiscreteActuator(ParametrisedControl):
+    """An actuator on one mesh: a control whose only parameter is its amplitude."""
+
     unknowns = 1
 
     def __init__(self, name: str, actuator: Actuator, flow: DiscreteFlow) -> None:
@@ -148,7 +188,10 @@ class DiscreteActuator(ParametrisedControl):
         self.lifting, self.load = (sparse.csr_array(v[:, None]) for v in (lifting, load))
 
     def _on_boundary(self) -> None:
-        """A velocity is zero where its boundary meets another with a prescribed one."""
+        """Set up the traction or the Dirichlet lifting of a shape that acts on a boundary.
+
+        A velocity is zero where its boundary meets another with a prescribed one.
+        """
         flow, boundary = self.flow, self.flow.boundary
         if (pressure := self.actuator.pressure) is not None:
             boundary.check_finite(self.description, self.tags, pressure)
@@ -176,7 +219,7 @@ class DiscreteActuator(ParametrisedControl):
     def value(self, parameters: np.ndarray) -> fd.Constant:
         return fd.Constant(parameters[0])
 
-    def parameters(self, value: Any) -> np.ndarray:
+    def parameters(self, value: GivenScalar) -> np.ndarray:
         return np.array([float(value)])
 
     def zero(self) -> fd.Function:
@@ -198,7 +241,7 @@ class DiscreteActuator(ParametrisedControl):
         factor = fd.Constant(self.actuator.alpha / (2 * self.flow.volume))
         return factor * value**2 * self.flow.dx_data
 
-    def work(self, value: Expr, v: Expr) -> Any:
+    def work(self, value: Expr, v: Expr) -> Form:
         force = None if self._force is None else value * self._force
         return work_of(self.flow, v, force, self.tractions(value))
 
@@ -237,5 +280,5 @@ class DiscreteActuator(ParametrisedControl):
     def profile(self) -> Profile | None:
         if self._lifted is None:
             return None
-        keys = np.atleast_1d(self.actuator.boundary)
+        keys = np.atleast_1d(np.asarray(self.actuator.boundary))
         return Profile(f"Velocity on {', '.join(map(str, keys))}", "velocity", self.tags)

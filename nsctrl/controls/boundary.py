@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -22,25 +21,30 @@ from ..flow.discrete_flow import DiscreteFlow
 from ..flow.guess import Guess
 from ..flow.loads import load_of
 from ..model.boundaries import BoundaryControl
+from ..physics.state import Form
 from ..physics.surfaces import tangential_projector
 from ..settings import NotGiven
 from .body_force.law import UNBOUNDED
 from .control import Adjoint, Gap, ParametrisedControl, Profile
 
 
-def field_name(key: Any) -> str:
-    """Of the stored field. Any other character of the key is spelt by its code."""
+def field_name(key: str | int) -> str:
+    """Return the name under which the control on the boundary with this name or tag is stored.
+
+    A character other than an ASCII letter, a digit or an underscore is spelt by its code.
+    """
     plain = re.sub(r"[^A-Za-z0-9_]", lambda match: f"-{ord(match[0]):x}-", str(key))
     return f"boundary_control_{plain}"
 
 
 class DiscreteBoundaryControl(ParametrisedControl):
-    """g has the velocity's degree, and its parameters are its Bernstein coefficients.
+    """A boundary control g on one mesh, whose parameters are its Bernstein coefficients.
 
-    On a velocity boundary it is zero where that meets another with a prescribed velocity.
+    It has the velocity's degree. It is added to the traction of an open boundary, and otherwise to
+    the velocity. There it is zero where its boundary meets another with a prescribed velocity.
     """
 
-    def __init__(self, key: Any, control: BoundaryControl, flow: DiscreteFlow) -> None:
+    def __init__(self, key: str | int, control: BoundaryControl, flow: DiscreteFlow) -> None:
         self.key, self.control, self.flow = key, control, flow
         self.description = f"the control on boundary {key!r}"
         mesh, degree, self.tags = (
@@ -78,7 +82,7 @@ class DiscreteBoundaryControl(ParametrisedControl):
         self.lifting, self.load = (nothing, acting) if self._is_open else (acting, nothing)
 
     def _width(self) -> float:
-        """The diagonal of the box around the boundary's nodes."""
+        """Return the diagonal of the bounding box of the boundary's nodes. Collective."""
         places = dirichlet.node_coordinates(self.flow.V)
         places = places[self.flow.boundary.nodes_on(self.tags)[: len(places)]]
         return float(np.linalg.norm(np.ptp(parallel.gather_all(self.flow.comm, places), axis=0)))
@@ -93,11 +97,15 @@ class DiscreteBoundaryControl(ParametrisedControl):
         return float(weight / area * response**2)
 
     def _smoothing(self, g: Expr, h: Expr) -> Expr:
+        """Return the smoothing penalty's integrand: a scaled product of surface gradients."""
         along = tangential_projector(FacetNormal(self.flow.mesh))
         return fd.Constant(self.control.smoothing**2) * inner(dot(grad(g), along), grad(h))
 
     def _vectors_at_nodes(self) -> sparse.csr_array:
-        """From the parameters to the velocity's nodes. `_factor` does the same on the tape."""
+        """Return the matrix from the parameters to the control's vectors at the velocity's nodes.
+
+        It also sets `_factor`, with which `_vector` does the same on the tape.
+        """
         flow, to_nodes = self.flow, self.trace.to_nodes
         is_reached = np.diff(to_nodes.indptr) > 0
         if self._components > 1:
@@ -110,6 +118,7 @@ class DiscreteBoundaryControl(ParametrisedControl):
         return sparse.csr_array(sparse.diags_array(self._factor.dat.data_ro.ravel()) @ repeated)
 
     def _traction_load(self) -> sparse.csr_array:
+        """Return the matrix from the parameters to their traction's load on the velocity."""
         flow, space = self.flow, self.trace.lagrange
         form = fd.TrialFunction(space) * fd.TestFunction(space) * self._ds
         starts, columns, values = fd.assemble(form, mat_type="aij").petscmat.getValuesCSR()
@@ -173,6 +182,7 @@ class DiscreteBoundaryControl(ParametrisedControl):
         return fd.Constant(self.control.alpha / 2) * density * self._ds
 
     def _vector(self, value: Expr) -> fd.Function:
+        """Return the control as a vector field in the velocity's space, zero off its boundary."""
         return fd.assemble(fd.interpolate(value * self._factor, self.flow.V))
 
     def lifted(self, value: Expr) -> fd.Function | None:
@@ -181,7 +191,7 @@ class DiscreteBoundaryControl(ParametrisedControl):
     def tractions(self, value: Expr) -> list[OnFacets]:
         return [OnFacets(self.tags, self._vector(value))] if self._is_open else []
 
-    def work(self, value: Expr, v: Expr) -> Any:
+    def work(self, value: Expr, v: Expr) -> Form:
         return sum(inner(traction, v) * self._ds for _, traction in self.tractions(value))
 
     def prescribed(self, value: Expr) -> list[OnFacets]:
@@ -202,7 +212,11 @@ class DiscreteBoundaryControl(ParametrisedControl):
         return dirichlet.vertices_among(self.flow.V, self.flow.boundary.rim(self.tags))
 
     def gap(self, value: Expr, adjoint: Adjoint) -> Gap | None:
-        """‖g − Π(g − τ·gradient)‖², with τ the inverse of the penalty at the cell's scale."""
+        """Return the projected gradient's square ‖g − Π(g − τ·gradient)‖² on each cell, or None.
+
+        Π clips to the bounds, and τ is the inverse of the penalty at the cell's scale. The result
+        is None if the gradient is missing or zero.
+        """
         control, flow = self.control, self.flow
         if adjoint.gradient is None or not adjoint.gradient.any():
             return None

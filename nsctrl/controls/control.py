@@ -1,7 +1,7 @@
 """What the solvers, the estimators, the tape and the output ask of a control."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -13,18 +13,21 @@ from ..fem.facets import OnFacets, Tags
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.guess import Guess
 from ..flow.loads import work_of
-from ..physics.state import VELOCITY
+from ..physics.state import VELOCITY, Form
 
 
 class Gap(NamedTuple):
-    """For each cell, the square of a control's distance from its optimality condition."""
+    """The square of a control's distance from its optimality condition, on each cell.
+
+    `relative` is `absolute` over the square of the control's size.
+    """
 
     absolute: np.ndarray
     relative: np.ndarray
 
 
 class Adjoint(NamedTuple):
-    """What a control sees of the adjoint state."""
+    """The parts of the adjoint solution that a control needs to check its optimality condition."""
 
     velocity: fd.Function
     # The square of a force that is negligible in this flow, integrated over the domain.
@@ -43,54 +46,69 @@ class Profile(NamedTuple):
 
 
 class Control(ABC):
-    """A control on one mesh. Its `value` is in UFL."""
+    """The base class of a control on one mesh.
+
+    Its methods take the control's `value` in UFL. The tape is pyadjoint's.
+    """
 
     flow: DiscreteFlow
     description: str  # For messages.
     field = VELOCITY  # The one whose equation or boundary values it changes.
-    unknowns: int  # What it adds to ndof.
+    unknowns: int  # The degrees of freedom that it adds to the problem's count.
     # The summary's key for its α, if the data choose that.
     alpha_key: str | None = None
 
     def set_alpha(self, alpha: float) -> None:
+        """Set the weight α of the control's penalty. Only one with an `alpha_key` needs this."""
         raise NotImplementedError
 
     def alpha_of_first_effect(self, weight: float, speed: float) -> float:
-        """About the α below which data of this total weight and this speed move it."""
+        """Estimate the α below which measured data start to move the control.
+
+        The data have this total `weight` and this typical `speed`.
+        """
         raise NotImplementedError
 
     @abstractmethod
     def zero(self) -> fd.Function:
-        """In the space that the tape uses."""
+        """Return the zero control, as a Function in the space that the tape uses."""
 
     @abstractmethod
-    def penalty(self, value: Expr) -> Any:
-        """Its part of the cost, as a form."""
+    def penalty(self, value: Expr) -> fd.Form:
+        """Return the control's part of the cost, as a form."""
 
-    def work(self, value: Expr, v: Expr) -> Any:
-        """Its load on its field's equation, as a form. It may be 0."""
+    def work(self, value: Expr, v: Expr) -> Form:
+        """Return the control's load on its field's equation, tested with `v`, as a form or 0."""
         return work_of(self.flow, v, None, self.tractions(value))
 
     def force(self, value: Expr) -> Expr | None:
-        """Its body force or its source, at the data rule's points."""
+        """Return the control's body force or source at the data's quadrature points, or None."""
         return None
 
     def tractions(self, value: Expr) -> list[OnFacets]:
+        """Return the tractions, or a scalar's fluxes, that the control applies on boundaries."""
         return []
 
     def lifted(self, value: Expr) -> Expr | None:
-        """What it adds to its field's prescribed values, as a member of that field's space."""
+        """Return the control's Dirichlet lifting in its field's space, or None if it has none."""
         return None
 
     def gap(self, value: Expr, adjoint: Adjoint) -> Gap | None:
-        """None if it meets its optimality condition on every mesh."""
+        """Return the control's distance from its optimality condition, for the error estimator.
+
+        It is None if the control meets that condition on every mesh.
+        """
         return None
 
     def fields(self, value: Expr, space: Space) -> dict[str, fd.Function]:
-        """What it adds to the stored fields. Vectors in cells lie in this space."""
+        """Return the Functions that are stored for the control, by name.
+
+        A vector field over the cells is interpolated into `space`.
+        """
         return {}
 
     def profile(self) -> Profile | None:
+        """Return which stored field to draw along the control's boundary, or None."""
         return None
 
 
@@ -108,7 +126,7 @@ class ParametrisedControl(Control):
     penalty_matrix: sparse.csr_array
     # The norm in which the diagnostics measure it.
     norm_matrix: sparse.csr_array
-    # How much of the control each parameter stands for.
+    # The integral of each parameter's basis function, or 1 for an amplitude.
     shares: np.ndarray
     # The history's column, if it is one number. Newton's method finds its response directly.
     column: str | None = None
@@ -116,47 +134,55 @@ class ParametrisedControl(Control):
     freed: Tags = ()
 
     @abstractmethod
-    def value(self, parameters: np.ndarray) -> Expr: ...
+    def value(self, parameters: np.ndarray) -> Expr:
+        """Return the control that has these parameters, in UFL."""
 
     @abstractmethod
-    def parameters(self, value: Any) -> np.ndarray:
-        """The inverse of `value` and of `taped`."""
+    def parameters(self, value: Expr) -> np.ndarray:
+        """Return the parameters of a control's value. This inverts `value` and `taped`."""
 
     @abstractmethod
     def taped(self, parameters: np.ndarray) -> fd.Function:
-        """In the space of `zero`."""
+        """Return the control that has these parameters, as a Function in the tape's space."""
 
     @abstractmethod
     def from_dual(self, dual: fd.Cofunction) -> np.ndarray:
-        """A derivative on the tape, as one in the parameters."""
+        """Convert a derivative from the tape into the gradient in the control's parameters."""
 
     @abstractmethod
-    def guessed(self, guess: Guess) -> np.ndarray: ...
+    def guessed(self, guess: Guess) -> np.ndarray:
+        """Return the control's parameters in a starting guess, or zeros if that has none."""
 
     @abstractmethod
     def carries_flux(self) -> bool:
-        """Whether it can change the net flux through the prescribed velocities."""
+        """Return whether the control can change the net flux through the Dirichlet boundaries."""
 
     @abstractmethod
     def traction_gradient(self, weight: OnFacets) -> np.ndarray:
-        """Of the integral of its traction against this weight."""
+        """Return the gradient in the parameters of the integral of traction times `weight`."""
 
     @abstractmethod
     def sample(self, phase: float) -> np.ndarray:
-        """Parameters of size about 1 that give a smooth control, for checks."""
+        """Return parameters of size about 1 that give a smooth control, for derivative checks.
+
+        Each `phase` gives another control.
+        """
 
     def prescribed(self, value: Expr) -> list[OnFacets]:
-        """What it adds to its field's prescribed values, before interpolation."""
+        """Return what the control adds to its field's Dirichlet data, before interpolation."""
         return []
 
     def jumps(self) -> np.ndarray:
-        """The vertices at which it can make the boundary velocity jump."""
+        """Return the coordinates of the vertices where the control can make Dirichlet data jump."""
         return np.zeros((0, self.flow.dimension))
 
     def beyond_lower_degree(self, parameters: np.ndarray) -> np.ndarray:
-        """The part of them that a space of one degree less cannot hold."""
+        """Return the parameters of the control less its interpolant of one degree less."""
         return np.zeros_like(parameters)
 
-    def by_cell(self, parts: np.ndarray) -> Any:
-        """Share out a number for each parameter among the cells that refinement could help."""
-        return 0.0
+    def by_cell(self, parts: np.ndarray) -> np.ndarray:
+        """Share out a number for each parameter among the cells that refinement could help.
+
+        The result has a sum for each of this rank's cells.
+        """
+        return np.zeros_like(self.flow.maps.volumes)

@@ -9,7 +9,10 @@ MAX_UPDATES = 2000
 
 
 def solve_on(mass: np.ndarray, is_free: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """M_FF⁻¹ rhs_F on the free indices F of each problem, and zero on the others."""
+    """Solve a batch of small systems, each restricted to its free indices F.
+
+    The result is M_FF⁻¹ rhs_F on those, and zero on the others.
+    """
     block = np.where(is_free[:, :, None] & is_free[:, None], mass, np.eye(is_free.shape[1]))
     return np.linalg.solve(block, rhs * is_free[..., None])
 
@@ -17,9 +20,10 @@ def solve_on(mass: np.ndarray, is_free: np.ndarray, rhs: np.ndarray) -> np.ndarr
 def project_on_box(
     mass: np.ndarray, g: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """Minimise (u − g)ᵀM(u − g) over lower ≤ u ≤ upper, for each row of g.
+    """Project each row of `g` onto the box lower ≤ u ≤ upper, in the norm of its mass matrix M.
 
-    Shapes: mass (problems, n, n), g (problems, n), bounds (problems, 1).
+    That minimises (u − g)ᵀM(u − g). Shapes: mass (problems, n, n), g (problems, n), bounds
+    (problems, 1).
     """
     u = np.clip(g, lower, upper)
     side = np.sign(g - u)  # −1 at the lower bound, +1 at the upper one, 0 if free.

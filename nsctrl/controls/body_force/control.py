@@ -1,7 +1,6 @@
 """The paper's control: a bounded force u in the control region."""
 
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 from ufl import inner
@@ -9,6 +8,7 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ...fem import cells, sampling
+from ...fem.expressions import GivenRegion
 from ...fem.sampling import restricted
 from ...flow.discrete_flow import DiscreteFlow
 from ..control import Adjoint, Control, Gap
@@ -21,13 +21,17 @@ SCHEMES: dict[str, type[Scheme]] = {"variational": VariationalScheme, "discrete"
 
 
 class BodyForce(Control):
-    """Its value is not yet cut off outside the region. `region` is the fitted indicator, which
-    serves for integrals, and None if that is everywhere.
+    """The distributed control on one mesh: a bounded force in the control region.
+
+    Its value is not yet cut off outside the region. The attribute `region` is the fitted indicator,
+    which serves for integrals, and None if that is everywhere. If it `is_auto`, the data choose α.
     """
 
     description = "the body force"
 
-    def __init__(self, flow: DiscreteFlow, law: ControlLaw, region: Any, is_auto: bool) -> None:
+    def __init__(
+        self, flow: DiscreteFlow, law: ControlLaw, region: GivenRegion, is_auto: bool
+    ) -> None:
         settings = flow.settings
         if law.sparsity and settings.scheme != "variational":
             raise InputError(
@@ -52,12 +56,16 @@ class BodyForce(Control):
         return weight / self.flow.volume * self.flow.mobility(speed) ** 2
 
     def cut_off(self, value: Expr) -> Expr:
+        """Return a force in UFL that is `value` inside the control region, and zero outside."""
         if self._given_region is None:
             return value
         return sampling.indicator(self._given_region, self.flow.mesh) * value
 
     def zero(self) -> fd.Function:
-        """In the discrete scheme's space: bounds on its coefficients hold at every point."""
+        """Return the zero force in a discontinuous Bernstein space, as the discrete scheme has it.
+
+        Bounds on its coefficients hold at every point.
+        """
         mesh = self.flow.mesh
         element = fd.FiniteElement("Bernstein", mesh.ufl_cell(), self.flow.settings.degree)
         space = fd.VectorFunctionSpace(mesh, fd.BrokenElement(element), dim=self.flow.V.block_size)
@@ -78,7 +86,10 @@ class BodyForce(Control):
         return restricted(self.sampled_region, value)
 
     def gap(self, value: Expr, adjoint: Adjoint) -> Gap | None:
-        """‖Π(−z/α) − u‖². It is zero in a scheme without a control space."""
+        """Return the force's squared distance ‖Π(−z/α) − u‖² from the control law, on each cell.
+
+        The result is None in a scheme without a control space, where that distance is zero.
+        """
         if not self.unknowns:
             return None
         flow, gap = self.flow, self.law.expression(adjoint.velocity) - value

@@ -19,6 +19,12 @@ OUTSIDE_WEIGHT = 1e-9
 
 
 class BernsteinPatch(Patch):
+    """A batch of cells on which the body force is stored as Bernstein coefficients.
+
+    `mass` is per unit volume: one matrix for all the cells, or one for each. `padding` is added to
+    it in projections, to keep a cut cell's definite.
+    """
+
     def __init__(
         self,
         cells: np.ndarray,
@@ -27,7 +33,6 @@ class BernsteinPatch(Patch):
         volumes: np.ndarray,
         padding: np.ndarray | float = 0.0,
     ) -> None:
-        """`mass` is per unit volume: one matrix for all the cells, or one for each."""
         self.cells, self.table, self.mass, self.padding = cells, table, mass, padding
         self.volumes = volumes[:, None, None]
 
@@ -35,6 +40,7 @@ class BernsteinPatch(Patch):
         return self.volumes * (apply(u, self.mass) if self.mass.ndim == 2 else u @ self.mass)
 
     def _mass_on(self, cell: np.ndarray) -> np.ndarray:
+        """Return the padded mass matrix of each cell at these positions in the patch."""
         return (
             np.broadcast_to(self.mass, (len(self.cells), *self.mass.shape[-2:]))[cell]
             + self.padding
@@ -64,6 +70,8 @@ class BernsteinPatch(Patch):
 
 
 class DiscreteScheme(Scheme):
+    """The body force as a discontinuous polynomial of the velocity's degree, on each cell."""
+
     @property
     def unknowns(self) -> int:
         per_cell = self.components * self.element.space_dimension()

@@ -1,4 +1,8 @@
-"""What the schemes share: the control as values on patches of cells, and sums over them."""
+"""The base of the body force's schemes: its values on batches of cells, and their assembly.
+
+u is the force, z the adjoint velocity and v a velocity test function. M_I is the mass matrix on the
+inactive set, where u follows z. An array z has the shape (cells, components, nodes of a cell).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -19,49 +23,63 @@ from .law import ControlLaw
 
 
 def apply(values: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """values @ table, as one matrix product in place of one for each cell."""
+    """Return `values @ table`, as one matrix product in place of one for each cell."""
     return (values.reshape(-1, values.shape[-1]) @ table).reshape(*values.shape[:-1], -1)
 
 
 class Patch(ABC):
-    """Cells on which the control is stored alike, with shape (cells, components, values)."""
+    """A batch of cells on which the body force is one array of shape (cells, components, values).
+
+    The values are those at quadrature points, or Bernstein coefficients.
+    """
 
     cells: np.ndarray
     table: np.ndarray  # From a velocity's coefficients on a cell to these values.
 
     def sample(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return a velocity's values on this patch, from its coefficients on all the cells."""
         return apply(coefficients[self.cells], self.table)
 
     def follow(self, law: ControlLaw, z: np.ndarray) -> np.ndarray:
-        """The control that belongs to an adjoint velocity with coefficients z."""
+        """Return the control law's force on this patch, for the adjoint velocity's coefficients."""
         return self.project(law, self.sample(z) / -law.alpha, 1 / law.alpha)
 
     def by_cell(self, by_row: np.ndarray) -> np.ndarray:
-        """Sum the rows of values that belong to one cell."""
+        """Sum the rows of values that belong to each cell. Only a cell in pieces has several."""
         return by_row
 
     def moments(self, u: np.ndarray) -> np.ndarray:
-        """(u, v) on each cell, for the velocity's basis."""
+        """Return each cell's load vector: the integrals of `u` against the velocity's basis."""
         return apply(self.weigh(u), self.table.T)
 
     @abstractmethod
     def weigh(self, u: np.ndarray) -> np.ndarray:
-        """The mass matrix times u."""
+        """Return the patch's mass matrix, or its quadrature weights, times the values `u`."""
 
     @abstractmethod
     def project(self, law: ControlLaw, g: np.ndarray, step: float) -> np.ndarray:
-        """`law.project`, within this scheme's control space."""
+        """Return the values `g`, shrunk and projected onto the bounds in this scheme's space.
+
+        The arguments are those of `ControlLaw.project`.
+        """
 
     @abstractmethod
     def inactive_mass(self, is_free: np.ndarray) -> np.ndarray:
-        """M_I on each cell and component, in the velocity's basis."""
+        """Return the mass matrix on the inactive set `is_free`, in the velocity's basis.
+
+        Shape (cells, components, nodes of a cell, nodes of a cell).
+        """
 
 
+# A body force, as each patch with the values on it.
 PatchValues = Iterable[tuple[Patch, np.ndarray]]
 
 
 class Scheme(ABC):
-    """How the control follows from the adjoint velocity on one mesh."""
+    """A discretisation of the body force, which gives it from the adjoint velocity on one mesh.
+
+    `is_inside` and `is_cut` mask the cells that lie wholly and partly in the control region.
+    """
 
     def __init__(
         self,
@@ -85,7 +103,10 @@ class Scheme(ABC):
         self.is_cut = np.asarray(shares.any(axis=(1, 2))) & ~self.is_inside
 
     def shares(self, chosen: np.ndarray) -> np.ndarray | float:
-        """The control region's fitted indicator in these cells, at the data rule's points."""
+        """Return the control region's fitted indicator at some cells' data quadrature points.
+
+        It is 1 if the region is everywhere.
+        """
         if self.region is None:
             return 1.0
         weights = self.region.weights
@@ -93,19 +114,25 @@ class Scheme(ABC):
 
     @abstractmethod
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:
-        """Patches that cover the control region, suited to z, or to any control if it is None."""
+        """Yield patches that cover the control region.
+
+        They suit the force for the adjoint velocity `z`, or any force if that is None.
+        """
 
     @abstractmethod
     def field(self, z: fd.Function) -> Expr:
-        """The control that belongs to z, not yet cut off outside the control region."""
+        """Return the force for the adjoint velocity `z` in UFL, not cut off outside its region."""
 
     @property
     @abstractmethod
     def unknowns(self) -> int:
-        """What the control adds to ndof."""
+        """The degrees of freedom that the body force adds to the problem's count."""
 
     def may_have_kink(self, z: np.ndarray) -> np.ndarray:
-        """A polynomial lies between its least and its greatest Bernstein coefficient."""
+        """Return a mask of the cells in which −z/α may cross a kink of the control law.
+
+        A polynomial lies between its least and its greatest Bernstein coefficient.
+        """
         g = np.tensordot(self.to_bernstein, z / -self.law.alpha, axes=(0, 2))
         least, greatest, kinks = (
             g.min(axis=0)[..., None],
@@ -115,6 +142,7 @@ class Scheme(ABC):
         return ((least < kinks) & (kinks < greatest)).any(axis=(1, 2))
 
     def _driving(self, z: fd.Function) -> np.ndarray:
+        """Return the adjoint velocity's coefficients on each cell, plus any proximal shift."""
         coefficients = cells.cell_coefficients(z)
         return coefficients if self.shift is None else coefficients + self.shift
 
@@ -122,7 +150,7 @@ class Scheme(ABC):
         return ((patch, patch.follow(self.law, z)) for patch in self.patches(z))
 
     def following(self, z: fd.Function) -> PatchValues:
-        """Return the control that belongs to an adjoint velocity, one patch after another."""
+        """Return the body force for the adjoint velocity `z`, one patch after another."""
         return self._following(self._driving(z))
 
     def _no_moments(self) -> np.ndarray:
@@ -135,11 +163,14 @@ class Scheme(ABC):
         return moments
 
     def load(self, control: PatchValues) -> np.ndarray:
-        """Return a control's load (u, v)."""
+        """Assemble a body force's load vector (u, v)."""
         return cells.sum_over_cells(self.space, self._moments(control))
 
     def load_following(self, z: fd.Function) -> np.ndarray:
-        """Return the load of the control that belongs to z. The same one is often asked again."""
+        """Assemble the load vector of the body force for the adjoint velocity `z`.
+
+        The last one's cell vectors are kept, since it is often asked for again.
+        """
         coefficients, last = self._driving(z), self._last_load
         if last is None or last[0] != self.law or not np.array_equal(last[1], coefficients):
             last = self.law, coefficients, self._moments(self._following(coefficients))
@@ -147,7 +178,10 @@ class Scheme(ABC):
         return cells.sum_over_cells(self.space, last[2])
 
     def load_and_cost(self, control: PatchValues) -> tuple[np.ndarray, float]:
-        """Return both in one pass, since all the patches at once could fill the memory."""
+        """Return a body force's load vector and its penalty.
+
+        Both come from one pass, since all the patches at once could fill the memory.
+        """
         moments = self._no_moments()
 
         def loading() -> PatchValues:
@@ -159,7 +193,10 @@ class Scheme(ABC):
         return cells.sum_over_cells(self.space, moments), cost
 
     def measure(self, control: PatchValues) -> tuple[float, float]:
-        """The cost (α/2)‖u‖² + β Σᵢ‖uᵢ‖₁, and the share of the region that is at a bound."""
+        """Return a body force's penalty, and the share of its region in which it is at a bound.
+
+        The penalty is (α/2)‖u‖² + β Σᵢ‖uᵢ‖₁. Collective.
+        """
         sums = np.zeros(3)
         for patch, u in control:
             weights = patch.weigh(np.ones_like(u[:, :1]))
@@ -172,7 +209,10 @@ class Scheme(ABC):
         return float(cost), float(np.clip(active / volume, 0, 1))
 
     def mean_lagrangian(self, z: fd.Function) -> np.ndarray:
-        """Each cell's mean of (α/2)|u|² + β Σᵢ|uᵢ| + z·u, for the control that belongs to z."""
+        """Return each cell's mean of the body force's part in the Lagrangian.
+
+        That is (α/2)|u|² + β Σᵢ|uᵢ| + z·u, with the force u for the adjoint velocity `z`.
+        """
         coefficients, integrals = cells.cell_coefficients(z), np.zeros_like(self.volumes)
         for patch, u in self.following(z):
             factor = self.law.alpha / 2 * u + self.law.sparsity * np.sign(u)
@@ -181,14 +221,17 @@ class Scheme(ABC):
         return integrals / self.volumes
 
     def inactive_mass(self, z: fd.Function) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Cells that are not wholly active, and their M_I = −α d(u, v)/dz."""
+        """Yield batches of cells that are not wholly active, with their inactive mass matrices.
+
+        Those are M_I = −α d(u, v)/dz, for each cell and component.
+        """
         for patch, u in self.following(z):
             blocks = patch.inactive_mass(self.law.is_free(u))
             matters = blocks.any(axis=(1, 2, 3))
             yield patch.cells[matters], blocks[matters]
 
     def roots(self, z: fd.Function) -> np.ndarray:
-        """Return L with M_I = LLᵀ, on each cell and component.
+        """Return a square root L of the inactive mass matrix M_I = LLᵀ, on each cell and component.
 
         Its columns that are not zero are the moments of an orthonormal basis of the free controls.
         """
@@ -201,14 +244,14 @@ class Scheme(ABC):
         return directions * np.sqrt(weights)[..., None, :]
 
     def load_in_basis(self, roots: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Return (u, v) for the control that has these coordinates in the basis of the `roots`."""
+        """Assemble a body force's load from its coordinates `u` in the basis of the `roots`."""
         moments = np.einsum("cdij,cdj->cdi", roots, u.reshape(roots.shape[:3]))
         return cells.sum_over_cells(self.space, moments)
 
     def assemble_coupling(self, z: fd.Function, matrix: PETSc.Mat, fixed: np.ndarray) -> np.ndarray:
-        """M_I/α, without the rows and columns of the `fixed` nodes.
+        """Assemble the Newton block M_I/α into `matrix`, and return each cell's inactive share.
 
-        Returns the inactive share of each cell.
+        The rows and columns of the `fixed` nodes are left out.
         """
         numbers = global_nodes(self.space)
         numbers[fixed] = -1
@@ -227,7 +270,9 @@ class Scheme(ABC):
         matrix.assemble()
         return (inactive / self.volumes).clip(0)
 
-    def inner(self, patches: Iterable[Patch], u: Iterable, v: Iterable) -> float:
-        """The L² product of two controls, each a list of values by patch."""
+    def inner(
+        self, patches: Iterable[Patch], u: Iterable[np.ndarray], v: Iterable[np.ndarray]
+    ) -> float:
+        """Return the L² product of two body forces, each given by its values on these patches."""
         parts = [np.vdot(patch.weigh(a), b) for patch, a, b in zip(patches, u, v, strict=True)]
         return parallel.total(self.space.comm, parts)

@@ -16,10 +16,13 @@ from ...settings import THOROUGH
 from .law import ControlLaw
 from .scheme import Patch, Scheme, apply
 
+# The degree of the rule on cells with a kink, if the quadrature is "composite".
 COMPOSITE_KINK_DEGREE = 5
 
 
 class PointPatch(Patch):
+    """A batch of cells on which the body force is stored at the points of one quadrature rule."""
+
     def __init__(self, cells: np.ndarray, table: np.ndarray, weights: np.ndarray) -> None:
         self.cells, self.table, self.weights = cells, table, weights
 
@@ -38,7 +41,10 @@ class PointPatch(Patch):
 
 
 class PiecePatch(PointPatch):
-    """Cells in pieces. It has a row of values, and a table of the Bernstein basis, for each."""
+    """A batch of cells that the control region's border cuts, integrated piece by piece.
+
+    Each piece has its own row of values, and its own table of the Bernstein basis.
+    """
 
     def __init__(self, batch: Batch, element: FiniteElement) -> None:
         table = bernstein.basis(element.degree(), batch.points)
@@ -66,6 +72,8 @@ class PiecePatch(PointPatch):
 
 
 class VariationalScheme(Scheme):
+    """The variational discretisation: the control law at quadrature points, with no unknowns."""
+
     unknowns = 0
 
     def field(self, z: fd.Function) -> Expr:
@@ -88,13 +96,14 @@ class VariationalScheme(Scheme):
                     yield PiecePatch(batch[chosen], self.element)
 
     def _curved_rule(self, smooth_rule: Rule) -> Rule:
+        """Return the quadrature rule for cells with a varying Jacobian and no kink."""
         if self.settings.quadrature not in ("auto", THOROUGH):
             return smooth_rule
         exact_degree = 2 * self.element.degree() + self.maps.density_degree
         return gauss_rule(self.dimension, min(exact_degree, DATA_DEGREE[self.dimension]))
 
     def _rules(self) -> tuple[Rule, Rule]:
-        """For cells without a kink, and for those with one."""
+        """Return the quadrature rules for cells without and with a kink in the force."""
         d, choice = self.dimension, self.settings.quadrature
         exact_degree = 2 * self.element.degree()
         if choice in ("auto", THOROUGH):
@@ -104,6 +113,7 @@ class VariationalScheme(Scheme):
         return gauss_rule(d, choice), gauss_rule(d, choice)
 
     def _patches(self, chosen: np.ndarray, rule: Rule, are_cut: bool = False) -> Iterator[Patch]:
+        """Yield patches with this rule over a mask of cells. Cut cells get the region's weights."""
         if not chosen.any():
             return
         table = basis_at(self.element, rule)

@@ -1,7 +1,6 @@
 """The discrete adjoint equation, as Newton's method takes it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,21 +13,28 @@ from ..physics.state import Form
 from .state import FlowEquation, StateEquation
 
 
-def factors_of(terms: Sequence[CostTerm], multipliers: Sequence[float]) -> list[Any]:
-    """The multipliers in UFL. A term that has no weight needs no factor in its kernels."""
+def factors_of(terms: Sequence[CostTerm], multipliers: Sequence[float]) -> list[fd.Constant | int]:
+    """Return each cost term's multiplier as a Constant, to multiply its forms by.
+
+    A term without a name has no weight, and gets a plain 1, which its kernels do not need.
+    """
     pairs = zip(terms, multipliers, strict=True)
     return [1 if term.name is None else fd.Constant(value) for term, value in pairs]
 
 
 class AdjointEquation(FlowEquation):
-    """Each term drives it in proportion to its multiplier: the cost's derivative in its value."""
+    """The discrete adjoint equation at a state, as equations for Newton's method.
+
+    Each cost term drives it in proportion to its multiplier: the cost's derivative in the term's
+    value. If `manufactured` is false, a manufactured solution's adjoint boundary data are left out,
+    and z + αu is then the gradient of the cost.
+    """
 
     name, is_adjoint = "adjoint", True
 
     def __init__(
         self, state: StateEquation, terms: Sequence[CostTerm], manufactured: bool = True
     ) -> None:
-        """Without a manufactured solution's boundary data, z + αu is the gradient of the cost."""
         flow, unknowns = state.flow, state.unknowns
         super().__init__(flow, flow.boundary_values(is_adjoint=True) * manufactured)
         self.state, self.norm, self.terms = state, state.norm, terms
@@ -47,6 +53,7 @@ class AdjointEquation(FlowEquation):
         self.set_multipliers(multipliers)
 
     def _form(self, name: str) -> Form:
+        """Return the adjoint's residual form, tested in the field with this name."""
         state, (test,) = self.state.symbolic, self.unknowns.tests(name)
         form = self.flow.physics.adjoint(state, self.symbolic, test)
         for factor, term in zip(self.factors, self.terms, strict=True):
@@ -55,9 +62,10 @@ class AdjointEquation(FlowEquation):
         return form
 
     def set_multipliers(self, multipliers: np.ndarray) -> None:
+        """Set every cost term's multiplier, and the adjoint's Dirichlet values that follow."""
         self.multipliers, boundary_values = multipliers, self._given_values
         for term, factor, value in zip(self.terms, self.factors, multipliers, strict=True):
-            if term.name is not None:
+            if not isinstance(factor, int):
                 factor.assign(value)
             if term.lifting is not None:
                 boundary_values = boundary_values + value * term.lifted
@@ -74,5 +82,6 @@ class AdjointEquation(FlowEquation):
         return super().size() + 1e-3 * parallel.norm(self.comm, self.weights() * self.load)
 
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
+        """Return the adjoint's Newton step, by a transposed solve, or None if that fails."""
         self.state.linearise()
         return self.state.linear.solve_flow(residual, self.weights(), rtol, transposed=True)

@@ -15,7 +15,10 @@ Load = np.ndarray | float
 
 
 class ControlledFlow(StateEquation):
-    """It is loaded with one body force. A method that takes a `force_load` uses that instead."""
+    """The state equation under given controls, which also evaluates the cost and the quantities.
+
+    It holds the load of one body force. A method that takes a `force_load` uses that instead.
+    """
 
     def __init__(self, discrete: DiscreteProblem) -> None:
         super().__init__(discrete.flow)
@@ -27,17 +30,18 @@ class ControlledFlow(StateEquation):
         self._gradients: dict[CostTerm, tuple[int, np.ndarray]] = {}
 
     def _load_with(self, force_load: Load) -> np.ndarray:
+        """Return the whole load: the given data's, this body force's and the parameters'."""
         load = self._given_load + self.padded(force_load)
         return (
             load + self.discrete.parameters.load @ self.parameters if len(self.parameters) else load
         )
 
     def set_force_load(self, force_load: Load) -> None:
-        """Load it with another body force."""
+        """Set the body force, by its load vector (u, v) on the velocities."""
         self._force_load, self.load = force_load, self._load_with(force_load)
 
     def set_parameters(self, s: np.ndarray) -> None:
-        """Give the other controls these parameters."""
+        """Set the controls' parameters, and the load and Dirichlet values that they give."""
         self.parameters = s
         self.set_force_load(self._force_load)
         self.impose(self._given_values + self.discrete.parameters.lifting @ s)
@@ -46,7 +50,7 @@ class ControlledFlow(StateEquation):
         return self.forms() - (self.load if force_load is None else self._load_with(force_load))
 
     def integral(self, term: CostTerm) -> float:
-        """The term's value, but for its part in the residual."""
+        """Return a cost term's value at the current state, less its boundary reactions."""
         if term not in self._forms:
             self._forms[term] = term.form(self.symbolic)
         by_traction = self.discrete.parameters.traction_gradient(term) @ self.parameters
@@ -54,6 +58,7 @@ class ControlledFlow(StateEquation):
         return float(integral + term.nodal_value(self.velocity) + term.constant + by_traction)
 
     def values_of(self, terms: list[CostTerm], force_load: Load | None = None) -> list[float]:
+        """Return the whole value of each of these cost terms at the current state."""
         has_lifting = any(term.lifting is not None for term in terms)
         reaction = self.reaction(force_load) if has_lifting else None
         return [
@@ -63,6 +68,7 @@ class ControlledFlow(StateEquation):
         ]
 
     def quantities(self) -> dict[str, float]:
+        """Return each quantity's value by name, or raise InputError if one is not finite."""
         terms = self.discrete.quantities
         values = dict(zip(terms, self.values_of(list(terms.values())), strict=True))
         for name, value in values.items():
@@ -71,11 +77,15 @@ class ControlledFlow(StateEquation):
         return values
 
     def amplitudes(self) -> dict[str, float]:
+        """Return each actuator's amplitude by name."""
         parts = dict(self.discrete.parameters.split(self.parameters))
         return {name: float(parts[c][0]) for name, c in self.discrete.actuators.items()}
 
     def cost(self, force_load: Load | None = None, is_augmented: bool = False) -> float:
-        """Without the body force's part. If it `is_augmented`, the active constraints count."""
+        """Return the cost at the current state, without the body force's penalty.
+
+        If it `is_augmented`, the active constraints' terms count.
+        """
         terms = self.discrete.terms if is_augmented else self.discrete.own_terms
         costs = [
             term.cost(q) for term, q in zip(terms, self.values_of(terms, force_load), strict=True)
@@ -83,7 +93,10 @@ class ControlledFlow(StateEquation):
         return sum(costs) + self.discrete.parameters.cost(self.parameters)
 
     def gradient(self, term: CostTerm) -> np.ndarray:
-        """Of `integral`, in each of the state's fields."""
+        """Return the derivative of a term's `integral` in the state, as a vector.
+
+        It leaves out the term's nodal and fixed parts, and is kept until the state changes.
+        """
         if term not in self._derivatives:
             self._derivatives[term] = LinearForms(
                 *(
@@ -99,7 +112,7 @@ class ControlledFlow(StateEquation):
         return self._gradients[term][1]
 
     def scale_of(self, term: CostTerm) -> float:
-        """The term's size if none of its parts cancelled."""
+        """Return the size that a term's value would have if none of its parts cancelled."""
         parts = np.abs(self.gradient(term) * self.values).sum()
         if term.lifting is not None:
             rows, shape = (

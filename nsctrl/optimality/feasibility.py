@@ -1,4 +1,8 @@
-"""Bring a free wall onto its geometric constraints and inside its limits, with no flow solve."""
+"""Bring a free wall onto its geometric constraints and inside its limits, with no flow solve.
+
+A change of the wall is a vector of its modes' coefficients, and its length is the largest strain
+that it gives a cell. The limits are linear inequalities on it, such as the least gap to a wall.
+"""
 
 from collections.abc import Mapping
 
@@ -10,6 +14,7 @@ from ..geometry.free_form.clearance import Limits
 from ..transfer.free_reshaping import WallMover
 from .quadratic import minimum
 
+# The most corrections of a change, and the size below which one ends them.
 MAX_CORRECTIONS, NO_CORRECTION = 8, 1e-11
 # So many of those push the wall back inside its limits. The rest can then converge.
 PUSHES = 3
@@ -24,7 +29,10 @@ EASING = 0.02
 def within_limits(
     matrix: np.ndarray, gradient: np.ndarray, limits: Limits
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least of a convex quadratic in the modes, and which limits stop it."""
+    """Minimise a convex quadratic in a wall's modes, within its limits.
+
+    Returns the minimiser, and a mask of the limits that are active.
+    """
     reaches, is_active = np.abs(limits.rows).sum(axis=1), np.zeros(len(limits.least), dtype=bool)
     is_near = (reaches > 1e-9 * reaches.max(initial=0)) & (limits.least > -OUT_OF_REACH * reaches)
     rows, least = limits.rows[is_near], limits.least[is_near]
@@ -33,7 +41,7 @@ def within_limits(
 
 
 def attainable(mover: WallMover, change: np.ndarray) -> Limits:
-    """Return the limits on a further change, eased so far that a short one can meet them."""
+    """Return the limits on a wall's move after `change`, eased so that a short one meets them."""
     limits, size = mover.limits(change), len(change)
     if not (is_missed := limits.least > 0).any():
         return limits
@@ -45,7 +53,7 @@ def attainable(mover: WallMover, change: np.ndarray) -> Limits:
 
 
 def free_directions(limits: Limits, is_active: np.ndarray) -> np.ndarray:
-    """Return a basis of the changes that keep the active limits so."""
+    """Return a basis, in columns, of the wall's changes that keep the active limits active."""
     rows = limits.rows[is_active]
     return null_space(rows, 1e-6) if len(rows) else np.eye(rows.shape[1])
 
@@ -53,8 +61,10 @@ def free_directions(limits: Limits, is_active: np.ndarray) -> np.ndarray:
 def _stiffly_held(
     mover: WallMover, bounds: Mapping[str, float], change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The misses of these geometric quantities after a change, a row of slopes for each,
-    and the weights that make a miss's square that of the strain which would mend it.
+    """Return the geometric constraints' violations after a change, their gradients and weights.
+
+    Each gradient is a row. A weight turns a violation's square into that of the strain which would
+    mend it.
     """
     found = [mover.geometric(name, change) for name in bounds]
     misses = np.array([value for value, _ in found]) - list(bounds.values())
@@ -65,7 +75,9 @@ def _stiffly_held(
 def restored(
     mover: WallMover, bounds: Mapping[str, float], change: np.ndarray, reach: float
 ) -> np.ndarray:
-    """Return the nearest change that meets them all, or else one that comes nearer.
+    """Correct a wall's change so that it meets the geometric constraints and the limits.
+
+    The result is the nearest change that meets them all, or else one that comes nearer.
 
     Args:
         mover: What moves the wall.

@@ -22,25 +22,30 @@ FLAT = 1e-9
 
 
 def _moved(system: OptimalitySystem, reshaper: Reshaper, change: np.ndarray) -> OptimalitySystem:
-    """A system with the same values, on the mesh that this change of the parameters gives."""
+    """Return a system with the same values, on the mesh for this change of the parameters."""
     geometry = reshaper.geometry
     values = (geometry.values + change).clip(geometry.lower, geometry.upper)
     return system_like(system, reshaper.at(values))
 
 
 def _lagrangian(system: OptimalitySystem) -> list[np.ndarray]:
+    """Return a system's Lagrangian, as the only array in a list for `_Differences`."""
     return [np.array(system.lagrangian(system.control()))]
 
 
 def _everything(system: OptimalitySystem) -> list[np.ndarray]:
+    """Return a system's Lagrangian, residual and quantities, as a list for `_Differences`."""
     system.apply_control()
     quantities = np.array(list(system.quantities().values()))
     return [*_lagrangian(system), system.residual(), quantities]
 
 
 class _Differences:
-    """Of some arrays that depend on the shape, from the parabola through two probes of each
-    parameter and the `centre`. The first derivatives have a row for each parameter.
+    """Finite differences in the geometry's parameters, of the arrays that `measure` returns.
+
+    They come from the parabola through the `centre` and two probes of each parameter, of which
+    `near` has the first. Each array's derivatives in `first` have a row for each parameter.
+    `curvatures` has the first array's second derivative in each parameter.
     """
 
     def __init__(
@@ -64,7 +69,10 @@ class _Differences:
 
 
 class ParameterModel(ShapeModel):
-    """Its changes are in the `units` of the reshaper."""
+    """The optimal cost as a quadratic in the geometry's parameters, from finite differences.
+
+    Its changes are in the `units` of the reshaper.
+    """
 
     def __init__(self, system: OptimalitySystem, rtol: float) -> None:
         self.system, discrete = system, system.discrete
@@ -93,7 +101,7 @@ class ParameterModel(ShapeModel):
         return _Differences(moved, reshaper, _lagrangian).first[0] * self.units / reshaper.units
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows G and the numbers h of G·change ≥ h, for the bounds and the narrow gaps."""
+        """Return G and h of the constraints G·change ≥ h, for the bounds and the narrow gaps."""
         geometry, axes = self.geometry, np.eye(len(self.units))
         rooms = [geometry.lower - geometry.values, geometry.values - geometry.upper] / self.units
         rows, least = [*axes, *-axes], [*rooms.ravel()]

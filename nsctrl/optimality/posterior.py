@@ -37,7 +37,10 @@ WIDEST, TYPICAL_NOISE = 1e3, 1e-2
 
 
 class _Number(NamedTuple):
-    """A number's derivative in the unknowns, and in log ν with those held."""
+    """A scalar result whose variance is wanted: a quantity, an amplitude or log ν.
+
+    It has its derivative in the unknowns, that in log ν with those held, and its cost term if any.
+    """
 
     derivative: np.ndarray
     viscosity_slope: float = 0.0
@@ -45,7 +48,11 @@ class _Number(NamedTuple):
 
 
 class Posterior:
-    """At the system's values, which must be an optimum."""
+    """The Gaussian approximation to the uncertainty of a fit to noisy measured vectors.
+
+    The system's values must be an optimum. This changes the system: its amplitudes lose their
+    bounds.
+    """
 
     def __init__(self, system: OptimalitySystem, data: Measurements) -> None:
         self.system, self.data, self.sensitivity = system, data, Sensitivity(system)
@@ -66,20 +73,21 @@ class Posterior:
 
     @property
     def freedom(self) -> float:
-        """How many of the measured values the fit has used up."""
+        """The fit's effective degrees of freedom: how many measured values it has used up."""
         is_free = self.system.border.parameters.lower < self.system.border.parameters.upper
         of_controls = self._influence.freedom if self._has_fields else float(is_free.sum())
         return of_controls + (self._viscosity is not None)
 
     @cached_property
     def _alpha_changes(self) -> list[np.ndarray]:
-        """How the residual changes if each chosen α is off by its own standard deviation."""
+        """The change in the residual if each chosen α is off by its own standard deviation."""
         if not self.system.discrete.auto_controls:
             return []
         variances = self._influence.log_alpha_variances()
         return [self.sensitivity.in_log_alpha(key) * v**0.5 for key, v in variances.items()]
 
     def _numbers(self, terms: Sequence[CostTerm]) -> Iterator[_Number]:
+        """Yield the derivatives of these terms, of each amplitude, and of a fitted log ν."""
         system, matrix, slopes = self.system, self._matrix, np.zeros(len(terms))
         if self._viscosity is not None:
             viscosity = system.flow.viscosity
@@ -94,7 +102,7 @@ class Posterior:
             yield _Number(np.zeros_like(system.values), 1.0)
 
     def _response(self, number: _Number, rtol: float) -> tuple[np.ndarray, float]:
-        """How the unknowns and log ν would move if the cost gained a number."""
+        """Return how the optimum and log ν would move if `number` were added to the cost."""
         change = self.sensitivity.response(number.derivative, rtol)
         if (viscosity := self._viscosity) is None:
             return change, 0.0
@@ -103,13 +111,13 @@ class Posterior:
         return change + step * viscosity.response, step
 
     def covariance(self, terms: Sequence[CostTerm], noise_variance: float) -> np.ndarray:
-        """Return that of some terms, the amplitudes and the logarithm of a fitted viscosity.
+        """Return the covariance matrix of some quantities, the amplitudes and a fitted log ν.
 
-        A number that nothing determines has an infinite variance, and NaN beside it.
+        A number that nothing determines has an infinite variance, and NaN in its row and column.
 
         Args:
             terms: The quantities, which come first.
-            noise_variance: That of the noise, over the one which the weights stand for.
+            noise_variance: The noise's variance, over the one which the weights stand for.
         """
         data, matrix, numbers = self.data, self._matrix, list(self._numbers(terms))
         inverse_hessian = np.zeros((len(numbers), len(numbers)))
@@ -144,7 +152,10 @@ class Posterior:
         return covariance
 
     def _through_reactions(self, terms: Sequence[CostTerm]) -> np.ndarray | float:
-        """A force on a wall also feels the body force in the cells there, and not by the flow."""
+        """Return the terms' covariance from the body force directly, not through the flow.
+
+        A force on a wall is a reaction, so it also feels the body force in the cells there.
+        """
         if (coupling := self.system.jacobian.whole_coupling) is None or not terms:
             return 0.0
         liftings = np.array([term.lifted[: self.system.state.split] for term in terms])
@@ -152,12 +163,12 @@ class Posterior:
         return self.system.comm.allreduce(liftings @ loads.T)
 
     def variances(self, covariance: np.ndarray, noise_variance: float) -> np.ndarray:
-        """Return that of each entry of the state, from the fit's response to random changes.
+        """Estimate the variance of each entry of the state, from the fit's response to random data.
 
         Args:
             covariance: What the method of that name gave. The part that follows the amplitudes and
                 the viscosity is taken from it, so a fit with no other unknowns is exact.
-            noise_variance: The one that it was given.
+            noise_variance: The one that `covariance` was given.
         """
         system, count = self.system, len(self._amplitudes) + (self._viscosity is not None)
         samples = SAMPLES * bool(self._has_fields or self._boundary.from_vectors) + 2 * count
@@ -178,8 +189,11 @@ class Posterior:
     def _sample(
         self, shared: np.random.Generator, mine: np.random.Generator, scale: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The change in the state, and in the amplitudes and log ν, if the vectors have another
-        noise, and the penalties another centre and another α. All ranks draw alike from `shared`.
+        """Draw one random change of the fit: that of the state, and of the amplitudes and log ν.
+
+        It is the response to another noise in the vectors, and another centre and α in the
+        penalties. All ranks draw alike from `shared`, and each its own from `mine`. `scale` is the
+        noise's size.
         """
         system, matrix, data, state = self.system, self._matrix, self.data, self.system.state
         noise, root = data.noise(shared), self._root_of_border
@@ -206,8 +220,9 @@ class Posterior:
 
     @cached_property
     def _root_of_border(self) -> sparse.csr_array:
-        """It turns white noise into that of the border's equations. A quantity's target counts as
-        a measurement, whose variance is the inverse of its weight.
+        """The matrix that turns white noise into the noise of the border's equations.
+
+        A quantity's target counts as a measurement, whose variance is the inverse of its weight.
         """
         border = self.system.border
         of_targets = [(t.shift is None and t.weight > 0) / abs(t.weight) for t in border.targeted]
@@ -220,7 +235,8 @@ def _loosen(system: OptimalitySystem, price: float) -> np.ndarray:
     """Free amplitudes and quantities of their bounds, which would hide what the data leave open.
 
     An amplitude that no vector sees would make the Hessian singular. So each that has no penalty
-    pays this price for a change as large as the flow. Their stiffnesses are returned.
+    gets a weak one, which costs `price` for a change as large as the flow. The result is that added
+    stiffness, for each parameter.
     """
     border = system.border
     is_loose = border.padded(border.parameters.is_amplitude).astype(bool)
@@ -236,7 +252,10 @@ def _loosen(system: OptimalitySystem, price: float) -> np.ndarray:
 
 
 def _root(matrix: sparse.csr_array) -> sparse.csr_array:
-    """R with RRᵀ = matrix, which is positive definite but for rows that are zero."""
+    """Return a sparse Cholesky factor R, with RRᵀ = `matrix`.
+
+    The matrix is positive definite but for rows that are zero.
+    """
     chosen = sparse.eye_array(matrix.shape[0], format="csc")[:, matrix.diagonal() > 0]
     if not chosen.shape[1]:
         return sparse.csr_array(chosen)

@@ -1,4 +1,4 @@
-"""The least of a small, convex quadratic under linear inequalities."""
+"""Small, convex quadratic programs with linear inequality constraints."""
 
 import numpy as np
 from scipy.linalg import null_space
@@ -8,10 +8,10 @@ from scipy.optimize import nnls
 def minimum(
     matrix: np.ndarray, gradient: np.ndarray, rows: np.ndarray, least: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least of ½dᵀMd + gradient·d with rows·d ≥ least, and which of those rows are
-    active.
+    """Return the minimiser d of ½dᵀMd + gradient·d with rows·d ≥ least, and the active rows' mask.
 
-    This is Lawson and Hanson's reduction to least squares without negative unknowns.
+    M is `matrix`, which must be positive definite. This is Lawson and Hanson's reduction to
+    non-negative least squares.
     """
     newton = -np.linalg.solve(matrix, gradient)
     to_change = np.linalg.inv(np.linalg.cholesky(matrix)).T

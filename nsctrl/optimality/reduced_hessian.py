@@ -17,9 +17,9 @@ LANCZOS_STEPS, LANCZOS_TOLERANCE = 100, 1e-7
 
 
 class ReducedHessian:
-    """Responses to a change of the controls, at the system's current state and adjoint.
+    """The action of the cost's Hessian in the controls, at the system's current state and adjoint.
 
-    The change is a load (δu, v) of the body force, and δs of the parameters.
+    A change of the controls is a load (δu, v) of the body force, and δs of the parameters.
     """
 
     def __init__(self, system: OptimalitySystem, rtol: float = 1e-11) -> None:
@@ -28,6 +28,7 @@ class ReducedHessian:
         self.matrix.assemble()
 
     def _solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve with the state's Jacobian or its transpose, or raise ConvergenceError."""
         weights = self.state.norm.residual_weights(transposed)
         change = self.state.linear.solve_flow(rhs, weights, self.rtol, transposed)
         if change is None:
@@ -35,17 +36,25 @@ class ReducedHessian:
         return change
 
     def _rows(self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the bordered Jacobian times a change, as state, adjoint and border rows."""
         return self.matrix.split(self.matrix @ self.matrix.joined(dx, dz, db))
 
     def state_change(self, load: np.ndarray, ds: np.ndarray) -> np.ndarray:
-        """From A δy = (δu, v), with the parameters' load and boundary values."""
+        """Solve the linearised state equation for a force's `load` and a parameter change `ds`.
+
+        That is A δy = (δu, v), with the parameters' load and boundary values.
+        """
         rhs, db = self.state.constrain(self.state.padded(load)), self.border.padded(ds)
         if ds.any():
             rhs -= self._rows(0 * rhs, 0 * rhs, db)[0]
         return self.state.admissible(self._solve(rhs, transposed=False), self.border.lifting @ db)
 
     def __call__(self, load: np.ndarray, ds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """δz cell by cell, so that the action on u is αδu + δz, and the action on s."""
+        """Apply the reduced Hessian to a change of the controls, by a state and an adjoint solve.
+
+        Returns the adjoint velocity's change δz, cell by cell, and the action on the parameters.
+        The action on the body force is αδu + δz.
+        """
         border, dx, db = self.border, self.state_change(load, ds), self.border.padded(ds)
         if border.targeted:
             changes = self._rows(dx, 0 * dx, db)[2]
@@ -62,16 +71,17 @@ class ReducedHessian:
 
 
 class LeastCurvature(NamedTuple):
-    """`direction` is the parameters' part of the eigenvector."""
+    """The reduced Hessian's least eigenvalue, and the parameters' part of its eigenvector."""
 
     eigenvalue: float
     direction: np.ndarray
 
 
 class _FreeControls:
-    """Controls that vanish on the active set and keep the net flux, as vectors [u, s].
+    """The space of control changes that vanish on the active set and keep the net flux.
 
-    u holds this rank's coordinates in an orthonormal basis, and s all the free parameters.
+    Its vectors are [u, s]. u holds this rank's coordinates of the body force in an orthonormal
+    basis, and s all the free parameters.
     """
 
     def __init__(self, system: OptimalitySystem, norm: sparse.csr_array) -> None:
@@ -89,30 +99,35 @@ class _FreeControls:
         self.split = self.in_basis.size
 
     def inner(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the inner product of `x` with a vector, or with several rows. Collective."""
         on_force = self.system.comm.allreduce(rows[..., : self.split] @ x[: self.split])
         return on_force + rows[..., self.split :] @ (self.norm @ x[self.split :])
 
     def _from_dual(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the Riesz representative of a gradient in the free parameters."""
         return gradient if self._factors is None else self._factors.solve(gradient)
 
     def balanced(self, x: np.ndarray) -> np.ndarray:
+        """Project a vector in place onto the changes that keep the net flux, and return it."""
         if self._fluxes.any():
             direction, s = self._from_dual(self._fluxes), x[self.split :]
             s -= direction * (self._fluxes @ s) / (self._fluxes @ direction)
         return x
 
     def random(self) -> np.ndarray:
+        """Return a reproducible random vector, whose parameters are the same on every rank."""
         u = np.random.default_rng(self.system.comm.rank).standard_normal(self.in_basis.shape)
         s = np.random.default_rng(0).standard_normal(len(self.free)) / self.norm.diagonal() ** 0.5
         return np.concatenate([(u * self.in_basis).ravel(), s])
 
     def parameters(self, x: np.ndarray) -> np.ndarray:
+        """Return a vector's change in all the parameters, with zeros for those that are held."""
         ds = np.zeros(self.system.border.s.stop)
         ds[self.free] = x[self.split :]
         return ds
 
     def act(self, hessians: list[ReducedHessian], x: np.ndarray) -> np.ndarray:
-        """The weighted mean of each member's Hessian, less the body force's α."""
+        """Apply the operating points' mean Hessian, less the body force's α, to `x`."""
         load, u = np.zeros(self.system.state.split), x[: self.split]
         if self.scheme is not None:
             load = self.scheme.load_in_basis(self._factor, u)
@@ -130,7 +145,11 @@ def least_curvature(
     steps: int = LANCZOS_STEPS,
     rtol: float = 1e-11,
 ) -> LeastCurvature:
-    """In L² for the body force and this norm for the parameters. Infinite if nothing is free."""
+    """Find the least eigenvalue of the reduced Hessian on the free controls, by Lanczos's method.
+
+    The body force is measured in L², and the parameters by the matrix `norm`. The eigenvalue is
+    infinite if nothing is free. `rtol` is that of the linear solves.
+    """
     controls = _FreeControls(system, norm)
     hessians = [ReducedHessian(own, rtol) for _, own in system.members]
     x = controls.random()

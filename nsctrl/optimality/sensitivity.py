@@ -1,4 +1,4 @@
-"""How the optimum answers a change in the measured vectors, or in the viscosity."""
+"""The optimum's derivatives in the measured vectors, in α and in the viscosity."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -16,20 +16,22 @@ from .system import OptimalitySystem
 
 # Random changes of the data, whose mean response gives a trace.
 PROBES = 4
+# The linear solves that all the leverages share.
 LEVERAGE_SOLVES = 4
 # Tight, so that the choices do not depend on the preconditioner or the number of ranks.
 RTOL = 1e-8
-# The fit's tangent in log α holds at most so far. By then it has taken a mode from half to none.
+# The largest change of log α over which the fit counts as linear. At that slope, a mode that is
+# half fitted would fall to zero.
 LINEAR_IN_ALPHA = 2.0
 
 
 class Influence(NamedTuple):
-    """Of the data on the fit, by the summary's key of each α where that is a mapping.
+    """The influence of the measured data on a fit, and how it changes with each α.
 
-    `freedom` is the trace of d(fitted)/d(measured): the number of values that the fit really has.
-    With correlated noise it is that of this matrix times the weighted noise's covariance.
-    If log α rises by one, the weighted sum of squares gains twice `misfit_slopes`, and the freedom
-    loses `freedom_slopes`.
+    `freedom` is the trace of d(fitted)/d(measured): the fit's effective degrees of freedom. With
+    correlated noise it is that of this matrix times the weighted noise's covariance. If log α rises
+    by one, the weighted sum of squares gains twice `misfit_slopes`, and the freedom loses
+    `freedom_slopes`. Those two are by the summary's key of each α.
     """
 
     freedom: float
@@ -37,8 +39,9 @@ class Influence(NamedTuple):
     freedom_slopes: dict[str, float]
 
     def log_alpha_variances(self) -> dict[str, float]:
-        """Return how far the data leave each log α open: 2 over the trace of the influence's
-        square, of which each control has a share.
+        """Return the variance that the data leave in each log α, by its key.
+
+        It is 2 over the trace of the influence matrix's square, of which each control has a share.
         """
         slopes = {key: max(slope, 1e-30) for key, slope in self.freedom_slopes.items()}
         squares = max(self.freedom - (total := sum(slopes.values())), total)
@@ -48,7 +51,7 @@ class Influence(NamedTuple):
 
 
 class ViscositySlopes(NamedTuple):
-    """The optimal cost's first and second derivative in log ν, and the optimum's first."""
+    """The optimal cost's first and second derivative in log ν, and the optimal unknowns' first."""
 
     first: float
     second: float
@@ -56,46 +59,61 @@ class ViscositySlopes(NamedTuple):
 
 
 class Sensitivity:
-    """At the system's values, which must be an optimum."""
+    """The derivatives of an optimum in its data, from linear solves with the Newton matrix.
+
+    The system's values must be an optimum.
+    """
 
     def __init__(self, system: OptimalitySystem) -> None:
         self.system = system
 
     @cached_property
     def solver(self) -> BorderedSolver:
+        """The system's linear solver, linearised at the optimum with its active set."""
         if not self.system.bordered.linearise(self.system.weights()):
             raise ConvergenceError("the fit could not be linearised")
         return self.system.bordered
 
     def response(self, residual: np.ndarray, rtol: float = RTOL) -> np.ndarray:
-        """Return how the optimum answers a change that adds this to the residual."""
+        """Return the optimum's first-order change if the residual gains the vector `residual`."""
         if (response := self.solver.solve(-residual, rtol)) is None:
             raise ConvergenceError("the fit's response to its data could not be found")
         return response
 
     def _to_data(self, data: Measurements, forces: np.ndarray) -> tuple[np.ndarray, ...]:
-        """`forces` are the changes of the measured values, times their weights."""
+        """Return the changes of the state, the adjoint and the border, for a change in the data.
+
+        `forces` are the changes of the measured values, times their weights.
+        """
         load = self.system.state.padded(data.at.load(forces))
         return self.solver.matrix.expanded(self.response(self.solver.matrix.of_source(-load)))
 
     def at_vectors(self, data: Measurements, change: np.ndarray) -> np.ndarray:
-        """Return the velocity of a change in the state, as the vectors see it."""
+        """Return the velocity of a change in the state, sampled as the measured vectors are."""
         return data.at(self.system.state.unknowns.functions(change)[0])
 
     def _force_of(self, adjoint: np.ndarray) -> np.ndarray:
-        """(z/α, v) where the body force is free, which is minus the load that it follows z with."""
+        """Return M_I z/α for an adjoint's velocity z: minus the load of the force that follows it.
+
+        M_I is the mass matrix on the body force's inactive set.
+        """
         coupling: PETSc.Mat = self.system.jacobian.coupling
         return Action(coupling.mult, coupling)(adjoint[: self.system.state.split])
 
     def _penalty_gradient(self, control: Control, border: np.ndarray) -> np.ndarray:
-        """That of one control's penalty, in the whole border."""
+        """Return the gradient of one control's penalty in the border, at these values."""
         parameters = self.system.border.parameters
         parts = parameters.split(border[self.system.border.s])
         gradient = parameters.joined([(c is control) * (c.penalty_matrix @ s) for c, s in parts])
         return self.system.border.padded(gradient)
 
-    def _penalty_products(self, first: tuple, second: tuple) -> dict[str, float]:
-        """α(u, u′) for each control with an α to choose, from two pairs of adjoint and border."""
+    def _penalty_products(
+        self, first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]
+    ) -> dict[str, float]:
+        """Return the penalty's inner product α(u, u′) for each control whose α the data choose.
+
+        `first` and `second` give u and u′, each as an adjoint vector and a border vector.
+        """
         system, products = self.system, {}
         for key, control in system.discrete.auto_controls.items():
             if control is system.discrete.body_force:
@@ -113,6 +131,7 @@ class Sensitivity:
         return matrix.on_border(self._penalty_gradient(control, system.border.values))
 
     def influence(self, data: Measurements) -> Influence:
+        """Estimate the fit's degrees of freedom and its slopes in each log α, by sampling."""
         system, state, keys = self.system, self.system.state, self.system.discrete.auto_controls
         response = self._to_data(data, -data.weights * data.misses(state.velocity))[1:]
         misfit_slopes = self._penalty_products(
@@ -128,9 +147,11 @@ class Sensitivity:
         return Influence(freedom, misfit_slopes, slopes)
 
     def leverages(self, data: Measurements, rows: np.ndarray, axes: np.ndarray) -> np.ndarray:
-        """How far the fit follows a change in each of these values, or would if that alone pulled.
+        """Estimate the leverage of some measured values: how far the fit follows a change in each.
 
-        Many share a solve. They then lie far apart, or else among so many that none has much pull.
+        Value i is component `axes[i]` of vector `rows[i]`. One that has no weight gets the leverage
+        that it would have if it alone were added. Many share a solve. They then lie far apart, or
+        else among so many that none has much pull.
         """
         leverages, order = np.zeros(len(rows)), np.lexsort(data.data.points[rows].T)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
@@ -143,6 +164,7 @@ class Sensitivity:
         return leverages.clip(0)
 
     def to_viscosity(self) -> ViscositySlopes:
+        """Return the derivatives of the optimal cost and of the optimum in log ν."""
         system = self.system
         first, change = viscosity_derivatives(system)
         response = self.response(change)
@@ -150,7 +172,10 @@ class Sensitivity:
 
 
 def viscosity_derivatives(system: OptimalitySystem) -> tuple[float, np.ndarray]:
-    """Of the Lagrangian and of the residual, in log ν. Both are linear in ν, so this is exact."""
+    """Return the Lagrangian's and the residual's derivatives in log ν, with the unknowns held.
+
+    Both are linear in ν, so their differences are exact.
+    """
     viscosity, control = system.flow.viscosity, list(system.control())
     ends = []
     for factor in (2, 1):

@@ -33,14 +33,21 @@ from .system import OptimalitySystem
 
 
 def with_data_in_space(form: fd.Form) -> fd.Form:
-    """Return a form whose sampled data are their formulas again."""
+    """Return a form with its sampled data replaced by their formulas in the coordinates.
+
+    The data then stay where they are in space while the mesh moves.
+    """
     found = {function: sampling.fixed_in_space(function) for function in form.coefficients()}
     return ufl.replace(form, {f: datum for f, datum in found.items() if datum is not None})
 
 
 class Values(NamedTuple):
-    """This rank's parts of the Lagrangian's derivative in the coordinates and of both equations'
-    reactions, and the integrals of some terms and of each actuator's work.
+    """What a `ShapeLagrangian` assembles on one position of the mesh.
+
+    `gradient` is this rank's part of its derivative in the coordinates, and `state` and `adjoint`
+    are its parts of those equations' residuals, with their Dirichlet rows. `integrals` has the
+    values of some terms, and `works` each actuator's load for a unit amplitude, tested with the
+    adjoint.
     """
 
     gradient: np.ndarray
@@ -51,10 +58,13 @@ class Values(NamedTuple):
 
 
 class ShapeLagrangian:
-    """At a system's values. Volumes and centroids are no forms, so they are left out."""
+    """The Lagrangian at a system's values as one UFL form, to be differentiated in the coordinates.
+
+    The moving wall has these `tags`, and the integrals of these `terms` are wanted too. Volumes and
+    centroids are no forms, so they are left out.
+    """
 
     def __init__(self, system: OptimalitySystem, tags: Tags, terms: list[CostTerm]) -> None:
-        """The wall has these `tags`, and the integrals of these `terms` are wanted."""
         self.system, self.flow, self._tags, self._terms = system, system.flow, tags, terms
         flow, y, z = system.flow, system.state.symbolic, system.adjoint.symbolic
         self._controls = self._values_of_controls()
@@ -82,7 +92,7 @@ class ShapeLagrangian:
         self._gradient = LinearForms((self.space, fd.derivative(self.form, places, test)))
 
     def gradient(self) -> np.ndarray:
-        """Return this rank's part of its derivative in the coordinates."""
+        """Assemble this rank's part of the Lagrangian's derivative in the mesh's coordinates."""
         try:
             return self._gradient()
         except (ValueError, NotImplementedError) as error:
@@ -92,7 +102,7 @@ class ShapeLagrangian:
             ) from None
 
     def _integral(self, term: CostTerm) -> Form:
-        """With the parts that no flow changes, and a move of the wall may."""
+        """Return a cost term's form, with the parts that only a move of the wall changes."""
         form, ds = term.form(self.system.state.symbolic) + term.given, self.flow.boundary.ds
         for control, value in self._controls:
             for weight in term.traction_weights if control.field == term.field else ():
@@ -102,6 +112,7 @@ class ShapeLagrangian:
         return form
 
     def _values_of_controls(self) -> list[tuple[Control, Expr]]:
+        """Return each control with its current value in UFL."""
         system, force = self.system, self.system.discrete.body_force
         parts = system.discrete.parameters.split(system.state.parameters)
         values: list[tuple[Control, Expr]] = [(control, control.value(s)) for control, s in parts]
@@ -109,6 +120,7 @@ class ShapeLagrangian:
 
     @cached_property
     def _reactions(self) -> list[LinearForms]:
+        """The assemblers of the state's and the adjoint's residual, with their Dirichlet rows."""
         pairs = self.system.adjoint.fields, self.system.state.fields
         return [
             LinearForms(*((f.function_space(), fd.derivative(-self.form, f)) for f in fields))
@@ -117,6 +129,7 @@ class ShapeLagrangian:
 
     @cached_property
     def _numbers(self) -> list[list[Callable[[], float]]]:
+        """The assemblers of the terms' integrals, and of the actuators' work on the adjoint."""
         z, one = self.system.adjoint.symbolic, fd.Constant(1.0)
         integrals: list[Form] = [self._integral(term) for term in self._terms]
         works = [c.work(one, z.fields[c.field]) for c in self.system.discrete.actuators.values()]
@@ -126,14 +139,14 @@ class ShapeLagrangian:
         ]
 
     def values(self) -> Values:
-        """Return those on the mesh as it is now."""
+        """Assemble the shape gradient, the residuals and the integrals on the mesh as it stands."""
         state, adjoint = (forms() for forms in self._reactions)
         integrals, works = (np.array([float(f()) for f in part]) for part in self._numbers)
         return Values(self.gradient(), state, adjoint, integrals, works)
 
     @cached_property
     def _given(self) -> list[tuple[str, np.ndarray, Expr]]:
-        """The prescribed values on the wall that vary in space, with their fields and nodes."""
+        """The wall's Dirichlet data that vary in space, each as (field's name, nodes, value)."""
         flow, found = self.flow, []
         parts = [(VELOCITY, OnFacets(tags, value)) for _, tags, value in flow.boundary.inflows]
         parts += [(name, part) for name, scalar in flow.scalars.items() for part in scalar.given]
@@ -151,7 +164,10 @@ class ShapeLagrangian:
         return bool(self._given)
 
     def wall_values(self) -> np.ndarray | float:
-        """Return those prescribed values as a vector of the state, on the mesh as it is now."""
+        """Return the wall's Dirichlet values that vary in space, as a vector of the state, or 0.
+
+        They are evaluated on the mesh as it stands.
+        """
         unknowns = self.flow.unknowns
         return sum(
             unknowns.placed(name, dirichlet.values_on(name, value, unknowns[name].space, nodes))
@@ -160,7 +176,10 @@ class ShapeLagrangian:
 
     @contextmanager
     def nudged(self, move: np.ndarray) -> Iterator[np.ndarray | float]:
-        """Inside, the coordinates gain this move. It gives the change of the wall's values."""
+        """Move the mesh's coordinates by `move` within a `with` block, and then restore them.
+
+        The wall's Dirichlet values follow, and the block gets their change.
+        """
         coordinates, state = self.flow.mesh.coordinates.dat, self.system.state
         places, values, before = coordinates.data_ro.copy(), state.values, self._wall_values
         try:
@@ -202,4 +221,5 @@ class ShapeLagrangian:
 
 
 def _varies(expression: Expr) -> bool:
+    """Return whether a UFL expression contains the spatial coordinate."""
     return bool(extract_type(expression, classes.SpatialCoordinate))

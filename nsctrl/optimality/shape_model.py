@@ -14,8 +14,9 @@ from .system import OptimalitySystem
 
 
 class Step(NamedTuple):
-    """A change of the shape, what the model gains by it, and a basis of the directions in which
-    no bound and no gap stops it.
+    """A change of the shape, with the decrease in the cost, `gain`, that the model predicts.
+
+    `free` is a basis of the directions in which no bound and no gap stops it.
     """
 
     change: np.ndarray
@@ -33,10 +34,13 @@ def system_like(system: OptimalitySystem, problem: ControlProblem) -> Optimality
 
 
 class ShapeModel(ABC):
-    """The system's bordered solver must be ready. A unit of change strains some cell by 100%.
+    """The base of the quadratic models of the optimal cost in a shape's design variables.
+
+    The system's bordered solver must be ready. A unit of change strains some cell by 100%, and
+    `units` has its size in each variable. `gradient` and `hessian` are those of the optimal cost.
 
     With the unknowns held, `partial` is the Lagrangian's derivative and `slopes` has each
-    quantity's. `responses` has how the unknowns follow each number, whose size is in `units`.
+    quantity's. `responses` has the optimal unknowns' derivative in each variable.
     """
 
     system: OptimalitySystem
@@ -49,7 +53,11 @@ class ShapeModel(ABC):
     def _reduce(
         self, curvature: np.ndarray, couplings: np.ndarray, residual: np.ndarray, rtol: float
     ) -> None:
-        """The curvature is the Lagrangian's, and the couplings are the residual's derivatives."""
+        """Set the reduced gradient and Hessian, by a linear solve for each design variable.
+
+        `curvature` is the Lagrangian's Hessian, and `couplings` has the residual's derivatives,
+        both with the unknowns held.
+        """
         found = [self.system.bordered.solve(-coupling, rtol) for coupling in couplings]
         if any(response is None for response in found):
             raise ConvergenceError("the flow's response to its shape could not be found")
@@ -65,39 +73,48 @@ class ShapeModel(ABC):
 
     @abstractmethod
     def partial_at(self, moved: OptimalitySystem) -> np.ndarray:
-        """Return what `partial` is for the system that `moved` gave last."""
+        """Return the Lagrangian's shape gradient, unknowns held, for the system last `moved`."""
 
     @abstractmethod
     def step(self, radius: float) -> Step:
-        """Return the best step whose strain is at most about `radius`."""
+        """Return the model's best step in the shape whose strain is at most about `radius`."""
 
     def _gain(self, change: np.ndarray) -> float:
+        """Return the decrease in the cost that the quadratic model predicts for a change."""
         return -float(change @ (self.gradient + self.hessian @ change / 2))
 
     def beyond(self, change: np.ndarray) -> np.ndarray:
-        """Return the part of a change that needs more detail than the shape has."""
+        """Return the part of a change that the shape's present basis cannot represent."""
         return 0 * change
 
     def worth_of(self, beyond: np.ndarray) -> float:
-        """Return what the best step would gain less without that part."""
+        """Return how much of the best step's decrease in the cost is due to its part `beyond`.
+
+        That is the part which the shape's present basis cannot represent.
+        """
         return float(beyond @ self._convex @ beyond) / 2
 
     def further_gain(self, step: Step) -> float:
-        """Return what a far longer step would gain besides, if the bars must count that."""
+        """Return how much more a far longer step would lower the cost, for the error bars."""
         return 0.0
 
     def finer_detail(self, beyond: np.ndarray) -> Detail | None:
-        """Return a detail that can hold most of that part, if the shape can gain any."""
+        """Return the detail of a richer basis that can represent most of the change `beyond`.
+
+        It is None if the shape has no basis to enrich.
+        """
         return None
 
     def reshaped(
         self, response: np.ndarray, slopes: np.ndarray, free: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a number's whole derivative in the shape, and the shape's response to it.
+        """Return a result's total derivative in the shape, and the optimal shape's response to it.
+
+        That response is how the shape would move if the result, a number, were added to the cost.
 
         Args:
-            response: How the optimum moves, with the shape held, if the cost gains the number.
-            slopes: The number's derivatives with the unknowns held.
+            response: How the optimum would then move, with the shape held.
+            slopes: The result's derivatives in the shape, with the unknowns held.
             free: The directions in which the shape can move.
         """
         total = slopes + self.system.bordered.matrix.pairing(self._couplings, response)

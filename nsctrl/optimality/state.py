@@ -12,7 +12,7 @@ from ..physics.state import VELOCITY
 
 
 class FlowEquation(FlowFields):
-    """What the state and the adjoint equation share."""
+    """The base of the state and the adjoint equation: fields, with a residual and its norm."""
 
     forms: LinearForms
     load: np.ndarray
@@ -23,26 +23,33 @@ class FlowEquation(FlowFields):
         return self.flow.comm
 
     def reaction(self) -> np.ndarray:
-        """The residual with its boundary rows."""
+        """Assemble the residual with its Dirichlet rows kept, which hold the boundary reactions."""
         return self.forms() - self.load
 
     def residual(self) -> np.ndarray:
+        """Assemble the residual, with the boundary conditions applied."""
         return self.constrain(self.reaction())
 
     def weights(self) -> np.ndarray:
+        """Return the weight of each entry of the residual in the norm of Newton's method."""
         return self.norm.residual_weights(self.is_adjoint)
 
     def size(self) -> float:
+        """Return the energy norm of the current fields."""
         return self.norm.size(self.values, self.is_adjoint)
 
     def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
+        """Return the weighted residual unchanged, since the fields have no bounds."""
         return weighted_residual
 
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
+        """Return 0, since this equation gives the line search no slope to go by."""
         return 0.0
 
 
 class StateEquation(FlowEquation):
+    """The discrete flow equations and any scalars', with their Jacobian and its linear solver."""
+
     name = "flow"
 
     def __init__(self, flow: DiscreteFlow) -> None:
@@ -64,17 +71,22 @@ class StateEquation(FlowEquation):
         return self.unknowns.repeated([0.0, 0.0, *scalars])
 
     def linearise(self) -> None:
+        """Assemble the Jacobian at the current state."""
         self.jacobian.assemble()
 
     def step(
         self, residual: np.ndarray, rtol: float, group: Group | None = None
     ) -> np.ndarray | None:
+        """Return the Newton step in all fields or one `group`, or None if the solve fails."""
         self.steps += 1
         self.jacobian.assemble(group)
         return self.linear.solve_flow(residual, self.weights(), rtol, group=group)
 
     def halves(self) -> list["Part"]:
-        """Return the flow and the scalars that act on it, apart. It is empty if there are none."""
+        """Return the flow's equations and those of the scalars that act on it, as two parts.
+
+        The list is empty if no scalar acts on the flow.
+        """
         acting = self.jacobian.groups[0][len(FLOW) :]
         return [Part(self, FLOW), Part(self, acting)] if acting else []
 
@@ -85,7 +97,7 @@ class StateEquation(FlowEquation):
 
 
 class Part:
-    """The equations of one group of fields, with all the other fields held."""
+    """The equations of one group of fields for Newton's method, with all the other fields held."""
 
     def __init__(self, state: StateEquation, group: Group) -> None:
         self._state, self._group, self._rows = state, group, state.jacobian.rows_of(group)

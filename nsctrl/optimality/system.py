@@ -30,11 +30,12 @@ class Member(NamedTuple):
 
 
 class OptimalitySystem:
-    """Its vectors are [state, adjoint, border]. The scheme eliminates the body force.
+    """The first-order optimality conditions on one mesh, as equations for Newton's method.
 
-    The paper's problem has no border. The body force follows the `driver`, which is the adjoint
-    velocity, unless this system is one of several that share their controls. Then only one
-    Jacobian `is_coupled` by that force.
+    Its vectors are [state, adjoint, border], where the `Border` has the controls' parameters and
+    the multipliers. The paper's problem has none. The body force is eliminated: it follows the
+    `driver`, which is the adjoint velocity, unless this system is one of several that share their
+    controls. Then only one Jacobian `is_coupled` by that force.
     """
 
     name = "Newton"
@@ -66,49 +67,58 @@ class OptimalitySystem:
         return [system.state for _, system in self.members]
 
     def parts(self, values: np.ndarray) -> list[np.ndarray]:
-        """Return each member's part of some values, or of a change in them."""
+        """Split a vector of unknowns, or a change in them, into one for each operating point."""
         return [values]
 
     def stacked(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the residual of which the members have these."""
+        """Combine the residuals of the operating points into the whole system's residual."""
         return residuals[0]
 
     def follow_adjoints(self) -> None:
-        """Bring the driver up to date, after the members' adjoints were solved one by one."""
+        """Update the adjoint velocity that the body force follows, from each operating point's.
+
+        This is needed after their adjoints were solved one by one.
+        """
 
     def step_counts(self) -> np.ndarray:
         """Return the Newton steps and the Krylov steps so far."""
         return np.sum([(state.steps, state.linear.iterations) for state in self.states], axis=0)
 
     def quantities(self) -> dict[str, float]:
-        """Return the value of each, at every operating point."""
+        """Return the value of every quantity by name, over all the operating points."""
         values = {name: q for state in self.states for name, q in state.quantities().items()}
         return {name: values[name] for name in self.discrete.quantities}
 
     def scale_of(self, name: str) -> float:
-        """Return a quantity's size if none of its parts cancelled."""
+        """Return the size that the named quantity would have if none of its parts cancelled."""
         state = next(state for state in self.states if name in state.discrete.quantities)
         return state.scale_of(state.discrete.quantities[name])
 
     def on_holds(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each active constraint's multiplier in some values, or in rows of changes."""
+        """Return the entries of a vector that are active constraints' multipliers, by name.
+
+        The vector can also be a matrix with one in each row. Collective.
+        """
         tail = self.border.shared(self.split(vector)[2])
         return {name: tail[..., i] for name, i in self.border.holds.items()}
 
     def on_parameters(self, vector: np.ndarray) -> np.ndarray:
-        """Return the entries of the controls' parameters, on every rank."""
+        """Return the entries of a vector that are the controls' parameters, on every rank."""
         return self.border.shared(self.split(vector)[2])[self.border.s]
 
     @cached_property
     def jacobian(self) -> OptimalityMatrix:
+        """The Jacobian of the state and the adjoint equation, without the border."""
         parts = self.state.jacobian, self.adjoint.symbolic, self.adjoint.factors
         return OptimalityMatrix(self.discrete, *parts, self.driver if self._is_coupled else None)
 
     @cached_property
     def bordered(self) -> BorderedSolver:
+        """The linear solver of the whole system, with its border."""
         return BorderedSolver(BorderedMatrix(self.jacobian, self.border))
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Split a vector into its state, its adjoint and this rank's part of its border."""
         return np.split(vector, [self._length, 2 * self._length], -1)
 
     @property
@@ -124,6 +134,7 @@ class OptimalitySystem:
         self.state.values, self.adjoint.values = state, adjoint
 
     def start_from(self, guess: Guess) -> None:
+        """Set all the unknowns from a guess, whose fields are interpolated where needed."""
         mesh, border = self.flow.mesh, self.border
         guess = guess.with_functions(
             [
@@ -146,23 +157,24 @@ class OptimalitySystem:
         self.values = np.concatenate([flatten(*fields), border.local(b)])
 
     def set_alpha(self, alpha: float) -> None:
+        """Set the penalty weight α in the body force's scheme."""
         assert self.scheme is not None
         self.scheme.law = replace(self.scheme.law, alpha=alpha)
 
     def control(self) -> PatchValues:
-        """The body force that belongs to the current adjoint."""
+        """Return the body force for the current adjoint, patch by patch, or () without one."""
         return () if self.scheme is None else self.scheme.following(self.driver)
 
     def _force_load(self) -> np.ndarray | None:
         return None if self.scheme is None else self.scheme.load_following(self.driver)
 
     def apply_control(self) -> None:
-        """Load the state, for its own use, with the body force of the current adjoint."""
+        """Give the state equation the body force of the current adjoint, for use on its own."""
         if (load := self._force_load()) is not None:
             self.state.set_force_load(load)
 
     def match_multipliers(self) -> None:
-        """To the current state."""
+        """Set each target's multiplier to weight·(q − target), at the current state."""
         if targeted := self.border.targeted:
             b, pairs = (
                 self.border.values,
@@ -172,6 +184,7 @@ class OptimalitySystem:
             self.border.values = b
 
     def residual(self) -> np.ndarray:
+        """Assemble the residuals of the state, the adjoint and the border, as one vector."""
         state, adjoint = self.state.reaction(self._force_load()), self.adjoint.reaction()
         parts = [self.state.constrain(state), self.adjoint.constrain(adjoint)]
         if self.border.size:
@@ -179,21 +192,22 @@ class OptimalitySystem:
         return np.concatenate(parts)
 
     def reference_size(self) -> float:
-        """The state's, or for a fluid at rest, that of a flow with Reynolds number 1."""
+        """Return the state's norm, or at rest, that of a flow with Reynolds number 1."""
         return self.state.size() or self.state.norm.viscous_size()
 
     def least_adjoint(self) -> float:
+        """Return the norm below which the adjoint is negligible: 0 with no border or quantity."""
         has_quantity = any(term.name is not None for term in self.discrete.terms)
         if not (self.border.size or has_quantity):
             return 0.0
         return self.border.least_adjoint(self.reference_size())
 
     def adjoint_size(self) -> float:
-        """Return the adjoint's size, or that below which it does not matter."""
+        """Return the adjoint's norm, plus the floor below which it does not matter."""
         return self.adjoint.size() + self.least_adjoint()
 
     def _sizes(self) -> tuple[float, float, float]:
-        """Of the state and the adjoint, and the weight of the second against the first."""
+        """Return the state's norm, the adjoint's, and the adjoint's weight against the state."""
         state, adjoint = self.state.size(), self.adjoint_size()
         if self.scheme is None or not self._is_alone:
             return state, adjoint, self.reference_size() / adjoint if adjoint else 1.0
@@ -204,6 +218,7 @@ class OptimalitySystem:
         return state, adjoint, float(np.clip(state / adjoint, 1e-4 * balanced, balanced))
 
     def weights(self) -> np.ndarray:
+        """Return the weight of each entry of the residual in the norm of Newton's method."""
         adjoint_weight = self._sizes()[2]
         parts = [self.state.weights(), self.adjoint.weights() * adjoint_weight]
         if self.border.size:
@@ -212,10 +227,12 @@ class OptimalitySystem:
         return np.concatenate(parts)
 
     def size(self) -> float:
+        """Return the norm of the current unknowns, which compares with the weighted residual's."""
         state, adjoint, adjoint_weight = self._sizes()
         return state + adjoint * adjoint_weight
 
     def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
+        """Return a weighted residual without what only presses parameters against their bounds."""
         if not self.border.size:
             return weighted_residual
         *flow, tail = self.split(weighted_residual)
@@ -223,7 +240,11 @@ class OptimalitySystem:
         return np.concatenate([*flow, self.border.local(violation)])
 
     def step(self, residual: np.ndarray, rtol: float, bordered: bool = False) -> np.ndarray | None:
-        """With `bordered`, that solver is left ready for more solves, even with no border."""
+        """Return the Newton step to subtract from the unknowns, or None if the linear solve fails.
+
+        With `bordered`, the border's solver is used and left ready for more solves, even with no
+        border.
+        """
         self.state.steps += 1
         has_border = self.border.size or self.flow.boundary.developed.count
         if bordered or has_border or self.jacobian.extras:
@@ -233,7 +254,11 @@ class OptimalitySystem:
         return self.state.linear.solve_optimality(self.jacobian, residual, self.weights(), rtol)
 
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
-        """The Lagrangian's descent in the state and the parameters, plus its ascent in the rest."""
+        """Return the slope along a Newton step that the line search drives to zero.
+
+        It is the Lagrangian's descent in the state and the parameters, plus its ascent in the rest.
+        Without a body force it is 0.
+        """
         if self.scheme is None:
             return 0.0
         (state, adjoint, border), (dy, dz, db) = self.split(residual), self.split(step)
@@ -241,10 +266,11 @@ class OptimalitySystem:
         return parallel.total(self.comm, state @ dz - adjoint @ dy + (signs * border) @ db)
 
     def pairing(self, residual: np.ndarray, change: np.ndarray) -> float:
+        """Return the Lagrangian's derivative along a change, from the residual. Collective."""
         return float(pairing(self.comm, self._length, residual, change))
 
     def cost(self) -> float:
-        """Return what is minimised, in which the active constraints count."""
+        """Return the cost that is minimised, with the active constraints' augmented terms."""
         has_lifting = any(term.lifting is not None for term in self.discrete.terms)
         load = self._force_load() if has_lifting else None
         return self.state.cost(load, is_augmented=True) + self._force_cost(self.control())
@@ -253,7 +279,7 @@ class OptimalitySystem:
         return 0.0 if self.scheme is None else self.scheme.measure(control)[0]
 
     def lagrangian(self, control: PatchValues) -> float:
-        """J − ⟨state residual, adjoint⟩, for this body force.
+        """Return the Lagrangian J − ⟨state residual, adjoint⟩, with this body force.
 
         Its gradient in u is z + αu, even with a manufactured adjoint's boundary data.
         """
@@ -264,5 +290,5 @@ class OptimalitySystem:
 
 
 def flow_cost(system: OptimalitySystem) -> float:
-    """Return the cost that was asked for, but for the body force's price."""
+    """Return the cost of all operating points, without the body force's penalty or constraints."""
     return sum(weight * own.state.cost() for weight, own in system.members)

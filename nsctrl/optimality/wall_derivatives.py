@@ -1,7 +1,7 @@
 """The derivatives of one flow's Lagrangian and residual in the modes of a free wall.
 
-The gradient is the Lagrangian's derivative in the coordinates. Nudging the mesh along each mode
-gives that gradient's change and the residual's.
+The gradient is the Lagrangian's derivative in the coordinates. A nudge, which is a tiny move of the
+mesh along one mode, gives finite differences of that gradient and of the residual.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,11 @@ NUDGE = 1e-7
 
 
 class Derivatives(NamedTuple):
-    """With the unknowns held: the Lagrangian's first and second, the residual's, and the terms'."""
+    """Derivatives in a free wall's modes, with the unknowns held.
+
+    `partial` and `curvature` are the Lagrangian's gradient and Hessian. `couplings` has the
+    residual's derivative in each mode as a row, and `slopes` has each term's gradient by name.
+    """
 
     partial: np.ndarray
     curvature: np.ndarray
@@ -28,13 +32,17 @@ class Derivatives(NamedTuple):
 
 
 def _lagrangian_of(system: OptimalitySystem, terms: list[CostTerm]) -> ShapeLagrangian:
+    """Return a system's `ShapeLagrangian` for its free wall, with the integrals of these terms."""
     problem = system.discrete.problem
     assert problem.shape is not None
     return ShapeLagrangian(system, tags_of_boundaries(problem.mesh, problem.shape.boundary), terms)
 
 
 class WallDerivatives:
-    """Those of one operating point's system. It finds every quantity's slopes if it `has_all`."""
+    """The derivatives of one operating point's system in the modes of a free wall.
+
+    It finds the gradients of the terms with a target, and those of every quantity if it `has_all`.
+    """
 
     def __init__(self, system: OptimalitySystem, mover: WallMover, has_all: bool) -> None:
         self.system, self.mover = system, mover
@@ -45,13 +53,17 @@ class WallDerivatives:
         self.lagrangian = _lagrangian_of(system, self._terms)
 
     def _partial(self, gradient: np.ndarray, adjoint_reaction: np.ndarray) -> np.ndarray:
+        """Return the Lagrangian's gradient in the modes, from its `gradient` in the coordinates.
+
+        The adjoint's reaction adds the part of Dirichlet values that change as the wall moves.
+        """
         mine = self._directions @ gradient
         if np.ndim(self._wall_changes) == 2:
             mine -= self._wall_changes @ adjoint_reaction
         return self.system.comm.allreduce(mine)
 
     def _geometric_pull(self, system: OptimalitySystem, change: np.ndarray) -> np.ndarray:
-        """The part of the volumes and the centroids in the gradient, after a change."""
+        """Return the volumes' and centroids' part in the Lagrangian's gradient, after a change."""
         pairs = zip(system.adjoint.terms, system.adjoint.multipliers, strict=True)
         pulls = [
             m * self.mover.geometric(str(t.name), change)[1] for t, m in pairs if t.is_geometric
@@ -59,7 +71,10 @@ class WallDerivatives:
         return sum(pulls, 0 * change)
 
     def along(self, directions: np.ndarray) -> Derivatives:
-        """Return the derivatives along these moves of the coordinates, one for each mode."""
+        """Return the Lagrangian's, the residual's and the terms' derivatives in the wall's modes.
+
+        `directions` has a row for each mode, with its move of the mesh's coordinates.
+        """
         system, border, lagrangian = self.system, self.system.border, self.lagrangian
         here, changes, found = lagrangian.values(), [], list[Values]()
         for direction in directions:
@@ -91,6 +106,9 @@ class WallDerivatives:
         return Derivatives(partial, curvature, np.array(couplings), of_terms)
 
     def partial_at(self, moved: OptimalitySystem, change: np.ndarray) -> np.ndarray:
-        """Return the gradient along the same moves, for the system on a wall that has changed."""
+        """Return the Lagrangian's gradient in the modes, for a system moved by `change`.
+
+        The directions are those that `along` was given last.
+        """
         partial = self._partial(_lagrangian_of(moved, []).gradient(), moved.adjoint.reaction())
         return partial + self._geometric_pull(moved, change)

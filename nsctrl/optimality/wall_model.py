@@ -32,7 +32,7 @@ FAR = 4.0
 
 
 def negligible_gain(discrete: DiscreteProblem, cost: float) -> float:
-    """Return the gain in a cost that is far below the accuracy which the run needs."""
+    """Return the decrease in this cost that is far below the accuracy which the run needs."""
     return NEGLIGIBLE * (discrete.settings.accuracy or DEFAULT_TOLERANCE) * abs(cost)
 
 
@@ -43,8 +43,10 @@ def geometric_bounds(discrete: DiscreteProblem) -> dict[str, float]:
 
 
 class HeldStep(NamedTuple):
-    """A step that keeps some active constraints, their `multipliers` after it, what the present
-    cost gains with those, and where a gap stops it.
+    """A step of a free wall that keeps some active constraints.
+
+    `multipliers` are theirs after the step, and `shift` is what the present cost rises by with
+    those. `contacts` are the places where a gap stops the wall.
     """
 
     step: Step
@@ -54,7 +56,10 @@ class HeldStep(NamedTuple):
 
 
 class WallModel(ShapeModel):
-    """If it `is_richer`, its modes are those of the wall's next richer basis."""
+    """The optimal cost as a quadratic in the modes of a free wall.
+
+    If it `is_richer`, its modes are those of the wall's next richer basis.
+    """
 
     def __init__(self, system: OptimalitySystem, rtol: float, is_richer: bool = False) -> None:
         self.system, discrete, self._own = (
@@ -79,11 +84,14 @@ class WallModel(ShapeModel):
         self._reduce(curvature, couplings, system.residual(), rtol)
 
     def _summed(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Return the weighted sum of one array for each operating point."""
         return np.tensordot([weight for weight, _ in self.system.members], parts, 1)
 
     def _can_follow(self) -> np.ndarray:
-        """Any move of the inner vertices gives the same derivative, up to the mesh's error. So
-        those stay where they are around which the data jump.
+        """Return a mask of the mesh's vertices that may move with the wall.
+
+        Every move of the inner vertices gives the same derivative, up to the mesh's error. So those
+        around which the data jump stay where they are.
         """
         wall, whole = self.mover.wall, self.mover.wall.whole
         spans = np.hstack([own.lagrangian.spans_of_jumps() for own in self._walls])
@@ -95,7 +103,7 @@ class WallModel(ShapeModel):
         return can_follow
 
     def _direction(self, mode: int) -> np.ndarray:
-        """At the mesh's own nodes."""
+        """Return one mode's displacement of this rank's coordinate nodes, as a flat array."""
         space, mover = self._walls[0].lagrangian.space, self.mover
         nodes = cells.reference_nodes(cells.scalar_element(space))
         move = mover.modes[..., mode], self._of_vertices[..., mode]
@@ -123,7 +131,7 @@ class WallModel(ShapeModel):
     def _damped(
         self, hessian: np.ndarray, gradient: np.ndarray, radius: float
     ) -> tuple[Step, np.ndarray]:
-        """Levenberg and Marquardt's step, and which limits stop it.
+        """Return the Levenberg–Marquardt step within `radius`, and the active limits' mask.
 
         It is damped at least so much that a unit of strain must bring the least gain. Otherwise a
         wall in dead water would follow the mesh's error. At most half of it may go to bringing the
@@ -159,9 +167,10 @@ class WallModel(ShapeModel):
         return max(gain - step.gain, 0.0)
 
     def held_step(self, radius: float) -> HeldStep:
-        """Return the best step of at most this strain that meets the active constraints.
+        """Return the best step of strain at most `radius` that meets the active constraints.
 
-        One on the flow is left to its penalty while it is far off, or if a control can help.
+        A constraint on the flow is left to its penalty while it is far off, or if a control can
+        help.
         """
         system, energy = self.system, self.mover.energy
         holds, now = system.discrete.holds or {}, system.on_holds(system.values)
@@ -196,6 +205,7 @@ class WallModel(ShapeModel):
 
     @cached_property
     def _across(self) -> np.ndarray:
+        """The normal displacement at each of the wall's nodes, with a column for each mode."""
         return np.einsum("nd,ndm->nm", self.mover.wall.normals, self.mover.modes)
 
     def beyond(self, change: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Which parameters a quadratic model puts at their bounds."""
+"""The active set of a sparse quadratic model: which parameters it puts at their bounds."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ MAX_UPDATES = 200
 
 
 class Minimum(NamedTuple):
-    """`sides` is −1 at the lower bound, +1 at the upper one, and 0 where the change is free."""
+    """The minimiser of a quadratic within bounds, its active set, and an equality's multiplier.
+
+    `sides` is −1 at the lower bound, +1 at the upper one, and 0 where the change is free.
+    """
 
     change: np.ndarray
     sides: np.ndarray
@@ -26,7 +29,10 @@ def minimum_in_box(
     upper: np.ndarray,
     sides: np.ndarray,
 ) -> Minimum:
-    """Of ½dᵀMd + gradient·d over lower ≤ d ≤ upper, by primal–dual active sets from `sides`."""
+    """Minimise ½dᵀMd + gradient·d over lower ≤ d ≤ upper, by primal–dual active sets.
+
+    M is `matrix`, and `sides` is the active set to start from.
+    """
     seen, is_pinned = set(), lower == upper
     sides = np.where(is_pinned, -1, sides)
     for _ in range(MAX_UPDATES):
@@ -53,7 +59,11 @@ def minimum_on_plane(
     normal: np.ndarray,
     offset: float,
 ) -> Minimum:
-    """The same with normal·d + offset = 0. That sum falls as the constraint's multiplier rises."""
+    """Minimise ½dᵀMd + gradient·d over lower ≤ d ≤ upper, subject to normal·d + offset = 0.
+
+    That sum falls as the constraint's multiplier rises, so a root search finds the multiplier.
+    `sides` is the active set to start from.
+    """
     found = Minimum(gradient, sides)
 
     def excess(multiplier: float) -> float:

@@ -1,7 +1,7 @@
-"""A dense model of the cost in all the parameters, in which targets couple a field's values.
+"""A dense model of the cost in all the parameters, in which targets couple a boundary control.
 
-A field's own curvature is local. If its price is small against a target that it cannot reach, a
-model with that alone throws it from one bound to the other.
+A boundary control's own curvature is local. If its penalty is small against a target that it cannot
+reach, a model with that alone throws it from one bound to the other.
 """
 
 import numpy as np
@@ -12,7 +12,11 @@ from .unknowns import Border
 
 
 class CoupledModel:
-    """`columns` has the reduced Hessian's row for each entry of the border that is no field."""
+    """A dense, convex quadratic model of the cost in all the parameters, to predict active sets.
+
+    `field_curvature` is the block of the boundary controls. `columns` has the reduced Hessian's row
+    for each other entry of the border.
+    """
 
     def __init__(self, border: Border, field_curvature: np.ndarray, columns: np.ndarray) -> None:
         self._border, s, targets = border, border.s, border.multipliers
@@ -28,7 +32,10 @@ class CoupledModel:
         self._hessian = (vectors * np.abs(values).clip(1e-12)) @ vectors.T
 
     def sides(self, rows: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Return the active set at the model's minimum, from the border's residual at b."""
+        """Return the active set at the model's minimum, from the border's residual `rows` at `b`.
+
+        It is −1 at a lower bound, +1 at an upper one, and 0 where free.
+        """
         border, s, axes = self._border, self._border.s, np.diag(self._units)
         limits, least = [*axes, *-axes], [*(border.lower - b)[s], *(b - border.upper)[s]]
         if (fluxes := border.parameters.fluxes) is not None:

@@ -17,7 +17,7 @@ FIELD_STEPS = 450
 
 
 def pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a small symmetric matrix whose rows have different units."""
+    """Return the pseudo-inverse of a small symmetric matrix whose rows have different units."""
     scales = np.ones(len(matrix))
     for _ in range(8):
         largest = np.abs(scales[:, None] * matrix * scales).max(axis=1, initial=0)
@@ -27,11 +27,14 @@ def pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 class FreeSystem:
-    """Rows and columns of the border that are not free are left out.
+    """The bordered Jacobian without the border's entries that are held, and its preconditioners.
 
-    Each row of `responses` changes one number of the border, and the other unknowns as their
+    Each row of `responses` changes one amplitude or multiplier, and the other unknowns as their
     equations then ask. The preconditioner solves exactly in their span, so a few actuators or
     targets add no Krylov steps, however small α is.
+
+    `keep` is 1 on the free unknowns and 0 on the others. `fields` masks the border's free
+    coefficients of boundary controls. The linear solver takes this class as a `BorderedSystem`.
     """
 
     def __init__(self, matrix: BorderedMatrix, is_free: np.ndarray, responses: np.ndarray) -> None:
@@ -47,6 +50,7 @@ class FreeSystem:
 
     @cached_property
     def _field_factors(self) -> SuperLU:
+        """The LU factors of the approximate Hessian in the boundary controls' free coefficients."""
         chosen = np.flatnonzero(self.fields[self.matrix.border.is_field])
         return splu(self.matrix.field_curvature()[chosen][:, chosen].tocsc())
 
@@ -57,10 +61,12 @@ class FreeSystem:
         y.array_w[:] = self.keep * (self.matrix @ (self.keep * x.array_r))
 
     def reduced(self, residual: np.ndarray) -> np.ndarray:
-        """The residual of each response's number, once the other equations hold."""
+        """Return each free amplitude's and multiplier's residual, once other equations hold."""
         return self.matrix.pairing(residual, self._responses)
 
     def _deflated(self, rest: Preconditioner) -> Preconditioner:
+        """Return a preconditioner that is exact in the responses' span, then applies `rest`."""
+
         def apply(residual: np.ndarray) -> np.ndarray:
             amounts = self._inverse @ self.reduced(residual)
             return amounts @ self._responses + rest(residual - amounts @ self._images)
@@ -68,7 +74,10 @@ class FreeSystem:
         return apply
 
     def _with_masters(self, core: Preconditioner, chosen: np.ndarray) -> Preconditioner:
-        """`core` acts on the chosen unknowns, which are the flows' and perhaps the fields'."""
+        """Extend the preconditioner `core` to the unknowns of the developed boundaries.
+
+        It acts on the mask `chosen`: the state, the adjoint and perhaps the boundary controls.
+        """
 
         def operator(part: np.ndarray) -> np.ndarray:
             change = np.zeros(len(chosen))
@@ -79,12 +88,12 @@ class FreeSystem:
         return with_masters(state.unknowns, operator, core, 2, chosen.sum() - 2 * len(state.values))
 
     def around(self, core: Preconditioner) -> Preconditioner:
-        """From a preconditioner of the state and the adjoint."""
+        """Extend a preconditioner of one flow's state and adjoint to the whole bordered system."""
         is_of_flow = self.matrix.on_border(np.ones(len(self.fields))) == 0
         return self.around_flows(self._with_masters(core, is_of_flow))
 
     def around_flows(self, core: Preconditioner) -> Preconditioner:
-        """From one of all the unknowns but the border."""
+        """Extend a preconditioner of all the unknowns but the border to the whole system."""
         matrix = self.matrix
 
         def apply(residual: np.ndarray) -> np.ndarray:
@@ -101,12 +110,16 @@ class FreeSystem:
         return self._deflated(apply)
 
     def with_fields(self, weights: np.ndarray) -> WithFields:
+        """Return the optimality matrix, bordered by the free boundary controls, to factor.
+
+        The residual's `weights` give the adjoint's unit.
+        """
         length, split = len(self.matrix.state.values), self.matrix.state.split
         state, adjoint = (parallel.norm(self.comm, weights[i : i + split]) for i in (0, length))
         return WithFields(self.matrix, np.flatnonzero(self.fields), state / adjoint)
 
     def around_fields(self, core: Preconditioner) -> Preconditioner:
-        """From one that covers the free fields too."""
+        """Extend a preconditioner of the state, adjoint and free boundary controls to the whole."""
         chosen = self.matrix.on_border(1.0 - self.fields) == 0
         core = self._with_masters(core, chosen)
 

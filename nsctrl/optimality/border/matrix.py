@@ -16,10 +16,11 @@ from .unknowns import Border
 
 
 def pairing(comm: parallel.Comm, length: int, residuals: np.ndarray, changes: np.ndarray) -> Any:
-    """The Lagrangian's derivative along a change. Either can have a row for each of several.
+    """Return the Lagrangian's derivative along a change, from the optimality system's residual.
 
-    The state's residual is minus its derivative in the adjoint, and the reverse. Each of the two
-    has this `length`.
+    It is a number, or an array if either has a row for each of several. The state's residual is
+    minus the derivative in the adjoint, and the reverse. Each of the two has this `length`.
+    Collective.
     """
     ends = [length, 2 * length]
     (state, adjoint, rows), (dx, dz, db) = (np.split(v, ends, -1) for v in (residuals, changes))
@@ -27,7 +28,10 @@ def pairing(comm: parallel.Comm, length: int, residuals: np.ndarray, changes: np
 
 
 class BorderedMatrix:
-    """It acts on vectors [state, adjoint, border], whose entries at fixed nodes it ignores."""
+    """The Jacobian of the whole optimality system, as a product with [state, adjoint, border].
+
+    It ignores a vector's entries at Dirichlet nodes. `core` is its part without the border.
+    """
 
     def __init__(self, core: OptimalityMatrix, border: Border) -> None:
         self.core, self.border, self.comm = core, border, border.comm
@@ -39,24 +43,27 @@ class BorderedMatrix:
         self._gradients = np.zeros((0, self._length))
 
     def assemble(self) -> None:
+        """Assemble the Jacobian, and the gradients of the terms that have a target."""
         self.state.linearise()
         self.core.assemble()
         gradients = [self.state.gradient(term) for term in self.border.targeted]
         self._gradients = np.reshape(gradients, (len(gradients), self._length))
 
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Every rank gets all of the border."""
+        """Split a vector into its state, its adjoint and its whole border. Collective."""
         state, adjoint, tail = np.split(vector, [self._length, 2 * self._length])
         return state, adjoint, self.border.shared(tail)
 
     def joined(self, state: np.ndarray, adjoint: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Join a state, an adjoint and the whole border `b` into this rank's part of one vector."""
         return np.concatenate([state, adjoint, self.border.local(b)])
 
     def on_border(self, b: np.ndarray) -> np.ndarray:
+        """Return the vector that has the border `b`, and a zero state and adjoint."""
         return self.joined(np.zeros(self._length), np.zeros(self._length), b)
 
     def expanded(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its parts, with the boundary values that its border gives them."""
+        """Split a change into state, adjoint and border, and fill in its Dirichlet values."""
         (dx, dz, db), border = self.split(change), self.border
         return (
             self.state.admissible(dx, border.lifting @ db),
@@ -70,7 +77,7 @@ class BorderedMatrix:
     def _reactions(
         self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The changes in both equations' residuals, with their boundary rows."""
+        """Return the changes in the state's and adjoint's residuals, with Dirichlet rows."""
         border = self.border
         state, adjoint = np.split(self._whole(np.concatenate([dx, dz])), 2)
         state -= border.load @ db
@@ -81,6 +88,10 @@ class BorderedMatrix:
     def _response(
         self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float = 0.0
     ) -> np.ndarray:
+        """Return the whole residual's change, for a change that includes its Dirichlet values.
+
+        `source` is added to the cost's derivative in the state.
+        """
         border, (state, adjoint) = self.border, self._reactions(dx, dz, db, source)
         mine = border.through_flow(state, adjoint, dz)
         mine[border.multipliers] += self._gradients @ dx
@@ -88,7 +99,7 @@ class BorderedMatrix:
         return self.joined(self.state.constrain(state), border.adjoint.constrain(adjoint), rows)
 
     def of_source(self, source: np.ndarray) -> np.ndarray:
-        """How the residual changes if the cost's derivative in the state gains this."""
+        """Return how the residual changes if the cost's derivative in the state gains `source`."""
         nothing = np.zeros(self._length)
         return self._response(nothing, nothing, np.zeros(self.border.size), source)
 
@@ -103,18 +114,18 @@ class BorderedMatrix:
         return self._response(values, np.zeros(self._length), np.zeros(self.border.size))
 
     def boundary_slopes(self, response: np.ndarray, term: CostTerm | None) -> np.ndarray:
-        """Return a number's derivative at the optimum in each prescribed value of the state.
+        """Return the derivative of a result at the optimum in each Dirichlet value of the state.
 
         Args:
-            response: How the optimum would move if the cost gained the number.
-            term: The number's, unless it is a parameter of the controls.
+            response: How the optimum would move if the result, a number, were added to the cost.
+            term: The result's cost term, or None if it is a parameter of the controls.
         """
         dx, dz, db = self.expanded(response)
         lifting, gradient = (0.0, 0.0) if term is None else (term.lifted, self.state.gradient(term))
         return -self._reactions(dx, dz + lifting, db, gradient)[1] * self.state.is_fixed
 
     def derivative_of(self, term: CostTerm) -> np.ndarray:
-        """Of the term's value in all the unknowns, laid out as a residual is.
+        """Return the derivative of a term's value in all the unknowns, laid out as a residual is.
 
         That is how the residual would change if the cost gained the term.
         """
@@ -124,13 +135,14 @@ class BorderedMatrix:
         return self._response(nothing, lifting, 0 * direct, gradient) + self.on_border(direct)
 
     def pairing(self, residuals: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return the Lagrangian's derivative along each row of `changes`, for each residual."""
         return pairing(self.comm, self._length, residuals, changes)
 
     def field_curvature(self) -> sparse.csr_array:
-        """A definite stand-in for the reduced Hessian on the fields' parameters.
+        """Return a sparse, definite approximation to the reduced Hessian in the boundary controls.
 
-        It has the penalty, and what the terms add for a boundary value that varies at the
-        mesh's scale. The rest is compact.
+        It has the penalty, and what the terms add for a boundary value that varies at the mesh's
+        scale. The rest is compact.
         """
         border = self.border
         chosen = np.flatnonzero(border.is_field)
@@ -140,6 +152,6 @@ class BorderedMatrix:
         return border.curvature[chosen][:, chosen] + on_every_rank(self.comm, local)
 
     def norm(self, weighted_residual: np.ndarray, b: np.ndarray) -> float:
-        """Of what a residual violates, if the border has the values b."""
+        """Return a weighted residual's norm, without what only presses `b` against its bounds."""
         state, adjoint, rows = self.split(weighted_residual)
         return parallel.norm(self.comm, self.joined(state, adjoint, self.border.violation(rows, b)))

@@ -23,6 +23,12 @@ DENSE_UP_TO, COLUMN_RTOL = 1500, 1e-6
 
 
 class BorderedSolver:
+    """The solver of the bordered Newton system, which keeps the parameters within their bounds.
+
+    An active set is an array `sides` over the border: −1 at the lower bound, +1 at the upper one,
+    and 0 where free.
+    """
+
     free_system: Callable[..., FreeSystem] = FreeSystem
 
     def __init__(self, matrix: BorderedMatrix) -> None:
@@ -34,7 +40,10 @@ class BorderedSolver:
     def newton_step(
         self, residual: np.ndarray, weights: np.ndarray, rtol: float
     ) -> np.ndarray | None:
-        """To be subtracted from the values."""
+        """Return the Newton step within the bounds, to be subtracted from the unknowns.
+
+        It is None if a linear solve fails.
+        """
         matrix, border, b = self.matrix, self.border, self.border.values
         if (sides := self._linearised(weights)) is None:
             return None
@@ -71,7 +80,10 @@ class BorderedSolver:
         return self._landing_on_bounds(step, b, sides)
 
     def _linearised(self, weights: np.ndarray) -> np.ndarray | None:
-        """The side of its bounds at which each entry of the border lies."""
+        """Assemble the Jacobian, update the deflation vectors, and return the current active set.
+
+        The result is None if a linear solve fails.
+        """
         border, b = self.border, self.border.values
         self.matrix.assemble()
         self._weights = weights
@@ -79,31 +91,37 @@ class BorderedSolver:
         return sides if self._find_responses(sides) else None
 
     def linearise(self, weights: np.ndarray) -> bool:
-        """Get ready for `solve` at the current values, with their active set."""
+        """Prepare `solve` at the current values and active set. Return whether that worked."""
         if (sides := self._linearised(weights)) is not None:
             self._system = self._free_system(sides == 0)
         return sides is not None
 
     def _landing_on_bounds(self, step: np.ndarray, b: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """Rounding must not leave a parameter just inside its bound."""
+        """Shift a step by a rounding error, so that each active parameter reaches its bound."""
         dx, dz, db = self.matrix.split(step)
         return self.matrix.joined(dx, dz, db - sides * np.spacing(np.abs(b) + np.abs(db)))
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
-        """With the matrix and the active set of the last step."""
+        """Solve with the Jacobian and the active set of the last linearisation, or return None."""
         return self._solve(self._system, rhs, rtol)
 
     def _solve(self, system: FreeSystem, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
+        """Solve for the free unknowns of `system`, with zeros in the others, or return None."""
         solution = self.matrix.state.linear.solve_optimality(
             self.matrix.core, system.keep * rhs, self._weights, rtol, system
         )
         return None if solution is None else system.keep * solution
 
     def _free_system(self, is_free: np.ndarray) -> FreeSystem:
+        """Return the system on this mask of the border's entries, deflated by their responses."""
         assert self._responses is not None
         return self.free_system(self.matrix, is_free, self._responses[is_free[self._numbers]])
 
     def _find_responses(self, sides: np.ndarray) -> bool:
+        """Find how the other unknowns follow each amplitude and multiplier, for the deflation.
+
+        Earlier responses are kept until the flow has moved. Returns whether every solve worked.
+        """
         matrix, border, velocity = self.matrix, self.border, self.matrix.state.velocity.dat.data_ro
         can_move = (border.lower < border.upper)[self._numbers]
         has_free_fields = (border.is_field & (border.lower < border.upper)).any()
@@ -123,7 +141,11 @@ class BorderedSolver:
         return True
 
     def _coupled_model(self) -> CoupledModel | None:
-        """None if it would add nothing to the cheap model, or would be too large."""
+        """Build the dense model of the cost in all the parameters, for when active sets cycle.
+
+        The result is None if it would add nothing to the cheap model, if it would be too large, or
+        if a linear solve fails.
+        """
         matrix, border = self.matrix, self.border
         if not (border.is_field.any() and len(self._numbers) and border.size <= DENSE_UP_TO):
             return None
@@ -141,7 +163,7 @@ class BorderedSolver:
     def _predict(
         self, residual: np.ndarray, b: np.ndarray, sides: np.ndarray, is_first: bool
     ) -> tuple[np.ndarray, float]:
-        """The active set, and a change of the flux's multiplier, from a cheap convex model."""
+        """Predict the active set, and the flux multiplier's change, by a cheap convex model."""
         border, s = self.border, self.border.s
         if not np.isfinite([border.lower, border.upper]).any():
             return sides, 0.0
@@ -170,7 +192,7 @@ class BorderedSolver:
     def _amplitude_model(
         self, residual: np.ndarray, sides: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The reduced Hessian, made definite, and the reduced gradient."""
+        """Return the reduced Hessian, made definite, and the gradient in the amplitudes."""
         border = self.border
         system = self._free_system(~border.is_field | (sides == 0))
         hessian, gradient = system.reduced_hessian, system.reduced(residual)

@@ -20,8 +20,12 @@ VANISHING = 1e-6
 
 
 class Border:
-    """Every rank holds all of b. The matrices with the state's rows have a column for each
-    entry of b: what it adds to the state's boundary values, to the adjoint's, and to the load.
+    """The unknowns b besides the state and the adjoint: the controls' parameters and multipliers.
+
+    Every rank holds all of b. `s`, `multipliers` and `flux` are its slices, and `is_field` masks
+    the coefficients of boundary controls. `lifting`, `adjoint_lifting` and `load` have the state's
+    rows and a column for each entry of b: what it adds to the state's Dirichlet values, to the
+    adjoint's, and to the load.
     """
 
     def __init__(self, state: ControlledFlow, adjoint: AdjointEquation) -> None:
@@ -31,7 +35,7 @@ class Border:
         self.targeted = [term for term in adjoint.terms if term.target is not None]
         self.s = slice(0, parameters.size)
         self.multipliers = slice(self.s.stop, self.s.stop + len(self.targeted))
-        # Where the multiplier of each active constraint lies.
+        # The index in b of each active constraint's multiplier, by its quantity's name.
         self.holds = {
             str(term.name): i
             for i, term in enumerate(self.targeted, self.s.stop)
@@ -52,13 +56,15 @@ class Border:
         self.anchor(0.0)
 
     def padded(self, on_parameters: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """Extend a vector over the parameters to the border, with `fill` for the multipliers."""
         return np.concatenate([on_parameters, np.full(self.size - self.s.stop, fill)])
 
     def _wide(self, columns: sparse.csc_array, first: int) -> sparse.csc_array:
+        """Pad a matrix with zero columns to the border's width. Its own start at `first`."""
         return sparse.csc_array(columns @ sparse.eye_array(columns.shape[1], self.size, k=first))
 
     def _quadratic(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """The Lagrangian has the part ½bᵀWb + l·b, apart from the flow."""
+        """Return W and l of ½bᵀWb + l·b, the Lagrangian's part that does not depend on the flow."""
         parameters, count = self.parameters, self.size - self.s.stop
         constraints = [parameters.traction_gradient(term) for term in self.targeted]
         diagonal = [-1 / term.weight for term in self.targeted]
@@ -78,7 +84,10 @@ class Border:
         return matrix, np.concatenate([on_s, slopes])
 
     def anchor(self, stiffness: float | np.ndarray) -> None:
-        """Add (stiffness/2)|s − the current s|² to the cost, in the units of the state."""
+        """Set a proximal term (stiffness/2)|s − the current s|² in the cost.
+
+        The parameters s are measured in the units of the state. A stiffness of 0 removes the term.
+        """
         self.curvature, self._anchored_slopes = self._curvature, self._slopes
         if np.any(stiffness):
             springs = self.padded(stiffness * self.reach**2)
@@ -98,17 +107,26 @@ class Border:
         self.adjoint.set_multipliers(multipliers)
 
     def local(self, b: np.ndarray) -> np.ndarray:
-        """In a distributed vector, the first rank has all of b."""
+        """Return this rank's part of `b` in a distributed vector, where rank 0 has it all."""
         return b if self.comm.rank == 0 else b[:0]
 
     def shared(self, tail: np.ndarray) -> np.ndarray:
+        """Return the whole border on every rank, from each rank's part of it. Collective."""
         return self.comm.bcast(tail) if self.size else tail
 
     def through_flow(self, state: np.ndarray, adjoint: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """This rank's part in the derivatives, from both equations' reactions and from z."""
+        """Return this rank's part of the border's residual that comes through the flow.
+
+        `state` and `adjoint` are those equations' residuals with their Dirichlet rows, and `z` is
+        the adjoint's vector.
+        """
         return self.load.T @ z - self.lifting.T @ adjoint - self.adjoint_lifting.T @ state
 
     def residual(self, state_reaction: np.ndarray, adjoint_reaction: np.ndarray) -> np.ndarray:
+        """Return the Lagrangian's gradient in the border, on every rank.
+
+        The arguments are the state's and the adjoint's residuals with their Dirichlet rows.
+        """
         mine = self.through_flow(state_reaction, adjoint_reaction, self.adjoint.values)
         residual = self.comm.allreduce(mine) + self.curvature @ self.values + self._anchored_slopes
         s = self.state.parameters
@@ -119,7 +137,10 @@ class Border:
         return residual
 
     def lagrangian(self) -> float:
-        """The cost without the body force's part, and without the terms' parts in the residual."""
+        """Return the Lagrangian without the body force's penalty and the state residual's term.
+
+        The cost terms' parts from boundary reactions are left out with that residual.
+        """
         b, pairs = self.values, zip(self.adjoint.terms, self.adjoint.multipliers, strict=True)
         value = self.parameters.cost(b[self.s])
         for term, multiplier in pairs:
@@ -132,14 +153,14 @@ class Border:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """About the size of the change in the state, for a unit of each parameter."""
+        """An estimate of the norm of the state's change for a unit of each parameter."""
         squares = self.state.weights() ** 2
         mine = self.parameters.load.power(2).T @ squares
         mine += self.parameters.lifting.power(2).T @ (1 / squares)
         return np.sqrt(self.comm.allreduce(mine))
 
     def sensitivity(self, term: CostTerm) -> float:
-        """About the most that a term changes for a unit of change in the state."""
+        """Estimate the most that a cost term changes for a change of unit norm in the state."""
         weights = self.adjoint.weights()
         return (
             parallel.norm(self.comm, weights * self.state.gradient(term))
@@ -148,7 +169,7 @@ class Border:
         )
 
     def least_adjoint(self, state_size: float) -> float:
-        """The size below which the adjoint is rounding error, or does not matter."""
+        """Return the norm below which the adjoint is rounding error, or does not matter."""
         penalty = abs(self.parameters.penalty) @ np.abs(self.state.parameters) / self.reach
         size = 1e-3 * float(np.linalg.norm(penalty))
         for term, multiplier in zip(self.adjoint.terms, self.adjoint.multipliers, strict=True):
@@ -160,7 +181,7 @@ class Border:
         return size
 
     def weights(self, adjoint_weight: float, state_size: float) -> np.ndarray:
-        """They make each residual compare with the state's size."""
+        """Return the weights that make the border's residuals compare with the state's norm."""
         scales = [
             self.sensitivity(term) + abs(term.target or 0.0) / state_size or 1.0
             for term in self.targeted
@@ -170,6 +191,9 @@ class Border:
         return np.concatenate([adjoint_weight / self.reach, 1 / np.array(scales, float)])
 
     def violation(self, weighted_residual: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """A parameter's is zero if its gradient presses it against a bound."""
+        """Return the border's weighted residual, clipped to what the bounds allow at `b`.
+
+        A parameter's entry is zero if its gradient presses it against a bound.
+        """
         reach = self.padded(self.reach, 1.0)
         return weighted_residual.clip(reach * (b - self.upper), reach * (b - self.lower))

@@ -1,7 +1,7 @@
-"""The optimality matrix with the rows and columns of the free boundary fields, to be factored.
+"""The optimality matrix with the rows and columns of the free boundary controls, to be factored.
 
-Krylov's method alone needs a step for each shape of a field that the cost can see. Measured vectors
-near the boundary see hundreds.
+A Krylov method alone needs a step for each shape of such a control that the cost can see. Measured
+vectors near the boundary see hundreds.
 """
 
 from itertools import pairwise
@@ -17,16 +17,22 @@ from .matrix import BorderedMatrix
 
 
 class WithFields:
-    """Its vectors are [state, adjoint, the chosen parameters], with the last on the first rank."""
+    """The optimality matrix, bordered by the `chosen` coefficients of the boundary controls.
+
+    Its vectors are [state, adjoint, those coefficients], with the last on the first rank.
+    `adjoint_unit` is the adjoint's unit over the state's.
+    """
 
     def __init__(self, matrix: BorderedMatrix, chosen: np.ndarray, adjoint_unit: float) -> None:
         self.matrix, self.chosen, self.comm = matrix, chosen, matrix.comm
         self._time = power_of_two(adjoint_unit)
 
     def _petsc(self, rows: sparse.sparray) -> PETSc.Mat:
+        """Return this rank's rows as a PETSc matrix whose columns all belong to the first rank."""
         return from_rows(rows, len(self.chosen) * (self.comm.rank == 0), self.comm)
 
     def regular(self) -> Unitless:
+        """Assemble the matrix in nonsingular form, with the scales that free it of units."""
         border, state, time = self.matrix.border, self.matrix.state, self._time
         core = self.matrix.core.regular(time)
         unknowns, count = state.unknowns, len(state.unknowns.fields)

@@ -14,7 +14,7 @@ from ..system import Member
 
 
 class ScenarioBorder(Border):
-    """b has the shared parameters, each member's multipliers, and that of the net flux."""
+    """The border of several scenarios: shared parameters, their multipliers, and the flux's."""
 
     def __init__(self, members: Sequence[Member]) -> None:
         self._borders = [system.border for _, system in members]
@@ -40,7 +40,7 @@ class ScenarioBorder(Border):
             self.factors[-1][border.flux] = self._total
 
     def of_values(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the b of which the members have these."""
+        """Combine the scenarios' own border values into those of the whole system."""
         b = np.zeros(self.size)
         for places, factors, part in zip(self.places, self.factors, parts, strict=True):
             b[places] = factors * part
@@ -66,9 +66,9 @@ class ScenarioBorder(Border):
 
 
 class Layout:
-    """It takes the members' vectors to the whole system's, and back.
+    """The maps between the scenarios' own vectors and those of the system that stacks them.
 
-    Where several rows are given, it does so for each.
+    Where several rows are given, it maps each.
     """
 
     def __init__(self, members: Sequence[Member]) -> None:
@@ -79,10 +79,12 @@ class Layout:
         self._has_border = self.border.comm.rank == 0
 
     def _split(self, vector: np.ndarray, i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return scenario `i`'s state, adjoint and border entries in a whole vector, unscaled."""
         parts, places = np.split(vector, self._ends, -1), self.border.local(self.border.places[i])
         return parts[i], parts[len(self.members) + i], parts[-1][..., places]
 
     def _joined(self, parts: list[list[np.ndarray]], tail: np.ndarray) -> np.ndarray:
+        """Stack the scenarios' states, their weighted adjoints, and the border `tail`."""
         adjoints = [weight * part[1] for weight, part in zip(self.weights, parts, strict=True)]
         return np.concatenate([*(part[0] for part in parts), *adjoints, tail], -1)
 
@@ -90,7 +92,7 @@ class Layout:
         return self.border.local(self.border.factors[i])
 
     def parts(self, values: np.ndarray) -> list[np.ndarray]:
-        """Return each member's part of some values, or of a change in them."""
+        """Split the whole system's unknowns, or a change in them, into each scenario's own."""
         return [
             np.concatenate([state, adjoint / weight, tail / self._factors(i)], -1)
             for i, weight in enumerate(self.weights)
@@ -98,13 +100,13 @@ class Layout:
         ]
 
     def of_values(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the whole of which the members have these values, or these changes."""
+        """Combine the scenarios' unknowns, or changes in them, into the whole system's vector."""
         parts = [system.split(v) for (_, system), v in zip(self.members, values, strict=True)]
         tails = [part[2] for part in parts]
         return self._joined(parts, self.border.of_values(tails) if self._has_border else tails[0])
 
     def of_residuals(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the whole of which the members have these residuals, or these changes in them."""
+        """Combine the scenarios' residuals, or changes in them, into the whole system's."""
         parts = [system.split(r) for (_, system), r in zip(self.members, residuals, strict=True)]
         tail = np.zeros((*residuals[0].shape[:-1], self.border.size * self._has_border))
         for i, (weight, part) in enumerate(zip(self.weights, parts, strict=True)):
@@ -114,7 +116,7 @@ class Layout:
         return self._joined(parts, tail)
 
     def residual_of(self, i: int, residual: np.ndarray) -> np.ndarray:
-        """Return one member's part of a residual. The shared rows become a weighted mean."""
+        """Return scenario `i`'s part of a residual. The shared rows become a weighted mean."""
         (state, adjoint, tail), weight = self._split(residual, i), self.weights[i]
         border = self.members[i].system.border
         sums = border.local(border.padded(np.full(border.s.stop, self.weights.sum()), 1.0))

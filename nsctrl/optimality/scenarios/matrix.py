@@ -12,7 +12,11 @@ from .border import Layout
 
 
 class ScenarioMatrix(BorderedMatrix):
-    """Its `core` and its `state` are those of the `lead` member, which has the only coupling."""
+    """The bordered Jacobian of several scenarios, as a product with their stacked vectors.
+
+    Its `core` and its `state` are those of the `lead` scenario, which alone has the body force's
+    block.
+    """
 
     def __init__(self, layout: Layout, lead: int) -> None:
         self.layout, self.lead, self.border = layout, lead, layout.border
@@ -31,7 +35,10 @@ class ScenarioMatrix(BorderedMatrix):
 
     @cached_property
     def coupled(self) -> Action | None:
-        """The product with M_I/α, which is minus the body force's load for an adjoint velocity."""
+        """The product with the body force's block M_I/α, or None without a body force.
+
+        For an adjoint velocity, it gives minus the load of the force that follows it.
+        """
         coupling = self.core.whole_coupling
         return None if coupling is None else Action(coupling.mult, coupling)
 

@@ -14,12 +14,12 @@ from ..border.with_fields import WithFields
 from .matrix import ScenarioMatrix
 from .whole import WholeMatrix
 
-# The Krylov steps that the others may add, with boundary fields and without.
+# The Krylov steps that the other scenarios may add, with boundary controls and without.
 FIELD_STEPS, FORCE_STEPS = 100, 30
 
 
 class FreeScenarios(FreeSystem):
-    """The whole system on its free unknowns, and its preconditioner."""
+    """The bordered Jacobian of several scenarios on its free unknowns, and its preconditioners."""
 
     matrix: ScenarioMatrix
 
@@ -45,6 +45,7 @@ class FreeScenarios(FreeSystem):
         return self._followed(self._members[self.matrix.lead].around_fields(core))
 
     def _followed(self, of_lead: Preconditioner) -> Preconditioner:
+        """Extend the lead scenario's preconditioner to the others, which follow its controls."""
         matrix, layout, lead = self.matrix, self.matrix.layout, self.matrix.lead
         others = {
             i: free.around(
@@ -74,9 +75,9 @@ class FreeScenarios(FreeSystem):
         return self._deflated(apply)
 
     def _with_mean_adjoint(self, changes: list[np.ndarray]) -> np.ndarray:
-        """The lead's change, with an adjoint velocity that makes the mean the one that was
-        followed.
+        """Return the lead scenario's change, with its adjoint velocity corrected for the others'.
 
+        The weighted mean of all then equals the adjoint velocity that the body force followed.
         Otherwise 1/α would magnify the difference.
         """
         matrix, weights, lead = self.matrix, self.matrix.layout.weights, self.matrix.lead
@@ -89,7 +90,7 @@ class FreeScenarios(FreeSystem):
 
 
 class ScenarioSolver(BorderedSolver):
-    """The solver of a system whose members are coupled by their controls."""
+    """The solver of the bordered Newton system of several scenarios that share their controls."""
 
     free_system = FreeScenarios
     matrix: ScenarioMatrix

@@ -18,16 +18,18 @@ from .solver import ScenarioSolver
 
 
 class ScenarioSystem(OptimalitySystem):
-    """Its vectors are those of a `Layout`. The body force follows the mean of the adjoints.
+    """The optimality system of several scenarios that share their controls.
 
-    Its `flow` and its `state` are those of the thinnest fluid, which continuation reaches last.
+    Its vectors are those of a `Layout`. The body force follows the weighted mean of the adjoints.
+    Its `flow` and its `state` are those of the least viscous fluid, which continuation reaches
+    last.
     """
 
     def __init__(self, discrete: DiscreteScenarios) -> None:
         self.discrete, self.comm, problems = discrete, discrete.comm, discrete.members.values()
         self.driver = fd.Function(discrete.flow.V, name="adjoint_velocity")
         viscosities = np.array([own.flow.viscosity for own in problems])
-        # The one whose cost a control moves most.
+        # The lead is the scenario whose cost a control moves most.
         self._lead = int(np.argmax(discrete.weights / viscosities**2))
         systems = [
             OptimalitySystem(own, driver=self.driver, is_coupled=i == self._lead)
@@ -87,13 +89,14 @@ class ScenarioSystem(OptimalitySystem):
         return self.stacked([system.residual() for _, system in self.members])
 
     def _sum(self, values: Sequence[float]) -> float:
+        """Return the weighted sum of one number for each scenario."""
         return float(self._layout.weights @ values)
 
     def adjoint_size(self) -> float:
         return self._sum([system.adjoint_size() for _, system in self.members])
 
     def _factors(self) -> np.ndarray:
-        """With these, a slow flow is solved as well as a fast one."""
+        """Return a scale for each scenario, so a slow flow is solved as well as a fast one."""
         sizes = np.array([system.reference_size() for _, system in self.members])
         return self.reference_size() / sizes
 
@@ -126,7 +129,7 @@ class ScenarioSystem(OptimalitySystem):
 
 
 def system_of(discrete: DiscreteProblem) -> OptimalitySystem:
-    """Return a problem's system, with or without scenarios."""
+    """Return a discrete problem's optimality system, with or without scenarios."""
     if isinstance(discrete, DiscreteScenarios):
         return ScenarioSystem(discrete)
     return OptimalitySystem(discrete)

@@ -9,13 +9,16 @@ from .matrix import ScenarioMatrix
 
 
 class WholeMatrix:
-    """Its vectors are [every state, every adjoint], as the layout has them."""
+    """The Jacobian of all the scenarios without the border, as one nested matrix to be factored.
+
+    Its vectors are [every state, every adjoint], as the `Layout` has them.
+    """
 
     def __init__(self, matrix: ScenarioMatrix) -> None:
         self.matrix = matrix
 
     def regular(self) -> Unitless:
-        """Return it as it is to be factored."""
+        """Assemble the matrix in nonsingular form, with the scales that free it of units."""
         lead, weights = self.matrix.core, self.matrix.layout.weights
         cores, count = [own.core for own in self.matrix.matrices], len(lead.flow.unknowns.fields)
         # The places of each member's state and adjoint among the blocks.
@@ -41,5 +44,6 @@ class WholeMatrix:
 
 
 def _stacked(scales: list[np.ndarray], of_adjoints: np.ndarray) -> np.ndarray:
+    """Stack the scenarios' scales as [every state, every adjoint times its factor]."""
     states, adjoints = zip(*(np.split(own, 2) for own in scales), strict=True)
     return np.concatenate([*states, *(a * z for a, z in zip(of_adjoints, adjoints, strict=True))])

@@ -378,7 +378,7 @@ class LinearSolver:
     def _has_moved(self, share: float, reynolds: float) -> bool:
         """Return whether the flow has changed since the preconditioner was built.
 
-        Any change in the viscosity counts. One in the velocity must exceed both this `share` of the
+        A new viscosity always counts. The velocity's change must exceed both this `share` of the
         largest speed and this Reynolds number.
         """
         velocity, viscosity = self._built_at

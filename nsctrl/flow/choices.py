@@ -1,4 +1,4 @@
-"""What outer loops decide: each α that is "auto", the viscosity, the outliers, the constraints."""
+"""The values that loops outside Newton's method decide, and that one solve takes as given."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,7 +10,10 @@ VISCOSITY = "viscosity"
 
 
 class Hold(NamedTuple):
-    """An active constraint, as a term of the augmented Lagrangian."""
+    """An active constraint on a quantity q, as a term of the augmented Lagrangian.
+
+    The cost gains `multiplier`·(q − `bound`) + (`stiffness`/2)(q − `bound`)².
+    """
 
     bound: float
     multiplier: float
@@ -19,10 +22,13 @@ class Hold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """`values` are by their keys in the summary, and `outliers` is a mask of the vectors.
+    """The present decisions of the loops outside Newton's method.
 
-    `rates` are the flows whose profiles the developed boundaries have, if the viscosity varies.
-    `holds` are by the names of their quantities.
+    Attributes:
+        values: Each α that is "auto", and a fitted viscosity, by its key in the summary.
+        outliers: A mask of the measured vectors that are left out.
+        rates: The flow rates whose profiles the developed boundaries have, if the viscosity varies.
+        holds: The active constraints, by the names of their quantities.
     """
 
     values: Mapping[str, float] = field(default_factory=dict)

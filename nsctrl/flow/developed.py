@@ -1,8 +1,9 @@
 """Boundaries at a given mean pressure, whose velocity is a multiple of the developed profile.
 
-Each has one unknown and one equation. Its nodes count as fixed, and one of them, its master, holds
-the multiple along the normal. The equation is the momentum balance against a plug of normal
-velocities, which is the mean of the normal stress. So the adjoint there is a multiple of that plug.
+Each has one unknown, that multiple, and one equation. Its nodes count as Dirichlet nodes, and one
+of them, its master, stores the unknown as its inward normal velocity. The equation is the momentum
+equation tested with a plug, a nearly uniform normal velocity, so it sets the mean normal stress.
+The adjoint velocity there is a multiple of that plug.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,16 @@ from .profiles import CrossSection
 
 
 class DevelopedBoundaries:
-    """Its matrices have a row for each boundary, and a column for each velocity of this rank."""
+    """The maps between the developed boundaries' single unknowns and their nodal velocities.
+
+    The sparse matrices have a row for each boundary, and a column for each of the `size` velocity
+    entries that this rank owns.
+
+    Attributes:
+        masters: The rows that pick each boundary's unknown from a velocity.
+        profiles: The state's velocity for a unit of each unknown.
+        plugs: The test functions of the boundaries' equations, which are the adjoint's profiles.
+    """
 
     def __init__(self, comm: parallel.Comm, sections: Sequence[CrossSection], size: int) -> None:
         self.comm, self.sections, self.count = comm, sections, len(sections)
@@ -38,22 +48,29 @@ class DevelopedBoundaries:
         return sparse.csr_array(np.reshape(rows, (self.count, self._size)))
 
     def set_profiles(self, profiles: Sequence[np.ndarray]) -> None:
-        """Take these nodal velocities, of any size, as what each boundary has a multiple of."""
+        """Set each boundary's profile from nodal velocities, scaled to 1 at its master."""
         pairs = zip(profiles, self._masters, strict=True)
         self.profiles = self._rows([p / parallel.total(self.comm, p * m) for p, m in pairs])
 
     def amounts(self, velocity: np.ndarray) -> np.ndarray:
-        """Return the multiple that each master holds, on every rank."""
+        """Return each boundary's unknown, read from a velocity at its master node. Collective."""
         return self.comm.allreduce(self.masters @ velocity)
 
     def spread(self, velocity: np.ndarray, is_adjoint: bool) -> np.ndarray | float:
-        """Return the velocities on these boundaries, from the values at their masters."""
+        """Return the nodal velocities on the developed boundaries, from the values at the masters.
+
+        The state follows the profiles, and the adjoint the plugs. It is 0.0 with no such boundary.
+        """
         if not self.count:
             return 0.0
         return (self.plugs if is_adjoint else self.profiles).T @ self.amounts(velocity)
 
     def collected(self, momentum: np.ndarray, is_adjoint: bool) -> np.ndarray | float:
-        """Return each boundary's equation at its master, from the residuals at its nodes."""
+        """Return a vector with each developed boundary's residual at its master node.
+
+        That is the `momentum` residual tested with the plug, or for the adjoint with the profile.
+        It is 0.0 with no such boundary.
+        """
         if not self.count:
             return 0.0
         tests = self.profiles if is_adjoint else self.plugs

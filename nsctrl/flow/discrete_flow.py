@@ -37,8 +37,22 @@ NORM_PECLET = 100
 
 
 class DiscreteFlow(FlowSpaces):
-    """`sources` has each field's, fitted where it jumps inside a cell, and serves for integrals.
-    `sampled_sources` has their true values, and `tractions` what the boundary adds to each.
+    """A flow problem on one mesh: its spaces, weak form, boundary conditions and sources.
+
+    It holds no solution.
+
+    Attributes:
+        physics: The terms of the weak form.
+        unknowns: The fields that are solved for, and the layout of their vector.
+        boundary: The velocity's boundary conditions.
+        scalars: The data of each transported scalar, by name.
+        fluid: The constants of the fluid, with the viscosity or its typical value.
+        viscous: The viscous term, which gives the dynamic viscosity of a state.
+        is_plain: Whether the viscosity is constant, and there is no scalar and no user's term.
+        sources: Each field's source for integrals, fitted where it jumps inside a cell.
+        sampled_sources: Each field's source with its true values at the quadrature points.
+        tractions: What the boundary adds to each field's equation.
+        manufactured: The data that come from an exact solution, or None.
     """
 
     def __init__(self, problem: FlowProblem, settings: Settings) -> None:
@@ -50,7 +64,8 @@ class DiscreteFlow(FlowSpaces):
             for name, scalar in problem.scalars.items()
         }
         law, self._own_terms = problem.viscosity, [*problem.terms, *self._reactions()]
-        # The paper's flow needs no scales, and its solvers know how its matrix changes.
+        # Plain Navier–Stokes flow needs no scales, and the linear solver can tell from the velocity
+        # alone when its matrix has changed.
         self.is_plain = not (isinstance(law, Law) or self.scalars or self._own_terms)
         self._least_shear = None if self.is_plain else terms.least_shear(self, self.scales)
         typical = self.scales.viscosity if isinstance(law, Law) else law
@@ -80,15 +95,17 @@ class DiscreteFlow(FlowSpaces):
             )
 
     def _reactions(self) -> list[WrittenTerm]:
+        """Return a term for each scalar whose source depends on the state."""
         sources = {name: scalar.source for name, scalar in self.problem.scalars.items()}
         return [WrittenTerm(repr(n), n, None, s) for n, s in sources.items() if isinstance(s, Law)]
 
     @cached_property
     def scales(self) -> Scales:
-        """The sizes that its data lead one to expect."""
+        """The typical speed, viscosity and scalar ranges, estimated from the data."""
         return scales_of(self.problem, self, self.boundary, self.scalars)
 
     def _physics(self, viscosity: Viscosity, least_shear: Expr | None, odd: Tags = ()) -> Physics:
+        """Return all the terms of the weak form, with this viscosity."""
         return Physics(
             [
                 *terms.flow_terms(self, viscosity, self.boundary, odd),
@@ -98,6 +115,10 @@ class DiscreteFlow(FlowSpaces):
         )
 
     def _set_up(self, boundary: DiscreteBoundary, odd: Tags = ()) -> None:
+        """Set the boundary conditions, and build the weak form and the unknowns for them.
+
+        `odd` has the tags of the mirror planes about which the fields are antisymmetric.
+        """
         self.boundary = boundary
         self.physics = self._physics(self.viscous, self._least_shear, odd)
         fields = [Field(VELOCITY, self.V, boundary.fixing), Field(PRESSURE, self.Q)]
@@ -110,7 +131,10 @@ class DiscreteFlow(FlowSpaces):
         self.unknowns = Unknowns(self.coordinates, fields, bool(boundary.open), boundary.developed)
 
     def _manufactured(self) -> Manufactured:
-        """The exact velocities are free of divergence, so the data do not depend on grad-div."""
+        """Derive the sources and the tractions of the exact solution.
+
+        The exact velocities are free of divergence, so these data do not depend on grad-div.
+        """
         assert self.exact is not None
         least = None if self.is_plain else fd.Constant(terms.LEAST_SHEAR * self.scales.shear_rate)
         fluid = fluid_of(self.viscosity, self.density)
@@ -118,7 +142,10 @@ class DiscreteFlow(FlowSpaces):
         return Manufactured(self.exact, self._physics(viscosity, least), viscosity, self.boundary)
 
     def _section_viscosity(self, tags: Tags, velocity: Expr, gradient: Expr) -> Expr:
-        """Of a developed flow. A scalar has its given value there, or else a typical one."""
+        """Return the viscosity of a developed flow with this velocity and gradient on `tags`.
+
+        A scalar takes its Dirichlet values if it has them there, and else a typical value.
+        """
         fields = {VELOCITY: velocity}
         for name, scalar in self.scalars.items():
             fields[name] = fd.Function(self.S).assign(float(np.mean(self.scales.spans[name])))
@@ -132,9 +159,9 @@ class DiscreteFlow(FlowSpaces):
         )
 
     def crossed(self, conditions: Mapping[str | int, Condition], odd: Tags) -> "DiscreteFlow":
-        """Return this flow as those perturbations see it that are `odd` about some mirror planes.
+        """Return a copy of the flow for perturbations that are antisymmetric about mirror planes.
 
-        They have these conditions.
+        `odd` has those planes' tags, and `conditions` the perturbations' boundary conditions.
         """
         flow, problem = copy(self), replace(self.problem, boundaries=conditions, exact=None)
         boundary = DiscreteBoundary(problem, self, self.boundary.viscosity, self.boundary.speed)
@@ -147,12 +174,18 @@ class DiscreteFlow(FlowSpaces):
         return float(self.fluid.viscosity.dat.data_ro[0])
 
     def set_viscosity(self, viscosity: float) -> None:
-        """Change the viscosity in the equations, and not the one in any data. A law is scaled."""
+        """Change the kinematic viscosity in the equations, and not the one in any data.
+
+        A viscosity law is scaled so that this is its typical value.
+        """
         self.fluid.viscosity.assign(viscosity)
 
     @contextmanager
     def rounding_shear(self, share: float) -> Iterator[None]:
-        """Inside, its laws round off every shear rate below this share of the typical one."""
+        """Regularise the laws more strongly inside this context, to ease Newton's method.
+
+        They round off every shear rate below `share` times the typical one.
+        """
         assert self._least_shear is not None
         least = self._least_shear.dat.data_ro.copy()
         self._least_shear.dat.data_wo[:] = least.clip(min=share * self.scales.shear_rate)
@@ -169,28 +202,31 @@ class DiscreteFlow(FlowSpaces):
 
     @property
     def dynamic_viscosity(self) -> float:
-        """μ = ρν, which relates stresses to velocities."""
+        """The dynamic viscosity μ = ρν, or its typical value if it varies."""
         return self.density * self.viscosity
 
     def mobility(self, speed: float) -> float:
-        """Return about the velocity that a unit of body force adds to a flow of this speed."""
+        """Estimate the velocity that a unit of body force adds to a flow of this speed."""
         return self.response_time(speed) / self.density
 
     def response_time(self, speed: float) -> float:
-        """Return about the time in which a flow of this speed settles after a change."""
+        """Estimate the time in which a flow of this speed settles after a change."""
         return self.length**2 / (STOKES_EIGENVALUE * self.viscosity + speed * self.length)
 
     @cached_property
     def ndof(self) -> int:
-        """The unknowns of the state."""
+        """The number of the state's degrees of freedom, on all ranks together."""
         return int(sum(space.dim() for space in self.unknowns.spaces))
 
     def state_of(self, fields: Sequence[Expr]) -> State:
-        """Return the state of an expression for each of its unknown fields."""
+        """Return the `State` of these expressions, one for each field in the unknowns' order."""
         return State.of(self.coordinates, dict(zip(self.unknowns.names, fields, strict=True)))
 
     def boundary_values(self, is_adjoint: bool = False) -> np.ndarray:
-        """Return the vector of the state's prescribed values, or of a manufactured adjoint's."""
+        """Return the Dirichlet values of the state, or of the adjoint, as one vector.
+
+        The adjoint's are zero without a manufactured solution.
+        """
         if is_adjoint and self.exact is None:
             return np.zeros(self.unknowns.size)
         parts = [self.boundary.adjoint_velocity if is_adjoint else self.boundary.velocity]
@@ -203,7 +239,7 @@ class DiscreteFlow(FlowSpaces):
         return np.concatenate([part.ravel() for part in parts])
 
     def slip_tractions(self, state: State) -> list[OnFacets]:
-        """Return σn on the slip walls, as the equations hold it."""
+        """Return the parts of the traction σn on the slip walls, as Nitsche's terms have it."""
         return [
             OnFacets(self.boundary.slip, self.coordinates.lowered(term.traction(state)))
             for term in self.physics.terms
@@ -217,13 +253,19 @@ class DiscreteFlow(FlowSpaces):
         return [stress for term in own if (stress := term.flux(state)) is not None]
 
     def hidden_tractions(self, state: State, tags: Tags) -> list[OnFacets]:
-        """Return by how much the true traction on these tags exceeds what the equations hold."""
+        """Return the part μ(∇y)ᵀn of the true traction that the weak form lacks on these tags.
+
+        If the viscosity varies, the weak form lacks it on the open boundaries only.
+        """
         where = common(tags, self.boundary.open) if self.viscous.is_variable else tags
         traction = self.coordinates.lowered(self.viscous.transposed_traction(state, state))
         return [OnFacets(where, traction)] if where else []
 
     def viscosities(self, state: State) -> np.ndarray:
-        """Return μ at each of the velocity's nodes on each cell. On the axis it is the typical."""
+        """Return the dynamic viscosity of a state at the velocity's nodes, cell by cell.
+
+        The shape is (cells, nodes of a cell). Nodes on the axis get the typical value.
+        """
         shape = self.V.cell_node_map().values.shape
         if not self.viscous.is_variable:
             return np.broadcast_to(self.dynamic_viscosity, shape)
@@ -234,11 +276,12 @@ class DiscreteFlow(FlowSpaces):
         return values
 
     def _node_places(self) -> np.ndarray:
+        """Return the coordinates of the velocity's nodes, with shape (cells, nodes, dimension)."""
         nodes = cells.reference_nodes(cells.scalar_element(self.V))
         return self.maps.points(self.maps.everywhere, nodes)
 
     def check_viscosity(self, state: State) -> None:
-        """Refuse a solved flow in which the viscosity is not positive somewhere."""
+        """Raise InputError if a solved flow's viscosity is not positive at some node."""
         if self.viscous.reads:
             places = self._node_places()[~(self.viscosities(state) > 0)]
             refuse_at(self.mesh, places, "in this flow, the viscosity is not a positive number")

@@ -1,4 +1,4 @@
-"""A scalar's data on one mesh."""
+"""A transported scalar's boundary conditions and source on one mesh."""
 
 import firedrake as fd
 import numpy as np
@@ -14,23 +14,29 @@ from .spaces import FlowSpaces
 
 
 class DiscreteScalar:
-    """Its `values` are prescribed on the facets of the mask `is_fixed`, which have the tags
-    `fixed`.
+    """One transported scalar's diffusivity, source and boundary conditions on one mesh.
 
-    That is None for a manufactured scalar, which is prescribed everywhere. `given` has the
-    values in UFL, `fluxes` what enters whatever the scalar is, and `transfers` the coefficients.
+    Attributes:
+        fixed: The tags with a Dirichlet condition. It is None for a manufactured scalar, which
+            has one on the whole boundary.
+        is_fixed: A mask of the Dirichlet facets.
+        given: The Dirichlet values in UFL.
+        values: The Dirichlet values at the nodes that this rank owns.
+        jumps: The coordinates of the vertices at which the Dirichlet values jump.
+        fluxes: The part of the inward flux that does not depend on the scalar, in UFL.
+        transfers: The transfer coefficients of the Robin conditions, in UFL.
+        ambients: The ambient and the Dirichlet values at their owned nodes, for the scales.
+        inflows: The given fluxes at their owned nodes, for the scales.
     """
 
     def __init__(self, name: str, scalar: Scalar, spaces: FlowSpaces, exact: Expr | None) -> None:
         self.name, self.scalar, self._spaces, mesh = name, scalar, spaces, spaces.mesh
         self.diffusivity = fd.Constant(scalar.diffusivity)
-        self.given, self.fluxes, self.transfers = (
-            list[OnFacets](),
-            list[OnFacets](),
-            list[OnFacets](),
-        )
-        # The values beyond its boundaries, and the fluxes through them, at this rank's nodes there.
-        self.ambients, self.inflows = list[np.ndarray](), list[np.ndarray]()
+        self.given: list[OnFacets] = []
+        self.fluxes: list[OnFacets] = []
+        self.transfers: list[OnFacets] = []
+        self.ambients: list[np.ndarray] = []
+        self.inflows: list[np.ndarray] = []
         parts: list[tuple[str, Tags, Expr]] = []
         for key, condition in scalar.boundaries.items():
             tags, place = tuple(boundary_tags(mesh, key)), f"of {name!r} on boundary {key!r}"
@@ -60,26 +66,29 @@ class DiscreteScalar:
         self.source = fd.Constant(0.0) if isinstance(scalar.source, Law) else scalar.source
 
     def nodes_on(self, facets: np.ndarray) -> np.ndarray:
-        """Return a mask of the owned nodes on the facets of a mask."""
+        """Return a mask of the owned nodes that lie on the facets of the mask `facets`."""
         space = self._spaces.S
         return dirichlet.nodes_on(space, facets)[: space.node_set.size]
 
     def at_nodes(self, name: str, tags: Tags, datum: Expr) -> np.ndarray:
-        """Return a datum at the owned nodes on these tags, or refuse it by its name."""
+        """Return an expression's values at the owned nodes on these tags.
+
+        Raise InputError, with `name` in its message, if one is not finite.
+        """
         nodes = self.nodes_on(tagged_facets(self._spaces.mesh, tags))
         return dirichlet.values_on(name, datum, self._spaces.S, nodes)[nodes, 0]
 
     def prescribed(self, name: str, field: Expr) -> np.ndarray:
-        """Return a field's values at the fixed nodes, and zero at the others."""
+        """Return an expression's values at the scalar's Dirichlet nodes, and zero at the others."""
         return dirichlet.values_on(name, field, self._spaces.S, self.nodes_on(self.is_fixed))
 
     def rim(self, tags: Tags) -> np.ndarray:
-        """Return the owned nodes at which these facets meet others with a prescribed value."""
+        """Return a mask of the owned nodes at which these tags meet other Dirichlet facets."""
         ours = tagged_facets(self._spaces.mesh, tags)
         return self.nodes_on(ours) & self.nodes_on(self.is_fixed & ~ours)
 
     def fixing(self, space: Space, value: Expr | int = 0, also: Tags = ()) -> fd.DirichletBC:
-        """Return its Dirichlet condition on a space. It `also` holds on some more tags."""
+        """Return the scalar's Dirichlet condition on `space`, extended to the tags in `also`."""
         axis = self._spaces.coordinates.axis
         if self.fixed is None:
             return dirichlet.EverywhereBut(space, value, axis)

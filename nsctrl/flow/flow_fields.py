@@ -11,9 +11,15 @@ from .loads import flatten
 
 
 class FlowFields:
-    """The setter imposes the boundary values and, in a closed domain, a zero mean pressure.
+    """The Functions of a flow's fields, which are read and set as one vector, `values`.
 
-    `symbolic` is the state of its Functions, and `split` counts the velocities, which come first.
+    Setting it imposes the Dirichlet values and, in a closed domain, a zero mean pressure.
+
+    Attributes:
+        symbolic: The `State` of the Functions, for use in forms.
+        split: The number of velocity entries, which come first in the vector.
+        is_fixed: A mask of the vector's Dirichlet entries.
+        version: A count of the assignments, which shows when a cached result is stale.
     """
 
     is_adjoint = False
@@ -29,11 +35,12 @@ class FlowFields:
 
     @property
     def scalars(self) -> dict[str, fd.Function]:
-        """Its Functions after the velocity and the pressure, by name."""
+        """The Functions of the transported scalars, by name."""
         return dict(zip(self.unknowns.names[2:], self.fields[2:], strict=True))
 
     @property
     def values(self) -> np.ndarray:
+        """A copy of the entries of all the fields that this rank owns."""
         return flatten(*self.fields)
 
     @values.setter
@@ -45,12 +52,16 @@ class FlowFields:
         self.version += 1
 
     def impose(self, boundary_values: np.ndarray) -> None:
-        """Give the fixed entries these values, now and from now on."""
+        """Replace the Dirichlet values, in the present fields and for every later assignment."""
         self.boundary_values = boundary_values
         self._assign(self.values)
 
     def admissible(self, values: np.ndarray, boundary_values: np.ndarray | float) -> np.ndarray:
-        """Return a vector with these boundary values, and with the pressure at its level."""
+        """Return a copy of `values` that meets the boundary conditions.
+
+        It has these Dirichlet values, the developed boundaries' profiles and, in a closed domain, a
+        zero mean pressure.
+        """
         flow, result = self.flow, np.where(self.is_fixed, boundary_values, values)
         result[: self.split] += flow.boundary.developed.spread(
             values[: self.split], self.is_adjoint
@@ -61,7 +72,11 @@ class FlowFields:
         return result
 
     def constrain(self, residual: np.ndarray) -> np.ndarray:
-        """Drop the rows of prescribed values, and spread any net flux over the domain."""
+        """Return a residual with its Dirichlet rows set to zero.
+
+        Each developed boundary's equation goes to its master node. In a closed domain, any net flux
+        is spread evenly over the continuity equation.
+        """
         flow, result = self.flow, np.where(self.is_fixed, 0.0, residual)
         momentum = residual[: self.split]
         result[: self.split] += flow.boundary.developed.collected(momentum, self.is_adjoint)
@@ -71,12 +86,15 @@ class FlowFields:
         return result
 
     def padded(self, load: np.ndarray | float) -> np.ndarray:
-        """Return a load on the momentum equation, with none on the others."""
+        """Extend a load on the momentum equation to all the fields, with zeros for the others."""
         return self.unknowns.placed(VELOCITY, load)
 
 
 class EnergyNorm:
-    """Diagonal weights under which residuals and fields compare alike on every mesh."""
+    """Diagonal approximations of the energy norm and its dual, for Newton's method.
+
+    Under their weights, residuals and fields compare alike on every mesh.
+    """
 
     def __init__(self, flow: DiscreteFlow) -> None:
         self.flow, volumes = flow, flow.maps.volumes
@@ -87,11 +105,15 @@ class EnergyNorm:
 
     @staticmethod
     def _at_nodes(space: cells.Space, per_cell: np.ndarray) -> np.ndarray:
+        """Return, for each owned entry of a space, the sum of `per_cell` over its node's cells."""
         shape = (len(per_cell), space.block_size, space.cell_node_map().arity)
         return cells.sum_over_cells(space, np.broadcast_to(per_cell[:, None, None], shape))
 
     def _scalars(self, is_adjoint: bool) -> list[tuple[int, float, float]]:
-        """Each scalar's place, its diffusivity, and the square of what makes it like a velocity."""
+        """Return each scalar's index, its diffusivity, and its weight in the squared norm.
+
+        That weight makes the scalar, or its adjoint, compare with a velocity.
+        """
         found = []
         for i, field in enumerate(self.flow.unknowns.scalars, start=2):
             square = self.flow.dynamic_viscosity / (field.diffusivity * field.unit**2)
@@ -99,7 +121,7 @@ class EnergyNorm:
         return found
 
     def residual_weights(self, is_adjoint: bool = False) -> np.ndarray:
-        """Return the weights of the state's residuals, or of the adjoint's."""
+        """Return the weight of each entry in the norm of the state's or the adjoint's residual."""
         viscosity = self.flow.dynamic_viscosity
         parts = [10 * viscosity * self._stiffness[0], self._mass[1] / viscosity]
         parts += [
@@ -108,13 +130,16 @@ class EnergyNorm:
         return np.concatenate(parts) ** -0.5
 
     def size(self, values: np.ndarray, is_adjoint: bool = False) -> float:
-        """Return about √(ν‖∇y‖² + ‖p‖²/ν) for a flow as wide as the domain, and the like."""
+        """Estimate the energy norm √(μ‖∇y‖² + ‖p‖²/μ) of a vector of fields. Collective.
+
+        Gradients are taken to be those of a flow as wide as the domain. Scalars add like terms.
+        """
         viscosity, slope = self.flow.dynamic_viscosity, 100 / self.flow.extent**2
         parts = [slope * viscosity * self._mass[0], self._mass[1] / viscosity]
         parts += [slope * k * self._mass[i] * square for i, k, square in self._scalars(is_adjoint)]
         return parallel.norm(self.flow.comm, np.sqrt(np.concatenate(parts)) * values)
 
     def viscous_size(self) -> float:
-        """Return the size of a flow with Reynolds number 1."""
+        """Return the energy norm of a flow with Reynolds number 1, as `size` measures it."""
         flow = self.flow
         return 10 * (flow.density * flow.viscosity**3 * flow.volume) ** 0.5 / flow.extent**2

@@ -16,11 +16,15 @@ from .discrete_flow import DiscreteFlow
 
 
 def flatten(*functions: fd.Function) -> np.ndarray:
+    """Return the entries of these Functions that this rank owns, joined into one vector."""
     return np.concatenate([function.dat.data_ro.ravel() for function in functions])
 
 
 class LinearForms:
-    """Forms that are assembled many times, into one vector. A form can be 0."""
+    """Linear forms that are assembled many times. Calling it returns them as one vector.
+
+    Each is given with the space of its test function. A form can be 0.
+    """
 
     def __init__(self, *forms: tuple[Space, Form]) -> None:
         self._tensors = [fd.Cofunction(space.dual()) for space, _ in forms]
@@ -36,7 +40,7 @@ class LinearForms:
 def work_of(
     flow: DiscreteFlow, v: Expr, source: Expr | None, tractions: Sequence[OnFacets] = ()
 ) -> Form:
-    """(source, v) + Σ (traction, v). It is 0 if there is nothing to integrate."""
+    """Return the form (source, v) + Σ (traction, v), or 0 if there is nothing to integrate."""
     form = sum(inner(value, v) * flow.boundary.ds(tags) for tags, value in tractions)
     if source is None or is_zero(source):
         return form
@@ -49,13 +53,16 @@ def load_of(
     tractions: Sequence[OnFacets] = (),
     name: str = VELOCITY,
 ) -> np.ndarray:
-    """Return the vector of the same work on the equation of the field with this name."""
+    """Assemble the load vector of a source and of tractions on the equation of field `name`.
+
+    The vector covers all the fields, and is zero for the others.
+    """
     space = flow.unknowns[name].space
     form = work_of(flow, fd.TestFunction(space), source, tractions)
     return flow.unknowns.placed(name, LinearForms((space, form))())
 
 
 def given_load(flow: DiscreteFlow) -> np.ndarray:
-    """Return the load of a flow's own data on all its equations."""
+    """Assemble the load vector of a flow's own sources and tractions, on all its equations."""
     loads = [load_of(flow, flow.sources[n], flow.tractions[n], n) for n in flow.sources]
     return np.sum(loads, axis=0)

@@ -12,7 +12,10 @@ from .discrete_boundary import DiscreteBoundary
 
 
 class Manufactured:
-    """`tractions` and `adjoint_tractions` are what the free boundaries must be given."""
+    """The sources and tractions under which an exact state and adjoint solve the equations.
+
+    `tractions` and `adjoint_tractions` are what the open boundaries and slip walls must be given.
+    """
 
     def __init__(
         self,
@@ -29,6 +32,7 @@ class Manufactured:
         self.adjoint_tractions = self._tractions(self.adjoint, self._of_adjoint)
 
     def _tractions(self, state: State, balances: list[Balance]) -> list[OnFacets]:
+        """Return the exact state's or adjoint's tractions on the open boundaries and slip walls."""
         boundary, coordinates, found = self._boundary, self._boundary.coordinates, []
         if boundary.open:
             found.append(
@@ -40,9 +44,14 @@ class Manufactured:
         return found
 
     def source(self, name: str, given: Expr) -> Expr:
-        """Return the source that a field's equation needs, plus a given one."""
+        """Return `given` plus the source that makes the exact state solve `name`'s equation."""
         return given - summed(name, self._of_state).cell
 
     def adjoint_source(self, name: str) -> Expr:
-        """Return the derivative that the cost must have in a field."""
-        return -summed(name, self._of_adjoint).cell
+        """Return the source for which the exact adjoint solves field `name`'s adjoint equation.
+
+        It is the derivative that the cost must have in that field.
+        """
+        residual = summed(name, self._of_adjoint).cell
+        assert residual is not None
+        return -residual

@@ -9,19 +9,24 @@ from .. import parallel
 from ..measurements.measured import MIRROR, MeasuredTarget, evident_outliers, is_pointwise
 from ..nearest import kd_tree
 
-# Each value is a weighted least-squares polynomial through so many vectors. Their Gaussian weights
-# have this width, over their root mean square distance, so about a third of them count.
+# Each value comes from a weighted least-squares fit to NEIGHBOURS vectors. Their Gaussian weights
+# have WIDTH times their root mean square distance as width, so about a third of them count.
 NEIGHBOURS, WIDTH = 60, 0.55
-# A node is out of reach beyond this share of the radius that holds them.
+# A node is too far from the data if the nearest vector is further than this share of the radius
+# that holds that vector's own neighbours.
 REACH = 0.6
-# It keeps a fit bounded where the vectors leave a slope open, as they do across their plane.
+# This penalty keeps a fit bounded where the vectors leave a slope open, as across their plane.
 RIDGE = 1e-9
 
 
 class LocalFit(NamedTuple):
-    """The velocity at some places. With a noise, `matrix` times the measured values gives it.
+    """The velocity that is fitted to the measured vectors at some points.
 
-    Each value draws on the vectors within about its radius, and `is_far` if they are out of reach.
+    Attributes:
+        values: The fitted velocities, with a row for each point.
+        matrix: The linear map from the measured values to `values`, if the target has a noise.
+        radii: About the distance within which each value draws on the vectors.
+        is_far: A mask of the points that lie too far from every vector.
     """
 
     values: np.ndarray
@@ -31,8 +36,11 @@ class LocalFit(NamedTuple):
 
 
 class MeasuredVelocity:
-    """A smooth fit at any place. A first guess is linear, so that it holds little of the noise:
-    the control could not tell that from the flow, since the same vectors are its evidence.
+    """A moving least-squares fit of the measured vectors, which gives a velocity at any point.
+
+    It is quadratic, or linear if it `is_first_guess` for a boundary control. A linear fit holds
+    little of the noise, which the control could not tell from the flow, since the same vectors are
+    its evidence.
     """
 
     def __init__(self, target: MeasuredTarget, is_first_guess: bool) -> None:
@@ -40,7 +48,10 @@ class MeasuredVelocity:
         self._is_usable = ~np.isnan(target.velocities) & ~evident_outliers(target)[:, None]
 
     def at(self, places: np.ndarray) -> LocalFit:
-        """Return the fit at these places."""
+        """Return the fitted velocity at `places`, which has a row of coordinates for each point.
+
+        A target with no noise is interpolated instead, wherever that gives a value.
+        """
         target, dimension = self._target, places.shape[1]
         matrix = sparse.csr_array((places.size, target.points.size))
         radii, is_far = np.zeros(len(places)), np.zeros(len(places), dtype=bool)
@@ -54,7 +65,7 @@ class MeasuredVelocity:
             is_far |= distances[:, 0] > REACH * own
             offsets = (points[nearest] - places[:, None]) / radii[:, None, None]
             # Away from the vectors, a slope would carry the fit anywhere.
-            shares = self._shares(offsets, RIDGE + (distances[:, 0] / radii) ** 12)
+            shares = self._neighbour_weights(offsets, RIDGE + (distances[:, 0] / radii) ** 12)
             rows = np.repeat(np.arange(len(places)), count)
             entries = dimension * rows + axis, dimension * usable[nearest].ravel() + axis
             matrix += sparse.csr_array((shares.ravel(), entries), matrix.shape)
@@ -64,10 +75,14 @@ class MeasuredVelocity:
             values = np.where(np.isnan(interpolated), values, interpolated)
         return LocalFit(values, matrix, radii, is_far)
 
-    def _shares(self, offsets: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-        """The share of each neighbour in the value at each place."""
+    def _neighbour_weights(self, offsets: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """Return the weight of each neighbouring vector in the fitted value at each point.
+
+        `offsets` has shape (points, neighbours, dimension), in units of each point's radius.
+        `stiffness` is each point's ridge penalty on all terms but the constant.
+        """
         weights = np.exp(-(offsets**2).sum(axis=2) / WIDTH**2)
-        # The farthest has none, so the fit does not jump where another takes its place.
+        # The farthest neighbour gets no weight, so the fit does not jump where another replaces it.
         weights = weights - weights[:, -1:] + 1e-12
         centres = np.einsum("pn,pni->pi", weights, offsets) / weights.sum(axis=1, keepdims=True)
         basis, here = self._basis(offsets - centres[:, None]), self._basis(-centres)
@@ -79,21 +94,22 @@ class MeasuredVelocity:
         return (np.linalg.solve(weighted @ basis + ridge, here[..., None]) * weighted).sum(axis=1)
 
     def _basis(self, x: np.ndarray) -> np.ndarray:
+        """Return the fit's monomials at `x`: up to degree 1 for a first guess, and else up to 2."""
         i, j = np.triu_indices(0 if self._is_first_guess else x.shape[-1])
         return np.concatenate([np.ones_like(x[..., :1]), x, x[..., i] * x[..., j]], axis=-1)
 
 
 class MeasuredBoundary:
-    """The velocity at this rank's nodes, where they are measured, as a function of the vectors.
+    """The Dirichlet values of the measured boundaries, as a function of the measured vectors.
 
-    Where the boundary meets a wall, say, it bends to the velocity that is given there.
+    Where such a boundary meets a wall, say, the fit is blended into the velocity given there.
 
     Args:
-        comm: The ranks.
+        comm: The communicator.
         velocity: The fit of the vectors.
-        places: Those of all this rank's nodes.
-        nodes: A mask of the measured ones.
-        rim: A mask of those that also have a given velocity.
+        places: The coordinates of all the nodes that this rank owns.
+        nodes: A mask of the nodes on the measured boundaries.
+        rim: A mask of the nodes on other boundaries with a given velocity.
         is_mirrored: Whether the fit has the vectors' images beyond an axis too.
     """
 
@@ -118,43 +134,48 @@ class MeasuredBoundary:
             self._bending = sparse.csr_array((shares, entries), self._bending.shape)
         self._flux, self._source = np.zeros(places.size), np.zeros(places.shape)
 
-    def _bent(self, values: np.ndarray, given: np.ndarray) -> np.ndarray:
-        """These values at the measured nodes, bent to the given ones, and zero at the others."""
+    def _blended_at_rim(self, values: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """Return the measured nodes' `values`, blended into the `given` velocity at the rim.
+
+        The result has a row for every owned node, and is zero off the measured boundaries.
+        """
         gaps = parallel.gather_all(self._comm, (given[self._nodes] - values)[self._rim])
         whole = np.zeros(self._shape)
         whole[self._nodes] = values + self._bending @ gaps
         return whole
 
     def close(self, flux: np.ndarray, outward: np.ndarray) -> None:
-        """Take out the net flux from now on, which noise leaves in a closed domain.
+        """Make all later values free of the net flux that noise leaves in a closed domain.
 
         Args:
-            flux: That of a unit of each velocity.
-            outward: The velocity of a source at each node. A normal would jump at corners.
+            flux: The outward flux of each velocity basis function.
+            outward: The velocity of a source at each node, of which a multiple is subtracted.
+                The normal would jump at corners.
         """
-        source = self._bent(outward[self._nodes], np.zeros(self._shape))
+        source = self._blended_at_rim(outward[self._nodes], np.zeros(self._shape))
         unit = parallel.total(self._comm, flux @ source.ravel())
         self._flux, self._source = flux, source / (unit or np.inf)
 
-    def _balanced(self, fitted: np.ndarray, given: np.ndarray) -> np.ndarray:
-        values = self._bent(fitted, given)
+    def _corrected(self, fitted: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """Return the `fitted` values blended at the rim and, after `close`, with no net flux."""
+        values = self._blended_at_rim(fitted, given)
         whole = np.where(self._nodes[:, None], values, given)
         return values - parallel.total(self._comm, self._flux @ whole.ravel()) * self._source
 
     def values(self, given: np.ndarray) -> np.ndarray:
-        """Return the velocity at the nodes, if the other boundaries have the `given` one."""
-        return self._balanced(self.fit.values, given)
+        """Return the measured boundaries' nodal velocity, if the others have the `given` one."""
+        return self._corrected(self.fit.values, given)
 
     def change(self, noise: np.ndarray) -> np.ndarray:
-        """Return what the velocity at the nodes gains, if the measured values gain this noise."""
+        """Return the change in the nodal velocity that adding `noise` to the vectors causes."""
         noise = np.vstack([noise, noise * MIRROR]) if self._is_mirrored else noise
         fitted = (self.fit.matrix @ noise.ravel()).reshape(self.fit.values.shape)
-        return self._balanced(fitted, np.zeros(self._shape))
+        return self._corrected(fitted, np.zeros(self._shape))
 
     def slopes(self, at_nodes: np.ndarray) -> np.ndarray:
-        """Return a number's derivatives in the measured values, from those in the nodes' velocity.
+        """Turn a gradient in the nodal velocity into the gradient in the measured values.
 
-        It is the transpose of `change`.
+        This is the transpose of `change`. The result has a row for each vector. Collective.
         """
         comm, rim = self._comm, np.flatnonzero(self._rim)
         at_nodes = at_nodes - parallel.total(comm, at_nodes * self._source.ravel()) * self._flux

@@ -1,4 +1,4 @@
-"""Fluid that enters by an open boundary, whose condition was made for fluid that leaves."""
+"""The diagnosis of fluid that enters by an open boundary, whose condition suits an outflow."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ..model.boundaries import Outflow, control_on, is_open
 from .discrete_flow import DiscreteFlow
 from .profiles import flat_normal
 
-# Less than this share of all that enters is not worth a word.
+# An inflow below this share of all that enters is not reported.
 NOTICEABLE = 0.005
 # A boundary through which less than this share of its inflow leaves again is an inlet.
 INLET = 0.1
@@ -22,9 +22,10 @@ AT_REST = 1e-6
 
 
 class OpenInflow(NamedTuple):
-    """An open boundary's name or tag, its tags, and a sentence on what enters and what to do.
+    """An open boundary by which fluid enters.
 
-    It `is_inlet` if little leaves by it.
+    `key` is its name or tag, and it `is_inlet` if little leaves by it. `sentence` tells the user
+    how much enters, and what to do.
     """
 
     key: str | int
@@ -34,7 +35,10 @@ class OpenInflow(NamedTuple):
 
 
 def open_inflows(flow: DiscreteFlow, velocity: fd.Function) -> list[OpenInflow]:
-    """Return the open boundaries by which fluid enters. A control there is meant to let it."""
+    """Return the open boundaries by which a noticeable share of the fluid enters. Collective.
+
+    Those with a control are left out, since a control is meant to let fluid in.
+    """
     conditions, comm = flow.boundary.conditions, flow.comm
     keys = [key for key, c in conditions.items() if is_open(c) and control_on(c) is None]
     if not keys:
@@ -68,6 +72,7 @@ def open_inflows(flow: DiscreteFlow, velocity: fd.Function) -> list[OpenInflow]:
 
 
 def _remedy(flow: DiscreteFlow, key: str | int, tags: Tags, is_inlet: bool) -> str:
+    """Return the advice to a user whose flow enters by this open boundary."""
     if not is_inlet:
         return (
             "It cuts through an eddy, so the answer depends on where it lies. Move it further "
@@ -82,7 +87,7 @@ def _remedy(flow: DiscreteFlow, key: str | int, tags: Tags, is_inlet: bool) -> s
 
 
 def blame(flow: DiscreteFlow, velocity: fd.Function) -> str:
-    """Return the words that name such a boundary as a cause of a failure, or none."""
+    """Return sentences that name inflow by open boundaries as a cause of a failure, or ''."""
     return "".join(
         f" {'The likely' if inflow.is_inlet else 'A possible'} cause is that {inflow.sentence}"
         for inflow in open_inflows(flow, velocity)

@@ -1,11 +1,10 @@
-"""The velocity profiles with which a given volume crosses a boundary."""
+"""The uniform and the developed velocity profile that carry a flow rate through a boundary."""
 
 from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.functionspaceimpl import WithGeometry
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from ufl import FacetNormal, dot, grad, inner
@@ -13,6 +12,7 @@ from ufl.core.expr import Expr
 
 from .. import parallel
 from ..errors import InputError
+from ..fem.cells import Space
 from ..fem.coordinates import Coordinates
 from ..fem.facets import FacetNodes, Tags, nodal_normals
 from ..fem.internals import global_nodes
@@ -20,13 +20,14 @@ from ..physics.surfaces import tangential_projector
 
 # A flat boundary's normals differ by less than this.
 FLAT = 1e-4
-# A developed profile is found to this share, by Newton's method from a change of the second on.
+# A developed profile is iterated to the relative change TOLERANCE. Newton's method takes over from
+# Picard's once the change is below NEWTON_FROM.
 TOLERANCE, NEWTON_FROM, MAX_STEPS = 1e-10, 1e-3, 200
-# A whole step with a frozen viscosity overshoots in a fluid that thickens with shear.
+# The damping of a Picard step. A full one overshoots in a fluid that thickens with shear.
 FROZEN_SHARE = 0.7
 
 
-def flat_normal(space: WithGeometry, tags: Tags) -> np.ndarray | None:
+def flat_normal(space: Space, tags: Tags) -> np.ndarray | None:
     """Return the outward normal of the tagged facets, or None if they are not flat. Collective."""
     normals = FacetNodes(space, tags).normals().reshape(-1, space.mesh().geometric_dimension)
     mean = space.comm.allreduce(normals.sum(axis=0)) / space.comm.allreduce(len(normals))
@@ -34,16 +35,25 @@ def flat_normal(space: WithGeometry, tags: Tags) -> np.ndarray | None:
 
 
 class CrossSection:
-    """A part of the boundary. Its arrays have a row for each velocity node that this rank owns.
+    """A part of the boundary that a flow crosses, and the velocity profiles on it.
 
-    `on_it` marks its nodes, and `rim` those that it shares with a wall or another inflow.
-    `viscosity` gives that of a velocity with a gradient along it, and is None if that is constant.
+    Its arrays have a row for each velocity node that this rank owns.
+
+    Args:
+        name: What messages call it.
+        space: The velocity's space.
+        coordinates: The flow's coordinates.
+        tags: Its facets' tags.
+        on_it: A mask of its nodes.
+        rim: A mask of the nodes that it shares with a wall or another inflow.
+        viscosity: A function that gives the viscosity from a velocity and its tangential
+            gradient, or None if the viscosity is constant.
     """
 
     def __init__(
         self,
         name: str,
-        space: WithGeometry,
+        space: Space,
         coordinates: Coordinates,
         tags: Tags,
         on_it: np.ndarray,
@@ -63,18 +73,19 @@ class CrossSection:
             raise InputError(f"{name} has no free node to carry a flow. Refine the mesh.")
 
     def inflow_of(self, velocity: np.ndarray) -> float:
-        """Return the volume that these nodal velocities carry in through it, in unit time."""
+        """Return the inward flow rate of these nodal velocities through the section. Collective."""
         return parallel.total(self.comm, self._inflow * velocity)
 
     @property
     def plug(self) -> np.ndarray:
-        """The inward normal, which drops to zero at the rim."""
+        """The uniform profile: the inward normal at the section's nodes, and zero at its rim."""
         return self.inward * self._inside[:, None]
 
     def averaging(self) -> np.ndarray:
-        """Return the velocity nearest to the plug that weighs every discrete pressure evenly.
+        """Return the test velocity with which the momentum equation gives the mean normal stress.
 
-        The nodes near the rim make up for what the rim's own would weigh.
+        It is the normal velocity nearest to the plug that weighs every discrete pressure as the
+        constant 1 does. The nodes near the rim make up for what the rim's own would weigh.
         """
         pressure = fd.FunctionSpace(self.space.mesh(), "CG", self.space.ufl_element().degree() - 1)
         moments = fd.TrialFunction(pressure) * fd.TestFunction(self._scalar)
@@ -85,35 +96,42 @@ class CrossSection:
         gram = inside.T @ spread
         # A coarse section may have too few nodes for all of its pressures.
         gram += 1e-10 * sparse.diags_array(gram.diagonal())
-        return self.inward * self._own(1 + spread @ splu(gram.tocsc()).solve(missing))
+        return self.inward * self._owned_column(1 + spread @ splu(gram.tocsc()).solve(missing))
 
     def carrying(self, rate: float, profile: str, at_rim: np.ndarray | None = None) -> np.ndarray:
-        """Return the velocity that has this profile, and carries exactly this rate inwards.
+        """Return nodal velocities that carry exactly the flow `rate` inwards through the section.
 
-        `at_rim` has the velocities of the walls around it, if they move.
+        `profile` is "developed" or "uniform". `at_rim` has the velocities of the walls around the
+        section, if they move.
         """
         if profile == "developed":
             is_newtonian = self._viscosity is None
             return self.newtonian(rate, at_rim) if is_newtonian else self.developed(rate, at_rim)[0]
-        return self._topped_up(self._dragged(at_rim), self.plug, rate)
+        return self._with_flow_rate(self._rim_velocity(at_rim), self.plug, rate)
 
-    def _dragged(self, at_rim: np.ndarray | None) -> np.ndarray:
+    def _rim_velocity(self, at_rim: np.ndarray | None) -> np.ndarray:
+        """Return the nodal velocities that equal `at_rim` on the rim, and are zero elsewhere."""
         return np.zeros_like(self.inward) if at_rim is None else at_rim * self.rim[:, None]
 
-    def _topped_up(self, velocity: np.ndarray, shape: np.ndarray, rate: float) -> np.ndarray:
+    def _with_flow_rate(self, velocity: np.ndarray, shape: np.ndarray, rate: float) -> np.ndarray:
+        """Return `velocity` plus the multiple of `shape` that makes its inward flow rate `rate`."""
         return velocity + (rate - self.inflow_of(velocity)) / self.inflow_of(shape) * shape
 
     def newtonian(self, rate: float, at_rim: np.ndarray | None = None) -> np.ndarray:
-        """Return the developed velocity of a constant viscosity, as `carrying` does."""
+        """Return the developed profile of a constant viscosity, with the inward flow `rate`.
+
+        `at_rim` has the velocities of the walls around the section, if they move. Raise InputError
+        if the section is not flat.
+        """
         if flat_normal(self.space, self.tags) is None:
             raise InputError(f"{self.name} is not flat, so it has no developed profile")
         if not parallel.total(self.comm, self.rim):
             # With slip all round, the developed flow is uniform.
-            return self._topped_up(self._dragged(None), self.plug, rate)
+            return self._with_flow_rate(self._rim_velocity(None), self.plug, rate)
         trial, test = fd.TrialFunction(self._scalar), fd.TestFunction(self._scalar)
         stiffness = inner(self._along * grad(trial), grad(test))
         solvers = [solve := self._solver(stiffness * self._ds)] * self.space.block_size
-        dragged = self._dragged(at_rim)
+        dragged = self._rim_velocity(at_rim)
         if self.comm.allreduce(dragged.any()):
             if len(solvers) > self.space.mesh().geometric_dimension:
                 # A swirl w is stressed as w/r changes, so a rigid rotation is developed.
@@ -121,17 +139,19 @@ class CrossSection:
                 hoop = self._along[1, 1] * trial * test / radius**2
                 solvers[2] = self._solver((stiffness + hoop) * self._ds)
             dragged += np.hstack([f(0 * w, w) for f, w in zip(solvers, dragged.T, strict=True)])
-        return self._topped_up(dragged, self.inward * solve(self._area, None), rate)
+        return self._with_flow_rate(dragged, self.inward * solve(self._area, None), rate)
 
     @property
     def _area(self) -> np.ndarray:
-        """The load of a unit pressure gradient."""
+        """The load vector of a unit pressure gradient: about each node's share of the area."""
         return (self._inflow * self.inward).sum(axis=1)
 
     def developed(self, rate: float, at_rim: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Return this fluid's developed velocity, as `carrying` does, and its slope in the rate.
+        """Return the fluid's developed profile at a flow `rate`, and its derivative in that rate.
 
-        Its speed w solves −div_Γ(μ∇w) = constant. Steps with μ frozen lead up to Newton's.
+        The speed w solves −div_Γ(μ∇w) = constant, where μ may depend on the shear. Picard steps
+        lead up to Newton's. `at_rim` has the velocities of the walls around the section, if they
+        move. Raise InputError if the iteration does not converge.
         """
         values, unit = self.newtonian(rate, at_rim), self.newtonian(1.0)
         if self._viscosity is None or not parallel.total(self.comm, self.rim):
@@ -151,8 +171,8 @@ class CrossSection:
             y.dat.data_wo[:], is_near = values, change < NEWTON_FROM
             solve = self._solver(exact if is_near else frozen)
             step = -self.inward * solve(fd.assemble(form).dat.data_ro, None)
-            tangent = self._topped_up(0 * values, self.inward * solve(self._area, None), 1.0)
-            step = self._topped_up(step, tangent, 0.0)
+            tangent = self._with_flow_rate(0 * values, self.inward * solve(self._area, None), 1.0)
+            step = self._with_flow_rate(step, tangent, 0.0)
             values = values + (1.0 if is_near else FROZEN_SHARE) * step
             sizes = [parallel.largest(self.comm, np.abs(v)) for v in (step, values)]
             if (change := sizes[0] / (sizes[1] or 1)) < TOLERANCE and is_near:
@@ -162,7 +182,11 @@ class CrossSection:
         )
 
     def _solver(self, form: fd.Form) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
-        """What inverts a bilinear form inside it, from a load and from the values at the rim."""
+        """Factor a scalar bilinear form on the section's inner nodes, and return its solver.
+
+        The solver takes a load and the Dirichlet values at the rim, or None for zeros. It returns a
+        column for the owned nodes, which is zero off the inner ones.
+        """
         comm, numbers = self.comm, global_nodes(self._scalar)[: len(self.rim)]
         (rows,) = self._rows(form, self._inside)
         inside, rim = (parallel.gather_all(comm, numbers[m]) for m in (self._inside, self.rim))
@@ -172,19 +196,22 @@ class CrossSection:
             rhs = parallel.gather_all(comm, load[self._inside])
             if at_rim is not None:
                 rhs -= rows[:, rim] @ parallel.gather_all(comm, at_rim[self.rim])
-            return self._own(factors.solve(rhs))
+            return self._owned_column(factors.solve(rhs))
 
         return solve
 
     def _rows(self, form: fd.Form, *masks: np.ndarray) -> list[sparse.csc_array]:
-        """A matrix's rows at the nodes of each mask. They are few, so every rank gets them all."""
+        """Assemble a bilinear form, and return its rows at the nodes of each mask.
+
+        They are few, so every rank gets them all.
+        """
         matrix = fd.assemble(form, mat_type="aij").petscmat
         starts, columns, values = matrix.getValuesCSR()
         mine = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
         return [sparse.vstack(self.comm.allgather(mine[mask]), format="csc") for mask in masks]
 
-    def _own(self, inside: np.ndarray) -> np.ndarray:
-        """A column for this rank's nodes, from the values at all ranks' inner nodes."""
+    def _owned_column(self, inside: np.ndarray) -> np.ndarray:
+        """Scatter values at all ranks' inner nodes into a column for this rank's nodes."""
         count, column = int(self._inside.sum()), np.zeros((len(self._inside), 1))
         column[self._inside, 0] = inside[self.comm.exscan(count) or 0 :][:count]
         return column

@@ -1,7 +1,8 @@
 """Whether a mesh resolves a discrete flow well enough for that flow to be believed.
 
-Where convection outruns what a cell can hold, Galerkin's solution wiggles from node to node, and
-the wiggles feed on themselves. They show in div y, which is zero in the true flow.
+Where convection outruns what a cell can hold, Galerkin's solution oscillates from node to node, and
+the oscillations feed on themselves. They show in div y, which is zero in the true flow. A cell's
+wiggle is h|div y|, and its roughness is that over the size from which a wiggle matters.
 """
 
 from enum import IntEnum
@@ -15,23 +16,27 @@ from ..fem.facets import FacetNodes
 from ..fem.tags import tagged_facets
 from .discrete_flow import DiscreteFlow
 
-# A wiggle matters above this share of the top speed, unless its own Reynolds number is below this.
-# By dimension, since a tetrahedron's diameter is further from the spacing of its nodes.
+# A wiggle matters above WIGGLE_SHARE of the top speed, unless its cell Reynolds number is below
+# WIGGLE_REYNOLDS. Both are by dimension: a tetrahedron's diameter is further from its node spacing.
 WIGGLE_SHARE, WIGGLE_REYNOLDS = {2: 0.1, 3: 0.3}, {2: 12.0, 3: 36.0}
-# A flow with a wiggle of this many times that size is plainly false.
+# A flow whose roughness exceeds this is plainly false.
 FALSE_ROUGHNESS = 2.0
 # An inflow or a wall that is slower than this share of the top speed does not drive the flow.
 WEAK_INFLOW = 0.05
 
 
 class Resolution(IntEnum):
-    """A rough flow can be believed, but the mesh would not follow it to a thinner fluid."""
+    """The verdict on how well a mesh resolves a flow.
+
+    A ROUGH flow can be believed, but the mesh would not follow it to a lower viscosity. A FALSE one
+    is an artefact of the mesh.
+    """
 
     GOOD, ROUGH, FALSE = range(3)
 
 
 def roughness(flow: DiscreteFlow, velocity: fd.Function) -> np.ndarray:
-    """Return each cell's wiggle h|div y|, over the size from which it matters. Collective."""
+    """Return each cell's h|div y|, scaled so that above 1 it is under-resolved. Collective."""
     speeds, h = cells.nodal_squares(velocity).max(axis=1) ** 0.5, flow.diameters.dat.data_ro
     damped = WIGGLE_REYNOLDS[flow.dimension] * flow.viscosity / h
     # At a jump in the boundary data div y is large on every mesh, and harms nothing.
@@ -43,16 +48,17 @@ def roughness(flow: DiscreteFlow, velocity: fd.Function) -> np.ndarray:
 
 
 def resolution_of(flow: DiscreteFlow, velocity: fd.Function) -> Resolution:
-    """Judge a velocity by its largest wiggle. Collective."""
+    """Return how well the mesh resolves a velocity, by its largest `roughness`. Collective."""
     largest = parallel.largest(flow.comm, roughness(flow, velocity))
     return Resolution((largest > 1) + (largest > FALSE_ROUGHNESS))
 
 
 def reynolds_number(flow: DiscreteFlow, velocity: fd.Function, viscosity: float) -> float:
-    """Return it by the inflow's mean speed and its diameter, which in 2D is twice its width.
+    """Return a flow's Reynolds number at this viscosity, for messages. Collective.
 
-    With no inflow it is by the speed of a moving wall, or else the top speed, and by four times the
-    volume over the surface.
+    It is by the inflow's mean speed and its diameter, which in 2D is twice its width. With no
+    inflow it is by the speed of a moving wall, or else the top speed, and by four times the volume
+    over the surface.
     """
     facets = FacetNodes(flow.V, ~tagged_facets(flow.mesh, []))
     weights, top = (

@@ -25,19 +25,23 @@ from .spaces import FlowSpaces
 
 # The shear rates among which the typical one is sought.
 SHEAR_RATES = np.geomspace(1e-12, 1e12, 49)
-# A law must be positive from the first of these shares of the typical shear rate to the second.
+# A viscosity law must be positive at these shares of the typical shear rate.
 CHECKED_SHEARS = (1e-6, 0.1)
 
 
 class Span(NamedTuple):
-    """About where a scalar's values lie."""
+    """The estimated range of a scalar's values."""
 
     low: float
     high: float
 
 
 class Scales(NamedTuple):
-    """`depth` is the volume over the surface, and `viscosity` the kinematic one."""
+    """The typical sizes of a flow, estimated from its data.
+
+    `depth` is the volume over the surface, and `viscosity` the kinematic one. `spans` has each
+    scalar's range, by name.
+    """
 
     speed: float
     depth: float
@@ -46,12 +50,12 @@ class Scales(NamedTuple):
 
     @property
     def shear_rate(self) -> float:
-        """About that at a wall."""
+        """The typical shear rate, which is about that at a wall."""
         return 2 * self.speed / self.depth
 
 
 class _InCells:
-    """An expression at each cell's corners and at its centre. NumPy finds it, with no kernel."""
+    """An evaluator of an expression at each cell's centre and corners, in NumPy with no kernel."""
 
     def __init__(self, expression: Expr, spaces: FlowSpaces) -> None:
         self._formula, self._maps = Formula(expression, spaces.maps), spaces.maps
@@ -60,23 +64,27 @@ class _InCells:
         self._reference = np.broadcast_to(points, (len(spaces.maps.corners), *points.shape))
 
     def __call__(self) -> np.ndarray:
-        """Return its values, with shape (cells, components, points). What is not finite is 0."""
+        """Return the expression's values, with shape (cells, components, points).
+
+        A value that is not finite becomes 0.
+        """
         if not len(chosen := self._maps.everywhere):
             return np.zeros((0, 1, self._reference.shape[1]))
         sides = np.zeros((len(chosen), len(self._formula.switches)))
         return self._formula.values(chosen, self._reference, sides)
 
     def places(self, is_chosen: np.ndarray) -> np.ndarray:
-        """Return the points of a mask with shape (cells, points)."""
+        """Return the coordinates of the points chosen by a mask with shape (cells, points)."""
         return self._maps.points(self._maps.everywhere, self._reference)[is_chosen]
 
 
 def _largest(expression: Expr, spaces: FlowSpaces) -> float:
+    """Return an expression's largest absolute entry at the cells' centres and corners."""
     return max(parallel.largest(spaces.comm, np.abs(_InCells(expression, spaces)())), 0.0)
 
 
 class _Viscosity:
-    """A law at any shear rate, in a fluid at rest whose scalars are uniform."""
+    """An evaluator of a viscosity law at any shear rate, in a still fluid with uniform scalars."""
 
     def __init__(self, law: Law | float, spaces: FlowSpaces) -> None:
         law_at = law.expression if isinstance(law, Law) else ufl.as_ufl(law)
@@ -91,12 +99,17 @@ class _Viscosity:
         self._in_cells = _InCells(law_at, spaces)
 
     def at(self, shear_rate: float, spans: Mapping[str, Span], share: float = 0.5) -> np.ndarray:
+        """Return the viscosity at each cell's centre and corners, with shape (cells, points).
+
+        Each scalar lies `share` of the way from the low end of its span to the high one.
+        """
         self._shear.assign(shear_rate)
         for name, value in self._scalars.items():
             value.assign(spans[name].low + share * (spans[name].high - spans[name].low))
         return self._in_cells()[:, 0]
 
     def mean(self, shear_rate: float, spans: Mapping[str, Span]) -> float:
+        """Return the viscosity's geometric mean over the domain, with each scalar at mid-span."""
         logs = np.log(self.at(shear_rate, spans).clip(1e-300)).mean(axis=1)
         spaces = self._spaces
         return float(
@@ -104,6 +117,7 @@ class _Viscosity:
         )
 
     def check(self, shear_rate: float, spans: Mapping[str, Span], share: float) -> None:
+        """Raise InputError if the viscosity that `at` gives is not positive somewhere."""
         found = self.at(shear_rate, spans, share)
         places = self._in_cells.places(found <= 0)[np.argsort(found[found <= 0])]
         values = [f"{name} = {float(value):.4g}" for name, value in self._scalars.items()]
@@ -117,7 +131,11 @@ def scales_of(
     boundary: DiscreteBoundary,
     scalars: Mapping[str, DiscreteScalar],
 ) -> Scales:
-    """Return the scales of a flow, and refuse a viscosity that is not positive at them."""
+    """Estimate a flow's typical speed, viscosity and scalar ranges from its data. Collective.
+
+    The speed is the largest of the boundary's, the target's and the one that the forces would
+    drive. Raise InputError if a viscosity law is not positive at these scales.
+    """
     comm, viscosity = spaces.comm, _Viscosity(problem.viscosity, spaces)
     surface = FacetNodes(spaces.V, ~tagged_facets(spaces.mesh, spaces.coordinates.axis))
     depth = spaces.volume / parallel.total(comm, surface.weights(spaces.coordinates))
@@ -153,6 +171,7 @@ def scales_of(
 def _given_span(
     name: str, problem: FlowProblem, scalar: DiscreteScalar, spaces: FlowSpaces
 ) -> Span:
+    """Return the range of a scalar's Dirichlet and ambient values, or of its exact solution."""
     values = np.concatenate(scalar.ambients)
     if problem.exact is not None:
         values = _InCells(problem.exact.scalars[name], spaces)()
@@ -163,7 +182,10 @@ def _given_span(
 def _widened(
     span: Span, scalar: DiscreteScalar, spaces: FlowSpaces, speed: float, depth: float
 ) -> Span:
-    """By what its source and its fluxes add before diffusion or the flow take it away."""
+    """Return a scalar's range with its top raised by what its source and boundary fluxes add.
+
+    They add until diffusion, or a flow of this speed, takes as much away.
+    """
     flux = parallel.largest(spaces.comm, np.abs(np.concatenate([[0.0], *scalar.inflows])))
     flux += _largest(scalar.source, spaces) * depth
     removal = scalar.scalar.diffusivity / depth + speed * depth / spaces.extent

@@ -12,15 +12,18 @@ from ..fem.maps import CellMaps
 from ..physics.slip import Wall
 from ..physics.surfaces import tangential_projector
 
-# The penalty over the least that the trace inequality asks for.
+# The penalty is this many times the least that the trace inequality asks for.
 PENALTY_MARGIN = 4
-# In degrees from the mean normal. A facet that turns less is flat, and one that turns more is at a
-# corner.
+# Angles in degrees between a facet's normal and the mean nodal normal. Below the first the wall is
+# flat, and above the second the facet is at a corner.
 GENTLE_TURN = (1e-4, 16)
 
 
 def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
-    """The wall, and whether its straight facets were rounded off."""
+    """Return the slip `Wall` on these tags, and whether its straight facets were rounded off.
+
+    Straight facets that turn gently are taken for a smooth curve, and get the mean nodal normal.
+    """
     mesh, n, corners = maps.mesh, FacetNormal(maps.mesh), maps.corners
     slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
     slopes = np.concatenate([slopes, slopes.sum(axis=2, keepdims=True)], axis=2)
@@ -30,6 +33,7 @@ def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
     is_straight, coordinates = maps.degree == 1, maps.coordinates
 
     def wall(normal: Expr, curvature: Expr | None) -> Wall:
+        """Return the `Wall` with this normal and this curvature, which is None if it is flat."""
         if coordinates.is_axisymmetric:
             # A wall of revolution also curves round the axis.
             along = zero((2, 2)) + (0 if curvature is None else curvature)
@@ -39,7 +43,7 @@ def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
         ds, in_space = coordinates.ds(tags, 3 * degree), coordinates.lifted(normal)
         return Wall(tags, ds, coordinates.normal, in_space, curvature, penalty)
 
-    # Its gradient also holds the small kinks between facets, which the facets' own curvature lacks.
+    # The mean normal's gradient counts the kinks between facets, which their own curvature lacks.
     mean = nodal_normals(fd.VectorFunctionSpace(mesh, "CG", 1 if is_straight else degree), tags)
     turns, (flattest, sharpest) = _turns(mean, tags), np.radians(GENTLE_TURN)
     is_smooth = turns < sharpest
@@ -56,13 +60,17 @@ def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
     return wall(normal / sqrt(dot(normal, normal)), curvature), True
 
 
-def _shape_operator(normal: fd.Function, n: FacetNormal) -> fd.Function:
+def _shape_operator(normal: Expr, n: FacetNormal) -> Expr:
+    """Return the curvature tensor ∇_Γ `normal`, on facets whose own normal is `n`."""
     along = tangential_projector(n)
     return along * sym(grad(normal)) * along
 
 
 def _turns(mean: fd.Function, tags: Tags) -> np.ndarray:
-    """For each cell, about the largest angle between its facets' normals and the mean one."""
+    """Return, for each cell, about the largest angle between its tagged facets' normals and `mean`.
+
+    The angle is in radians, and zero for a cell with no such facet.
+    """
     facets = FacetNodes(mean.function_space(), tags)
     chords = np.linalg.norm(mean.dat.data_ro_with_halos[facets.nodes] - facets.normals(), axis=2)
     turns = np.zeros(facets.mesh.cell_set.size)

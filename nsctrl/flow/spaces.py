@@ -16,7 +16,11 @@ from ..settings import THOROUGH, Settings
 
 
 class FlowSpaces:
-    """V is the velocity's space, Q the pressure's, and S that of each scalar."""
+    """The Taylor–Hood spaces, the measures and the domain's sizes on one mesh.
+
+    V is the velocity's space, Q the pressure's, and S that of each scalar. `dx` is the measure of
+    the equations' terms, and `dx_data` the finer one for a user's data.
+    """
 
     def __init__(self, coordinates: Coordinates, settings: Settings) -> None:
         self.coordinates, self.settings, self.mesh = coordinates, settings, coordinates.mesh
@@ -31,11 +35,14 @@ class FlowSpaces:
 
     @cached_property
     def S(self) -> cells.Space:
+        """The space of a transported scalar: continuous, and of the velocity's degree."""
         return fd.FunctionSpace(self.mesh, "CG", self.settings.degree)
 
     def sampled_and_fitted(self, name: str, datum: Expr) -> tuple[Expr, Expr]:
-        """Return a datum's true values at the data rule's points, and those that integrate it
-        exactly also where it jumps inside a cell.
+        """Sample an expression at the quadrature points of `dx_data`, and return two versions.
+
+        The first has its true values. The second is fitted so that the rule integrates it exactly
+        also where it jumps inside a cell. `name` is for messages.
         """
         if datum.ufl_shape:
             sampled = sampling.sample(name, datum, self.mesh)
@@ -46,7 +53,7 @@ class FlowSpaces:
         return sampled[0], fitted[0]
 
     def check_region(self, name: str, weights: fd.Function | None, within: str = "") -> None:
-        """Refuse a region whose indicator is zero everywhere."""
+        """Raise InputError if a region's indicator `weights` is zero everywhere. None passes."""
         if weights is not None and not self.comm.allreduce(weights.dat.data_ro.any()):
             raise InputError(
                 f"{name} is empty: it holds no part {within or 'of the domain'}, "
@@ -59,7 +66,7 @@ class FlowSpaces:
 
     @cached_property
     def pressure_mass(self) -> np.ndarray:
-        """∫q for each basis function."""
+        """The integral ∫q of each pressure basis function that this rank owns."""
         integrals = self.maps.integrals(cells.scalar_element(self.Q))
         return cells.sum_over_cells(self.Q, integrals[:, None])
 
@@ -80,12 +87,12 @@ class FlowSpaces:
 
     @cached_property
     def extent(self) -> float:
-        """The diagonal of the box around the mesh."""
+        """The length of the diagonal of the mesh's bounding box."""
         return cells.extent(self.mesh)
 
     @cached_property
     def area(self) -> float:
-        """About that of a cross-section as wide as the box, which sets the matrices' units."""
+        """The typical area of a cross-section of the domain, which sets the matrices' units."""
         return self.extent ** (self.dimension - 1) * self.volume / self.length**self.dimension
 
     def mean_square(self, function: fd.Function) -> float:

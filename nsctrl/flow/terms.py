@@ -33,21 +33,26 @@ from .spaces import FlowSpaces
 
 # A shear rate is rounded off below this share of the typical one, on a cell as large as the flow.
 ROUNDED_SHEAR = 2e-3
-# On no cell is that share less than this.
+# The least such share, however small the cell.
 LEAST_SHEAR = 1e-9
 
 
 def least_shear(spaces: FlowSpaces, scales: Scales) -> fd.Function:
-    """Return the shear rate at which a law is rounded off, so that a power law stays finite.
+    """Return each cell's shear rate below which laws are regularised, so a power law stays finite.
 
-    It falls with the cells as the error of ∇y does. So it costs no order, and the bars count it.
+    It falls with the cell's size as the error of ∇y does. So it costs no order, and the error bars
+    count it.
     """
     sizes = (spaces.diameters.dat.data_ro / scales.depth).clip(max=0.5) ** spaces.settings.degree
     return cells.cellwise(spaces.mesh, scales.shear_rate * (ROUNDED_SHEAR * sizes + LEAST_SHEAR))
 
 
 def viscosity_of(fluid: Fluid, law: Law | float, least: Expr | None) -> Viscosity:
-    """Return a viscosity whose law is scaled, so that the fluid's own value is the typical one."""
+    """Return the viscous term of a fluid with a constant viscosity, or with a `law`.
+
+    A law is rounded off below the shear rate `least`. It is divided by the fluid's present
+    viscosity, which is its typical value, so that a later change of that value scales the law.
+    """
     if not isinstance(law, Law):
         return Viscosity(fluid)
     typical = fd.Constant(float(fluid.viscosity))
@@ -58,7 +63,10 @@ def viscosity_of(fluid: Fluid, law: Law | float, least: Expr | None) -> Viscosit
 def flow_terms(
     spaces: FlowSpaces, viscosity: Viscosity, boundary: DiscreteBoundary, odd: Tags = ()
 ) -> Iterator[WeakTerm]:
-    """Give the terms of the flow alone. A perturbation crosses the mirror planes that are `odd`."""
+    """Yield the weak terms of the Navier–Stokes equations, with those on slip walls and the axis.
+
+    `odd` has the tags of the mirror planes about which a perturbation is antisymmetric.
+    """
     coordinates, fluid, degree = spaces.coordinates, viscosity.fluid, spaces.settings.degree
     if isinstance(shape := viscosity.shape, Law):
         yield NavierStokes(fluid._replace(viscosity=ufl.zero()), spaces.dx)
@@ -77,7 +85,7 @@ def flow_terms(
 
 
 def scalar_terms(spaces: FlowSpaces, scalars: Mapping[str, DiscreteScalar]) -> Iterator[WeakTerm]:
-    """Give the terms that carry each scalar, and those by which it drives the flow."""
+    """Yield each scalar's weak terms: transport, stabilisation, Robin conditions and buoyancy."""
     coordinates, degree = spaces.coordinates, spaces.settings.degree
     for name, scalar in scalars.items():
         transport = Transport(scalar.diffusivity, name)
@@ -95,7 +103,7 @@ def scalar_terms(spaces: FlowSpaces, scalars: Mapping[str, DiscreteScalar]) -> I
 def users_terms(
     spaces: FlowSpaces, terms: Sequence[WrittenTerm], boundary: DiscreteBoundary, least: Expr | None
 ) -> Iterator[WeakTerm]:
-    """Give a user's terms, with the shear rate rounded off below `least`."""
+    """Yield the weak forms of a user's terms, with the shear rate rounded off below `least`."""
     for term in terms:
         reads = {name for law in term.laws for name in law.reads}
         has_data = any(extract_domains(law.expression) for law in term.laws)
@@ -108,7 +116,10 @@ def users_terms(
 
 
 def _with_fitted_data(name: str, law: Law, spaces: FlowSpaces) -> Law:
-    """A source that is linear in its data gets their samples, which are exact across a jump."""
+    """Return a source with its spatial data replaced by samples that integrate jumps exactly.
+
+    A source that is not linear in those data is returned as it is.
+    """
     data = list(dict.fromkeys(_data_in(law.expression, {id(part) for part in law.stand_ins})))
     factor = ufl.variable(fd.Constant(1.0))
     scaled = ufl.replace(law.expression, {datum: factor * datum for datum in data})
@@ -119,7 +130,10 @@ def _with_fitted_data(name: str, law: Law, spaces: FlowSpaces) -> Law:
 
 
 def _data_in(node: Expr, stand_ins: set[int]) -> Iterator[Expr]:
-    """The largest scalar parts that depend on the position, and not on the state."""
+    """Yield the largest scalar subexpressions that depend on the position, and not on the state.
+
+    `stand_ins` has the ids of the terminals that stand for the state.
+    """
     if isinstance(node, MultiIndex | Label) or not extract_domains(node):
         return
     is_datum = not np.any([id(leaf) in stand_ins for leaf in traverse_unique_terminals(node)])

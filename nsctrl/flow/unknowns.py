@@ -13,6 +13,7 @@ from ..fem.coordinates import Coordinates
 from ..physics.state import PRESSURE, VELOCITY, State
 from .developed import DevelopedBoundaries
 
+# A function that makes a field's Dirichlet condition, from a space and the boundary value.
 Fixing = Callable[[Space, Expr | int], fd.DirichletBC]
 
 
@@ -37,22 +38,23 @@ class Field:
 
     @cached_property
     def bc(self) -> fd.DirichletBC | None:
-        """Its homogeneous condition."""
+        """The field's homogeneous Dirichlet condition, or None if it can have none."""
         return None if self.fixing is None else self.fixing(self.space, 0)
 
     @cached_property
     def is_fixed(self) -> np.ndarray:
-        """A mask of the entries that this rank owns, and whose values are prescribed."""
+        """A mask of the Dirichlet entries, among the field's entries that this rank owns."""
         nodes = np.zeros(self.space.node_set.total_size, dtype=bool)
         nodes[[] if self.bc is None else self.bc.nodes] = True
         return np.repeat(nodes[: self.space.node_set.size], self.space.block_size)
 
 
 class Unknowns:
-    """The velocity, the pressure, and then any scalars.
+    """The fields that a flow solves for, and their layout in this rank's part of one vector.
 
-    `has_level` says whether the matrix of the fields determines the pressure's level. The
-    `developed` boundaries each add an unknown, which one velocity holds.
+    The order is the velocity, the pressure, and then any scalars. `has_level` says whether the
+    fields' matrix determines the pressure's constant. The `developed` boundaries each add an
+    unknown, which is stored in the velocity at one node.
     """
 
     def __init__(
@@ -75,7 +77,7 @@ class Unknowns:
 
     @property
     def scalars(self) -> Sequence[Field]:
-        """The fields after the velocity and the pressure."""
+        """The transported scalars, which follow the velocity and the pressure."""
         return self.fields[2:]
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
@@ -83,23 +85,26 @@ class Unknowns:
         return np.split(values, self.ends[1:-1])
 
     def placed(self, name: str, values: np.ndarray | float) -> np.ndarray:
-        """Return the vector that has these values for one field, and zeros for the others."""
+        """Return the vector with these values for the field `name`, and zeros for the others."""
         vector = np.zeros(self.size)
         vector[self.slices[name]] = np.ravel(values)
         return vector
 
     def repeated(self, numbers: Sequence[float]) -> np.ndarray:
-        """Return the vector that has one of these numbers throughout each field."""
+        """Return the vector in which all the entries of field i equal `numbers[i]`."""
         return np.repeat(numbers, np.diff(self.ends))
 
     def as_speeds(self, values: np.ndarray) -> np.ndarray:
-        """Return a vector's velocities, and its scalars in the same unit, without its pressure."""
+        """Return a vector with its scalars scaled to a velocity's unit, and its pressure zeroed."""
         return values * self.repeated([(f.name != PRESSURE) / f.unit for f in self.fields])
 
     def functions(
         self, values: np.ndarray | None = None, is_adjoint: bool = False
     ) -> list[fd.Function]:
-        """Return new Functions with exactly these values, which by default are zero."""
+        """Return a new Function for each field, with a vector's `values` or else with zeros.
+
+        No boundary values are imposed. `is_adjoint` chooses the Functions' names.
+        """
         functions = [
             fd.Function(f.space, name=stored_name(f.name, is_adjoint)) for f in self.fields
         ]
@@ -108,18 +113,22 @@ class Unknowns:
         return functions
 
     def assign(self, functions: Sequence[fd.Function], values: np.ndarray) -> None:
-        """Give a vector's values to a Function for each field."""
+        """Copy a vector's values into `functions`, which has one Function for each field."""
         for function, part in zip(functions, self.split(values), strict=True):
             function.dat.data_wo[:] = part.reshape(function.dat.data_wo.shape)
 
     def harmonics(self, fields: dict[str, Expr]) -> list[State]:
-        """Return the states that some of the fields stand for. Forms are summed over them."""
+        """Return the `State`s that these fields stand for, over which a form is summed.
+
+        There is one, unless a subclass has fields that vary round an axis. Those have two: the
+        parts in cos mθ and in sin mθ.
+        """
         return [State.of(self.coordinates, fields)]
 
     def tests(self, name: str) -> list[State]:
-        """Return the harmonics of one field's test function."""
+        """Return the test function of field `name`, as a `State` for each of its `harmonics`."""
         return self.harmonics({name: fd.TestFunction(self[name].space)})
 
     def trials(self, name: str) -> list[State]:
-        """Return the harmonics of one field's trial function."""
+        """Return the trial function of field `name`, as a `State` for each of its `harmonics`."""
         return self.harmonics({name: fd.TrialFunction(self[name].space)})

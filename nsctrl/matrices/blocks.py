@@ -11,14 +11,15 @@ from .. import parallel
 from ..fem.internals import get_assembler
 from ..flow.unknowns import Field
 
+# The rows of a block matrix. None is a zero block.
 Blocks = list[list[PETSc.Mat | None]]
 
 
 class Block:
-    """A form between two fields.
+    """One block of a Jacobian: a bilinear form between two fields, and its PETSc matrix.
 
-    `matrix` has only a `diagonal` in the rows and columns of fixed nodes. After `keep_boundary`,
-    `whole` has them all.
+    In `matrix`, the rows and columns of Dirichlet nodes are zero but for the value `diagonal`.
+    After `keep_boundary`, `whole` is the matrix with those rows and columns intact.
     """
 
     def __init__(self, form: fd.Form, row: Field, column: Field, diagonal: float = 0.0) -> None:
@@ -27,6 +28,7 @@ class Block:
         self._type = "baij" if row is column and row.space.block_size > 1 else "aij"
         if row is column:
             self._allocate(bcs=row.bc, weight=diagonal)
+            # `keep_boundary` replaces `_tensor`, and `matrix` must outlive that.
             self._own_tensor, self.matrix = self._tensor, self._tensor.petscmat
         else:
             self.matrix = self.keep_boundary().duplicate()
@@ -36,7 +38,7 @@ class Block:
         self._tensor = self._assembler.allocate()
 
     def keep_boundary(self) -> PETSc.Mat:
-        """Return `whole`, which every later assembly fills."""
+        """Return the matrix with its Dirichlet rows and columns, which later assemblies fill."""
         if self.whole is None:
             self._allocate()
             self.whole = self._tensor.petscmat
@@ -50,25 +52,25 @@ class Block:
 
 
 class BlockLessMatrix:
-    """The same for a form less a fixed matrix, which may couple nodes that share no cell."""
+    """A diagonal block of a Jacobian that is a bilinear form minus the constant matrix `fixed`.
+
+    That matrix may couple nodes that share no cell. `matrix` and `whole` are as in `Block`.
+    """
 
     def __init__(self, form: fd.Form, fixed: PETSc.Mat, field: Field) -> None:
-        self._assembler, self._fixed, self._field = (
-            get_assembler(form, mat_type="aij"),
-            fixed,
-            field,
-        )
+        self._fixed, self._field = fixed, field
+        self._assembler = get_assembler(form, mat_type="aij")
         self._tensor = self._assembler.assemble()
         self.whole = self._tensor.petscmat.copy()
         self.whole.axpy(-1, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.matrix = self.whole.duplicate()
 
     def keep_boundary(self) -> PETSc.Mat:
-        """Return `whole`."""
+        """Return the matrix with its Dirichlet rows and columns, which every assembly fills."""
         return self.whole
 
     def assemble(self) -> None:
-        """Assemble the form, and subtract the matrix."""
+        """Assemble the form, subtract the constant matrix, and update `whole` and `matrix`."""
         self._assembler.assemble(tensor=self._tensor)
         self.whole.zeroEntries()
         for sign, part in ((1, self._tensor.petscmat), (-1, self._fixed)):
@@ -79,7 +81,7 @@ class BlockLessMatrix:
 def without_boundary(
     whole: PETSc.Mat, matrix: PETSc.Mat, row: Field, column: Field, diagonal: float = 0.0
 ) -> None:
-    """Copy a matrix, but for the rows and columns of the fixed nodes, which get a diagonal."""
+    """Copy `whole` into `matrix`, with the Dirichlet rows and columns zero but for `diagonal`."""
     whole.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     drop_fixed(matrix, row, column)
     if diagonal:
@@ -89,28 +91,30 @@ def without_boundary(
 
 
 def drop_fixed(matrix: PETSc.Mat, row: Field, column: Field) -> None:
-    """Set a matrix to zero in the rows and columns of the fixed nodes."""
+    """Set a matrix's Dirichlet rows and columns to zero, in place."""
     right, left = matrix.createVecs()
     left.array_w[:], right.array_w[:] = ~row.is_fixed, ~column.is_fixed
     matrix.diagonalScale(left, right)
 
 
 def transposed(matrix: PETSc.Mat | None) -> PETSc.Mat | None:
-    """Return a view of a matrix's transpose."""
+    """Return a view of a matrix's transpose, or None for None."""
     return None if matrix is None else PETSc.Mat().createTranspose(matrix)
 
 
 def nest(blocks: Blocks, comm: parallel.Comm) -> PETSc.Mat:
-    """Return the matrix of these blocks."""
+    """Return the PETSc nest matrix of these blocks, which acts on plain vectors."""
     matrix = PETSc.Mat().createNest(blocks, comm=comm)
     matrix.setVecType("standard")
     return matrix
 
 
 class Unitless(NamedTuple):
-    """`matrix`, with each of its blocks times a factor, is diag(rows) matrix diag(columns).
+    """A block matrix to be factored, with the row and column scaling that frees it of units.
 
-    The factors are powers of two, so a block can be scaled in place and restored exactly.
+    Multiplying each block in `factors` by its number turns `matrix` into diag(`rows`) `matrix`
+    diag(`columns`). The numbers are powers of two, so a block can be scaled in place and restored
+    exactly.
     """
 
     matrix: PETSc.Mat
@@ -120,5 +124,5 @@ class Unitless(NamedTuple):
 
 
 def power_of_two(value: float) -> float:
-    """Return the nearest."""
+    """Return the power of two that is nearest to a positive value, on a logarithmic scale."""
     return 2.0 ** round(np.log2(value))

@@ -26,13 +26,25 @@ from .state_matrix import Group, StateMatrix
 
 
 class OptimalityMatrix:
-    """[A M_I/α; H Aᵀ], with H minus the Lagrangian's second derivative in the state.
+    """The Jacobian [A M_I/α; H Aᵀ] of the state and the adjoint equation together.
 
-    `factors` are the terms' multipliers. There is no coupling M_I/α without a body force, or
-    without the adjoint velocity that is its `driver`.
-    H is symmetric, so `curvatures` has its lower blocks only. Preconditioners do without its
-    `extras`: the blocks of the pressure, and those from between cells, which would fill the
-    factors.
+    A is the state's Jacobian, H minus the Lagrangian's second derivative in the state, and M_I the
+    mass matrix on the body force's inactive set.
+
+    Args:
+        discrete: The problem.
+        A: The state's Jacobian, whose state this one shares.
+        dual: The adjoint state.
+        factors: The multiplier of each term of the cost.
+        driver: The adjoint velocity that the body force follows, or None.
+
+    Attributes:
+        coupling: M_I/α. It is None without a body force, or without a `driver`.
+        curvatures: The blocks of H, by the names of their row and column. H is symmetric, so only
+            the lower ones are kept.
+        H: The velocity's block among those.
+        extras: The parts of H that `matrix` and the preconditioners leave out: the pressure's
+            blocks, and the integrals over interior facets, which would fill the factors.
     """
 
     def __init__(
@@ -54,7 +66,7 @@ class OptimalityMatrix:
         nodal = [matrix for term in self.terms if (matrix := term.nodal_curvature()) is not None]
         for column, row in combinations_with_replacement(flow.unknowns.fields, 2):
             pair = row.name, column.name
-            form, extra = _parted(self._form(*pair), PRESSURE in pair)
+            form, extra = _split_off_extra(self._form(*pair), PRESSURE in pair)
             if extra:
                 self.extras[pair] = Block(extra, row, column)
                 self.extras[pair].keep_boundary()
@@ -66,9 +78,10 @@ class OptimalityMatrix:
         self.coupling = None if self.scheme is None else A.F.matrix.duplicate()
         self.whole_coupling = None
         self.matrix = nest(self.blocks(None), flow.comm)
-        self.inactive = np.zeros(0)  # The inactive share of each cell.
+        self.inactive = np.zeros(0)  # Each cell's share in the body force's inactive set.
 
     def _form(self, row: str, column: str) -> Form:
+        """Return the form of H's block between the fields named `row` and `column`."""
         state, unknowns = self.A.state, self.flow.unknowns
         (change,), (test,) = unknowns.trials(column), unknowns.tests(row)
         form = self.flow.physics.curvature(state, self._dual, change, test)
@@ -76,7 +89,7 @@ class OptimalityMatrix:
         return form + sum(-(c * f) for c, f in zip(self._factors, of_terms, strict=True) if f)
 
     def assemble(self) -> None:
-        """Assemble all but A, at the present state and adjoint."""
+        """Assemble H and the coupling M_I/α at the present state and adjoint, but not A."""
         for block in (*self.curvatures.values(), *self.extras.values()):
             block.assemble()
         if self.scheme is None:
@@ -90,7 +103,7 @@ class OptimalityMatrix:
             without_boundary(self.whole_coupling, self.coupling, velocity, velocity)
 
     def with_boundary(self) -> PETSc.Mat:
-        """The same with the rows and columns of the fixed nodes, from the next assembly on."""
+        """Return the Jacobian with its Dirichlet rows and columns, which later assemblies fill."""
         if self.coupling is not None:
             self.whole_coupling = self.coupling.duplicate()
         wholes = {pair: block.keep_boundary() for pair, block in self.curvatures.items()}
@@ -98,14 +111,21 @@ class OptimalityMatrix:
         return nest(_joined(*self.A.with_boundary(), self.whole_coupling, H), self.flow.comm)
 
     def time(self) -> float:
-        """The adjoint's unit over the state's."""
+        """Return the adjoint's unit over the state's, which balances the off-diagonal blocks.
+
+        With a body force it is about √α, and otherwise the norm of H over that of A's velocity
+        block.
+        """
         if self.scheme is not None:
             return (self.scheme.law.alpha * self.weight_density) ** 0.5
         H, F = (block.matrix.norm(PETSc.NormType.FROBENIUS) for block in (self.H, self.A.F))
         return H / F or 1.0
 
     def regular(self, time: float | None = None) -> Unitless:
-        """To be factored. `time` must be a power of two."""
+        """Return the Jacobian ready to be factored: with the pressure pinned, and with its scaling.
+
+        `time` is the adjoint's unit over the state's, and must be a power of two.
+        """
         time = time or power_of_two(self.time())
         A, (rows, columns) = self.A.regular(), self.A.scales
         factors = [*A.factors]
@@ -121,15 +141,21 @@ class OptimalityMatrix:
         )
 
     def blocks(self, corner: PETSc.Mat | None, group: Group | None = None) -> Blocks:
-        """Return its blocks, or those within a group of fields, with this one for the pressure."""
+        """Return the Jacobian's blocks, for all the fields or for one `group` of them.
+
+        `corner` is the pressure–pressure block of A and of Aᵀ, or None for zero.
+        """
         state, adjoint = (self.A.blocks(corner, is_adjoint, group) for is_adjoint in (False, True))
         matrices = {pair: block.matrix for pair, block in self.curvatures.items()}
         H = _symmetric(matrices, group or self.flow.unknowns.names)
         return _joined(state, adjoint, self.coupling, H)
 
 
-def _parted(form: Form, is_extra: bool) -> tuple[Form, Form]:
-    """What preconditioners see of a block's form, and the rest."""
+def _split_off_extra(form: Form, is_extra: bool) -> tuple[Form, Form]:
+    """Split a block's form into the part that preconditioners see, and the rest.
+
+    The rest is the whole form if it `is_extra`, and else its integrals over interior facets.
+    """
     if is_extra or not isinstance(form, fd.Form):
         return 0, form
     if not (between := form.integrals_by_type("interior_facet")):
@@ -139,6 +165,7 @@ def _parted(form: Form, is_extra: bool) -> tuple[Form, Form]:
 
 
 def _symmetric(lower: dict[tuple[str, str], PETSc.Mat], names: Sequence[str]) -> Blocks:
+    """Return the blocks of a symmetric matrix on the fields `names`, from its `lower` ones."""
     return [
         [lower[a, b] if (a, b) in lower else transposed(lower.get((b, a))) for b in names]
         for a in names
@@ -146,6 +173,7 @@ def _symmetric(lower: dict[tuple[str, str], PETSc.Mat], names: Sequence[str]) ->
 
 
 def _joined(state: Blocks, adjoint: Blocks, coupling: PETSc.Mat | None, H: Blocks) -> Blocks:
+    """Return the blocks of [state coupling; H adjoint], where `coupling` joins the velocities."""
     upper = [[*row, *[None] * len(state)] for row in state]
     upper[0][len(state)] = coupling
     return upper + [[*left, *right] for left, right in zip(H, adjoint, strict=True)]

@@ -20,9 +20,12 @@ Group = tuple[str, ...]
 
 
 class StateMatrix:
-    """A = [F Bᵀ; B 0], the state equation linearised at a state. Each scalar appends blocks.
+    """The Jacobian A = [F Bᵀ; B 0] of the state equation at `state`.
 
-    Its vectors are those of the `unknowns`, which by default are the flow's own.
+    F is the velocity's block and B the divergence's. Each scalar appends a row and a column of
+    blocks. The vectors are those of `unknowns`, which by default are the flow's own. `matrix` is A,
+    and `transposed` a view of Aᵀ. If there are developed boundaries, `wholes` has both with their
+    Dirichlet rows and columns.
     """
 
     def __init__(self, flow: DiscreteFlow, state: State, unknowns: Unknowns | None = None) -> None:
@@ -33,7 +36,7 @@ class StateMatrix:
         self.diagonal = flow.dynamic_viscosity * per_stiffness
         self._diagonals = {f.name: f.diffusivity * per_stiffness for f in unknowns.scalars}
         self._diagonals[VELOCITY] = self.diagonal
-        # Those that change with the state, by the names of their row and their column.
+        # The blocks that change with the state, by the names of their row and their column.
         self.varying = {
             (a, b): Block(form, unknowns[a], unknowns[b], self._diagonals[a] * (a == b))
             for a, b in product([name for name in unknowns.names if name != PRESSURE], repeat=2)
@@ -50,12 +53,16 @@ class StateMatrix:
         self.wholes = [nest(blocks, flow.comm) for blocks in wholes]
 
     def _form(self, row: str, column: str) -> Form:
+        """Return the form of the equation of field `row`, linearised in field `column`."""
         pairs = zip(self.unknowns.trials(column), self.unknowns.tests(row), strict=True)
         return sum(self.flow.physics.linearised(self.state, *pair) for pair in pairs)
 
     @cached_property
     def groups(self) -> list[Group]:
-        """The fields that must be solved together. Each group depends only on those before it."""
+        """The groups of fields that must be solved together, with the flow's group first.
+
+        Each depends only on those before it, so A is block triangular in them.
+        """
         names, sources = self.unknowns.names, self.flow.physics.sources_of
         first = tuple(name for name in names if name in sources(VELOCITY))
         others = sorted((n for n in names if n not in first), key=lambda name: len(sources(name)))
@@ -63,11 +70,11 @@ class StateMatrix:
         return [first, *dict.fromkeys(peers)]
 
     def rows_of(self, names: Collection[str]) -> np.ndarray:
-        """Return a mask of the entries of these fields."""
+        """Return a mask of the entries of a vector that belong to the fields with these names."""
         return self.unknowns.repeated([name in names for name in self.unknowns.names])
 
     def assemble(self, group: Group | None = None) -> None:
-        """Linearise at the present state, or only the blocks within one group."""
+        """Assemble the Jacobian at the present state, or only its blocks within one `group`."""
         for pair, block in self.varying.items():
             if group is None or set(pair) <= set(group):
                 block.assemble()
@@ -75,6 +82,11 @@ class StateMatrix:
     def _laid_out(
         self, parts: dict[tuple[str, str], PETSc.Mat], names: Sequence[str], is_transposed: bool
     ) -> Blocks:
+        """Arrange `parts`, which are by row and column name, as the blocks of A or of Aᵀ.
+
+        The pressure's blocks are symmetric, so they serve both.
+        """
+
         def block(a: str, b: str) -> PETSc.Mat | None:
             if not is_transposed or PRESSURE in (a, b):
                 return parts.get((a, b))
@@ -83,7 +95,10 @@ class StateMatrix:
         return [[block(a, b) for b in names] for a in names]
 
     def with_boundary(self) -> tuple[Blocks, Blocks]:
-        """Return the blocks of A and of Aᵀ, with the rows and columns of the fixed nodes."""
+        """Return the blocks of A and of Aᵀ, with their Dirichlet rows and columns intact.
+
+        Those that depend on the state are filled from the next assembly on.
+        """
         B = fd.assemble(self._continuity, mat_type="aij").petscmat
         parts = {pair: block.keep_boundary() for pair, block in self.varying.items()}
         parts |= {(PRESSURE, VELOCITY): B, (VELOCITY, PRESSURE): B.transpose(PETSc.Mat())}
@@ -91,6 +106,7 @@ class StateMatrix:
         return self._laid_out(parts, names, False), self._laid_out(parts, names, True)
 
     def _parts(self, corner: PETSc.Mat | None) -> dict[tuple[str, str], PETSc.Mat]:
+        """Return A's blocks by row and column name, with `corner` as the pressure–pressure one."""
         parts = {pair: block.matrix for pair, block in self.varying.items()}
         parts |= {(PRESSURE, VELOCITY): self.B, (VELOCITY, PRESSURE): self.Bt}
         return parts if corner is None else parts | {(PRESSURE, PRESSURE): corner}
@@ -98,14 +114,18 @@ class StateMatrix:
     def blocks(
         self, corner: PETSc.Mat | None, is_transposed: bool = False, group: Group | None = None
     ) -> Blocks:
-        """Return those of A or of Aᵀ, or of one group's part, with this block for the pressure."""
+        """Return the blocks of A or of Aᵀ, for all the fields or for one `group` of them.
+
+        `corner` is the pressure–pressure block, or None for zero.
+        """
         return self._laid_out(self._parts(corner), group or self.unknowns.names, is_transposed)
 
     @cached_property
     def pin(self) -> PETSc.Mat | None:
-        """A pressure block with one entry, which makes A regular when there is no outflow.
+        """A pressure–pressure block with one entry, which makes A regular with no open boundary.
 
-        Only factorisations use it. It leaves the solution of a consistent system as it was.
+        It is None if A is regular without it. Only factorisations use it. It leaves the solution of
+        a consistent system as it was.
         """
         if self.unknowns.has_level:
             return None
@@ -120,7 +140,7 @@ class StateMatrix:
 
     @cached_property
     def scales(self) -> tuple[dict[str, float], dict[str, float]]:
-        """The powers of two that free each field's rows, and its columns, of their units."""
+        """The powers of two that free A of units: each field's row and column factor."""
         velocity = power_of_two(self.diagonal**-0.5)
         rows = {VELOCITY: velocity, PRESSURE: power_of_two(1 / (self.flow.area * velocity))}
         columns = dict(rows)
@@ -130,7 +150,10 @@ class StateMatrix:
         return rows, columns
 
     def regular(self, group: Group | None = None) -> Unitless:
-        """Return A, or one group's part of it, as it is to be factored."""
+        """Return A ready to be factored: with the pressure pinned, and with its scaling.
+
+        With a `group`, it has only the blocks within that group of fields.
+        """
         names, (rows, columns) = group or tuple(self.unknowns.names), self.scales
         factors = [
             (block, rows[a] * columns[b])

@@ -23,19 +23,23 @@ from .strategies import solve_by_strategies
 
 STABLE_BRANCH = "stable branch"
 MAX_SWITCHES, MAX_TIME_STEPS = 3, 60
-# As shares of the top speed: the first push along the mode, the most that a time step may change,
-# and the least by which another flow differs.
+# As shares of the top speed: the first push along the mode, the most that a time step may change
+# the flow, and the least difference between two steady flows that count as distinct.
 PUSH, LONGEST_STEP, ANOTHER_FLOW = 0.05, 0.2, 1e-4
 
 
 def solve_on_branch(search: Search) -> None:
-    """Solve by the strategies, and then go to the branch that the settings ask for."""
+    """Solve by the strategies, and then move to a stable steady flow if `branch` is "stable"."""
     solve_by_strategies(search)
     for state in search.system.states:
         _switch(search, state)
 
 
 def _switch(search: Search, state: StateEquation) -> None:
+    """Move one scenario's flow along its real growing modes, and solve the problem again there.
+
+    A switch that fails, or that leads back to the same flow, is undone. Each is added to the route.
+    """
     system = search.system
     for _ in range(MAX_SWITCHES):
         if (mode := _mode_to_follow(state)) is None:
@@ -69,13 +73,17 @@ def has_switched(route: Sequence[Attempt]) -> bool:
 
 
 def settle_on_branch(state: StateEquation) -> None:
-    """Take a solved flow, whose controls are held, to the branch that the settings ask for."""
+    """Move a solved flow with held controls to a stable steady one if `branch` is "stable"."""
     for _ in range(MAX_SWITCHES):
         if (mode := _mode_to_follow(state)) is None or not _follow(state, mode):
             return
 
 
 def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
+    """Return a growing mode of the flow that does not oscillate, or None if none is found.
+
+    None is sought unless `branch` is "stable" and the mesh is small enough for the search.
+    """
     flow = state.flow
     if flow.settings.branch != "stable" or 2 * flow.ndof > SEARCH_UP_TO[flow.dimension]:
         return None
@@ -89,24 +97,29 @@ def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
     return next((p for p in pairs if p.value.real > 0 and not p.value.imag), None)
 
 
-def _acting(state: StateEquation) -> np.ndarray:
-    """The entries that a mode has: the flow's, and those of the scalars that act on it."""
+def _mode_rows(state: StateEquation) -> np.ndarray:
+    """Return a mask of a mode's entries: those of the flow, and of scalars that act on it."""
     return state.jacobian.rows_of(state.jacobian.groups[0])
 
 
 def _top_speed(state: StateEquation, values: np.ndarray) -> float:
+    """Return the largest entry in a vector's velocity and its active scalars, scaled as speeds."""
     speeds = state.unknowns.as_speeds(values[: state.unknowns.size])
-    return parallel.largest(state.comm, np.abs(speeds[_acting(state)]))
+    return parallel.largest(state.comm, np.abs(speeds[_mode_rows(state)]))
 
 
 def _distance(state: StateEquation, values: np.ndarray, other: np.ndarray) -> float:
+    """Return the largest difference between two flows, relative to the top speed of `other`."""
     return _top_speed(state, values - other) / _top_speed(state, other)
 
 
 def _follow(state: StateEquation, mode: Eigenpair) -> bool:
-    """Leave the state at another steady flow, on either side of this one, or else as it was."""
+    """Push the flow along a growing mode, and return whether it reaches another steady flow.
+
+    Both signs of the mode are tried. On failure the state is left as it was.
+    """
     start, rate, push = state.values, mode.value.real, np.zeros(state.unknowns.size)
-    push[_acting(state)] = mode.vector.real
+    push[_mode_rows(state)] = mode.vector.real
     message = "following a mode that grows at the rate %.3g to a stable steady flow"
     parallel.log(state.comm, parallel.NEWS, message, rate)
     # The side is that of the mode's largest component, so it does not depend on the ranks.
@@ -124,13 +137,17 @@ def _follow(state: StateEquation, mode: Eigenpair) -> bool:
 
 
 def _march(state: StateEquation, start: np.ndarray, least_shift: float) -> bool:
-    """Take time steps of length 1/shift, and try Newton's method whenever they have slowed down."""
+    """Take implicit Euler steps, and return whether they lead to a steady flow other than `start`.
+
+    A step has the length 1/shift, with a shift of at least `least_shift`. Newton's method is tried
+    whenever the flow's change has slowed down.
+    """
     shift, fastest = least_shift, 0.0
     for _ in range(MAX_TIME_STEPS):
         values, state.steps = state.values, state.steps + 1
         with pencil_of(state.flow, state.symbolic) as pencil:
             pencil.shift_to(shift)
-            ahead, rows = values.copy(), _acting(state)
+            ahead, rows = values.copy(), _mode_rows(state)
             ahead[rows] -= pencil.solve(state.residual()[rows])
         if not (change := _distance(state, ahead, values)) < LONGEST_STEP:
             shift *= 2

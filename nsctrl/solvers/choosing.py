@@ -1,8 +1,12 @@
-"""Solve, look at the fit, and choose anew: the outliers, the viscosity and each α that is "auto".
+"""The outer loop that lets the data choose the outliers, the viscosity and each α that is "auto".
+
+Each round solves the problem, looks at the fit, and chooses anew. The same loop updates the
+developed profiles of a fluid whose viscosity varies.
 
 Each α minimises an estimate of the fit's error at vectors that it has not seen. With a known noise
-that is χ² + 2·freedom, and else it is generalised cross-validation, which holds out each vector
-in turn. Both are least where misfit_slope = σ²·freedom_slope.
+that is χ² + 2·freedom, where freedom is the fit's effective number of degrees of freedom. Else it
+is generalised cross-validation, which holds out each vector in turn. Both are least where
+misfit_slope = σ²·freedom_slope, with the slopes in log α that `Influence` has.
 """
 
 import logging
@@ -28,27 +32,38 @@ from .scope import solving
 from .search import Search
 
 MAX_ROUNDS, MAX_OUTLIER_CHANGES, MAX_FAILURES = 40, 4, 3
-# The largest steps, as factors.
+# The largest factors by which one round may change α and the viscosity.
 ALPHA_STEP, VISCOSITY_STEP = 30.0, 2.0
-# An α stays if the two slopes differ by less than this share, or by this much of one value's worth.
+# An α stays if its two slopes differ by less than the share ALPHA_BALANCE, or by less than
+# NO_EFFECT degrees of freedom.
 ALPHA_BALANCE, NO_EFFECT = 0.2, 0.1
-# The viscosity stays if its step is below this, or below this share of its standard deviation.
+# The viscosity stays if its step in log ν is below VISCOSITY_TOLERANCE, or below the share
+# OF_DEVIATION of its standard deviation.
 VISCOSITY_TOLERANCE, OF_DEVIATION = 1e-7, 1e-2
-# A step beyond this factor, in α and in the viscosity, shows a fit that is still rough.
+# A step beyond these factors, in α and in the viscosity, shows a fit that is still rough.
 ROUGH_STEP = 3.0, 1.2
-# Over the limit for Gaussian noise, since a flow is less smooth in some places than in others.
+# An outlier exceeds this many times the limit for Gaussian noise, since a flow is less smooth in
+# some places than in others.
 OUTLIER_MARGIN = 1.5
 # How far from its first value each may go, as a factor.
 ALPHA_RANGE, VISCOSITY_RANGE = 1e10, 1e3
 
 
-class _Search:
-    """For the root of a rising function of a logarithm, once it is bracketed also by bisection."""
+class _RootFinder:
+    """A safeguarded Newton or secant search for the root of a rising function of a logarithm.
+
+    A step changes the number itself by at most the factor `longest`. Once the root is bracketed,
+    that limit shrinks as in bisection.
+    """
 
     def __init__(self, longest: float) -> None:
         self.longest, self._last = math.log(longest), (math.nan, math.nan)
 
     def step(self, at: float, value: float, slope: float | None = None) -> float:
+        """Return the step towards the root from the point `at`, where the function has `value`.
+
+        With no `slope`, the secant through the last point is used.
+        """
         before, earlier = self._last
         self._last = at, value
         if slope is None:
@@ -61,16 +76,18 @@ class _Search:
 
 
 class _Chooser:
+    """The judge of each round's solution, which proposes the next α, viscosity and outliers."""
+
     def __init__(self, discrete: DiscreteProblem) -> None:
         self.discrete, self.data = discrete, discrete.measurements
         self.searches = {
-            key: _Search(VISCOSITY_STEP if key == VISCOSITY else ALPHA_STEP)
+            key: _RootFinder(VISCOSITY_STEP if key == VISCOSITY else ALPHA_STEP)
             for key in discrete.chosen
         }
         self._outlier_changes, self.statistics = 0, Statistics()
 
     def review(self, system: OptimalitySystem) -> tuple[Choices, np.ndarray] | None:
-        """Better choices, and values to start from. None if these stay."""
+        """Return better choices for a solved system and starting values, or None if settled."""
         data, chosen, start = self.data, self.discrete.chosen, system.values
         others = [(s.flow.boundary.other_rates(s.velocity), s.flow) for s in system.states]
         if any(rates for rates, _ in others):
@@ -101,8 +118,10 @@ class _Chooser:
         ), start
 
     def _other_outliers(self, data: Measurements, sensitivity: Sensitivity) -> np.ndarray | None:
-        """Each suspect is judged by how far the fit would miss it if it had not seen it, over how
-        far it then may. That is the same whether it is left out at present or not.
+        """Return a new mask of the outliers among the measured vectors, or None if it is unchanged.
+
+        Each suspect is judged by its leave-one-out residual, over that residual's standard
+        deviation. That is the same whether it is left out at present or not.
         """
         if (test := outlier_test(data.data)) is None:
             return None
@@ -116,13 +135,14 @@ class _Chooser:
         return None if np.array_equal(outliers, data.outliers) else outliers
 
     def _variance(self, system: OptimalitySystem) -> float:
-        """Of the weighted values."""
+        """Return the noise's variance in the weighted measurements: 1 if known, else estimated."""
         assert self.data is not None
         if knows_noise(self.data.data):
             return 1.0
         return noise_ratio(self.data, system.state.velocity, self.statistics.freedom or 0.0) ** 2
 
     def _alpha_steps(self, system: OptimalitySystem, influence: Influence) -> dict[str, float]:
+        """Return the step in log α for each automatic α that has not settled, by its key."""
         steps, variance = {}, self._variance(system)
         for key, price in influence.freedom_slopes.items():
             gain = influence.misfit_slopes[key] / variance if variance else 0.0
@@ -144,6 +164,10 @@ class _Chooser:
     def _viscosity_step(
         self, system: OptimalitySystem, sensitivity: Sensitivity
     ) -> tuple[float, np.ndarray]:
+        """Return the Newton step in log ν, or 0 if settled, and the optimum's derivative in log ν.
+
+        Raise ConvergenceError if the viscosity would go too far from its guess.
+        """
         viscosity, guess = (
             c[VISCOSITY] for c in (self.discrete.chosen, self.discrete.first_choices)
         )
@@ -159,6 +183,7 @@ class _Chooser:
 
 
 def _undetermined(guess: float, viscosity: float) -> str:
+    """Return the message for a fitted viscosity that has run away from its guess."""
     return (
         f"the data do not determine the viscosity: from the guess {guess:g} it went to "
         f"{viscosity:.3g}, and the fit still gained. Give its value, a better guess or a finer "
@@ -169,7 +194,11 @@ def _undetermined(guess: float, viscosity: float) -> str:
 def solve_choosing(
     discrete: DiscreteProblem, guess: Guess | None, route: Route, may_refine: bool
 ) -> tuple[OptimalitySystem, Statistics]:
-    """Solve until the choices settle. The system's counts of steps are those of all the rounds."""
+    """Solve again and again, until α, the viscosity, the outliers and the profiles have settled.
+
+    Return the solved system and the fit's statistics. The system's counts of steps are those of all
+    the rounds. A problem with nothing to choose is solved once.
+    """
     chooser, start, counts = _Chooser(discrete), None, np.zeros(2, dtype=int)
     last_good: tuple[Choices, np.ndarray] | None = None
     failures = 0
@@ -188,7 +217,7 @@ def solve_choosing(
             except ConvergenceError:
                 if last_good is None or (failures := failures + 1) > MAX_FAILURES:
                     raise
-                # Half the way may do.
+                # Retry halfway, in the logarithm, from the last choices that could be solved.
                 before, now = last_good[0].values, discrete.chosen
                 discrete.choose(Choices({key: (before[key] * now[key]) ** 0.5 for key in now}))
                 start = last_good[1]
@@ -222,7 +251,10 @@ def solve_choosing(
 def _with_the_same_force(
     system: OptimalitySystem, values: np.ndarray, before: dict[str, float]
 ) -> np.ndarray:
-    """u = −z/α, so z must change with α."""
+    """Return `values` with the adjoint rescaled, so that a new α gives the same body force −z/α.
+
+    `before` has the choices that the values were solved with.
+    """
     force = system.discrete.body_force
     if force is None or force.alpha_key is None:
         return values

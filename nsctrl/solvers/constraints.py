@@ -1,8 +1,9 @@
 """Constraints on quantities, by an active set and the augmented Lagrangian.
 
-An active constraint is a stiff target, whose multiplier is an unknown of Newton's method. So its
-stiffness costs no steps, and each round gains two digits or more. Where no design meets the
-constraints, the rounds tend to the one that misses them least.
+An active constraint is said to be held: its `Hold` has the bound, the multiplier and the stiffness,
+which is the penalty parameter. It enters the cost as a stiff target, whose multiplier is an unknown
+of Newton's method. So its stiffness costs no steps, and each round gains two digits or more. Where
+no design meets the constraints, the rounds tend to the one that violates them least.
 """
 
 import logging
@@ -42,40 +43,46 @@ from .strategies import Unfinished
 MAX_ROUNDS, MAX_FAILURES = 50, 4
 # A constraint holds to this share of its scale.
 TOLERANCE = 1e-7
-# At first, a miss as large as the scale costs this many times what the cost is worth.
+# At first, a violation as large as the quantity's scale costs this many times the cost's scale.
 FIRST_STIFFNESS = 30.0
-# The stiffness grows by the first factor, until a round leaves the second of the miss.
+# The stiffness grows by STIFFENING, until a round leaves at most GOOD_RATE of the violation.
 STIFFENING, GOOD_RATE = 30.0, 1e-2
-# Misses that stay although they cost this many times that worth cannot be mended.
+# Violations that stay although they cost this many times the cost's scale cannot be mended.
 HOPELESS = 1e7
 
+# A function that finds the optimum with the active constraints as they are held.
 Solver = Callable[[DiscreteProblem, Guess | None], tuple[OptimalitySystem, Statistics]]
 
 
-def _miss(bounds: tuple[float, float], value: float) -> float:
+def _violation(bounds: tuple[float, float], value: float) -> float:
+    """Return how far a value lies outside its bounds: positive above, negative below, else zero."""
     return value - min(max(value, bounds[0]), bounds[1])
 
 
 def _slack(system: OptimalitySystem, name: str) -> float:
-    """What a bound that is not active may be passed by."""
+    """Return the absolute tolerance of the constraint on the quantity `name`."""
     term = system.discrete.quantities[name]
     return TOLERANCE * (1e-3 if term.is_geometric else 1) * system.scale_of(name)
 
 
 def newly_violated(system: OptimalitySystem) -> list[str]:
-    """Return the names of the constraints that the system's design violates, and are not held."""
+    """Return the names of the constraints that the system violates and that are not yet active."""
     discrete = system.discrete
     names = [name for name in discrete.constraints if name not in (discrete.holds or {})]
     values = system.quantities() if names else {}
     return [
         name
         for name in names
-        if abs(_miss(bounds_of(discrete.constraints[name]), values[name])) > _slack(system, name)
+        if abs(_violation(bounds_of(discrete.constraints[name]), values[name]))
+        > _slack(system, name)
     ]
 
 
 def are_met(system: OptimalitySystem, names: Collection[str], factor: float = 0.5) -> bool:
-    """Return whether these held quantities of the flow miss by at most so many tolerances."""
+    """Return whether these active constraints are met to within `factor` times their tolerance.
+
+    Geometric quantities among `names` are left out.
+    """
     discrete, holds = system.discrete, system.discrete.holds or {}
     names = [name for name in names if not discrete.quantities[name].is_geometric]
     values = system.quantities() if names else {}
@@ -83,7 +90,11 @@ def are_met(system: OptimalitySystem, names: Collection[str], factor: float = 0.
 
 
 def _scales(system: OptimalitySystem) -> dict[str, float]:
-    """Each quantity's size if nothing in it cancelled. A geometric one's is how far it can move."""
+    """Return the scale by which each constraint's violation is measured, by its quantity's name.
+
+    It is the quantity's size if nothing in it cancelled. For a geometric one it is how far a change
+    of shape can move it.
+    """
     discrete, scales = system.discrete, {}
     for name, quantity in discrete.constraints.items():
         marks = [abs(bound) for bound in bounds_of(quantity) if math.isfinite(bound)]
@@ -104,8 +115,11 @@ def _scales(system: OptimalitySystem) -> dict[str, float]:
     return scales
 
 
-def _worth(system: OptimalitySystem) -> float:
-    """The cost's size, plus about the least price of a control that changes the whole flow."""
+def _cost_scale(system: OptimalitySystem) -> float:
+    """Return a positive scale of the cost, which sets the constraints' stiffness.
+
+    It is the cost's size, plus about the least price of a control that changes the whole flow.
+    """
     discrete, flow, size = system.discrete, system.flow, system.reference_size()
     prices = discrete.parameters.penalty.diagonal() * (size / system.border.reach) ** 2
     if system.scheme is not None:
@@ -116,31 +130,43 @@ def _worth(system: OptimalitySystem) -> float:
     return abs(flow_cost(system)) + float(min(prices[prices > 0], default=0.0)) or 1.0
 
 
-class _Holds:
-    """It chooses the active set, the multipliers and the stiffness from round to round."""
+class _ActiveSet:
+    """The update of the active set, the multipliers and the stiffness from round to round.
+
+    If it gives up, `unmet` has the names of the constraints that could not be met.
+    """
 
     def __init__(self, system: OptimalitySystem) -> None:
         discrete = system.discrete
         self._bounds = {name: bounds_of(q) for name, q in discrete.constraints.items()}
-        self._scales, self._worth = _scales(system), _worth(system)
+        self._scales, self._cost_scale = _scales(system), _cost_scale(system)
         self._last_miss = math.inf
         self.unmet: tuple[str, ...] = ()
 
     def activated(self, name: str, value: float) -> Hold:
-        """Return the hold at the bound that is nearest to this value."""
+        """Return the first `Hold` of a newly active constraint, at the bound nearest `value`."""
         bound = min(self._bounds[name], key=lambda bound: abs(bound - value))
         # A bound that is far off is neared in stages.
         scale = max(self._scales[name], min(abs(bound - value), abs(bound)))
-        return Hold(bound, 0.0, FIRST_STIFFNESS * self._worth / scale**2)
+        return Hold(bound, 0.0, FIRST_STIFFNESS * self._cost_scale / scale**2)
 
     def missed(self, values: dict[str, float]) -> tuple[str, ...]:
-        """Return the names of the constraints that these values miss by a share of the worst."""
-        misses = {n: abs(_miss(b, values[n])) / self._scales[n] for n, b in self._bounds.items()}
+        """Return the names of the constraints that these values of the quantities violate.
+
+        Violations below the tolerance, or below a thousandth of the worst, are left out.
+        """
+        misses = {
+            n: abs(_violation(b, values[n])) / self._scales[n] for n, b in self._bounds.items()
+        }
         least = max(1e-3 * max(misses.values()), TOLERANCE)
         return tuple(name for name, miss in misses.items() if miss > least)
 
     def review(self, system: OptimalitySystem) -> dict[str, Hold] | None:
-        """Return the holds of the next round, or None if there need be none."""
+        """Return the active constraints of the next round, or None if all are met or hopeless.
+
+        Violated constraints join first, and then those whose multiplier has the wrong sign leave.
+        Otherwise the multipliers are updated, and the stiffness grows if progress is slow.
+        """
         discrete, values = system.discrete, system.quantities()
         holds, multipliers = dict(discrete.holds or {}), multipliers_of(system)
         equalities = [
@@ -150,7 +176,7 @@ class _Holds:
         if joining or (discrete.holds is None and discrete.problem.geometry):
             self._last_miss = math.inf
             return holds | joining
-        kept = {n: hold for n, hold in holds.items() if self._presses(n, hold, multipliers[n])}
+        kept = {n: hold for n, hold in holds.items() if self._stays_active(n, hold, multipliers[n])}
         if len(kept) < len(holds):
             self._last_miss = math.inf
             return kept
@@ -160,7 +186,7 @@ class _Holds:
             return None
         rate, self._last_miss = miss / self._last_miss, miss
         price = sum(hold.stiffness * misses[name] ** 2 for name, hold in holds.items())
-        if rate > 0.99 and price > HOPELESS * self._worth and self.missed(values):
+        if rate > 0.99 and price > HOPELESS * self._cost_scale and self.missed(values):
             self.unmet = self.missed(values)
             return None
         # A miss near the tolerance is also what the last step in the shape has left.
@@ -168,8 +194,8 @@ class _Holds:
         factor = STIFFENING if is_slow else 1.0
         return {n: Hold(h.bound, -multipliers[n], factor * h.stiffness) for n, h in holds.items()}
 
-    def _presses(self, name: str, hold: Hold, multiplier: float) -> bool:
-        """Whether the cost would fall if the bound gave way."""
+    def _stays_active(self, name: str, hold: Hold, multiplier: float) -> bool:
+        """Return whether a constraint is an equality, or easing its bound would lower the cost."""
         low, high = self._bounds[name]
         return low == high or multiplier * (1 if hold.bound == low else -1) >= 0
 
@@ -177,21 +203,24 @@ class _Holds:
 def _first_round(
     solve: Solver, discrete: DiscreteProblem, guess: Guess | None
 ) -> tuple[OptimalitySystem, Statistics]:
-    """A cost that only its constraints bound runs away without them, and shows which they are."""
+    """Solve with the active set as it is, and add constraints for as long as the cost is unbounded.
+
+    A cost that only its constraints bound runs away without them. Those that it then violates join.
+    """
     while True:
         try:
             return solve(discrete, guess)
         except Unbounded as error:
             holds, far = dict(discrete.holds or {}), error.quantities
             pairs = discrete.constraints.items()
-            names = [n for n, q in pairs if n not in holds and _miss(bounds_of(q), far[n])]
+            names = [n for n, q in pairs if n not in holds and _violation(bounds_of(q), far[n])]
             if not names:
                 raise
         system = system_of(discrete)
         with solving(*system.states):
             for state in system.states:
                 solve_state(state)
-        chooser = _Holds(system)
+        chooser = _ActiveSet(system)
         discrete.choose(Choices(holds=holds | {n: chooser.activated(n, far[n]) for n in names}))
 
 
@@ -201,15 +230,15 @@ def solve_constrained(
     """Return the optimum that meets the constraints, or else the design that comes nearest.
 
     Args:
-        solve: What finds the optimum with the constraints as they are held.
+        solve: The inner solver, which finds the optimum for a fixed active set and multipliers.
         discrete: The problem.
-        guess: Where to start.
+        guess: The initial guess, or None to start from rest.
         route: The attempts so far, to which `solve` adds its own.
     """
     if not discrete.constraints:
         return solution_of(*solve(discrete, guess), route)
     system, statistics = _first_round(solve, discrete, guess)
-    chooser, failures = _Holds(system), 0
+    chooser, failures = _ActiveSet(system), 0
     for _ in range(MAX_ROUNDS):
         solution, discrete = solution_of(system, statistics, route), system.discrete
         if (holds := chooser.review(system)) is None:
@@ -251,7 +280,7 @@ def unmet_in_words(solution: Solution) -> str:
 
 
 def infeasible(solution: Solution) -> Infeasible:
-    """Return the error for a solution that comes nearest to its constraints, and misses them."""
+    """Return the `Infeasible` error for a solution that violates constraints, with it attached."""
     error = Infeasible(unmet_in_words(solution))
     error.solution = solution
     return error

@@ -1,4 +1,8 @@
-"""Continuation: solve an easier problem, and follow its solution to the one that was asked."""
+"""Continuation: solve an easier problem, and follow its solution to the one that was asked.
+
+A stage is the solve at one value of the parameter. The solves of the flow alone and of the adjoint
+alone are here too.
+"""
 
 import logging
 import math
@@ -20,7 +24,8 @@ from .newton import TOLERANCE, Equations, newton
 # Problems on the way are only starting points.
 ROUGH_TOLERANCE, STAGE_TOLERANCE = 1e-6, 1e-4
 MAX_EASINGS, MAX_STAGES = 8, 60
-# A stage that needs more Newton steps, or more that fail to halve the residual, is too long.
+# A stage is too long if it needs more Newton steps than STAGE_STEPS, or if more than STAGE_SETBACKS
+# of them fail to halve the residual.
 STAGE_STEPS, STAGE_SETBACKS = 12, 3
 # From rest, Newton's method may take this many steps that fail to halve the residual.
 COLD_SETBACKS = 4
@@ -29,12 +34,12 @@ COLD_SETBACKS = 4
 SHEAR_ROUNDINGS, START_REDUCTION = (1.0, 0.2, 0.04, 8e-3, 1.6e-3), 0.03
 # Ratios of two viscosities: in the search for an easy one, and in the first step back from it.
 EASING, THINNING = 4.0, 1.6
-# The shortest step that is tried, on a given mesh and on one that can be refined.
+# The least ratio of a step that is tried, on a given mesh and on one that can be refined.
 SMALLEST_RATIO, SMALLEST_RATIO_BEFORE_REFINING = 1.02, 1.04
 
 
 class Reached(NamedTuple):
-    """The last value of the parameter that had a solution, and that solution's values."""
+    """The end of a continuation: its outcome, the last parameter solved for, and that solution."""
 
     outcome: Outcome
     parameter: float
@@ -43,10 +48,17 @@ class Reached(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    """Equations with a positive parameter, which are easier to solve the larger it is.
+    """Equations with a positive continuation parameter, which are easier the larger it is.
 
-    `begin` solves them from a poor start and `advance` from a near one, each to a given tolerance.
-    `judge` says whether the mesh resolves a solution. It is None if the mesh must stay as it is.
+    Attributes:
+        equations: What holds the values.
+        goal: The parameter's value that was asked.
+        set_parameter: Changes the parameter in the equations.
+        begin: Solves them from a poor start to a given tolerance, and returns whether it did.
+        advance: Does so from a near start.
+        describe: Gives the log's line for a stage that was solved at a parameter.
+        judge: Says whether the mesh resolves the present solution. It is None if the mesh must
+            stay as it is.
     """
 
     equations: Equations
@@ -59,34 +71,41 @@ class Family:
 
 
 def by_newton_stage(equations: Equations, tolerance: float) -> bool:
-    """Run Newton's method from a near start, and give it up early if the start was not near."""
+    """Run Newton's method from a near start, and return whether it converged in a few steps."""
     return in_turn(equations, tolerance, STAGE_STEPS, STAGE_SETBACKS)
 
 
 def in_turn(
     equations: Equations, tolerance: float, steps: int | None = None, setbacks: int | None = None
 ) -> bool:
-    """Run Newton's method. A state's scalars that do not act on its flow wait for that flow."""
+    """Run Newton's method on each block of the equations in turn, and return whether all converged.
+
+    Only a state equation has several: scalars that do not act on the flow are solved after it.
+    `steps` and `setbacks` are the limits `max_steps` and `max_setbacks` of `newton`.
+    """
     parts = equations.parts() if isinstance(equations, StateEquation) else [equations]
     return all(newton(part, tolerance, steps, max_setbacks=setbacks) for part in parts)
 
 
 def easier_values(first: float, ratio: float) -> list[float]:
-    """Return the parameters at which to look for an easy problem, from `first` upwards."""
+    """Return the parameters at which to seek an easy problem: `first` times powers of `ratio`."""
     return [first * ratio**i for i in range(MAX_EASINGS)]
 
 
 def follow(
     family: Family, easier: Iterable[float], ratio: float, tolerance: float = TOLERANCE
 ) -> Reached | None:
-    """Solve at the first of the `easier` parameters that allows it, and step down to the goal.
+    """Run a continuation from an easier problem to the family's goal, and return where it ends.
 
-    The first step divides the parameter by `ratio`, and later ones adapt. It stops early where the
-    mesh ceases to resolve the solution. The result is None if no easier problem could be solved.
+    It starts at the first of the `easier` parameters that can be solved, and the result is None if
+    none can. The first step divides the parameter by `ratio`. Later ones adapt, and start from a
+    secant prediction. It stops early where the steps grow too short, or the mesh ceases to resolve
+    the solution. The parameter is always left at the goal.
     """
     equations, goal, start = family.equations, family.goal, family.equations.values
 
     def stage(solve: Callable[[float], bool], value: float, guess: np.ndarray) -> Resolution | None:
+        """Solve at one parameter from `guess`, and return the resolution, or None on failure."""
         family.set_parameter(value)
         equations.values = guess
         if not solve(tolerance if value == goal else STAGE_TOLERANCE):
@@ -133,7 +152,10 @@ def in_viscosity(
     advance: Callable[[float], bool],
     judge: Callable[[], Resolution] | None = None,
 ) -> Family:
-    """Return the family of these equations in the least viscosity that their `states` may have."""
+    """Return the `Family` for continuation of these equations in the viscosity.
+
+    The parameter is a floor on the viscosity of all the `states`, so a thicker fluid keeps its own.
+    """
     goals = [state.flow.viscosity for state in states]
     goal, thinnest = min(goals), states[int(np.argmin(goals))]
 
@@ -149,14 +171,14 @@ def in_viscosity(
 
 
 def progress(state: StateEquation, viscosity: float, goal: float) -> str:
-    """Say how far a flow that was solved at `viscosity` is on the way to the `goal`."""
+    """Return text that compares the Reynolds number reached at `viscosity` with that at `goal`."""
     reynolds = reynolds_number(state.flow, state.velocity, viscosity)
     reached, asked = (float(f"{value:.2g}") for value in (reynolds, reynolds * viscosity / goal))
     return f"reached Reynolds number {reached:,.7g} of about {asked:,.7g}"
 
 
 def by_flow_newton(state: StateEquation, tolerance: float) -> bool:
-    """Run Newton's method on the flow alone, from a start that may be far away.
+    """Run Newton's method on the flow alone from a poor start, and return whether it converged.
 
     Where the shear is low, a fluid that thins with it is so stiff that Newton's steps overshoot. So
     the shear rate is first rounded off widely, and then less and less. A scalar's first step would
@@ -164,6 +186,7 @@ def by_flow_newton(state: StateEquation, tolerance: float) -> bool:
     """
 
     def roughly(part: Equations) -> bool:
+        """Run Newton's method until the residual has fallen a little. Return True on success."""
         return newton(part, STAGE_TOLERANCE, reduction=START_REDUCTION, max_setbacks=COLD_SETBACKS)
 
     first, *scalars = state.halves() or state.parts()[:1]
@@ -181,7 +204,10 @@ def flow_family(
     states: Sequence[StateEquation],
     judge: Callable[[], Resolution] | None = None,
 ) -> Family:
-    """Return the family in the viscosity of these flows alone, which the `equations` hold."""
+    """Return the `Family` for continuation of the flows alone in the viscosity, with controls held.
+
+    `equations` holds the values of all the `states`.
+    """
     return in_viscosity(
         equations,
         states,
@@ -192,7 +218,10 @@ def flow_family(
 
 
 def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> None:
-    """Solve the flow on its own mesh, by way of larger viscosities if need be."""
+    """Solve the state equation on its own mesh, by continuation in the viscosity if need be.
+
+    Raise ConvergenceError if no steady flow is found.
+    """
     goal = state.flow.viscosity
     reached = follow(flow_family(state, [state]), easier_values(goal, EASING), THINNING, tolerance)
     if reached is None or reached.outcome is not Outcome.SOLVED:
@@ -200,7 +229,10 @@ def solve_state(state: StateEquation, tolerance: float = TOLERANCE) -> None:
 
 
 def no_flow_found(state: StateEquation, reached: Reached | None, sought: str = "") -> str:
-    """Say how far continuation came on a mesh that stays as it is."""
+    """Return the error message for a continuation that stopped short on a mesh that stays as it is.
+
+    `sought` names what was not found, which by default is a steady flow.
+    """
     failure = (
         f"no {sought or 'steady flow'} was found at viscosity {state.flow.viscosity:g} on this mesh"
     )
@@ -213,6 +245,6 @@ def no_flow_found(state: StateEquation, reached: Reached | None, sought: str = "
 
 
 def solve_adjoint(adjoint: AdjointEquation, tolerance: float = TOLERANCE) -> None:
-    """Solve the adjoint equation, which is linear, at the current state."""
+    """Solve the linear adjoint equation at the present state, or raise ConvergenceError."""
     if not newton(adjoint, tolerance):
         raise ConvergenceError("the adjoint equation could not be solved")

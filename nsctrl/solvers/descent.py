@@ -1,7 +1,8 @@
-"""Globalisation for the controls' parameters: when Newton's method overshoots, anchor them.
+"""Globalisation of Newton's method for the controls' parameters, and the escape from saddles.
 
-Each stage minimises the cost plus a spring that holds the parameters near their last values, and
-must lower the cost. The spring weakens as stages succeed, until Newton's method needs none.
+The parameters are the amplitudes and the boundary controls' coefficients. When Newton's method
+overshoots, they are anchored: each stage minimises the cost plus a quadratic penalty on their
+change, and must lower the cost. The penalty weakens as stages succeed, until none is needed.
 """
 
 import logging
@@ -21,7 +22,8 @@ from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
 
 MAX_STAGES, MAX_FAILURES, STAGE_STEPS = 40, 8, 12
-# A stage may change the state by about this share of its size at first, and then by more or less.
+# The first stage may change the state by about FIRST_RADIUS of its size. That radius is multiplied
+# by GROWTH after a success, and divided by SHRINKAGE after a failure.
 FIRST_RADIUS, GROWTH, SHRINKAGE = 0.5, 3.0, 4.0
 # A flow that the controls have made this many times as strong has run away.
 RUNAWAY = 1e4
@@ -30,7 +32,10 @@ CURVATURE_STEPS, CURVATURE_RTOL = 20, 1e-7
 
 
 class Unbounded(ConvergenceError):
-    """The cost kept falling as a control without a bound grew. It had then these `quantities`."""
+    """The error for a cost that kept falling as a control without a bound grew.
+
+    If the problem has constraints, `quantities` has the values that the quantities had by then.
+    """
 
     def __init__(self, message: str, system: OptimalitySystem) -> None:
         super().__init__(message)
@@ -38,7 +43,12 @@ class Unbounded(ConvergenceError):
 
 
 def descend_in_the_force(system: OptimalitySystem, start: np.ndarray) -> None:
-    """Leave a saddle by projected gradient, which is slow but lowers the cost in every step."""
+    """Seek a body force with a lower cost than the present saddle, by projected gradient.
+
+    That method is slow, but it descends. It runs from `start`, and Newton's method finishes. If
+    that fails, raise `Unbounded` where the cost may have no lower bound, and else keep the saddle
+    and warn.
+    """
     saddle, cost = system.values, system.cost()
     system.values = start
     try:
@@ -68,14 +78,14 @@ def solve_adjoint_of_flow(system: OptimalitySystem, tolerance: float = TOLERANCE
     """Solve the adjoint for the system's present flow, if there is a cost to drive it."""
     for _, own in system.members:
         if own.discrete.terms:
-            own.state.quantities()  # Refuses one that is not finite.
+            own.state.quantities()  # Raises if a quantity is not finite.
             own.match_multipliers()
             solve_adjoint(own.adjoint, tolerance)
     system.follow_adjoints()
 
 
 def make_feasible(system: OptimalitySystem) -> None:
-    """Move the parameters into their bounds, and to a zero net flux if the domain is closed."""
+    """Move the controls' parameters into their bounds, and to zero net flux in a closed domain."""
     border, parameters = system.border, system.border.parameters
     s = system.state.parameters.clip(parameters.lower, parameters.upper)
     if (fluxes := parameters.fluxes) is not None:
@@ -89,7 +99,7 @@ def make_feasible(system: OptimalitySystem) -> None:
 
 @contextmanager
 def pinned(system: OptimalitySystem) -> Iterator[None]:
-    """Hold the parameters at their present values."""
+    """Hold the controls' parameters at their present values inside this context."""
     border = system.border
     bounds, s = (border.lower, border.upper), system.state.parameters
     border.lower, border.upper = border.padded(s, -np.inf), border.padded(s, np.inf)
@@ -100,7 +110,12 @@ def pinned(system: OptimalitySystem) -> Iterator[None]:
 
 
 def descend(system: OptimalitySystem) -> bool:
-    """Find the best parameters, from a system in which everything else is solved."""
+    """Minimise the cost in the controls' parameters by damped Newton steps. Return True on success.
+
+    Everything else in the system must be solved already. A saddle that cannot be left counts as a
+    success, with a warning. Raise `Unbounded` if the search fails while the cost is falling along a
+    parameter with no bound.
+    """
     border, first_cost = system.border, system.cost()
     first_size = max(system.state.size(), system.state.norm.viscous_size())
     cost, radius = first_cost, FIRST_RADIUS * system.reference_size()
@@ -108,7 +123,7 @@ def descend(system: OptimalitySystem) -> bool:
     for _ in range(MAX_STAGES):
         start, s = system.values, system.state.parameters
         rounding = ROUGH_TOLERANCE * abs(cost) + 1e-9 * _cost_scale(system)
-        border.anchor(_steepness(system) / radius if is_anchored else 0.0)
+        border.anchor(_projected_gradient_norm(system) / radius if is_anchored else 0.0)
         has_converged = newton(system, ROUGH_TOLERANCE if is_anchored else TOLERANCE, STAGE_STEPS)
         border.anchor(0.0)
         if not (has_converged and (reached := system.cost()) <= cost + rounding):
@@ -121,7 +136,7 @@ def descend(system: OptimalitySystem) -> bool:
             parallel.log(system.comm, logging.DEBUG, "descending, at the cost %.6g", cost)
         elif (direction := saddle_direction(system)) is None:
             return True
-        elif not _slide(system, direction, radius):
+        elif not _leave_saddle(system, direction, radius):
             _warn_of_saddle(system)
             return True
         else:
@@ -133,11 +148,12 @@ def descend(system: OptimalitySystem) -> bool:
 
 
 def _cost_scale(system: OptimalitySystem) -> float:
+    """Return the state's norm times the adjoint's, a scale for the cost's rounding error."""
     return system.state.size() * system.adjoint_size()
 
 
-def _steepness(system: OptimalitySystem) -> float:
-    """The norm of the cost's gradient in the parameters that can follow it."""
+def _projected_gradient_norm(system: OptimalitySystem) -> float:
+    """Return the scaled norm of the cost's gradient in the parameters that no bound blocks."""
     border, s = system.border, system.state.parameters
     gradient = system.on_parameters(system.residual())
     is_held = np.where(gradient > 0, s <= border.lower[border.s], s >= border.upper[border.s])
@@ -145,9 +161,13 @@ def _steepness(system: OptimalitySystem) -> float:
 
 
 def saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
-    """Return a direction of the parameters if the cost curves down from this stationary point."""
+    """Return the parameters' part of a direction of negative curvature at a stationary point.
+
+    It is None if a few Lanczos steps on the reduced Hessian find none, or if the problem has only a
+    body force and a cost that is bounded below.
+    """
     if not (system.border.size or system.discrete.may_be_unbounded):
-        # The paper's problem is spared the time. Its diagnostics make this check.
+        # A body force with a tracking cost is spared the time. `diagnose` makes this check.
         return None
     parameters = system.border.parameters
     # A norm in which each control's curvature is of a size with the body force's α.
@@ -159,8 +179,11 @@ def saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
     return found.direction if found.eigenvalue < 0 else None
 
 
-def _slide(system: OptimalitySystem, direction: np.ndarray, radius: float) -> bool:
-    """Off a saddle, to a lower cost."""
+def _leave_saddle(system: OptimalitySystem, direction: np.ndarray, radius: float) -> bool:
+    """Step off a saddle along ±`direction`, and return whether that lowered the cost.
+
+    The step changes the state by at most about `radius`. On failure the values are as they were.
+    """
     border, start, b, cost = system.border, system.values, system.border.values, system.cost()
     length = np.linalg.norm(border.reach * direction) or 1.0
     for share in (1, -1, 0.2, -0.2, 0.04, -0.04):
@@ -176,6 +199,10 @@ def _slide(system: OptimalitySystem, direction: np.ndarray, radius: float) -> bo
 def _check_is_bounded(
     system: OptimalitySystem, first: np.ndarray, first_cost: float, cost: float
 ) -> None:
+    """Raise `Unbounded` if the cost fell while a parameter moved towards an infinite bound.
+
+    `first` and `first_cost` are the parameters and the cost at the start of the descent.
+    """
     border, s = system.border, system.state.parameters
     parameters, change = border.parameters, s - first
     is_loose = np.isinf(np.where(change > 0, parameters.upper, parameters.lower))

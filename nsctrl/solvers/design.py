@@ -35,7 +35,9 @@ MAX_STEPS, RESPONSE_RTOL = 60, 1e-7
 FIRST_RADIUS, LONGEST_STEP, LAST_STEP, NO_STEP = 0.4, 0.6, 1e-3, 1e-8
 # A mesh whose cells are distorted by this factor is made anew, unless the shape is nearly there.
 REMESH_AT, NEARLY_THERE = 2.5, 0.1
+# A change in the cost below this share of it is rounding error.
 NO_GAIN = 1e-9
+# The names under which the route lists these two.
 SHAPE_MODEL, REMESHING = "shape derivatives", "remeshing"
 
 Solved = tuple[OptimalitySystem, Statistics]
@@ -44,13 +46,16 @@ _parameter_model = partial(ParameterModel, rtol=RESPONSE_RTOL)
 
 
 def flow_solves(route: Sequence[Attempt]) -> int:
-    """Return how many nonlinear solves these attempts made, and linear ones with a new matrix."""
+    """Return how many nonlinear solves a route has, plus linear ones with a new matrix."""
     return sum(attempt.strategy != REMESHING for attempt in route)
 
 
 class DesignSolver:
-    """It finds the best controls and parameters on one level, with the constraints as they are
-    held. Each attempt is added to `route`.
+    """The solver for the best controls and geometry parameters on one level.
+
+    The active constraints and their multipliers stay as they are. With no geometry it finds the
+    controls alone. Each attempt is added to `route`. If the caller `may_refine` the mesh, a
+    solution that the mesh does not resolve is refused.
     """
 
     def __init__(self, route: Route, may_refine: bool) -> None:
@@ -58,7 +63,7 @@ class DesignSolver:
         self._last: ControlProblem | None = None
 
     def __call__(self, discrete: DiscreteProblem, guess: Guess | None) -> Solved:
-        """Return the optimum, or a design on the way that violates a constraint not yet held."""
+        """Return the optimum, or a design on the way that violates a constraint not yet active."""
         if discrete.problem.geometry is None:
             return solve_choosing(discrete, guess, self.route, self._may_refine)
         solved = self._on_moving_mesh(discrete, discrete.problem, guess)
@@ -70,7 +75,10 @@ class DesignSolver:
     def _on_moving_mesh(
         self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
     ) -> Solved:
-        """A moved mesh curves its boundary cells alone, and the first must do so too."""
+        """Solve for the controls at the first shape, on a mesh that is made like the moved ones.
+
+        A moved mesh curves its boundary cells alone, so the first must do so too.
+        """
         if problem is not self._last:
             problem = Reshaper(problem, like.settings.degree).at(geometry_of(problem).values)
         return self._solved(like, problem, guess)
@@ -78,6 +86,7 @@ class DesignSolver:
     def _solved(
         self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
     ) -> Solved:
+        """Solve `problem` for its controls at a fixed shape, with `like`'s settings and choices."""
         discrete = like
         if problem is not like.problem:
             discrete = discretised(problem, like.settings)
@@ -85,10 +94,11 @@ class DesignSolver:
         return solve_choosing(discrete, guess, self.route, self._may_refine)
 
     def _optimum(self, solved: Solved) -> Solved:
+        """Take shape steps from a solved design, until it settles or violates a new constraint."""
         for _ in range(MAX_STEPS):
             if newly_violated(solved[0]):
                 return solved
-            solved, length = self._stepped(solved, self._model(solved[0], _parameter_model))
+            solved, length = self._take_step(solved, self._build_model(solved[0], _parameter_model))
             if length < LAST_STEP:
                 return solved
             problem = solved[0].discrete.problem
@@ -101,7 +111,8 @@ class DesignSolver:
             "without end, bound those parameters."
         )
 
-    def _model(self, system: OptimalitySystem, build: Callable[[OptimalitySystem], M]) -> M:
+    def _build_model(self, system: OptimalitySystem, build: Callable[[OptimalitySystem], M]) -> M:
+        """Linearise the system, and return the quadratic model in the shape that `build` makes."""
         before = int(system.step_counts()[1])
         with solving(*system.states):
             if not system.bordered.linearise(system.weights()):
@@ -112,11 +123,16 @@ class DesignSolver:
         return model
 
     def _record(self, strategy: str, discrete: DiscreteProblem, krylov_steps: int = 0) -> None:
+        """Add a successful attempt with no Newton steps to the route."""
         counts = discrete.ndof, discrete.flow.viscosity, 0, krylov_steps
         self.route.append(Attempt(strategy, Outcome.SOLVED.value, *counts))
 
-    def _stepped(self, solved: Solved, model: ParameterModel) -> tuple[Solved, float]:
-        """The next design, and the length of the step to it."""
+    def _take_step(self, solved: Solved, model: ParameterModel) -> tuple[Solved, float]:
+        """Take one trust-region step in the parameters, and return the new design and step length.
+
+        The radius shrinks until a step gains enough. If none does, a distorted mesh is made anew,
+        and on any other ConvergenceError is raised.
+        """
         system, geometry = solved[0], model.geometry
         cost, guess = system.cost(), guess_of(solution_of(*solved, self.route))
         while self._radius > LAST_STEP:
@@ -128,7 +144,9 @@ class DesignSolver:
             values = geometry.values + model.units * step.change
             for bound in (geometry.lower, geometry.upper):
                 values = np.where(np.abs(values - bound) < NO_STEP * model.units, bound, values)
-            if (trial := self._tried(system.discrete, model.reshaper, values, guess)) is not None:
+            if (
+                trial := self._solve_trial(system.discrete, model.reshaper, values, guess)
+            ) is not None:
                 gain = cost - trial[0].cost()
                 if length < LAST_STEP or gain > 0.05 * step.gain - NO_GAIN * abs(cost):
                     if gain > 0.7 * step.gain:
@@ -144,18 +162,23 @@ class DesignSolver:
             "The geometry may gain or lose an edge there, or the steady flow may end."
         )
 
-    def _tried(
+    def _solve_trial(
         self, like: DiscreteProblem, reshaper: Reshaper, values: np.ndarray, guess: Guess
     ) -> Solved | None:
+        """Solve at the geometry parameters `values`. Return None if a cell folds or that fails."""
+
         def solved() -> Solved | None:
             problem = reshaper.at(values)
             is_folded = has_folds(problem, like.settings.degree)
             return None if is_folded else self._solved(like, problem, guess)
 
-        return self._unless_lost(solved)
+        return self._solve_or_none(solved)
 
-    def _unless_lost(self, solve: Callable[[], Solved | None]) -> Solved | None:
-        """A trial shape may have no mesh or no flow. One that needs a finer mesh gets it."""
+    def _solve_or_none(self, solve: Callable[[], Solved | None]) -> Solved | None:
+        """Return the result of `solve`, or None if its trial shape has no mesh or no flow.
+
+        `Unfinished` passes through if the mesh may be refined, so that the shape gets a finer one.
+        """
         try:
             return solve()
         except Unfinished:
@@ -166,6 +189,7 @@ class DesignSolver:
         return None
 
     def _remeshed(self, solved: Solved) -> Solved:
+        """Mesh the present shape anew, carry the solution over, and solve there."""
         discrete, guess = solved[0].discrete, guess_of(solution_of(*solved, self.route))
         geometry, degree = geometry_of(discrete.problem), discrete.settings.degree
         parallel.log(discrete.comm, logging.DEBUG, "making a new mesh")

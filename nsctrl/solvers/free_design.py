@@ -1,6 +1,7 @@
-"""Newton's method in the modes of a free wall, within a trust region.
+"""Newton's method for a free shape, within a trust region.
 
-Every shape on the way has its active volumes and centroids exactly, and lies within its limits.
+The unknowns are the coefficients of the modes by which the wall moves. Every shape on the way meets
+the active constraints on volumes and centroids exactly, and lies within its limits.
 """
 
 import logging
@@ -40,32 +41,37 @@ from .design import (
 )
 
 MAX_STEPS = 200
-# The mesh is made anew when its worst cell is so many times as skewed as at first, and at least so
-# skewed, or when folds keep the steps below this strain.
+# The mesh is made anew when its worst skewness exceeds both REMESH_AT times the first one and
+# LEAST_SKEWNESS, or when folded cells keep the steps below the strain CRAMPED.
 REMESH_AT, LEAST_SKEWNESS, CRAMPED = 2.0, 5.0, 0.05
-# A whole Newton step that gains less than so many negligible gains leaves less than one.
+# After a full Newton step that gains less than this many negligible gains, less than one is left.
 LAST_GAIN = 10
-# From then on, each step must gain so many times more than the one before. So those that follow
-# only mend the constraints on the flow.
+# From then on, the least gain that is worth a step grows by this factor with each step. So the
+# steps that follow only mend the constraints on the flow.
 CALMING = 30.0
 # A step may lose this share of a negligible gain, since its gradient has the mesh's error.
 NOISE = 0.05
+# A correction towards the geometric constraints is not made below this strain.
 NO_CORRECTION = 1e-9
 # The share of the cost that a first mesh is taken to be off by.
 FIRST_BAR = 1e-2
 
 
 class FreeDesignSolver(DesignSolver):
-    """It finds the best controls and the best wall on one level."""
+    """The solver for the best controls and the best free shape on one level.
+
+    A step's length is the strain that it gives the mesh, and its gain is the fall in the cost.
+    """
 
     def __init__(self, route: Route, may_refine: bool) -> None:
         super().__init__(route, may_refine)
-        self._calm, self._largest_cost, self._is_stuck = 1.0, 0.0, False
+        self._least_gain_factor, self._largest_cost, self._is_stuck = 1.0, 0.0, False
         self._held: set[str] = set()
 
     def _on_moving_mesh(
         self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
     ) -> Solved:
+        """Prepare the mesh to move, meet the geometric constraints, and solve for the controls."""
         fields: Fields = guess.functions if guess else ()
         try:
             if problem is not self._last:
@@ -74,16 +80,24 @@ class FreeDesignSolver(DesignSolver):
         except InputError as error:
             raise ConvergenceError(f"the mesh could not follow the shape: {error}") from None
         solved = self._solved(like, problem, guess and guess.with_functions(fields))
-        # Other holds ask for another shape, unless they only mend what this one misses.
-        self._calm = min(self._calm, CALMING) if are_met(solved[0], like.holds or {}, 1e3) else 1.0
+        # New holds restart the search for a shape, unless they only mend a small violation.
+        self._least_gain_factor = (
+            min(self._least_gain_factor, CALMING)
+            if are_met(solved[0], like.holds or {}, 1e3)
+            else 1.0
+        )
         if self._held != (held := set(like.holds or {})):
-            self._calm, self._held = 1.0, held
+            self._least_gain_factor, self._held = 1.0, held
         return solved
 
     def _feasible(
         self, like: DiscreteProblem, problem: ControlProblem, fields: Fields
     ) -> tuple[ControlProblem, Fields]:
-        """On the geometric constraints, or as near as the wall can come, and then it is stuck."""
+        """Move the wall to meet the geometric constraints, and return the problem and the fields.
+
+        This solves no flow. If the wall cannot get there, it comes as near as it can, and
+        `_is_stuck` is set.
+        """
         bounds, degree, last = geometric_bounds(like), like.settings.degree, np.inf
         self._is_stuck = False
         if not bounds and problem.shape is not None and problem.shape.region is None:
@@ -108,8 +122,8 @@ class FreeDesignSolver(DesignSolver):
         for _ in range(MAX_STEPS):
             if self._is_stuck or newly_violated(solved[0]):
                 return solved
-            model = self._model(solved[0], lambda system: WallModel(system, RESPONSE_RTOL))
-            solved, is_last = self._walked(solved, model)
+            model = self._build_model(solved[0], lambda system: WallModel(system, RESPONSE_RTOL))
+            solved, is_last = self._take_wall_step(solved, model)
             if is_last:
                 return solved
             if self._radius < CRAMPED or _has_degraded(solved[0].discrete.problem):
@@ -119,17 +133,20 @@ class FreeDesignSolver(DesignSolver):
             "give the shape a region, or hold its volume."
         )
 
-    def _walked(self, solved: Solved, model: WallModel) -> tuple[Solved, bool]:
-        """The next design, and whether it is this level's last."""
+    def _take_wall_step(self, solved: Solved, model: WallModel) -> tuple[Solved, bool]:
+        """Take one trust-region step of the wall. Return the design, and whether the level is done.
+
+        If folded cells block every step, the radius is left at zero, which asks for a new mesh.
+        """
         system, mover = solved[0], model.mover
         cost, bounds = system.cost(), geometric_bounds(system.discrete)
         self._largest_cost = max(self._largest_cost, abs(cost))
         negligible = self._negligible(system.discrete, max(abs(cost), 1e-6 * self._largest_cost))
         guess, model.least_gain = (
             guess_of(solution_of(*solved, self.route)),
-            self._calm * negligible,
+            self._least_gain_factor * negligible,
         )
-        radius, has_folded, mover.is_lenient = self._radius, False, self._calm > 1
+        radius, has_folded, mover.is_lenient = self._radius, False, self._least_gain_factor > 1
         while radius > LAST_STEP:
             step, multipliers, shift, contacts = model.held_step(radius)
             change = restored(mover, bounds, step.change, radius)
@@ -150,9 +167,9 @@ class FreeDesignSolver(DesignSolver):
                 radius = min(max(radius, 2 * length), LONGEST_STEP) if grows else radius
                 self._radius = radius if has_folded else max(radius, CRAMPED)
                 is_small = abs(step.gain) < negligible * (LAST_GAIN if is_whole else 1)
-                is_done = self._calm > 1 or (is_small and not has_folded)
-                self._calm *= CALMING if is_done else 1
-                # What a step of no length leaves of a miss is for the multipliers' next round.
+                is_done = self._least_gain_factor > 1 or (is_small and not has_folded)
+                self._least_gain_factor *= CALMING if is_done else 1
+                # A violation that a step of no length leaves is for the multipliers' next round.
                 return trial, is_done and (length < NO_STEP or are_met(trial[0], multipliers))
             if abs(step.gain) < negligible and are_met(system, multipliers):
                 return solved, True
@@ -164,7 +181,10 @@ class FreeDesignSolver(DesignSolver):
         return solved, not has_folded
 
     def _negligible(self, discrete: DiscreteProblem, cost: float) -> float:
-        """A gain far below a mesh's error may be false, and is left to the finer ones."""
+        """Return the gain in the cost below which a step of the wall is not worth taking.
+
+        A gain far below a mesh's error may be false, and is left to the finer meshes.
+        """
         bar = free_form_of(discrete.problem).cost_bar
         if bar is None or not np.isfinite(bar):
             bar = FIRST_BAR * cost * self._may_refine
@@ -177,13 +197,14 @@ class FreeDesignSolver(DesignSolver):
         multipliers: dict[str, float],
         guess: Guess,
     ) -> Solved | None:
+        """Solve at a trial shape with these constraint multipliers. Return None if that fails."""
         discrete, choices = discretised(problem, like.settings), like.choices
         holds = choices.holds and {
             name: hold._replace(multiplier=multipliers.get(name, hold.multiplier))
             for name, hold in choices.holds.items()
         }
         discrete.choose(replace(choices, holds=holds))
-        return self._unless_lost(lambda: self._solved(discrete, problem, guess))
+        return self._solve_or_none(lambda: self._solved(discrete, problem, guess))
 
     def _remeshed(self, solved: Solved) -> Solved:
         discrete, guess = solved[0].discrete, guess_of(solution_of(*solved, self.route))
@@ -200,12 +221,13 @@ class FreeDesignSolver(DesignSolver):
 
 
 def _has_degraded(problem: ControlProblem) -> bool:
+    """Return whether a free shape needs a new mesh, for skewed cells or distorted wall facets."""
     limit = max(REMESH_AT * free_form_of(problem).skewness, LEAST_SKEWNESS)
     return skewness(problem.mesh) > limit or basis_of(problem).is_worn()
 
 
 def _predicted(guess: Guess, model: WallModel, change: np.ndarray) -> Guess:
-    """With the first-order response of the fields."""
+    """Return the guess with its fields extrapolated to first order for a change of the wall."""
     system, fields = model.system, []
     parts = system.parts(system.values + change @ model.responses)
     for (_, own), part in zip(system.members, parts, strict=True):

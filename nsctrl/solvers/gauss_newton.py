@@ -14,15 +14,20 @@ from ..optimality.system import OptimalitySystem
 from .newton import newton
 
 RTOL = 1e-3
+# From rest, the viscosity starts at this Reynolds number, and each stage divides it by the ratio.
 FIRST_REYNOLDS, VISCOSITY_RATIO = 100, 3.0
-# The steps, and the share of the velocity that the last one changes, at each larger viscosity, and
-# before Newton's method takes over.
+# The most steps, and the relative change in the velocity at which they stop: first for each larger
+# viscosity, and then for the one that was asked, before Newton's method takes over.
 STAGE_STEPS, STAGE_CHANGE = 4, 0.1
 MAX_STEPS, NEAR = 15, 0.01
 
 
 def by_gauss_newton(system: OptimalitySystem, is_warm: bool) -> bool:
-    """On failure the values are as they were."""
+    """Fit the measured vectors by Gauss–Newton and then Newton steps. Return True on success.
+
+    Unless the start `is_warm`, the first steps are at larger viscosities. On failure the values are
+    as they were.
+    """
     start, flow, data = system.values, system.flow, system.discrete.measurements
     assert data is not None
     # From rest, the first steps are taken in a thicker fluid.
@@ -43,7 +48,10 @@ def by_gauss_newton(system: OptimalitySystem, is_warm: bool) -> bool:
 
 
 def _iterate(system: OptimalitySystem, steps: int, tolerance: float) -> None:
-    """Until a step changes the velocity by less than this share."""
+    """Take at most `steps` damped Gauss–Newton steps.
+
+    They stop once one changes the velocity by less than the share `tolerance`, or fails.
+    """
     split, last_change, length = system.state.split, np.inf, 1.0
     for iteration in range(steps):
         parallel.log(system.comm, logging.DEBUG, "Gauss–Newton step %d", iteration + 1)

@@ -16,6 +16,11 @@ PATIENCE = 10
 
 
 class Equations(Protocol):
+    """A nonlinear system as `newton` needs it. Its vectors are this rank's parts.
+
+    `name` is for the log, and `values` is the present iterate.
+    """
+
     name: str
 
     @property
@@ -27,22 +32,29 @@ class Equations(Protocol):
     @values.setter
     def values(self, values: np.ndarray) -> None: ...
 
-    def residual(self) -> np.ndarray: ...
+    def residual(self) -> np.ndarray:
+        """Return the residual at the present values."""
 
     def weights(self) -> np.ndarray:
-        """Of the residual's entries in its norm."""
+        """Return the weight of each of the residual's entries in its norm."""
 
     def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
-        """Without the entries that a bound on the values excuses."""
+        """Return the weighted residual without the part that an active bound accounts for."""
 
     def size(self) -> float:
-        """Of the current values, in a norm that compares with the residual's."""
+        """Return the size of the present values, in a norm that compares with the residual's."""
 
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
-        """The Jacobian's inverse times the residual, or None if the linear solve fails."""
+        """Return the Jacobian's inverse times `residual`, or None if the linear solve fails.
+
+        `rtol` is that solve's relative tolerance. Newton's method subtracts the step.
+        """
 
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
-        """Positive while it pays to go on along −step toward a saddle point. Zero if unknown."""
+        """Return the rate of progress along −`step` towards the Lagrangian's saddle point.
+
+        It is positive while it pays to go on, and zero if the equations have no such measure.
+        """
 
 
 def newton(
@@ -52,10 +64,11 @@ def newton(
     reduction: float = 0.0,
     max_setbacks: int | None = None,
 ) -> bool:
-    """Iterate from the current values. On failure they are left at the last iterate.
+    """Run Newton's method from the equations' present values, and return whether it converged.
 
-    It also succeeds once the residual has fallen to the share `reduction` of the first. A setback
-    is a step that does not halve the residual.
+    It converges when the weighted residual is at most `tolerance` times the values' size, or has
+    fallen below the share `reduction` of the first. It gives up after more than `max_setbacks`
+    steps that do not halve the residual. On failure the values are left at the last iterate.
     """
     comm, residual, first_size = equations.comm, equations.residual(), equations.size()
     reductions: list[float] = []
@@ -99,12 +112,20 @@ def newton(
 
 
 def _forcing(relative: float, nonlinear: float, tolerance: float) -> float:
-    """Solve as finely as the step can use, and no finer than the tolerance needs."""
+    """Return the forcing term, which is the relative tolerance of the next linear solve.
+
+    It is as fine as the step can use, and no finer than `tolerance` needs. `relative` is the
+    relative residual, and `nonlinear` the share of the residual that nonlinearity left in the last
+    step.
+    """
     return min(0.1, max(min(1e-3, max(relative, 0.1 * nonlinear)), 0.3 * tolerance / relative))
 
 
 class _LineSearch:
-    """The points along one Newton step. It starts at the full step."""
+    """A line search along one Newton step. Creating it moves the equations to the full step.
+
+    `residual` is that at the present step `length`, and `reduction` its norm over the first one.
+    """
 
     def __init__(
         self,
@@ -117,9 +138,10 @@ class _LineSearch:
         self.equations, self.start, self.step = equations, equations.values, step
         self.weights, self.first_norm = weights, norm
         self.first_slope = equations.slope(residual, step)
-        self._go(1.0)
+        self._move_to(1.0)
 
-    def _go(self, length: float) -> None:
+    def _move_to(self, length: float) -> None:
+        """Move `length` times the Newton step from the start, and evaluate the residual."""
         self.length = length
         self.equations.values = self.start - length * self.step
         self.residual = self.equations.residual()
@@ -127,20 +149,27 @@ class _LineSearch:
         self.reduction = parallel.norm(self.equations.comm, violation) / self.first_norm
 
     def search(self) -> bool:
+        """Move to an acceptable step length, and return whether there is one.
+
+        A full step that halves the residual is kept. Else the zero of the equations' slope is
+        tried, and then Armijo backtracking on the residual's norm.
+        """
         if self.reduction <= 0.5:
             return True
         if self.first_slope > 0 and self._find_saddle():
             return True
         for halvings in range(MAX_HALVINGS + 1):
             if self.length != 0.5**halvings:
-                self._go(0.5**halvings)
+                self._move_to(0.5**halvings)
             if self.reduction <= 1 - 1e-4 * self.length:
                 return True
         return False
 
     def _find_saddle(self) -> bool:
-        """Bisect for the end of the slope. Where the control switches sharply between its bounds,
-        the residual must often rise on the way, and backtracking on its norm crawls.
+        """Bisect for the step length at which the slope nearly vanishes. Return whether to take it.
+
+        Where the control switches sharply between its bounds, the residual must often rise on the
+        way, and backtracking on its norm crawls.
         """
         low, high = 0.0, 1.0
         for _ in range(MAX_SADDLE_TRIALS):
@@ -148,5 +177,5 @@ class _LineSearch:
             if abs(share) <= 0.3 or (share > 0 and self.length == 1):
                 return self.reduction < 10
             low, high = (self.length, high) if share > 0 else (low, self.length)
-            self._go((low + high) / 2)
+            self._move_to((low + high) / 2)
         return False

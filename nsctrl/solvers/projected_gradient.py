@@ -17,46 +17,58 @@ MAX_STEPS, MAX_HALVINGS = 5000, 40
 # A step must lower the cost below the largest of this many earlier ones.
 MEMORY = 10
 
+# A body force, or a gradient, as one array for each patch.
 Values = list[np.ndarray]
 
 
 class ReducedProblem:
-    """The cost as a function of the control's values on fixed patches."""
+    """The reduced cost, as a function of the body force's values on a fixed list of patches.
+
+    A `Patch` is a batch of cells on which the force is one array. The patches suit forces near the
+    one of the adjoint velocity `near`, or every force if that is None.
+    """
 
     def __init__(self, system: OptimalitySystem, near: fd.Function | None = None) -> None:
-        """The patches suit controls `near` the one of this adjoint, or else every control."""
         assert system.scheme is not None
         self.system, self.scheme, self.law = system, system.scheme, system.scheme.law
         self.patches = list(self.scheme.patches(None if near is None else cell_coefficients(near)))
 
     def inner(self, u: Values, v: Values) -> float:
+        """Return the L² inner product of two body forces."""
         return self.scheme.inner(self.patches, u, v)
 
     def following_adjoint(self) -> Values:
+        """Return the body force Π(−z/α) that belongs to the present adjoint velocity z."""
         z = cell_coefficients(self.system.adjoint.velocity)
         return [patch.follow(self.law, z) for patch in self.patches]
 
     def load(self, u: Values) -> None:
+        """Make `u` the body force in the state equation, without solving that."""
         self._control = list(zip(self.patches, u, strict=True))
         self.system.state.set_force_load(self.scheme.load(self._control))
 
     def merit(self) -> float:
+        """Return the line search's merit function: the Lagrangian at the last force loaded."""
         self.system.match_multipliers()
         return self.system.lagrangian(self._control)
 
     def gradient(self, u: Values) -> Values:
-        """z + αu, once the state is solved for u."""
+        """Solve the adjoint, and return the reduced gradient z + αu. The state must be u's."""
         self.system.match_multipliers()
         solve_adjoint(self.system.adjoint)
         z = cell_coefficients(self.system.adjoint.velocity)
         return [p.sample(z) + self.law.alpha * a for p, a in zip(self.patches, u, strict=True)]
 
     def descend(self, u: Values, gradient: Values, step: float) -> Values:
+        """Return the projection of u − `step`·`gradient` onto the admissible forces."""
         parts = zip(self.patches, u, gradient, strict=True)
         return [patch.project(self.law, a - step * g, step) for patch, a, g in parts]
 
     def first_order_residual(self, u: Values, negligible: float = 0.0) -> float:
-        """‖u − Π(−z/α)‖ over the largest of their norms and a negligible one."""
+        """Return the relative residual of the optimality condition u = Π(−z/α).
+
+        The L² norm of the difference is divided by the largest of both norms and `negligible`.
+        """
         follower = self.following_adjoint()
         gap = _difference(u, follower)
         size = max(self.inner(u, u), self.inner(follower, follower), negligible**2)
@@ -72,6 +84,11 @@ def projected_gradient(
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
 ) -> None:
+    """Minimise the cost in the body force by projected gradient, and leave the system there.
+
+    It starts from the force of the present adjoint, and stops at a relative first-order residual of
+    `tolerance`. Raise ConvergenceError if the steps run out or the line search fails.
+    """
     reduced, state = ReducedProblem(system), system.state
     longest = step = 1 / reduced.law.alpha
     u = reduced.following_adjoint()

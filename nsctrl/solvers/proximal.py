@@ -1,8 +1,8 @@
 """Globalisation for the body force where the cost is not convex: the proximal point method.
 
-Each stage adds a spring (sα/2)‖u − w‖² to the cost, where w is the last stage's force before its
-projection. A stiff spring makes the stage convex. It weakens as stages succeed, until Newton's
-method needs none.
+Each stage adds the proximal term (sα/2)‖u − w‖² to the cost, where w is the last stage's force
+before its projection. A large stiffness s makes the stage convex. It falls as stages succeed, until
+Newton's method needs none.
 """
 
 import logging
@@ -16,10 +16,12 @@ from ..optimality.system import OptimalitySystem
 from .newton import TOLERANCE, newton
 
 MAX_STAGES, MAX_FAILURES_IN_A_ROW = 100, 8
-# A stage ends when its residual has fallen to this share. With more steps it has failed.
+# A stage ends when its residual has fallen to STAGE_REDUCTION, and fails after STAGE_STEPS steps.
+# If it took at most QUICK_STEPS, the stiffness falls by the whole factor WEAKENING.
 STAGE_REDUCTION, STAGE_STEPS, QUICK_STEPS = 0.1, 5, 2
-# The cycle needs far fewer steps with a spring, so with it Newton's method is given up early.
+# Multigrid needs far fewer steps with a proximal term, so plain Newton is then given up early.
 ITERATIVE_SETBACKS = 2
+# A failure multiplies the stiffness by STIFFENING. Below WEAKEST it is set to zero.
 STIFFENING, WEAKENING, WEAKEST = 6.0, 3.0, 0.1
 
 
@@ -29,9 +31,10 @@ def by_proximal_steps(
     stiffness: float = 1.0,
     may_fail: bool = True,
 ) -> bool:
-    """Find the force from a state that is about solved. On failure the values are as they were.
+    """Find the body force by the proximal point method, and return whether that converged.
 
-    `stiffness` is the first stage's. Unless that stage `may_fail`, no stiffer one is tried.
+    The state must be about solved. `stiffness` is the first stage's. Unless that stage `may_fail`,
+    no stiffer one is tried. On failure the values are as they were.
     """
     first, anchor, failures = system.values, cell_coefficients(system.driver), 0
     for _ in range(MAX_STAGES):
@@ -53,12 +56,19 @@ def by_proximal_steps(
 
 
 def by_newton(system: OptimalitySystem, tolerance: float = TOLERANCE) -> bool:
+    """Run Newton's method on the optimality system, and return whether it converged.
+
+    With the iterative linear solver it gives up early, since proximal stages are then cheaper.
+    """
     setbacks = ITERATIVE_SETBACKS if system.state.linear.is_iterative else None
     return newton(system, tolerance, max_setbacks=setbacks)
 
 
 def _stage(system: OptimalitySystem, anchor: np.ndarray, stiffness: float) -> bool:
-    """The force follows (z + s anchor)/(1 + s) in place of z."""
+    """Solve one proximal stage roughly, and return whether Newton's method converged.
+
+    The force follows (z + s·`anchor`)/(1 + s) in place of the adjoint z, with s the `stiffness`.
+    """
     parallel.log(system.comm, logging.DEBUG, "proximal stage at stiffness %.2g", stiffness)
     scheme, factor = system.scheme, 1 + stiffness
     assert scheme is not None

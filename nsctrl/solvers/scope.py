@@ -1,4 +1,4 @@
-"""What holds while the linear solvers are at work."""
+"""The context in which the linear solvers run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +13,10 @@ from ..optimality.state import StateEquation
 
 @contextmanager
 def solving(*states: StateEquation) -> Iterator[None]:
-    """The PETSc options are in force inside, and the factorisations are freed on the way out."""
+    """Set the PETSc options inside this context, and free the states' factorisations on leaving it.
+
+    A PETSc error becomes an InputError if the user gave `petsc_options`.
+    """
     options = states[0].flow.settings.petsc_options
     with petsc_options({**PRESETS, **options}):
         try:

@@ -12,22 +12,37 @@ from .continuation import EASING, THINNING, Reached, easier_values
 
 # From a solution of a coarser mesh, an easy viscosity is nearer than from rest.
 WARM_EASING = 2.0
-# Only a failure refines the mesh past this share of max_dofs. The rest is left to the levels.
+# During continuation, only a failure refines the mesh past this share of max_dofs. The rest is left
+# to the levels.
 WAY_SHARE = 0.4
 
 
 class Progress(IntEnum):
-    """What is solved: the flow for given controls, the body force too, or every control."""
+    """How much is solved: nothing, the flow for given controls, the body force too, or all."""
 
     NOTHING, FLOW, FORCE, ALL = range(4)
 
 
 @dataclass
 class Search:
-    """What the strategies share.
+    """The state of the search for a solution on one mesh, which the strategies read and update.
 
-    The system starts near a solution if `is_warm`, and at a larger viscosity's if there is a
-    `waypoint`. If the mesh `may_refine`, a solution that it does not resolve is refused.
+    Attributes:
+        system: The equations, with the present values.
+        is_warm: Whether the system starts near a solution.
+        waypoint: The larger viscosity at whose solution the system starts, if any.
+        may_refine: Whether the caller can refine the mesh. If so, a solution that the mesh does
+            not resolve is refused.
+        route: The attempts so far.
+        progress: How much is solved. The search ends when that reaches `needed`.
+        stop: Where continuation stopped short, and whether that was with the optimal controls.
+        is_flow_hard: Whether the flow alone needed continuation.
+        is_optimum_false: Whether an optimum was refused because the mesh does not resolve it.
+        is_saddle: Whether the body force that was found is a saddle of the cost.
+        start: The system's first values.
+        goal: The viscosity that was asked.
+        by_newton: Whether there are controls, and the method is Newton's.
+        keeps_force: Whether a warm body force is kept, so that the flow is not solved alone first.
     """
 
     system: OptimalitySystem
@@ -36,7 +51,6 @@ class Search:
     may_refine: bool = False
     route: Route = field(default_factory=list)
     progress: Progress = Progress.NOTHING
-    # Where continuation stopped short, and whether that was with the optimal controls.
     stop: tuple[Reached, bool] | None = None
     is_flow_hard: bool = False
     is_optimum_false: bool = False
@@ -57,10 +71,11 @@ class Search:
 
     @property
     def judge(self) -> Callable[[], Resolution] | None:
-        """What says whether the present flow needs a finer mesh. None if it can have none."""
+        """The test of how well the mesh resolves the flow, or None if it cannot be refined."""
         return self._resolution if self.may_refine else None
 
     def _resolution(self) -> Resolution:
+        """Return the flows' worst resolution, or GOOD for a fit, an exact flow or a large mesh."""
         flow, discrete = self.system.flow, self.system.discrete
         # The cells that a thick fluid asks for are not those that the thin one will need.
         allowed = (
@@ -87,7 +102,10 @@ class Search:
         )
 
     def easier_viscosities(self, is_optimum: bool) -> list[float]:
-        """Return the viscosities at which continuation may begin, in the order to try them."""
+        """Return the viscosities at which continuation may begin, in the order to try them.
+
+        `is_optimum` says whether it follows the optimum, or the flow with held controls.
+        """
         goal, waypoint = self.goal, self.waypoint
         if waypoint is None or (is_optimum and not waypoint.is_optimum):
             ratio = WARM_EASING if self.is_warm else EASING

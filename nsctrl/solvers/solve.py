@@ -1,14 +1,14 @@
-"""Solve on one mesh."""
+"""The entry points that find the optimum, or the flow under given controls, on one mesh."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from ufl.core.expr import Expr
 
 from ..errors import ConvergenceError, InputError, number, unknown_name
 from ..fem import expressions, sampling
+from ..fem.expressions import GivenVector
 from ..fem.fitting import Fitter
 from ..flow.guess import Guess
 from ..flow.loads import load_of
@@ -37,11 +37,12 @@ from .free_design import FreeDesignSolver
 from .scope import solving
 from .strategies import Unfinished
 
-# A developed profile is found anew at most so often, for the flow rate that the last one gave.
+# A developed profile is found at most this many times, each for the flow rate that the last gave.
 MAX_PROFILES = 20
 
 
 def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
+    """Discretise a problem on its mesh, and raise InputError if it cannot be solved as posed."""
     check_is_problem(problem)
     discrete = discretised(problem, settings)
     if isinstance(discrete, DiscreteScenarios):
@@ -59,6 +60,10 @@ def checked_discrete_problem(problem: ControlProblem, settings: Settings) -> Dis
 
 
 def check_method(discrete: DiscreteProblem) -> None:
+    """Raise InputError if projected gradient is asked for with scenarios or other controls.
+
+    That method finds a body force only.
+    """
     if discrete.settings.method != "newton" and discrete.problem.scenarios and discrete.controls:
         raise InputError(f"method = {discrete.settings.method!r} has no scenarios. Use 'newton'.")
     if discrete.settings.method != "newton" and (controls := discrete.parameters.controls):
@@ -69,7 +74,7 @@ def check_method(discrete: DiscreteProblem) -> None:
 
 
 def compile_ahead(discrete: DiscreteProblem) -> None:
-    """If finer levels will use the multigrid cycle, compile its kernels on this one."""
+    """Compile the multigrid cycle's kernels on this level, if finer levels will use the cycle."""
     flow, settings = discrete.flow, discrete.settings
     if flow.ndof < iterative_from(flow) <= settings.max_dofs and settings.max_levels > 1:
         system = OptimalitySystem(flows_of(discrete)[0])
@@ -80,6 +85,10 @@ def compile_ahead(discrete: DiscreteProblem) -> None:
 
 
 def initial_guess(problem: ControlProblem, initial: Solution | None) -> Guess | None:
+    """Return the `Guess` for a user's `initial` solution, or None if there is none.
+
+    Raise InputError if its mesh, scalars, swirl or scenarios do not suit the problem.
+    """
     if initial is None:
         return None
     if not isinstance(initial, Solution) or initial.mesh.topology is not problem.mesh.topology:
@@ -99,9 +108,11 @@ def solve_discrete(
     route: Route | None = None,
     may_refine: bool = False,
 ) -> Solution:
-    """Solve on the problem's mesh, and add each attempt to `route`.
+    """Return the solution of a discretised problem, and add each attempt to `route`.
 
-    If the caller `may_refine` the mesh, a solution that the mesh does not resolve is refused.
+    If the caller `may_refine` the mesh, a solution that the mesh does not resolve is refused. Where
+    continuation stops short, `Unfinished` is raised. Constraints that cannot be met raise nothing:
+    `unmet_of` names them.
     """
     route = [] if route is None else route
     if guess is not None:
@@ -120,11 +131,64 @@ def solve_discrete(
 
 
 @isolated
-def solve(problem: ControlProblem, *, initial: Solution | None = None, **options: Any) -> Solution:
-    """Solve the control problem on its mesh.
+def solve(
+    problem: ControlProblem, *, initial: Solution | None = None, **options: object
+) -> Solution:
+    """Find the optimal controls of a problem, and their flow, on the problem's own mesh.
 
-    The options are the keys of a case file's [discretization] and [solver] tables. `initial`,
-    a solution of a nearby problem on the same mesh, saves Newton steps but is never needed.
+    It needs no starting guess: where Newton's method fails, continuation and other strategies take
+    over. The problem is not convex, so the answer is a stationary point, which :func:`diagnose` can
+    test for a local minimum. For refinement and error bars, use :func:`solve_adaptive`.
+
+    The mesh is taken as it is, with two exceptions. A cell with no free velocity is split first,
+    and free parameters or a :class:`FreeShape` move the mesh. The solution's `mesh` is the one that
+    its fields lie on. Under MPI, call it on every rank.
+
+    Args:
+        problem: The :class:`ControlProblem`. With no control, its flow is solved.
+        initial: A :class:`Solution` of a nearby problem on the same mesh, to start from. It saves
+            steps, and is never needed. By default the fluid starts at rest.
+        **options: The keys of a case file's `[discretization]` and `[solver]` tables.
+
+            - `degree`: k of the Taylor–Hood elements Pk/Pk−1, from 2 (the default) to 4.
+            - `scheme`: How the body force is discretised. With `"variational"` (the default) it
+              has no space of its own, and with `"discrete"` it is a discontinuous Pk function.
+            - `quadrature`: The variational scheme's rule: `"auto"` (the default), `"composite"`
+              or a degree from 1 to 50.
+            - `grad_div`: The weight γ of the term (div y, div v). The default is 0, except for a
+              body force that is fitted to noisy vectors at a high Reynolds number.
+            - `method`: `"newton"` (the default), or `"projected-gradient"` for a body force alone.
+            - `linear`: The linear solver: `"auto"` (the default), `"direct"` or `"iterative"`.
+            - `petsc_options`: A mapping of PETSc options, which hold during the call.
+            - `branch`: `"first"` (the default) keeps the steady flow that is found first.
+              `"stable"` follows a growing mode that does not oscillate to a stable one.
+
+    Returns:
+        A :class:`Solution`, with the flow, the adjoint, the controls, the cost and the quantities.
+
+    Raises:
+        InputError: If an option is unknown or invalid, `initial` does not suit the problem, or the
+            problem cannot be solved as it is posed.
+        ConvergenceError: If no solution is found on this mesh, or the cost seems to have no lower
+            bound. Also if the constraints cannot be met, and then the error's `solution` is the
+            nearest design.
+
+    Example:
+        Find the inlet pressure that drives a unit flow rate through a channel. Poiseuille's law
+        gives 2.4.
+
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.Pressure(0), "right": nsctrl.Outflow()},
+        ...     quantities={"outflow": nsctrl.Flux("right", weight=1, target=1)},
+        ...     actuators={"pump": nsctrl.Actuator(boundary="left", pressure=1)},
+        ... )
+        >>> solution = nsctrl.solve(problem)
+        >>> round(solution.amplitudes["pump"], 6)
+        2.4
     """
     check_is_problem(problem)
     settings, guess = Settings.from_keywords(options, SOLVE_TABLES), initial_guess(problem, initial)
@@ -146,7 +210,7 @@ def solve(problem: ControlProblem, *, initial: Solution | None = None, **options
 
 
 def force_load(discrete: DiscreteProblem, force: Expr) -> np.ndarray:
-    """Return (u, v) for a body force u that is given as data, and acts in the control region."""
+    """Assemble the momentum load (u, v) of a given body force, cut off to the control region."""
     flow = discrete.flow
     u = force if discrete.body_force is None else discrete.body_force.cut_off(force)
     sampled = sampling.sample("the control", u, flow.mesh)
@@ -157,7 +221,11 @@ def force_load(discrete: DiscreteProblem, force: Expr) -> np.ndarray:
 def solved_state(
     discrete: DiscreteProblem, force: Expr | None = None, parameters: np.ndarray | None = None
 ) -> ControlledFlow:
-    """The state for controls that are given as data."""
+    """Solve the flow under a given body force and given control parameters, and return its state.
+
+    Those that are None are zero. If the viscosity varies, the solve is repeated until the developed
+    profiles suit their flow rates.
+    """
     flow, start = discrete.flow, None
     for _ in range(MAX_PROFILES):
         state = ControlledFlow(discrete)
@@ -179,9 +247,15 @@ def solved_state(
 
 
 def _given_parameters(
-    discrete: DiscreteProblem, amplitudes: Mapping, boundary_controls: Mapping
+    discrete: DiscreteProblem,
+    amplitudes: Mapping[str, float],
+    boundary_controls: Mapping[str | int, GivenVector],
 ) -> np.ndarray:
-    given: dict[Any, np.ndarray] = {}
+    """Return the vector of control parameters for a user's amplitudes and boundary controls.
+
+    Controls that are left out are zero. Raise InputError for an unknown name.
+    """
+    given: dict[object, np.ndarray] = {}  # By control.
     for name, amplitude in amplitudes.items():
         if name not in discrete.actuators:
             raise unknown_name("actuator", name, discrete.actuators)
@@ -200,15 +274,57 @@ def _given_parameters(
 @isolated
 def solve_flow(
     problem: ControlProblem,
-    control: Any = None,
+    control: GivenVector | None = None,
     *,
     amplitudes: Mapping[str, float] | None = None,
-    boundary_controls: Mapping[Any, Any] | None = None,
-    **options: Any,
+    boundary_controls: Mapping[str | int, GivenVector] | None = None,
+    **options: object,
 ) -> Flow:
-    """The flow under given controls, which are not clipped. Those left out are zero.
+    """Solve the steady flow of a problem under given controls, on the problem's own mesh.
 
-    `control` is the body force, which acts in the control region.
+    Nothing is optimised. The controls are not clipped to their bounds, and those left out are zero.
+    It needs no starting guess: where Newton's method fails, it follows the flow down from a larger
+    viscosity. The mesh is taken as it is, except that a cell with no free velocity is split first.
+    Under MPI, call it on every rank.
+
+    Args:
+        problem: A :class:`ControlProblem` without scenarios. For one scenario, pass
+            `problem.at(name)`.
+        control: The body force, which acts in the control region: a tuple, a UFL expression or a
+            Function on the problem's mesh, such as a solution's `control`.
+        amplitudes: The amplitude of each :class:`Actuator`, by its name.
+        boundary_controls: The value of each :class:`BoundaryControl`, by its boundary's name or
+            tag, as a solution has them. It is a vector like `control`, or a scalar if the
+            control's direction is normal.
+        **options: Those of :func:`solve`: `degree`, `scheme`, `quadrature`, `grad_div`, `method`,
+            `linear`, `petsc_options` and `branch`. `degree` is k of the Taylor–Hood elements
+            Pk/Pk−1, from 2 (the default) to 4. `linear` is `"auto"` (the default), `"direct"` or
+            `"iterative"`. `branch="stable"` follows a growing mode that does not oscillate to a
+            stable steady flow.
+
+    Returns:
+        A :class:`Flow`, with the `velocity`, the `pressure`, the `scalars` and the `quantities`.
+
+    Raises:
+        InputError: If the problem has scenarios or cannot be solved as it is posed, or if an
+            option or a control is unknown or invalid.
+        ConvergenceError: If no steady flow is found on this mesh.
+
+    Example:
+        An inlet pressure of 1.2 drives Poiseuille flow at the rate 0.5 through this channel.
+
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.Pressure(0), "right": nsctrl.Outflow()},
+        ...     quantities={"outflow": nsctrl.Flux("right", weight=1, target=1)},
+        ...     actuators={"pump": nsctrl.Actuator(boundary="left", pressure=1)},
+        ... )
+        >>> flow = nsctrl.solve_flow(problem, amplitudes={"pump": 1.2})
+        >>> round(flow.quantities["outflow"], 6)
+        0.5
     """
     check_is_one_flow(problem)
     settings, fields = Settings.from_keywords(options, SOLVE_TABLES), dict(boundary_controls or {})

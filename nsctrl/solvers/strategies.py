@@ -27,7 +27,11 @@ ALPHA_EASING, ALPHA_THINNING = 100.0, 10.0
 
 
 class Unfinished(ConvergenceError):
-    """Continuation stopped short. `system` holds the solution at the `waypoint`."""
+    """The error for a continuation that stopped short of the viscosity that was asked.
+
+    `system` holds its last solution, which is at the `waypoint`. `outcome` says whether it failed
+    there, or the mesh ceased to resolve the flow.
+    """
 
     def __init__(
         self, message: str, system: OptimalitySystem, waypoint: Waypoint, outcome: Outcome
@@ -41,15 +45,17 @@ def _outcome(has_converged: bool) -> Outcome:
 
 
 def _newton(search: Search) -> Outcome:
+    """Run semismooth Newton on the state, the adjoint and all the controls at once."""
     return _outcome((by_newton if search.has_force_alone else newton)(search.system))
 
 
 def _gauss_newton(search: Search) -> Outcome:
+    """Fit the measured vectors by Gauss–Newton steps, and then by Newton's method."""
     return _outcome(by_gauss_newton(search.system, search.is_warm))
 
 
 def _hold_controls(search: Search) -> float:
-    """Load the flow with admissible controls, and return the tolerance that it then needs."""
+    """Load the flow with admissible controls, and return the tolerance to solve that flow to."""
     if search.has_parameters:
         descent.make_feasible(search.system)
     search.system.apply_control()
@@ -59,19 +65,22 @@ def _hold_controls(search: Search) -> float:
 
 
 def _flow_newton(search: Search) -> Outcome:
+    """Run Newton's method on each flow alone, with the controls held."""
     solve = continuation.in_turn if search.is_warm else continuation.by_flow_newton
     tolerance = _hold_controls(search)
     return _outcome(all(solve(state, tolerance) for state in search.system.states))
 
 
 def _flow_continuation(search: Search) -> Outcome:
+    """Follow the flow down from a larger viscosity, with the controls held."""
     system, tolerance, search.is_flow_hard = search.system, _hold_controls(search), True
     family = continuation.flow_family(system, system.states, search.judge)
     reached = follow(family, search.easier_viscosities(False), THINNING, tolerance)
-    return _ended(search, reached, False)
+    return _continuation_outcome(search, reached, False)
 
 
-def _ended(search: Search, reached: Reached | None, is_optimum: bool) -> Outcome:
+def _continuation_outcome(search: Search, reached: Reached | None, is_optimum: bool) -> Outcome:
+    """Return a continuation's outcome, and record in `search.stop` where it stopped short."""
     if reached is None:
         return Outcome.FAILED
     if reached.outcome is not Outcome.SOLVED:
@@ -80,32 +89,40 @@ def _ended(search: Search, reached: Reached | None, is_optimum: bool) -> Outcome
 
 
 def _force_newton(search: Search) -> Outcome:
+    """Run Newton's method for the body force, with the other controls held."""
     with descent.pinned(search.system):
         return _outcome(by_newton(search.system))
 
 
 def _proximal(search: Search) -> Outcome:
+    """Run the proximal point method for the body force, with the other controls held."""
     with descent.pinned(search.system):
         return _outcome(by_proximal_steps(search.system))
 
 
 def _descent(search: Search) -> Outcome:
+    """Find the amplitudes and boundary controls by Newton steps that must lower the cost."""
     if not search.has_force:
         descent.solve_adjoint_of_flow(search.system, ROUGH_TOLERANCE**1.5)
     return _outcome(descent.descend(search.system))
 
 
 def _optimum_continuation(search: Search) -> Outcome:
-    """A flow without control is a poor start where it is nearly unstable. The control tames it."""
+    """Follow the optimum, with its controls, down from a larger viscosity.
+
+    A flow without control is a poor start where it is nearly unstable. The control tames it.
+    """
     system = search.system
 
     def begin(_: float) -> bool:
+        """Solve the first, easy problem by the strategies that need no continuation."""
         try:
-            return _tried(Search(system, search.is_warm), _AT_ONE_VISCOSITY)
+            return _try_in_order(Search(system, search.is_warm), _AT_ONE_VISCOSITY)
         except descent.Unbounded:
             return False
 
     def advance(tolerance: float) -> bool:
+        """Solve one stage by Newton's method, or else by proximal steps for a lone body force."""
         guess = system.values
         if continuation.by_newton_stage(system, tolerance):
             return True
@@ -116,10 +133,13 @@ def _optimum_continuation(search: Search) -> Outcome:
     for state in system.states:
         state.linear.forget_stalls()
     family = continuation.in_viscosity(system, system.states, begin, advance, search.judge)
-    return _ended(search, follow(family, search.easier_viscosities(True), THINNING**0.5), True)
+    return _continuation_outcome(
+        search, follow(family, search.easier_viscosities(True), THINNING**0.5), True
+    )
 
 
 def _alpha_continuation(search: Search) -> Outcome:
+    """Follow the best body force down from a larger α, and then find any other controls."""
     system = search.system
     assert system.scheme is not None
     alpha = system.scheme.law.alpha
@@ -137,14 +157,18 @@ def _alpha_continuation(search: Search) -> Outcome:
 
 
 def _restart(search: Search) -> Outcome:
-    """A start that was meant to help must not hide a solution that is found from rest."""
+    """Discard the initial guess, and try all the strategies again from rest.
+
+    A start that was meant to help must not hide a solution that is found from rest.
+    """
     system = search.system
     rest = np.concatenate([state.at_rest() for state in system.states])
     system.values = np.pad(rest, (0, len(search.start) - len(rest)))
-    return _outcome(_tried(Search(system, may_refine=search.may_refine), STRATEGIES))
+    return _outcome(_try_in_order(Search(system, may_refine=search.may_refine), STRATEGIES))
 
 
 def _projected_gradient(search: Search) -> Outcome:
+    """Find the body force by projected gradient, or use that method to leave a saddle."""
     if search.is_saddle:
         descent.descend_in_the_force(search.system, search.start)
     else:
@@ -153,7 +177,11 @@ def _projected_gradient(search: Search) -> Outcome:
 
 
 class Strategy(NamedTuple):
-    """A way to get further: `run` is called if it `applies`, and its success `gives` progress."""
+    """One method in the list that solves a problem on one mesh.
+
+    `run` is called if it `applies` to the search. Its success `gives` that much progress. `name` is
+    what the route calls it.
+    """
 
     name: str
     gives: Progress
@@ -162,10 +190,12 @@ class Strategy(NamedTuple):
 
 
 def _lacks_force(search: Search) -> bool:
+    """Return whether the flow is solved, and the body force is to be found next."""
     return search.may_optimise_here and search.has_force and search.progress is Progress.FLOW
 
 
 def _lacks_parameters(search: Search) -> bool:
+    """Return whether only the amplitudes and boundary controls remain to be found."""
     ready = Progress.FORCE if search.has_force else Progress.FLOW
     return search.may_optimise_here and search.has_parameters and search.progress is ready
 
@@ -213,13 +243,18 @@ STRATEGIES = (
         _projected_gradient,
     ),
 )
+# The strategies that solve the first, easy problem of a continuation.
 _AT_ONE_VISCOSITY = [
     s for s in STRATEGIES if "continuation" not in s.name and s.run is not _restart
 ]
 
 
-def _checked(search: Search, strategy: Strategy) -> Outcome:
-    """Run a strategy, and refuse a solution that is plainly false or a saddle."""
+def _run_and_check(search: Search, strategy: Strategy) -> Outcome:
+    """Run a strategy and return its outcome, after testing a success for resolution and saddles.
+
+    A solution that the mesh plainly does not resolve is UNRESOLVED. A new body force from which the
+    cost curves down is a SADDLE.
+    """
     outcome, judge = strategy.run(search), search.judge
     is_final = strategy.gives >= search.needed
     if outcome is not Outcome.SOLVED or strategy.run is _projected_gradient:
@@ -234,8 +269,11 @@ def _checked(search: Search, strategy: Strategy) -> Outcome:
     return outcome
 
 
-def _tried(search: Search, strategies: Sequence[Strategy]) -> bool:
-    """Try each strategy that applies, until the problem is solved or the mesh must be refined."""
+def _try_in_order(search: Search, strategies: Sequence[Strategy]) -> bool:
+    """Try each strategy that applies, and return whether the problem was solved.
+
+    It stops early if the mesh must be refined. Each attempt is added to the route.
+    """
     system = search.system
     for strategy in strategies:
         if not strategy.applies(search):
@@ -243,7 +281,7 @@ def _tried(search: Search, strategies: Sequence[Strategy]) -> bool:
         before, stop, steps = system.values, search.stop, system.step_counts()
         outcome = Outcome.FAILED
         try:
-            outcome = _checked(search, strategy)
+            outcome = _run_and_check(search, strategy)
         finally:
             viscosity = None if outcome is Outcome.FAILED else system.flow.viscosity
             if search.stop is not None and search.stop is not stop:
@@ -264,9 +302,12 @@ def _tried(search: Search, strategies: Sequence[Strategy]) -> bool:
 
 
 def solve_by_strategies(search: Search) -> None:
-    """Leave the system at its solution, or raise an error that says how far the search came."""
+    """Solve the search's system in place, by trying the strategies in their order.
+
+    Raise `Unfinished` if continuation came some of the way, and else ConvergenceError on failure.
+    """
     system = search.system
-    if _tried(search, STRATEGIES):
+    if _try_in_order(search, STRATEGIES):
         if search.needed is Progress.FLOW:
             descent.solve_adjoint_of_flow(system)
         return
@@ -289,6 +330,7 @@ def solve_by_strategies(search: Search) -> None:
 
 
 def _nothing_found(search: Search) -> str:
+    """Return the error message for a search that has no solution at any viscosity to show."""
     if search.progress is Progress.NOTHING and not search.keeps_force:
         return continuation.no_flow_found(search.system.state, None)
     return (

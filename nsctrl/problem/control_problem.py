@@ -1,10 +1,10 @@
-"""What is asked: the data, the boundary conditions and the bounds."""
+"""`ControlProblem`, the problem as a user states it, and the checks of its arguments."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 
@@ -16,6 +16,7 @@ from ..errors import AUTO, InputError, flag, non_negative, positive, positive_or
 from ..fem import expressions
 from ..fem.cells import Mesh
 from ..fem.coordinates import Coordinates, checked_coordinates, coordinates_on
+from ..fem.expressions import GivenRegion, GivenVector
 from ..geometry.free_form.state import FreeForm
 from ..geometry.parametric import ParametricGeometry
 from ..isolation import isolated
@@ -48,51 +49,106 @@ from .scenario import (
 )
 
 Geometry = ParametricGeometry | FreeForm
+_Entry = TypeVar("_Entry", bound=Quantity | Actuator)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ControlProblem:
-    """Minimise a cost over the controls of a steady Navier–Stokes flow y, driven by `force`.
+    """A steady Navier–Stokes flow, a cost, and the controls that are to minimise it.
 
-    The cost has ½‖y − target‖² and each quantity that has a weight. The controls are the actuators,
-    those on the boundaries, and with `alpha` a body force lower ≤ u ≤ upper, which costs
-    (alpha/2)‖u‖² + sparsity Σᵢ‖uᵢ‖₁. With no control, the problem is to find the flow.
+    The cost is the sum of the misfit `½‖y − target‖²` of the velocity y, each quantity that has a
+    weight, and each control's penalty. The controls are any mix of a body force u, the actuators,
+    the boundary controls and a free shape. The body force is a control only if `alpha` is given.
+    With no control, the problem is to find the flow and its quantities.
 
-    An alpha of "auto" is chosen from the measured vectors, and viscosity={"guess": ...} is fitted.
+    Pass the problem to :func:`solve`, :func:`solve_adaptive` or :func:`solve_flow`. It is
+    immutable, and :meth:`replace` gives a changed copy. Each argument is also an attribute, in its
+    checked form. Use any consistent system of units.
 
-    `viscosity` is the kinematic one. With a `density`, pressures, forces and powers are physical
-    ones, and `dynamic_viscosity` can stand in its place.
+    A vector is a tuple, a UFL expression or a Function on the mesh, and 0 is the zero vector. It is
+    carried to every refined mesh, and cannot use `FacetNormal`. A region is a UFL condition, a UFL
+    scalar that is positive inside it, or a cell group's name or tag, or a list of groups.
 
-    Either may be UFL of the position, or a function of the `State`, which can use its scalars and
-    its shear rate. The flow carries the `scalars`, and the equations gain a user's own `terms`.
+    Args:
+        mesh: A Firedrake mesh of triangles or tetrahedra. Its boundaries have names if it comes
+            from :func:`read_mesh` or Netgen, or is one of Firedrake's rectangles and boxes.
+        viscosity: The kinematic viscosity. It is a positive number, UFL of the position, or a
+            function of the :class:`State`, which can use the scalars and the shear rate. With
+            `{"guess": 1e-3}` it is fitted, within a factor of 1,000 of the guess. Either this
+            or `dynamic_viscosity` is required, and the attribute is always the kinematic one.
+        alpha: The positive weight of the body force's penalty `(alpha/2)‖u‖²`. With `"auto"` it
+            is chosen from a :class:`MeasuredTarget` that has a noise. By default there is no
+            body force to control.
+        target: The velocity to come near to: a vector or a :class:`MeasuredTarget`. By default
+            the cost has no misfit.
+        force: A given body force, as a vector. The default is zero.
+        lower: The lower bound of u at every point: a number, or one for each component. By
+            default there is none.
+        upper: The upper bound of u, in the same form.
+        boundaries: The condition on each boundary, by its name or tag: a :class:`Velocity`,
+            :class:`FlowRate`, :class:`Outflow`, :class:`Pressure`, :class:`Slip` or
+            :class:`Symmetry`. Every other boundary facet is a no-slip wall.
+        sparsity: The weight of the further penalty `Σᵢ‖uᵢ‖₁`, which makes u vanish where it
+            gains little. It needs the variational scheme. The default is 0.
+        control_region: The region in which u acts. The default is everywhere.
+        observation_region: The region in which the misfit counts. The default is everywhere.
+        exact: An :class:`ExactSolution`, from which the target, the force and the boundary
+            velocities are derived. An adaptive run then reports the true errors.
+        curved: Whether the cells of an adaptive run are curved to follow the mesh's geometry.
+            The default is True.
+        quantities: The quantities by name, such as a :class:`Force` or a :class:`Flux`. Each is
+            reported. One with a weight is part of the cost, and one with a bound is a constraint.
+        actuators: An :class:`Actuator` for each name. Each has one unknown amplitude.
+        density: The fluid's density. With it, every pressure, force and power is a physical
+            one. Without it, they are divided by the density.
+        dynamic_viscosity: The dynamic viscosity, in place of `viscosity` and in the same forms.
+            It needs a `density`.
+        axisymmetric: Whether the 2D mesh is a section through a body of revolution. Then x runs
+            along the axis, and the second coordinate is the radius. The default is False.
+        swirl: Whether the vectors of an axisymmetric flow have a third, azimuthal component.
+            The default is False.
+        scalars: A :class:`Scalar` for each name: fields that the flow carries, such as heat.
+        terms: Further terms of the equations, each an instance of a :class:`Term`.
+        geometry: The free parameters of the domain, which are optimised too. :func:`load_case`
+            sets it if a case has parameters with bounds. With None, they stay as they are.
+        shape: A :class:`FreeShape`: a wall whose form is optimised too.
+        scenarios: A :class:`Scenario` for each name. The cost is then the weighted sum of the
+            costs at these operating points, and every constraint holds at each.
 
-    If the problem is `axisymmetric`, x runs along the axis and y ≥ 0 is the radius. With `swirl`,
-    vectors have a third, azimuthal component.
+    Raises:
+        InputError: If an argument, or a condition, quantity or other part of one, is invalid or
+            does not suit the mesh or the other arguments. Also if there is a control and nothing
+            to minimise, or a constraint that nothing can change.
 
-    Boundary facets that `boundaries` does not mention are no-slip walls. Unless `curved` is
-    false, the cells of an adaptive run follow the mesh's geometry.
+    Example:
+        Find the flow rate that a pump must add to a channel's, so that 3 leaves it.
 
-    With a `shape`, the form of that wall is optimised too.
-
-    With `scenarios`, the cost is the weighted sum of the costs at those operating points, and every
-    constraint holds at each.
-
-    `load_case` sets `geometry` if a case has parameters with bounds, which are then optimised too.
-    With None in its place, the mesh stays as it is.
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ...     quantities={"outflow": nsctrl.Flux("right", weight=1, target=3)},
+        ...     actuators={"pump": nsctrl.Actuator(boundary="left", flow_rate=1)},
+        ... )
+        >>> round(nsctrl.solve(problem).amplitudes["pump"], 4)
+        2.0
     """
 
     mesh: Mesh
     _: KW_ONLY
+    # The untyped arguments take many forms, which `__post_init__` narrows to those the code reads.
     viscosity: Any = None
-    alpha: Any = None
-    target: Any = None
-    force: Any = None
+    alpha: float | str | None = None
+    target: GivenVector | MeasuredTarget | None = None
+    force: GivenVector | None = None
     lower: Any = None
     upper: Any = None
-    boundaries: Mapping[Any, Condition] = dataclasses.field(default_factory=dict)
+    boundaries: Mapping[str | int, Condition] = dataclasses.field(default_factory=dict)
     sparsity: float = 0.0
-    control_region: Any = None
-    observation_region: Any = None
+    control_region: GivenRegion = None
+    observation_region: GivenRegion = None
     exact: ExactSolution | None = None
     curved: bool = True
     quantities: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
@@ -106,7 +162,7 @@ class ControlProblem:
     geometry: Geometry | None = None
     shape: FreeShape | None = None
     scenarios: Mapping[str, Scenario] = dataclasses.field(default_factory=dict)
-    # Then its purpose is that of a problem with scenarios, and may lie in another of them.
+    # Set by `at`. One scenario needs no cost of its own, since another may supply it.
     _is_scenario: bool = False
 
     @isolated
@@ -144,7 +200,19 @@ class ControlProblem:
         self._check_what_data_decide()
 
     def replace(self, **changes: Any) -> "ControlProblem":
-        """The same problem with some arguments changed."""
+        """Return a copy of the problem with some arguments changed.
+
+        Args:
+            **changes: Arguments of :class:`ControlProblem`. Each replaces the old one whole, also
+                if it is a mapping. Either kind of viscosity replaces the other. `geometry=None`
+                holds the free parameters as they are, and `shape=None` holds a free shape.
+
+        Returns:
+            The new :class:`ControlProblem`.
+
+        Raises:
+            InputError: If the changed problem is invalid.
+        """
         if isinstance(self.geometry, FreeForm) and changes.keys() & {"mesh", "shape"}:
             changes.setdefault("geometry", None)
         if "viscosity" in changes:
@@ -156,8 +224,17 @@ class ControlProblem:
     def at(self, scenario: str) -> "ControlProblem":
         """Return the problem at one operating point, as a problem of its own.
 
+        :func:`solve_flow`, :func:`check_gradient` and :func:`reduced_functional` need this, since
+        they take no scenarios.
+
         Args:
-            scenario: The name of one of its scenarios.
+            scenario: The name of one of the problem's scenarios.
+
+        Returns:
+            A :class:`ControlProblem` with that scenario's changes, and without its weight.
+
+        Raises:
+            InputError: If the problem has no scenario of that name.
         """
         if scenario not in self.scenarios:
             raise unknown_name("scenario", scenario, self.scenarios)
@@ -174,7 +251,10 @@ class ControlProblem:
         )
 
     def _check_scenarios(self) -> None:
-        """Each keeps its changes as its own problem has checked them."""
+        """Check each scenario as a problem of its own, and keep those problems for `problems_of`.
+
+        Each `Scenario` is replaced by one that holds its changes in their checked form.
+        """
         if not isinstance(self.scenarios, Mapping | None):
             raise InputError(f"each scenario needs a name: give a mapping, not {self.scenarios!r}")
         checked, members = {}, dict[str, ControlProblem]()
@@ -192,7 +272,7 @@ class ControlProblem:
                 }
             parts["boundaries"] = without_controls(parts["boundaries"])
             checked[name] = Scenario(float(given.weight), **parts)
-            # The geometry's constraints are held once.
+            # All scenarios share the geometry, so only the first keeps its constraints.
             loose = unconstrained(member.quantities) if members else member.quantities
             renamed = {
                 name_at(n, q, name): loose[n] if isinstance(q, GeometricQuantity) else q
@@ -209,6 +289,7 @@ class ControlProblem:
     def _checked_fluid(
         self, coordinates: Coordinates, scalars: Collection[str]
     ) -> dict[str, object]:
+        """Return the checked density and viscosities, by the names of their attributes."""
         has_density = not isinstance(self.density, NotGiven)
         density = positive("density", self.density) if has_density else self.density
         if self.dynamic_viscosity is None:
@@ -229,6 +310,10 @@ class ControlProblem:
         return {"viscosity": kinematic, "dynamic_viscosity": given, "density": density}
 
     def _checked_shape(self, setting: Setting, checked: Mapping[str, Any]) -> dict[str, object]:
+        """Return the checked `shape` and its `geometry` by name, or nothing if no wall is free.
+
+        `checked` has the arguments that have been checked so far.
+        """
         if self.shape is None:
             return {}
         shape = checked_free_shape(self.shape, setting)
@@ -250,6 +335,7 @@ class ControlProblem:
         return {"shape": shape, "geometry": self.geometry or FreeForm(self.mesh)}
 
     def _check_purpose(self) -> None:
+        """Raise InputError if the controls, the cost and the constraints do not go together."""
         is_bounded = any(map(math.isfinite, self.lower + self.upper))
         if self.alpha is None and (is_bounded or self.sparsity or self.control_region is not None):
             raise InputError(
@@ -294,6 +380,7 @@ class ControlProblem:
             )
 
     def _check_what_data_decide(self) -> None:
+        """Raise InputError if α, the viscosity or a boundary velocity is left to absent data."""
         controls = [control for c in self.boundaries.values() if (control := control_on(c))]
         if AUTO in (self.alpha, *(c.alpha for c in controls)) and not is_pointwise(self.target):
             raise InputError(
@@ -311,7 +398,8 @@ class ControlProblem:
                 "a viscosity with a guess is fitted, so it needs a target or a quantity's weight"
             )
 
-    def _checked_data(self, setting: Setting) -> dict[str, Any]:
+    def _checked_data(self, setting: Setting) -> dict[str, object]:
+        """Return the force and an analytic target as UFL, by name, and check a measured target."""
         components = setting.coordinates.components
         checked = {"force": expressions.vector("force", self.force, self.mesh, components)}
         if self.target is None:
@@ -328,7 +416,8 @@ class ControlProblem:
             )
         return checked
 
-    def _checked_exact(self, setting: Setting) -> dict[str, Any]:
+    def _checked_exact(self, setting: Setting) -> dict[str, object]:
+        """Return the checked `exact` by name. Raise InputError if data come with it."""
         if not isinstance(self.exact, ExactSolution):
             raise InputError(f"exact must be an nsctrl.ExactSolution, not {self.exact!r}")
         for name in ("force", "target", "observation_region"):
@@ -344,6 +433,7 @@ class ControlProblem:
 
 
 def _check_suits_scenarios(member: ControlProblem) -> None:
+    """Raise InputError if one scenario's problem has a feature that scenarios cannot have."""
     found = {
         "an exact solution": member.exact is not None,
         "a viscosity that is fitted": fits_viscosity(member),
@@ -356,7 +446,11 @@ def _check_suits_scenarios(member: ControlProblem) -> None:
 def _check_names_are_new(
     quantities: Mapping[str, Quantity], count: int, others: Sequence[ControlProblem]
 ) -> None:
-    """`count` is the number that there were before the scenario's name was added to theirs."""
+    """Raise InputError if names of quantities clash once they end in their scenario's name.
+
+    `quantities` are one scenario's, by their new names, and `count` is their number before the
+    renaming. `others` are the problems of the scenarios before it.
+    """
     taken = {n: q for other in others for n, q in other.quantities.items()}
     names = [*quantities, *taken]
     for name, quantity in {**taken, **quantities}.items():
@@ -368,7 +462,10 @@ def _check_names_are_new(
 
 
 def problems_of(problem: ControlProblem) -> dict[str, ControlProblem]:
-    """Return the problem at each scenario, whose name the quantities of its flow have added."""
+    """Return each scenario's own problem, by the scenario's name. Empty without scenarios.
+
+    Their quantities are called NAME_SCENARIO, except for the geometric ones.
+    """
     members: dict[str, ControlProblem] = vars(problem)["_members"]
     return members
 
@@ -383,7 +480,7 @@ def quantities_of(problem: ControlProblem) -> dict[str, Quantity]:
 
 
 def coordinates_of(problem: ControlProblem) -> Coordinates:
-    """Return the calculus of a problem's coordinates."""
+    """Return a problem's `Coordinates`: its gradient, its divergence and its measures."""
     return coordinates_on(problem.mesh, problem.axisymmetric, problem.swirl)
 
 
@@ -393,23 +490,33 @@ def parameters_of(problem: ControlProblem) -> dict[str, float]:
 
 
 def fits_viscosity(problem: ControlProblem) -> bool:
+    """Return whether a problem's viscosity is an unknown, given as {"guess": ...}."""
     return isinstance(problem.viscosity, Mapping)
 
 
 def first_viscosity(problem: ControlProblem) -> float | Law:
+    """Return a problem's kinematic viscosity, or the guess if it is to be fitted."""
     return problem.viscosity["guess"] if fits_viscosity(problem) else problem.viscosity
 
 
-def checked_quantities(given: Any, setting: Setting) -> dict[str, Quantity]:
+def checked_quantities(given: object, setting: Setting) -> dict[str, Quantity]:
+    """Return a user's quantities by name, each checked against the flow's `setting`."""
     return _named("quantity", given, Quantity, lambda quantity: quantity._checked(setting))
 
 
-def checked_actuators(given: Any, setting: Setting) -> dict[str, Actuator]:
+def checked_actuators(given: object, setting: Setting) -> dict[str, Actuator]:
+    """Return a user's actuators by name, each checked against the flow's `setting`."""
     return _named("actuator", given, Actuator, lambda a: checked_actuator(a, setting))
 
 
-def _named(kind: str, given: Any, base: type, check: Callable[[Any], Any]) -> dict[str, Any]:
-    """Their names become columns of the history."""
+def _named(
+    kind: str, given: object, base: type, check: Callable[[Any], _Entry]
+) -> dict[str, _Entry]:
+    """Return a mapping of names to instances of `base`, each passed through `check`.
+
+    The names become columns of the history, so they must be printable and must not clash with an
+    error bar's. `kind` is what messages call an entry.
+    """
     if not isinstance(given, Mapping | None):
         raise InputError(f"each {kind} needs a name: give a mapping, not {given!r}")
     checked = {}
@@ -429,12 +536,13 @@ def _named(kind: str, given: Any, base: type, check: Callable[[Any], Any]) -> di
 
 
 def check_is_problem(problem: object) -> None:
+    """Raise InputError unless `problem` is a `ControlProblem`."""
     if not isinstance(problem, ControlProblem):
         raise InputError(f"expected an nsctrl.ControlProblem, not {type(problem).__name__}")
 
 
 def check_is_one_flow(problem: ControlProblem) -> None:
-    """Refuse anything but a problem without scenarios."""
+    """Raise InputError unless `problem` is a `ControlProblem` without scenarios."""
     check_is_problem(problem)
     if problem.scenarios:
         raise InputError(
@@ -444,6 +552,10 @@ def check_is_one_flow(problem: ControlProblem) -> None:
 
 
 def check_mesh_kind(mesh: Mesh) -> None:
+    """Raise InputError unless `mesh` is a Firedrake mesh of triangles or tetrahedra.
+
+    Periodic meshes and surfaces in 3D are refused too.
+    """
     if not isinstance(mesh, fd.MeshGeometry):
         raise InputError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}")
     cell = mesh.ufl_cell().cellname

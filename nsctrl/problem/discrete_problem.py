@@ -28,7 +28,8 @@ from .control_problem import ControlProblem, first_viscosity, fits_viscosity
 from .manufactured import control_law, flow_of, target_of
 from .parameters import Parameters
 
-# Of the α at which the data begin to move a control. With more, they would not hold the flow.
+# The search for an α of "auto" starts at this share of the α at which the data begin to move the
+# control. With a larger one, they would not hold the flow.
 FIRST_ALPHA = 1 / 30
 # Above this Reynolds number of the domain, a force that is fitted to vectors gets this default
 # grad-div weight, over speed × size.
@@ -36,11 +37,16 @@ FIT_REYNOLDS, FIT_GRAD_DIV = 2000, 0.05
 
 
 def _with_grad_div(problem: ControlProblem, settings: Settings) -> Settings:
-    """Mean flows are measured at Reynolds numbers at which plain Taylor–Hood finds no fit."""
+    """Return the settings, with grad-div stabilisation for a body force fitted to a fast flow.
+
+    Mean flows are measured at Reynolds numbers at which plain Taylor–Hood finds no fit. A weight
+    that the user has given stays.
+    """
     is_fit = problem.alpha is not None and is_pointwise(problem.target)
     viscosity = first_viscosity(problem)
     if isinstance(viscosity, Law) or not (is_fit and isinstance(settings.grad_div, NotGiven)):
         return settings
+    assert isinstance(problem.target, MeasuredTarget)
     low, high = bounding_box(problem.mesh)
     scale = float(typical_speed(problem.target) * np.prod(high - low) ** (1 / len(low)))
     is_fast = scale > FIT_REYNOLDS * viscosity
@@ -48,9 +54,21 @@ def _with_grad_div(problem: ControlProblem, settings: Settings) -> Settings:
 
 
 class DiscreteProblem:
-    """`quantities` are all reported, and those with a weight are among the `terms`.
+    """A `ControlProblem` without scenarios on its mesh: a flow, cost terms and controls.
 
-    So is each of the `constraints` while it is among the `holds`.
+    Attributes:
+        flow: The spaces, the data and the boundary values of the state equation.
+        terms: The terms whose sum is the cost: the misfit, each quantity that has a weight, and
+            an augmented Lagrangian term for each active constraint.
+        measurements: The misfit, if the target is measured vectors with a noise, or else None.
+        quantities: The term that evaluates each quantity, by name. All are reported.
+        constraints: The quantities that have a bound, by name.
+        holds: The active constraints by name, or None until an active set has been chosen.
+        controls: The `body_force` if there is one, the `boundary_controls` and the `actuators`.
+        parameters: The unknowns of all the controls but the body force.
+        auto_controls: The controls whose α is "auto", by its key in the summary.
+        chosen: The present value of each such α, and of a fitted viscosity.
+        first_choices: The values of `chosen` from which the search starts.
     """
 
     def __init__(self, problem: ControlProblem, settings: Settings) -> None:
@@ -105,7 +123,11 @@ class DiscreteProblem:
         self.choose(Choices(self.chosen))
 
     def choose(self, choices: Choices) -> None:
-        """Those that this problem does not have are ignored. Systems built before are void."""
+        """Set what the outer loops decide: α, viscosity, inlet profiles, outliers and active set.
+
+        Choices that do not apply to this problem are ignored. An `OptimalitySystem` that was built
+        before the call must not be used after it.
+        """
         self.chosen = {key: choices.values.get(key, value) for key, value in self.chosen.items()}
         for key, control in self.auto_controls.items():
             control.set_alpha(self.chosen[key])
@@ -130,33 +152,42 @@ class DiscreteProblem:
 
     @property
     def own_terms(self) -> list[CostTerm]:
-        """The terms of the cost that was asked for, without those that hold constraints."""
+        """The terms of the user's cost, without the augmented Lagrangian's for the constraints."""
         return [term for term in self.terms if term.shift is None]
 
     @property
     def choices(self) -> Choices:
+        """The present values of what the outer loops decide, as `choose` takes them."""
         data = self.measurements
         outliers = None if data is None else data.outliers
         return Choices(self.chosen, outliers, self.flow.boundary.rates, self.holds)
 
     @property
     def weight_density(self) -> float:
-        """The adjoint is about this many times as large as it would be for the paper's cost."""
+        """The weight of the first cost term for each unit of volume, which is 1 for ½‖y − target‖².
+
+        The adjoint is about this many times as large as it would be for that cost.
+        """
         return next((term.weight_density for term in self.terms), 1.0)
 
     @cached_property
     def ndof(self) -> int:
+        """The number of unknowns of the state, the adjoint and the controls together."""
         return 2 * self.flow.ndof + sum(control.unknowns for control in self.controls)
 
     @property
     def is_judged(self) -> bool:
-        """Whether its flow can be false unnoticed. Data hold a fit, and an exact error is shown."""
+        """Whether the flow must be checked for wiggles that show that the mesh is too coarse.
+
+        A fit to noisy vectors need not be, since the data hold it. Nor need a manufactured
+        solution, whose true error is reported.
+        """
         is_fit = self.measurements is not None and bool(self.controls)
         return not is_fit and self.flow.exact is None
 
     @property
     def may_be_unbounded(self) -> bool:
-        """Whether the cost has a term that nothing keeps above zero."""
+        """Whether the cost may have no lower bound, since a quantity has a weight and no target."""
         return any(term.name is not None and term.target is None for term in self.terms)
 
     @cached_property
@@ -175,7 +206,7 @@ class DiscreteProblem:
         return found
 
     def jumps(self) -> np.ndarray:
-        """The vertices at which the state or the adjoint can fail to lie in H¹."""
+        """Return the vertices at which the state or the adjoint can fail to lie in H¹."""
         jumps = [self.flow.boundary.jumps, *(term.adjoint_jumps() for term in self.terms)]
         jumps += [scalar.jumps for scalar in self.flow.scalars.values()]
         if self.terms:

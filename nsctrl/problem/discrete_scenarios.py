@@ -16,10 +16,11 @@ LEAST_WEIGHT = 1e-12
 
 
 class DiscreteScenarios(DiscreteProblem):
-    """Each of its `members` is the problem at one operating point, with the cost unweighted.
+    """A `ControlProblem` with scenarios on its mesh, as a `DiscreteProblem` for each.
 
-    Its quantities, constraints and terms are those of all. Its flow and its controls are the first
-    member's.
+    The `members` are those problems, by the scenarios' names, each with its cost unweighted. The
+    `weights` are their factors in the cost. The quantities, constraints and terms are those of all
+    the members. The flow and the controls are the first member's.
     """
 
     def __init__(self, problem: ControlProblem, settings: Settings) -> None:
@@ -74,7 +75,7 @@ class DiscreteScenarios(DiscreteProblem):
         return np.concatenate([member.jumps() for member in self.members.values()])
 
     def check_controls_are_shared(self) -> None:
-        """Refuse scenarios that no one setting of the controls can serve."""
+        """Raise InputError if no one value of the controls can serve all the scenarios."""
         (first, ours), *others = ((n, m.parameters) for n, m in self.members.items())
         for name, theirs in others:
             if ours.size != theirs.size or (ours.fluxes is None) != (theirs.fluxes is None):
@@ -93,12 +94,12 @@ class DiscreteScenarios(DiscreteProblem):
 
 
 def discretised(problem: ControlProblem, settings: Settings) -> DiscreteProblem:
-    """Return a problem on its mesh, with or without scenarios."""
+    """Return the `DiscreteProblem` of a problem, or its `DiscreteScenarios` if it has scenarios."""
     return (DiscreteScenarios if problem.scenarios else DiscreteProblem)(problem, settings)
 
 
 def flows_of(discrete: DiscreteProblem) -> list[DiscreteProblem]:
-    """Return the problem at each operating point, which is itself if it has no scenarios."""
+    """Return the discrete problem of each scenario, or `discrete` alone if it has none."""
     return (
         list(discrete.members.values()) if isinstance(discrete, DiscreteScenarios) else [discrete]
     )

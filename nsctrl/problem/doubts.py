@@ -1,4 +1,4 @@
-"""Warnings of what a problem allows, and its author may not have meant."""
+"""Warnings about input that is allowed, but that its author may not have meant."""
 
 from collections.abc import Iterator
 
@@ -18,11 +18,13 @@ from .jumps import about_jumps
 
 # Measured points that span over so many times the mesh, or under such a part of it, are suspect.
 LARGEST_DATA, SMALLEST_DATA = 8, 50
-# Reynolds numbers over the distance between vectors.
+# Reynolds numbers over the distance between vectors: a fit shows streaks above the first, and the
+# eddy viscosity that is suggested gives the second.
 STREAKS_FROM, SMOOTH_AT = 100, 20
 
 
 def doubts(discrete: DiscreteProblem) -> Iterator[str]:
+    """Yield a warning for each feature of a problem that is allowed, but may be a mistake."""
     if len(discrete.flow.boundary.jumps) or discrete.infinite:
         yield about_jumps(discrete)
     if discrete.flow.boundary.is_rounded and chart_of(discrete.flow.mesh) is None:
@@ -50,6 +52,7 @@ def doubts(discrete: DiscreteProblem) -> Iterator[str]:
 
 
 def _inlets_without_a_value(flow: DiscreteFlow) -> Iterator[str]:
+    """Yield a warning for each inlet at which a convected scalar has no value and no transfer."""
     boundary = flow.boundary
     for key, tags, _ in boundary.inflows if flow.exact is None and flow.scalars else ():
         facets = FacetNodes(flow.V, tags)
@@ -68,7 +71,10 @@ def _inlets_without_a_value(flow: DiscreteFlow) -> Iterator[str]:
 
 
 def _too_thin_a_fluid(discrete: DiscreteProblem, target: MeasuredTarget) -> Iterator[str]:
-    """Viscosity alone carries what a vector says across the streamlines."""
+    """Yield a warning if the Reynolds number between neighbouring vectors is too high for a fit.
+
+    Viscosity alone carries what a vector says across the streamlines.
+    """
     scale = typical_speed(target) * neighbour_distance(target)
     if scale > STREAKS_FROM * discrete.flow.viscosity and VISCOSITY not in discrete.chosen:
         reynolds = scale / discrete.flow.viscosity
@@ -80,6 +86,7 @@ def _too_thin_a_fluid(discrete: DiscreteProblem, target: MeasuredTarget) -> Iter
 
 
 def _ignored_facets(mesh: cells.Mesh) -> Iterator[str]:
+    """Yield a warning if tagged facets lie inside the domain, where they are no wall."""
     inside, names = set(facet_tags(mesh)[1]), names_of(mesh).facets
     groups = [repr(name) for name, tags in names.items() if inside & set(tags)]
     # Netgen gives every face a tag, asked for or not.

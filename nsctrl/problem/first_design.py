@@ -1,4 +1,7 @@
-"""A problem before it is optimised, and the quantities that must keep their values."""
+"""The first design, which is a problem before it is optimised, and its fixed quantities.
+
+A quantity with `fixed=True` is constrained to the value that it has in the first design.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +15,7 @@ from .scenario import name_at, without_controls
 def first_design(problem: ControlProblem, viscosity: float | None = None) -> ControlProblem:
     """Return a problem with no control, no constraint and the shape that its mesh has.
 
-    A viscosity that was to be fitted has this value, or else its guess.
+    A viscosity that was to be fitted is set to `viscosity`, or else to its guess.
     """
     return problem.replace(
         **dict.fromkeys(("alpha", "lower", "upper", "control_region", "geometry", "shape")),
@@ -33,11 +36,12 @@ def first_design(problem: ControlProblem, viscosity: float | None = None) -> Con
 
 
 def has_fixed(problem: ControlProblem) -> bool:
-    """Return whether a quantity must keep its first value, and that is yet to be found."""
+    """Return whether a quantity has `fixed=True`, so that its value is yet to be found."""
     return any(quantity.fixed for quantity in quantities_of(problem).values())
 
 
 def _fixed_of_flow(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """Return the fixed quantities that depend on the flow, as quantities that are only reported."""
     return {
         name: replace(q, weight=0.0, target=None, fixed=False)
         for name, q in quantities.items()
@@ -46,7 +50,10 @@ def _fixed_of_flow(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
 
 
 def first_flow(problem: ControlProblem) -> ControlProblem | None:
-    """Return the flow that gives the fixed quantities their values. None if they need none."""
+    """Return the problem without control whose solution gives the fixed quantities their values.
+
+    Return None if no fixed quantity depends on the flow.
+    """
     if not _fixed_of_flow(quantities_of(problem)):
         return None
     scenarios = {
@@ -62,7 +69,11 @@ def first_flow(problem: ControlProblem) -> ControlProblem | None:
 def held_at(
     problem: ControlProblem, values: Mapping[str, float], bars: Mapping[str, float]
 ) -> ControlProblem:
-    """Return a problem whose fixed quantities have bounds, from the values of its `first_flow`."""
+    """Return the problem with each fixed quantity constrained to its first value by equal bounds.
+
+    `values` and their error `bars` are by name, from a solution of `first_flow`. Geometric
+    quantities are evaluated here.
+    """
 
     def held(name: str, quantity: Quantity) -> Quantity:
         if isinstance(quantity, GeometricQuantity):

@@ -1,4 +1,4 @@
-"""What a jump in the boundary velocity does to the flow and its quantities, in words."""
+"""The warning about a discontinuous boundary velocity: where it jumps, and what mends it."""
 
 from collections.abc import Iterator
 
@@ -12,12 +12,13 @@ from ..flow.profiles import flat_normal
 from ..model.boundaries import FlowRate, is_measured
 from .discrete_problem import DiscreteProblem
 
-# An inflow's net flux is above this share of its speed's integral. It may fall short by the second.
+# A boundary is an inlet if its net flux is above the first share of its speed's integral. Its
+# discrete flux is reported if that differs from the stated one by more than the second share.
 CARRIES_FLOW, SHORTFALL = 0.1, 2e-3
 
 
 def corners_in_words(vertices: np.ndarray) -> str:
-    """Name the first few of these vertices."""
+    """Return text such as "the corners (0, 0), (0, 1)", which names up to four of the vertices."""
     places = sorted(set(map(tuple, vertices)))
     shown = ", ".join(map(format_point, places[:4]))
     more = f" and {len(places) - 4} more vertices" if len(places) > 4 else ""
@@ -25,7 +26,7 @@ def corners_in_words(vertices: np.ndarray) -> str:
 
 
 def about_jumps(discrete: DiscreteProblem) -> str:
-    """Say where the boundary velocity jumps, what follows from that, and what mends it."""
+    """Return the warning on where the boundary velocity jumps, what follows, and the cure."""
     flow, infinite = discrete.flow, discrete.infinite
     places = corners_in_words(np.concatenate([flow.boundary.jumps, *infinite.values()]))
     sentences = [
@@ -42,7 +43,10 @@ def about_jumps(discrete: DiscreteProblem) -> str:
 
 
 def _plugs(flow: DiscreteFlow) -> Iterator[str]:
-    """Walls win at the rim of an inflow that does not taper off, so it delivers too little."""
+    """Yield advice on each inflow whose velocity does not fall to zero at the walls.
+
+    The wall's value wins at the rim, so such an inflow delivers less than its velocity says.
+    """
     boundary = flow.boundary
     for key, tags, velocity in boundary.inflows:
         jumps_here = boundary.jump[boundary.nodes_on(tags)[: len(boundary.jump)]].any()

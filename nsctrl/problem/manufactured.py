@@ -15,14 +15,16 @@ from .control_problem import ControlProblem, coordinates_of, first_viscosity
 
 
 def control_law(problem: ControlProblem) -> ControlLaw | None:
+    """Return the body force's α, bounds and sparsity as a `ControlLaw`, or None without α."""
     if problem.alpha is None:
         return None
-    # One that is to be chosen gets its first value on a mesh.
-    alpha = 1.0 if problem.alpha == AUTO else problem.alpha
+    # An α of "auto" gets its first value from `DiscreteProblem`, so 1 only holds its place.
+    alpha = 1.0 if problem.alpha == AUTO else float(problem.alpha)
     return ControlLaw(alpha, problem.lower, problem.upper, problem.sparsity)
 
 
 def exact_control(problem: ControlProblem) -> Expr:
+    """Return the body force that a manufactured adjoint velocity gives, or zero without α."""
     assert problem.exact is not None
     if (law := control_law(problem)) is None:
         return fd.Constant([0.0] * len(problem.lower))
@@ -31,7 +33,10 @@ def exact_control(problem: ControlProblem) -> Expr:
 
 
 def flow_of(problem: ControlProblem) -> FlowProblem:
-    """Return a problem's flow, whose force makes up for a manufactured control."""
+    """Return the part of a problem that describes its flow.
+
+    With a manufactured solution, the given force is minus the exact control, so that they cancel.
+    """
     return FlowProblem(
         coordinates_of(problem),
         first_viscosity(problem),
@@ -46,7 +51,7 @@ def flow_of(problem: ControlProblem) -> FlowProblem:
 
 
 def target_of(flow: DiscreteFlow) -> Expr | MeasuredTarget | None:
-    """Return the target as it is given, or that which a manufactured adjoint asks for."""
+    """Return the target as it is given, or the one that makes a manufactured adjoint exact."""
     if (made := flow.manufactured) is None:
         return flow.problem.target
     return made.state.fields[VELOCITY] - made.adjoint_source(VELOCITY)

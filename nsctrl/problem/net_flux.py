@@ -1,11 +1,11 @@
-"""What flows into a closed domain must flow out."""
+"""The compatibility condition of a closed domain: the net flux through its boundary is zero."""
 
 import logging
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import dot, inner, sqrt
+from ufl import as_ufl, dot, inner, sqrt
+from ufl.core.expr import Expr
 
 from .. import parallel
 from ..errors import InputError
@@ -22,6 +22,7 @@ NET_FLUX, NET_FLUX_CURVED = 2e-3, 5e-2
 
 
 def check_net_flux(discrete: DiscreteProblem) -> None:
+    """Raise InputError if the net flux into a closed domain is not zero, and cannot be made so."""
     flow, parameters = discrete.flow, discrete.parameters
     if parameters.fluxes is not None:
         _check_controls_can_balance(parameters, parameters.fluxes)
@@ -30,17 +31,22 @@ def check_net_flux(discrete: DiscreteProblem) -> None:
 
 
 def is_balanced_without_control(parameters: Parameters) -> bool:
-    """It can be left to the controls."""
+    """Return whether the flow exists with zero controls, as far as the net flux decides.
+
+    It does not if the prescribed velocities leave it to the controls to balance the flux.
+    """
     if parameters.fluxes is None:
         return True
     return abs(parameters.given_flux) <= NET_FLUX_CURVED * _flux_in_and_out(parameters.flow)
 
 
 def _flux_in_and_out(flow: DiscreteFlow) -> float:
+    """Return the sum of the prescribed inflows and outflows, both counted as positive."""
     return parallel.total(flow.comm, np.abs(flow.boundary.flux * flow.boundary.velocity.ravel()))
 
 
 def _check_controls_can_balance(parameters: Parameters, fluxes: np.ndarray) -> None:
+    """Raise InputError if no controls within their bounds make the net flux zero."""
     carries, given = fluxes != 0, parameters.given_flux
     ends = fluxes[carries] * np.array([parameters.lower, parameters.upper])[:, carries]
     least, most = given + ends.min(axis=0).sum(), given + ends.max(axis=0).sum()
@@ -53,10 +59,13 @@ def _check_controls_can_balance(parameters: Parameters, fluxes: np.ndarray) -> N
         )
 
 
-def _shares_of_facets(mesh: cells.Mesh, groups: list[tuple[int, ...]]) -> list[Any]:
-    """A factor for each group's integrals, by which every facet counts once, in the first."""
+def _shares_of_facets(mesh: cells.Mesh, groups: list[tuple[int, ...]]) -> list[Expr]:
+    """Return a factor for the integrand on each group of tags, so that every facet counts once.
+
+    A facet that is in several groups counts in the first.
+    """
     if not overlap(mesh, [tag for tags in groups for tag in tags]):
-        return [1] * len(groups)
+        return [as_ufl(1)] * len(groups)
     space = fd.FunctionSpace(mesh, "HDiv Trace", 0)
     areas, *counted = (
         fd.assemble(fd.TestFunction(space) * fd.ds(tags)).dat.data_ro
@@ -71,6 +80,10 @@ def _shares_of_facets(mesh: cells.Mesh, groups: list[tuple[int, ...]]) -> list[A
 
 
 def _check_velocities_balance(flow: DiscreteFlow) -> None:
+    """Raise InputError if the prescribed velocities have a net flux.
+
+    Only warn if it is small enough to come from the polygon of a curved inlet.
+    """
     n = flow.boundary.normal
     inflows = flow.boundary.inflows
     shares = _shares_of_facets(flow.mesh, [tags for _, tags, _ in inflows])
@@ -101,6 +114,7 @@ def _check_velocities_balance(flow: DiscreteFlow) -> None:
 
 
 def _inflow_may_be_curved(flow: DiscreteFlow) -> bool:
+    """Return whether a velocity is prescribed on a boundary that may be curved."""
     if not hasattr(flow.mesh, "netgen_mesh"):
         return False
     coordinates = flat_of(flow.mesh).coordinates

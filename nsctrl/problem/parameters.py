@@ -1,4 +1,4 @@
-"""The parameters of all the controls that have any, as one short vector s on every rank."""
+"""The unknowns of the actuators and the boundary controls, as one short vector s."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -18,6 +18,21 @@ ROUNDING = 1e-9
 
 
 class Parameters:
+    """The layout of s, the vector of the unknowns of all the controls but the body force.
+
+    Every rank holds the whole of s. These are not the free parameters of a geometry.
+
+    Attributes:
+        size: The length of s.
+        lower: The lower bound of each entry.
+        upper: The upper bound of each entry.
+        is_amplitude: Whether each entry is an actuator's amplitude.
+        lifting: The matrix from s to the change in the state's Dirichlet values.
+        load: The matrix from s to the change in the state equation's right-hand side.
+        penalty: The matrix P of the controls' penalty ½ sᵀPs.
+        norm: The Gram matrix of the norm in which the diagnostics measure s.
+    """
+
     def __init__(self, flow: DiscreteFlow, controls: Sequence[ParametrisedControl]) -> None:
         self.flow, self.controls = flow, controls
         self._ends = np.cumsum([0, *(control.unknowns for control in controls)])
@@ -36,23 +51,28 @@ class Parameters:
 
     @staticmethod
     def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return one vector from a part for each control. It is empty if there are none."""
         return np.concatenate([np.zeros(0), *parts])
 
     def split(self, s: np.ndarray) -> Iterator[tuple[ParametrisedControl, np.ndarray]]:
+        """Return pairs of each control and its part of `s`."""
         return zip(self.controls, np.split(s, self._ends[1:]), strict=False)
 
     def unit(self, column: str) -> np.ndarray:
-        """1 for the amplitude that has this column."""
+        """Return the unit vector of the amplitude that has this `column` in the history."""
         return self.joined([np.full(c.unknowns, float(c.column == column)) for c in self.controls])
 
     def beyond_lower_degree(self, s: np.ndarray) -> np.ndarray:
+        """Return the part of `s` that elements of one degree less cannot represent."""
         return self.joined([control.beyond_lower_degree(part) for control, part in self.split(s)])
 
     def by_cell(self, parts: np.ndarray) -> np.ndarray:
+        """Return a number for each cell, by sharing out `parts`: one for each parameter."""
         nothing = np.zeros_like(self.flow.maps.volumes)
         return sum((control.by_cell(part) for control, part in self.split(parts)), nothing)
 
     def guessed(self, guess: Guess) -> np.ndarray:
+        """Return the s of an initial guess. An entry within rounding of a bound is put on it."""
         parts = []
         for control in self.controls:
             s = control.guessed(guess)
@@ -62,13 +82,15 @@ class Parameters:
         return self.joined(parts)
 
     def cost(self, s: np.ndarray) -> float:
+        """Return the controls' penalty ½ sᵀPs."""
         return float(s @ (self.penalty @ s)) / 2
 
     def is_held(self, s: np.ndarray) -> np.ndarray:
+        """Return the active set: whether each entry of `s` is at one of its bounds."""
         return (s <= self.lower) | (s >= self.upper)
 
     def active_fraction(self, s: np.ndarray) -> float:
-        """The mean over the controls."""
+        """Return the share of each control that is at a bound, averaged over the controls."""
         shares = [
             np.average(part, weights=control.shares)
             for control, part in self.split(self.is_held(s))
@@ -76,7 +98,7 @@ class Parameters:
         return float(np.mean(shares)) if shares else 0.0
 
     def traction_gradient(self, term: CostTerm) -> np.ndarray:
-        """How the term depends on s through the tractions on its own boundary."""
+        """Return a cost term's derivative in s through the controls' tractions on its boundary."""
         if term not in self._traction_gradients:
             self._traction_gradients[term] = np.zeros(self.size)
             for weight in term.traction_weights:
@@ -89,7 +111,11 @@ class Parameters:
 
     @cached_property
     def fluxes(self) -> np.ndarray | None:
-        """The net outflow that each parameter adds. None unless that must be kept at zero."""
+        """The net outflow that a unit of each parameter adds.
+
+        It is None unless the domain is closed and a control can change the net flux, which must
+        then be kept at zero.
+        """
         if not self.flow.boundary.is_closed:
             return None
         carries = [control.carries_flux() for control in self.controls]

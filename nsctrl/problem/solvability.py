@@ -24,6 +24,7 @@ from .net_flux import check_net_flux
 
 
 def check_solvable(discrete: DiscreteProblem) -> None:
+    """Raise InputError if a discrete problem is ill posed, and log the warnings about its input."""
     flow = discrete.flow
     _check_mesh(flow)
     check_net_flux(discrete)
@@ -38,6 +39,7 @@ def check_solvable(discrete: DiscreteProblem) -> None:
 
 
 def _check_mirrors(flow: DiscreteFlow) -> None:
+    """Raise InputError if a `Symmetry` boundary is not flat with the domain on one side."""
     for key, condition in flow.boundary.conditions.items():
         if isinstance(condition, Symmetry) and not could_mirror(flow.coordinates, key):
             raise InputError(
@@ -47,7 +49,7 @@ def _check_mirrors(flow: DiscreteFlow) -> None:
 
 
 def _check_scalars(flow: DiscreteFlow) -> None:
-    """Unless something holds a scalar's level, any constant could be added to it."""
+    """Raise InputError if a scalar is determined only up to a constant."""
     for name, scalar in flow.scalars.items():
         is_reacting = isinstance(scalar.scalar.source, Law) or any(
             t.field == name for t in flow.problem.terms
@@ -60,6 +62,7 @@ def _check_scalars(flow: DiscreteFlow) -> None:
 
 
 def _check_combination(flow: DiscreteFlow) -> None:
+    """Raise InputError if the flow and the settings combine features that do not go together."""
     if flow.coordinates.is_axisymmetric and flow.settings.linear == "iterative":
         raise InputError(
             "axisymmetric cannot be combined with linear = 'iterative', which is for 3D"
@@ -76,7 +79,10 @@ def _check_combination(flow: DiscreteFlow) -> None:
 
 
 def _check_held_in_place(flow: DiscreteFlow) -> None:
-    """With no prescribed velocity, slip walls must stop every motion that has no stress."""
+    """Raise InputError unless the slip walls stop every rigid motion of the fluid.
+
+    This is for a flow with no prescribed velocity, whose Jacobian would otherwise be singular.
+    """
     boundary = flow.boundary
     if not boundary.slip:
         raise InputError("every boundary is an outflow, so nothing holds the flow in place")
@@ -106,6 +112,7 @@ def _check_held_in_place(flow: DiscreteFlow) -> None:
 
 
 def _check_tangential(flow: DiscreteFlow) -> None:
+    """Raise InputError if the exact velocity or its adjoint passes through a slip wall."""
     if not (tags := flow.boundary.slip):
         return
     ds, n = flow.boundary.ds(tags), flow.coordinates.lowered(flow.boundary.wall.normal)
@@ -120,6 +127,11 @@ def _check_tangential(flow: DiscreteFlow) -> None:
 
 
 def _check_mesh(flow: DiscreteFlow) -> None:
+    """Raise InputError if the Taylor–Hood system would be singular on the flow's mesh.
+
+    The causes are a flat or folded cell, a rigid motion that nothing stops, and too few free
+    velocities in the mesh or in one cell.
+    """
     corners = flow.maps.corners
     is_flat = ~(flow.maps.sizes > 1e-14 * cells.diameters(corners) ** corners.shape[2])
     refuse_at(flow.mesh, corners[is_flat].mean(axis=1), "the mesh has a cell with no volume")
@@ -152,6 +164,7 @@ def _check_mesh(flow: DiscreteFlow) -> None:
 
 
 def _check_divergence_free(flow: DiscreteFlow) -> None:
+    """Raise InputError if the exact velocity or its adjoint is not divergence-free."""
     for name in ("velocity", "adjoint_velocity"):
         gradient = flow.coordinates.grad(flow.coordinates.lifted(getattr(flow.exact, name)))
         # The nodes of this space lie inside the cells, and so off the axis.

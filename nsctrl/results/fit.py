@@ -14,21 +14,42 @@ PLAUSIBLE_NOISE = (0.5, 1.5)
 
 @dataclass(frozen=True)
 class Statistics:
-    """What the choice of α, or of the viscosity, has found out on the way."""
+    """The by-products of the search for an α of "auto" or for a fitted viscosity.
+
+    Attributes:
+        freedom: The effective degrees of freedom of the fit, if an α was chosen.
+        viscosity_deviation: The standard deviation of a fitted viscosity.
+        unsettled: The key of each α that was still moving when the search ended.
+    """
 
     freedom: float | None = None
     viscosity_deviation: float | None = None
-    # The keys of each α that was still moving when the search ended.
     unsettled: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The arrays have a row for each vector, as given. `fitted` is NaN outside the domain.
+    """The comparison of a :class:`Solution` with measured vectors that have a noise.
 
-    The figures are root mean squares over the components that count. `misfit_over_noise` needs a
-    known noise. `held_out_error` is that of a vector which the fit has not seen, noise included,
-    by generalised cross-validation. It needs an α of "auto", as `estimated_noise` does.
+    The arrays have a row for each vector, in the order in which they were given. A figure that does
+    not apply is None.
+
+    Attributes:
+        points: The places of the vectors, of shape (n, d).
+        measured: The measured velocities, of shape (n, d). NaN marks what is missing.
+        fitted: The solution's velocities there, of shape (n, d). They are NaN outside the domain.
+        is_outlier: Whether each vector was left out as an outlier, of shape (n,).
+        vectors_used: The number of vectors that count in the cost.
+        misfit: The root mean square of measured minus fitted, over the components that count.
+        misfit_over_noise: That root mean square with each difference divided by its noise, if
+            the noise is known. A good fit has a little below 1.
+        estimated_noise: The noise that the residuals show, `misfit/√(1 − γ/m)`, for m independent
+            components and γ degrees of freedom. It needs an α of `"auto"`.
+        held_out_error: The expected misfit of a vector that the fit has not seen, noise
+            included. It is `misfit/(1 − γ/m)`, by generalised cross-validation, and needs an α
+            of `"auto"`.
+        degrees_of_freedom: The number γ of values that the fit uses up. It needs an α of `"auto"`.
+        viscosity_deviation: The standard deviation that the noise gives a fitted viscosity.
     """
 
     points: np.ndarray = field(repr=False)
@@ -45,16 +66,24 @@ class Fit:
 
 
 def unfitted_share(data: Measurements, freedom: float) -> float:
+    """Return 1 − γ/m, for a fit with γ degrees of `freedom` to m independent measurements.
+
+    It is the share of the noise's variance that stays in the residuals, and at least 1e-3.
+    """
     return max(1 - freedom / data.independent_count, 1e-3)
 
 
 def noise_ratio(data: Measurements, y: fd.Function, freedom: float) -> float:
-    """The noise that the residuals show, over the given one. The fit has absorbed some."""
+    """Return the noise that the residuals of the velocity `y` show, divided by the given noise.
+
+    It allows for the part that a fit with so many degrees of `freedom` has absorbed.
+    """
     mean_square = 2 * data.nodal_value(y) / data.independent_count
     return float(mean_square / unfitted_share(data, freedom)) ** 0.5
 
 
 def fit_of(data: Measurements, y: fd.Function, statistics: Statistics) -> Fit:
+    """Return the `Fit` that compares the velocity `y` with the measured vectors."""
     misfit = float(np.linalg.norm(data.misses(y)) / np.count_nonzero(data.weights) ** 0.5)
     left = None if statistics.freedom is None else unfitted_share(data, statistics.freedom)
     return Fit(

@@ -15,7 +15,18 @@ class Outcome(StrEnum):
 
 
 class Attempt(NamedTuple):
-    """One strategy on one mesh. `viscosity` is the last at which it had a solution, if any."""
+    """The record of one strategy that was tried on one mesh. A level's route is a list of them.
+
+    Attributes:
+        strategy: The strategy's name, such as `"newton"` or `"flow continuation"`.
+        outcome: How it ended. `"solved"`: it did its part. `"failed"`: it did not converge.
+            `"unresolved"`: the mesh is too coarse for the solution to be believed or followed
+            further. `"saddle"`: the cost curves down from the point that it found.
+        ndof: The number of unknowns on that mesh.
+        viscosity: The last viscosity at which it had a solution, or None.
+        newton_iterations: The number of its Newton steps.
+        krylov_iterations: The number of its Krylov steps.
+    """
 
     strategy: str
     outcome: str

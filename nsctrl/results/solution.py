@@ -1,8 +1,8 @@
-"""What a solve returns."""
+"""`Solution` and `Flow`, which the solves return, and the package's access to their insides."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -30,29 +30,67 @@ from .route import Attempt, Route
 
 @dataclass(frozen=True, eq=False)
 class Flow:
+    """A steady flow under given controls, as :func:`solve_flow` returns it.
+
+    Each of a solution's `scenarios` is one too. :func:`stability` and :func:`plot` take it.
+
+    Attributes:
+        velocity: The velocity, as a Function.
+        pressure: The pressure, as a Function. In a closed domain its mean is zero.
+        quantities: The value of each of the problem's quantities, by name.
+        scalars: Each scalar as a Function, by name.
+    """
+
     velocity: fd.Function
     pressure: fd.Function
     quantities: dict[str, float] = field(default_factory=dict)
     _state: ControlledFlow | None = field(default=None, repr=False)
     _force: Expr | None = field(default=None, repr=False)
     scalars: dict[str, fd.Function] = field(default_factory=dict, repr=False)
-    # In place of the state, if it is one scenario of an optimum.
+    # If the flow is one scenario of an optimum, that scenario's solution stands for `_state`.
     _member: "Solution | None" = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A stationary point of a problem on one mesh.
+    """The controls, the flow and the adjoint at a stationary point of a problem, on one mesh.
 
-    `control` is the body force. It is a UFL expression in the variational scheme, which has no
-    control space, and a discontinuous Function in the discrete one. `problem` is the problem on
-    this mesh. `chosen` has each α that was "auto", and a fitted viscosity. `viscosity` is a
-    typical value if it varies. `scalars` and `adjoint_scalars` are by name, and so are the
-    geometry's free `parameters`. `multipliers` has, for each constrained quantity, the change of
-    the best cost for each unit of its bound.
+    :func:`solve` returns one, and an :class:`AdaptiveResult` holds its last level's.
+    :func:`diagnose` gives evidence of whether it is a minimum, and :func:`estimate` estimates its
+    error.
 
-    With scenarios, the flow's fields are those of the first, and `adjoint_velocity` is the weighted
-    mean, which the controls follow.
+    With scenarios, the fields are those of the first, and `adjoint_velocity` is the weighted mean,
+    which the controls follow.
+
+    Attributes:
+        cost: The value of the cost, with the controls' penalties.
+        ndof: The number of unknowns of the state, the adjoint and the controls together.
+        active_fraction: The share of the control region in which some component of the body
+            force is at a bound. Without a body force, the mean share over the other controls.
+        newton_iterations: The number of Newton steps on this mesh.
+        krylov_iterations: The number of Krylov steps on this mesh.
+        velocity: The velocity, as a Function.
+        pressure: The pressure, as a Function. In a closed domain its mean is zero.
+        adjoint_velocity: The adjoint velocity, as a Function.
+        adjoint_pressure: The adjoint pressure, as a Function.
+        control: The body force, which is zero if it is no control. It is a discontinuous Function
+            in the discrete scheme, and a UFL expression in the variational one or with a control
+            region.
+        problem: The :class:`ControlProblem` on this solution's mesh.
+        quantities: The value of each quantity, by name. With scenarios, a quantity of the flow
+            is there for each, as `NAME_SCENARIO`.
+        amplitudes: The amplitude of each actuator, by name.
+        boundary_controls: A Function for each controlled boundary, by its name or tag. It is a
+            scalar one if its direction is normal. Only its values on that boundary mean anything.
+        viscosity: The kinematic viscosity, or a typical value if it varies.
+        chosen: What the data decided, by the keys `"alpha"`, `"boundary.NAME.control.alpha"` and
+            `"viscosity"`. It has each α that was `"auto"`, and a fitted viscosity.
+        fit: The :class:`Fit` to measured vectors that have a noise, or None without them.
+        scalars: Each scalar as a Function, by name.
+        adjoint_scalars: The adjoint of each scalar as a Function, by name.
+        parameters: The value of each free parameter of the geometry, by name.
+        multipliers: For each constrained quantity, by name, the change of the best cost for each
+            unit of its bound. It is 0 if no bound is reached.
     """
 
     cost: float
@@ -68,12 +106,12 @@ class Solution:
     problem: ControlProblem = field(repr=False)
     quantities: dict[str, float]
     amplitudes: dict[str, float]
-    boundary_controls: dict[Any, fd.Function] = field(repr=False)
+    boundary_controls: dict[str | int, fd.Function] = field(repr=False)
     viscosity: float = field(repr=False)
     chosen: dict[str, float] = field(repr=False)
     fit: Fit | None = field(repr=False)
     _discrete: DiscreteProblem = field(repr=False)
-    # The value of each of its controls.
+    # The value of each of `_discrete.controls`.
     _values: list[Expr] = field(repr=False)
     _dual: "DualValues" = field(repr=False)
     _route: tuple[Attempt, ...] = field(repr=False)
@@ -84,16 +122,17 @@ class Solution:
     multipliers: dict[str, float] = field(repr=False)
     # The constrained quantities that no design was found to keep within their bounds.
     _unmet: tuple[str, ...] = field(default=(), repr=False)
-    # That at each scenario, with its own cost and adjoint.
+    # The solution at each scenario, with its own cost and adjoint.
     _members: tuple["Solution", ...] = field(default=(), repr=False)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
+        """The mesh of the solution's Functions. If the shape is optimised, it has the best one."""
         return self.problem.mesh
 
     @property
     def scenarios(self) -> dict[str, Flow]:
-        """The flow at each operating point, with its quantities by their plain names."""
+        """The :class:`Flow` of each scenario, by name. Its quantities have their plain names."""
         flows = {}
         for name, own in zip(self.problem.scenarios, self._members, strict=True):
             values = {
@@ -105,10 +144,19 @@ class Solution:
 
     @cached_property
     def vorticity(self) -> fd.Function:
+        """The curl of the velocity, as a discontinuous Function.
+
+        It is a scalar in 2D, and a vector in 3D or with swirl.
+        """
         return derived.vorticity(self.velocity, self._discrete.flow.coordinates)
 
     @cached_property
     def wall_shear(self) -> fd.Function:
+        """The fluid's tangential stress on the walls, as a Function that is zero at other nodes.
+
+        A wall is a facet with a prescribed velocity, not a measured one, that no flow passes
+        through.
+        """
         flow = self._discrete.flow
         candidates = ~tagged_facets(self.mesh, flow.boundary.free + flow.boundary.measured)
         viscosities = flow.viscosities(states_of(members_of(self)[0][1])[0])
@@ -120,15 +168,17 @@ class Solution:
 
 
 class DualValues(NamedTuple):
-    multipliers: np.ndarray  # Of the terms.
-    flux_multiplier: float
-    gradients: dict[Control, np.ndarray]  # The cost's, in each control's parameters at a bound.
+    """A solution's multipliers and derivatives of the cost, which the estimators need."""
+
+    multipliers: np.ndarray  # The cost's derivative in the value of each of its terms.
+    flux_multiplier: float  # That of the zero net flux in a closed domain.
+    gradients: dict[Control, np.ndarray]  # The cost's derivative in the parameters at a bound.
     least_adjoint: float  # In the solver's norm.
     driver: fd.Function  # The adjoint velocity that the controls follow.
 
 
 def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) -> Solution:
-    """Return the solution that a system's present values are."""
+    """Return the `Solution` that holds an optimality system's present values."""
     parameters = system.border.parameters
     held, gradient = parameters.is_held(system.state.parameters), np.zeros(parameters.size)
     if (held & ~parameters.is_amplitude).any():
@@ -156,6 +206,10 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
 def _of_one_flow(
     system: OptimalitySystem, gradient: np.ndarray, statistics: Statistics, route: Route
 ) -> Solution:
+    """Return the `Solution` of the system of one operating point.
+
+    `gradient` is the cost's derivative in the controls' parameters that are at a bound.
+    """
     discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
     parameters, force, data = discrete.parameters, discrete.body_force, discrete.measurements
     system.apply_control()
@@ -208,7 +262,7 @@ def multipliers_of(system: OptimalitySystem) -> dict[str, float]:
 
 
 def members_of(solution: Solution) -> list[tuple[float, Solution]]:
-    """Return the solution at each operating point, after the factor of its cost."""
+    """Return pairs of each scenario's weight and its own solution, or [(1, solution)] if none."""
     discrete = solution._discrete
     if not isinstance(discrete, DiscreteScenarios):
         return [(1.0, solution)]
@@ -216,6 +270,7 @@ def members_of(solution: Solution) -> list[tuple[float, Solution]]:
 
 
 def check_is_solution(solution: object) -> None:
+    """Raise InputError unless `solution` is a `Solution`."""
     if not isinstance(solution, Solution):
         raise InputError(
             f"expected the result of solve, or the .solution of solve_adaptive, "
@@ -224,17 +279,18 @@ def check_is_solution(solution: object) -> None:
 
 
 def discrete_of(solution: Solution) -> DiscreteProblem:
+    """Return the discrete problem that a solution solves."""
     return solution._discrete
 
 
 def states_of(solution: Solution) -> tuple[State, State]:
-    """Return a solution's state and its adjoint, as the equations' terms see them."""
+    """Return a solution's state and its adjoint, each as a `State` for use in forms."""
     flow, fields = solution._discrete.flow, fields_of(solution)
     return flow.state_of(fields[: len(fields) // 2]), flow.state_of(fields[len(fields) // 2 :])
 
 
 def controls_of(solution: Solution) -> list[tuple[Control, Expr]]:
-    """Each with its value."""
+    """Return pairs of each control of a solution and its value in UFL."""
     return list(zip(solution._discrete.controls, solution._values, strict=True))
 
 
@@ -259,25 +315,35 @@ def unmet_of(solution: Solution) -> tuple[str, ...]:
 
 
 def misfit_scale(solution: Solution) -> float:
+    """Return the size that a solution's misfit would have if nothing in it cancelled.
+
+    It is about the weighted sum of the squares of the velocity and of the target, and 0 with no
+    target.
+    """
     return sum(term.misfit_scale(solution.velocity) for term in solution._discrete.terms)
 
 
 def dual_of(solution: Solution) -> DualValues:
+    """Return a solution's multipliers and its cost's derivatives in the active parameters."""
     return solution._dual
 
 
-def terms_of(solution: Solution) -> list[tuple[Any, CostTerm]]:
-    """Each after its multiplier, in UFL."""
+def terms_of(solution: Solution) -> list[tuple[int | fd.Constant, CostTerm]]:
+    """Return pairs of a multiplier in UFL and its cost term, for each term of a solution's cost.
+
+    The multiplier is the cost's derivative in the term's value.
+    """
     terms = solution._discrete.terms
     return list(zip(factors_of(terms, list(solution._dual.multipliers)), terms, strict=True))
 
 
 def guess_of(solution: Solution) -> Guess:
+    """Return a solution as the initial guess of another solve."""
     return replace(Guess.of(solution), flux_multiplier=solution._dual.flux_multiplier)
 
 
 def system_at(solution: Solution) -> OptimalitySystem:
-    """Return a system that has a solution's values, and is loaded with its controls."""
+    """Return a new optimality system that has a solution's values, with its controls applied."""
     system = system_of(discrete_of(solution))
     system.start_from(guess_of(solution))
     system.apply_control()
@@ -285,4 +351,5 @@ def system_at(solution: Solution) -> OptimalitySystem:
 
 
 def named_values(solution: Solution) -> dict[str, float]:
+    """Return a solution's quantities, amplitudes and parameters by their history columns' names."""
     return as_columns(solution.quantities, solution.amplitudes, solution.parameters)

@@ -1,7 +1,7 @@
-"""Refinement and continuation as one process, which leads from a coarse mesh to the next level.
+"""The solve of one level, in which continuation in the viscosity and refinement take turns.
 
-Where continuation in the viscosity stops short, the mesh is refined for the last flow that it
-found, and continuation goes on from there.
+Where continuation stops short, the mesh is refined for the last flow that it found, and
+continuation goes on from there. These meshes get no row in the history.
 """
 
 from collections.abc import Callable
@@ -48,11 +48,12 @@ def solve_level(
     keep: Keeper | None = None,
     is_new: bool = True,
 ) -> Solution:
-    """Solve the problem that was asked, on this mesh or on as fine a one as it needs.
+    """Return a problem's solution on its mesh, or on as fine a one as continuation needs.
 
-    Every attempt is added to `route`. `keep` gets each solution at a larger viscosity for which
-    the mesh is refined, and the last one if the limits stop the way. Unless the level `is_new`, it
-    has its row already, and keeps its mesh.
+    Every attempt is added to `route`. `keep` is called with each solution at a larger viscosity for
+    which the mesh is refined, and with the last one before giving up. `is_new` is false for a
+    stored level that is solved again, which keeps its mesh. Raise ConvergenceError if the limits
+    allow no finer mesh, or finer meshes get no further.
     """
     settings, stalls = discrete.settings, list[float]()
     while True:
@@ -64,7 +65,7 @@ def solve_level(
                 raise ConvergenceError(
                     "the stored level could not be solved again with these [solver] keys"
                 ) from None
-            # Its shape may have moved.
+            # The shape may have moved, so the problem is taken from the system.
             waypoint, system, discrete = stop.waypoint, stop.system, stop.system.discrete
             goal = system.flow.viscosity
             has_failed = stop.outcome is Outcome.FAILED
@@ -87,6 +88,11 @@ def solve_level(
 
 
 def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
+    """Return a mask of the cells to refine, so that continuation can go on from `solution`.
+
+    They have large energy indicators or a rough velocity, and their number is kept within
+    `MARKED_SHARES`.
+    """
     discrete = discrete_of(solution)
     flows = [(own, discrete_of(own).flow) for _, own in members_of(solution)]
     if waypoint.is_optimum:
@@ -108,6 +114,10 @@ def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
 def _given_up(
     solution: Solution, waypoint: Waypoint, news: str, is_stalled: bool
 ) -> ConvergenceError:
+    """Return the error that says how far continuation came, and why it goes no further.
+
+    `news` is its progress in words. The error holds the last `solution`.
+    """
     flow, sought = discrete_of(solution).flow, "optimum" if waypoint.is_optimum else "steady flow"
     limit = "max_dofs" if flow.settings.max_levels > 1 else "max_levels"
     reason = f"Raise adapt.{limit}, so that the mesh can be refined on the way."

@@ -1,11 +1,10 @@
-"""Solve, estimate, mark, refine."""
+"""The adaptive loop of solving, estimating, marking and refining, and `solve_adaptive`."""
 
 import gc
 import logging
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from firedrake.petsc import PETSc
 
@@ -62,9 +61,21 @@ FIRST_VALUE_SHARE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveResult:
-    """The last finished level. Until a stopping rule is met, `status` is "interrupted".
+    """The last finished level of :func:`solve_adaptive`, and the record of all its levels.
 
-    `route` has, for each level, the strategies that were tried and how each ended.
+    :func:`save`, :func:`plot` and :func:`stability` take it.
+
+    Attributes:
+        solution: The last level's :class:`Solution`, whose `mesh` is the refined one.
+        estimate: The :class:`Estimate` of that solution's error.
+        history: A :class:`HistoryRow` for each level.
+        status: Why the run ended. `"tolerance"`: it is as accurate as was asked. `"max_dofs"` or
+            `"max_levels"`: it reached that limit. `"no_finite_value"`: it has no control, and
+            nothing that it reports is finite. `"interrupted"`: no stopping rule is met, so the
+            run is still going or the callback stopped it. The result that a
+            :class:`ConvergenceError` holds has `"diverged"`, or `"infeasible"` if the constraints
+            could not be met.
+        route: For each level, a list with an :class:`Attempt` for each strategy that was tried.
     """
 
     solution: Solution
@@ -74,7 +85,7 @@ class AdaptiveResult:
     route: Sequence[Sequence[Attempt]] = ()
 
 
-Callback = Callable[[AdaptiveResult], Any]
+Callback = Callable[[AdaptiveResult], object]
 
 
 @isolated
@@ -83,12 +94,63 @@ def solve_adaptive(
     *,
     callback: Callback | None = None,
     initial: Solution | None = None,
-    **options: Any,
+    **options: object,
 ) -> AdaptiveResult:
-    """Solve and refine until a stopping rule is met.
+    """Solve a problem, and refine its mesh where the error is, until a stopping rule is met.
 
-    The options are those of `solve` and the keys of a case file's [adapt] table. `callback` gets
-    the result so far after each level, and stops the loop by returning True on any rank.
+    Each level is solved, its error is estimated, and the marked cells are refined. No starting
+    guess or fine first mesh is needed: continuation in the viscosity refines the mesh on its way.
+    The cells of a Netgen mesh are curved to follow its geometry, unless the problem has
+    `curved=False`. Warnings about the last level go to the logger `"nsctrl"`.
+
+    By default the run stops when the relative estimator is below 1e-3, or at 100,000 unknowns. The
+    options that matter most are `accuracy` and `max_dofs`. These options steer the loop:
+
+    - `accuracy`: Stop when the cost's error bar is at most this share of the cost, such as 1e-3. If
+      there is no cost, or it may be zero, each quantity, amplitude and parameter must meet it too.
+      It implies `goal="cost"`.
+    - `tolerance`: Stop when the estimator, or with `goal="cost"` the cost's estimated error, is
+      below this, in the problem's units. With an `accuracy`, both must hold. 0 alone never stops.
+    - `max_dofs`: Stop after the first level with at least so many unknowns. The default is 100,000.
+    - `max_levels`: Stop after so many levels, 100 by default. 1 means no refinement.
+    - `goal`: `"energy"`, the default, refines for the error in the fields. `"cost"` gives the cost,
+      the quantities and the amplitudes error bars, and refines for them.
+    - `marking`: `"dorfler"`, the default, or `"maximum"` or `"uniform"`.
+    - `fraction`: The marking's fraction, above 0 and at most 1. The default is 0.5.
+    - `indicators`: What the energy goal marks by: `"scaled"`, the default, for indicators that are
+      free of units, or `"paper"` for the plain residual ones.
+
+    Args:
+        problem: The :class:`ControlProblem`, on the first mesh.
+        callback: A function that gets the :class:`AdaptiveResult` so far after each level. If it
+            returns True on any rank, the loop stops.
+        initial: A :class:`Solution` of a nearby problem on the first mesh. It saves Newton steps,
+            and is never needed.
+        **options: Those above, and those of :func:`solve`: `scheme`, `quadrature`, `degree`,
+            `grad_div`, `method`, `linear`, `petsc_options` and `branch`.
+
+    Returns:
+        An :class:`AdaptiveResult`. Its `status` says whether the accuracy was reached.
+
+    Raises:
+        InputError: If an option is unknown or invalid, or the problem is ill posed on its mesh.
+        ConvergenceError: If a level cannot be solved, the cost has no lower bound, or the
+            constraints cannot be met. Its `result` holds the finished levels, or None.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> mesh = fd.UnitSquareMesh(4, 4)
+        >>> x, y = fd.SpatialCoordinate(mesh)
+        >>> target = fd.as_vector([y - 0.5, 0.5 - x])
+        >>> problem = nsctrl.ControlProblem(
+        ...     mesh, viscosity=1, alpha=1e-3, target=target, lower=-2, upper=2
+        ... )
+        >>> result = nsctrl.solve_adaptive(problem, max_levels=3)
+        >>> result.status, len(result.history)
+        ('max_levels', 3)
+        >>> result.history[-1].estimator < result.history[0].estimator
+        True
     """
     started = time.perf_counter()
     settings = Settings.from_keywords(options)
@@ -101,7 +163,11 @@ def solve_adaptive(
 def first_level(
     problem: ControlProblem, settings: Settings, guess: Guess | None = None
 ) -> tuple[DiscreteProblem, Guess | None]:
-    """Every check on the input has passed when this returns."""
+    """Check the input, and return the first level's discrete problem and the guess on its mesh.
+
+    The cells are curved to follow the geometry, and fixed quantities get their values. Every check
+    on the input has passed when this returns.
+    """
     problem, fields = following_geometry(problem, settings.degree, guess.functions if guess else ())
     discrete = checked_discrete_problem(problem, settings)
     if settings.goal == "cost":
@@ -118,7 +184,10 @@ def first_level(
 
 
 def with_first_values(problem: ControlProblem, settings: Settings) -> ControlProblem:
-    """Return a problem whose fixed quantities have bounds, from a run of its first design."""
+    """Return the problem with each fixed quantity constrained to its value without control.
+
+    An adaptive run of its own finds the values that depend on the flow.
+    """
     if not has_fixed(problem):
         return problem
     if (first := first_flow(problem)) is None:
@@ -130,7 +199,10 @@ def with_first_values(problem: ControlProblem, settings: Settings) -> ControlPro
 
 
 def aside(problem: ControlProblem, settings: Settings) -> AdaptiveResult:
-    """Return the result of a run that serves another, whose input has been checked."""
+    """Return the result of an auxiliary adaptive run, such as that of the flow without control.
+
+    The problem derives from one that has been checked, and is not checked again.
+    """
     problem = following_geometry(problem, settings.degree)[0]
     return adapt(discretised(problem, settings), None, None, time.perf_counter())
 
@@ -144,11 +216,12 @@ def adapt(
     route: list[Route] | None = None,
     keep: Keeper | None = None,
 ) -> AdaptiveResult:
-    """Run the loop from this level on.
+    """Run the adaptive loop from the level of `discrete` on, and return its last result.
 
-    To resume, `finished` is the history up to and including the level of `discrete`, or up to the
-    level before it if the guess is a waypoint. `route` gains each attempt under its level, also if
-    that fails. `keep` gets the solutions on the way to a level.
+    `started` is the `time.perf_counter()` from which that level's seconds count. To resume,
+    `finished` is the history up to and including the level of `discrete`, or up to the level before
+    it if the guess is at a larger viscosity. `route` gains each attempt under its level, also if
+    that fails. `keep` is called with the solutions at larger viscosities on the way to a level.
     """
     is_on_the_way = guess is not None and guess.waypoint is not None
     history, result = list(finished if is_on_the_way else finished[:-1]), None
@@ -199,7 +272,7 @@ def adapt(
 
 
 def as_only_level(solution: Solution) -> AdaptiveResult:
-    """The result of an adaptive run that was allowed no refinement."""
+    """Return a solution as the result of an adaptive run of one level, with its error estimated."""
     started, errors = time.perf_counter(), estimate(solution)
     row = _history_row(0, solution, errors, started)
     return AdaptiveResult(solution, errors, [row], "max_levels", [route_of(solution)])
@@ -213,10 +286,12 @@ def free_earlier_levels(discrete: DiscreteProblem) -> None:
 
 
 def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Guess | None]:
+    """Mark and refine, and return the next level's problem and the solution as a guess for it."""
     discrete, settings = discrete_of(solution), discrete_of(solution).settings
     parallel.log(discrete.comm, logging.DEBUG, "refining")
     free_earlier_levels(discrete)
-    # Those of the cost goal fall at a jump in the boundary data too, so they need no floor there.
+    # The cost goal's indicators fall even at a jump in the boundary data, so their marking needs
+    # no least cell size there.
     shares, jumps = marking_shares(errors), discrete.flow.boundary.jumps[:0]
     if shares is None:
         indicators = getattr(errors, marking_field(settings))
@@ -231,7 +306,7 @@ def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, 
 
 
 def _next_wall(solution: Solution, errors: Estimate) -> ControlProblem:
-    """With the detail that its free wall needs next."""
+    """Return a solution's problem, with the richer basis that its free shape needs next."""
     problem, geometry = solution.problem, free_form_of(solution.problem)
     detail = basis_of(problem).enriched(None) if errors.cost_bar is None else next_detail(errors)
     geometry = replace(geometry, detail=detail or geometry.detail, cost_bar=errors.cost_bar)
@@ -239,8 +314,10 @@ def _next_wall(solution: Solution, errors: Estimate) -> ControlProblem:
 
 
 def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
-    """The stored row stays. Its cost can be of straight cells, which are now curved, so what it
-    gains about the cost's error counts that change.
+    """Return the `stored` row, with the columns that it lacks from its level solved `again`.
+
+    The stored cost can be that of straight cells, and the new one that of curved cells. So the
+    cost's error and bar, if the row gains them, count the difference.
     """
     columns = again.as_dict()
     if again.cost_error is not None and again.cost_bar is not None:
@@ -253,9 +330,10 @@ def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
 
 
 def _history_row(level: int, solution: Solution, errors: Estimate, started: float) -> HistoryRow:
+    """Return the history's row for a solved level, whose time counts from `started`."""
     mesh = solution.mesh
     on_the_way = [attempt for attempt in route_of(solution) if not is_on_mesh_of(solution, attempt)]
-    exact: dict[str, Any] = {}
+    exact: dict[str, float] = {}
     if solution.problem.exact is not None:
         exact = {f"error_{name}": value for name, value in true_errors(solution).items()}
         exact["error"] = error = sum(value**2 for value in exact.values()) ** 0.5
@@ -264,7 +342,7 @@ def _history_row(level: int, solution: Solution, errors: Estimate, started: floa
     of_flow, of_design = (errors.quantity_bars, errors.amplitude_bars), errors.parameter_bars
     bars = as_columns(*of_flow, of_design, errors.multiplier_bars, suffix="_bar")
     if unmet_of(solution):
-        # They would only show how hard the constraints were pressed.
+        # The multipliers would only show how hard the constraints were pressed.
         multipliers, bars = {}, as_columns(*of_flow, of_design, suffix="_bar")
     return HistoryRow(
         level=level,

@@ -27,6 +27,7 @@ def remarks(solution: Solution) -> list[str]:
 
 
 def _pattern(solution: Solution) -> list[str]:
+    """Return a warning if the residuals of a fit are more correlated than its noise explains."""
     discrete = discrete_of(members_of(solution)[0][1])
     if (data := discrete.measurements) is None or not (discrete.controls or discrete.chosen):
         return []
@@ -40,6 +41,7 @@ def _pattern(solution: Solution) -> list[str]:
 
 
 def _contacts(solution: Solution) -> list[str]:
+    """Return warnings on where the least gap between boundaries has stopped the shape's motion."""
     geometry, found = solution.problem.geometry, {}
     if isinstance(geometry, FreeForm):
         return [
@@ -57,6 +59,7 @@ def _contacts(solution: Solution) -> list[str]:
 
 
 def _unresolved(solution: Solution) -> list[str]:
+    """Return a warning, with the place, if the velocity oscillates from cell to cell."""
     flow = discrete_of(solution).flow
     rough, centres = roughness(flow, solution.velocity), flow.maps.corners.mean(axis=1)
     mine = [(rough.max(), *centres[np.argmax(rough)])] if len(rough) else []

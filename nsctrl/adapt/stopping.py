@@ -12,7 +12,10 @@ from ..settings import DefaultTolerance, Settings
 
 
 class Demand(NamedTuple):
-    """An error that must fall below a limit, as the history's `column` does."""
+    """One stopping criterion: an `error` that must fall below a `limit`.
+
+    `name` is the error in words, and `column` the history's column that falls as the error does.
+    """
 
     name: str
     error: float
@@ -21,16 +24,22 @@ class Demand(NamedTuple):
 
 
 def _relative_accuracy(settings: Settings) -> float | None:
+    """Return the relative error at which to stop, or None if only a tolerance was given."""
     is_default = isinstance(settings.tolerance, DefaultTolerance)
     return settings.accuracy or (float(settings.tolerance) if is_default else None)
 
 
 def _absolute_tolerance(settings: Settings) -> float:
+    """Return the absolute error at which to stop, or 0 if none was given."""
     return 0.0 if isinstance(settings.tolerance, DefaultTolerance) else settings.tolerance
 
 
 def _stand_ins(row: HistoryRow) -> list[str]:
-    """A cost that may be zero says little of the accuracy, so the other numbers must."""
+    """Return the columns whose error bars must meet the stopping rule in the cost's place.
+
+    A cost that is within its bar of zero says little of the accuracy. The quantities, amplitudes
+    and parameters that have finite bars then stand in for it. Otherwise the list is empty.
+    """
     may_be_zero = row.cost_bar is not None and abs(row.cost) <= row.cost_bar
     # The best shape for a cost with no finite value means nothing.
     kinds = ("quantity", "amplitude", *(() if row.cost_bar == math.inf else ("parameter",)))
@@ -39,13 +48,16 @@ def _stand_ins(row: HistoryRow) -> list[str]:
 
 
 def has_nothing_finite(row: HistoryRow) -> bool:
-    """Whether every number that a run could be accurate about has no finite value."""
+    """Return whether every number that a run could be accurate about has no finite value."""
     has_no_cost = row.cost_bar is not None and (math.isinf(row.cost_bar) or not row.cost)
     return has_no_cost and bool(named_columns(row)) and not _stand_ins(row)
 
 
 def stop_rule(settings: Settings, history: Sequence[HistoryRow]) -> str:
-    """In the history's terms. Empty if only the size stops the run."""
+    """Return the stopping rule as text that names the history's columns.
+
+    The text is empty if only the size stops the run.
+    """
     relative, absolute = _relative_accuracy(settings), _absolute_tolerance(settings)
     if settings.goal != "cost":
         templates = "relative_estimator < {:g}", "estimator < {:g}"
@@ -60,7 +72,10 @@ def stop_rule(settings: Settings, history: Sequence[HistoryRow]) -> str:
 def hardest_demand(
     history: Sequence[HistoryRow], settings: Settings, scales: Mapping[str, float]
 ) -> Demand | None:
-    """`scales` has the size that each column with a bar would have if nothing in it cancelled."""
+    """Return the stopping criterion that the last level is furthest from meeting, or None if none.
+
+    `scales` has the size that each column with an error bar would have if nothing in it cancelled.
+    """
     row, demands = history[-1], []
     relative, absolute = _relative_accuracy(settings) or 0.0, _absolute_tolerance(settings)
     if settings.goal != "cost":
@@ -100,7 +115,11 @@ def status(
     scales: Mapping[str, float],
     has_control: bool,
 ) -> str:
-    """Return why the run stops, or "interrupted". A control can converge while its cost grows."""
+    """Return the status of a run after its last level: why it stops, or "interrupted" to go on.
+
+    A run that `has_control` does not stop for want of a finite value, since a control can converge
+    while its cost grows. `scales` is as for `hardest_demand`.
+    """
     has_aim = _relative_accuracy(settings) or _absolute_tolerance(settings)
     if has_aim and not has_control and has_nothing_finite(history[-1]):
         return "no_finite_value"

@@ -1,4 +1,4 @@
-"""The flow without control, which a result is compared with."""
+"""The baseline: the flow without control, which a solution is compared with."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,16 +24,26 @@ from ..solvers.solve import solve_discrete, solved_state
 # A control that changes the velocity by less than this share leaves it on the same branch.
 SMALL_CHANGE = 0.25
 
+# A part of the summary's JSON: numbers, and numbers by name.
+Record = dict[str, Any]
+
 
 def has_baseline(solution: Solution) -> bool:
-    """A measured flow was never without what the controls stand for."""
+    """Return whether a solution has a flow without control to be compared with.
+
+    It has none if nothing is controlled, or if only the controls balance the net flux. Nor has a
+    fit to noisy vectors, since the measured flow was never without what the controls stand for.
+    """
     discrete = discrete_of(solution)
     is_controlled = bool(discrete.controls or solution.problem.geometry) and solution.fit is None
     return is_controlled and is_balanced_without_control(discrete.parameters)
 
 
 def without_control(solution: Solution, is_near: bool = False) -> ControlledFlow:
-    """On the solution's mesh. It starts from rest, as `solve_flow` does, unless it `is_near`."""
+    """Solve for the flow with zero controls on a solution's mesh, and return it.
+
+    The solve starts from rest, as `solve_flow` does, or with `is_near` from the solution.
+    """
     discrete = discrete_of(solution)
     if discrete.flow.boundary.rates is not None:
         # Its developed boundaries need profiles of their own.
@@ -48,12 +58,14 @@ def without_control(solution: Solution, is_near: bool = False) -> ControlledFlow
 
 
 def is_near(solution: Solution, baseline: ControlledFlow) -> bool:
+    """Return whether the controls change the velocity so little that it stays on one branch."""
     ours, theirs = solution.velocity.dat.data_ro, baseline.velocity.dat.data_ro
     change, size = (parallel.norm(baseline.comm, values) for values in (ours - theirs, theirs))
     return change < SMALL_CHANGE * size
 
 
-def comparison(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
+def comparison(solution: Solution, baseline: ControlledFlow) -> Record:
+    """Return the summary's record of the cost and the quantities, without and with control."""
     return {
         "cost": baseline.cost(),
         "cost_with_control": solution.cost,
@@ -62,8 +74,11 @@ def comparison(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
     }
 
 
-def weighted_sum(weights: Sequence[float], records: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Return the comparison, or its bars, of which each operating point has its own."""
+def weighted_sum(weights: Sequence[float], records: Sequence[Record]) -> Record:
+    """Combine the scenarios' records, from `comparison` or `error_bars`, into one.
+
+    Numbers are summed with the scenarios' `weights`, and values by name are merged.
+    """
     return {
         key: {name: value for record in records for name, value in record[key].items()}
         if isinstance(first, dict)
@@ -72,8 +87,11 @@ def weighted_sum(weights: Sequence[float], records: Sequence[dict[str, Any]]) ->
     }
 
 
-def error_bars(solution: Solution, baseline: ControlledFlow) -> dict[str, Any]:
-    """The baseline's own, since the mesh was refined for another flow."""
+def error_bars(solution: Solution, baseline: ControlledFlow) -> Record:
+    """Return the error bars of the cost and the quantities of the flow without control.
+
+    It needs bars of its own, since the mesh was refined for the flow with control.
+    """
     problem = first_design(solution.problem, solution.viscosity)
     discrete = DiscreteProblem(problem, discrete_of(solution).settings)
     guess = replace(Guess.of_flow(baseline.fields, Choices({})), quantities=baseline.quantities())

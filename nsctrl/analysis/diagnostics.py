@@ -1,4 +1,4 @@
-"""Evidence that a solution is a local minimum, and where it stands against the paper's proofs."""
+"""`diagnose`: the optimality conditions at a solution, and the paper's smallness assumptions."""
 
 import math
 from dataclasses import dataclass
@@ -26,16 +26,31 @@ from ..solvers.descent import solve_adjoint_of_flow
 from ..solvers.projected_gradient import ReducedProblem
 from ..solvers.scope import solving
 
-# Of ‖u − Π(−z/α)‖ over ‖u‖. Both methods stop well below it.
+# The largest first-order residual of a stationary point. Newton's method and the projected
+# gradient method both stop well below it.
 STATIONARY = 1e-5
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """`first_order_residual` is ‖u − Π(−z/α)‖/‖u‖, with the state and adjoint solved again for u.
+    """The evidence that a solution is a local minimum, as :func:`diagnose` returns it.
 
-    `hessian_eigenvalue` is the reduced Hessian's smallest on the inactive set.
-    `control_smallness` is C_b C₂ sup‖u‖/ν², and `flow_smallness` is 2C_b‖∇y‖/ν.
+    Printing it gives the figures in words. The paper's proofs assume that both smallness numbers
+    are below 1. Most real cases are far above that, and still converge.
+
+    Attributes:
+        first_order_residual: The relative distance from stationarity. For the body force u it is
+            `‖u − Π(−z/α)‖/‖u‖`, where Π projects onto the bounds, and the state and the adjoint z
+            are solved again for u. For the other controls it is their projected gradient, over
+            the solution's size. The larger counts. With scenarios it is the relative residual of
+            the whole optimality system.
+        hessian_eigenvalue: The smallest eigenvalue of the reduced Hessian on the inactive set,
+            approached from above. A positive one is evidence of a local minimum, and a negative
+            one of a saddle. It is infinite if no control is free to move.
+        control_smallness: `C_b C₂ sup‖u‖/ν²` over the admissible body forces, where `C_b` bounds
+            the convection term and `C₂` is Poincaré's constant. It is infinite if the body force
+            is unbounded, and 0 if there is none.
+        flow_smallness: `2 C_b ‖∇y‖/ν` for the velocity y, which is a kind of Reynolds number.
     """
 
     first_order_residual: float
@@ -45,9 +60,11 @@ class Diagnostics:
 
     @property
     def passed(self) -> bool:
+        """Whether the first-order residual is at most 1e-5, and the eigenvalue is not negative."""
         return self.first_order_residual <= STATIONARY and self.hessian_eigenvalue >= 0
 
     def sentences(self) -> list[str]:
+        """Return the diagnostics in words: on the residual, the eigenvalue and the smallness."""
         is_stationary = self.first_order_residual <= STATIONARY
         if math.isinf(self.hessian_eigenvalue):
             curvature = "No control is free to move, so the bounds alone hold it in place."
@@ -81,6 +98,7 @@ class Diagnostics:
 
 
 def _smallness(solution: Solution) -> tuple[float, float]:
+    """Return the `control_smallness` and the `flow_smallness` of `Diagnostics` for one flow."""
     flow, problem, y = discrete_of(solution).flow, solution.problem, states_of(solution)[0]
     n, volume = flow.coordinates.space_dimension, flow.volume
     c_b = volume**0.5 / 2 if n == 2 else 2 * math.sqrt(2) / 3 * volume ** (1 / 6)
@@ -100,7 +118,35 @@ def _smallness(solution: Solution) -> tuple[float, float]:
 
 @isolated
 def diagnose(solution: Solution) -> Diagnostics:
-    """It takes up to 200 linear flow solves, with one factorisation."""
+    """Check whether a solution is a stationary point and a local minimum of its cost.
+
+    The flow and its adjoint are solved again for the solution's controls, and at most 100 Lanczos
+    steps find the smallest eigenvalue of the reduced Hessian. That takes up to 200 linear flow
+    solves, with one factorisation. The shape is held fixed.
+
+    Args:
+        solution: The result of :func:`solve`, or the `solution` of :func:`solve_adaptive`.
+
+    Returns:
+        The :class:`Diagnostics`. Print them, or test their `passed`.
+
+    Raises:
+        InputError: If `solution` is not a :class:`Solution`.
+        ConvergenceError: If one of the solves fails.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> mesh = fd.UnitSquareMesh(4, 4)
+        >>> x, y = fd.SpatialCoordinate(mesh)
+        >>> target = fd.as_vector([y - 0.5, 0.5 - x])
+        >>> problem = nsctrl.ControlProblem(
+        ...     mesh, viscosity=1, alpha=1e-3, target=target, lower=-2, upper=2
+        ... )
+        >>> diagnostics = nsctrl.diagnose(nsctrl.solve(problem))
+        >>> diagnostics.passed, round(diagnostics.hessian_eigenvalue, 3)
+        (True, 0.001)
+    """
     check_is_solution(solution)
     system = system_of(discrete_of(solution))
     system.start_from(guess_of(solution))
@@ -123,7 +169,10 @@ def diagnose(solution: Solution) -> Diagnostics:
 
 
 def _of_scenarios(solution: Solution, system: ScenarioSystem) -> Diagnostics:
-    """The residual is that of the whole system, and the smallness that of the worst flow."""
+    """Return the diagnostics of a solution with scenarios.
+
+    The residual is that of the whole system, and each smallness is the largest over the flows.
+    """
     for _, member in system.members:
         member.match_multipliers()
     with solving(*system.states):
@@ -134,7 +183,11 @@ def _of_scenarios(solution: Solution, system: ScenarioSystem) -> Diagnostics:
 
 
 def _negligible_force(solution: Solution, alpha: float) -> float:
-    """A control that is zero comes out as the adjoint's rounding error over α."""
+    """Return the L² norm below which a body force is too small to matter to a solution.
+
+    A force that should be zero comes out as the adjoint's rounding error over α, so its residual is
+    measured against this.
+    """
     flow = discrete_of(solution).flow
     density = discrete_of(solution).weight_density
     of_data = misfit_scale(solution) / (density * flow.volume)
@@ -144,7 +197,10 @@ def _negligible_force(solution: Solution, alpha: float) -> float:
 
 
 def _parameters_residual(system: OptimalitySystem) -> float:
-    """Their projected gradient, in Newton's norm, over the solution's size."""
+    """Return the relative first-order residual of the actuators and the boundary controls.
+
+    It is their projected gradient in the norm of Newton's method, over the solution's size.
+    """
     border, state = system.border, system.state
     if not border.parameters.size:
         return 0.0

@@ -1,7 +1,6 @@
-"""Check the hand-written adjoint, gradient and Hessian against pyadjoint and by Taylor's rule."""
+"""`check_gradient`: the hand-written derivatives against pyadjoint's, and in Taylor tests."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -37,7 +36,25 @@ TAYLOR_STEPS = 0.08 / 2 ** np.arange(4)
 
 @dataclass(frozen=True)
 class GradientCheck:
-    """Taylor rates with our gradient and Hessian, and relative differences from pyadjoint."""
+    """The Taylor rates and the differences from pyadjoint that :func:`check_gradient` finds.
+
+    Printing it gives a table with a verdict on each figure. A rate is infinite if the Taylor
+    expansion is exact to rounding, and NaN if the test cannot tell.
+
+    Attributes:
+        gradient_rate: The order at which the Taylor remainder with nsctrl's gradient falls. It
+            should be 2.
+        hessian_rate: The order at which the remainder with the Hessian too falls. It should be 3.
+        adjoint_difference: The relative difference of the adjoint state from pyadjoint's.
+        gradient_difference: The relative difference of the gradient from pyadjoint's. It is the
+            largest over the controls and a fitted viscosity.
+        hessian_difference: The relative difference of the Hessian's action from pyadjoint's. It
+            is the largest over the controls.
+        reynolds: The Reynolds number of the flow at which the check was made, by its top speed
+            and the domain's extent.
+        shape_difference: The relative difference of the shape gradient from pyadjoint's, or None
+            without a free shape.
+    """
 
     gradient_rate: float
     hessian_rate: float
@@ -48,6 +65,7 @@ class GradientCheck:
     shape_difference: float | None = None
 
     def _lines(self) -> list[tuple[str, str, bool]]:
+        """Return each figure's name, its value as text, and whether it passes."""
         rates = [("gradient", self.gradient_rate, 2), ("Hessian", self.hessian_rate, 3)]
         differences = [
             ("adjoint state", self.adjoint_difference),
@@ -74,6 +92,7 @@ class GradientCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether the rates are at least 1.85 and 2.85, and every difference is at most 1e-8."""
         return all(is_ok for _, _, is_ok in self._lines())
 
     def __str__(self) -> str:
@@ -87,9 +106,10 @@ class GradientCheck:
 
 
 def _rate(remainders: np.ndarray, changes: np.ndarray, cost: float) -> float:
-    """From the last two remainders that are above rounding error.
+    """Return the order at which Taylor remainders fall as the step is halved.
 
-    Without two, the expansion is exact, provided that the cost's changes stand far above rounding.
+    It comes from the last two that are above rounding error. Without two, it is infinite if the
+    cost's `changes` stand far above rounding, since the expansion is then exact, and else NaN.
     """
     rounding = 1e-13 * max(abs(cost), np.abs(changes).max())
     if not np.isfinite([*remainders, rounding]).all():
@@ -101,7 +121,10 @@ def _rate(remainders: np.ndarray, changes: np.ndarray, cost: float) -> float:
 
 
 def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
-    """Without a control it gains a body force, and without a cost its quantities gain weights."""
+    """Return the problem with a control and a cost, and without constraints or free parameters.
+
+    Without a control it gains a body force, and without a cost its quantities gain weights.
+    """
     has_control = problem.actuators or any(map(control_on, problem.boundaries.values()))
     # So small that the penalty does not hide the rest.
     alpha = problem.alpha or (None if has_control else 1e-30)
@@ -116,7 +139,11 @@ def _with_something_to_check(problem: ControlProblem) -> ControlProblem:
 
 
 def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:
-    """The adjoint of a flux can be a pressure alone, so that counts in the size too."""
+    """Return the relative difference of the hand-written adjoint from the `taped` one.
+
+    The velocity and the scalars are compared at the free nodes. The adjoint of a flux can be a
+    pressure alone, so the pressure counts in the size too.
+    """
     flow, fields = adjoint.flow, adjoint.unknowns.scalars
     # A scalar's adjoint counts as the velocity that does the same work.
     units = [1, 0, *(f.diffusivity * f.unit / flow.dynamic_viscosity for f in fields)]
@@ -131,9 +158,42 @@ def _adjoint_difference(adjoint: AdjointEquation, taped: np.ndarray) -> float:
 
 
 @isolated
-def check_gradient(problem: ControlProblem, **options: Any) -> GradientCheck:
-    """Run on the problem's mesh, at smooth controls that are large enough to make convection
-    matter. The bounds play no part. The options are those of `solve`.
+def check_gradient(problem: ControlProblem, **options: object) -> GradientCheck:
+    """Check nsctrl's adjoint, gradient and Hessian for a problem, against pyadjoint and by Taylor.
+
+    The check runs on the problem's mesh, curved as by :func:`solve_adaptive`, so a coarse one is
+    quickest. It works at smooth controls that add a flow of Reynolds number about 30, so that
+    convection matters. Bounds and constraints play no part, and the geometry's parameters are held.
+    With a free shape, the shape gradient is checked too.
+
+    A problem with no control is checked under a body force, and one with no cost on the sum of its
+    quantities.
+
+    Args:
+        problem: A :class:`ControlProblem` without scenarios. For one of them, pass
+            `problem.at(name)`.
+        **options: Those of :func:`solve`: `scheme`, `quadrature`, `degree`, `grad_div`, `method`,
+            `linear`, `petsc_options` and `branch`. `degree` is that of the velocity, from 2 to 4.
+            The check always takes the default quadrature and a direct linear solver.
+
+    Returns:
+        A :class:`GradientCheck`. Print it, or test its `passed`.
+
+    Raises:
+        InputError: If the problem has scenarios, has neither a target nor a quantity, or is ill
+            posed on its mesh, or if an option is unknown or invalid.
+        ConvergenceError: If a flow solve fails.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> mesh = fd.UnitSquareMesh(4, 4)
+        >>> x, y = fd.SpatialCoordinate(mesh)
+        >>> target = fd.as_vector([y - 0.5, 0.5 - x])
+        >>> problem = nsctrl.ControlProblem(mesh, viscosity=1, alpha=1e-3, target=target)
+        >>> check = nsctrl.check_gradient(problem)
+        >>> check.passed, round(check.gradient_rate)
+        (True, 2)
     """
     settings = replace(
         Settings.from_keywords(options, SOLVE_TABLES), quadrature="auto", linear="direct"

@@ -1,15 +1,16 @@
-"""Test values of the controls, and our derivatives at them, in terms that compare with the tape's.
+"""Test values of the controls, and the hand-written derivatives there, to compare with the tape.
 
-A value or a derivative is a list with an array for each control.
+A value or a derivative is a list with an array for each control, the body force first.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 
 from .. import parallel
 from ..controls.body_force.control import BodyForce
+from ..controls.control import ParametrisedControl
 from ..fem import cells
 from ..optimality.reduced_hessian import ReducedHessian
 from ..optimality.system import OptimalitySystem
@@ -20,7 +21,10 @@ VANISHING = 1e-3
 
 
 class _CellForces:
-    """Body forces as polynomials on each cell, handled by the scheme's own patches."""
+    """Test values of the body force, as arrays of nodal values of shape (cells, components, nodes).
+
+    They are polynomials on each cell, and the scheme's own quadrature integrates them.
+    """
 
     def __init__(self, force: BodyForce) -> None:
         self.scheme, self.space, mesh = force.scheme, force.zero().function_space(), force.flow.mesh
@@ -31,25 +35,31 @@ class _CellForces:
         self._patches = list(self.scheme.patches(np.zeros_like(self.sample(0))))
 
     def sample(self, phase: float) -> np.ndarray:
-        """A field that is no gradient, and is positive, so that an L¹ term is smooth there."""
+        """Return a smooth test force of size about 1, which differs with `phase`.
+
+        It is no gradient, so that it moves the flow, and positive, so that an L¹ term is smooth.
+        """
         points = self._points[..., np.arange(self.scheme.components) % self.scheme.dimension]
         across = np.roll(points, 1, axis=2)
         angles = 3 * across + points + phase * np.arange(1, across.shape[2] + 1)
         return (1.3 + np.sin(angles)).transpose(0, 2, 1)
 
     def taped(self, u: np.ndarray) -> fd.Function:
+        """Return the force with the nodal values `u` as a Function in the tape's space."""
         return cells.set_cell_coefficients(
             fd.Function(self.space), u @ np.linalg.inv(self._to_nodal)
         )
 
     def from_dual(self, dual: fd.Cofunction) -> np.ndarray:
+        """Return a derivative from the tape as the derivative in the force's nodal values."""
         return cells.cell_coefficients(dual) @ np.linalg.inv(self._to_nodal).T
 
     def load(self, u: np.ndarray) -> np.ndarray:
+        """Return the load vector (u, v) of the force `u` in the momentum equation."""
         return self.scheme.load((patch, patch.sample(u)) for patch in self._patches)
 
     def dual(self, u: np.ndarray) -> np.ndarray:
-        """(u, φ) over the control region."""
+        """Return (u, φ) over the control region, for each cell's basis functions φ."""
         moments = np.zeros_like(u)
         for patch in self._patches:
             moments[patch.cells] = patch.moments(patch.sample(u))
@@ -57,12 +67,16 @@ class _CellForces:
 
 
 class Probes:
+    """Smooth test values of all a system's controls, and the cost's derivatives at them."""
+
     def __init__(self, system: OptimalitySystem, speed: float) -> None:
-        """Together the sampled controls change the system's flow by about this speed."""
+        """Scale the test values so that together they change the flow by about `speed`."""
         self.system, self.comm, self.parameters = system, system.comm, system.border.parameters
         force = system.discrete.body_force
         self._forces = None if force is None else _CellForces(force)
-        self._controls: list[Any] = [self._forces] * (force is not None)
+        self._controls: list[_CellForces | ParametrisedControl] = (
+            [] if self._forces is None else [self._forces]
+        )
         self._controls += self.parameters.controls
         self._sizes, hessian = np.ones(len(self._controls)), ReducedHessian(system)
         units = self.sample(0.4)
@@ -74,16 +88,18 @@ class Probes:
             self._sizes[i] = speed / len(units) / top
 
     def sample(self, phase: float) -> Arrays:
+        """Return a smooth test value of each control, which differs with `phase`."""
         pairs = enumerate(zip(self._controls, self._sizes, strict=True))
         return [size * control.sample(phase * (1 + i)) for i, (control, size) in pairs]
 
     def _entering(self, values: Arrays) -> tuple[np.ndarray, np.ndarray]:
-        """The body force's load, and the parameters."""
+        """Return the body force's load vector and the other controls' parameters, for `values`."""
         if self._forces is None:
             return np.zeros(self.system.state.split), self.parameters.joined(values)
         return self._forces.load(values[0]), self.parameters.joined(values[1:])
 
     def apply(self, values: Arrays) -> None:
+        """Give the system's controls these values, and lift the bounds on its parameters."""
         load, s = self._entering(values)
         border = self.system.border
         border.lower, border.upper = np.full((2, border.size), [[-np.inf], [np.inf]])
@@ -91,15 +107,21 @@ class Probes:
         self.system.state.set_force_load(load)
 
     def taped(self, values: Arrays) -> list[fd.Function]:
+        """Return the value of each control as a Function for the tape."""
         return [control.taped(u) for control, u in zip(self._controls, values, strict=True)]
 
     def _derivative(self, z: np.ndarray, u: np.ndarray, on_s: np.ndarray) -> Arrays:
+        """Return a derivative for each control, from the adjoint velocity `z` and the force `u`.
+
+        The body force's is (z + αu, φ). The others' are their parts of `on_s`.
+        """
         parts = [part for _, part in self.parameters.split(on_s)]
         if self._forces is None:
             return parts
         return [self._forces.dual(z + self._forces.scheme.law.alpha * u), *parts]
 
     def gradient(self, values: Arrays) -> Arrays:
+        """Return the cost's hand-written gradient at `values`, for which the system is solved."""
         system, z = self.system, cells.cell_coefficients(self.system.adjoint.velocity)
         if self._forces is not None:
             z += self._forces.scheme.law.sparsity * np.sign(values[0])
@@ -107,11 +129,12 @@ class Probes:
         return self._derivative(z, values[0], on_s)
 
     def hessian_action(self, direction: Arrays) -> Arrays:
+        """Return the hand-written reduced Hessian's action on `direction`."""
         dz, on_s = ReducedHessian(self.system)(*self._entering(direction))
         return self._derivative(dz, direction[0], on_s)
 
     def _sums(self, parts: Arrays) -> np.ndarray:
-        """Of each control's entries. The ranks share out the body force's."""
+        """Return the sum of each control's entries, the body force's over all ranks."""
         return np.array(
             [
                 parallel.total(self.comm, part) if control is self._forces else part.sum()
@@ -120,10 +143,17 @@ class Probes:
         )
 
     def pairing(self, dual: Arrays, values: Arrays) -> float:
+        """Return the derivative `dual` applied to the direction `values`."""
         return float(self._sums([a * b for a, b in zip(dual, values, strict=True)]).sum())
 
-    def difference(self, ours: Arrays, taped: Any, direction: Arrays) -> float:
-        """The largest among the controls, relative to the tape's derivative in that control."""
+    def difference(
+        self, ours: Arrays, taped: fd.Cofunction | Sequence[fd.Cofunction], direction: Arrays
+    ) -> float:
+        """Return the largest relative difference, over the controls, of `ours` from `taped`.
+
+        Each is relative to the tape's derivative in that control. One that nearly vanishes is
+        measured against the largest, with `direction` to make their units alike.
+        """
         duals = taped if isinstance(taped, list | tuple) else [taped]
         theirs = [c.from_dual(dual) for c, dual in zip(self._controls, duals, strict=False)]
         gaps = [a - b for a, b in zip(ours, theirs, strict=True)]

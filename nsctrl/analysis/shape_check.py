@@ -20,7 +20,10 @@ from .taped import record
 
 
 def shape_difference(problem: ControlProblem, settings: Settings) -> float:
-    """Return the relative difference in all the nodes that can move, with no control."""
+    """Return the relative difference of the hand-written shape gradient from pyadjoint's.
+
+    It is taken over all the mesh nodes that can move, for the flow without control.
+    """
     assert problem.shape is not None
     boundary = problem.shape.boundary
     # This mesh is a copy, so the tape leaves the user's own alone.

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from numbers import Real
 from operator import add
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -47,7 +46,11 @@ _NEWTON = _LINEAR | {"snes_linesearch_type": "bt", "snes_rtol": 1e-13, "snes_sto
 def _flux_and_pin(
     flow: DiscreteFlow, given_flux: float, lifts: list[Expr], p: Expr, q: Expr
 ) -> fd.Form:
-    """In a closed domain: spread the boundary velocities' net flux, and hold p at one vertex."""
+    """Return the two terms that the continuity equation needs in a closed domain.
+
+    One is a uniform source that makes up for the net flux of the boundary velocities, which is
+    `given_flux` plus that of the controls' `lifts`. The other pins the pressure at one vertex.
+    """
     boundary, source = flow.boundary, fd.Constant(given_flux / flow.volume)
     if lifts:
         added = fd.assemble(boundary.where_fixed(dot(reduce(add, lifts), boundary.normal)))
@@ -56,7 +59,7 @@ def _flux_and_pin(
 
 
 def _at_one_vertex(flow: DiscreteFlow, value: Expr) -> fd.Form:
-    """The value there, times about the volume of a cell."""
+    """Return the form that gives `value` at one vertex, times about the volume of a cell."""
     pin = fd.Function(fd.FunctionSpace(flow.mesh, "CG", 1))
     has_vertices = flow.comm.allgather(len(pin.dat.data_ro) > 0)
     pin.dat.data[:1] = float(flow.comm.rank == np.argmax(has_vertices))
@@ -65,13 +68,16 @@ def _at_one_vertex(flow: DiscreteFlow, value: Expr) -> fd.Form:
 
 
 def _multiples(flow: DiscreteFlow, amounts: Expr, shapes: sparse.csr_array) -> Expr:
+    """Return the sum of `amounts[i]` times the velocity with the coefficients in `shapes[i]`."""
     functions = map(flow.boundary.as_function, shapes.toarray())
     return reduce(add, (amounts[i] * function for i, function in enumerate(functions)))
 
 
 def _holding_constant(flow: DiscreteFlow, trials: Sequence[Expr], tests: Sequence[Expr]) -> fd.Form:
-    """Firedrake cannot factor a matrix with a real unknown. So each developed boundary's multiple
-    is a field, which a multiplier holds constant. That leaves only its equation's sum.
+    """Return the form that keeps the multiple of each developed boundary's profile constant.
+
+    Firedrake cannot factor a matrix with a real unknown. So each multiple is a field, which a
+    Lagrange multiplier holds constant. That leaves only the sum of its equations.
     """
     (amounts, multipliers), (of_amounts, of_multipliers) = trials, tests
     stiffness = inner(grad(amounts), grad(of_multipliers)) + inner(
@@ -82,14 +88,17 @@ def _holding_constant(flow: DiscreteFlow, trials: Sequence[Expr], tests: Sequenc
 
 
 def _with_viscosity(discrete: DiscreteProblem, values: Values, form: fd.Form) -> fd.Form:
-    """A fitted one follows the controls in `values`."""
+    """Return `form` with a fitted viscosity replaced by its taped value, the last of `values`."""
     if VISCOSITY not in discrete.chosen:
         return form
     return ufl.replace(form, {discrete.flow.fluid.viscosity: values[-1]})
 
 
 def taped_viscosity(discrete: DiscreteProblem, value: float | None = None) -> Values:
-    """Empty unless it is fitted."""
+    """Return a list with a fitted viscosity as a real-space Function, or [] if it is not fitted.
+
+    Its `value` is by default the flow's present viscosity.
+    """
     if VISCOSITY not in discrete.chosen:
         return []
     space = fd.FunctionSpace(discrete.flow.mesh, "R", 0)
@@ -100,7 +109,10 @@ def taped_viscosity(discrete: DiscreteProblem, value: float | None = None) -> Va
 def _residual(
     discrete: DiscreteProblem, values: Values, state: State, tests: dict[str, Expr]
 ) -> fd.Form:
-    """The state equation, against a test function for some of its fields."""
+    """Return the state equation's weak residual under the controls' `values`.
+
+    `tests` has a test function for some of the fields, by name. Only their equations count.
+    """
     flow = discrete.flow
     form = _with_viscosity(
         discrete, values, flow.physics.form(state, State.of(flow.coordinates, tests))
@@ -115,7 +127,10 @@ def _residual(
 
 
 def _as_function(flow: DiscreteFlow, y: Expr) -> fd.Function:
-    """By projection, since the tape cannot differentiate an interpolated sum twice."""
+    """Return the velocity `y` as a Function in the flow's velocity space.
+
+    It is projected, since the tape cannot differentiate an interpolated sum twice.
+    """
     function, v = fd.Function(flow.V), fd.TestFunction(flow.V)
     mass, load = (dot(w, v) * flow.dx for w in (fd.TrialFunction(flow.V), y))
     fd.solve(mass == load, function, solver_parameters=_LINEAR)
@@ -127,7 +142,11 @@ def _cost(
     values: Values,
     fields: dict[str, Expr],
     in_space: Callable[[fd.Form], fd.Form],
-) -> Any:
+) -> pyadjoint.AdjFloat:
+    """Assemble on the tape the cost of the state's `fields` and the controls' `values`.
+
+    The forms of the cost's terms pass through `in_space`, which matters if the mesh moves.
+    """
     flow, controls = discrete.flow, list(zip(discrete.controls, values, strict=False))
     if flow.boundary.is_closed and any(term.name for term in discrete.terms):
         mean = AsCoefficient(flow, fd.assemble(fields[PRESSURE] * flow.dx) / flow.volume).function
@@ -157,10 +176,13 @@ def _cost(
 
 def record(
     discrete: DiscreteProblem, values: Values, start: FlowFields, move: fd.Function | None = None
-) -> tuple[ReducedFunctional, Callable]:
-    """The functional of the controls, and what gives its adjoint's values at the free nodes, once
-    it has been differentiated. `start` is a flow to start Newton from. A `move` of the mesh's
-    coordinates, which must be zero, is one more control.
+) -> tuple[ReducedFunctional, Callable[[], np.ndarray]]:
+    """Record the flow solve and the cost on a new tape, at the controls' `values`.
+
+    Return the reduced functional, and a function that gives the tape's adjoint state at the free
+    nodes once the functional has been differentiated. Newton's method starts from the flow `start`.
+    `move` is a displacement of the mesh's coordinates, which must be zero, and becomes one more
+    control.
     """
     flow, unknowns = discrete.flow, discrete.flow.unknowns
     developed, count = flow.boundary.developed, len(unknowns.fields)
@@ -236,7 +258,11 @@ def record(
     )
 
 
-def _first_values(discrete: DiscreteProblem, given: Any) -> Values:
+def _first_values(discrete: DiscreteProblem, given: object) -> Values:
+    """Return a new Function for each control and a fitted viscosity, from a user's `control`.
+
+    What is not `given` is zero, and the viscosity its guess. Raise InputError if it does not fit.
+    """
     zeros = [(control.description, control.zero()) for control in discrete.controls]
     zeros += [("the viscosity", viscosity) for viscosity in taped_viscosity(discrete)]
     if not zeros:
@@ -263,13 +289,60 @@ def _first_values(discrete: DiscreteProblem, given: Any) -> Values:
 
 @isolated
 def reduced_functional(
-    problem: ControlProblem, control: Any = None, **options: Any
+    problem: ControlProblem,
+    control: fd.Function | float | Sequence[fd.Function | float | None] | None = None,
+    **options: object,
 ) -> ReducedFunctional:
-    """The cost as a pyadjoint function of the controls, on a tape of its own.
+    """Return a problem's cost as a pyadjoint function of its controls, for your own optimiser.
 
-    They are the body force, each boundary control, each amplitude and a fitted viscosity.
-    `control` gives their spaces and first values: a Function, or a list. The default is zero, in
-    Bernstein spaces. The bounds, and a closed domain's zero net flux, are the optimiser's to keep.
+    The functional has a tape of its own, and gives the cost, its gradient and its Hessian's action.
+    Its controls are the body force, each boundary control, each actuator's amplitude and a fitted
+    viscosity, in that order. An α of `"auto"` has the value that its search starts from.
+
+    The optimiser must enforce the bounds, and the zero net flux of a closed domain. The constraints
+    on quantities are left out, and the shape is held fixed. Each evaluation solves the flow by
+    plain Newton, and raises Firedrake's `ConvergenceError` if that fails.
+
+    Args:
+        problem: A :class:`ControlProblem` without scenarios. For one of them, pass
+            `problem.at(name)`.
+        control: The spaces and the first values of the controls: a Function for the first
+            control, or a list with an entry for each. An entry is a Function, which is copied, or
+            None for the default, or a number for an amplitude or the viscosity. By default a
+            viscosity is its guess, and the controls are zero. Fields then lie in Bernstein spaces,
+            where bounds on the coefficients hold at every point, and numbers in the real space.
+            Without `control`, a cell with no free velocity is split first, which gives a new mesh.
+        **options: Those of :func:`solve`: `scheme`, `quadrature`, `degree`, `grad_div`, `method`,
+            `linear`, `petsc_options` and `branch`. `degree` is that of the velocity, from 2 to 4.
+            The solver's options act only on the first flow solve, before the tape is recorded.
+
+    Returns:
+        A `pyadjoint.ReducedFunctional`. It takes a Function if there is one control, and a list
+        of them if there are several.
+
+    Raises:
+        InputError: If the problem has scenarios or no control, or is ill posed on its mesh, or if
+            `control` or an option is invalid.
+        ConvergenceError: If the flow under the first values cannot be solved.
+
+    Example:
+        With the amplitude c, the outflow is 1 + c and the cost is `½(c − 2)²`.
+
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ...     quantities={"outflow": nsctrl.Flux("right", weight=1, target=3)},
+        ...     actuators={"pump": nsctrl.Actuator(boundary="left", flow_rate=1)},
+        ... )
+        >>> cost = nsctrl.reduced_functional(problem)
+        >>> amplitude = fd.Function(fd.FunctionSpace(problem.mesh, "R", 0), val=1)
+        >>> round(float(cost(amplitude)), 6)
+        0.5
+        >>> round(float(cost.derivative().dat.data_ro[0]), 6)
+        -1.0
     """
     check_is_one_flow(problem)
     settings = Settings.from_keywords(options, SOLVE_TABLES)

@@ -1,4 +1,4 @@
-"""How sure a reconstruction is: standard deviations, and what they leave out."""
+"""`uncertainty`: the standard deviations of a fit to noisy vectors, and what they leave out."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -23,17 +23,19 @@ from .walls import as_vector, force_terms
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The standard deviations that remain, given the measured vectors.
+    """The standard deviations of a fit to noisy vectors, as :func:`uncertainty` returns them.
 
     Attributes:
-        quantity_deviations: That of each quantity, by name. It is infinite if nothing fixes it.
-        amplitude_deviations: That of each actuator's amplitude, by name.
-        covariance: That of two quantities, as `covariance[name][other]`. It gives the deviation of
-            their difference, such as a pressure drop.
-        velocity_deviation: That of each component at each point. It is None if no maps were
-            asked for, or if one of the deviations above is infinite.
-        pressure_deviation: That of the pressure, likewise.
-        left_out: What they do not count, in words.
+        quantity_deviations: The standard deviation of each quantity, by name. It is infinite if
+            the data do not determine the quantity.
+        amplitude_deviations: The standard deviation of each actuator's amplitude, by name.
+        covariance: The covariance of two quantities, as `covariance[name][other]`. It gives the
+            deviation of their difference, such as a pressure drop.
+        velocity_deviation: The standard deviation of each component of the velocity, as a
+            Function. It is None with `maps=False`, or if one of the deviations above is infinite.
+        pressure_deviation: The standard deviation of the pressure, as a Function. It is None if
+            the velocity's is.
+        left_out: The sources of error that the deviations do not count, in words.
     """
 
     quantity_deviations: dict[str, float]
@@ -46,7 +48,7 @@ class Uncertainty:
 
 
 def why_no_uncertainty(solution: Solution) -> str:
-    """Return the reason why a solution has no deviations. It is empty if it has them."""
+    """Return the reason why a solution has no standard deviations, or '' if it has them."""
     discrete = discrete_of(solution)
     if discrete.measurements is None:
         return "the target must be measured vectors with a noise: a number, or 'unknown'"
@@ -61,14 +63,44 @@ def why_no_uncertainty(solution: Solution) -> str:
 def uncertainty(solution: Solution, *, maps: bool = True) -> Uncertainty:
     """Return the standard deviations of a flow that was fitted to noisy vectors.
 
+    They count the noise, and what the vectors leave open of the controls and a fitted viscosity.
+    They come from the Laplace approximation, in which the reduced Hessian at the optimum is the
+    inverse of the controls' covariance. A deviation is not an error bar: refinement shrinks the
+    bar, and only better data shrink the deviation.
+
     Args:
-        solution: The result of `solve`, or the `.solution` of `solve_adaptive`.
-        maps: Whether to find those of the velocity and the pressure too, which takes about
-            fifty linear solves. Each quantity takes one.
+        solution: The result of :func:`solve`, or the `solution` of :func:`solve_adaptive`. Its
+            target must be a :class:`MeasuredTarget` with a noise.
+        maps: Whether to find the deviations of the velocity and the pressure too, as by default.
+            That takes about fifty linear solves, where each quantity takes one. The maps come from
+            random samples, so each of their values is uncertain by 10%.
+
+    Returns:
+        An :class:`Uncertainty`.
 
     Raises:
-        InputError: If nothing is fitted to noisy vectors, or they are too few to show their noise.
+        InputError: If nothing is fitted to noisy vectors, the shape is among the unknowns, or the
+            noise is unknown and the vectors are too few to show it.
         ConvergenceError: If a linear solve with the Hessian fails.
+
+    Example:
+        Find a channel's flow rate from three vectors of Poiseuille flow.
+
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> points = [(1, 0.25), (1, 0.5), (1, 0.75)]
+        >>> velocities = [(1.125, 0), (1.5, 0), (1.125, 0)]
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"right": nsctrl.Outflow()},
+        ...     target=nsctrl.MeasuredTarget(points, velocities, noise=0.1),
+        ...     actuators={"rate": nsctrl.Actuator(boundary="left", flow_rate=1)},
+        ... )
+        >>> solution = nsctrl.solve(problem)
+        >>> deviations = nsctrl.uncertainty(solution, maps=False).amplitude_deviations
+        >>> round(solution.amplitudes["rate"], 3), round(deviations["rate"], 3)
+        (1.0, 0.046)
     """
     check_is_solution(solution)
     if reason := why_no_uncertainty(solution):
@@ -77,7 +109,10 @@ def uncertainty(solution: Solution, *, maps: bool = True) -> Uncertainty:
 
 
 def uncertainty_of(solution: Solution, maps: bool, walls: dict[str, list[CostTerm]]) -> Uncertainty:
-    """Return a solution's deviations, with those of the forces on some walls."""
+    """Return a solution's standard deviations, with those of the forces on some walls.
+
+    `walls` has the components of each force, as `force_terms` gives them.
+    """
     discrete, system = discrete_of(solution), system_at(solution)
     data, names = discrete.measurements, list(discrete.quantities)
     assert data is not None
@@ -109,7 +144,10 @@ def uncertainty_of(solution: Solution, maps: bool, walls: dict[str, list[CostTer
 
 
 def _noise_variance(solution: Solution, posterior: Posterior) -> float:
-    """Of the noise, over that which the weights stand for."""
+    """Return the noise's variance, divided by the variance that the misfit's weights assume.
+
+    It is 1 if the noise is given, and is otherwise estimated from the residuals.
+    """
     if knows_noise((data := posterior.data).data):
         return 1.0
     left = data.independent_count - (freedom := posterior.freedom)
@@ -120,6 +158,7 @@ def _noise_variance(solution: Solution, posterior: Posterior) -> float:
 
 
 def _left_out(solution: Solution, data: Measurements) -> Iterator[str]:
+    """Yield in words each source of error that a solution's standard deviations do not count."""
     discrete, fit, conditions = discrete_of(solution), solution.fit, solution.problem.boundaries
     assert fit is not None
     if data.pattern_length(solution.velocity):

@@ -14,15 +14,19 @@ from .walls import walls_of
 
 
 def has_wall_sensitivity(solution: Solution) -> bool:
-    """Return whether a quantity of the flow is in a solution's cost, and it is no fit."""
+    """Return whether a solution gets a map of its cost's sensitivity to moving the walls.
+
+    Its cost must have a quantity of the flow, and it must not be a fit to noisy vectors.
+    """
     terms = discrete_of(solution).terms
     return solution.fit is None and any(term.name and not term.is_geometric for term in terms)
 
 
 def wall_sensitivity(solution: Solution) -> fd.Function | None:
-    """Return the cost's change for each unit of volume that the fluid gains at a wall's vertices.
+    """Return the cost's change for each unit of volume that the fluid gains by moving a wall.
 
-    It is zero but inside the walls at rest, and None if there are none.
+    It is a P1 Function, which is zero except at the inner vertices of the walls at rest. Return
+    None if there is no such wall, or if a value that is prescribed on one varies with position.
     """
     walls = [
         [t for tags in walls_of(own).values() for t in tags] for _, own in members_of(solution)

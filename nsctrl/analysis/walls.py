@@ -13,7 +13,7 @@ MAX_WALLS = 8
 
 
 def walls_of(solution: Solution) -> dict[str, Tags]:
-    """By name, or else by tag."""
+    """Return the tags of each wall at rest, up to `MAX_WALLS`, by its name or else its tag."""
     mesh, boundary = solution.mesh, discrete_of(solution).flow.boundary
     outside, names = facet_tags(mesh)[0], names_of(mesh).facets
     groups = {name: tuple(tags) for name, tags in names.items() if set(tags) <= set(outside)}
@@ -34,7 +34,10 @@ def walls_of(solution: Solution) -> dict[str, Tags]:
 
 
 def force_terms(solution: Solution) -> dict[str, list[CostTerm]]:
-    """Return the components of the force on each wall. About an axis it has the axial one alone."""
+    """Return, for each wall at rest, a cost term for each component of the fluid's force on it.
+
+    An axisymmetric flow has the axial component alone.
+    """
     flow = discrete_of(solution).flow
     axes = np.eye(flow.coordinates.components)[: 1 if flow.coordinates.is_axisymmetric else None]
     return {
@@ -44,11 +47,12 @@ def force_terms(solution: Solution) -> dict[str, list[CostTerm]]:
 
 
 def as_vector(solution: Solution, components: list[float]) -> list[float]:
-    """Return a figure for each axis, from those of a wall's `force_terms`."""
+    """Return the values of a wall's `force_terms`, padded with zeros to the mesh's dimension."""
     return components + [0.0] * (solution.mesh.geometric_dimension - len(components))
 
 
 def wall_forces(solution: Solution) -> dict[str, list[float]]:
+    """Return the fluid's force on each wall at rest, as a vector by the wall's name."""
     if not (terms := force_terms(solution)):
         return {}
     state = system_at(solution).state

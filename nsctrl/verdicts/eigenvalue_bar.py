@@ -36,9 +36,10 @@ DUAL_RTOL = 1e-3
 
 @dataclass
 class Eigenvalue:
-    """A `mode`, and how far from its eigenvalue the exact one may lie.
+    """A `mode` with the error bars of its eigenvalue's real and imaginary part.
 
-    `highest` is the largest growth rate it may have, and `parts` the cells' parts in the error.
+    `highest` is the largest growth rate that the exact mode may have. `parts` has each cell's error
+    indicator, if the residuals were weighed.
     """
 
     mode: Mode
@@ -49,9 +50,13 @@ class Eigenvalue:
 
 
 class _Parts(NamedTuple):
-    """Each cell's part in the error, the size of their sum, and what the higher degree keeps.
+    """The dual-weighted residual estimate of one eigenvalue's error.
 
-    `delay` is the least time in which the flow carries the left mode to the right one.
+    Attributes:
+        sizes: The absolute value of each cell's contribution.
+        estimate: The size of the contributions' sum.
+        scatter: An estimate of the error that the higher degree still has.
+        delay: The least time in which the flow carries the left mode to the right one.
     """
 
     sizes: np.ndarray
@@ -60,16 +65,23 @@ class _Parts(NamedTuple):
     delay: float
 
     def beyond_first_order(self, change: float) -> float:
-        """A loop with the gain G and the delay T has λ = log G / T, and no linear change."""
+        """Return a first-order `change` of the eigenvalue, reduced to log(1 + change·T)/T.
+
+        A wave that goes round a loop with the gain G and the delay T has λ = log G / T, so first
+        order overstates its change.
+        """
         return np.log1p(change * self.delay) / self.delay if self.delay else change
 
 
 def with_bars(
     low: SteadyFlow, rich: SteadyFlow, ours: Perturbations, theirs: Perturbations, count: int
 ) -> list[Eigenvalue]:
-    """Return the leading eigenvalues of the `low` flow that the `rich` one confirms.
+    """Return the leading eigenvalues with their error bars, from the modes at two degrees.
 
-    One that only the rich flow has is given as it is there.
+    `ours` are the modes of the `low` flow, and `theirs` those of the `rich` one, which has the next
+    degree. An eigenvalue that both have is given at the lower degree, one that only the rich flow
+    has is given as it is there, and one that only the low flow has is dropped. The residuals are
+    weighed for the first `count`, and for a few others that could be the rightmost.
     """
     partners = _partners(ours.modes, theirs.modes)
     found = {mode: _from_drift(partner, mode) for mode, partner in partners.items()}
@@ -94,18 +106,23 @@ def with_bars(
 
 
 def _is_near(mode: Mode, best: float, share: float) -> bool:
+    """Return whether a mode's growth rate is within a `share` of its frequency of max(best, 0)."""
     return mode.value.real > max(best, 0) - share * abs(mode.value.imag)
 
 
 def _partners(ours: list[Mode], theirs: list[Mode]) -> dict[Mode, Mode]:
-    """Our mode for each of theirs that we have."""
+    """Return a map from each mode of `theirs` to the mode of `ours` that is like it, if any."""
     cosines = np.reshape([[a.likeness(b) for b in theirs] for a in ours], (len(ours), len(theirs)))
     rows, columns = linear_sum_assignment(cosines**4, maximize=True)
     return {theirs[j]: ours[i] for i, j in zip(rows, columns, strict=True) if cosines[i, j] > ALIKE}
 
 
 def _from_drift(ours: Mode, theirs: Mode) -> Eigenvalue:
-    """What the higher degree has left of the error can point in any direction."""
+    """Return the mode `ours` with error bars from its eigenvalue's change at the next degree.
+
+    The error that the higher degree still has can point in any direction, so both bars gain a share
+    of the change's modulus.
+    """
     drift = theirs.value - ours.value
     rest = (MARGIN - 1) * abs(drift)
     frequency_bar = abs(drift.imag) + rest * bool(ours.value.imag or theirs.value.imag)
@@ -115,6 +132,11 @@ def _from_drift(ours: Mode, theirs: Mode) -> Eigenvalue:
 
 
 def _with_parts(found: Eigenvalue | None, mode: Mode, parts: _Parts) -> Eigenvalue:
+    """Return the eigenvalue `found`, with its bars widened by the higher degree's own error.
+
+    `found` is None for a `mode` that only the higher degree has. The residual estimate then stands
+    for the change between the degrees.
+    """
     rest = parts.scatter
     if found is None:
         found = Eigenvalue(mode, 0.0, 0.0, mode.value.real)
@@ -130,7 +152,7 @@ def _with_parts(found: Eigenvalue | None, mode: Mode, parts: _Parts) -> Eigenval
 
 
 class _Beyond:
-    """The vectors of some unknowns on the cells, and their parts beyond the degree below."""
+    """The split of coefficient vectors into their interpolant of one degree less and the rest."""
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns, self._spaces = unknowns, unknowns.spaces
@@ -141,20 +163,27 @@ class _Beyond:
         self._sharers = np.concatenate(list(map(cells.sum_over_cells, self._spaces, ones)))
 
     def on_cells(self, whole: np.ndarray) -> list[np.ndarray]:
+        """Return the coefficients on each cell of each field in the vector `whole`."""
         return list(map(on_cells, self._spaces, self._unknowns.split(whole)))
 
     def lowered(self, whole: np.ndarray) -> np.ndarray:
+        """Return `whole` with each field replaced by its interpolant of one degree less."""
         parts = zip(self._spaces, self.on_cells(whole), self._smoothings, strict=True)
         return np.concatenate([at_nodes(space, part @ matrix) for space, part, matrix in parts])
 
     def weighed(self, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Return each cell's `residual` times the part of `weight` beyond the lower degree."""
         parts = self.on_cells(residual / self._sharers), self.on_cells(weight), self._smoothings
         shares = zip(*parts, strict=True)
         return np.sum([(r * (w - w @ matrix)).sum(axis=(1, 2)) for r, w, matrix in shares], axis=0)
 
 
 class _Weigher:
-    """It weighs the residuals of the lower degree with what only the higher one can hold."""
+    """The dual-weighted residual estimator for the eigenvalues of one pencil.
+
+    It weighs the residuals of the lower degree's flow and mode with the parts of the adjoint flow
+    and of the left mode that only the higher degree can represent.
+    """
 
     def __init__(self, low: SteadyFlow, rich: SteadyFlow, pencil: Pencil) -> None:
         self._rich, self._pencil, self._degree = rich, pencil, low.flow.settings.degree
@@ -178,6 +207,7 @@ class _Weigher:
         )
 
     def __call__(self, mode: Mode, left: np.ndarray) -> _Parts:
+        """Return the estimate of the error in a mode's eigenvalue, given its `left` eigenvector."""
         pencil, right, comm = mode.pencil, mode.pair.vector, mode.pencil.comm
         left, size = left / pencil.pairing(left, right), pencil.unknowns[VELOCITY].space.block_size
         v, w = mode.motion, self._dual_motion(pencil.unknowns, left)
@@ -195,11 +225,12 @@ class _Weigher:
         return _Parts(np.abs(of_mode) + np.abs(of_flow), estimate, scatter, self._delay(v, w))
 
     def _dual_motion(self, unknowns: Unknowns, whole: np.ndarray) -> np.ndarray:
-        """An adjoint scalar has the inverse of its scalar's unit."""
+        """Return `motion_of` an adjoint vector, whose scalars have the inverse of their units."""
         units = [1, 1, *(field.unit**2 / self._rich.flow.density for field in unknowns.scalars)]
         return motion_of(unknowns, whole * unknowns.repeated(units))
 
     def _delay(self, right: np.ndarray, left: np.ndarray) -> float:
+        """Return the distance between the centres of energy of two modes, over the top speed."""
         flow, centres = self._rich.flow, []
         for mode in (right, left):
             energies = (np.abs(mode) ** 2).sum(axis=(1, 2)) * flow.maps.volumes
@@ -210,6 +241,7 @@ class _Weigher:
 
     @cached_property
     def _flow_motion(self) -> np.ndarray:
+        """The flow's velocity on the cells, with the pencil's scalars as further components."""
         state, unknowns = self._rich.state, self._rich.flow.unknowns
         return motion_of(
             unknowns, state.values * state.jacobian.rows_of(self._pencil.unknowns.names)
@@ -220,10 +252,11 @@ class _Weigher:
         return self._decay(self._flow_motion)
 
     def _decay(self, motion: np.ndarray) -> np.ndarray:
+        """Return each cell's norm of a field's top degree over that of its top two degrees."""
         return decay_of(cells.scalar_element(self._rich.flow.V), motion)
 
     def _dual(self, right: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """The adjoint flow: how λ answers a force on the steady flow."""
+        """Solve for the adjoint flow, which says how the eigenvalue answers a force on the flow."""
         state, adjoint = self._rich.state, self._rich.system.adjoint
         load, dual = np.zeros((2, state.unknowns.size), dtype=complex)
         for i, v in _parts(right, state.comm):
@@ -242,6 +275,6 @@ class _Weigher:
 
 
 def _parts(values: np.ndarray, comm: parallel.Comm) -> list[tuple[complex, np.ndarray]]:
-    """The real and the imaginary part, each after its unit, unless it is zero."""
+    """Return (1, real part) and (1j, imaginary part) of `values`, without one that is zero."""
     parts = (1 + 0j, values.real), (1j, values.imag)
     return [(unit, part) for unit, part in parts if comm.allreduce(bool(part.any()))]

@@ -18,17 +18,22 @@ from .verdict import Verdict, decide, searched, verdict_for, verdicts
 
 # The last levels up to these sizes serve for a first look, and as the start of refinement.
 SMALL_UP_TO, MODEST_UP_TO = 5_000, 15_000
-# The strategies that can leave the flow of the level before.
+# The strategies that can end at another steady flow than that of the level before.
 JUMPS = "flow continuation", "optimum continuation", "restart", STABLE_BRANCH
 
 
 class _Level(NamedTuple):
+    """A level of an adaptive run: its number in the history, and its solution."""
     number: int
     solution: Solution
 
 
 class StabilityLevels:
-    """It is shown every level, and keeps a small one, a modest one and a fine one."""
+    """The levels of an adaptive run that are kept to decide its stability.
+
+    They are the last ones within three sizes: a small one for a first look, a modest one from which
+    refinement starts, and the finest whose eigenvalues can be searched for.
+    """
 
     def __init__(self) -> None:
         self._kept: list[_Level] = []
@@ -38,7 +43,10 @@ class StabilityLevels:
         return bool(self._kept)
 
     def consider(self, number: int, solution: Solution) -> None:
-        """Take note of the level that has just been finished."""
+        """Keep the level that has just been finished for each of the sizes that it is within.
+
+        The earlier levels are dropped if this one may have another steady flow or another shape.
+        """
         level, ndof = _Level(number, solution), solution.ndof
         limits = SMALL_UP_TO, MODEST_UP_TO, SEARCH_UP_TO[solution.mesh.geometric_dimension]
         route = route_of(solution)
@@ -51,7 +59,10 @@ class StabilityLevels:
             self._kept = [level if ndof <= limit else kept for kept, limit in pairs]
 
     def verdict(self, flow_on: Callable[[Solution], SteadyFlow]) -> Verdict:
-        """Return the verdict on the flow that `flow_on` gives for each level."""
+        """Return the run's verdict on stability, from the coarsest kept level that can be trusted.
+
+        `flow_on` gives the flow to examine for a level's solution, such as the one without control.
+        """
         small, modest, fine = self._kept
         settings = discrete_of(fine.solution).settings
 
@@ -73,7 +84,10 @@ class StabilityLevels:
 
 
 def _may_differ(found: Verdict, fine: SteadyFlow) -> bool:
-    """Near the onset of a real mode, two meshes can lead to different flows."""
+    """Return whether the `fine` level may have another verdict than that `found` on a coarser one.
+
+    Near the onset of a real mode, two meshes can lead to different flows.
+    """
     if found.obstacle == "flow":
         return True
     if found.eigenvalue.imag or not found.is_decided:
@@ -83,6 +97,7 @@ def _may_differ(found: Verdict, fine: SteadyFlow) -> bool:
 
 
 def _about(eigenvalue: Eigenvalue) -> dict[str, object]:
+    """Return the summary's entries for one eigenvalue: its parts, their bars and its symmetry."""
     value, pencil = eigenvalue.mode.value, eigenvalue.mode.pencil
     odd = keys_of(pencil.odd)
     return {

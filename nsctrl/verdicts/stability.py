@@ -1,4 +1,4 @@
-"""Whether a steady flow would be seen: how small perturbations grow, with the controls fixed."""
+"""`stability`: whether small perturbations of a steady flow die out, with the controls fixed."""
 
 import logging
 from dataclasses import KW_ONLY, dataclass, field
@@ -27,21 +27,29 @@ MAX_COUNT = 20
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """The perturbation that grows fastest is the real part of (mode + i·mode_imaginary) e^{λt}.
+    """The rightmost eigenvalues of a flow and its verdict, as :func:`stability` returns them.
+
+    The perturbation that grows fastest is the real part of `(mode + i·mode_imaginary) exp(λt)`,
+    where λ is `eigenvalue`. The real part of λ is the growth rate, and its imaginary part the
+    angular frequency. :func:`plot` draws the mode.
 
     Attributes:
-        eigenvalues: From the right, with imaginary parts ≥ 0.
-        mode: A velocity, whose largest nodal amplitude is 1 and whose real part is as large as its
-            phase allows.
-        mode_imaginary: Its imaginary part.
-        growth_rate_bar: The exact growth rate lies within this of the first eigenvalue's real part.
-            It is infinite if the mesh is too coarse to tell.
-        frequency_bar: The same for its imaginary part.
-        odd: The mirror planes that the mode crosses.
-        untested: The flat slip walls that could be mirror planes, and that no perturbation crossed.
-        wavenumber: About an axis, the mode's azimuthal m, and else None. With m > 0 the mode has
-            three components, and is given where θ = 0. Without swirl, the third is that where
-            mθ = π/2.
+        eigenvalues: The `count` rightmost eigenvalues, from the right. Of a conjugate pair, only
+            the one with the positive imaginary part is there.
+        mode: The real part of the perturbation's velocity, as a Function. The largest nodal
+            amplitude is 1, and the phase makes this part as large as it can be. It can be of a
+            higher degree than the flow, and lies on the flow's mesh unless that was refined.
+        mode_imaginary: The imaginary part of the perturbation's velocity, as a Function.
+        growth_rate_bar: The error bar of the growth rate: the exact one lies within this of the
+            first eigenvalue's real part. It is infinite if the mesh is too coarse to tell, or too
+            large to get a bar.
+        frequency_bar: The error bar of the first eigenvalue's imaginary part. It can be infinite.
+        odd: The :class:`Symmetry` boundaries that the mode crosses, by name or tag.
+        untested: The flat :class:`Slip` walls that could be mirror planes. No perturbation that
+            crosses them was tested.
+        wavenumber: In an axisymmetric flow, the mode's azimuthal wavenumber m, and else None. With
+            m > 0 the mode has three components, and is given where θ = 0. Without swirl, the third
+            is that where mθ = π/2.
     """
 
     eigenvalues: tuple[complex, ...]
@@ -61,17 +69,20 @@ class Stability:
 
     @property
     def is_stable(self) -> bool:
-        """Whether the growth rate is negative, whatever its bar."""
+        """Whether the computed growth rate is negative, whatever its error bar."""
         return self.eigenvalue.real < 0
 
     @property
     def verdict(self) -> str:
-        """It is "stable" or "unstable" if the growth rate's bar leaves out zero, or "undecided"."""
+        """The verdict: `"stable"`, `"unstable"`, or `"undecided"` if the error bar holds zero."""
         return verdict_for(self.eigenvalue.real, self.growth_rate_bar)
 
 
 def _as_functions(found: Mode, mesh: Mesh) -> list[fd.Function]:
-    """On this mesh, if the mode's own differs from it only in how the cells are curved."""
+    """Return the real and the imaginary part of a mode's velocity, normalised, as Functions.
+
+    They lie on `mesh` if the mode's own mesh differs from it only in how the cells are curved.
+    """
     flow, unknowns = found.pencil.flow, found.pencil.unknowns
     size, rows = unknowns[VELOCITY].space.block_size, unknowns.slices[VELOCITY]
     mode, weights = (
@@ -87,7 +98,10 @@ def _as_functions(found: Mode, mesh: Mesh) -> list[fd.Function]:
 
 
 def stability_of(found: Verdict, count: int = 1, mesh: Mesh | None = None) -> Stability:
-    """Return what is public of a verdict. `mesh` is that of the flow as it was given."""
+    """Return a `Verdict` as the public `Stability`, with its first `count` eigenvalues.
+
+    `mesh` is that of the flow as it was given, on which the mode is put if it can be.
+    """
     first = found.eigenvalues[0]
     return Stability(
         tuple(eigenvalue.mode.value for eigenvalue in found.eigenvalues[:count]),
@@ -103,7 +117,10 @@ def stability_of(found: Verdict, count: int = 1, mesh: Mesh | None = None) -> St
 
 
 def feeding_boundary(found: Verdict) -> str | int | None:
-    """Return the open boundary that gives a growing mode more energy than the flow's shear does."""
+    """Return the open boundary that gives a growing mode more energy than the flow's shear does.
+
+    Return None if there is none, or if the mode decays.
+    """
     flow, velocity = found.flow.flow, found.flow.velocity
     if found.eigenvalue.real < 0 or not (inflows := open_inflows(flow, velocity)):
         return None
@@ -120,6 +137,7 @@ def feeding_boundary(found: Verdict) -> str | int | None:
 
 
 def _steady_flow(given: object) -> SteadyFlow:
+    """Return the `SteadyFlow` of what a user passed to `stability`, or raise InputError."""
     if isinstance(given, AdaptiveResult):
         given = given.solution
     if isinstance(given, Solution):
@@ -142,13 +160,42 @@ def stability(
     count: int = 1,
     max_dofs: int | None = None,
 ) -> Stability:
-    """Find the rightmost eigenvalues of a flow, the first one's error bars, and a verdict.
+    """Find whether a steady flow is linearly stable, with an error bar on its growth rate.
+
+    With every control held fixed, a small perturbation `v exp(λt)` solves `λMv + Av = 0`, where A
+    is the flow's Jacobian and M its mass matrix. Arnoldi's method finds the rightmost λ. The flow
+    and its modes are found again at the next degree, which gives the error bars. Nothing is said of
+    large perturbations, and in a plane flow only plane ones count.
+
+    The verdict is `"undecided"`, with no bar, on a mesh with over 300,000 unknowns in 2D. In 3D
+    that limit is 40,000, or a third of `max_dofs` up to 120,000. There is also no bar if a Constant
+    or a Function in the problem's data has changed since the solve.
 
     Args:
-        solution_or_flow: What `solve`, `solve_adaptive` or `solve_flow` returned.
-        count: The number of eigenvalues.
+        solution_or_flow: What :func:`solve`, :func:`solve_adaptive` or :func:`solve_flow`
+            returned. With scenarios, pass one of the solution's `scenarios`.
+        count: The number of eigenvalues, from 1 to 20. The default is 1.
         max_dofs: While the verdict is in doubt, the mesh is refined until a level on it would have
             so many unknowns. By default the flow's own mesh decides, and the mode lies on it.
+
+    Returns:
+        A :class:`Stability`.
+
+    Raises:
+        InputError: If an argument is invalid, or the solution has scenarios.
+        ConvergenceError: If the rightmost eigenvalue does not converge.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ... )
+        >>> found = nsctrl.stability(nsctrl.solve_flow(problem))
+        >>> found.verdict, found.eigenvalue.real < 0
+        ('stable', True)
     """
     count = whole("count", count, 1, MAX_COUNT)
     limit = 0 if max_dofs is None else whole("max_dofs", max_dofs)

@@ -27,15 +27,19 @@ UNSTEADY = 1e-5
 
 
 class Controls(Enum):
-    """What the controls are when the flow is found again."""
+    """How the controls are treated when a `SteadyFlow` is solved again."""
 
-    OPTIMAL = auto()
-    HELD = auto()  # Those of the guess.
+    OPTIMAL = auto()  # They are optimised again.
+    HELD = auto()  # They stay those of the guess.
     GIVEN = auto()  # The guess's parameters, and a body force that is given as data.
 
 
 class SteadyFlow:
-    """The flow of a discrete problem. It starts at the guess, where it has the `first_residual`."""
+    """A steady flow with its controls, which can be solved again at another degree or mesh.
+
+    Its `state` has the values of the guess until `solve` succeeds. `first_residual` is the state
+    equation's residual at the guess. `force` is the body force of `Controls.GIVEN`.
+    """
 
     def __init__(
         self, discrete: DiscreteProblem, guess: Guess, controls: Controls, force: Expr | None = None
@@ -48,7 +52,7 @@ class SteadyFlow:
         if controls is not Controls.GIVEN:
             system.apply_control()
         else:
-            # The system has clipped them.
+            # `start_from` has clipped the parameters, and given ones need not keep their bounds.
             self.state.set_parameters(discrete.parameters.guessed(guess))
             self.state.set_force_load(0.0 if force is None else force_load(discrete, force))
         self.is_solved = False
@@ -56,7 +60,7 @@ class SteadyFlow:
         self.first_residual = self.state.residual()
 
     def solve(self) -> bool:
-        """Go from the guess to the flow, and return whether that succeeded."""
+        """Solve by Newton's method, and return whether it converged. If not, the guess stays."""
         is_optimal = self._controls is Controls.OPTIMAL
         # The scalars that do not act on the flow have no say in its stability.
         equations = self.system if is_optimal else self.state.parts()[0]
@@ -69,21 +73,22 @@ class SteadyFlow:
         return self.is_solved
 
     def is_outdated(self) -> bool:
-        """Return whether a Constant or a Function in its data has changed since it was solved."""
+        """Return whether a Constant or a Function in the data has changed since the solve."""
         problem, settings = self.discrete.problem, self.discrete.settings
         now = self._as(DiscreteProblem(problem, settings), self._guess(), self._force)
         residual = parallel.norm(self.flow.comm, now.weighted_residual())
         return residual > UNSTEADY * now.system.reference_size()
 
     def _acting(self, values: np.ndarray) -> np.ndarray:
+        """Return a state's `values`, with zeros for the scalars that do not act on the flow."""
         return values * self.state.jacobian.rows_of(self.state.jacobian.groups[0])
 
     def weighted_residual(self) -> np.ndarray:
-        """Return the first residual in the solver's norm, but for scalars that do not act."""
+        """Return the residual at the guess, with the solver's weights and no passive scalars."""
         return self._acting(self.state.weights() * self.first_residual)
 
     def change(self) -> float:
-        """Return how far the flow is from the guess, in the mean and over its own size."""
+        """Return the relative L² distance of the flow from its guess."""
         unknowns, values = self.state.unknowns, self.state.values
         change, size = (
             sum(map(self.flow.mean_square, unknowns.functions(self._acting(unknowns.as_speeds(v)))))
@@ -92,7 +97,7 @@ class SteadyFlow:
         return (change / size) ** 0.5 if size else 0.0
 
     def ndof_at(self, degree: int) -> int:
-        """Return the unknowns that a level of this degree would have on this mesh."""
+        """Return the number of unknowns of a level of this `degree` on the flow's mesh."""
         if degree == self.flow.settings.degree:
             return self.discrete.ndof
         mesh, controls = self.flow.mesh, self.discrete.ndof - 2 * self.flow.ndof
@@ -105,6 +110,7 @@ class SteadyFlow:
         )
 
     def _guess(self) -> Guess:
+        """Return the present state, adjoint and controls as an initial guess."""
         adjoint, border = self.system.adjoint, self.system.border
         return replace(
             _guess_at(self.state),
@@ -138,11 +144,13 @@ class SteadyFlow:
         return self._as(DiscreteProblem(problem, settings), guess, force)
 
     def _as(self, discrete: DiscreteProblem, guess: Guess, force: Expr | None) -> "SteadyFlow":
+        """Return a flow of another discrete problem, with this one's treatment of controls."""
         discrete.choose(guess.choices)
         return SteadyFlow(discrete, guess, self._controls, force)
 
 
 def _guess_at(state: ControlledFlow) -> Guess:
+    """Return a flow's fields, boundary controls and amplitudes as an initial guess."""
     discrete = state.discrete
     values = dict(discrete.parameters.split(state.parameters))
     controls = {str(key): c.value(values[c]) for key, c in discrete.boundary_controls.items()}
@@ -151,7 +159,10 @@ def _guess_at(state: ControlledFlow) -> Guess:
 
 
 def optimal_flow(solution: Solution) -> SteadyFlow:
-    """Return a solution's flow. The controls of a fit are held, since noise limits them."""
+    """Return a solution's flow, whose controls are optimised again whenever it is solved again.
+
+    The controls of a fit to noisy vectors are held, since the noise limits them, not the mesh.
+    """
     discrete = discrete_of(solution)
     is_optimal = bool(discrete.controls) and solution.fit is None
     return SteadyFlow(

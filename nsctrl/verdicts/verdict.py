@@ -1,4 +1,4 @@
-"""Decide a flow's stability: raise the degree, and then refine, until the bar leaves out zero."""
+"""The verdict on stability: raise the degree, and then refine, until the bar leaves out zero."""
 
 import logging
 from collections import deque
@@ -40,12 +40,19 @@ def verdict_for(growth_rate: float, bar: float) -> str:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The leading `eigenvalues` of a flow, from the right.
+    """The leading eigenvalues of a steady flow on one mesh, and how far they can be trusted.
 
-    `ndof` counts the unknowns of a level on its mesh, and `parts` has each cell's part in the
-    error. `flow_error` is the share by which the next degree changes the flow, which `is_lively`
-    if an oscillation decays slowly there. `obstacle` says what has kept the bar from being
-    narrower: the key of a limit, "size" or "flow". The azimuthal `wavenumbers` were searched.
+    Attributes:
+        flow: The flow that was examined.
+        eigenvalues: The eigenvalues with their error bars, from the right.
+        is_complete: Whether the search has shown that no other eigenvalue lies to their right.
+        ndof: The number of unknowns of a level on the flow's mesh.
+        parts: Each cell's error indicator, by which the mesh is refined.
+        flow_error: The relative change of the flow at the next degree.
+        is_lively: Whether an oscillating mode decays only slowly at the next degree.
+        obstacle: What has kept the bar from being narrower, or "". It is "max_dofs",
+            "max_levels", "size" if the mesh is too large to factor, or "flow" if a solve failed.
+        wavenumbers: The azimuthal wavenumbers that were searched.
     """
 
     flow: SteadyFlow
@@ -65,7 +72,10 @@ class Verdict:
 
     @property
     def growth_rate_bar(self) -> float:
-        """The first eigenvalue's bar, widened to where any other could lie."""
+        """The growth rate's error bar, widened to hold any other mode that could be the rightmost.
+
+        It is infinite if the search was not complete, unless the first mode surely grows.
+        """
         first, *others = self.eigenvalues
         if not self.is_complete and self.eigenvalue.real < first.growth_rate_bar:
             return np.inf
@@ -78,12 +88,15 @@ class Verdict:
 
     @property
     def is_decided(self) -> bool:
-        """Whether the bar leaves out zero."""
+        """Whether the growth rate's error bar leaves out zero."""
         return verdict_for(self.eigenvalue.real, self.growth_rate_bar) != "undecided"
 
     @property
     def is_settled(self) -> bool:
-        """Whether it is also as accurate as what is said of it."""
+        """Whether the verdict needs no refinement: it is decided, and any period is accurate.
+
+        A growing oscillation's bars must be below `OSCILLATION_ACCURACY` of its eigenvalue.
+        """
         first, value = self.eigenvalues[0], self.eigenvalue
         is_sharp = max(first.growth_rate_bar, first.frequency_bar) < OSCILLATION_ACCURACY * abs(
             value
@@ -92,7 +105,7 @@ class Verdict:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is so far from doubt that even a coarse mesh is believed."""
+        """Whether the verdict is so far from doubt that even a coarse mesh is believed."""
         is_narrow = self.growth_rate_bar < PLAIN_BAR * abs(self.eigenvalue.real)
         return self.is_settled and is_narrow and self.flow_error < PLAIN_FLOW and not self.is_lively
 
@@ -113,7 +126,11 @@ def decide(flow: SteadyFlow, count: int, max_dofs: int, refinements: int, scope:
 def verdicts(
     flow: SteadyFlow, count: int, max_dofs: int, refinements: int, scope: Scope = THOROUGH
 ) -> Iterator[Verdict]:
-    """Give each verdict on the way to that of `decide`. An obstacle repeats the last."""
+    """Yield the verdict of each degree and mesh in turn, until one is settled.
+
+    If an obstacle ends the refinement, the last is yielded again with that `obstacle`, or one
+    without bars if there was none. The arguments are those of `decide`.
+    """
     degree, found = flow.flow.settings.degree, None
     modes: Perturbations | None = None
     while not (obstacle := _obstacle_to_a_bar(flow, degree, max_dofs)):
@@ -148,6 +165,7 @@ def verdicts(
 
 
 def _obstacle_to_a_bar(flow: SteadyFlow, degree: int, max_dofs: int) -> str:
+    """Return "size" or "max_dofs" if the flow's mesh is too large for an error bar, or else ''."""
     ndof, dimension = flow.ndof_at(degree), flow.flow.dimension
     if ndof > SEARCH_UP_TO[dimension]:
         return "size"
@@ -156,7 +174,10 @@ def _obstacle_to_a_bar(flow: SteadyFlow, degree: int, max_dofs: int) -> str:
 
 
 def _scope_after(found: Verdict | None) -> Scope:
-    """One thorough search is enough for a flow that is known well, and grows."""
+    """Return the scope of the eigenvalue search that follows the verdict `found`.
+
+    It is thorough, unless a complete search has already found a growing mode of an accurate flow.
+    """
     is_known = found is not None and found.is_complete and found.flow_error < PLAIN_FLOW
     return quick(found.reach) if found and is_known and found.eigenvalue.real > 0 else THOROUGH
 
@@ -164,7 +185,11 @@ def _scope_after(found: Verdict | None) -> Scope:
 def _examined(
     flow: SteadyFlow, ours: Perturbations | None, count: int, degree: int, scope: Scope
 ) -> tuple[Verdict, SteadyFlow, Perturbations | None]:
-    """The verdict on this mesh, the flow of the next degree, and its modes if they were found."""
+    """Return the verdict on one mesh, the flow at the next degree, and that flow's modes or None.
+
+    `ours` are the modes of `flow`, if they are known. `degree` is that of the run, at which the
+    verdict's unknowns are counted.
+    """
     rich, ndof = flow.raised(), flow.ndof_at(degree)
     with solving(rich.state):
         if not rich.solve() or (change := rich.change()) > ROUGH_FLOW:
@@ -201,11 +226,12 @@ def _examined(
 
 
 def without_bars(flow: SteadyFlow, count: int, scope: Scope) -> Verdict:
-    """Return a flow's `count` rightmost eigenvalues as its own degree has them, undecided."""
+    """Return an undecided verdict: a flow's `count` rightmost eigenvalues, with no error bars."""
     return _unbarred(flow, searched(flow, count, scope), flow.discrete.ndof, np.zeros(0))
 
 
 def _unbarred(flow: SteadyFlow, found: Perturbations, ndof: int, parts: np.ndarray) -> Verdict:
+    """Return a verdict with infinite error bars on the modes that were `found`."""
     eigenvalues = [Eigenvalue(mode) for mode in _some(found)]
     return Verdict(flow, eigenvalues, False, ndof, parts, wavenumbers=found.wavenumbers)
 
@@ -213,24 +239,26 @@ def _unbarred(flow: SteadyFlow, found: Perturbations, ndof: int, parts: np.ndarr
 def searched(
     flow: SteadyFlow, count: int, scope: Scope, wavenumbers: Sequence[int] = ()
 ) -> Perturbations:
-    """Return a flow's `count` rightmost modes, without the factors that found them."""
+    """Search for a flow's `count` rightmost modes, free the LU factors, and return the modes."""
     found = Perturbations(flow.flow, flow.state.symbolic, count, scope, wavenumbers)
     found.release()
     return found
 
 
 def _reach(modes: Iterable[Mode]) -> float:
+    """Return twice the largest modulus of the modes' eigenvalues, as a search's top frequency."""
     return 2 * max(abs(mode.value) for mode in modes)
 
 
 def _some(found: Perturbations) -> list[Mode]:
+    """Return the modes that a search has found, or raise ConvergenceError if there are none."""
     if not found.modes:
         raise ConvergenceError("the flow's rightmost eigenvalue did not converge")
     return found.modes
 
 
 def _residual_parts(rich: SteadyFlow) -> np.ndarray:
-    """Each cell's part in the flow's own error, for where no mode can say what matters."""
+    """Return each cell's squared residual of the flow, as the indicator where no mode gives one."""
     unknowns = rich.state.unknowns
     parts = zip(unknowns.fields, unknowns.split(rich.weighted_residual() ** 2), strict=True)
     by_field = [
@@ -240,6 +268,7 @@ def _residual_parts(rich: SteadyFlow) -> np.ndarray:
 
 
 def _marked(found: Verdict) -> np.ndarray:
+    """Return a mask of the cells to refine for a verdict's eigenvalues."""
     flow = found.flow.flow
     marking = "uniform" if flow.settings.marking == "uniform" else "dorfler"
     marked = mark(flow.mesh, found.parts, marking, FRACTION, flow.boundary.jumps[:0])
@@ -247,6 +276,7 @@ def _marked(found: Verdict) -> np.ndarray:
 
 
 def _report(found: Verdict) -> None:
+    """Log a verdict's growth rate, its error bar and its mesh, at the debug level."""
     flow = found.flow.flow
     parallel.log(
         flow.comm,

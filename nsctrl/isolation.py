@@ -4,7 +4,7 @@ import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 from unittest.mock import patch
 
 import loopy
@@ -23,6 +23,7 @@ COLLECTION_THRESHOLD = 20_000
 
 @contextmanager
 def _rare_collections() -> Iterator[None]:
+    """Make Python collect garbage less often inside the block, unless collection is off."""
     first, *others = gc.get_threshold()
     gc.set_threshold(first and max(first, COLLECTION_THRESHOLD), *others)
     try:
@@ -33,19 +34,26 @@ def _rare_collections() -> Iterator[None]:
 
 @cache
 def _compiler(program: str) -> object:
+    """Return PyOP2's description of a C compiler, which is run only on the first call."""
     return sniff_compiler(program, MPI.COMM_SELF)
 
 
 def _known_compiler(program: str, comm: MPI.Comm = MPI.COMM_WORLD) -> object:
-    """PyOP2 would run the compiler twice for each kernel that it loads, to ask for its version."""
+    """Return PyOP2's description of a C compiler from a cache, in place of `sniff_compiler`.
+
+    PyOP2 would run the compiler twice for each kernel that it loads, to ask for its version.
+    Collective.
+    """
     return comm.bcast(_compiler(program) if comm.rank == 0 else None)
 
 
 @contextmanager
 def _quick_code_generation() -> Iterator[None]:
-    """Spare loopy a fifth of its time: its checks of kernels that Firedrake has generated, and the
-    digests of whole kernels by which it looks up its notes. PyOP2 keeps the compiled kernels, so
-    loopy's own cache is only a cost.
+    """Speed up the generation of kernels inside the block, by patching loopy and PyOP2.
+
+    It spares loopy a fifth of its time: its checks of kernels that Firedrake has generated, and the
+    hashes of whole kernels by which it looks up memoised results. PyOP2 keeps the compiled kernels,
+    so loopy's own cache is only a cost, and is turned off.
     """
     with (
         patch("pyop2.compilation.sniff_compiler", _known_compiler),
@@ -58,7 +66,11 @@ def _quick_code_generation() -> Iterator[None]:
 
 
 def isolated(function: Callable[P, T]) -> Callable[P, T]:
-    """Run an entry point off the caller's tape, with settings that are undone afterwards."""
+    """Decorate an entry point so that it runs without annotating the caller's pyadjoint tape.
+
+    It also runs with rarer garbage collections and quicker code generation. All is undone
+    afterwards.
+    """
 
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -70,10 +82,11 @@ def isolated(function: Callable[P, T]) -> Callable[P, T]:
 
 @contextmanager
 def petsc_options(
-    options: Mapping[str, Any], prefix: str = PETSC_PREFIX, insist: bool = False
+    options: Mapping[str, object], prefix: str = PETSC_PREFIX, insist: bool = False
 ) -> Iterator[None]:
-    """Set options for a while. One that the caller has set already keeps its value, unless we
-    `insist`.
+    """Set PETSc options under a `prefix` inside the block, and restore the database afterwards.
+
+    An option that is set already keeps its value, unless `insist` is true.
     """
     database = PETSc.Options(prefix or None)
     before = {key: database.getString(key) for key in options if database.hasName(key)}

@@ -8,7 +8,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Inside, nothing reaches the terminal. OpenCASCADE and Netgen write to it themselves."""
+    """Discard standard output and standard error inside the block, also those of compiled code.
+
+    OpenCASCADE and Netgen write to the terminal themselves.
+    """
     sys.stdout.flush()
     saved = {stream: os.dup(stream) for stream in (1, 2)}
     with open(os.devnull, "w") as nowhere:

@@ -12,30 +12,38 @@ import numpy as np
 
 @cache
 def exponents(dimension: int, degree: int) -> np.ndarray:
-    """The powers of the barycentric coordinates. Shape (basis functions, dimension + 1)."""
+    """Return each Bernstein basis function's powers of the barycentric coordinates.
+
+    Shape (basis functions, dimension + 1).
+    """
     tails = [tail for tail in product(range(degree + 1), repeat=dimension) if sum(tail) <= degree]
     return np.array([(degree - sum(tail), *tail) for tail in tails])
 
 
 @cache
 def _multinomials(dimension: int, degree: int) -> np.ndarray:
+    """Return the multinomial coefficient of each Bernstein basis function."""
     rows = exponents(dimension, degree)
     return np.array([factorial(degree) / prod(map(factorial, row)) for row in rows])
 
 
 def lattice(dimension: int, degree: int) -> np.ndarray:
-    """Equispaced reference points, one for each basis function."""
+    """Return equispaced reference points, one for each Bernstein basis function."""
     if degree == 0:
         return np.full((1, dimension), 1 / (dimension + 1))
     return exponents(dimension, degree)[:, 1:] / degree
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:
+    """Return the barycentric coordinates of reference points, along the last axis."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
 def basis(degree: int, points: np.ndarray) -> np.ndarray:
-    """Shape (..., basis functions, points), for reference points of shape (..., points, d)."""
+    """Return the values of the Bernstein basis at reference points of shape (..., points, d).
+
+    Shape (..., basis functions, points).
+    """
     dimension = points.shape[-1]
     coordinates = np.empty((dimension + 1, *points.shape[:-1]))
     coordinates[1:] = np.moveaxis(points, -1, 0)
@@ -55,19 +63,28 @@ def basis(degree: int, points: np.ndarray) -> np.ndarray:
 
 @cache
 def from_values(dimension: int, degree: int) -> np.ndarray:
-    """Values on the lattice, times this, are the coefficients."""
+    """Return the matrix from a polynomial's values on the `lattice` to its Bernstein coefficients.
+
+    It multiplies from the right.
+    """
     return np.linalg.inv(basis(degree, lattice(dimension, degree)))
 
 
 @cache
 def elevation(dimension: int, degree: int, higher: int) -> np.ndarray:
-    """Coefficients, times this, are those of the same polynomial in the higher basis."""
+    """Return the matrix that raises Bernstein coefficients from `degree` to the degree `higher`.
+
+    It multiplies from the right.
+    """
     return basis(degree, lattice(dimension, higher)) @ from_values(dimension, higher)
 
 
 @cache
 def derivatives(dimension: int, degree: int) -> np.ndarray:
-    """Coefficients, times matrix i of these, are those of ∂ᵢ in the basis of one degree less."""
+    """Return a matrix for each axis i, from Bernstein coefficients to those of the derivative ∂ᵢ.
+
+    The derivative is in the basis of one degree less. The matrices multiply from the right.
+    """
     position = {tuple(row): i for i, row in enumerate(exponents(dimension, degree))}
     lower, steps = exponents(dimension, degree - 1), np.eye(dimension + 1, dtype=int)
     matrices = np.zeros((dimension, len(position), len(lower)))
@@ -78,9 +95,10 @@ def derivatives(dimension: int, degree: int) -> np.ndarray:
 
 
 def gradient(degree: int, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Shape (cells, points, components, d), from coefficients (cells, components, functions).
+    """Return the gradients of Bernstein polynomials in the reference coordinates, at `points`.
 
-    The points are shared, or have a row for each cell.
+    The coefficients have shape (cells, components, basis functions), and the result (cells, points,
+    components, d). The cells share the points, or each has its own row of them.
     """
     table = basis(degree - 1, points)
     parts = [coefficients @ matrix @ table for matrix in derivatives(points.shape[-1], degree)]

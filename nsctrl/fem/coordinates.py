@@ -1,4 +1,4 @@
-"""The calculus of the coordinates, for UFL and for NumPy: Cartesian, or about an axis."""
+"""Gradient, divergence and measures, for UFL and for NumPy, Cartesian or axisymmetric."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from .tags import AXIS, ON_AXIS
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """A UFL measure, whose integrands gain a weight unless that is None."""
+    """A UFL measure that multiplies each integrand by its `weight`, if it has one, such as 2πr."""
 
     plain: ufl.Measure
     weight: Expr | None
@@ -28,17 +28,18 @@ class Measure:
 
 
 def resized(vector: Expr, length: int) -> Expr:
-    """Return a vector cut to this length, or filled up with zeros. A scalar stays as it is."""
+    """Return a vector cut to this length, or padded with zeros. A scalar stays as it is."""
     if vector.ufl_shape in ((), (length,)):
         return vector
     return ufl.as_vector([vector[i] if i < len(vector) else 0 for i in range(length)])
 
 
 class Coordinates:
-    """Cartesian coordinates.
+    """The calculus of Cartesian coordinates on a mesh, and the base class of `Axisymmetric`.
 
-    The mesh has the `dimension`, a velocity that is stored has so many `components`, and the
-    vectors and tensors of the equations lie in a space of `space_dimension`.
+    The mesh has the `dimension`, a stored velocity has so many `components`, and the vectors and
+    tensors of the equations lie in physical space, of `space_dimension`. The three differ only
+    about an axis.
     """
 
     is_axisymmetric = False
@@ -54,23 +55,23 @@ class Coordinates:
 
     @property
     def normal(self) -> Expr:
-        """The outward normal, in space."""
+        """The outward unit normal, as a vector in physical space."""
         return self.lifted(ufl.FacetNormal(self.mesh))
 
     def lifted(self, value: Expr) -> Expr:
-        """Return a scalar as it is, and a vector with every component in space."""
+        """Return a vector padded with zeros to the dimension of physical space. A scalar stays."""
         return resized(value, self.space_dimension)
 
     def lowered(self, value: Expr) -> Expr:
-        """Return a scalar as it is, and a vector with the components that are stored."""
+        """Return a vector cut to the components of a stored velocity. A scalar stays."""
         return resized(value, self.components)
 
     def grad(self, value: Expr, turn: Expr | None = None) -> Expr:
-        """Return the gradient in space of a scalar, or of a vector in space.
+        """Return the gradient in physical space of a scalar, or of a vector in that space.
 
         Args:
             value: The field.
-            turn: Its derivative about the axis, if that is not what `turn` gives.
+            turn: Its derivative ∂/∂θ about the axis, if that is not what the method `turn` gives.
         """
         return ufl.grad(value)
 
@@ -83,41 +84,41 @@ class Coordinates:
         return ufl.div(flux)
 
     def in_plane(self, flux: Expr) -> Expr:
-        """Return a flux's part across the mesh's facets, for the components that are stored."""
+        """Return the part of a flux that can cross the mesh's facets, for the stored components."""
         return flux
 
     def dx(self, degree: int) -> Measure:
-        """Return the measure of the cells that is exact to this degree."""
+        """Return the measure of the cells, with a rule that is exact to this degree."""
         return Measure(fd.dx(domain=self.mesh, degree=degree + self.weight_degree), self.weight)
 
     def dx_data(self) -> Measure:
-        """Return the measure of the cells at whose points data are sampled."""
+        """Return the measure of the cells, with the rule at whose points data are sampled."""
         return Measure(data_measure(self.mesh), self.weight)
 
     def ds(
         self, tags: Sequence[int] | None = None, degree: int = 0, but: Sequence[int] = ()
     ) -> Measure:
-        """Return the measure of boundary facets.
+        """Return the measure of boundary facets, without those on an axis of symmetry.
 
         Args:
             tags: Their tags. The default is the whole boundary.
-            degree: The rule's. The default is that of the data.
+            degree: The quadrature degree. The default is that of the data rule.
             but: The tags of facets to leave out.
         """
         return Measure(facet_measure(self.mesh, tags, degree, (*but, *self.axis)), self.weight)
 
     def dS(self, degree: int) -> Measure:
         """Return the measure of the interior facets that is exact to this degree."""
-        # Both sides have the same weight, but its derivative in the coordinates needs one.
+        # The weight is continuous, but its derivative in the coordinates must name a side.
         weight = None if self.weight is None else self.weight("+")
         return Measure(fd.dS(domain=self.mesh, degree=degree + self.weight_degree), weight)
 
     def weights(self, points: np.ndarray) -> np.ndarray | float:
-        """Return the weight of an integral at points, whose last axis has their coordinates."""
+        """Return the measure's weight at points (..., dimension): 1, or 2πr about an axis."""
         return 1.0
 
     def gradients(self, plain: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Return a velocity's gradients in space.
+        """Return a velocity's gradients in physical space, from arrays of its plain derivatives.
 
         Args:
             plain: Its derivatives along the mesh's axes, with shape (..., components, dimension).
@@ -128,9 +129,10 @@ class Coordinates:
 
 
 class Axisymmetric(Coordinates):
-    """The mesh is the half plane (x, r) with r ≥ 0, and vectors are along x, r and θ.
+    """The calculus of cylindrical coordinates, on a mesh of the half plane (x, r) with r ≥ 0.
 
-    An integral is that over the whole body of revolution.
+    Vectors are along x, r and θ, and the last is stored only with `swirl`. An integral is that over
+    the whole body of revolution.
     """
 
     is_axisymmetric, axis, weight_degree = True, (AXIS,), 1
@@ -177,12 +179,12 @@ class Axisymmetric(Coordinates):
 
 
 def coordinates_on(mesh: fd.MeshGeometry, axisymmetric: bool, swirl: bool) -> Coordinates:
-    """Return the coordinates of a problem that has this mesh and these two settings."""
+    """Return the axisymmetric or the Cartesian `Coordinates` of a mesh, without any check."""
     return Axisymmetric(mesh, swirl) if axisymmetric else Coordinates(mesh)
 
 
 def checked_coordinates(mesh: fd.MeshGeometry, axisymmetric: bool, swirl: bool) -> Coordinates:
-    """Return the same, or refuse settings that do not suit the mesh. Collective."""
+    """Return a mesh's `Coordinates`, or raise InputError if the flags do not fit. Collective."""
     if flag("swirl", swirl) > flag("axisymmetric", axisymmetric):
         raise InputError("swirl is the velocity about an axis, so the problem must be axisymmetric")
     if axisymmetric and mesh.geometric_dimension != 2:

@@ -1,7 +1,8 @@
-"""Integrate over cells in pieces, and fit values at the data rule's points to those integrals.
+"""Moment fitting: integrate over cells in pieces, and find samples that give those integrals.
 
-Firedrake's kernels then integrate across a jump with their ordinary rule. The fitted values
-overshoot, as a projection of a step does, so they are weights and never pictures.
+The samples are values at the data rule's points, so Firedrake's kernels integrate across a jump
+with their ordinary rule. The fitted values overshoot, as a projection of a step does, so they serve
+in integrals and are never drawn.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,13 +19,16 @@ from .quadrature import Rule, data_rule
 # The highest degree of moments that the data rule's points can match.
 MAX_DEGREE = {2: 10, 3: 7}
 _BATCH_POINTS = 20_000
-# Keeps a fit on a sliver from growing without bound in the rest of its cell.
+# This regularisation keeps a fit on a sliver from growing without bound in the rest of its cell.
 _RIDGE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The pieces of some cells, in the order of the cells, and the weights of a rule on each."""
+    """The pieces of some cut cells, sorted by cell, with a quadrature rule on each piece.
+
+    `weights` are the physical quadrature weights, with shape (pieces, points).
+    """
 
     pieces: Pieces
     rule: Rule
@@ -35,18 +39,24 @@ class Batch:
 
     @property
     def points(self) -> np.ndarray:
+        """The quadrature points in their cells' reference coordinates: (pieces, points, d)."""
         return self.pieces.points(self.rule.points)
 
     @property
     def cells(self) -> np.ndarray:
+        """The numbers of the cells that the pieces lie in, each once and in ascending order."""
         return np.unique(self.pieces.cells)
 
     def by_cell(self, by_piece: np.ndarray) -> np.ndarray:
+        """Sum an array with a row for each piece into one with a row for each of the `cells`."""
         return np.add.reduceat(by_piece, np.unique(self.pieces.cells, return_index=True)[1])
 
 
 class CutCells:
-    """Each group of pieces has its own rule, and no cell is in two groups."""
+    """Quadrature on the cells that are cut into pieces, whose numbers are `cells`.
+
+    Each of the `groups` of pieces has its own rule, and no cell is in two groups.
+    """
 
     def __init__(self, maps: CellMaps, groups: Sequence[tuple[Pieces, Rule]]) -> None:
         self.maps = maps
@@ -54,6 +64,7 @@ class CutCells:
         self.cells = np.unique(np.concatenate([maps.everywhere[:0], *(p.cells for p, _ in groups)]))
 
     def batches(self) -> Iterator[Batch]:
+        """Yield the pieces with their quadrature weights, in batches of whole cells."""
         for pieces, rule in self._groups:
             stride = 1 + _BATCH_POINTS // len(rule.weights)
             starts = np.unique(np.searchsorted(pieces.cells, pieces.cells[::stride]))
@@ -65,7 +76,11 @@ class CutCells:
     def moments(
         self, integrands: Iterable[tuple[Batch, np.ndarray]], components: int, degree: int
     ) -> np.ndarray:
-        """Against the Bernstein basis. Shape (cut cells, components, basis functions)."""
+        """Integrate a field against the Bernstein basis of this degree on each cut cell.
+
+        `integrands` pairs each batch with the field's values there, of shape (pieces, components,
+        points). The result has shape (cut cells, components, basis functions).
+        """
         size = len(bernstein.exponents(self.maps.dimension, degree))
         moments = np.zeros((len(self.cells), components, size))
         for batch, values in integrands:
@@ -75,18 +90,20 @@ class CutCells:
         return moments
 
     def data_weights(self) -> np.ndarray:
-        """Of the data rule. Shape (cut cells, 1, points)."""
+        """Return the data rule's physical weights on the cut cells: (cut cells, 1, points)."""
         return self.maps.weights(self.cells, data_rule(self.maps.dimension))
 
     def fitted(self, moments: np.ndarray, degree: int) -> np.ndarray:
-        """Values at the data rule's points that have these moments."""
+        """Return values at the data rule's points that have these Bernstein moments."""
         return moments @ _least_weights(self.maps.dimension, degree) / self.data_weights()
 
     def best_polynomial(
         self, region: np.ndarray, moments: np.ndarray, degree: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The L² projection, on each cell's part in a fitted region, of a field that has these
-        moments there: its values at the data rule's points, and 2∫ field·it − ∫ it·it.
+        """Project a field f in L² on to polynomials, over each cut cell's part in a region.
+
+        `region` is the fitted indicator, and `moments` are those of f over that part. Return the
+        projection q at the data rule's points, and 2∫f·q − ∫q·q on each cell.
         """
         table = bernstein.basis(degree, data_rule(self.maps.dimension).points)
         weights = self.data_weights()
@@ -99,7 +116,10 @@ class CutCells:
 
 @cache
 def _least_weights(dimension: int, degree: int) -> np.ndarray:
-    """From moments to the smallest weights at the data rule's points that give them."""
+    """Return the matrix from Bernstein moments to weights at the data rule's points that give them.
+
+    Of all such weights, they have the least norm.
+    """
     rule = data_rule(dimension)
     root = np.sqrt(rule.weights)
     return np.linalg.pinv(bernstein.basis(degree, rule.points) * root).T * root

@@ -11,14 +11,17 @@ from .facets import FacetNodes
 from .maps import bernstein_coefficients
 from .quadrature import gauss_rule
 
-# No flow passes through a wall: less than this share of the top speed.
+# A facet is a wall if the flow through it is below this share of the top speed.
 THROUGH_FLOW = 1e-3
 
 
 def _gradients(
     y: fd.Function, coordinates: Coordinates, chosen: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
-    """In space, with shape (cells, points, components, components). Collective."""
+    """Return the velocity's gradient in physical space at reference points of the `chosen` cells.
+
+    Shape (cells, points, components, components). Collective.
+    """
     fields = [bernstein_coefficients(f) for f in (y, y.function_space().mesh().coordinates)]
     of_field, jacobians = (bernstein.gradient(k, c[chosen], reference) for k, c in fields)
     plain = of_field @ np.linalg.inv(jacobians)
@@ -36,7 +39,10 @@ def divergence_sizes(y: fd.Function, coordinates: Coordinates, chosen: np.ndarra
 
 
 def vorticity(y: fd.Function, coordinates: Coordinates) -> fd.Function:
-    """curl y on each cell: a number if y has two components, and else a vector."""
+    """Return curl y as a discontinuous Function: a scalar if y has two components, else a vector.
+
+    Collective.
+    """
     mesh, is_plane = y.function_space().mesh(), len(y) == 2
     is_polynomial = cells.geometry_degree(mesh) == 1 and len(y) == coordinates.dimension
     space = pointwise_space(mesh, y.ufl_element().degree() - is_polynomial, (3,) * (not is_plane))
@@ -50,10 +56,11 @@ def vorticity(y: fd.Function, coordinates: Coordinates) -> fd.Function:
 def wall_shear(
     y: fd.Function, coordinates: Coordinates, viscosity: np.ndarray, candidates: np.ndarray
 ) -> fd.Function:
-    """The fluid's tangential stress on those of the boundary facets that no flow passes through.
+    """Return the fluid's tangential stress on the walls, as a Function in the velocity's space.
 
-    `viscosity` has μ at each node of each cell. At a node the stress is the mean over its facets.
-    It is zero at every other node.
+    The walls are those boundary facets in the mask `candidates` that no flow passes through.
+    `viscosity` has μ at each node of each cell. At a node the stress is the mean over its wall
+    facets. It is zero at every other node. Collective.
     """
     space, size = y.function_space(), len(y)
     facets = FacetNodes(space, candidates)

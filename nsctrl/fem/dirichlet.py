@@ -19,14 +19,17 @@ JUMP = 1e-3
 
 
 def nodes_on(space: Space, facets: np.ndarray) -> np.ndarray:
-    """A mask of the local nodes on these facets, or on another rank's. Collective."""
+    """Return a mask of the local nodes, with the halo's, that lie on these boundary facets.
+
+    `facets` is a mask. A node also counts if only another rank has its facet. Collective.
+    """
     count = np.zeros((space.node_set.total_size, 1))
     count[facet_nodes(space, facets)] = 1
     return summed_over_ranks(space, count, with_halo=True)[:, 0] > 0
 
 
 class EverywhereBut(fd.DirichletBC):
-    """A condition on every boundary facet, tagged or not, except those tagged `sub_domain`."""
+    """A Dirichlet condition on every boundary facet, tagged or not, but those of `sub_domain`."""
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -36,7 +39,10 @@ class EverywhereBut(fd.DirichletBC):
 
 
 class OnTags(fd.DirichletBC):
-    """A condition on the facets tagged `sub_domain`. If AXIS is among those, it is left out."""
+    """A Dirichlet condition on the facets tagged `sub_domain`.
+
+    If `AXIS` is among the tags, the facets on the axis are left out.
+    """
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -47,13 +53,16 @@ class OnTags(fd.DirichletBC):
 
 
 def node_coordinates(space: Space) -> np.ndarray:
-    """Of the nodes that this rank owns, for a Lagrange space."""
+    """Return the coordinates of the nodes that this rank owns in a Lagrange space. Collective."""
     places = fd.VectorFunctionSpace(space.mesh(), "CG", space.ufl_element().degree())
     return fd.Function(places).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro
 
 
 def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> np.ndarray:
-    """The expression at the owned nodes of the mask, and zero at the others."""
+    """Return an expression's values at the owned nodes, with zero outside the mask `nodes`.
+
+    Raise InputError, which calls it by `name`, if one of them is not finite. Collective.
+    """
     if isinstance(expression, fd.Constant):
         values = expression.values()
     else:
@@ -70,10 +79,12 @@ def values_on(name: str, expression: Expr, space: Space, nodes: np.ndarray) -> n
 def boundary_values(
     space: Space, parts: Sequence[tuple[str, Sequence[int], Expr]], is_fixed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nodal values from (name, tags, value) parts, and by how much they jump at each node.
+    """Return the Dirichlet values at the owned nodes, and their jumps where boundaries meet.
 
-    The mask `is_fixed` has the facets with a prescribed value, which is zero on those of no part.
-    Where parts meet, these facets win, and then the part that comes first.
+    Each of the `parts` is (name, tags, value). The mask `is_fixed` has the facets with a prescribed
+    value, which is zero on those of no part. At a shared node that zero wins, and then the part
+    that comes first. The jump is the largest difference of a losing value from the winner, or zero
+    if that is slight. Collective.
     """
     mesh, owned = space.mesh(), space.node_set.size
     values = np.zeros((owned, space.block_size))
@@ -95,9 +106,10 @@ def boundary_values(
 
 
 def vertices_among(space: Space, chosen: np.ndarray) -> np.ndarray:
-    """Where the vertices among these owned nodes lie, on every rank.
+    """Return the coordinates of the vertices among the owned nodes in the mask `chosen`.
 
-    The other nodes of a curved rim lie off the curve, so a mismatch there is no jump.
+    Every rank gets all of them. The other nodes of a curved rim lie off the curve, so a mismatch of
+    boundary values there is no jump. Collective.
     """
     places = np.zeros((space.node_set.total_size, space.mesh().geometric_dimension))
     is_vertex = np.zeros(len(places), dtype=bool)
@@ -108,7 +120,11 @@ def vertices_among(space: Space, chosen: np.ndarray) -> np.ndarray:
 
 
 def locked_cells(space: Space, is_fixed: np.ndarray) -> np.ndarray:
-    """Cells around a vertex whose pressure no free velocity touches."""
+    """Return a mask of the cells round a vertex whose pressure meets no free velocity node.
+
+    `is_fixed` is the mask of the Dirichlet nodes. Taylor–Hood elements are singular there.
+    Collective.
+    """
     mesh = space.mesh()
     can_move = ~is_fixed[space.cell_node_map().values].all(axis=1)
     touched = fd.Function(fd.FunctionSpace(mesh, "CG", 1))

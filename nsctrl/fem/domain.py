@@ -13,7 +13,11 @@ from .tags import CELLS, FACETS, Names, set_names
 
 
 class Domain(NamedTuple):
-    """`facets` has the vertices of each tag's facets, and `regions` the numbers of its cells."""
+    """A whole simplicial mesh as plain arrays, with its tags and their names.
+
+    For each tag, `facets` has the vertex numbers of its facets, and `regions` the numbers of its
+    cells.
+    """
 
     points: np.ndarray
     cells: np.ndarray
@@ -25,7 +29,7 @@ class Domain(NamedTuple):
 def mesh_of_domain(
     domain: Domain | None, dimension: int, names: Names, comm: parallel.Comm
 ) -> Mesh:
-    """Return the mesh of a domain that the first rank alone has. Collective."""
+    """Return the Firedrake mesh of a `Domain` that rank 0 has. The others pass None. Collective."""
     cells, points = (None, None) if domain is None else (domain.cells, domain.points)
     plex = internals.plex_from_cell_list(dimension, cells, points, comm)
     if domain is not None:
@@ -36,6 +40,7 @@ def mesh_of_domain(
 
 
 def _label(plex: PETSc.DMPlex, domain: Domain) -> None:
+    """Write a domain's cell and facet tags into the labels of its DMPlex."""
     first_vertex = plex.getDepthStratum(0)[0]
     for tag, cells in domain.regions.items():
         for cell in cells:

@@ -1,9 +1,12 @@
-"""Turn users' numbers, tuples and UFL into checked UFL expressions."""
+"""Turn users' numbers, tuples and UFL into checked UFL expressions.
+
+Each check takes the `name` that its message should use.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -17,17 +20,28 @@ from ..errors import InputError, number
 from .cells import Mesh, Space
 from .tags import cell_tags
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
 # What a user may give for a scalar field, a vector field, boundaries or cell groups, and a region.
 GivenScalar: TypeAlias = float | Expr
 GivenVector: TypeAlias = float | Sequence[GivenScalar] | np.ndarray | Expr
 GivenGroups: TypeAlias = str | int | Sequence[str | int]
 GivenRegion: TypeAlias = Expr | GivenGroups | None
+# What `region` makes of a given one: a UFL condition, the tags of cell groups, or None for all.
+CheckedRegion: TypeAlias = Expr | list[int] | None
+# A function that carries the UFL in a value of any kind to another mesh, and leaves the rest.
+Move: TypeAlias = Callable[[Any], Any]
+Record = TypeVar("Record", bound="DataclassInstance")
 
 
 def checked(
     name: str, expression: Expr, shape: tuple[int, ...], mesh: Mesh, on_facets: bool = False
 ) -> Expr:
-    """Return UFL that has this shape and lies on this mesh, or else refuse it by its name."""
+    """Return a UFL expression, or raise InputError unless it has this shape and lies on this mesh.
+
+    It must have no test or trial function, and may use `FacetNormal` and the like only `on_facets`.
+    """
     if expression.ufl_shape != shape:
         wanted = (
             f"have {' × '.join(map(str, shape))} components on this mesh"
@@ -47,7 +61,11 @@ def checked(
     return expression
 
 
-def scalar(name: str, value: Any, mesh: Mesh, on_facets: bool = False) -> Expr:
+def scalar(name: str, value: object, mesh: Mesh, on_facets: bool = False) -> Expr:
+    """Return a user's number or UFL as a scalar expression on this mesh, or raise InputError.
+
+    A number becomes a Constant. The expression may use `FacetNormal` only `on_facets`.
+    """
     if not isinstance(value, Expr):
         value = fd.Constant(number(name, value))
     if isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
@@ -55,10 +73,11 @@ def scalar(name: str, value: Any, mesh: Mesh, on_facets: bool = False) -> Expr:
     return checked(name, value, (), mesh, on_facets)
 
 
-def vector(name: str, value: Any, mesh: Mesh, components: int = 0) -> Expr:
-    """Return a vector with so many `components`, which by default is the mesh's dimension.
+def vector(name: str, value: object, mesh: Mesh, components: int = 0) -> Expr:
+    """Return a user's tuple or UFL as a vector expression on this mesh, or raise InputError.
 
-    None and 0 stand for the zero vector. Numbers become Constants, which are not compiled in.
+    It has so many `components`, by default the mesh's dimension. None and 0 stand for the zero
+    vector. Numbers become Constants, which are not compiled in.
     """
     dimension = components or mesh.geometric_dimension
     if value is None or (isinstance(value, int | float) and value == 0):
@@ -80,30 +99,38 @@ def vector(name: str, value: Any, mesh: Mesh, components: int = 0) -> Expr:
 
 
 def is_zero(expression: Expr) -> bool:
-    """Return whether it is a Constant whose values are all zero."""
+    """Return whether an expression is a Constant whose values are all zero."""
     return isinstance(expression, fd.Constant) and not expression.values().any()
 
 
-def carried(record: Any, move: Callable[[Any], Any]) -> Any:
-    """A dataclass with each of its fields moved."""
+def carried(record: Record, move: Move) -> Record:
+    """Return a copy of a dataclass with `move` applied to each field, to put it on another mesh."""
     return replace(record, **{name: move(value) for name, value in vars(record).items()})
 
 
 def on_mesh(expression: Expr, mesh: Mesh) -> Expr:
-    """UFL cannot differentiate a constant unless something in it names the mesh."""
+    """Return an equal expression that refers to a mesh, by adding 0·x if it refers to none.
+
+    UFL cannot differentiate a constant unless something in it names the mesh.
+    """
     if extract_domains(expression):
         return expression
     return expression + fd.Constant(np.zeros(expression.ufl_shape)) * ufl.SpatialCoordinate(mesh)[0]
 
 
 def pointwise_space(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> Space:
+    """Return the discontinuous Lagrange space of this degree, whose values have this shape."""
     if shape:
         return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape)
     return fd.FunctionSpace(mesh, "DG", degree)
 
 
 def in_pointwise_space(function: fd.Function) -> fd.Function:
-    """The same field in a discontinuous Lagrange space, unless its own is of that kind."""
+    """Return a Function in a space whose coefficients are its values at the nodes.
+
+    A Lagrange Function is returned as it is. Others are interpolated into the discontinuous
+    Lagrange space that holds them.
+    """
     element = function.ufl_element()
     is_lagrange = element.family() in ("Lagrange", "Discontinuous Lagrange")
     if is_lagrange and element.variant() in (None, "spectral", "equispaced"):
@@ -113,14 +140,21 @@ def in_pointwise_space(function: fd.Function) -> fd.Function:
 
 
 def with_same_values(function: fd.Function, mesh: Mesh) -> fd.Function:
-    """On a mesh that differs from the function's own only in how its cells are curved."""
+    """Return a Function with the same nodal values on a mesh whose cells are moved or curved.
+
+    That mesh must have the cells and the numbering of the Function's own.
+    """
     function = in_pointwise_space(function)
     space = fd.FunctionSpace(mesh, function.ufl_element())
     return fd.Function(space, val=function.dat.data_ro_with_halos.copy(), name=function.name())
 
 
-def region(name: str, value: Any, mesh: Mesh) -> Expr | list[int] | None:
-    """None for everywhere, the tags of cell groups, or a UFL condition."""
+def region(name: str, value: object, mesh: Mesh) -> CheckedRegion:
+    """Return a user's region as a UFL condition, a list of cell tags, or None for everywhere.
+
+    A scalar expression stands for where it is positive. Raise InputError for what is no region on
+    this mesh. Collective.
+    """
     if value is None:
         return None
     if isinstance(value, Expr):

@@ -19,18 +19,19 @@ Tags = tuple[int, ...]
 
 
 class OnFacets(NamedTuple):
-    """A value on the facets that have these tags."""
+    """A UFL expression that applies on the boundary facets that have these tags."""
 
     tags: Tags
     value: Expr
 
 
 def common(first: Tags, second: Tags) -> Tags:
+    """Return the tags that are in both tuples, in ascending order."""
     return tuple(sorted(set(first) & set(second)))
 
 
 def summed_on(tags: Tags, parts: Sequence[OnFacets], start: Expr) -> list[OnFacets]:
-    """`start` plus the parts, on each group of these tags that the same parts cover."""
+    """Split `tags` into groups that the same `parts` cover, each with `start` plus their sum."""
     groups: dict[tuple[int, ...], list[int]] = {}
     covered = [set(part.tags) for part in parts]
     for tag in tags:
@@ -43,10 +44,13 @@ def summed_on(tags: Tags, parts: Sequence[OnFacets], start: Expr) -> list[OnFace
 
 
 class FacetNodes:
-    """A space's nodes on some boundary facets of the cells that this rank owns."""
+    """A space's nodes on some boundary facets of the cells that this rank owns.
+
+    The `facets` are given by their tags, or as a mask. For each one, `numbers` has its place among
+    the rank's boundary facets, `cells` its cell, and `sides` its number in that cell.
+    """
 
     def __init__(self, space: Space, facets: Tags | np.ndarray) -> None:
-        """By their tags, or as a mask."""
         self.space, self.mesh = space, space.mesh()
         mask = facets if isinstance(facets, np.ndarray) else tagged_facets(self.mesh, facets)
         owners, sides = boundary_facets(self.mesh)
@@ -58,7 +62,7 @@ class FacetNodes:
         self.nodes = np.take_along_axis(space.cell_node_map().values[self.cells], self.in_cell, 1)
 
     def normals(self) -> np.ndarray:
-        """Each facet's own outward unit normal at its nodes, for a Lagrange space. Collective."""
+        """Return each facet's outward unit normal at its Lagrange nodes. Collective."""
         degree, shapes = bernstein_coefficients(self.mesh.coordinates)
         dimension = self.mesh.geometric_dimension
         points = cells.reference_nodes(cells.scalar_element(self.space))[self.in_cell]
@@ -73,7 +77,7 @@ class FacetNodes:
         return cells.vertices(self.mesh)[self.cells][on_side].reshape(-1, dimension, dimension)
 
     def areas(self) -> np.ndarray:
-        """Return the area of the flat facet between each one's vertices. Collective."""
+        """Return each facet's area, taken as flat between its vertices. Collective."""
         edges = np.diff(self.corners(), axis=1)
         return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
 
@@ -98,7 +102,11 @@ class FacetNodes:
         return -(in_plane * self.normals()).sum(axis=2)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """From (facets, nodes of a facet, components) to the sums at the owned nodes."""
+        """Add up values on the facets at the nodes that this rank owns. Collective.
+
+        `values` has shape (facets, nodes of a facet, components), and the result (nodes,
+        components).
+        """
         contributions = np.zeros(
             (self.mesh.cell_set.size, self.space.cell_node_map().arity, values.shape[2])
         )
@@ -109,12 +117,16 @@ class FacetNodes:
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
+    """Return vectors scaled to length 1 along the last axis. Zero vectors stay zero."""
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return vectors / np.where(lengths > 1e-300, lengths, 1)
 
 
 def nodal_normals(space: Space, tags: Tags | np.ndarray) -> fd.Function:
-    """The mean direction of the tagged facets' normals at each of their nodes, and else zero."""
+    """Return a Function with the mean unit normal of some boundary facets at each of their nodes.
+
+    The facets are given by their tags, or as a mask. It is zero at the other nodes. Collective.
+    """
     facets, normals = FacetNodes(space, tags), fd.Function(space)
     normals.dat.data[:, : facets.mesh.geometric_dimension] = _unit(facets.summed(facets.normals()))
     return normals

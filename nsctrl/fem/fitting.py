@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -14,19 +14,20 @@ from .. import parallel
 from ..measurements.measured import MeasuredTarget, next_plane, spacing
 from . import bernstein, cells
 from .cut_cells import MAX_DEGREE, Batch, CutCells
+from .expressions import CheckedRegion
 from .formula import Formula, may_jump
 from .maps import CellMaps
 from .pieces import Fineness, Pieces, bisected, cut_at_planes, cut_at_switches
 from .quadrature import DATA_DEGREE, data_rule, gauss_rule
 from .sampling import as_samples, indicator, with_values
 
-# By dimension: for a solve, and for the estimate of its error.
+# How finely cells are cut, by dimension: for a solve, and for the estimate of its error.
 FINENESS = {
     2: (Fineness(5e-4, 400), Fineness(1e-4, 1000)),
     3: (Fineness(2e-2, 50), Fineness(1e-2, 120)),
 }
-# A cell is cut along a measured target's own cells, if that takes at most this many pieces. It is
-# not tried for cells wider than this many of them.
+# By dimension: a cell is cut along the cells of a measured target's interpolant if that takes at
+# most this many pieces, and if it is narrower than this many spacings of the target's points.
 MEASURED_PIECES, MEASURED_WIDTH = {2: 120, 3: 40}, {2: 5, 3: 1.5}
 # Data are rough in a cell where a polynomial misses them by this share of their largest value.
 ROUGH = 1e-4
@@ -34,7 +35,11 @@ _CELLS_AT_ONCE = 2000
 
 
 class Region(NamedTuple):
-    """Its fitted indicator, the cells that were cut for it, and the pieces of those inside it."""
+    """A region as `Fitter` prepares it for integration.
+
+    `weights` is its fitted indicator, `cut` has the numbers of the cells that were cut for it, and
+    `inside` the pieces of those that lie in it.
+    """
 
     weights: fd.Function
     cut: np.ndarray
@@ -42,7 +47,11 @@ class Region(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """½∫ |y − target|² over the region is that of the fitted ones, plus each cell's `remainder`."""
+    """A target velocity and its observation region, as `Fitter` prepares them for the misfit.
+
+    The true ½∫|y − target|² over the region is the integral with this `target` and these `weights`,
+    plus each cell's `remainder`. `weights` is None for the whole domain.
+    """
 
     weights: fd.Function | None
     target: Expr
@@ -50,10 +59,11 @@ class Observation(NamedTuple):
 
 
 class Fitter:
-    """Integrals against products of two polynomials of the element's degree come out exact.
+    """A corrector of sampled data in the cells where they jump, by moment fitting.
 
-    A `thorough` one cuts finer, and also subdivides the cells where the data are rough.
-    `is_fitted` marks every cell that it has changed. All methods are collective.
+    Integrals against products of two polynomials of the element's `degree` come out exact, up to
+    `MAX_DEGREE`. A `thorough` one cuts finer, and also subdivides the cells where the data are
+    rough. `is_fitted` marks every cell that it has changed. All methods are collective.
     """
 
     def __init__(self, maps: CellMaps, degree: int, thorough: bool = False) -> None:
@@ -63,6 +73,7 @@ class Fitter:
         self.is_fitted = np.zeros(len(maps.corners), dtype=bool)
 
     def force(self, expression: Expr, sampled: Expr) -> Expr:
+        """Return `sampled`, the samples of a vector `expression`, corrected where that jumps."""
         formula, cut = self._cut(expression, [sampled])
         if formula is None:
             return sampled
@@ -70,8 +81,11 @@ class Fitter:
         moments = cut.moments(integrands, len(expression), self.degree)
         return with_values(sampled, cut.cells, cut.fitted(moments, self.degree))
 
-    def region(self, region: Any, sampled: fd.Function, definite: bool) -> Region:
-        """If `definite`, each cell's mass matrix is so too, also where it cannot be exact."""
+    def region(self, region: CheckedRegion, sampled: fd.Function, definite: bool) -> Region:
+        """Correct `sampled`, a region's sampled indicator, in the cells that its border crosses.
+
+        If `definite`, no cell's mass matrix becomes indefinite, even where the fit cannot be exact.
+        """
         formula, cut = self._cut(indicator(region, self.mesh), [sampled])
         if formula is None:
             return Region(sampled, cut.cells, [])
@@ -89,11 +103,23 @@ class Fitter:
         return Region(with_values(sampled, cut.cells, values), cut.cells, inside)
 
     def observation(
-        self, region: Any, target: Any, observed: fd.Function | None, sampled: Expr
+        self,
+        region: CheckedRegion,
+        target: Expr | MeasuredTarget,
+        observed: fd.Function | None,
+        sampled: Expr,
     ) -> Observation:
+        """Correct the samples of a target velocity and its region, in the cells where either jumps.
+
+        `observed` is the region's sampled indicator, or None for everywhere, and `sampled` is the
+        sampled target.
+        """
         remainder, dimension = np.zeros(len(self.is_fitted)), self.maps.dimension
         measured = target if isinstance(target, MeasuredTarget) else None
-        parts = [indicator(region, self.mesh), *(() if measured else target)]
+        parts = [
+            indicator(region, self.mesh),
+            *(() if isinstance(target, MeasuredTarget) else target),
+        ]
         formula, cut = self._cut(ufl.as_vector(parts), [observed, sampled], measured)
         if formula is None:
             return Observation(observed, sampled, remainder)
@@ -102,6 +128,7 @@ class Fitter:
         means = cells.cell_coefficients(samples).mean(axis=2, keepdims=True)
 
         def integrand(batch: Batch) -> np.ndarray:
+            """Return the indicator χ, χ|t|² and χt, where t is the target less its cell's mean."""
             inside, values = np.split(_values(formula, batch), [1], axis=1)
             if measured:
                 places = self.maps.points(batch.pieces.cells, batch.points)
@@ -125,14 +152,23 @@ class Fitter:
         )
 
     def _indicator(self, cut: CutCells, moments: np.ndarray) -> np.ndarray:
-        """A switch can cut a cell that lies wholly inside, as in a union of regions."""
+        """Return an indicator's fitted values from its moments, with exactly 1 in a full cell.
+
+        A cell that lies wholly inside can still be cut, as in a union of regions.
+        """
         shares = moments.sum(axis=2, keepdims=True) / self.maps.volumes[cut.cells, None, None]
         return np.where(np.abs(shares - 1) < 1e-13, 1, cut.fitted(moments, self.degree))
 
     def _cut(
-        self, expression: Expr, samples: Sequence[Any], measured: MeasuredTarget | None = None
+        self,
+        expression: Expr,
+        samples: Sequence[Expr | None],
+        measured: MeasuredTarget | None = None,
     ) -> tuple[Formula | None, CutCells]:
-        """No formula if no rank has a cell to fit."""
+        """Cut the cells where an expression or a measured target jumps, or the `samples` are rough.
+
+        Return the expression's `Formula` and those cells. The formula is None if no rank has any.
+        """
         maps, comm, dimension = self.maps, self.mesh.comm, self.maps.dimension
         is_rough = self._rough(samples)
         if not (measured or may_jump(expression) or comm.allreduce(is_rough.any())):
@@ -159,7 +195,10 @@ class Fitter:
         return formula if parallel.total(comm, len(cut.cells)) else None, cut
 
     def _along_data(self, pieces: Pieces, measured: MeasuredTarget) -> tuple[Pieces, Pieces]:
-        """Pieces in which the target is a polynomial, and those of the cells where it is not."""
+        """Cut pieces further, until the measured target is a polynomial on each.
+
+        Return those, and the given pieces of the cells for which that would take too many.
+        """
         dimension, widths = self.maps.dimension, cells.diameters(self.maps.corners[pieces.cells])
         resolved = cut_at_planes(
             pieces[widths < MEASURED_WIDTH[dimension] * spacing(measured)],
@@ -169,7 +208,8 @@ class Fitter:
         )
         return resolved, pieces[~np.isin(pieces.cells, resolved.cells)]
 
-    def _rough(self, samples: Sequence[Any]) -> np.ndarray:
+    def _rough(self, samples: Sequence[Expr | None]) -> np.ndarray:
+        """Return a mask of the cells where no polynomial fits the samples, if `thorough`."""
         is_rough = np.zeros_like(self.is_fitted)
         for function in samples:
             if self.thorough and isinstance(function, fd.Function):
@@ -183,10 +223,14 @@ class Fitter:
 
 @cache
 def _beyond(dimension: int) -> np.ndarray:
-    """Values at the data rule's points, times this, are what their best polynomial misses."""
+    """Return the matrix from values at the data rule's points to their least-squares residual.
+
+    The fit is a polynomial of half the rule's degree. The matrix multiplies from the right.
+    """
     table = bernstein.basis(DATA_DEGREE[dimension] // 2, data_rule(dimension).points)
     return np.eye(table.shape[1]) - np.linalg.pinv(table) @ table
 
 
 def _values(formula: Formula, batch: Batch) -> np.ndarray:
+    """Return a formula's values at a batch's quadrature points: (pieces, components, points)."""
     return formula.values(batch.pieces.cells, batch.points, batch.pieces.sides)

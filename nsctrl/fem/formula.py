@@ -5,7 +5,6 @@ Firedrake's kernels share their points between the cells, which cannot follow a 
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +19,7 @@ from . import bernstein
 from .expressions import in_pointwise_space, pointwise_space
 from .maps import CellMaps, bernstein_coefficients
 
-_POINTWISE: dict[type, Callable] = {
+_POINTWISE: dict[type, Callable[..., np.ndarray]] = {
     getattr(classes, name): function
     for name, function in {
         "Sum": np.add,
@@ -69,10 +68,12 @@ _INDEXING = (classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes
 
 
 def may_jump(expression: Expr) -> bool:
+    """Return whether a UFL expression contains an inequality, at which it may be discontinuous."""
     return any(isinstance(node, _COMPARISONS) for node in unique_pre_traversal(expression))
 
 
 def _operands(node: Expr) -> list[Expr]:
+    """Return the operands of a UFL node that NumPy can evaluate, and none for any other node."""
     if type(node) in (*_POINTWISE, *_INDEXING, classes.Variable):
         labels = (classes.MultiIndex, classes.Label)
         return [part for part in node.ufl_operands if not isinstance(part, labels)]
@@ -80,6 +81,7 @@ def _operands(node: Expr) -> list[Expr]:
 
 
 def _leaves_first(*roots: Expr) -> Iterator[Expr]:
+    """Yield each node of these UFL expressions once, after its operands."""
     seen, stack = set(), [(root, False) for root in roots]
     while stack:
         node, is_ready = stack.pop()
@@ -91,11 +93,14 @@ def _leaves_first(*roots: Expr) -> Iterator[Expr]:
 
 
 class Formula:
-    """Its `switches` are its comparisons, and the kinks inside them, innermost first. Each has a
-    level function that changes sign where it switches.
+    """A UFL expression that NumPy evaluates at any reference points of any cells.
 
-    `sides` has, for each row of points and each switch, the sign that the level is taken to
-    have there, or 0 to let each point decide. Making a Formula is collective.
+    Its `switches` are its inequalities, and the kinks (abs, min, max) inside them, innermost first.
+    Each has a level-set function that changes sign where it switches.
+
+    The methods take a row of `reference` points for each of the `chosen` cells. `sides` has, for
+    each row and each switch, the sign that the level-set function is taken to have there, or 0 to
+    let each point decide. Making a Formula is collective.
     """
 
     def __init__(self, expression: Expr, maps: CellMaps) -> None:
@@ -118,6 +123,7 @@ class Formula:
         }
 
     def _as_function(self, leaf: Expr) -> fd.Function:
+        """Return a leaf of the expression as a Lagrange Function, interpolated if need be."""
         if isinstance(leaf, fd.Function) and len(leaf.subfunctions) == 1:
             return in_pointwise_space(leaf)
         inside = [node for node in unique_pre_traversal(leaf) if isinstance(node, fd.Function)]
@@ -126,7 +132,11 @@ class Formula:
         return fd.Function(space).interpolate(leaf)
 
     def values(self, chosen: np.ndarray, reference: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """Shape (rows, components, points), at reference points of shape (rows, points, d)."""
+        """Return the expression's values at reference points of shape (rows, points, d).
+
+        Shape (rows, components, points). A value that is not finite on the given `sides` is taken
+        on the point's own side, or else is 0.
+        """
         values = self._evaluate(self._root, chosen, reference, sides)
         if not np.isfinite(values).all():
             # A branch may be undefined just beyond its own side.
@@ -135,21 +145,24 @@ class Formula:
         return values.reshape(-1, *reference.shape[:2]).swapaxes(0, 1)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Return a scalar that depends on the coordinates alone, at points anywhere."""
+        """Evaluate a scalar expression of the coordinates alone at any physical points."""
         sides = np.zeros((1, len(self.switches)))
         return self._evaluate(self._root, None, points[None], sides)[0]
 
     def level(
         self, switch: int, chosen: np.ndarray, reference: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
-        """Shape (rows, points)."""
+        """Return the level-set function of the switch with this number: shape (rows, points)."""
         first, *second = self.switches[switch].ufl_operands
         return self._evaluate(first - second[0] if second else first, chosen, reference, sides)
 
     def _evaluate(
         self, root: Expr, chosen: np.ndarray | None, reference: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
-        """A node's array has the axes of its shape, of its free indices, of rows and of points."""
+        """Evaluate a subexpression at reference points, or at physical ones if `chosen` is None.
+
+        Each node's array has the axes of its shape, of its free indices, of rows and of points.
+        """
         known: dict[Expr, np.ndarray] = {}
         with np.errstate(all="ignore"):
             for node in _leaves_first(root):
@@ -170,6 +183,7 @@ class Formula:
         return np.broadcast_to(known[root], (*root.ufl_shape, *reference.shape[:2]))
 
     def _leaf(self, node: Expr, chosen: np.ndarray | None, reference: np.ndarray) -> np.ndarray:
+        """Return the values of a node without operands: the coordinates, a field or a constant."""
         if isinstance(node, classes.SpatialCoordinate):
             points = reference if chosen is None else self.maps.points(chosen, reference)
             return np.moveaxis(points, -1, 0)
@@ -188,7 +202,7 @@ class Formula:
 
 
 def _on_side(switch: Expr, operands: list[np.ndarray], side: np.ndarray) -> np.ndarray:
-    """The branch that a switch takes where its level has this sign."""
+    """Return a switch's value on the branch where its level-set function has the sign `side`."""
     if isinstance(switch, _COMPARISONS):
         return _POINTWISE[type(switch)](side, 0)
     if isinstance(switch, classes.Abs):
@@ -197,23 +211,25 @@ def _on_side(switch: Expr, operands: list[np.ndarray], side: np.ndarray) -> np.n
 
 
 def _free(node: Expr) -> tuple[int, ...]:
+    """Return a UFL node's free indices. A condition has none."""
     return () if isinstance(node, classes.Condition) else node.ufl_free_indices
 
 
 def _aligned(part: Expr, value: np.ndarray, node: Expr) -> np.ndarray:
-    """With an axis for each free index of the node, so that its operands broadcast."""
+    """Return an operand's `value` with an axis for each free index of `node`, for broadcasting."""
     rank = value.ndim - len(_free(part)) - 2
     missing = [rank + i for i, index in enumerate(_free(node)) if index not in _free(part)]
     return np.expand_dims(value, missing) if missing else value
 
 
 def _indexed(node: Expr, values: list[np.ndarray]) -> np.ndarray:
+    """Evaluate a UFL indexing node, such as Indexed or IndexSum, from its operands' values."""
     if isinstance(node, classes.ListTensor):
         return np.stack(np.broadcast_arrays(*values))
     (value,), (part, indices) = values, node.ufl_operands
     if isinstance(node, classes.IndexSum):
         return value.sum(axis=len(part.ufl_shape) + _free(part).index(indices[0].count()))
-    named: list[Any] = [index.count() for index in indices if isinstance(index, classes.Index)]
+    named: list[int] = [index.count() for index in indices if isinstance(index, classes.Index)]
     if isinstance(node, classes.ComponentTensor):
         given, wanted = list(_free(part)), [*named, *_free(node)]
     else:

@@ -13,11 +13,16 @@ from .maps import CellMaps
 # A point this share of the domain's size outside it lies on its boundary. Tables round their
 # coordinates, and curved cells only come close to a wall.
 ON_BOUNDARY = 1e-4
+# Points are shifted by this share of the domain's size for the search, to take them off facets.
 NUDGE = 1e-10
 
 
 class Located(NamedTuple):
-    """This rank's share of the points."""
+    """The points that lie in this rank's cells.
+
+    For each, `numbers` has its place in the list of all points, `cells` its cell, and `reference`
+    its coordinates in that cell.
+    """
 
     numbers: np.ndarray
     cells: np.ndarray
@@ -25,7 +30,10 @@ class Located(NamedTuple):
 
 
 def located(maps: CellMaps, points: np.ndarray) -> Located:
-    """Every rank passes all the points. Those outside the domain are left out."""
+    """Find the cell and the reference coordinates of each point that falls to this rank.
+
+    Every rank passes all the points. Those outside the domain are left out. Collective.
+    """
     mesh, comm = maps.mesh, maps.mesh.comm
     # A point on a facet must fall to the same cell on any number of ranks.
     extent = cells.extent(mesh)
@@ -55,7 +63,7 @@ def located(maps: CellMaps, points: np.ndarray) -> Located:
 
 
 def _claimed(comm: parallel.Comm, distances: np.ndarray) -> np.ndarray:
-    """The points to which this is the first of the nearest ranks."""
+    """Return the numbers of the points to which this rank is nearest. Lower ranks win ties."""
     least = distances.copy()
     comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
     ranks = np.where((distances == least) & np.isfinite(least), comm.rank, comm.size)
@@ -64,7 +72,10 @@ def _claimed(comm: parallel.Comm, distances: np.ndarray) -> np.ndarray:
 
 
 def _at_their_owners(maps: CellMaps, mine: Located) -> Located:
-    """A cell of the halo has the same reference coordinates as on its own rank."""
+    """Send each point that was found in a halo cell to the rank that owns the cell. Collective.
+
+    The cell has the same reference coordinates on both ranks.
+    """
     comm, space = maps.mesh.comm, fd.VectorFunctionSpace(maps.mesh, "DG", 0, dim=2)
     homes = np.column_stack([np.full_like(maps.everywhere, comm.rank), maps.everywhere])
     field = cells.set_cell_coefficients(fd.Function(space), homes[..., None])

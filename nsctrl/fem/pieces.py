@@ -12,16 +12,18 @@ from . import bernstein, cells
 from .formula import Formula
 from .maps import CellMaps, determinants
 
-# A level function is known on a piece by its interpolant of this degree.
+# A level-set function is known on a piece by its interpolant of this degree.
 PROBE_DEGREE = 3
-# A level below this share of its range on a piece is zero.
+# Its value counts as zero below this share of its range on the piece.
 ROUNDING = 1e-9
 MAX_BISECTIONS, MAX_PLANES = 24, 12
 
 
 class Fineness(NamedTuple):
-    """How closely flat cuts follow a curved border, as a share of the cell's width, and the
-    number of pieces at which a cell is not bisected further.
+    """The limits on how finely a cell is cut along a curved border.
+
+    `bend` is how closely the flat cuts must follow the border, as a share of the cell's width.
+    `pieces` is the number of pieces at which a cell is not bisected further.
     """
 
     bend: float
@@ -30,7 +32,11 @@ class Fineness(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Each has a cell, `corners` in that cell's reference coordinates, and a formula's `sides`."""
+    """Simplices into which cells are cut, as arrays with a row for each piece.
+
+    Each has its cell's number, its `corners` in that cell's reference coordinates, and its `sides`:
+    the sign of each level-set function of a `Formula` on it, or 0 if that is not known.
+    """
 
     cells: np.ndarray
     corners: np.ndarray
@@ -38,13 +44,17 @@ class Pieces:
 
     @classmethod
     def whole(cls, maps: CellMaps, chosen: np.ndarray, switches: int) -> "Pieces":
-        """The corners go by position, so that the cuts do not depend on the mesh's numbering."""
+        """Return each of the `chosen` cells as one piece, with unknown sides of so many `switches`.
+
+        The corners go by position, so that the cuts do not depend on the mesh's numbering.
+        """
         slant = np.array([1, 0.1 * np.pi, 0.01 * np.e])[: maps.dimension]
         corners = cells.reference_corners(maps.dimension)[np.argsort(maps.corners[chosen] @ slant)]
         return cls(chosen, corners, np.zeros((len(chosen), switches), dtype=np.int8))
 
     @classmethod
     def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
+        """Concatenate several sets of pieces into one."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def __len__(self) -> int:
@@ -54,28 +64,31 @@ class Pieces:
         return Pieces(self.cells[chosen], self.corners[chosen], self.sides[chosen])
 
     def points(self, reference: np.ndarray) -> np.ndarray:
+        """Map reference points into each piece, in its cell's reference coordinates."""
         return cells.physical_points(self.corners, reference)
 
     def shares(self) -> np.ndarray:
-        """Of the reference cell."""
+        """Return each piece's share of the reference cell's volume."""
         return np.abs(determinants(self.corners[:, 1:] - self.corners[:, :1]))
 
     def siblings(self) -> np.ndarray:
-        """The number of pieces in each one's cell."""
+        """Return for each piece the number of pieces in its cell, itself included."""
         return np.bincount(self.cells)[self.cells]
 
     def edge_lengths(self) -> np.ndarray:
-        """As if the cell were regular, with edges of length 1."""
+        """Return the lengths of each piece's edges, as if its cell were regular with unit edges."""
         ends = bernstein.barycentric(self.corners)[:, _edges(self.corners.shape[2])]
         return np.sqrt(((ends[:, :, 0] - ends[:, :, 1]) ** 2).sum(axis=2) / 2)
 
 
 @cache
 def _edges(dimension: int) -> np.ndarray:
+    """Return the pair of vertex numbers of each edge of a simplex."""
     return np.array(list(combinations(range(dimension + 1), 2)))
 
 
 def bisected(pieces: Pieces) -> Pieces:
+    """Return the halves of each piece, split at the middle of its longest edge."""
     edges, rows = _edges(pieces.corners.shape[2]), np.arange(len(pieces))
     longest = edges[np.argmax(pieces.edge_lengths() * (1 + 1e-6 * np.arange(len(edges))), axis=1)]
     middles = pieces.corners[rows[:, None], longest].mean(axis=1)
@@ -86,7 +99,10 @@ def bisected(pieces: Pieces) -> Pieces:
 
 
 def clipped(pieces: Pieces, levels: np.ndarray) -> tuple[Pieces, np.ndarray]:
-    """Split where the linear functions with these corner values vanish. Also each part's sign."""
+    """Split each piece into simplices along the zero of a linear function with the corner `levels`.
+
+    Return the parts, and the function's sign on each.
+    """
     pieces, levels = pieces[np.arange(len(pieces))], levels.copy()
     for i, j in _edges(pieces.corners.shape[2]):
         crossed = np.flatnonzero(np.sign(levels[:, i]) * np.sign(levels[:, j]) < 0)
@@ -104,23 +120,32 @@ def _changes_sign(levels: np.ndarray) -> np.ndarray:
 
 
 def _without_rounding(levels: np.ndarray, share: float = ROUNDING) -> np.ndarray:
+    """Set to zero the `levels` that are below this share of their row's range."""
     return np.where(np.abs(levels) > share * np.ptp(levels, axis=1, keepdims=True), levels, 0)
 
 
 def cut_at_switches(pieces: Pieces, formula: Formula, fineness: Fineness) -> Pieces:
-    """Each piece then lies on one side of every switch. Straight borders are cut exactly."""
+    """Cut pieces along every jump of a formula, so that each lies on one side of all its switches.
+
+    Straight borders are cut exactly.
+    """
     for switch in range(len(formula.switches)):
         pieces = _cut_at(pieces, formula, switch, fineness)
     return pieces
 
 
 def _cut_at(pieces: Pieces, formula: Formula, switch: int, fineness: Fineness) -> Pieces:
+    """Cut pieces along the zero of one switch's level-set function, and record their sides.
+
+    A piece that the zero crosses is bisected until that is nearly flat in it, and then cut by a
+    plane.
+    """
     dimension = pieces.corners.shape[2]
     probes, counts = bernstein.lattice(dimension, PROBE_DEGREE), np.bincount(pieces.cells)
     weights, earlier, done = bernstein.barycentric(probes), counts.copy(), []
     for bisections in range(MAX_BISECTIONS + 1):
         values = formula.level(switch, pieces.cells, pieces.points(probes), pieces.sides)
-        # Where the level is not finite, each point decides for itself.
+        # Where the level-set function is not finite, each point decides for itself.
         values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, 0)
         bounds = _without_rounding(values @ bernstein.from_values(dimension, PROBE_DEGREE))
         is_crossed = _changes_sign(bounds)
@@ -146,8 +171,11 @@ def _cut_at(pieces: Pieces, formula: Formula, switch: int, fineness: Fineness) -
 
 
 def _balanced(linear: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Shift each flat cut until the level's mean on it is zero. It then gains as much as it
-    loses, and its error is of fourth order.
+    """Shift each flat cut until the level-set function's mean on it is zero.
+
+    `linear` and the result are the corner values of the linear function that vanishes on the cut,
+    and `coefficients` the level-set function's Bernstein coefficients. The cut then gains as much
+    as it loses, and its error is of fourth order.
     """
     dimension = linear.shape[1] - 1
     edges = _edges(dimension)
@@ -168,9 +196,10 @@ def _balanced(linear: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 def cut_at_planes(
     pieces: Pieces, maps: CellMaps, next_plane: Callable[[np.ndarray], np.ndarray], most: int
 ) -> Pieces:
-    """The pieces of the cells that need at most this many. The other cells are left out.
+    """Cut pieces along one plane after another, until `next_plane` finds none that crosses them.
 
-    `next_plane` takes simplices to the corner values of a linear function that cuts each.
+    `next_plane` takes simplices to the corner values of a linear function that cuts each. A cell
+    that would need more than `most` pieces, or too many rounds of cuts, is left out of the result.
     """
     done, counts, given_up = [pieces[:0]], np.bincount(pieces.cells), [pieces.cells[:0]]
     for _ in range(MAX_PLANES):

@@ -15,7 +15,7 @@ IN_PLANE = 1e-6
 
 
 def planes_among(coordinates: Coordinates, tags: Tags) -> Iterator[Tags]:
-    """Group by plane the tags whose facets are flat, and have the whole domain on one side.
+    """Yield, plane by plane, the tags whose facets are flat and have the whole domain on one side.
 
     Each tag that lies in no such plane gives an empty group. Collective.
     """
@@ -45,5 +45,5 @@ def planes_among(coordinates: Coordinates, tags: Tags) -> Iterator[Tags]:
 
 
 def could_mirror(coordinates: Coordinates, key: str | int) -> bool:
-    """Return whether each part of a boundary lies in such a plane."""
+    """Return whether each part of a boundary is flat, with the domain on one side. Collective."""
     return all(planes_among(coordinates, tuple(boundary_tags(coordinates.mesh, key))))

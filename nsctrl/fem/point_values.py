@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +12,7 @@ from scipy import sparse
 
 from . import bernstein, cells, internals
 from .cells import Space
+from .expressions import CheckedRegion
 from .formula import Formula
 from .locating import Located, located
 from .maps import CellMaps, to_bernstein
@@ -26,7 +26,7 @@ _POINTS_AT_ONCE = 100_000
 
 
 def _box_rule(widths: np.ndarray) -> list[tuple[np.ndarray, float]]:
-    """Offsets and weights, the centre's first."""
+    """Return the (offset, weight) pairs of a Gauss rule for the mean over a box, centre first."""
     nodes, weights = np.polynomial.legendre.leggauss(BOX_POINTS)
     axes = [zip(w / 2 * nodes, weights / 2, strict=True) if w else [(0.0, 1.0)] for w in widths]
     rule = [
@@ -36,14 +36,21 @@ def _box_rule(widths: np.ndarray) -> list[tuple[np.ndarray, float]]:
 
 
 class PointValues:
-    """Every rank has all the points, and gets all the values.
+    """The linear map from a vector field to its values at points, or its means over boxes there.
 
-    A point `counts` if it lies in the domain and the region. A box that reaches out of the domain
-    takes the mean over the rest. A point beyond the axis of an axisymmetric flow is folded over it.
+    The boxes have these `widths`, which are zero for plain values. Every rank has all the points,
+    and gets all the values. The mask `counts` has the points that lie in the domain and the region.
+    A box that reaches out of the domain takes the mean over the rest. A point beyond the axis of an
+    axisymmetric flow is reflected in it.
     """
 
     def __init__(
-        self, space: Space, maps: CellMaps, points: np.ndarray, widths: np.ndarray, region: Any
+        self,
+        space: Space,
+        maps: CellMaps,
+        points: np.ndarray,
+        widths: np.ndarray,
+        region: CheckedRegion,
     ) -> None:
         self.space, self.maps, self.comm = space, maps, maps.mesh.comm
         rule, self._signs = _box_rule(widths), np.ones_like(points)
@@ -61,14 +68,17 @@ class PointValues:
         self._shares = self.is_inside / np.where(self.is_inside, covered, 1)
 
     def _summed(self, numbers: np.ndarray, count: int) -> np.ndarray:
+        """Return how often each of `count` points is among all the ranks' `numbers`. Collective."""
         return self._over_ranks(np.bincount(numbers, minlength=count))
 
     def _over_ranks(self, values: np.ndarray) -> np.ndarray:
+        """Sum an array over the ranks, in place if it is contiguous, and return it. Collective."""
         values = np.ascontiguousarray(values)
         self.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
-    def _within(self, region: Any) -> np.ndarray:
+    def _within(self, region: CheckedRegion) -> np.ndarray:
+        """Return the numbers of this rank's points that lie in a region. Collective."""
         numbers, chosen, reference = self.centres
         formula = Formula(indicator(region, self.maps.mesh), self.maps)
         sides = np.zeros((len(chosen), len(formula.switches)))
@@ -77,6 +87,7 @@ class PointValues:
         return numbers[formula.values(chosen, reference[:, None], sides).ravel() > 0.5]
 
     def _batches(self) -> Iterator[tuple[Located, np.ndarray]]:
+        """Yield this rank's Gauss points in batches, with the weight of each in its box's mean."""
         for part, weight in self._parts:
             for start in range(0, len(part.numbers), _POINTS_AT_ONCE):
                 batch = Located(*(array[start : start + _POINTS_AT_ONCE] for array in part))
@@ -84,7 +95,10 @@ class PointValues:
 
     @cached_property
     def _matrix(self) -> sparse.csr_array:
-        """This rank's part of it, with a column for each of its nodes, the halo's included."""
+        """This rank's part of the evaluation matrix: a row for each point, a column for each node.
+
+        The nodes include the halo's.
+        """
         element, nodes = cells.scalar_element(self.space), self.space.cell_node_map().values
         shape = len(self._shares), self.space.node_set.total_size
         pending, matrix = [], sparse.csr_array(shape)
@@ -97,17 +111,26 @@ class PointValues:
         return matrix + _csr(pending, shape) if pending else matrix
 
     def __call__(self, field: fd.Function) -> np.ndarray:
-        """Shape (points, components). Zero outside the domain."""
+        """Return a field's values at the points, with zero outside the domain. Collective.
+
+        Shape (points, components).
+        """
         return self._signs * self._over_ranks(self._matrix @ field.dat.data_ro_with_halos)
 
     def load(self, forces: np.ndarray) -> np.ndarray:
-        """The transpose: this rank's part of Σ forceᵢ·v(xᵢ)."""
+        """Return this rank's part of the load vector Σ forceᵢ·v(xᵢ) of point forces. Collective.
+
+        It is the transpose of the evaluation.
+        """
         return internals.summed_over_ranks(
             self.space, self._matrix.T @ (self._signs * forces)
         ).ravel()
 
     def products(self, weights: np.ndarray) -> PETSc.Mat:
-        """The matrix of Σ weightᵢ v(xᵢ)·w(xᵢ), with a weight for each component."""
+        """Assemble the matrix of Σ weightᵢ v(xᵢ)·w(xᵢ), with a weight for each point and component.
+
+        Collective.
+        """
         local, components = self._matrix, self.space.block_size
         rows = sparse.csr_array(
             (local.data, internals.global_nodes(self.space)[local.indices], local.indptr),
@@ -141,9 +164,10 @@ class PointValues:
         return matrix
 
     def spread(self, forces: np.ndarray, degree: int) -> fd.Function:
-        """The force field that does the same work as these on each cell's polynomials.
+        """Return a discontinuous force field of this degree that stands for forces at the points.
 
-        On a curved cell it does so only about.
+        It does the same work as they do on each cell's polynomials, though only roughly on a curved
+        cell.
         """
         dimension, count = self.maps.dimension, len(self.maps.volumes)
         rule = gauss_rule(dimension, 2 * degree)
@@ -163,6 +187,9 @@ class PointValues:
         return cells.set_cell_coefficients(fd.Function(space), values)
 
 
-def _csr(parts: list, shape: tuple[int, int]) -> sparse.csr_array:
+def _csr(
+    parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> sparse.csr_array:
+    """Return the sparse matrix that is the sum of these (values, rows, columns) parts."""
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, (rows, columns)), shape)

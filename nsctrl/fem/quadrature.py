@@ -1,11 +1,13 @@
-"""Quadrature rules on the reference simplex."""
+"""Quadrature rules on the reference simplex, and the UFL measures that go with them.
+
+The data rule is the one rule of high degree at whose points a user's data are sampled.
+"""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations
-from typing import Any
 
 import FIAT
 import finat
@@ -13,6 +15,7 @@ import firedrake as fd
 import numpy as np
 from FIAT.macro import IsoSplit
 from FIAT.quadrature_schemes import create_quadrature
+from numpy.typing import ArrayLike
 from ufl import Measure
 
 from .cells import Mesh, tabulate
@@ -25,18 +28,23 @@ DATA_DEGREE = {2: 19, 3: 14}
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Reference points, and weights that sum to one."""
+    """A quadrature rule on the reference simplex, with weights that sum to one."""
 
     points: np.ndarray
     weights: np.ndarray
 
 
-def _normalised(points: Any, weights: Any) -> Rule:
+def _normalised(points: ArrayLike, weights: ArrayLike) -> Rule:
+    """Return the `Rule` with these points, and these weights scaled to sum to one."""
     return Rule(np.array(points), np.array(weights) / np.sum(weights))
 
 
 @cache
 def gauss_rule(dimension: int, degree: int) -> Rule:
+    """Return a quadrature rule on the reference simplex that is exact to this degree.
+
+    It is FIAT's, except for the symmetric rule of degree 14 on the tetrahedron.
+    """
     if (dimension, degree) == (3, 14):
         orbits = [
             (point[1:], w) for w, orbit in ORBITS for point in sorted(set(permutations(orbit)))
@@ -48,11 +56,12 @@ def gauss_rule(dimension: int, degree: int) -> Rule:
 
 @cache
 def subdivided_rule(dimension: int, degree: int, thorough: bool = False) -> Rule:
-    """A symmetric rule for integrands with a kink, exact to at least this degree.
+    """Return a symmetric composite rule for integrands with a kink.
 
-    In 2D it is the data rule on four triangles. For as many points, that is about six times as
-    accurate on a control load as a low degree on many. In 3D it has 24 tetrahedra, on which 7
-    is the least degree that beats the data rule. A `thorough` one has 16 triangles, or degree 8.
+    In 2D it is the data rule on four triangles, whatever the `degree`. For as many points, that is
+    about six times as accurate on a control load as a low degree on many. In 3D it has 24
+    tetrahedra and is exact to at least this `degree`, and to 7, the least that beats the data rule.
+    A `thorough` one has 16 triangles, or at least degree 8.
     """
     if dimension == 2:
         rule = create_quadrature(
@@ -68,16 +77,21 @@ def subdivided_rule(dimension: int, degree: int, thorough: bool = False) -> Rule
 
 
 def data_rule(dimension: int) -> Rule:
+    """Return the quadrature rule of high degree at whose points a user's data are sampled."""
     return gauss_rule(dimension, DATA_DEGREE[dimension])
 
 
 @cache
-def basis_at(element: Any, rule: Rule) -> np.ndarray:
+def basis_at(element: FIAT.FiniteElement, rule: Rule) -> np.ndarray:
+    """Return a FIAT element's basis at a rule's points, cached. Shape (basis functions, points)."""
     return tabulate(element, rule.points)
 
 
 class _NamedRule(finat.quadrature.QuadratureRule):
-    """UFL keys a custom rule by its text, so the text must identify it, and should be short."""
+    """The data rule on the tetrahedron, as a FInAT rule with a short `repr`.
+
+    UFL keys a custom rule by its text, so the text must identify it, and should be short.
+    """
 
     def __repr__(self) -> str:
         return f"SymmetricTetrahedronRule(degree=14, points={len(self.weights)})"
@@ -87,8 +101,8 @@ warnings.filterwarnings("ignore", f".* metadata value of type {_NamedRule.__name
 
 
 @cache
-def data_scheme(dimension: int) -> Any:
-    """The data rule, as Firedrake takes it."""
+def data_scheme(dimension: int) -> str | finat.quadrature.QuadratureRule:
+    """Return the `scheme` by which a Firedrake measure or quadrature element gets the data rule."""
     if dimension == 2:
         return "default"
     cell = FIAT.ufc_simplex(dimension)
@@ -97,7 +111,8 @@ def data_scheme(dimension: int) -> Any:
     return _NamedRule(points, rule.weights * cell.volume(), ref_el=cell)
 
 
-def data_measure(mesh: Mesh) -> Any:
+def data_measure(mesh: Mesh) -> Measure:
+    """Return the measure `dx` of a mesh with the data rule, at whose points data are sampled."""
     dimension = mesh.geometric_dimension
     return fd.dx(domain=mesh, degree=DATA_DEGREE[dimension], scheme=data_scheme(dimension))
 
@@ -105,9 +120,9 @@ def data_measure(mesh: Mesh) -> Any:
 def facet_measure(
     mesh: Mesh, tags: Sequence[int] | None = None, degree: int = 0, but: Sequence[int] = ()
 ) -> Measure:
-    """Return the measure on these tags or the whole boundary, `but` for some tags.
+    """Return the measure `ds` on these tags or the whole boundary, without the tags in `but`.
 
-    By default it has the data's degree.
+    By default it has the data rule's degree.
     """
     degree = degree or DATA_DEGREE[mesh.geometric_dimension]
     return fd.ds(facet_group(mesh, tags, but), domain=mesh, degree=degree)

@@ -4,19 +4,23 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .. import parallel
 from ..errors import InputError, unknown_name
-from .cells import Mesh, bounding_box, extent, owned_cells
+from .cells import Mesh, Space, bounding_box, extent, owned_cells
 from .internals import boundary_facets, facet_points, plex_of, register_facet_group
 
+if TYPE_CHECKING:
+    import netgen.meshing
+
+# The DMPlex labels that hold the tags.
 FACETS, CELLS = "Face Sets", "Cell Sets"
-# Above every tag that PETSc can hold.
+# The numbers of `facet_group` start here, above every tag that PETSc can hold.
 _FIRST_GROUP = 2**63
-# It stands for the facets on y = 0, whatever tags they carry. PETSc's own are not negative.
+# The tag of the facets on y = 0, whatever others they carry. PETSc's own tags are not negative.
 AXIS = -2
 # A point lies on the axis if it is nearer than this share of the domain's size.
 ON_AXIS = 1e-9
@@ -28,7 +32,10 @@ SIDES = {
 
 @dataclass(frozen=True)
 class Names:
-    """Name → tags. Netgen gives each face its own tag, so one name can cover several."""
+    """The names of a mesh's groups of facets and of cells, each with its list of tags.
+
+    Netgen gives each face its own tag, so one name can cover several.
+    """
 
     facets: dict[str, list[int]] = field(default_factory=dict)
     cells: dict[str, list[int]] = field(default_factory=dict)
@@ -42,12 +49,15 @@ class Names:
 
 
 def set_names(mesh: Mesh, names: Names) -> None:
-    """Meshes that differ only in their coordinates share them."""
+    """Attach group names to a mesh, and to every mesh that differs from it only in coordinates."""
     mesh.topology._nsctrl_names = names
 
 
 def names_of(mesh: Mesh) -> Names:
-    """The names that were set, or else Netgen's, or else those of a box's sides. Collective."""
+    """Return the names of a mesh's groups of facets and cells. Collective.
+
+    They are those that were set, or else Netgen's, or else those of a box's sides.
+    """
     if not hasattr(mesh.topology, "_nsctrl_names"):
         if hasattr(mesh, "netgen_mesh"):
             set_names(mesh, mesh.comm.bcast(_netgen_names(mesh.netgen_mesh)))
@@ -56,7 +66,8 @@ def names_of(mesh: Mesh) -> Names:
     return mesh.topology._nsctrl_names
 
 
-def _netgen_names(netgen_mesh: Any) -> Names:
+def _netgen_names(netgen_mesh: "netgen.meshing.Mesh") -> Names:
+    """Return the names of a Netgen mesh's regions and boundaries, without "default"."""
     names = Names()
     for codimension, groups in enumerate((names.cells, names.facets)):
         for tag, name in enumerate(netgen_mesh.GetRegionNames(codim=codimension), start=1):
@@ -66,7 +77,10 @@ def _netgen_names(netgen_mesh: Any) -> Names:
 
 
 def _box_sides(mesh: Mesh) -> dict[str, list[int]]:
-    """Names for the tags of Firedrake's rectangles and boxes, if the mesh is tagged like one."""
+    """Return names such as "left" for a mesh that is tagged like Firedrake's rectangles and boxes.
+
+    Other meshes get none. Collective.
+    """
     box = bounding_box(mesh)
     sides = SIDES[mesh.geometric_dimension]
     if facet_tags(mesh)[0] != list(range(1, len(sides) + 1)):
@@ -82,7 +96,10 @@ def _box_sides(mesh: Mesh) -> dict[str, list[int]]:
 
 
 class _TagTable(NamedTuple):
-    """A row for each tag of each entity: the tag, and the entity's place among all `size`."""
+    """The tags of `size` facets or cells, with a row for each tag that each of them carries.
+
+    A row has the tag, and the entity's place among all of them.
+    """
 
     tags: np.ndarray
     places: np.ndarray
@@ -101,6 +118,7 @@ def points_by_tag(mesh: Mesh, label: str) -> dict[int, np.ndarray]:
 
 
 def _tag_table(mesh: Mesh, label: str, points: np.ndarray) -> _TagTable:
+    """Read the tags that these DMPlex points carry in a label."""
     strata = points_by_tag(mesh, label)
     place_of = np.full(plex_of(mesh).getChart()[1], -1)
     place_of[points] = np.arange(len(points))
@@ -110,28 +128,33 @@ def _tag_table(mesh: Mesh, label: str, points: np.ndarray) -> _TagTable:
 
 
 def _boundary_table(mesh: Mesh) -> _TagTable:
-    """It is read once, since an outline or a CAD part can have thousands of tags."""
+    """Return the tags of this rank's boundary facets, the halo's included.
+
+    They are read once, since an outline or a CAD part can have thousands of tags.
+    """
     if not hasattr(mesh.topology, "_nsctrl_boundary_table"):
         mesh.topology._nsctrl_boundary_table = _tag_table(mesh, FACETS, facet_points(mesh))
     return mesh.topology._nsctrl_boundary_table
 
 
 def _on_any_rank(mesh: Mesh, table: _TagTable) -> list[int]:
+    """Return the tags that occur in any rank's table, in ascending order. Collective."""
     return np.unique(parallel.gather_all(mesh.comm, np.unique(table.tags))).tolist()
 
 
 def tags_in_use(mesh: Mesh, label: str, points: np.ndarray) -> list[int]:
+    """Return the tags that these DMPlex points carry in a label, over all ranks. Collective."""
     return _on_any_rank(mesh, _tag_table(mesh, label, points))
 
 
 def tagged_facets(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
-    """Which of this rank's boundary facets, its halo's included, carry one of `tags`."""
+    """Return a mask of the local boundary facets, the halo's too, that carry one of `tags`."""
     is_tagged = _boundary_table(mesh).counts(tags) > 0
     return is_tagged | _on_axis(mesh) if AXIS in tags else is_tagged
 
 
 def _on_axis(mesh: Mesh) -> np.ndarray:
-    """Collective on a mesh's first call."""
+    """Return a mask of the boundary facets that lie on y = 0. Collective on a mesh's first call."""
     if not hasattr(mesh.topology, "_nsctrl_axis"):
         space, everywhere = mesh.coordinates.function_space(), ~tagged_facets(mesh, [])
         is_on_it = np.abs(mesh.coordinates.dat.data_ro_with_halos[:, 1]) <= ON_AXIS * extent(mesh)
@@ -142,24 +165,26 @@ def _on_axis(mesh: Mesh) -> np.ndarray:
 
 
 def tags_and_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Return each tag that a boundary facet of this rank carries, and that facet's number."""
+    """Return two arrays that pair each tag on this rank's boundary with its facet's number."""
     return _boundary_table(mesh)[:2]
 
 
 def tagged_cells(mesh: Mesh, tags: Sequence[int]) -> np.ndarray:
+    """Return a mask of this rank's own cells that carry one of the `tags`."""
     return _tag_table(mesh, CELLS, owned_cells(mesh)).counts(tags) > 0
 
 
 def tags_on(mesh: Mesh, chosen: np.ndarray) -> list[int]:
-    """Return the tags that any of the chosen boundary facets carries. Collective."""
+    """Return the tags that any boundary facet in the mask `chosen` carries. Collective."""
     table = _boundary_table(mesh)
     return _on_any_rank(mesh, table._replace(tags=table.tags[chosen[table.places]]))
 
 
 def facet_group(mesh: Mesh, tags: Sequence[int] | None = None, but: Sequence[int] = ()) -> int:
-    """Return one subdomain of `ds` for all these tags or the whole boundary, `but` for some tags.
+    """Return one subdomain number for `ds` that covers these tags, or else the whole boundary.
 
-    UFL would write an integral for each tag, and add to each those over the whole boundary.
+    The facets with a tag in `but` are left out. With a list of tags, UFL would write an integral
+    for each, and add to each those over the whole boundary.
     """
     if tags is not None and len(tags) == 1 and tags[0] != AXIS and not but:
         return tags[0]
@@ -175,8 +200,11 @@ def facet_group(mesh: Mesh, tags: Sequence[int] | None = None, but: Sequence[int
     return number
 
 
-def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
-    """The local nodes on the chosen boundary facets, in no order and with repeats."""
+def facet_nodes(space: Space, chosen: np.ndarray) -> np.ndarray:
+    """Return the local nodes on the boundary facets in the mask `chosen`, facet by facet.
+
+    A node that several facets share is repeated.
+    """
     mesh = space.mesh()
     element = space.finat_element
     on_facet = np.array(
@@ -188,7 +216,7 @@ def facet_nodes(space: Any, chosen: np.ndarray) -> np.ndarray:
 
 
 def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
-    """Those on the boundary, and those inside the domain. Collective."""
+    """Return the tags of the boundary facets, and those of the interior facets. Collective."""
     if not hasattr(mesh.topology, "_nsctrl_facet_tags"):
         mesh.topology._nsctrl_facet_tags = (
             _on_any_rank(mesh, _boundary_table(mesh)),
@@ -197,21 +225,27 @@ def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
     return mesh.topology._nsctrl_facet_tags
 
 
-def _resolve(kind: str, key: Any, names: dict[str, list[int]], used: list[int]) -> list[int]:
+def _resolve(kind: str, key: object, names: dict[str, list[int]], used: list[int]) -> list[int]:
+    """Return the tags that a group's name or tag stands for, or raise InputError if unknown."""
     if isinstance(key, str) and key in names:
         return names[key]
-    is_tag = isinstance(key, Integral) or (isinstance(key, str) and key.isdecimal())
-    if is_tag and int(key) in used:
+    if (isinstance(key, Integral) or (isinstance(key, str) and key.isdecimal())) and int(
+        key
+    ) in used:
         return [int(key)]
     known = [name for name, tags in names.items() if set(tags) & set(used)]
     raise unknown_name(kind, key, known + [str(tag) for tag in used])
 
 
-def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
-    """The tags of the boundary that has this name or tag. Collective."""
+def boundary_tags(mesh: Mesh, key: object) -> list[int]:
+    """Return the tags of the boundary whose name or tag is `key`. Collective.
+
+    Raise InputError if it is unknown, has no facets or lies inside the domain.
+    """
     names = names_of(mesh).facets
     outside, inside = facet_tags(mesh)
-    if set(names.get(key, [])) & set(inside) or str(key) in map(str, inside):
+    named = names.get(key, []) if isinstance(key, str) else []
+    if set(named) & set(inside) or str(key) in map(str, inside):
         raise InputError(
             f"boundary {key!r} lies inside the domain. In a mesh file it can be a wall: give it a "
             f"[boundary] table, or in Python call read_mesh(path, walls=[{key!r}])."
@@ -228,8 +262,11 @@ def boundary_tags(mesh: Mesh, key: Any) -> list[int]:
     return tags
 
 
-def tags_of_boundaries(mesh: Mesh, keys: Any) -> tuple[int, ...]:
-    """Of a name or a tag, or of a list of them. Collective."""
+def tags_of_boundaries(mesh: Mesh, keys: object) -> tuple[int, ...]:
+    """Return the tags of a boundary's name or tag, or of a list of them. Collective.
+
+    Raise InputError if one is unknown, or if they share facets.
+    """
     keys = keys if isinstance(keys, list | tuple) else [keys]
     if not keys or not all(isinstance(k, str | Integral) and not isinstance(k, bool) for k in keys):
         raise InputError(f"boundary must be a name or a tag, or a list of them, not {keys!r}")
@@ -240,13 +277,16 @@ def tags_of_boundaries(mesh: Mesh, keys: Any) -> tuple[int, ...]:
 
 
 def overlap(mesh: Mesh, tags: Sequence[int]) -> bool:
-    """Whether a boundary facet has more than one of these tags. Collective."""
+    """Return whether any boundary facet carries more than one of these tags. Collective."""
     if len(tags) < 2:
         return False
     return bool(parallel.total(mesh.comm, _boundary_table(mesh).counts(tags) > 1))
 
 
-def cell_tags(mesh: Mesh, key: Any) -> list[int]:
-    """The tags of the cell group that has this name or tag. Collective."""
+def cell_tags(mesh: Mesh, key: object) -> list[int]:
+    """Return the tags of the cell group whose name or tag is `key`. Collective.
+
+    Raise InputError if it is unknown.
+    """
     used = tags_in_use(mesh, CELLS, owned_cells(mesh))
     return _resolve("cell group", key, names_of(mesh).cells, used)

@@ -17,15 +17,16 @@ from .tags import tagged_facets
 
 
 def on_every_rank(comm: parallel.Comm, part: sparse.sparray) -> sparse.csr_array:
-    """The sum of the ranks' parts of a small matrix."""
+    """Return the sum of the ranks' parts of a small sparse matrix, on every rank. Collective."""
     return sparse.csr_array(comm.allreduce(sparse.csr_array(part)))
 
 
 class TraceSpace:
-    """Scalar fields on the tagged facets, by their Bernstein coefficients, between which they lie.
+    """Continuous scalar polynomials on tagged boundary facets, as vectors that every rank holds.
 
-    They vanish on the facets of the mask `zero_on`. `to_nodes` gives their values at this rank's
-    nodes of `lagrange`.
+    A vector has `size` Bernstein coefficients, whose least and greatest bound the field. The fields
+    vanish on the facets of the mask `zero_on`. The matrix `to_nodes` gives their values at this
+    rank's nodes of the space `lagrange`.
     """
 
     def __init__(self, mesh: Mesh, degree: int, tags: Tags, zero_on: np.ndarray) -> None:
@@ -42,9 +43,14 @@ class TraceSpace:
         self.to_nodes = self._evaluation(np.where(is_kept, self._places(numbers), -1))
 
     def _places(self, numbers: np.ndarray) -> np.ndarray:
+        """Return where the Bernstein nodes with these global numbers stand in a trace's vector."""
         return np.searchsorted(self._numbers, numbers)
 
     def _evaluation(self, places: np.ndarray) -> sparse.csr_array:
+        """Return the matrix from coefficients to the values at this rank's Lagrange nodes.
+
+        `places` has each local Bernstein node's place among the coefficients, or −1.
+        """
         ours, theirs = (FacetNodes(space, self.tags) for space in (self.lagrange, self.bernstein))
         nodes = cells.reference_nodes(cells.scalar_element(self.lagrange))
         table = cells.tabulate(cells.scalar_element(self.bernstein), nodes).T
@@ -65,26 +71,36 @@ class TraceSpace:
 
     @cached_property
     def _normal_equations(self) -> sparse.linalg.SuperLU:
+        """The LU factors of the normal equations for fitting coefficients to nodal values."""
         return splu(on_every_rank(self.comm, self.to_nodes.T @ self.to_nodes).tocsc())
 
     def from_nodes(self, values: np.ndarray) -> np.ndarray:
-        """The coefficients that come closest to these nodal values. Shape (size, components)."""
+        """Return the coefficients that fit values at the owned Lagrange nodes by least squares.
+
+        Shape (size, components). Collective.
+        """
         moments = self.to_nodes.T @ values.reshape(self.to_nodes.shape[0], *values.shape[1:] or [1])
         return self._normal_equations.solve(self.comm.allreduce(moments))
 
     def gathered(self, owned: np.ndarray) -> np.ndarray:
-        """From this rank's entries of a vector in the Bernstein space."""
+        """Return the trace's entries of a vector in the Bernstein space, whole on every rank.
+
+        `owned` is this rank's part of that vector. Collective.
+        """
         return parallel.gather_all(self.comm, owned[self._mine])
 
     def scattered(self, coefficients: np.ndarray, space: Space) -> fd.Function:
-        """As a Function in a Bernstein space with as many components."""
+        """Return coefficients as a Function in a Bernstein `space` that has as many components."""
         function = fd.Function(space)
         mine = coefficients[self._first : self._first + len(self._mine)]
         function.dat.data[self._mine] = mine.reshape(len(mine), *function.ufl_shape)
         return function
 
     def matrix(self, form: fd.Form) -> sparse.csr_array:
-        """Of a bilinear form on the Bernstein space."""
+        """Assemble a bilinear form on the Bernstein space, and return its block for the trace.
+
+        Every rank gets the whole block. Collective.
+        """
         whole: PETSc.Mat = fd.assemble(form, mat_type="aij").petscmat
         starts, columns, values = whole.getValuesCSR()
         rows = sparse.csr_array((values, columns, starts), (self._owned, whole.size[1]))

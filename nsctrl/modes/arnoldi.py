@@ -22,22 +22,26 @@ EXHAUSTED = 1e-11
 
 
 class Filter(NamedTuple):
-    """The polynomial q that has turned the first vector into one of length 1.
+    """The polynomial q of the operator that takes Arnoldi's start vector to its latest unit vector.
 
-    If the first vector had the part c along an eigenvalue μ, then |c q(μ)| ≤ 1.
+    It is the monic one with these `roots`, over exp(`log_divisor`). If the start vector had the
+    part c along an eigenvalue μ, then |c q(μ)| ≤ 1.
     """
 
     roots: np.ndarray
     log_divisor: float
 
     def log_gain(self, points: np.ndarray) -> np.ndarray:
-        """Return log |q| at these points."""
+        """Return log |q|, the logarithm of the filter's amplification, at these complex points."""
         distances = np.abs(points[:, None] - self.roots).clip(min=np.finfo(float).tiny)
         return np.log(distances).sum(axis=1) - self.log_divisor
 
 
 class RitzPairs(NamedTuple):
-    """Approximate eigenvalues, their residuals' lengths, and their vectors as rows of weights."""
+    """Approximate eigenpairs from Arnoldi's method, with their residual norms and its `Filter`.
+
+    Each row of `weights` is a Ritz vector's coordinates in the Krylov basis.
+    """
 
     values: np.ndarray
     residuals: np.ndarray
@@ -46,7 +50,11 @@ class RitzPairs(NamedTuple):
 
 
 class Arnoldi:
-    """The Krylov space of an operator. Restarts keep the eigenvalues that `rank` puts highest."""
+    """Arnoldi's method for a real operator, on vectors of which each rank holds a part.
+
+    Restarts keep the Ritz values to which the function `rank` gives the highest scores. It
+    `is_exhausted` once the Krylov space is invariant. Making and advancing it are collective.
+    """
 
     def __init__(
         self,
@@ -63,7 +71,7 @@ class Arnoldi:
         self._dropped = np.zeros(0, dtype=complex)
 
     def advance(self, steps: int) -> RitzPairs:
-        """Take so many more steps, and return the Ritz pairs."""
+        """Take so many more Arnoldi steps, and return the Ritz pairs."""
         for _ in range(steps):
             if not self.is_exhausted:
                 self._step()
@@ -75,11 +83,12 @@ class Arnoldi:
         )
 
     def vectors(self, weights: np.ndarray) -> np.ndarray:
-        """Return the vectors of some of the latest Ritz pairs."""
+        """Return this rank's part of the Ritz vectors for rows of the latest pairs' `weights`."""
         basis = self._basis[: self._size]
         return weights.real @ basis + 1j * (weights.imag @ basis)
 
     def _step(self) -> None:
+        """Add one vector to the Krylov basis, orthogonalised twice. Restart first if it is full."""
         if self._size == BASIS:
             self._restart()
         j, basis = self._size, self._basis[: self._size + 1]
@@ -100,6 +109,7 @@ class Arnoldi:
             self._log_divisor += np.log(length)
 
     def _restart(self) -> None:
+        """Shrink the Krylov basis to the Schur vectors of the best Ritz values."""
         T, Z, values, kept = parallel.on_root(self._comm, self._sorted_schur_form)
         self._dropped = np.concatenate([self._dropped, values[kept:]])
         self._basis[:kept] = Z[:, :kept].T @ self._basis[:BASIS]
@@ -108,6 +118,10 @@ class Arnoldi:
         self._H[:kept, :kept], self._H[kept, :kept], self._size = T[:kept, :kept], last, kept
 
     def _sorted_schur_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        """Return the real Schur form T, Z of the projected matrix, with the best Ritz values first.
+
+        With them come those values, and the number of them to keep.
+        """
         T, _, real, imaginary, Z, *_ = lapack.dgees(lambda *_: False, self._H[:BASIS])
         places = np.argsort(np.argsort(-self._rank(real + 1j * imaginary)))
         T, Z, real, imaginary, kept, *_ = lapack.dtrsen(places < KEPT_SHARE * BASIS, T, Z, job="N")

@@ -14,8 +14,10 @@ from ..physics.state import VELOCITY, State
 
 
 class Azimuthal(Unknowns):
-    """With swirl, each field holds a and then b. Without it the flow is its own mirror image, so b
-    can be the azimuthal velocity alone, and a all the rest.
+    """The unknowns of a perturbation a cos mθ + b sin mθ, whose azimuthal `wavenumber` is m.
+
+    With swirl, each field holds a and then b. Without it the flow is its own mirror image, so b can
+    be the azimuthal velocity alone, and a all the rest.
     """
 
     def __init__(self, coordinates: Coordinates, fields: Sequence[Field], wavenumber: int) -> None:
@@ -33,6 +35,7 @@ class Azimuthal(Unknowns):
         )
 
     def _parts(self, name: str, field: Expr) -> tuple[Expr, Expr]:
+        """Split a field into its coefficients a of cos mθ and b of sin mθ."""
         if name != VELOCITY:
             return (field[0], field[1]) if self._has_swirl else (field, ufl.zero())
         parts = [field[i] for i in range(len(field))]

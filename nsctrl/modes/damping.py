@@ -22,7 +22,7 @@ ROUGH_SHARE = 0.1
 
 @cache
 def _masses(element: FiniteElement, dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mass matrices on a cell of unit volume: of a field, and of its part of the top degree."""
+    """Return the mass matrices of a field and of its top-degree part, on a cell of unit volume."""
     rule = gauss_rule(dimension, 2 * element.degree())
     root = np.sqrt(rule.weights / rule.weights.sum())
     values = basis_at(element, rule) * root
@@ -32,7 +32,10 @@ def _masses(element: FiniteElement, dimension: int) -> tuple[np.ndarray, np.ndar
 
 
 class Damping:
-    """The damping of perturbations of this velocity, on the flow's cells."""
+    """An artificial damping of the top-degree part of perturbations, where convection rules a cell.
+
+    `velocity` is that of the steady flow.
+    """
 
     def __init__(self, flow: DiscreteFlow, velocity: fd.Function) -> None:
         self._flow, degree, h = flow, flow.settings.degree, flow.diameters.dat.data_ro
@@ -41,7 +44,7 @@ class Damping:
         self._mass, self._top_mass = _masses(cells.scalar_element(flow.V), flow.dimension)
 
     def add_to(self, matrix: PETSc.Mat, is_left_out: np.ndarray) -> None:
-        """Add it to a matrix on velocities, but for the rows and columns of some nodes."""
+        """Add the damping to a velocity matrix, but not at the nodes in the mask `is_left_out`."""
         flow, nodes = self._flow, self._flow.V.cell_node_map().values
         block = np.kron(self._top_mass, np.eye(matrix.getBlockSize())).ravel()
         factors = flow.density * self._rates * flow.maps.volumes
@@ -51,12 +54,15 @@ class Damping:
         matrix.assemble()
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return its bilinear form on each cell, from two fields' coefficients on the cells."""
+        """Return the damping's bilinear form on each cell, from two fields' cell coefficients."""
         factors = self._flow.density * self._rates * self._flow.maps.volumes
         return factors * (left @ self._top_mass * right).sum(axis=(1, 2))
 
     def is_spurious(self, value: complex, velocity: np.ndarray) -> bool:
-        """Return whether a mode is the cells' own: it is rough, and decays as the damping says."""
+        """Return whether a mode is an artefact of the mesh: rough, and decaying by the damping.
+
+        `value` is its eigenvalue, and `velocity` its coefficients on the cells. Collective.
+        """
         whole, top = (
             (velocity.conj() @ mass * velocity).sum(axis=(1, 2)).real * self._flow.maps.volumes
             for mass in (self._mass, self._top_mass)

@@ -1,7 +1,8 @@
-"""Mirror planes, and the flows whose boundary conditions are those of each parity.
+"""Mirror planes, and the boundary conditions of perturbations that are odd about them.
 
 An even perturbation slips along a plane, as the flow does. An odd one crosses it at a right angle,
-and has no pressure and no scalar there.
+and has no pressure and no scalar there. A `Parity` lists the planes about which a perturbation is
+odd.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from ..model.boundaries import Condition, Outflow, Pressure, Slip, Symmetry, is_
 
 
 class Mirror(NamedTuple):
-    """One plane: its facets' tags, and the boundaries that have a part in it."""
+    """A mirror plane: its facets' tags, and the names or tags of the boundaries that lie in it."""
 
     tags: Tags
     keys: tuple[str | int, ...]
@@ -29,6 +30,7 @@ Parity = tuple[Mirror, ...]
 
 
 def _mirrors_among(flow: DiscreteFlow, tags: Tags) -> list[Mirror]:
+    """Group boundary tags into mirror planes, and leave out those that lie in no such plane."""
     owners = {tag: key for key in flow.boundary.conditions for tag in boundary_tags(flow.mesh, key)}
     return [
         Mirror(plane, tuple(dict.fromkeys(owners[tag] for tag in plane)))
@@ -38,24 +40,27 @@ def _mirrors_among(flow: DiscreteFlow, tags: Tags) -> list[Mirror]:
 
 
 def parities(flow: DiscreteFlow) -> list[Parity]:
-    """Return each set of mirror planes about which a perturbation can be odd."""
+    """Return every subset of a flow's mirror planes, as those about which a mode can be odd."""
     mirrors = _mirrors_among(flow, tags_of(flow.mesh, flow.boundary.conditions, Symmetry))
     return [odd for count in range(len(mirrors) + 1) for odd in combinations(mirrors, count)]
 
 
 def untested_mirrors(flow: DiscreteFlow) -> list[str | int]:
-    """Return the slip walls that could be mirror planes, and are not said to be."""
+    """Return the slip walls that could be mirror planes, but are not declared as `Symmetry`."""
     slipping = [key for key, kind in flow.boundary.conditions.items() if type(kind) is Slip]
     return [key for key in slipping if could_mirror(flow.coordinates, key)]
 
 
 def keys_of(parity: Sequence[Mirror]) -> tuple[str | int, ...]:
-    """Return the boundaries that lie in these planes."""
+    """Return the names or tags of the boundaries that lie in these mirror planes."""
     return tuple(dict.fromkeys(key for mirror in parity for key in mirror.keys))
 
 
 def crossing(flow: DiscreteFlow, odd: Tags) -> DiscreteFlow:
-    """Return the same flow, but for which the `odd` facets are open."""
+    """Return a flow with the boundary conditions of perturbations that are odd about some planes.
+
+    The planes' facets have the tags `odd`, and become open.
+    """
     boundary, conditions = flow.boundary, dict[str | int, Condition]()
     conditions |= dict.fromkeys((tag for tag in boundary.slip if tag not in odd), Slip())
     conditions |= dict.fromkeys(boundary.open + odd, Outflow())

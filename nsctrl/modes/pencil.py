@@ -25,11 +25,11 @@ from .azimuthal import Azimuthal
 from .damping import Damping
 from .mirrors import Parity, crossing
 
-# Viscosity allows no instability much faster than speed²/ν over this.
+# Viscosity allows no growing mode with a frequency much above speed²/ν divided by this.
 FASTEST_OSCILLATION = 60
 # A shift serves frequencies up to this many times itself.
 REACH = 10
-# A layer that is thinner than the flow's depth over this is too viscous to swing.
+# A layer thinner than the flow's depth divided by this is too viscous to oscillate by buoyancy.
 STEEPEST = 4
 _SAME, _SUBSET = (
     PETSc.Mat.Structure.SAME_NONZERO_PATTERN,
@@ -38,12 +38,14 @@ _SAME, _SUBSET = (
 
 
 class Pencil:
-    """The perturbations of a state that are `odd` about these planes, and even about the rest.
+    """The eigenproblem λMv + Av = 0 of a steady state's perturbations in one symmetry class.
 
-    About an axis they have an azimuthal `wavenumber`. A whole mode is a vector of the `unknowns`,
-    which leave out the scalars that do not act on the flow. The eigensolver's vectors are whole
-    modes times `weights`, so that they have no pressure, and their length is about their norm in
-    L².
+    They are `odd` about these mirror planes, and even about the rest. About an axis they have an
+    azimuthal `wavenumber`.
+
+    A whole mode is a vector of the `unknowns`, which leave out the scalars that do not act on the
+    flow. The eigensolver's vectors are whole modes times `weights`, so that they have no pressure,
+    and their length is about their norm in L².
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class Pencil:
         self._factors: Factorisation | None = None
 
     def _add_mass(self, field: Field) -> None:
+        """Assemble one field's mass matrix, and set its `weights` from the diagonal."""
         flow, block, is_velocity = (
             self.flow,
             self.A.varying[field.name, field.name],
@@ -97,7 +100,7 @@ class Pencil:
         )
 
     def rates(self) -> tuple[float, float]:
-        """Return a first shift, and the highest frequency at which a mode could grow."""
+        """Return a first shift σ, and the highest frequency at which a mode could grow."""
         flow, comm, volumes = self.flow, self.comm, self.flow.maps.volumes
         spins, speeds = (
             cells.nodal_squares(f).mean(axis=1) ** 0.5
@@ -114,7 +117,7 @@ class Pencil:
         return shift, max(fastest, 2 * shift)
 
     def _buoyancy_frequency(self) -> float:
-        """About the fastest that a scalar's gradient makes the fluid swing, or overturn."""
+        """Estimate the highest rate at which buoyancy makes the fluid oscillate or overturn."""
         flow, squares = self.flow, 0.0
         for field in self.unknowns.scalars:
             if (VELOCITY, field.name) in self.A.varying:
@@ -131,7 +134,7 @@ class Pencil:
         return squares**0.5
 
     def shift_to(self, shift: float) -> None:
-        """Factor A + σM for this σ, unless that is done."""
+        """Factor A + σM for the shift σ, unless that is done, or raise ConvergenceError."""
         if self._factors is not None and shift == self._shift:
             return
         self.release()
@@ -144,13 +147,13 @@ class Pencil:
             raise ConvergenceError("the matrix of the flow's perturbations could not be factored")
 
     def release(self) -> None:
-        """Free the factors."""
+        """Free the LU factors of the shifted matrix."""
         if self._factors is not None:
             self._factors.destroy()
         self._factors, self._solves = None, {}
 
     def solve(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return (A + σM)⁻¹ times a load, or the same with the transpose."""
+        """Solve (A + σM)x = load at the present shift σ, or the `transposed` system."""
         assert self._factors is not None
         inverse = self._factors.apply_transposed if transposed else self._factors.apply
         if not self.unknowns.developed.count:
@@ -162,34 +165,37 @@ class Pencil:
         return self._solves[transposed](load)
 
     def mass(self, whole: np.ndarray) -> np.ndarray:
-        """Return M times a real whole mode."""
+        """Return the mass matrix times a real vector of all the unknowns."""
         load = np.zeros_like(whole)
         for name, product in self._masses.items():
             load[self.unknowns.slices[name]] = product(whole[self.unknowns.slices[name]])
         return load
 
     def residual(self, value: complex, whole: np.ndarray) -> np.ndarray:
-        """Return (λM + A) times a whole mode."""
+        """Return the residual (λM + A)v for the eigenvalue `value` and the vector `whole`."""
         product, parts = Action(self.A.matrix.mult, self.A.matrix), (whole.real, whole.imag)
         real, imaginary = (product(x) + (value - self._shift) * self.mass(x) for x in parts)
         return real + 1j * imaginary
 
     def pairing(self, left: np.ndarray, right: np.ndarray) -> complex:
-        """Return wᵀMv for two whole modes."""
+        """Return wᵀMv for a `left` and a `right` eigenvector, unconjugated. Collective."""
         return self.comm.allreduce(left @ (self.mass(right.real) + 1j * self.mass(right.imag)))
 
     def response(self, weighted: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return (A + σM)⁻¹M times one of the eigensolver's real vectors, as a whole mode."""
+        """Return (A + σM)⁻¹Mv as a vector of all the unknowns, given the real v times `weights`."""
         return self.solve(self.mass(self._inverse_weights * weighted), transposed)
 
     def resolvent(self, weighted: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return the same as one of the eigensolver's vectors. Its eigenvalues are 1/(σ − λ)."""
+        """Apply the shift-and-invert operator (A + σM)⁻¹M to a real vector, scaled by `weights`.
+
+        The result is scaled in the same way. The operator's eigenvalues are 1/(σ − λ).
+        """
         return self.weights * self.response(weighted, transposed)
 
 
 @contextmanager
 def pencil_of(flow: DiscreteFlow, state: State) -> Iterator[Pencil]:
-    """Give a pencil, and free its factors afterwards."""
+    """Yield the `Pencil` of a state's even, axisymmetric perturbations, then free its factors."""
     pencil = Pencil(flow, state)
     try:
         yield pencil

@@ -25,7 +25,10 @@ FIRST_WAVENUMBERS, MAX_WAVENUMBER = (1, 0, 2), 12
 
 
 def on_cells(space: cells.Space, values: np.ndarray) -> np.ndarray:
-    """Return a complex field's `cells.cell_coefficients`, from this rank's nodal values."""
+    """Return a complex field's coefficients cell by cell, from this rank's nodal values.
+
+    Shape (cells, components, nodes of a cell). Collective.
+    """
     function, parts = fd.Function(space), []
     for part in (values.real, values.imag):
         function.dat.data_wo[:] = part.reshape(function.dat.data_ro.shape)
@@ -34,7 +37,7 @@ def on_cells(space: cells.Space, values: np.ndarray) -> np.ndarray:
 
 
 def at_nodes(space: cells.Space, coefficients: np.ndarray) -> np.ndarray:
-    """Return this rank's nodal values of a continuous complex field, from those on the cells."""
+    """Return this rank's nodal values of a continuous complex field, from its cell coefficients."""
     real, imaginary = (
         cells.set_cell_coefficients(fd.Function(space), part).dat.data_ro.ravel()
         for part in (coefficients.real, coefficients.imag)
@@ -49,14 +52,17 @@ def interpolation(source: cells.Space, target: cells.Space) -> np.ndarray:
 
 
 def motion_of(unknowns: Unknowns, whole: np.ndarray) -> np.ndarray:
-    """Return a vector's velocity on the cells, with each scalar as one more component."""
+    """Return the velocity in a vector of unknowns as cell coefficients. Collective.
+
+    Each scalar follows as one more component, scaled to a speed.
+    """
     parts = zip(unknowns.fields, unknowns.split(unknowns.as_speeds(whole)), strict=True)
     return np.hstack([on_cells(f.space, part) for f, part in parts if f.name != PRESSURE])
 
 
 @dataclass(eq=False)
 class Mode:
-    """An eigenpair, and the pencil that it belongs to."""
+    """An eigenmode of a steady flow: an eigenpair, and the `Pencil` that it belongs to."""
 
     pair: Eigenpair
     pencil: Pencil
@@ -68,11 +74,14 @@ class Mode:
 
     @cached_property
     def motion(self) -> np.ndarray:
-        """What `motion_of` gives for it. Collective."""
+        """The mode's velocity and scalars as cell coefficients, from `motion_of`. Collective."""
         return motion_of(self.pencil.unknowns, self.pair.vector)
 
     def likeness(self, other: "Mode") -> float:
-        """Return the cosine of its angle with a mode of any degree on the same cells."""
+        """Return the cosine of the angle between two modes of any degrees on the same cells.
+
+        It is 0 if their parities or wavenumbers differ. Collective.
+        """
         if (other.pencil.odd, other.pencil.wavenumber) != (self.pencil.odd, self.pencil.wavenumber):
             return 0.0
         flow = self.pencil.flow
@@ -84,11 +93,12 @@ class Mode:
 
 
 class Perturbations:
-    """The `count` rightmost `modes` of a state, and a few runners-up, from the right.
+    """The `count` rightmost `modes` of a steady state and a few runners-up, the rightmost first.
 
-    They `are_complete` if the search has cleared its scope. Only the last pencil keeps its factors,
-    until `release`. About an axis, it takes these azimuthal `wavenumbers`. By default they are the
-    first few, and more while the last one leads.
+    Making it runs the search, over every parity. The modes `are_complete` if the search has ruled
+    out others within its `scope`. Only the last pencil keeps its factors, until `release`. About an
+    axis, it takes these azimuthal `wavenumbers`. By default they are the first few, and more while
+    the last one leads.
     """
 
     def __init__(
@@ -122,6 +132,7 @@ class Perturbations:
             raise
 
     def _search(self, pencil: Pencil, count: int) -> list[Mode]:
+        """Return a pencil's rightmost modes but for spurious ones, searching again if need be."""
         rivals, wanted = [mode.value.real for mode in self.modes], count
         for _ in range(MAX_SEARCHES):
             spectrum = rightmost(pencil, wanted, rivals, self._scope)
@@ -136,6 +147,6 @@ class Perturbations:
         return true
 
     def release(self) -> None:
-        """Free the factors."""
+        """Free the LU factors of every pencil."""
         for pencil in self._pencils:
             pencil.release()

@@ -15,12 +15,12 @@ import numpy as np
 from .. import parallel
 from .arnoldi import Arnoldi, Filter
 
-# The steps before the first look, between two looks, before a shift is given up, and in all.
+# The Arnoldi steps before the first check, between two checks, before a shift is given up, in all.
 FIRST_STEPS, STEPS, STEPS_AT_A_SHIFT, MAX_STEPS = 30, 10, 60, 1500
 # A mode that was amplified by this much is missed only if the noise had less than its inverse.
 GAIN = 100
-# Residuals, as errors in λ. That of a wanted pair is over its real part, or over a share of its
-# modulus if that is more. Those of a runner-up, and of a pair worth waiting for, are over |λ|.
+# Tolerances on the error in λ. CONVERGED is for a wanted pair, over |Re λ|, or over LEAST_SHARE
+# of |λ| if that is more. The last two are for a runner-up and a pair worth waiting for, over |λ|.
 CONVERGED, LEAST_SHARE, RUNNER_UP, ROUGH = 1e-5, 0.03, 1e-4, 1e-2
 # A shift is slow for eigenvalues whose moduli differ from it by more than this factor.
 FAR = 3
@@ -32,7 +32,10 @@ _LINE_POINTS, _FILTERS_KEPT = 200, 4
 
 
 class Resolvent(Protocol):
-    """What the search needs of an operator. `weights` is zero where a vector must be."""
+    """An operator L as the search needs it, by its shifted inverse. `Pencil` documents the methods.
+
+    `weights` is zero where a vector must be.
+    """
 
     comm: parallel.Comm
     weights: np.ndarray
@@ -47,8 +50,10 @@ class Resolvent(Protocol):
 
 
 class Scope(NamedTuple):
-    """What a search clears: up to the frequency `reach`, all that lies right of the last wanted
-    eigenvalue by more than the `margin`, which is a share of its real part.
+    """The part of the complex plane in which a search must rule out further eigenvalues.
+
+    It extends up to the frequency `reach`. It lies right of the last wanted eigenvalue by more than
+    the `margin`, which is a share of that one's real part.
     """
 
     reach: float = np.inf
@@ -64,7 +69,7 @@ def quick(reach: float = np.inf) -> Scope:
 
 
 class Eigenpair(NamedTuple):
-    """An eigenvalue on or above the real axis, its whole mode, and the shift that found it."""
+    """An eigenvalue with Im λ ≥ 0, its eigenvector in all unknowns, and the shift that found it."""
 
     value: complex
     vector: np.ndarray
@@ -72,7 +77,10 @@ class Eigenpair(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """Eigenpairs from the right. It `is_complete` if none can have been missed beyond them."""
+    """The eigenpairs that a search found, the rightmost first, and its number of Arnoldi steps.
+
+    It `is_complete` if none can have been missed to the right of them.
+    """
 
     pairs: list[Eigenpair]
     is_complete: bool
@@ -80,7 +88,11 @@ class Spectrum(NamedTuple):
 
 
 class Run:
-    """Arnoldi's method at one shift. Its `values` are those of L, from the right."""
+    """Arnoldi's method on (σ − L)⁻¹ at one shift σ.
+
+    After `advance`, its `values` approximate the eigenvalues of L with Im λ ≥ 0, the rightmost
+    first.
+    """
 
     def __init__(
         self, operator: Resolvent, shift: float, start: np.ndarray, transposed: bool = False
@@ -93,7 +105,7 @@ class Run:
         self.filters = deque[Filter](maxlen=_FILTERS_KEPT)
 
     def advance(self, steps: int) -> None:
-        """Take so many more steps, and update the values and their `errors`."""
+        """Take so many more Arnoldi steps, and update the `values` and their estimated `errors`."""
         pairs = self.arnoldi.advance(steps)
         sizes = np.abs(pairs.values)
         kept = np.flatnonzero(
@@ -106,17 +118,17 @@ class Run:
         self.filters.append(pairs.filter)
 
     def is_within(self, share: float) -> np.ndarray:
-        """Return a mask of the values whose errors are below this share of their moduli."""
+        """Return a mask of the Ritz values whose errors are below this share of their moduli."""
         return self.errors <= share * np.abs(self.values) + 1e-12 * self.shift
 
     @property
     def has_converged(self) -> np.ndarray:
-        """A mask of the values that are as accurate as a wanted one must be."""
+        """A mask of the Ritz values that are as accurate as a wanted eigenvalue must be."""
         sizes = np.maximum(np.abs(self.values.real), LEAST_SHARE * np.abs(self.values))
         return self.errors <= CONVERGED * sizes + 1e-12 * self.shift
 
     def pairs(self, chosen: np.ndarray) -> list[Eigenpair]:
-        """Return the pairs at these indices."""
+        """Return the eigenpairs of the Ritz values at these indices, in all the unknowns."""
         found, vectors = [], self.arnoldi.vectors(self._weights[chosen])
         for value, vector in zip(self.values[chosen], vectors, strict=True):
             whole = self._whole(vector.real) + (1j * self._whole(vector.imag) if value.imag else 0j)
@@ -125,16 +137,19 @@ class Run:
 
 
 class _Evidence(NamedTuple):
-    """The polynomials that a run at this shift has applied to white noise."""
+    """The filter polynomials that a run at this shift has applied to white noise.
+
+    Where their gain is high, the run cannot have missed an eigenvalue.
+    """
 
     shift: float
     filters: tuple[Filter, ...]
 
     def clears(self, points: np.ndarray, radii: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Return a mask of the points near which the run would have shown an eigenvalue.
+        """Return a mask of the complex points near which the run would have shown an eigenvalue.
 
-        A root is a hole in the gain, however narrow. So none but the `known` eigenvalues may lie
-        within a point's radius.
+        A root of a filter is a hole in its gain, however narrow. So no root but the `known`
+        eigenvalues may lie within a point's radius.
         """
         images, is_clear = 1 / (self.shift - points), np.zeros(len(points), dtype=bool)
         for applied in self.filters:
@@ -147,17 +162,18 @@ class _Evidence(NamedTuple):
 
 
 def _growth_rates(images: np.ndarray) -> np.ndarray:
-    """Re λ − σ, for eigenvalues 1/(σ − λ) of the resolvent."""
+    """Return Re λ − σ for eigenvalues 1/(σ − λ) of the resolvent."""
     return -images.real / np.maximum(np.abs(images) ** 2, np.finfo(float).tiny)
 
 
 def _is_among(values: np.ndarray, known: np.ndarray, errors: np.ndarray | float = 0) -> np.ndarray:
+    """Return a mask of the `values` that match a `known` eigenvalue, within their `errors`."""
     gaps = (np.abs(values[:, None] - known) - 10 * RUNNER_UP * np.abs(known)).min(1, initial=np.inf)
     return gaps < np.minimum(errors, ROUGH * np.abs(values))
 
 
 class _Search:
-    """What is known after the runs at earlier shifts, and what the present run leaves open."""
+    """The state of an eigenvalue search across shifts: the pairs `found`, and what is ruled out."""
 
     def __init__(self, count: int, rivals: Sequence[float], scope: Scope) -> None:
         self._count, self._rivals, self._scope = count, rivals, scope
@@ -166,7 +182,10 @@ class _Search:
         self._suspects = self._new_suspects = np.zeros(0, dtype=complex)
 
     def doubts(self, run: Run) -> np.ndarray:
-        """Return the moduli of the points at which a wanted eigenvalue may yet be."""
+        """Return the moduli of the complex points at which a wanted eigenvalue may yet be.
+
+        The search is over when there are none.
+        """
         found = np.array([pair.value for pair in self.found], dtype=complex)
         is_new = ~_is_among(run.values, found, run.errors)
         is_credible = is_new & run.is_within(ROUGH)
@@ -186,9 +205,10 @@ class _Search:
         return np.abs(points)
 
     def _uncleared(self, run: Run, rate: float, known: np.ndarray) -> np.ndarray:
-        """The points at which an eigenvalue could hide, with at least this real part.
+        """Return the points with a real part of at least `rate` at which an eigenvalue could hide.
 
-        The gain is least on that line, or else at a rough value.
+        The filters' gain is least on the line Re λ = `rate`, or else at an unconverged Ritz value,
+        so only those are tried.
         """
         reach = self._scope.reach
         frequencies = np.geomspace(max(abs(rate) / 10, 1e-6 * reach), reach, _LINE_POINTS)
@@ -200,7 +220,7 @@ class _Search:
         return points
 
     def keep(self, run: Run) -> None:
-        """Keep what a run has shown, after the last look at its doubts."""
+        """Keep a finished run's converged pairs and its filters. Call `doubts` on it first."""
         most = self._count + RUNNERS_UP
         found = self.found + run.pairs(np.flatnonzero(self._is_good)[:most])
         self.found = sorted(found, key=lambda pair: -pair.value.real)[:most]
@@ -244,7 +264,7 @@ def rightmost(
 def left_modes(
     operator: Resolvent, pairs: Sequence[Eigenpair], needed: int = 1
 ) -> list[np.ndarray | None]:
-    """Return for each pair a rough w with wᵀL = λwᵀ, or None if none was found.
+    """Return a rough left eigenvector w, with wᵀL = λwᵀ, for each pair, or None if none is found.
 
     Only the first `needed` are waited for until the last step.
     """

@@ -1,4 +1,7 @@
-"""Choose the cells to refine. Only sums and maxima cross between ranks."""
+"""Choose the cells to refine. Only sums and maxima cross between ranks.
+
+`squares` are the squared error indicators E_T² of this rank's cells.
+"""
 
 from collections.abc import Callable
 
@@ -18,12 +21,18 @@ ROUNDING_FLOOR = 1e-12
 
 
 def maximum_threshold(comm: parallel.Comm, squares: np.ndarray, fraction: float) -> float:
-    """E_T² > fraction · max E_T². The largest cells are always marked."""
+    """Return the threshold on E_T² of maximum marking: `fraction` times the largest. Collective.
+
+    The largest indicators always lie above it.
+    """
     return min(fraction * (1 + TIE), 1 - TIE) * max(parallel.largest(comm, squares), 0.0)
 
 
 def dorfler_threshold(comm: parallel.Comm, squares: np.ndarray, fraction: float) -> float:
-    """That of a smallest set which holds this fraction of ΣE_T², with its ties."""
+    """Return the threshold on E_T² of Dörfler marking. Collective.
+
+    Above it lies a smallest set of cells that holds this fraction of ΣE_T², with its ties.
+    """
     ascending = np.sort(squares)
     sum_from = np.append(np.cumsum(ascending[::-1])[::-1], 0.0)
     wanted = (1 - 1e-12) * fraction * parallel.total(comm, sum_from[0])
@@ -33,7 +42,11 @@ def dorfler_threshold(comm: parallel.Comm, squares: np.ndarray, fraction: float)
 def _last_threshold(
     comm: parallel.Comm, ascending: np.ndarray, sum_from: np.ndarray, wanted: float
 ) -> float:
-    """The largest above which the cells still sum to what is `wanted`, less room for ties."""
+    """Return the largest threshold above which the cells' weights sum to `wanted` over all ranks.
+
+    `ascending` has this rank's sorted indicators, and `sum_from[i]` the weight of those from i on.
+    The threshold is lowered a little to take in ties.
+    """
     # Bisection on the bits, which order positive floats as their values do.
     low, high = 0, int(np.float64(np.inf).view(np.int64))
     while high - low > 1:
@@ -46,7 +59,7 @@ def _last_threshold(
 
 
 def largest_share(comm: parallel.Comm, squares: np.ndarray, share: float) -> np.ndarray:
-    """Return a mask of this share of the cells, those with the largest indicators."""
+    """Return a mask of the cells with the largest indicators, this `share` of all. Collective."""
     counts, wanted = np.arange(len(squares), -1, -1), share * parallel.total(comm, len(squares))
     return squares > _last_threshold(comm, np.sort(squares), counts, wanted)
 
@@ -60,10 +73,11 @@ THRESHOLDS: dict[str, Callable[[parallel.Comm, np.ndarray, float], float]] = {
 def mark(
     mesh: cells.Mesh, squares: np.ndarray, marking: str, fraction: float, jumps: np.ndarray
 ) -> np.ndarray:
-    """A mask of the cells to refine.
+    """Return a mask of the cells to refine, from their squared error indicators. Collective.
 
-    Next to a jump in the boundary data the indicators never fall. Those cells have no say in
-    the threshold, and are refined down to a floor only.
+    `jumps` has the points at which the boundary data jump. Next to those the indicators never fall,
+    so such cells have no say in the threshold, and are refined down to a floor only. If no cell
+    would be marked, all are.
     """
     everything = np.ones(len(squares), dtype=bool)
     if marking == "uniform":

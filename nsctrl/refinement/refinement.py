@@ -1,7 +1,5 @@
 """Refine a mesh along its geometry, keep it balanced, and remember where each cell came from."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 
@@ -19,11 +17,16 @@ MAX_HALO_SHARE = 0.2
 
 
 def imbalance(comm: parallel.Comm, local_cells: int) -> float:
+    """Return the largest number of cells on a rank, over the mean number. Collective."""
     return parallel.largest(comm, local_cells) * comm.size / parallel.total(comm, local_cells)
 
 
 class Refinement:
-    """`mesh` is the refined mesh, as curved as the coarse one, to which it holds no reference."""
+    """One refinement of a mesh's `marked` cells, which knows the parent of each new cell.
+
+    `marked` is a mask of the cells, or of each cell's edges. `mesh` is the refined mesh, as curved
+    as the coarse one, to which it holds no reference. Making it is collective.
+    """
 
     def __init__(self, coarse: Mesh, marked: np.ndarray) -> None:
         refine = refine_triangles if coarse.geometric_dimension == 2 else refine_tetrahedra
@@ -39,7 +42,10 @@ class Refinement:
             set_vertices(internals.plex_of(self.mesh), vertex_positions(self.mesh))
 
     def from_parents(self, values: np.ndarray) -> np.ndarray:
-        """For each fine cell, its parent's entry of `values`, from whichever rank had it."""
+        """Return for each fine cell its parent's row of `values`, from whichever rank had it.
+
+        Collective.
+        """
         values = (
             values[self._parents]
             if len(values)
@@ -53,7 +59,12 @@ class Refinement:
         )
 
 
-def _distribution(comm: parallel.Comm, is_owned: np.ndarray) -> dict[str, Any]:
+def _distribution(comm: parallel.Comm, is_owned: np.ndarray) -> dict[str, object]:
+    """Return Firedrake's distribution parameters for a refined mesh. Collective.
+
+    `is_owned` is the mask of this rank's own cells. The mesh is partitioned again if it is out of
+    balance, or if its halo has grown too large.
+    """
     halo_share = parallel.total(comm, ~is_owned) / parallel.total(comm, is_owned)
     if imbalance(comm, is_owned.sum()) > MAX_IMBALANCE or halo_share > MAX_HALO_SHARE:
         return {"partition": True}

@@ -1,7 +1,5 @@
 """Exchange values on a mesh's points between the ranks that share them."""
 
-from typing import Any
-
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -11,9 +9,10 @@ from ..fem.cells import Mesh, nodes_at
 
 
 def vertex_positions(mesh: Mesh) -> np.ndarray:
-    """A row for each local point of the DMPlex, filled in for the vertices.
+    """Return the vertices' coordinates, in an array with a row for each local DMPlex point.
 
-    PETSc's own copy does not follow a user who scales or moves `mesh.coordinates`.
+    The other rows are zero. PETSc's own copy does not follow a user who scales or moves
+    `mesh.coordinates`.
     """
     field, count = mesh.coordinates, mesh.geometric_dimension + 1
     positions = np.zeros((internals.plex_of(mesh).getChart()[1], count - 1))
@@ -23,14 +22,14 @@ def vertex_positions(mesh: Mesh) -> np.ndarray:
 
 
 def set_vertices(plex: PETSc.DMPlex, positions: np.ndarray) -> None:
-    """From a row for each local point."""
+    """Set the coordinates of a DMPlex's vertices, from an array with a row for each local point."""
     coordinates = plex.getCoordinatesLocal().duplicate()
     coordinates.array_w[:] = positions[slice(*plex.getDepthStratum(0))].ravel()
     plex.setCoordinatesLocal(coordinates)
 
 
 def from_owners(plex: PETSc.DMPlex, values: np.ndarray) -> np.ndarray:
-    """Each point's value on the rank that owns it."""
+    """Return for each local DMPlex point the value that its owning rank has. Collective."""
     result = values.copy()
     if plex.comm.size > 1:
         plex.getPointSF().bcastBegin(MPI.DOUBLE, values, result, MPI.REPLACE)
@@ -38,8 +37,8 @@ def from_owners(plex: PETSc.DMPlex, values: np.ndarray) -> np.ndarray:
     return result
 
 
-def combine(plex: PETSc.DMPlex, values: np.ndarray, operation: Any) -> np.ndarray:
-    """Each point's values on all the ranks that have it, reduced."""
+def combine(plex: PETSc.DMPlex, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
+    """Reduce each DMPlex point's values over all the ranks that have it, on each. Collective."""
     result = values.copy()
     if plex.comm.size > 1:
         plex.getPointSF().reduceBegin(MPI.DOUBLE, values, result, operation)
@@ -48,8 +47,14 @@ def combine(plex: PETSc.DMPlex, values: np.ndarray, operation: Any) -> np.ndarra
 
 
 def migrate(mesh: Mesh, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The `wanted` cells' rows, from the ranks that had them before `mesh` was distributed."""
-    _, leaves, roots = internals.distribution_of(mesh).getGraph()
+    """Fetch rows of cell data from the ranks that had the cells before `mesh` was distributed.
+
+    `values` has a row for each cell that this rank had then, and `wanted` the DMPlex points of
+    cells that it has since. Collective.
+    """
+    distribution = internals.distribution_of(mesh)
+    assert distribution is not None
+    _, leaves, roots = distribution.getGraph()
     origin = np.empty((internals.plex_of(mesh).getChart()[1], 2), dtype=PETSc.IntType)
     origin[leaves] = roots
     sf = PETSc.SF().create(mesh.comm)

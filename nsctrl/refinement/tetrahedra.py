@@ -32,9 +32,10 @@ _LABELS = (("Edge Sets", range(4, 10), 2), (FACETS, range(10, 14), 3), (CELLS, r
 
 
 def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """The refined mesh, without a halo, and the parent of each of its cells.
+    """Refine the `marked` tetrahedra, and return the new DMPlex and each new cell's parent.
 
-    If `marked` has a column for each edge of a cell, just those edges are split.
+    The DMPlex has no halo. If `marked` has a column for each edge of a cell, just those edges are
+    split. Collective.
     """
     coarse, closures, corners = (
         internals.plex_of(mesh),
@@ -61,8 +62,10 @@ def refine_tetrahedra(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.
 
 
 def _longest_first(lengths: np.ndarray, midpoints: np.ndarray) -> np.ndarray:
-    """Ties go by position and never by rounding, so that neighbours agree, on any rank and in
-    any units.
+    """Return the order of each cell's edges, from the longest to the shortest.
+
+    Ties go by position and never by rounding, so that neighbours agree, on any rank and in any
+    units.
     """
     tie = _TIE * np.maximum(lengths[:, :, None], lengths[:, None])
     precedes = np.zeros(tie.shape, dtype=bool)
@@ -75,7 +78,11 @@ def _longest_first(lengths: np.ndarray, midpoints: np.ndarray) -> np.ndarray:
 def _conforming_edges(
     plex: PETSc.DMPlex, edges: np.ndarray, rank: np.ndarray, marked: np.ndarray
 ) -> np.ndarray:
-    """Those of the marked cells, and the longest of any face or cell that has a split one."""
+    """Return a mask (cells, edges) of the edges to split, so that the refined mesh conforms.
+
+    They are those of the marked cells, and the longest of any face or cell that has a split edge.
+    `rank` is each edge's place in its cell, from the longest.
+    """
     groups = [(edges[:, own], own[rank[:, own].argmin(axis=1)]) for own in _EDGES_OF_FACE_OR_CELL]
     groups = [(own, edges[np.arange(len(edges)), longest]) for own, longest in groups]
     is_split = np.zeros(plex.getChart()[1])
@@ -90,7 +97,10 @@ def _conforming_edges(
 
 
 def _bisect(is_split: np.ndarray, longest_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each child's parent, and its vertices as points of that parent."""
+    """Bisect each cell at its split edges, the longest first.
+
+    Return each child's parent, and its vertices as points of that parent.
+    """
     parents = np.arange(len(is_split))
     children = np.tile(np.arange(4), (len(parents), 1))
     for turn in range(6):
@@ -109,7 +119,10 @@ def _bisect(is_split: np.ndarray, longest_first: np.ndarray) -> tuple[np.ndarray
 def _plex(
     coarse: PETSc.DMPlex, cones: np.ndarray, sources: np.ndarray, points: np.ndarray
 ) -> PETSc.DMPlex:
-    """`sources` are the coarse vertices and edges that become the vertices, at `points`."""
+    """Build the distributed DMPlex of the refined tetrahedra, whose vertices are `cones`.
+
+    `sources` are the coarse vertices and edges that become the vertices, at `points`.
+    """
     count, vertices = len(cones), range(len(cones), len(cones) + len(sources))
     plex = PETSc.DMPlex().create(coarse.comm)
     plex.setDimension(3)
@@ -156,6 +169,7 @@ def _inherit_labels(
     children: np.ndarray,
     cones: np.ndarray,
 ) -> None:
+    """Give each fine edge, face and cell the tags of the coarse one that it is a part of."""
     for label, entities, size in _LABELS:
         if not coarse.hasLabel(label):
             continue
@@ -171,7 +185,10 @@ def _inherit_labels(
 
 
 def _layers(plex: PETSc.DMPlex, label: str) -> list[np.ndarray]:
-    """Each has a tag for every point. Only groups that overlap need more than one."""
+    """Return a label's tags as arrays with one tag, or `_NO_TAG`, for every DMPlex point.
+
+    Only groups that overlap need more than one array.
+    """
     layers: list[np.ndarray] = []
     for tag in plex.getLabelIdIS(label).indices:
         if plex.getStratumSize(label, tag):

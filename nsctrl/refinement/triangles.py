@@ -9,15 +9,16 @@ from ..isolation import petsc_options
 from .sharing import set_vertices, vertex_positions
 
 _MARK, _REFINE = "nsctrl_mark", 1
-# PETSc sees the mesh through this, so that rounding, and with it the units, never decides which of
-# two equal edges is the longer.
+# PETSc gets the vertices times this matrix, so that rounding, and with it the units, never decides
+# which of two equal edges is the longer.
 _TIE_BREAKER = np.array([[1 + 3e-7, 0], [1.9e-7, 1]])
 
 
 def refine_triangles(mesh: Mesh, marked: np.ndarray) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """The refined mesh, and the parent of each of its cells. That is −1 in the refined halo.
+    """Refine the `marked` triangles, and return the new DMPlex and each new cell's parent.
 
-    `marked` can have a column for each edge of a cell, to split those and what they force.
+    The parent is −1 in the refined halo. `marked` can have a column for each edge of a cell, to
+    split those edges and what conformity needs. Collective.
     """
     plex = internals.plex_of(mesh).clone()
     for label in internals.GENERATED_LABELS:

@@ -1,4 +1,7 @@
-"""Put a problem on cells that follow its geometry, and keep them free of folds."""
+"""Put a problem on cells that follow its geometry, and keep them free of folds.
+
+A curved cell folds if its map from the reference simplex is not one to one.
+"""
 
 from collections.abc import Sequence
 
@@ -27,7 +30,10 @@ Fields = Sequence[fd.Function]
 
 
 def curved_to(mesh: Mesh, degree: int) -> Mesh:
-    """The mesh itself if its cells follow the geometry at this degree already."""
+    """Return a mesh with the same cells, curved to follow the geometry at this degree.
+
+    It is the mesh itself if that does so already, or has no curved geometry.
+    """
     chart = chart_of(mesh)
     if chart is None:
         return mesh
@@ -39,7 +45,10 @@ def curved_to(mesh: Mesh, degree: int) -> Mesh:
 
 
 def cell_degree(problem: ControlProblem, degree: int) -> int:
-    """For elements of this degree. Where the normal matters, it needs one degree more."""
+    """Return the degree to which a problem's cells are curved, for elements of this degree.
+
+    It is one more if the normal matters: with a slip wall, or a boundary control along the normal.
+    """
     uses_normal = any(
         isinstance(condition, Slip)
         or (condition.control and condition.control.direction == "normal")
@@ -49,7 +58,7 @@ def cell_degree(problem: ControlProblem, degree: int) -> int:
 
 
 def with_richer_cells(problem: ControlProblem, degree: int) -> ControlProblem:
-    """Return a problem of this degree on its own cells, curved as the next degree needs."""
+    """Return a problem on the same cells, curved as elements of `degree` + 1 need."""
     mesh = curved_to(problem.mesh, cell_degree(problem, degree + 1))
     if mesh is problem.mesh:
         return problem
@@ -59,7 +68,11 @@ def with_richer_cells(problem: ControlProblem, degree: int) -> ControlProblem:
 def following_geometry(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """The problem on cells that suit elements of this degree, and the fields on its topology."""
+    """Return a problem on a mesh that is mended, curved for this degree and free of folds.
+
+    The `fields` come with it, on a mesh of the same topology. Raise InputError if a fold cannot be
+    repaired. Collective.
+    """
     problem, fields = mended(problem, degree, fields, needs_halo=True)
     chart, curvature = chart_of(problem.mesh), cell_degree(problem, degree) if problem.curved else 1
     if chart is not None and not chart.shape.is_final and chart.shape.stretches.min() < PINCHED:
@@ -78,7 +91,11 @@ def following_geometry(
 def refined(
     problem: ControlProblem, degree: int, fields: Fields, marked: np.ndarray
 ) -> tuple[ControlProblem, Fields]:
-    """Refine the marked cells, and then any that fold. Small enough ones never do."""
+    """Return a problem and `fields` after refining the `marked` cells, and then any that fold.
+
+    Small enough cells never fold. Raise InputError if some still do after `MAX_UNFOLDINGS` rounds.
+    Collective.
+    """
     for _ in range(MAX_UNFOLDINGS):
         if not parallel.total(problem.mesh.comm, marked):
             break
@@ -91,13 +108,17 @@ def refined(
 def _split(
     problem: ControlProblem, fields: Fields, marked: np.ndarray
 ) -> tuple[ControlProblem, Fields]:
+    """Refine the `marked` cells or edges once, and prolong the problem and the fields."""
     refinement = Refinement(problem.mesh, marked)
     prolong = Prolongation(problem.mesh, refinement)
     return problem_on(problem, refinement.mesh, prolong), [prolong(field) for field in fields]
 
 
 def _inner_edges_of_pinched_cells(chart: Chart) -> np.ndarray:
-    """A cell with two facets on one smooth wall is flat where they meet, however it is bent."""
+    """Return a mask (cells, edges) of the interior edges of the cells that curving nearly flattens.
+
+    A cell with two facets on one smooth wall is flat where they meet, however it is bent.
+    """
     space = fd.FunctionSpace(chart.flat, "CG", 2)
     on_boundary = nodes_on(space, ~tagged_facets(chart.flat, []))
     is_pinched = (chart.roots >= 0) & (chart.shape.stretches[chart.roots] < PINCHED)
@@ -115,7 +136,10 @@ def has_folds(problem: ControlProblem, degree: int) -> bool:
 
 
 def _folds(mesh: Mesh, degree: int) -> np.ndarray:
-    """The cost's estimate curves the same cells to one degree more."""
+    """Return a mask of the cells that fold as they are, or when curved to `degree` + 1.
+
+    The cost's error estimate curves the same cells to that higher degree.
+    """
     chart = chart_of(mesh)
     if chart is None:
         return np.zeros(mesh.cell_set.size, dtype=bool)

@@ -36,13 +36,16 @@ NUDGE, FIRST_OUTSIDE, OUTSIDE = 1e-6, 1e-4, 1e-9
 
 
 def free_form_of(problem: ControlProblem) -> FreeForm:
-    """Return what is known of the wall of a problem that has a free shape."""
+    """Return the `FreeForm` of a problem with a free shape: its first mesh and its wall's state."""
     assert isinstance(problem.geometry, FreeForm)
     return problem.geometry
 
 
 def wall_of(problem: ControlProblem, is_first: bool = False) -> Wall:
-    """Return the part of a problem's mesh that may move, or of its first mesh. Collective."""
+    """Return the part of the boundary that a free shape may move. Collective.
+
+    It is that of the problem's mesh, or with `is_first` that of its first mesh.
+    """
     assert problem.shape is not None
     mesh = free_form_of(problem).first if is_first else problem.mesh
     whole = WholeMesh(mesh)
@@ -55,7 +58,7 @@ def wall_of(problem: ControlProblem, is_first: bool = False) -> Wall:
 
 
 def basis_of(problem: ControlProblem) -> Basis:
-    """Return the moves that its wall has the detail for. Collective."""
+    """Return the basis of a free wall's moves: splines in 2D, and harmonics in 3D. Collective."""
     wall, detail = wall_of(problem), free_form_of(problem).detail
     if wall.dimension == 2:
         return Splines.on(wall, detail)
@@ -69,7 +72,11 @@ def region_margins(problem: ControlProblem) -> list[Formula]:
 
 
 def _distances(margin: Formula, places: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
-    """About how far each place lies inside a margin's zero, and the direction inwards."""
+    """Estimate the signed distance of points from a function's zero set, and the unit gradient.
+
+    The distance is positive where the function `margin` is. `size` is the wall's, and scales the
+    step of the finite differences.
+    """
     steps = NUDGE * size * np.eye(places.shape[1])
     slopes = np.array([margin.at(places + s) - margin.at(places - s) for s in steps]).T
     lengths = np.linalg.norm(slopes, axis=1).clip(1e-150)
@@ -77,7 +84,7 @@ def _distances(margin: Formula, places: np.ndarray, size: float) -> tuple[np.nda
 
 
 def check_in_region(problem: ControlProblem) -> None:
-    """Refuse a first wall that lies outside its region."""
+    """Raise InputError if a free shape's first wall lies outside its region. Collective."""
     if not (found := region_margins(problem)):
         return
     wall = wall_of(problem)
@@ -89,10 +96,10 @@ def check_in_region(problem: ControlProblem) -> None:
 
 
 class WallMover:
-    """It moves a problem's wall by changes of its `modes`, each of which has unit strain.
+    """The moves of a free shape's wall and mesh, their limits, and the problems that they give.
 
-    `energy` is the matrix of the sum of the strain's squares. If it `is_lenient`, a wall that has
-    passed a limit need not go back.
+    A `change` is a vector with a coefficient for each of the `modes`, which are moves of unit
+    strain. If the mover `is_lenient`, a wall that has passed a limit need not go back.
     """
 
     is_lenient = False
@@ -103,42 +110,44 @@ class WallMover:
 
     @cached_property
     def _gentlest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `modes`, `of_vertices` and `energy`, with the sliding that strains the mesh least."""
         return self.deformation.gentlest(self.basis.modes())
 
     @property
     def modes(self) -> np.ndarray:
-        """The moves of the wall's nodes."""
+        """The displacement of the wall's nodes in each mode, with shape (nodes, d, modes)."""
         return self._gentlest[0]
 
     @property
     def of_vertices(self) -> np.ndarray:
-        """The moves of the mesh's vertices."""
+        """The displacement of the mesh's vertices in each mode, with shape (vertices, d, modes)."""
         return self._gentlest[1]
 
     @property
     def energy(self) -> np.ndarray:
-        """A definite matrix."""
+        """The positive definite matrix of a change's strain energy, its sum of squared strains."""
         return self._gentlest[2]
 
     def length(self, change: np.ndarray) -> float:
-        """Return the largest strain that a change gives."""
+        """Return the largest strain that a change of the wall's modes gives the mesh."""
         return self.deformation.strain(self.modes @ change, self.of_vertices @ change)
 
     @cached_property
     def _geometric(self) -> dict[str, MovedQuantity]:
+        """The problem's volumes and centroids by name, as functions of the wall's move."""
         coordinates, pairs = coordinates_of(self.problem), self.problem.quantities.items()
         return {
             n: MovedQuantity(q, coordinates) for n, q in pairs if isinstance(q, GeometricQuantity)
         }
 
     def geometric(self, name: str, change: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return a volume or a centroid after a change, and its derivative in each mode."""
+        """Return the named volume or centroid after a change, and its derivative in each mode."""
         value, slopes = self._geometric[name].after(self.wall, self.modes @ change)
         return value, np.tensordot(slopes, self.modes, 2)
 
     @cached_property
     def gaps(self) -> Limits:
-        """The limits that keep the wall off other boundaries."""
+        """The linear inequalities on a change that keep the wall off other boundaries."""
         return Clearance(self.wall).limits(self.modes, free_form_of(self.problem).least_gap)
 
     @cached_property
@@ -146,7 +155,10 @@ class WallMover:
         return region_margins(self.problem)
 
     def limits(self, change: np.ndarray) -> Limits:
-        """Return those on a further change, by the gaps and then by the region."""
+        """Return the linear inequalities on a further change of the wall, after this `change`.
+
+        Those that keep the gaps open come first, and then those that keep the wall in its region.
+        """
         wall, (rows, least, places) = self.wall, self.gaps
         # A gap's limit is linear, so what a change has left of its miss is for the next one.
         least = (least - rows @ change).clip(max=0 if change.any() else np.inf)
@@ -159,11 +171,14 @@ class WallMover:
         return Limits(rows, least.clip(max=0) if self.is_lenient else least, places)
 
     def at(self, change: np.ndarray) -> ControlProblem | None:
-        """Return the problem after a change, or None if that folds a cell."""
+        """Return the problem after a change of the wall's modes, or None if that folds a cell."""
         return self.after(self.modes @ change, self.of_vertices @ change)
 
     def after(self, move: np.ndarray, of_vertices: np.ndarray) -> ControlProblem | None:
-        """Return the same for any move of the wall and of the vertices."""
+        """Return the problem after any displacement of its wall, or None if that folds a cell.
+
+        `move` displaces the wall's nodes, and `of_vertices` the mesh's vertices.
+        """
         problem, degree = self.problem, cell_degree(self.problem, self._degree)
         if (mesh := self.deformation.moved(move, of_vertices, degree)) is None:
             return None
@@ -175,7 +190,10 @@ class WallMover:
 def _with_room(
     problem: ControlProblem, degree: int, fields: Fields
 ) -> tuple[ControlProblem, Fields, Basis]:
-    """Refined until the wall's facets can hold its next richer basis."""
+    """Refine along a free wall until its facets can hold the next richer basis of moves.
+
+    Return the problem, the fields and the basis on that mesh.
+    """
     basis = basis_of(problem)
     for _ in range(MAX_SPLITS):
         wall = basis.wall
@@ -190,7 +208,11 @@ def _with_room(
 def ready_to_move(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """Return a problem whose wall is smooth, on such a mesh as a move gives, with the fields."""
+    """Prepare a problem with a free shape for its wall's moves, and return it with the `fields`.
+
+    The wall is refined to hold its basis, and smoothed on the first call. The mesh is then of the
+    kind that `WallMover` gives. If that folds a cell, the domain is meshed anew.
+    """
     problem, fields, basis = _with_room(problem, degree, fields)
     wall, geometry = basis.wall, free_form_of(problem)
     move = 0 * wall.places
@@ -208,7 +230,11 @@ def ready_to_move(
 def freshly_meshed(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """Return a problem and some fields on a new mesh, which is as `ready_to_move` gives it."""
+    """Mesh a free shape's domain anew, and return the problem and the `fields` on that mesh.
+
+    The mesh is ready for the wall's moves, as after `ready_to_move`. Raise InputError if its folded
+    cells cannot be refined away.
+    """
     basis = basis_of(problem)
     gap = free_form_of(problem).least_gap
     new = remeshed_plane(basis, gap) if isinstance(basis, Splines) else remeshed_solid(basis)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -16,15 +16,19 @@ from ..problem.control_problem import ControlProblem, coordinates_of, problems_o
 from ..refinement.refinement import Refinement
 from .moving import Prolongation, mover, problem_on
 
+Datum = TypeVar("Datum")
+
 MAX_REPAIRS = 3
 
 
 def mended(
-    problem: ControlProblem, degree: int, data: Sequence[Any] = (), needs_halo: bool = False
-) -> tuple[ControlProblem, list[Any]]:
-    """The problem and further data, on its own mesh unless that has a cell with no free velocity.
+    problem: ControlProblem, degree: int, data: Sequence[Datum] = (), needs_halo: bool = False
+) -> tuple[ControlProblem, list[Datum]]:
+    """Return a problem and further `data` after splitting the cells that have no free velocity.
 
-    Mesh generators leave such cells in corners. Taylor–Hood elements are singular there.
+    Mesh generators leave such cells in corners, and Taylor–Hood elements are singular there. A mesh
+    with no overlap between ranks gains one if the problem has scalars, or with `needs_halo`. If
+    nothing needs mending, the mesh stays the same. Collective.
     """
     # A scalar's stabilisation integrates between cells.
     data, needs_halo = list(data), needs_halo or bool(problem.scalars)

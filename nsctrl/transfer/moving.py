@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import FIAT
 import finat.ufl
 import firedrake as fd
 import numpy as np
@@ -13,7 +14,7 @@ from ufl.core.expr import Expr
 
 from ..fem import bernstein, cells
 from ..fem.cells import Mesh
-from ..fem.expressions import carried, in_pointwise_space, pointwise_space, with_same_values
+from ..fem.expressions import Move, carried, in_pointwise_space, pointwise_space, with_same_values
 from ..fem.maps import CellMaps, bernstein_coefficients
 from ..geometry.chart import flat_of
 from ..model.scalars import carried_scalar
@@ -26,7 +27,10 @@ _CELL_SIZES = "CellDiameter CellVolume Circumradius MinCellEdgeLength MaxCellEdg
 
 
 class Prolongation:
-    """Evaluates each coarse cell's polynomial at its children's nodes, which is exact."""
+    """The prolongation of Functions from a mesh to its refinement: call it on a coarse Function.
+
+    It evaluates each coarse cell's polynomial at its children's nodes, which is exact.
+    """
 
     def __init__(self, coarse: Mesh, refinement: Refinement) -> None:
         self.refinement, self.mesh = refinement, refinement.mesh
@@ -34,7 +38,7 @@ class Prolongation:
         self._corners_in_parent = cells.reference_points(
             parents, cells.vertices(flat_of(self.mesh))
         )
-        self._matrices: dict[Any, np.ndarray] = {}
+        self._matrices: dict[FIAT.FiniteElement, np.ndarray] = {}
 
     def __call__(self, function: fd.Function) -> fd.Function:
         function = in_pointwise_space(function)
@@ -45,7 +49,8 @@ class Prolongation:
             fine, coefficients @ self._matrix(cells.scalar_element(space))
         )
 
-    def _matrix(self, element: Any) -> np.ndarray:
+    def _matrix(self, element: FIAT.FiniteElement) -> np.ndarray:
+        """Return each fine cell's matrix from its parent's coefficients to its own."""
         if element not in self._matrices:
             points = cells.physical_points(self._corners_in_parent, cells.reference_nodes(element))
             table = cells.tabulate(element, points.reshape(-1, points.shape[2]))
@@ -54,7 +59,11 @@ class Prolongation:
 
 
 def bent_with(function: fd.Function, mesh: Mesh) -> fd.Function:
-    """On the same cells, curved. A straight cell's polynomial is carried on to the new nodes."""
+    """Carry a Function to a mesh that has the same cells, but curved.
+
+    A straight cell's polynomial is evaluated at the curved cell's nodes. A Function on cells that
+    are curved already keeps its nodal values.
+    """
     function, degree = in_pointwise_space(function), function.ufl_element().embedded_superdegree
     straight = function.function_space().mesh()
     if degree == 0 or cells.geometry_degree(straight) > 1:
@@ -67,7 +76,10 @@ def bent_with(function: fd.Function, mesh: Mesh) -> fd.Function:
 
 
 def _geometric_quantity(kind: type, mesh: Mesh) -> Expr:
-    """UFL knows the sizes of straight cells only."""
+    """Return a UFL geometric quantity of this `kind`, such as CellDiameter, on a mesh.
+
+    UFL knows the sizes of straight cells only. On a curved mesh a DG0 Function of those stands in.
+    """
     if kind.__name__ not in _CELL_SIZES or (flat := flat_of(mesh)) is mesh:
         return kind(mesh)
     size = with_same_values(fd.Function(pointwise_space(flat, 0, ())).interpolate(kind(flat)), mesh)
@@ -75,22 +87,27 @@ def _geometric_quantity(kind: type, mesh: Mesh) -> Expr:
     return size
 
 
+# A function that carries a Function to another mesh.
 Carry = Callable[[fd.Function], fd.Function]
 
 
 def _carried_function(function: fd.Function, carry: Carry) -> Expr:
-    """A mixed one becomes the vector of its parts' components."""
+    """Apply `carry` to a Function. A mixed one becomes the vector of its parts' components."""
     if type(function.ufl_element()) is not finat.ufl.MixedElement:
         return carry(function)
     parts = map(carry, function.subfunctions)
     return ufl.as_vector([p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)])
 
 
-def mover(mesh: Mesh, carry: Carry) -> Callable[[Any], Any]:
-    """What takes UFL to another mesh of its domain. `carry` moves the Functions in it."""
-    moved: dict[Any, Any] = {}
+def mover(mesh: Mesh, carry: Carry) -> Move:
+    """Return a function that rewrites UFL for another `mesh` of the same domain.
 
-    def move(value: Any) -> Any:
+    `carry` moves the Functions in it, each once. The function also looks into laws, dicts, lists
+    and tuples, and returns anything else as it is.
+    """
+    moved: dict[Expr, Expr] = {}
+
+    def move(value: object) -> object:
         if isinstance(value, Law):
             return value.moved(move)
         if isinstance(value, dict):
@@ -118,9 +135,10 @@ def problem_on(
     carry: Carry | None = None,
     geometry: Geometry | None = None,
 ) -> ControlProblem:
-    """Return a problem on another mesh, which has this `geometry` if the domain is another.
+    """Return a problem on another mesh, with `carry` applied to each Function in its data.
 
-    A case needs no `carry`, since its only Functions are stand-ins.
+    Give `geometry` if the domain changes. Without `carry` the Functions become zero. That suits a
+    case file's problem, whose only Functions are placeholders.
     """
     move = mover(mesh, carry or (lambda f: fd.Function(fd.FunctionSpace(mesh, f.ufl_element()))))
     changes = _moved_flow(problem, move)
@@ -137,8 +155,8 @@ def problem_on(
     return problem.replace(mesh=mesh, geometry=geometry or problem.geometry, **changes)
 
 
-def _moved_flow(parts: ControlProblem | Scenario, move: Callable[[Any], Any]) -> dict[str, Any]:
-    """What a scenario can change."""
+def _moved_flow(parts: ControlProblem | Scenario, move: Move) -> dict[str, Any]:
+    """Return the arguments that a scenario can change, by name, moved to another mesh."""
     viscosity = "viscosity" if parts.dynamic_viscosity is None else "dynamic_viscosity"
     terms = parts.terms and [t.with_laws(move) for t in parts.terms if isinstance(t, WrittenTerm)]
     return {name: move(getattr(parts, name)) for name in ("force", "target", viscosity)} | {

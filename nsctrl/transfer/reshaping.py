@@ -35,7 +35,10 @@ def geometry_of(problem: ControlProblem) -> ParametricGeometry:
 
 
 class Reshaper:
-    """It moves a problem's mesh, whose elements have this degree."""
+    """A mover of a problem's mesh to other values of its geometry's parameters.
+
+    The cells and their numbers stay. `degree` is that of the velocity's elements.
+    """
 
     def __init__(self, problem: ControlProblem, degree: int) -> None:
         self.problem, self.geometry = problem, geometry_of(problem)
@@ -46,7 +49,7 @@ class Reshaper:
 
     @cached_property
     def units(self) -> np.ndarray:
-        """For each parameter, the change that would strain some cell by 100%."""
+        """The unit of each parameter: the change that would strain some cell by 100%."""
         units = []
         for i, size in enumerate(self.geometry.sizes):
             nudge, curves = self.geometry.nudged(i)
@@ -56,7 +59,10 @@ class Reshaper:
 
     @property
     def probes(self) -> np.ndarray:
-        """Two small changes of each parameter that its bounds allow, in its units: shape (2, m)."""
+        """Two finite-difference steps for each parameter, in its unit: shape (2, parameters).
+
+        They go both ways, or both away from a bound that is near.
+        """
         geometry, reach = self.geometry, PROBE * self.units
         is_high, is_low = (
             geometry.values + reach > geometry.upper,
@@ -65,7 +71,10 @@ class Reshaper:
         return PROBE * np.where(is_high, [[-1], [-2]], np.where(is_low, [[1], [2]], [[1], [-1]]))
 
     def at(self, values: np.ndarray) -> ControlProblem:
-        """Return the problem at these values, or refuse those if its mesh cannot follow."""
+        """Return the problem with its mesh moved to these values of the parameters.
+
+        Raise InputError if that would distort a cell too much.
+        """
         curves = self.geometry.curves_at(values)
         corners = self._motion.corners_on(curves)
         if (distortion := self._motion.distortion(corners)) > MAX_DISTORTION:
@@ -80,7 +89,7 @@ class Reshaper:
 def remeshed(
     problem: ControlProblem, degree: int, values: np.ndarray, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """Return the problem and some fields on a new first mesh, for these values."""
+    """Return the problem and the `fields` on a new mesh, made for these parameter `values`."""
     geometry = replace(geometry_of(problem), values=values, distortion=1.0)
     mesh = geometry.drawing.mesh(geometry.by_name, problem.mesh.comm)
     return on_other_mesh(problem, mesh, geometry, degree, fields)
@@ -96,7 +105,10 @@ def on_first_shape(problem: ControlProblem, degree: int) -> ControlProblem:
 def on_other_mesh(
     problem: ControlProblem, mesh: Mesh, geometry: Geometry, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """Return the problem and some fields on a mesh with other cells, of about the same domain."""
+    """Return a problem and `fields` interpolated to an unrelated mesh of about the same domain.
+
+    That mesh is mended and curved for elements of this degree.
+    """
     carry = partial(_interpolated, CellMaps(problem.mesh))
     problem = problem_on(problem, mesh, lambda f: carry(mesh, f), geometry)
     problem = following_geometry(problem, degree)[0]
@@ -104,7 +116,10 @@ def on_other_mesh(
 
 
 def _interpolated(source: CellMaps, mesh: Mesh, function: fd.Function) -> fd.Function:
-    """A node that lies outside the source's cells gets zero."""
+    """Interpolate a Function from the `source` cells to an unrelated mesh. Collective.
+
+    A node that lies outside the source's cells gets zero.
+    """
     function, maps, comm = in_pointwise_space(function), CellMaps(mesh), mesh.comm
     result = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()), name=function.name())
     element = cells.scalar_element(result.function_space())

@@ -1,9 +1,9 @@
-"""½ Σ |y(xᵢ) − dᵢ|²/(nᵢσᵢ²) over measured vectors."""
-
-from typing import Any
+"""The misfit of the velocity to noisy measured vectors, each at its own place."""
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
+from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..fem import cells
@@ -28,15 +28,25 @@ SMALL_MISSES, ROUNDING = 0.25, 1e-8
 
 
 class Measurements(CostTerm):
-    """`weights` has 1/(nσ²) for each component that counts, and 0 for the others.
+    """The cost term ½ Σ |y(xᵢ) − dᵢ|²/(nᵢσᵢ²) for vectors dᵢ that are measured at points xᵢ.
 
-    n is the number of vectors that share its noise, which is 1 unless that is correlated. The
-    components that count are then worth `independent_count` independent ones.
+    σ is the noise's standard deviation, and n the number of vectors that share that noise, which is
+    1 unless it is correlated. A component is seen if it is not NaN and lies in the observation
+    region. It counts if its vector is no outlier either. Arrays of values have shape (vectors,
+    components), and every rank holds them whole.
+
+    Attributes:
+        at: The operator that evaluates a velocity at the points, or over their windows.
+        weights: 1/(nσ²) for each component that counts, and 0 for the others.
+        outliers: A mask of the vectors that are left out.
+        independent_count: The number of independent components that those that count are worth.
     """
 
     has_point_sources = True
 
-    def __init__(self, flow: DiscreteFlow, target: MeasuredTarget, region: Any) -> None:
+    def __init__(
+        self, flow: DiscreteFlow, target: MeasuredTarget, region: Expr | list[int] | None
+    ) -> None:
         self.flow, self.data = flow, target
         self.at = PointValues(flow.V, flow.maps, target.points, target.window, region)
         self._is_seen = ~np.isnan(target.velocities) & self.at.counts[:, None]
@@ -53,6 +63,10 @@ class Measurements(CostTerm):
         self.leave_out(evident_outliers(target))
 
     def leave_out(self, outliers: np.ndarray) -> None:
+        """Make the vectors of this mask the outliers, and update the weights.
+
+        None is left out if the target does not reject outliers.
+        """
         outliers = outliers & self._is_seen.any(axis=1) & self.data.reject_outliers
         if np.array_equal(outliers, self.outliers):
             return
@@ -63,21 +77,28 @@ class Measurements(CostTerm):
         self._curvature = None
 
     def weights_of(self, is_used: np.ndarray) -> np.ndarray:
-        """Return the weights, if the components of this mask were the ones that count."""
+        """Return the misfit's weights: 1/(nσ²) for the components in the mask, and else 0."""
         return np.where(is_used, self._deviations, np.inf) ** -2.0 / self._sharing
 
     def noise(self, random: np.random.Generator) -> np.ndarray:
-        """Return a random change of every measured value, with the noise's size and correlation."""
+        """Return a random sample of the noise in every measured value, with its correlation."""
         return self._deviations * self.correlation.sample(random)
 
     def covariance(self, slopes: np.ndarray) -> np.ndarray:
-        """Return that which the noise gives some numbers, from their slopes in each value."""
+        """Return the covariance matrix that the measurements' noise gives some derived numbers.
+
+        `slopes` has their derivatives in each measured value, with shape (numbers, vectors,
+        components).
+        """
         scaled = np.moveaxis(slopes * self._deviations, 0, -1)
         spread = self.correlation.products(scaled.reshape(len(scaled), -1)).reshape(scaled.shape)
         return np.tensordot(scaled, spread, ((0, 1), (0, 1)))
 
     def pattern_length(self, y: fd.Function) -> float:
-        """Return that over which vectors are missed alike, or 0 if their noise explains it."""
+        """Return the length over which the residuals of the velocity y are correlated.
+
+        It is 0 if the noise's given correlation explains that, or if the residuals are negligible.
+        """
         misses = self.misses(y) / np.where(self.weights > 0, self._deviations, np.nan)
         least = SMALL_MISSES if knows_noise(self.data) else ROUNDING * typical_speed(self.data)
         if np.nanmean(misses**2) <= least**2:
@@ -85,13 +106,15 @@ class Measurements(CostTerm):
         return longer_correlation(self.data.points, misses, self.data.correlation)
 
     def fitted(self, y: fd.Function) -> np.ndarray:
-        """NaN outside the domain."""
+        """Return the velocity y at every measured point, with NaN outside the domain."""
         return np.where(self.at.is_inside[:, None], self.at(y), np.nan)
 
     def fitted_where_seen(self, y: fd.Function) -> np.ndarray:
+        """Return the velocity y at the measured points, with NaN for each unobserved component."""
         return np.where(self._is_seen, self.at(y), np.nan)
 
     def misses(self, y: fd.Function) -> np.ndarray:
+        """Return the residuals y(xᵢ) − dᵢ, with 0 for each component that has no weight."""
         return np.where(self.weights > 0, self.at(y) - self.measured, 0)
 
     def form(self, state: State) -> int:
@@ -100,7 +123,7 @@ class Measurements(CostTerm):
     def nodal_value(self, y: fd.Function) -> float:
         return float(np.vdot(self.weights, self.misses(y) ** 2)) / 2
 
-    def nodal_curvature(self) -> Any:
+    def nodal_curvature(self) -> PETSc.Mat:
         if self._curvature is None:
             self._curvature = self.at.products(self.weights)
         return self._curvature
@@ -109,7 +132,7 @@ class Measurements(CostTerm):
         return self.flow.unknowns.placed(VELOCITY, -self.at.load(self.weights * self.measured))
 
     def sources(self, state: State) -> list[Balance]:
-        # The estimators weigh it with polynomials of one degree more.
+        # The estimators test the point forces with polynomials of one degree more.
         forces = self.weights * self.misses(state.fields[VELOCITY])
         return [Balance(VELOCITY, self.at.spread(forces, self.flow.settings.degree + 1))]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +10,7 @@ from ufl.core.expr import Expr
 
 from .. import parallel
 from ..fem import dirichlet
+from ..fem.expressions import GivenGroups
 from ..fem.facets import OnFacets, Tags, common, nodal_normals
 from ..fem.tags import tagged_facets
 from ..flow.discrete_flow import DiscreteFlow
@@ -20,23 +20,27 @@ from ..physics.weak import Balance, flux_through, summed
 from .quantity import Quantity, QuantityTerm, partial_derivatives
 
 Integrands = Callable[[State], list[OnFacets]]
-# Two vectors share an axis if the product of their parts along it is above this share.
+# Two vectors share an axis if the product of their components along it exceeds this share of the
+# product of their lengths.
 ALIGNED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class BoundaryQuantity(Quantity):
-    """`boundary` is a name or a tag, or a list of them."""
+    """The base of quantities on a `boundary`, which is a name or a tag, or a list of them."""
 
-    boundary: Any
+    boundary: GivenGroups
 
-    def _checked_keys(self, setting: Setting) -> dict[str, Any]:
+    def _checked_keys(self, setting: Setting) -> dict[str, object]:
         setting.tags_of(self.boundary)
         return {}
 
 
 class BoundaryTerm(QuantityTerm):
-    """The sum of some integrals over parts of the boundary."""
+    """A quantity on one mesh that is a sum of integrals over parts of the boundary.
+
+    `integrands` takes a state, and returns each unscaled integrand with the tags of its facets.
+    """
 
     def __init__(
         self, name: str, quantity: Quantity, flow: DiscreteFlow, integrands: Integrands
@@ -45,6 +49,7 @@ class BoundaryTerm(QuantityTerm):
         self._given, self._ds = integrands, flow.boundary.ds
 
     def _integrands(self, state: State) -> list[OnFacets]:
+        """Return the unscaled integrands at a state, each with the tags of its facets."""
         return self._given(state)
 
     def form(self, state: State) -> Form:
@@ -61,11 +66,13 @@ class BoundaryTerm(QuantityTerm):
 
 
 class TractionTerm(BoundaryTerm):
-    """∫ integrands − σn·direction, with the stress as the discrete equations hold it.
+    """A quantity that weighs the traction on a boundary: ∫ (integrands − σn·direction).
 
-    Where the velocity is prescribed, that is their residual. It converges twice as fast as the
-    integral of the discrete stress, and its adjoint is smooth. `at_nodes` has the direction at the
-    velocity's nodes.
+    σ is the stress as the discrete equations hold it. Where the velocity is prescribed, its
+    integral is the momentum residual, tested with a lifting of the direction. That converges twice
+    as fast as the integral of the discrete stress, and its adjoint is smooth. `at_nodes` has the
+    direction at the velocity's nodes. The rim is the set of nodes at which the boundary meets
+    another with a prescribed velocity.
     """
 
     def __init__(
@@ -88,7 +95,8 @@ class TractionTerm(BoundaryTerm):
             values = (float(self.scale) * is_lifted * at_nodes).ravel()
             self.lifting = self._weight = boundary.as_function(values)
             if boundary.developed_tags:
-                # The residual holds their given traction. Their own equations may be added to it.
+                # On developed boundaries the residual includes the given traction. Their own
+                # equations hold, so any multiple of them may be added to it.
                 weights.append(OnFacets(boundary.developed_tags, -self._weight))
                 self.lifting = boundary.as_function(
                     values - boundary.developed.spread(values, True)
@@ -115,14 +123,17 @@ class TractionTerm(BoundaryTerm):
         flow, form, boundary = self.flow, super().form(state), self.flow.boundary
         if self.lifting is None or self._is_exact:
             return form
-        # The lifting spills over the rim, and only interpolates the direction.
+        # The lifting reaches onto the neighbouring Dirichlet facets, and only interpolates the
+        # direction. Surface integrals of the discrete traction correct for both.
         traction = flux_through(summed(VELOCITY, flow.physics.strong(state)), flow.coordinates)
         form += boundary.where_fixed(dot(traction, self._weight))
         return form - self.scale * dot(traction, self._direction) * self._ds(self._fixed)
 
     def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
-        """Near a jump J the stress is about GJ/r, with G diagonal in the frame of the corner. So
-        the integral diverges where the term's own weight jumps along an axis that J has too.
+        """Return the vertices at which a jump in the boundary velocity makes this term infinite.
+
+        Near a jump J the stress is about GJ/r, with G diagonal in the frame of the corner. So the
+        integral diverges where the term's own weight jumps along an axis that J has too.
         """
         if self.lifting is None:
             return super().diverges_at(jumps)

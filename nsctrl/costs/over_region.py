@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +12,7 @@ from ufl.core.expr import Expr
 from .. import parallel
 from ..fem import cells, expressions, sampling
 from ..fem.dirichlet import vertices_among
+from ..fem.expressions import GivenRegion
 from ..fem.formula import Formula
 from ..fem.sampling import restricted
 from ..flow.discrete_flow import DiscreteFlow
@@ -24,14 +24,18 @@ from .quantity import Quantity, QuantityTerm, partial_derivatives
 
 @dataclass(frozen=True, eq=False)
 class RegionQuantity(Quantity):
-    """The integrand is at most quadratic in the flow. The default region is everywhere."""
+    """The base of quantities that integrate over a `region`, which by default is everywhere.
 
-    region: Any = None
+    A subclass gives the integrand, which must be at most quadratic in the flow.
+    """
+
+    region: GivenRegion = None
 
     @abstractmethod
-    def _integrand(self, flow: DiscreteFlow, state: State) -> Expr: ...
+    def _integrand(self, flow: DiscreteFlow, state: State) -> Expr:
+        """Return the integrand at a state, without the quantity's `scale`."""
 
-    def _checked_keys(self, setting: Setting) -> dict[str, Any]:
+    def _checked_keys(self, setting: Setting) -> dict[str, object]:
         return {"region": expressions.region("region", self.region, setting.mesh)}
 
     def _term(self, name: str, flow: DiscreteFlow) -> "RegionTerm":
@@ -39,19 +43,29 @@ class RegionQuantity(Quantity):
 
 
 class GradientQuantity(RegionQuantity):
-    """The integrand is a square of ∇y, so a jump in the boundary velocity makes it infinite."""
+    """The base of quantities whose integrand is quadratic in ∇y.
+
+    A jump in the boundary velocity makes such a quantity infinite.
+    """
 
     def _term(self, name: str, flow: DiscreteFlow) -> "RegionTerm":
         return GradientTerm(name, self, flow, self.region, partial(self._integrand, flow))
 
 
 class RegionTerm(QuantityTerm):
+    """A quantity on one mesh that is the integral of a function of the state over a region.
+
+    The region's indicator is kept in three forms: sampled at quadrature points for the residuals,
+    fitted in the cells that its border cuts for integrals, and as each cell's share. Each is None
+    for the whole domain. An integrand that is not `is_quadratic` takes the data's quadrature rule.
+    """
+
     def __init__(
         self,
         name: str,
         quantity: Quantity,
         flow: DiscreteFlow,
-        region: Any,
+        region: GivenRegion,
         integrand: Callable[[State], Expr],
         is_quadratic: bool = True,
     ) -> None:
@@ -81,7 +95,7 @@ class RegionTerm(QuantityTerm):
                     -restricted(self._shares, part)
                     for part in (by_gradient, self.flow.coordinates.div(by_gradient))
                 )
-                # What jumps inside the cells has no divergence.
+                # The part that jumps inside a cell has no divergence, so it stays in weak form.
                 rough = (
                     None if self._shares is None else (self._sampled - self._shares) * by_gradient
                 )
@@ -90,13 +104,15 @@ class RegionTerm(QuantityTerm):
 
 
 class GradientTerm(RegionTerm):
+    """A `RegionTerm` that is quadratic in ∇y, and so diverges at velocity jumps in its region."""
+
     def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
         flow, corners = self.flow, self.flow.maps.corners
         places = vertices_among(flow.V, np.asarray(jumps.any(axis=1)))
         if self._region is None:
             return places
         chosen, corner = np.nonzero(cells.at_points(corners, places))
-        # The region's border may pass through the vertex, so it is asked just inside each cell.
+        # The region's border may pass through the vertex, so test just inside each cell.
         inside = cells.reference_corners(flow.dimension)[corner, None]
         inside += 1e-6 * (1 / (flow.dimension + 1) - inside)
         region = Formula(sampling.indicator(self._region, flow.mesh), flow.maps)

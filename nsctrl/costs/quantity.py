@@ -21,22 +21,26 @@ from .term import CostTerm
 
 
 class FirstValue(float):
-    """The value at which a fixed quantity is held. It is known to within its `bar`."""
+    """The value at which a fixed quantity is held: that with the first shape and no control.
+
+    It serves as both of the quantity's bounds, and is known to within its error bar `bar`.
+    """
 
     bar = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Quantity(ABC):
-    """A number q that is reported on every level.
+    """The base of every quantity: a number q that is reported, and can be a cost or a constraint.
 
     Args:
-        scale: What multiplies it.
-        weight: The cost gains weight·q, or with a target (weight/2)(q − target)².
-        target: The value that the cost draws it to.
-        lower: The optimum must keep it at or above this.
-        upper: The optimum must keep it at or below this.
-        fixed: Or must keep the value that it has with the first shape, and with no control.
+        scale: A factor that multiplies the value q. It must not be zero. The default is 1.
+        weight: The cost gains `weight·q`. With the default of 0, q is only reported.
+        target: If given, the cost gains `(weight/2)(q − target)²` instead.
+        lower: If given, a constraint: the optimum keeps q at or above this.
+        upper: If given, a constraint: the optimum keeps q at or below this.
+        fixed: If true, a constraint in place of those bounds: q keeps the value that it has with
+            the first shape and no control. The default is false.
     """
 
     scale: float = 1.0
@@ -47,13 +51,15 @@ class Quantity(ABC):
     fixed: bool = False
 
     @abstractmethod
-    def _term(self, name: str, flow: DiscreteFlow) -> CostTerm: ...
+    def _term(self, name: str, flow: DiscreteFlow) -> CostTerm:
+        """Return the cost term that evaluates this quantity on a flow's mesh, under `name`."""
 
-    def _checked_keys(self, setting: Setting) -> dict[str, Any]:
-        """Those of its own kind."""
+    def _checked_keys(self, setting: Setting) -> dict[str, object]:
+        """Check the arguments that a subclass adds, and return new values for some, by name."""
         return {}
 
     def _checked(self, setting: Setting) -> Self:
+        """Return a copy with every argument checked against the problem, or raise InputError."""
         weight = number("weight", self.weight)
         if self.target is not None and weight < 0:
             raise InputError(
@@ -68,6 +74,10 @@ class Quantity(ABC):
         return replace(self, **keys)
 
     def _checked_bounds(self) -> dict[str, float | None]:
+        """Check `lower`, `upper` and `fixed`, and return the bounds by name, None where infinite.
+
+        The result is empty for bounds that are a `FirstValue`, so that they keep their error bar.
+        """
         lower, upper = (
             number(key, bound, infinite=True)
             for key, bound in zip(("lower", "upper"), bounds_of(self), strict=True)
@@ -81,7 +91,8 @@ class Quantity(ABC):
         bounds = {"lower": lower, "upper": upper}
         return {key: bound if math.isfinite(bound) else None for key, bound in bounds.items()}
 
-    def _carried(self, move: Callable[[Any], Any]) -> Self:
+    def _carried(self, move: Callable[[object], object]) -> Self:
+        """Return this quantity on another mesh, with `move` applied to each of its arguments."""
         return expressions.carried(self, move)
 
 
@@ -97,7 +108,11 @@ def bounds_of(quantity: Quantity) -> tuple[float, float]:
 
 
 def checked_direction(direction: object, coordinates: Coordinates, what: str) -> tuple[float, ...]:
-    """Return a direction's components, or refuse it. `what` is such as "force on"."""
+    """Return a constant direction's components as floats, or raise InputError.
+
+    It must not be zero, and about an axis must lie along it. `what` names the quantity in that
+    message, as in "force on".
+    """
     if isinstance(direction, fd.Constant):
         direction = direction.values()
     if not isinstance(direction, Collection) or len(direction) != coordinates.components:
@@ -118,7 +133,7 @@ def unconstrained(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
 
 
 class QuantityTerm(CostTerm):
-    """A quantity on one mesh."""
+    """The base of a quantity's cost term on one mesh, with its name, scale, weight and target."""
 
     def __init__(self, name: str, quantity: Quantity, flow: DiscreteFlow) -> None:
         self.name, self.flow, self.scale = name, flow, fd.Constant(quantity.scale)
@@ -126,7 +141,10 @@ class QuantityTerm(CostTerm):
 
 
 def partial_derivatives(integrand: Expr, field: fd.Function) -> list[Expr | None]:
-    """Return those in a field and in its gradient along the mesh. None is zero."""
+    """Return an integrand's two partial derivatives: in a field, and in UFL's gradient of it.
+
+    A derivative that is zero is None.
+    """
     variables = {part: ufl.variable(part) for part in (field, ufl.grad(field))}
     formula = ufl.replace(expand_derivatives(integrand), variables)
     return [partial_derivative(formula, variable) for variable in variables.values()]

@@ -1,4 +1,4 @@
-"""∫κ∂ₙT"""
+"""The diffusive flux of a scalar T into the fluid through a boundary, ∫κ∂ₙT."""
 
 from dataclasses import dataclass
 
@@ -15,11 +15,45 @@ from .over_boundary import BoundaryQuantity, BoundaryTerm
 
 @dataclass(frozen=True, eq=False)
 class ScalarFlux(BoundaryQuantity):
-    """What diffusion carries of a scalar into the fluid, through a boundary and in unit time.
+    """The amount of a scalar T that diffuses in through a boundary in unit time, `∫κ∂ₙT`.
+
+    Here κ is the diffusivity and n the normal out of the fluid. Where T is prescribed, the flux
+    comes from the residual of its equation, so it is more accurate than an integral of the computed
+    gradient. It leaves out what the flow carries, which is an :class:`Integral` of T times the
+    normal velocity.
 
     Args:
-        boundary: A name or a tag, or a list of them.
-        scalar: The scalar's name.
+        boundary: A boundary's name or tag, or a list of them.
+        scalar: The name of one of the problem's scalars.
+        scale: A factor that multiplies the value q. It must not be zero. The default is 1.
+        weight: The cost gains `weight·q`. With the default of 0, q is only reported.
+        target: If given, the cost gains `(weight/2)(q − target)²` instead.
+        lower: If given, a constraint: the optimum keeps q at or above this.
+        upper: If given, a constraint: the optimum keeps q at or below this.
+        fixed: If true, a constraint in place of those bounds: q keeps the value that it has with
+            the first shape and no control. The default is false.
+
+    Raises:
+        InputError: From :class:`ControlProblem`, if the boundary or the scalar is unknown, the
+            scale is zero, a target has a negative weight, the bounds conflict, or nothing can
+            change a constrained value.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> walls = {
+        ...     "bottom": nsctrl.ScalarBoundary(value=0),
+        ...     "top": nsctrl.ScalarBoundary(value=3),
+        ... }
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={"left": nsctrl.FlowRate(1), "right": nsctrl.Outflow()},
+        ...     scalars={"T": nsctrl.Scalar(0.5, boundaries=walls)},
+        ...     quantities={"heat": nsctrl.ScalarFlux("top", "T")},
+        ... )
+        >>> round(nsctrl.solve_flow(problem).quantities["heat"], 6)
+        3.0
     """
 
     scalar: str
@@ -33,7 +67,11 @@ class ScalarFlux(BoundaryQuantity):
 
 
 class ScalarFluxTerm(BoundaryTerm):
-    """Where the scalar is prescribed, the flux is its equation's residual, as a force is."""
+    """A scalar's diffusive flux ∫κ∂ₙT through some facets, on one mesh.
+
+    Where the scalar is prescribed, the flux is its equation's residual, tested with a lifting, as a
+    force is. Elsewhere it follows from the boundary condition.
+    """
 
     def __init__(self, name: str, quantity: ScalarFlux, flow: DiscreteFlow, tags: Tags) -> None:
         self.field, self._scalar = quantity.scalar, flow.scalars[quantity.scalar]
@@ -55,6 +93,7 @@ class ScalarFluxTerm(BoundaryTerm):
             self._has_rim = flow.comm.allreduce(bool(scalar.rim(self._fixed).any()))
 
     def _transfers(self, state: State) -> list[OnFacets]:
+        """Return the integrands −transfer·T, on this term's facets that have a Robin condition."""
         return [
             OnFacets(shared, -coefficient * state[self.field])
             for tags, coefficient in self._scalar.transfers
@@ -65,7 +104,7 @@ class ScalarFluxTerm(BoundaryTerm):
         form, scalar, coordinates = super().form(state), self._scalar, self.flow.coordinates
         if self.lifting is None or not self._has_rim:
             return form
-        # The lifting spills over the rim.
+        # The lifting reaches onto the neighbouring Dirichlet facets, so take their flux off.
         others = None if scalar.fixed is None else tuple(set(scalar.fixed) - set(self._fixed))
         flux = scalar.diffusivity * dot(state.grad(self.field), coordinates.normal)
         ds = coordinates.ds(others, 3 * self.flow.settings.degree, but=self._fixed)

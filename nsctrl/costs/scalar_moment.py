@@ -1,4 +1,4 @@
-"""∫gT, the term that gives a manufactured scalar its adjoint."""
+"""The linear cost term ∫gT, which gives a manufactured scalar T its exact adjoint."""
 
 import firedrake as fd
 from ufl.core.expr import Expr
@@ -10,7 +10,7 @@ from .term import CostTerm
 
 
 class ScalarMoment(CostTerm):
-    """The integral of the scalar with this name, against a weight."""
+    """The cost term ∫gT, where T is the scalar called `name` and g is the field `weight`."""
 
     def __init__(self, flow: DiscreteFlow, name: str, weight: Expr) -> None:
         self.flow, self._name = flow, name

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from ufl import derivative
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
@@ -20,11 +21,12 @@ from ..physics.weak import Balance
 
 
 class CostTerm(ABC):
-    """A number q of the flow on one mesh. The cost gains weight·q, or (weight/2)(q − target)².
+    """A term of the cost on one mesh: a number q that depends on the flow, with its derivatives.
 
-    q is the integral of `form`, plus `nodal_value` and `constant`. A term that weighs the stress on
-    a boundary, or a scalar's flux, has two more parts: less the residual of the equation of its
-    `field`, tested with `lifting`, and the integral of the controls' tractions against
+    The cost gains weight·q, or with a target (weight/2)(q − target)². q is the integral of `form`,
+    plus `nodal_value` and `constant`. A term that weighs the stress on a boundary, or a scalar's
+    flux, has two more parts. It subtracts the residual of the equation of its `field`, tested with
+    the Function `lifting`. And it adds the integral of the controls' tractions against
     `traction_weights`.
     """
 
@@ -33,39 +35,43 @@ class CostTerm(ABC):
     name: str | None = None
     weight = 1.0
     target: float | None = None
-    # If it holds a constraint: the estimate μ of its multiplier.
+    # The estimate μ of the Lagrange multiplier, if the term enforces an active constraint.
     shift: float | None = None
+    # The part of q that depends on neither the flow nor the controls.
     constant = 0.0
-    # The integral that gives that constant, if it lies where a free wall can move it.
+    # The form whose integral is `constant`, if moving a free wall can change it.
     given: Form = 0
-    # What its size gains, if parts of that constant have cancelled.
+    # What is added to the scale of q, because parts of `constant` may have cancelled.
     cancelled = 0.0
-    # Then no flow changes it.
+    # Whether q depends on the domain alone, and not on the flow.
     is_geometric = False
     field = VELOCITY
     lifting: fd.Function | None = None
     traction_weights: Sequence[OnFacets] = ()
-    # Then the adjoint is not in H¹.
+    # Whether its derivative has point forces. The adjoint is then not in H¹.
     has_point_sources = False
-    # If it compares y with data: the weight that a unit of volume has, on average.
+    # For a misfit to data, the mean weight of a unit of volume.
     weight_density = 1.0
 
     @abstractmethod
     def form(self, state: State) -> Form:
-        """Return its integral."""
+        """Return the part of q that is an integral of the state, as a UFL form or 0."""
 
     @abstractmethod
     def sources(self, state: State) -> list[Balance]:
-        """Return its derivative, as that drives the strong form of the adjoint equation."""
+        """Return the derivative of q in strong form, as sources in the adjoint's residuals."""
 
     @property
     def lifted(self) -> np.ndarray:
-        """The lifting as a vector of the state, which is zero if there is none."""
+        """The term's `lifting` as a vector of the state's unknowns, or zeros if it has none."""
         values = 0.0 if self.lifting is None else self.lifting.dat.data_ro
         return self.flow.unknowns.placed(self.field, values)
 
     def holding(self, hold: Hold) -> Self:
-        """Return a copy whose cost is μ(q − bound) + (stiffness/2)(q − bound)²."""
+        """Return a copy that enforces an active constraint, as in the augmented Lagrangian.
+
+        Its cost is μ(q − bound) + (stiffness/2)(q − bound)², with the multiplier μ of `hold`.
+        """
         term = copy(self)
         term.weight, term.shift = hold.stiffness, hold.multiplier
         term.target = hold.bound - hold.multiplier / hold.stiffness
@@ -73,72 +79,95 @@ class CostTerm(ABC):
 
     @property
     def least_cost(self) -> float:
-        """Its cost where it meets its target."""
+        """The term's cost at q = target, which is zero unless it enforces a constraint."""
         return 0.0 if self.shift is None else -(self.shift**2) / (2 * self.weight)
 
-    def cost(self, q: Any) -> Any:
+    def cost(self, q: float) -> float:
+        """Return what the term adds to the cost at the value q, which pyadjoint may be taping."""
         if self.target is None:
             return self.weight * q
         return self.weight / 2 * (q - self.target) ** 2 + self.least_cost
 
     def multiplier(self, q: float) -> float:
-        """The cost's derivative in q."""
+        """Return the derivative of the term's cost in q, at this value of q."""
         return self.weight if self.target is None else self.weight * (q - self.target)
 
     def nodal_value(self, y: fd.Function) -> float:
-        """A part that is no integral, and is quadratic in the velocity's values at the nodes."""
+        """Return the part of q that is no integral, but a quadratic in the nodal values of y."""
         return 0.0
 
-    def nodal_curvature(self) -> Any:
-        """That part's PETSc matrix, or None. Its derivative at y = 0 is `fixed_derivative`."""
+    def nodal_curvature(self) -> PETSc.Mat | None:
+        """Return the Hessian of `nodal_value` as a PETSc matrix, or None if there is no such part.
+
+        That part's gradient at y = 0 is `fixed_derivative`.
+        """
         return None
 
     def first_derivative(self, state: State, name: str, test: Expr) -> Form:
-        """Return that of `form` in the field with this name, less `fixed_derivative`."""
+        """Return the derivative of `form` in the field called `name`, in the direction `test`.
+
+        It leaves out the part that `fixed_derivative` gives.
+        """
         return _derivative(self.form(state), state.fields[name], test)
 
     def fixed_derivative(self) -> np.ndarray | float:
-        """Return a part of the derivative that no flow changes, as a vector of the state."""
+        """Return the part of q's gradient that no flow changes, as a vector of the state, or 0."""
         return 0.0
 
     def second_derivative(self, state: State, row: str, column: str) -> Form:
-        """Return the bilinear form of its second derivative in the fields with these names."""
+        """Return the second derivative of `form` in two named fields, as a bilinear form or 0.
+
+        The test function is that of the field `row`, and the trial function that of `column`.
+        """
         unknowns = self.flow.unknowns
         first = self.first_derivative(state, row, fd.TestFunction(unknowns[row].space))
         return _derivative(first, state.fields[column], fd.TrialFunction(unknowns[column].space))
 
     def density(self, state: State) -> Expr | int:
-        """What q gains for each unit of volume that a moved wall adds."""
+        """Return what q gains for each unit of volume that a moving wall adds to the domain."""
         return 0
 
-    def data_means(self, y: fd.Function, chosen: np.ndarray) -> Any:
-        """Its mean on the chosen cells, if that depends on how finely data are integrated."""
+    def data_means(self, y: fd.Function, chosen: np.ndarray) -> np.ndarray | float:
+        """Return the integrand's mean on each chosen cell, to estimate the data's quadrature error.
+
+        It is 0 for a term that does not depend on how finely data are integrated. y is the
+        velocity.
+        """
         return 0.0
 
     def misfit_scale(self, y: fd.Function) -> float:
-        """If it compares y with data: about the squares of both, weighted and summed."""
+        """Return a misfit's natural size: about the weighted sum of the squares of y and the data.
+
+        It is 0 for a term that does not compare the velocity y with data.
+        """
         return 0.0
 
-    def mass_share(self) -> Any:
-        """The factor of the mass matrix in its second derivative, by cell, for preconditioners."""
+    def mass_share(self) -> fd.Function | int:
+        """Return the factor of the velocity's mass matrix in q's Hessian, as a DG0 Function or 0.
+
+        It may be approximate, since it serves the preconditioners.
+        """
         return 0
 
     def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
-        """Return the vertices at which it has no finite value, from the boundary velocity's jump
-        at each of this rank's nodes.
+        """Return the vertices at which a jump in the boundary velocity makes q infinite.
+
+        `jumps` has that jump at each of this rank's nodes. The result has shape (vertices,
+        dimension).
         """
         return np.zeros((0, self.flow.dimension))
 
     def adjoint_jumps(self) -> np.ndarray:
-        """The vertices at which it makes the adjoint's boundary values jump."""
+        """Return the vertices at which the term makes the adjoint's boundary values jump."""
         return np.zeros((0, self.flow.dimension))
 
     def fields(self, space: Space) -> dict[str, fd.Function]:
-        """What it adds to the stored fields. Vectors lie in this space."""
+        """Return the Functions that the term adds to the stored fields, with vectors in `space`."""
         return {}
 
 
 def _derivative(form: Form, field: fd.Function, direction: Expr) -> Form:
+    """Return a form's Gateaux derivative in a Function, or 0 if it does not depend on that."""
     if isinstance(form, int) or field not in form.coefficients():
         return 0
     result = expand_derivatives(derivative(form, field, direction))

@@ -1,7 +1,6 @@
-"""The paper's term: ½‖y − y_Ω‖² on the observation region."""
+"""The paper's cost term: the L² misfit of the velocity to a target field."""
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -22,11 +21,16 @@ from .term import CostTerm
 
 
 class Tracking(CostTerm):
-    """`fitted_target` and `region` are fitted where they jump in a cell, and serve for integrals.
-    The sampled ones have the true values. A region that is everywhere is None.
+    """The cost term ½‖y − y_Ω‖² for a target velocity y_Ω, over the observation region.
+
+    `sampled_target` and `sampled_region` have the true values at the data's quadrature points.
+    `fitted_target` and `region` serve for integrals: in a cell that a jump cuts, their values are
+    fitted so that the rule integrates across it. A region that is everywhere is None.
     """
 
-    def __init__(self, flow: DiscreteFlow, target: Any, region: Any) -> None:
+    def __init__(
+        self, flow: DiscreteFlow, target: Expr | MeasuredTarget, region: Expr | list[int] | None
+    ) -> None:
         self.flow, self._is_measured = flow, isinstance(target, MeasuredTarget)
         if self._is_measured and flow.coordinates.is_axisymmetric:
             target = Folded(target)
@@ -39,15 +43,16 @@ class Tracking(CostTerm):
             and not self._is_measured
             and self.fitted_target is not self.sampled_target
         ):
-            # They would take a tenth of a solve's memory, and only the estimators read them.
+            # The samples would take a tenth of a solve's memory, and only the estimators read them.
             del self._samples
         within = "that the measured target covers" * self._is_measured
         flow.check_region("the observation region", self.region, within)
         self.constant = parallel.total(flow.comm, self._remainders)
-        self._scale_of: tuple[Any, float] = None, 0.0
+        self._scale_of: tuple[fd.Function | None, float] = None, 0.0
 
     @cached_property
     def _samples(self) -> tuple[Expr, fd.Function | None]:
+        """The target and the observation region's indicator, at the data's quadrature points."""
         (target, region), mesh = self._given, self.flow.mesh
         if self._is_measured:
             sampled, known = sampling.sample_measured(target, mesh)
@@ -69,6 +74,7 @@ class Tracking(CostTerm):
         return restricted(self.region, misfit) * self.flow.dx_data
 
     def _product(self, y: Expr, w: Expr) -> fd.Form:
+        """Return the form of the L² inner product (y, w) over the observation region."""
         return restricted(self.region, inner(y, w)) * self.flow.dx_on(self.region)
 
     def first_derivative(self, state: State, name: str, test: Expr) -> Form:
@@ -121,7 +127,10 @@ class Tracking(CostTerm):
         return {"target": self._projected_target(space), "observation_region": self.mass_share()}
 
     def _projected_target(self, space: cells.Space) -> fd.Function:
-        """In L², or on a cell where measured data end, the mean of the known part."""
+        """Return the target's L² projection onto a discontinuous space, cell by cell.
+
+        A cell in which measured data end gets the mean of its known part.
+        """
         if isinstance(self.sampled_target, fd.Constant):
             return fd.Function(space).assign(self.sampled_target)
         rule, values = data_rule(self.flow.dimension), cells.cell_coefficients(self.sampled_target)

@@ -1,4 +1,4 @@
-"""The box that holds the control."""
+"""The check of a control's box constraints: a lower and an upper bound for each component."""
 
 import math
 from typing import Any
@@ -6,8 +6,14 @@ from typing import Any
 from ..errors import InputError, number
 
 
-def box(lower: Any, upper: Any, dimension: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """One lower and one upper bound for each component. None is unbounded."""
+def box(
+    lower: object, upper: object, dimension: int
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return a control's checked lower and upper bounds, as tuples of `dimension` floats.
+
+    Each is given as one number for all components, or as one for each. None becomes infinite.
+    Raises InputError if no value lies between them.
+    """
     low = _components("lower", lower, -math.inf, dimension)
     high = _components("upper", upper, math.inf, dimension)
     for i, (a, b) in enumerate(zip(low, high, strict=True), start=1):
@@ -19,6 +25,10 @@ def box(lower: Any, upper: Any, dimension: int) -> tuple[tuple[float, ...], tupl
 
 
 def _components(name: str, bound: Any, unbounded: float, dimension: int) -> tuple[float, ...]:
+    """Return one bound as a tuple of `dimension` floats, with `unbounded` in place of None.
+
+    `bound` is None, a number, a list, a tuple, an array or a Firedrake Constant.
+    """
     if getattr(bound, "ufl_shape", ()) and hasattr(bound, "values"):
         bound = list(bound.values())
     is_sequence = isinstance(bound, list | tuple) or getattr(bound, "ndim", 0) == 1

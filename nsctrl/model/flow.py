@@ -1,8 +1,8 @@
-"""The flow of a problem, without its cost and its controls."""
+"""The checked data of a problem's flow, without cost or controls, and manufactured solutions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 from ufl.core.expr import Expr
@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ..errors import InputError, unknown_name
 from ..fem import expressions
 from ..fem.coordinates import Coordinates
-from ..fem.expressions import on_mesh
+from ..fem.expressions import GivenScalar, GivenVector, on_mesh
 from ..fem.facets import Tags
 from ..fem.tags import tags_of_boundaries
 from ..measurements.measured import MeasuredTarget
@@ -23,28 +23,51 @@ from .scalars import Scalar
 
 @dataclass(frozen=True, eq=False)
 class ExactSolution:
-    """A manufactured optimum, from which the force, target and boundary data are derived.
+    """A manufactured optimum, from which the force, the target and the boundary data are derived.
+
+    Give it as the `exact` of a :class:`ControlProblem`, in place of those data. Each level of
+    :func:`solve_adaptive` then reports its true errors. It goes with outflows, slip walls, the body
+    force with its bounds and region, and quantities that are only reported. `goal="cost"` needs an
+    adjoint velocity that is zero on the walls and meets the adjoint's do-nothing condition.
 
     Args:
-        velocity: The state's, which must be free of divergence.
-        pressure: The state's.
-        adjoint_velocity: The adjoint's, which must be free of divergence too.
-        adjoint_pressure: The adjoint's.
-        scalars: Each of the problem's scalars, by name.
-        adjoint_scalars: Their adjoints, by name.
+        velocity: The velocity y, as a tuple or UFL of the position. It must be free of divergence.
+        pressure: The pressure p, as a number or UFL of the position.
+        adjoint_velocity: The adjoint velocity z, which must be free of divergence too. With no
+            bounds and no sparsity, the exact body force is `−z/alpha`.
+        adjoint_pressure: The adjoint pressure r.
+        scalars: A field for each of the problem's scalars, by name. Each is then prescribed on the
+            whole boundary. The default is none.
+        adjoint_scalars: Their adjoints, by name. The cost gains the linear term that makes them so.
+
+    Raises:
+        InputError: From :class:`ControlProblem`, if a field has the wrong shape or a scalar lacks
+            one. Also if the problem has a force, a target, boundary data, a scalar's own boundary
+            conditions, or any other cost term, control, constraint or shape that can change.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> mesh = fd.UnitSquareMesh(4, 4)
+        >>> x, y = fd.SpatialCoordinate(mesh)
+        >>> velocity = fd.as_vector([y**2, x**2])  # The elements hold this exactly.
+        >>> exact = nsctrl.ExactSolution(velocity, x - y, (y, x), 0)
+        >>> solution = nsctrl.solve(nsctrl.ControlProblem(mesh, viscosity=1, alpha=1, exact=exact))
+        >>> bool(fd.errornorm(velocity, solution.velocity) < 1e-6)
+        True
     """
 
-    velocity: Any
-    pressure: Any
-    adjoint_velocity: Any
-    adjoint_pressure: Any
+    velocity: GivenVector
+    pressure: GivenScalar
+    adjoint_velocity: GivenVector
+    adjoint_pressure: GivenScalar
     _: KW_ONLY
     scalars: Mapping[str, Expr] = field(default_factory=dict)
     adjoint_scalars: Mapping[str, Expr] = field(default_factory=dict)
 
 
 def exact_states(exact: ExactSolution, coordinates: Coordinates) -> tuple[State, State]:
-    """Return a manufactured state and its adjoint."""
+    """Return a manufactured solution's state and its adjoint, each as a `State`."""
     state = {VELOCITY: exact.velocity, PRESSURE: exact.pressure, **exact.scalars}
     adjoint = {VELOCITY: exact.adjoint_velocity, PRESSURE: exact.adjoint_pressure}
     return State.of(coordinates, state), State.of(
@@ -53,7 +76,10 @@ def exact_states(exact: ExactSolution, coordinates: Coordinates) -> tuple[State,
 
 
 class Setting(NamedTuple):
-    """What a quantity or an actuator is checked against."""
+    """The coordinates, boundary conditions and scalars of a problem, already checked.
+
+    Its quantities, actuators, free shape and exact solution are checked against these.
+    """
 
     coordinates: Coordinates
     boundaries: Mapping[str | int, Condition]
@@ -71,13 +97,17 @@ class Setting(NamedTuple):
         return tags
 
     def check_scalar(self, name: object) -> None:
-        """Refuse a name that no scalar has."""
+        """Raise InputError unless the problem has a scalar with this name."""
         if not isinstance(name, str) or name not in self.scalars:
             raise unknown_name("scalar", name, self.scalars)
 
 
 def checked_exact(exact: ExactSolution, setting: Setting) -> ExactSolution:
-    """Return a manufactured solution whose fields are UFL on the problem's mesh."""
+    """Return a manufactured solution with its fields checked, as UFL on the problem's mesh.
+
+    Raises InputError if a scalar lacks its exact field, or has its own boundary conditions or a
+    source that does not depend on the state.
+    """
     mesh, components = setting.mesh, setting.coordinates.components
 
     def checked(name: str, value: object) -> Expr:
@@ -104,14 +134,21 @@ def checked_exact(exact: ExactSolution, setting: Setting) -> ExactSolution:
 
 
 def fluid_of(viscosity: float, density: float, grad_div: float = 0.0) -> Fluid:
-    """Return a fluid in UFL. A unit density and a zero weight stay out of the kernels."""
+    """Return a `Fluid` of Constants for a kinematic viscosity, a density and a grad-div weight.
+
+    A unit density and a zero weight become None, so that they stay out of the kernels.
+    """
     weight = fd.Constant(grad_div) if grad_div else None
     return Fluid(fd.Constant(viscosity), weight, None if density == 1 else fd.Constant(density))
 
 
 @dataclass(frozen=True, eq=False)
 class FlowProblem:
-    """With an `exact` solution, the `force` is what remains once the equations' terms are met."""
+    """The checked data that determine a flow, without the problem's cost and controls.
+
+    `viscosity` is the kinematic one. With an `exact` solution, `force` holds only what is added to
+    the force derived from the equations, which is minus the exact control.
+    """
 
     coordinates: Coordinates
     viscosity: float | Law
@@ -121,5 +158,5 @@ class FlowProblem:
     scalars: Mapping[str, Scalar]
     terms: Sequence[WrittenTerm]
     exact: ExactSolution | None
-    # A measured one can give boundary velocities.
+    # The flow needs the target only where a boundary's velocity is "measured", and for its scales.
     target: Expr | MeasuredTarget | None

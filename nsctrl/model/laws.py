@@ -13,13 +13,18 @@ from ..physics.state import VELOCITY
 from ..physics.term import Term
 from ..physics.written import Law, WrittenTerm, written
 
+# A viscosity once it is checked: a number, {"guess": ...} for one that is fitted, or a `Law`.
 GivenViscosity = float | dict[str, float] | Law
 
 
 def checked_viscosity(
     name: str, given: object, coordinates: Coordinates, scalars: Collection[str]
 ) -> GivenViscosity:
-    """Return a number, a guess to be fitted, or a law. `name` is the argument's."""
+    """Return a user's viscosity as a positive number, a guess to be fitted, or a `Law`.
+
+    UFL of the position and functions of the state become a `Law`. `name` is the argument's, for
+    messages, and `scalars` has the names of the problem's scalars.
+    """
     if isinstance(given, Mapping):
         if list(given) != ["guess"]:
             raise InputError(f"a viscosity to be fitted has the one key 'guess', not {list(given)}")
@@ -39,7 +44,7 @@ def checked_viscosity(
 
 
 def divided(viscosity: GivenViscosity, density: float) -> GivenViscosity:
-    """Return the kinematic viscosity of a dynamic one."""
+    """Return the kinematic viscosity μ/ρ of a dynamic one, be it a number, a guess or a `Law`."""
     if isinstance(viscosity, Law):
         return viscosity.moved(lambda expression: expression / fd.Constant(density))
     if isinstance(viscosity, dict):
@@ -50,13 +55,14 @@ def divided(viscosity: GivenViscosity, density: float) -> GivenViscosity:
 def checked_terms(
     given: object, coordinates: Coordinates, scalars: Collection[str]
 ) -> tuple[WrittenTerm, ...]:
-    """Return a user's terms, written out."""
+    """Return a user's `Term`s as checked `WrittenTerm`s, which can move to other meshes."""
     if not isinstance(given, Sequence | None) or isinstance(given, str):
         raise InputError(f"terms must be a list of nsctrl.Term, not {given!r}")
     return tuple(_checked_term(term, coordinates, scalars) for term in given or ())
 
 
 def _checked_term(term: object, coordinates: Coordinates, scalars: Collection[str]) -> WrittenTerm:
+    """Return one user's `Term` as a `WrittenTerm`, with its field and its shapes checked."""
     if not isinstance(term, Term):
         raise InputError(f"each of terms must be an instance of an nsctrl.Term, not {term!r}")
     name = term.name if isinstance(term, WrittenTerm) else type(term).__name__
@@ -84,7 +90,10 @@ def _checked_term(term: object, coordinates: Coordinates, scalars: Collection[st
 
 
 def _check_suits(name: str, law: Law, coordinates: Coordinates, scalars: Collection[str]) -> None:
-    """A law that comes from another problem may not."""
+    """Raise InputError if a law needs a scalar or coordinates that this problem does not have.
+
+    That can happen to a law that comes from another problem.
+    """
     if missing := law.reads - {VELOCITY, *scalars}:
         raise InputError(f"{name} depends on {min(missing)!r}, which is no scalar of this problem")
     if len(law.values[VELOCITY]) != coordinates.space_dimension:

@@ -1,4 +1,4 @@
-"""A field is smooth across the axis only if it does not turn about the axis there."""
+"""The condition on the axis of symmetry: a field is smooth there only if ∂/∂θ of it is zero."""
 
 import firedrake as fd
 from ufl import inner
@@ -9,12 +9,16 @@ from ..fem.quadrature import facet_measure
 from .state import Form, State, integral
 from .weak import SymmetricTerm
 
-# The axis has no area, so any penalty there is consistent. This leaves no trace of what it holds.
+# The axis has no area, so any penalty there is consistent. This one leaves a negligible violation.
 PENALTY = 1e6
 
 
 class Axis(SymmetricTerm):
-    """∂/∂θ of a field is zero on the axis. For a steady flow that is y_r = y_θ = 0."""
+    """The penalty that holds ∂/∂θ of a field at zero on the axis: c∫∂_θ y·∂_θ v along it.
+
+    c is `PENALTY` times the `stiffness`, which is the field's viscosity or diffusivity. For a
+    steady flow the condition is y_r = y_θ = 0.
+    """
 
     def __init__(self, coordinates: Coordinates, field: str, stiffness: Expr, degree: int) -> None:
         self._field, self.tests, self.reads = field, frozenset([field]), frozenset([field])

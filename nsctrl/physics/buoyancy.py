@@ -10,7 +10,7 @@ from .term import Term
 
 @dataclass(frozen=True, eq=False)
 class Buoyancy(Term):
-    """The body force gains a scalar times a vector."""
+    """The buoyancy force T·b on the fluid, for the scalar T called `scalar` and the `vector` b."""
 
     scalar: str
     vector: Expr

@@ -1,4 +1,4 @@
-"""The paper's terms, with every role written by hand."""
+"""The paper's Navier–Stokes terms, with their derivatives and residuals written by hand."""
 
 from ufl import outer
 from ufl.classes import Zero
@@ -12,7 +12,10 @@ from .weak import Balance, WeakTerm
 
 
 class NavierStokes(WeakTerm):
-    """−νΔy + (y·∇)y + ∇p and div y. If the viscosity varies, ν is 0 in this term."""
+    """The Navier–Stokes terms: −νΔy + (y·∇)y + ∇p for the momentum, and div y for continuity.
+
+    If the viscosity varies, ν is 0 in this term, and `Viscosity` gives the stress.
+    """
 
     tests = reads = frozenset([VELOCITY, PRESSURE])
 
@@ -41,7 +44,11 @@ class NavierStokes(WeakTerm):
         return self._balances(dual, operator, equations.pressure_stress(dual) + carried)
 
     def _balances(self, y: State, operator: Expr, smooth: Expr) -> list[Balance]:
-        """The pressure and the velocities are continuous, so only the viscous stress jumps."""
+        """Return the strong residuals of momentum and continuity, for a state or an adjoint y.
+
+        `operator` is the momentum's strong operator. `smooth` is the flux that is continuous
+        between cells, as the pressure and the velocities are. Only the viscous stress jumps.
+        """
         coordinates, stress = y.coordinates, equations.viscous_stress(self._fluid, y)
         flux = None if isinstance(stress, Zero) else coordinates.in_plane(stress)
         momentum = Balance(

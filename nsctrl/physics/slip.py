@@ -16,9 +16,10 @@ from .weak import Balance, SymmetricTerm, WeakTerm
 
 
 class Wall(NamedTuple):
-    """A slip wall. `normal` differs from the facets' own `n` where they stand for a curve.
+    """The geometry of a slip wall on one mesh, as Nitsche's terms need it.
 
-    `curvature` is ∇_Γ n, or None if that is zero. `penalty` has the unit 1/length.
+    `n` is the facets' own normal, and `normal` the wall's. They differ where the facets stand for a
+    curve. `curvature` is ∇_Γ n, or None if that is zero. `penalty` has the unit 1/length.
     """
 
     tags: Tags
@@ -30,7 +31,11 @@ class Wall(NamedTuple):
 
 
 class SlipWall(WeakTerm):
-    """y·n = 0, and no shear stress."""
+    """Nitsche's symmetric terms for a slip wall, on which y·n = 0 and there is no shear stress.
+
+    They are ∫ q y·n − t·v − (n·τ(v)n) y·n, with the test functions (v, q), the viscous stress τ,
+    and the `traction` t, which includes the penalty.
+    """
 
     tests = frozenset([VELOCITY, PRESSURE])
 
@@ -38,7 +43,7 @@ class SlipWall(WeakTerm):
         self._viscosity, self._wall, self.reads = viscosity, wall, self.tests | viscosity.reads
 
     def _normal_stress(self, state: State, y: State) -> Expr:
-        """That of y, at the viscosity of the state."""
+        """Return the viscous and grad-div normal stress of y, with the viscosity at `state`."""
         wall, fluid = self._wall, self._viscosity.fluid
         stress = dot(wall.normal, dot(self._viscosity.stress(state, y), wall.n))
         if fluid.grad_div is None:
@@ -46,7 +51,11 @@ class SlipWall(WeakTerm):
         return stress + fluid.times_density(fluid.grad_div) * div(y) * dot(wall.normal, wall.n)
 
     def traction(self, y: State) -> Expr:
-        """Return σn as the method sets it. With y·n = 0, no shear stress means (∂ₙy)ₜ = ∇_Γn y."""
+        """Return the traction σn that Nitsche's method sets on the wall, with its penalty on y·n.
+
+        With y·n = 0, no shear stress means (∂ₙy)ₜ = (∇_Γ n)y. So at a constant viscosity the wall's
+        curvature enters.
+        """
         wall, fluid, stiffness = self._wall, self._viscosity.fluid, self._viscosity(y)
         stiffness = (1 + self._viscosity.is_variable) * stiffness
         if fluid.grad_div is not None:
@@ -77,7 +86,7 @@ class NewtonianSlipWall(SymmetricTerm, SlipWall):
 
 
 class ThroughWall(WeakTerm):
-    """The normal stress of another term's flux on a slip wall, which the wall must bear too."""
+    """The normal traction (n·Fn)n of another term's flux F on a slip wall, which bears it too."""
 
     tests = frozenset([VELOCITY])
 
@@ -85,7 +94,7 @@ class ThroughWall(WeakTerm):
         self._term, self._wall, self.reads = term, wall, frozenset(reads)
 
     def traction(self, state: State) -> Expr:
-        """Return its part of σn."""
+        """Return what the flux F adds to the traction σn on the wall, (n·Fn)n."""
         return dot(self._wall.normal, dot(self._term.flux(state), self._wall.n)) * self._wall.normal
 
     def form(self, state: State, test: State) -> Form:
@@ -96,11 +105,15 @@ class ThroughWall(WeakTerm):
 
 
 def _on_wall(wall: Wall, traction: Expr, state: State) -> list[Balance]:
+    """Return a traction on a wall as a part of the momentum equation's strong residual."""
     return [Balance(VELOCITY, tractions=[OnFacets(wall.tags, state.coordinates.lowered(traction))])]
 
 
 class OddMirror(SymmetricTerm):
-    """yₜ = 0 on a mirror plane, which an odd perturbation y crosses freely."""
+    """Nitsche's terms for yₜ = 0 on a mirror plane, which an odd perturbation y crosses freely.
+
+    They are ∫ μ(penalty yₜ·vₜ − ∂ₙy·vₜ − ∂ₙv·yₜ), where ₜ marks the tangential part.
+    """
 
     tests = reads = frozenset([VELOCITY])
 

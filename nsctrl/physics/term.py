@@ -1,4 +1,4 @@
-"""A physical term as a flux and a source, from which all its roles follow."""
+"""A physical term as a flux and a source, from which its weak form and residuals follow."""
 
 from ufl import inner
 from ufl.core.expr import Expr
@@ -9,30 +9,80 @@ from .weak import Balance, WeakTerm, balance_of
 
 
 class Term:
-    """A term of the equations. Those of each field add up to −div flux = source.
+    """The base class for a term of your own in the momentum equation or in a scalar's equation.
 
-    A subclass gives a `source`, a `flux` or both. nsctrl derives the weak form, the adjoint, the
-    Hessian and the residuals from them.
+    The terms of each equation add up to `−div flux = source`. A subclass overrides `source`, `flux`
+    or both, and an instance goes in the `terms` of a :class:`ControlProblem`. nsctrl derives the
+    weak form, the adjoint, the Hessian, the residuals and the term's part in stability.
+
+    Each method is called once. It can use the :class:`State`, the mesh's coordinates and your
+    Functions, but not the pressure or a second derivative. A flux counts in the traction of an open
+    boundary, and in a :class:`Force`.
 
     Attributes:
-        field: The equation that it enters: "velocity" for the momentum, or a scalar's name.
+        field: The equation that the term enters. It is `"velocity"` for the momentum, which is the
+            default, or a scalar's name.
+
+    Raises:
+        InputError: From :class:`ControlProblem`, if `field` is unknown, the term gives neither a
+            flux nor a source, or one of them has the wrong shape or uses the pressure or a second
+            derivative.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import nsctrl
+        >>> class Friction(nsctrl.Term):
+        ...     def source(self, state):
+        ...         return -5.0 * state.velocity
+        >>> problem = nsctrl.ControlProblem(
+        ...     fd.RectangleMesh(8, 4, 2, 1),
+        ...     viscosity=0.1,
+        ...     boundaries={
+        ...         "left": nsctrl.Velocity((1, 0)),
+        ...         "right": nsctrl.Outflow(),
+        ...         "bottom": nsctrl.Slip(),
+        ...         "top": nsctrl.Slip(),
+        ...     },
+        ...     terms=[Friction()],
+        ...     quantities={"drop": nsctrl.MeanPressure("left")},
+        ... )
+        >>> round(nsctrl.solve_flow(problem).quantities["drop"], 6)
+        10.0
     """
 
     field: str = VELOCITY
 
     def flux(self, state: State) -> Expr | None:
-        """Return a stress, or a vector for a scalar's equation, as UFL of the `state`."""
+        """Return the term's flux, which enters its equation as `−div flux` on the left.
+
+        Args:
+            state: The flow, as a :class:`State`.
+
+        Returns:
+            In UFL, a stress tensor for the momentum, or a vector such as `κ∇T` for a scalar. None,
+            the default, is no flux.
+        """
         return None
 
     def source(self, state: State) -> Expr | None:
-        """Return a force on a unit of volume, or a scalar's gain there, as UFL of the `state`."""
+        """Return the term's source, which enters its equation on the right.
+
+        Args:
+            state: The flow, as a :class:`State`.
+
+        Returns:
+            In UFL, the force on a unit of volume, or what a scalar gains in a unit of volume and
+            time. None, the default, is no source.
+        """
         return None
 
 
 class DerivedTerm(WeakTerm):
-    """A term on one mesh, which depends on the fields that it `reads`.
+    """The weak form (flux, ∇v) − (source, v) of a `Term` on one mesh, with its strong residuals.
 
-    `integrated` takes its place in the weak form, if it has data that are fitted to the cells.
+    `reads` names the fields that the term depends on. If given, `integrated` takes the term's place
+    in the weak form: it is the same term with data that are fitted to the cells that their jumps
+    cut.
     """
 
     def __init__(
@@ -58,7 +108,7 @@ class DerivedTerm(WeakTerm):
 
 
 def _work(term: Term, state: State, test: State) -> Expr | int:
-    """(flux, ∇v) − (source, v)"""
+    """Return the integrand of a term's weak form, (flux, ∇v) − (source, v), or 0 if it is empty."""
     flux, source = term.flux(state), term.source(state)
     work = 0 if flux is None else inner(flux, test.grad(term.field))
     return work if source is None else work - inner(source, test[term.field])

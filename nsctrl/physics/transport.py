@@ -12,13 +12,13 @@ from .state import VELOCITY, Form, State, integral
 from .term import Term
 from .weak import Balance, SymmetricTerm, WeakTerm
 
-# The weight of the gradient's jumps, times the degree to the power 3.5.
+# The interior penalty has the weight γ = JUMP_PENALTY / k^3.5 at the degree k.
 JUMP_PENALTY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Transport(Term):
-    """Convection and diffusion of the scalar `field`."""
+    """The convection and diffusion y·∇T − div(κ∇T) of the scalar T called `field`."""
 
     diffusivity: Expr
     field: str
@@ -31,9 +31,10 @@ class Transport(Term):
 
 
 class GradientJumps(WeakTerm):
-    """The continuous interior penalty, γh²|y| [∂ₙT][∂ₙs], which damps a scalar's wiggles.
+    """The continuous interior penalty γh²|y| [∂ₙT][∂ₙs], which damps a scalar's oscillations.
 
-    A smooth T has no jumps, and the term is symmetric. So it is consistent, and its adjoint too.
+    s is the test function, and [·] the jump across an interior facet. A smooth T has no jumps, and
+    the term is symmetric. So it is consistent, and its adjoint too.
     """
 
     def __init__(self, transport: Transport, diameters: Expr, degree: int, dS: Measure) -> None:
@@ -43,7 +44,7 @@ class GradientJumps(WeakTerm):
 
     def form(self, state: State, test: State) -> Form:
         h, y, k = ufl.avg(self._h), state.velocity("+"), self._degree
-        # It fades where diffusion rules the cell, and is smooth where the fluid rests.
+        # This stands for |y|. It fades where diffusion dominates the cell, and is smooth at y = 0.
         speed = dot(y, y) / ufl.sqrt(dot(y, y) + (k**2 * self._transport.diffusivity / h) ** 2)
         n, name = state.coordinates.normal("+"), self._transport.field
         jumps = [dot(s.grad(name)("+") - s.grad(name)("-"), n) for s in (state, test)]
@@ -51,7 +52,10 @@ class GradientJumps(WeakTerm):
 
 
 class Transfer(SymmetricTerm):
-    """The part −coefficient·T of a flux through the boundary. The ambient's part is a load."""
+    """The term ∫ coefficient·T s of a scalar's Robin condition, with the test function s.
+
+    It is the part −coefficient·T of the flux into the fluid. The ambient value's part is a load.
+    """
 
     def __init__(self, field: str, coefficient: Expr, tags: Tags, ds: Measure) -> None:
         self._field, self._coefficient, self._tags, self._ds = field, coefficient, tags, ds

@@ -17,9 +17,11 @@ from .weak import Balance, WeakTerm
 
 @dataclass(frozen=True, eq=False)
 class Viscosity(Term):
-    """The dynamic viscosity μ: the fluid's, times a `shape` that depends on what it `reads`.
+    """The viscous stress, and the dynamic viscosity μ that it has at a state.
 
-    With no shape the stress is the paper's μ∇y, and else it is 2μ sym ∇y.
+    μ is the fluid's constant, times the factor `shape` if the viscosity varies. That factor is a
+    function of the state, and depends on the fields in `reads`. Without it the stress is the
+    paper's μ∇y, and with it 2μ sym ∇y.
     """
 
     fluid: Fluid
@@ -28,21 +30,21 @@ class Viscosity(Term):
 
     @property
     def is_variable(self) -> bool:
-        """Whether it has a shape."""
+        """Whether the viscosity varies with the position or the state."""
         return self.shape is not None
 
     def __call__(self, state: State) -> Expr:
-        """Return μ at a state."""
+        """Return the dynamic viscosity μ at a state."""
         viscosity = self.fluid.dynamic_viscosity
         return viscosity if self.shape is None else viscosity * self.shape(state)
 
     def frozen(self, state: State) -> "Viscosity":
-        """Return the viscosity that has, at every state, the value that this has at the given."""
+        """Return a viscosity that has, at every state, the value that this one has at `state`."""
         shape = self.shape
         return self if shape is None else replace(self, shape=lambda _: shape(state))
 
     def stress(self, state: State, y: State) -> Expr:
-        """Return the stress of the velocity y, at the viscosity of a state."""
+        """Return the viscous stress of the velocity y, with the viscosity at `state`."""
         return self(state) * (2 * sym(y.grad()) if self.is_variable else y.grad())
 
     def flux(self, state: State) -> Expr:
@@ -59,7 +61,10 @@ class Viscosity(Term):
 
 
 class UndisturbedOutflow(WeakTerm):
-    """Under the symmetric stress, it keeps the condition μ∂ₙy = pn of a developed flow."""
+    """The term −∫μ(∇y)ᵀn·v on open boundaries, for a viscosity that varies.
+
+    Under the symmetric stress it keeps the condition μ∂ₙy = pn, which a developed flow meets.
+    """
 
     tests = frozenset([VELOCITY])
 
@@ -75,6 +80,9 @@ class UndisturbedOutflow(WeakTerm):
         return self.strong_adjoint(state, state)
 
     def strong_adjoint(self, state: State, dual: State) -> list[Balance]:
-        """It is that of a frozen viscosity, which is near enough to say where errors lie."""
+        """Return the traction μ(∇z)ᵀn of the adjoint z, as a part of its strong residual.
+
+        The viscosity is frozen at `state`, which is near enough to say where errors lie.
+        """
         traction = state.coordinates.lowered(self._viscosity.transposed_traction(state, dual))
         return [Balance(VELOCITY, tractions=[OnFacets(self._tags, traction)])]

@@ -1,4 +1,4 @@
-"""A physical term on one mesh, in each of its roles. UFL derives all of them from its weak form."""
+"""Physical terms as weak forms on one mesh, their derivatives, and their strong residuals."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -13,10 +13,19 @@ from .state import Form, State, derivative
 
 
 class Balance(NamedTuple):
-    """A part in the strong residual of one field's equation, in the components that are stored.
+    """One term's contribution to the strong residual of one field's equation.
 
     Against a test function w it is (cell, w) + (rough_flux, ∇w) + Σ (traction, w), less the jumps
-    of `flux` between cells, and less both `flux` and `smooth_flux` through the boundary.
+    of `flux` between cells, and less both `flux` and `smooth_flux` through the boundary. Vectors
+    have the components that are stored, and None is zero.
+
+    Attributes:
+        field: The name of the field whose equation it belongs to.
+        cell: The residual inside the cells, source + div flux.
+        flux: A flux whose normal component can jump between cells.
+        smooth_flux: A flux that is continuous between cells.
+        rough_flux: A flux that jumps inside cells, and so is not integrated by parts.
+        tractions: Loads on parts of the boundary.
     """
 
     field: str
@@ -27,7 +36,7 @@ class Balance(NamedTuple):
     tractions: Sequence[OnFacets] = ()
 
     def times(self, factor: Expr | int) -> "Balance":
-        """Return this part times a factor."""
+        """Return this contribution to the residual, with every part multiplied by a factor."""
         cell, flux, smooth, rough = (None if part is None else factor * part for part in self[1:5])
         tractions = [OnFacets(tags, factor * value) for tags, value in self.tractions]
         return Balance(self.field, cell, flux, smooth, rough, tractions)
@@ -36,7 +45,10 @@ class Balance(NamedTuple):
 def balance_of(
     coordinates: Coordinates, field: str, flux: Expr | None, source: Expr | None
 ) -> Balance:
-    """Return the part of −div flux = source, from a flux and a source in space."""
+    """Return the strong residual of −div flux = source in a field's equation, as a `Balance`.
+
+    The flux and the source have every component in space, and None is zero.
+    """
     if flux is None:
         return Balance(field, None if source is None else coordinates.lowered(source))
     cell = coordinates.div(flux) + (zero(flux.ufl_shape[:-1]) if source is None else source)
@@ -44,12 +56,13 @@ def balance_of(
 
 
 def _sum(parts: Iterable[Expr | None]) -> Expr:
+    """Return the sum of the expressions that are not None, or None if there are none."""
     given = [part for part in parts if part is not None]
     return sum(given[1:], given[0]) if given else None
 
 
 def summed(field: str, balances: Iterable[Balance]) -> Balance:
-    """Return the sum of those parts that belong to a field's equation."""
+    """Return the sum of those `Balance`s that belong to the equation of the named field."""
     own = [balance for balance in balances if balance.field == field]
     cell, flux = _sum(b.cell for b in own), _sum(b.flux for b in own)
     smooth, rough = _sum(b.smooth_flux for b in own), _sum(b.rough_flux for b in own)
@@ -57,43 +70,50 @@ def summed(field: str, balances: Iterable[Balance]) -> Balance:
 
 
 def flux_through(balance: Balance, coordinates: Coordinates) -> Expr:
-    """Return the outward normal part of both fluxes of a balance that has one."""
+    """Return a `Balance`'s outward normal flux on the boundary, (flux + smooth_flux)·n.
+
+    It must have at least one of the two.
+    """
     return dot(_sum([balance.flux, balance.smooth_flux]), FacetNormal(coordinates.mesh))
 
 
 class WeakTerm(ABC):
-    """A term in the equations of the fields that it `tests`, which depends on those it `reads`."""
+    """A term of the equations on one mesh, given by its weak form, which UFL differentiates.
+
+    `tests` names the fields whose equations it enters, and `reads` those that it depends on. A
+    subclass gives `form`, and for the estimators its strong residuals.
+    """
 
     tests: frozenset[str]
     reads: frozenset[str]
 
     @abstractmethod
     def form(self, state: State, test: State) -> Form:
-        """Return its part in the weak form."""
+        """Return the term's weak form at a state, for the test functions in `test`."""
 
     def linearised(self, state: State, change: State, test: State) -> Form:
-        """Return the derivative of its form along a change of the state."""
+        """Return the term's Jacobian form: the derivative of `form` along a change of the state."""
         return derivative(lambda moved: self.form(moved, test), state, change)
 
     def adjoint(self, state: State, dual: State, test: State) -> Form:
-        """Return its part in the weak form of the adjoint equation, whose unknown is `dual`."""
+        """Return the term's weak form in the adjoint equation, whose unknown is `dual`."""
         return self.linearised(state, test, dual)
 
     def curvature(self, state: State, dual: State, change: State, test: State) -> Form:
-        """Return the derivative of its adjoint form along a change of the state."""
+        """Return the term's Hessian form: the derivative of `adjoint` along a state's change."""
         return derivative(lambda moved: self.adjoint(moved, dual, test), state, change)
 
     def strong(self, state: State) -> list[Balance]:
-        """Return its parts in the state's strong residuals."""
+        """Return the term's contributions to the strong residuals of the state equations."""
         return []
 
     def strong_adjoint(self, state: State, dual: State) -> list[Balance]:
-        """Return its parts in the adjoint's strong residuals."""
+        """Return the term's contributions to the strong residuals of the adjoint `dual`."""
         return []
 
 
 class SymmetricTerm(WeakTerm):
-    """A term that is linear and its own adjoint."""
+    """A `WeakTerm` whose form is bilinear and symmetric, so it is its own Jacobian and adjoint."""
 
     def linearised(self, state: State, change: State, test: State) -> Form:
         return self.form(change, test)
@@ -106,12 +126,16 @@ class SymmetricTerm(WeakTerm):
 
 
 class Physics:
-    """The sum of a flow's terms. Each role is asked of those terms that it concerns."""
+    """The sum of a flow's `WeakTerm`s: the whole weak form, its derivatives and its residuals.
+
+    Each form leaves out the terms that do not involve the fields that it is given.
+    """
 
     def __init__(self, terms: Sequence[WeakTerm]) -> None:
         self.terms = terms
 
     def _among(self, tested: State, *read: State) -> list[WeakTerm]:
+        """Return the terms that test a field of `tested`, and read a field of each of `read`."""
         return [
             term
             for term in self.terms
@@ -144,7 +168,7 @@ class Physics:
         return [part for term in self.terms for part in term.strong_adjoint(state, dual)]
 
     def sources_of(self, name: str) -> set[str]:
-        """Return the fields that this one depends on, however indirectly, itself among them."""
+        """Return the named field and all the fields that it depends on, even indirectly."""
         found = {name}
         while more := {n for term in self.terms if term.tests & found for n in term.reads} - found:
             found |= more

@@ -1,4 +1,4 @@
-"""Users' functions of the state, written out once, so that they can move to other meshes."""
+"""Users' functions of the state, turned into UFL once, so that they can move to other meshes."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -21,12 +21,17 @@ Move = Callable[[Expr], Expr]
 
 
 class _Scalars(dict[str, Expr]):
+    """The scalars by name, in a dictionary that raises InputError for an unknown one."""
+
     def __missing__(self, name: str) -> Expr:
         raise InputError(f"there is no scalar {name!r}. Known: {', '.join(self) or 'none'}.")
 
 
 class _Probe(State):
-    """What a user's function is called with."""
+    """The `State` of placeholders that a user's function is called with.
+
+    It raises InputError for an unknown field, where a plain `State` gives zero.
+    """
 
     def __getitem__(self, name: str) -> Expr:
         return self.values[name] if name in (VELOCITY, PRESSURE) else self.scalars[name]
@@ -45,7 +50,11 @@ class _Probe(State):
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """An `expression` in Constants that stand for the fields, their gradients and the shear."""
+    """A user's function of the state, such as a viscosity law, held as a UFL `expression`.
+
+    Placeholder Constants, the stand-ins, take the place of the fields' `values`, their `gradients`
+    and the `shear` rate in it. Calling the law with a `State` substitutes that state's own.
+    """
 
     expression: Expr
     values: Mapping[str, fd.Constant]
@@ -53,16 +62,17 @@ class Law:
     shear: fd.Constant
 
     def _has(self, stand_in: fd.Constant) -> bool:
+        """Return whether the expression contains this placeholder Constant."""
         return any(leaf is stand_in for leaf in traverse_unique_terminals(self.expression))
 
     @property
     def uses_shear(self) -> bool:
-        """Whether it depends on the shear rate."""
+        """Whether the law depends on the shear rate."""
         return self._has(self.shear)
 
     @property
     def reads(self) -> set[str]:
-        """The fields that it depends on."""
+        """The names of the fields that the law depends on."""
         names = {
             n for n in self.values if self._has(self.values[n]) or self._has(self.gradients[n])
         }
@@ -74,18 +84,21 @@ class Law:
         return [*self.values.values(), *self.gradients.values(), self.shear]
 
     def __call__(self, state: State) -> Expr:
-        """Return its value at a state."""
+        """Return the law's expression at a state, with its fields in place of the placeholders."""
         parts = {self.shear: state.shear_rate} if self.uses_shear else {}
         for name in self.reads:
             parts |= {self.values[name]: state[name], self.gradients[name]: state.grad(name)}
         return ufl.replace(self.expression, parts)
 
     def moved(self, move: Move) -> "Law":
-        """Return the law whose expression is what `move` makes of this one's."""
+        """Return a copy of the law with `move` applied to its expression."""
         return replace(self, expression=move(self.expression))
 
     def rounded(self, least_shear: Expr | None) -> "Law":
-        """Return the law for a shear rate that is rounded off, so that it exceeds the given."""
+        """Return the law with its shear rate s regularised as √(s² + least_shear²).
+
+        With None, or if it does not use the shear rate, the law is returned as it is.
+        """
         if least_shear is None or not self.uses_shear:
             return self
         rounded = {self.shear: shear_rate(self.gradients[VELOCITY], least_shear)}
@@ -98,18 +111,24 @@ def written(
     coordinates: Coordinates,
     scalars: Collection[str],
 ) -> Law | None:
-    """Return what a user's function gives for any state, or None if it gives that.
+    """Call a user's function of the state once, on placeholders, and return it as a `Law`.
 
     Args:
-        name: What messages call it.
-        function: It takes a state, and returns UFL.
-        coordinates: Those of the problem.
+        name: What messages call the function.
+        function: It takes a `State`, and returns UFL or None.
+        coordinates: The problem's coordinates.
         scalars: The names of the problem's scalars.
+
+    Returns:
+        The law, or None if the function returns None.
+
+    Raises:
+        InputError: If it gives no UFL, or uses the pressure or a second derivative.
     """
     mesh, size = coordinates.mesh, coordinates.space_dimension
     spaces = dict.fromkeys([PRESSURE, *scalars], fd.FunctionSpace(mesh, "CG", 2))
     spaces[VELOCITY] = fd.VectorFunctionSpace(mesh, "CG", 2, dim=size)
-    # Functions, so that UFL's own grad and div can be applied to them.
+    # The function gets Coefficients, so that it can apply UFL's own grad and div to them.
     fields = {key: ufl.Coefficient(space.ufl_function_space()) for key, space in spaces.items()}
     values = {key: fd.Constant(np.zeros(f.ufl_shape)) for key, f in fields.items()}
     gradients = {key: fd.Constant(np.zeros((*f.ufl_shape, size))) for key, f in fields.items()}
@@ -146,6 +165,11 @@ def _with_stand_ins(
     gradients: Mapping[str, Expr],
     dimension: int,
 ) -> Expr:
+    """Return an expression with placeholder Constants for its fields and their gradients.
+
+    `values` and `gradients` have the placeholders of `fields` by name, and `dimension` is the
+    mesh's. Floats become Constants too. Raises InputError for a second derivative of a field.
+    """
     if extract_type(expression, ufl.classes.Derivative):
         expression = expand_derivatives(expression)
     parts = {field: values[key] for key, field in fields.items()}
@@ -159,14 +183,17 @@ def _with_stand_ins(
         )
         plain = [[row[j] for j in range(dimension)] for row in rows]
         parts[ufl.grad(field)] = ufl.as_tensor(plain if field.ufl_shape else plain[0])
-    # Then laws that differ only in their numbers share their kernels.
+    # Numbers become Constants, so that laws that differ only in them share their kernels.
     parts |= {n: fd.Constant(float(n)) for n in extract_type(expression, ufl.classes.FloatValue)}
     return ufl.replace(expression, parts)
 
 
 @dataclass(frozen=True, eq=False)
 class WrittenTerm(Term):
-    """A user's term as two laws, either of which may be None. `name` is for messages."""
+    """A user's `Term` with its flux and its source as `Law`s, so that it can move to other meshes.
+
+    Either law may be None. `name` is for messages.
+    """
 
     name: str
     field: str
@@ -175,7 +202,7 @@ class WrittenTerm(Term):
 
     @property
     def laws(self) -> list[Law]:
-        """Those that it has."""
+        """The term's flux law and source law, without any that is None."""
         return [law for law in (self.flux_law, self.source_law) if law is not None]
 
     def flux(self, state: State) -> Expr | None:
@@ -185,6 +212,6 @@ class WrittenTerm(Term):
         return None if self.source_law is None else state.coordinates.lifted(self.source_law(state))
 
     def with_laws(self, change: Callable[[Law], Law]) -> "WrittenTerm":
-        """Return this term with each of its laws changed."""
+        """Return a copy of the term with `change` applied to each of its laws."""
         flux, source = (law and change(law) for law in (self.flux_law, self.source_law))
         return replace(self, flux_law=flux, source_law=source)

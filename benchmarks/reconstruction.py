@@ -214,7 +214,7 @@ def duct(planes="along"):
 
 
 def one_size(count, window=0, levels=3):
-    """Kovasznay's flow, at so many random places."""
+    """Print the seconds and the memory of a fit to Kovasznay's flow, at so many random places."""
     random, rate = np.random.default_rng(0), 20 - (400 + 4 * np.pi**2) ** 0.5
     points = random.random((int(count), 2))
     wave = np.exp(rate * points[:, 0] + 2j * np.pi * points[:, 1])
@@ -229,9 +229,10 @@ def one_size(count, window=0, levels=3):
         target=nsctrl.MeasuredTarget(points, velocities, noise=0.05, window=float(window)),
         boundaries=dict.fromkeys(("left", "right", "bottom", "top"), edge),
     )
-    nsctrl.solve_adaptive(problem, marking="uniform", max_levels=levels)
+    result = nsctrl.solve_adaptive(problem, marking="uniform", max_levels=levels)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(time.perf_counter() - started, memory)
+    return result.solution.fit
 
 
 def vectors():

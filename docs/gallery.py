@@ -88,7 +88,7 @@ EXHIBITS = {
     ),
     "piv": Exhibit(
         "Pressure from PIV",
-        "Which flow, and which pressure, lie behind a window of noisy vectors with a few wild ones?",
+        "Which flow and pressure lie behind a window of noisy vectors with a few wild ones?",
         ("fit.png",),
         "The measured vectors, the reconstruction, the residuals and the pressure",
     ),

@@ -1,6 +1,19 @@
 """Adaptive optimal control of steady Navier–Stokes flow.
 
-The names in `__all__` are the public interface. Every submodule is private.
+Describe a problem with `ControlProblem`, or read one with `load_case`. `solve_adaptive` solves it
+to an accuracy, `solve` solves it on its own mesh, and `solve_flow` finds the flow for given
+controls. `save` and `plot` show a result, and `load` reads a stored one.
+
+The names in `__all__` are the public interface, and `help` gives each one's arguments and an
+example. Every submodule is private. Each folder's `__init__.py` says what lives there, and these
+files beside them import no folder:
+
+- `errors.py`: the exceptions, and the checks of single values.
+- `settings.py`: the options of a run, with their defaults and checks.
+- `parallel.py`: reductions, logging and work on one rank, under MPI.
+- `isolation.py`: keeps a public call from changing its caller's state.
+- `nearest.py`: a k-d tree for near points.
+- `quiet.py`: silences what compiled libraries print.
 """
 
 import logging

@@ -2,8 +2,9 @@
 
 from importlib import import_module
 
+import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, kovasznay
 
 pytestmark = pytest.mark.slow
 
@@ -30,7 +31,8 @@ def test_the_quantities_bars_are_tabulated(monkeypatch, capsys):
     monkeypatch.setattr(benchmark, "REFERENCE_DOFS", 1)
     benchmark.main(["baffle"])
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if "quantity_" in line]
-    assert [row[4] for row in rows] == ["1"] * 3
+    assert [row[4:6] for row in rows] == [["1", "1"]] * 3
+    assert all(1 < float(row[6]) < 10 for row in rows)
 
 
 def test_an_ordinary_flow_gets_a_verdict(monkeypatch):
@@ -42,9 +44,13 @@ def test_an_ordinary_flow_gets_a_verdict(monkeypatch):
     assert benchmark.compare(cavity) == (2, 2, "agree")
 
 
-def test_a_reconstruction_is_timed(capsys):
-    import_module("reconstruction").one_size(200, levels=1)
-    assert len([float(word) for word in capsys.readouterr().out.split()]) == 2
+def test_the_reconstruction_that_is_timed_takes_the_noise_out_of_its_vectors(capsys):
+    fit = import_module("reconstruction").one_size(200, levels=1)
+    exact, _ = kovasznay(fit.points, 40)
+    before, after = np.std(fit.measured - exact), np.std(fit.fitted - exact)
+    assert fit.vectors_used == 200 and before == pytest.approx(0.05, rel=0.1) and after < before / 2
+    seconds, gigabytes = map(float, capsys.readouterr().out.split())
+    assert seconds > 0 and 0.1 < gigabytes < 100
 
 
 def test_the_deviations_coverage_is_tabulated(capsys):

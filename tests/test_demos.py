@@ -6,6 +6,7 @@ from importlib import import_module
 import numpy as np
 import pytest
 from helpers import ROOT, sets
+from manual import commands
 
 import nsctrl
 
@@ -18,28 +19,10 @@ def demo(request, monkeypatch, tmp_path):
 
 
 def test_every_demo_has_a_test():
+    """Those that the manual gives as commands run in test_manual.py."""
     demos = [path.stem for path in (ROOT / "demos").glob("[!_]*.py")]
-    assert demos and [name for name in demos if f"test_{name}" not in globals()] == []
-
-
-@pytest.mark.slow
-def test_paper_example_1(demo, monkeypatch, tmp_path):
-    monkeypatch.setattr("sys.argv", ["demo", "--max-dofs", "4000"])
-    slopes = demo()
-    for variant in ("degree 19", "degree 5", "composite", "discrete"):
-        assert slopes["maximum", variant]["estimator"] < -0.9
-        assert slopes["uniform", variant]["estimator"] == pytest.approx(-0.27, abs=0.05)
-    assert len(list(tmp_path.glob("paper-results/lshape-*.png"))) == 3
-
-
-@pytest.mark.slow
-def test_paper_example_2(demo, monkeypatch, tmp_path):
-    # At this size only the pressures have reached their rate.
-    monkeypatch.setattr("sys.argv", ["demo", "--max-dofs", "6900"])
-    slopes = demo()
-    for variant in ("degree 14", "degree 5", "composite", "discrete"):
-        assert slopes["maximum", variant]["error_pressure"] < -0.55
-    assert len(list(tmp_path.glob("paper-results/cube-*.png"))) == 3
+    untested = {f"python demos/{name}.py" for name in demos if f"test_{name}" not in globals()}
+    assert demos and untested <= set(commands())
 
 
 def test_scipy_optimiser(demo):

@@ -2,57 +2,47 @@
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import sys
-import textwrap
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import ROOT, channel, environment, launch, sets
+from manual import (
+    DOCS,
+    PAGES,
+    TUTORIALS,
+    WRAPPER,
+    blocks,
+    case_file_pages,
+    code_in,
+    commands,
+    files_in,
+    lines_of,
+    page,
+    python_in,
+)
 
 import nsctrl
+from nsctrl.case.reader import bundled_cases
 
-WRAPPER = "ci/with-firedrake"
-PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.md"))]
-# These are followed from top to bottom, as they stand.
-TUTORIALS = "tutorial.md", "reconstruction.md"
-
-
-def blocks(name):
-    """The language and the code of each."""
-    if name == "README.rst":
-        found = re.findall(r"code:: (\w+)\n\n((?:    .*\n|\n)+)", (ROOT / name).read_text())
-    else:
-        found = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
-    return [(language, textwrap.dedent(code)) for language, code in found]
+CASE_FILES = {file: code for name in PAGES for file, code in files_in(name).items()}
+# The paper's examples: a size, and a slope at it. In 3D only the pressures have reached their rate.
+PAPER = {
+    "demos/paper_example_1.py": (4000, "estimator", -0.9),
+    "demos/paper_example_2.py": (6900, "pressure", -0.55),
+}
 
 
-def code_in(name, wanted):
-    return [code for language, code in blocks(name) if language == wanted]
-
-
-def lines_of(script):
-    return [line.split(" #")[0].strip() for line in script.replace("\\\n", "").strip().splitlines()]
-
-
-def commands():
-    """Those in the prose too, but no synopsis and no subcommand's bare name."""
-    found = []
-    for path in PAGES:
-        if path.name not in TUTORIALS:
-            found += [line for script in code_in(path.name, "sh") for line in lines_of(script)]
-        found += re.findall(r"`((?:nsctrl|pytest|pip|ci/with-firedrake) [^`]+)`", path.read_text())
-    found = {command.removeprefix(f"{WRAPPER} ") for command in found}
-    return sorted(found - {"COMMAND...", "nsctrl check", "nsctrl report", "nsctrl run"})
-
-
-def python_in(name):
-    names = {}
-    for code in code_in(name, "python"):
-        exec(code, names)
-    return names
+def is_run_elsewhere(command):
+    """In .ci/run, or as a bundled case in a test of its own."""
+    checks = re.findall(
+        rf"^{WRAPPER} (ruff .*|mypy|sphinx-build)", (ROOT / ".ci/run").read_text(), re.M
+    )
+    return command in ("nsctrl run drag", "nsctrl run body") or command.startswith(tuple(checks))
 
 
 def followed(name, cli):
@@ -72,11 +62,31 @@ def followed(name, cli):
 
 
 def test_no_page_has_a_block_that_is_not_run():
-    run = {"python": {"README.rst", "python.md", "architecture.md", "physics.md"}}
-    run["toml"] = {"case-file.md", "performance.md", "design.md", "physics.md", "uncertainty.md"}
-    for name in (path.name for path in PAGES if path.name not in TUTORIALS):
-        for language, _ in blocks(name):
-            assert language in ("sh", "text") or name in run[language], name
+    run = {"python": {"README.rst", "python.md", "CONTRIBUTING.md", "physics.md"}}
+    run["toml"] = {
+        *case_file_pages(),
+        "performance.md",
+        "design.md",
+        "physics.md",
+        "uncertainty.md",
+    }
+    for name in set(PAGES) - set(TUTORIALS):
+        for language, code in blocks(name):
+            is_whole = code in files_in(name).values()
+            assert language in ("sh", "text") or is_whole or name in run[language], name
+
+
+def test_each_page_has_files_of_its_own_and_runs_them():
+    files = [(file, name) for name in PAGES for file in files_in(name)]
+    assert len(files) == len(CASE_FILES) > 3
+    assert all(f"nsctrl run {file}" in page(name) for file, name in files)
+    folders = [re.findall(r"--out (\S+)", "".join(code_in(name, "sh"))) for name in PAGES]
+    assert len(sum(folders, [])) == len(set(sum(folders, [])))
+
+
+def test_the_shape_tutorial_shows_the_bundled_case():
+    ours, bundled = CASE_FILES["body.toml"], bundled_cases()["body"].read_text()
+    assert ours.splitlines()[1:] == bundled.splitlines()[1:]
 
 
 def install(words, folder):
@@ -91,17 +101,44 @@ def install(words, folder):
     return [folder / "site/bin/nsctrl", "init", "piv"]
 
 
+def printed_slopes(table):
+    """Those of each variant, by the column's heading."""
+    heading, *rows = table.splitlines()
+    columns = heading.split()[1:]
+    values = [[float(word.replace(",", "")) for word in row[12:].split()] for row in rows]
+    return [dict(zip(columns, row, strict=True)) for row in values]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("command", [c for c in commands() if c != "nsctrl run drag"])
+@pytest.mark.parametrize("script", [c.split()[1] for c in commands() if "python demos/" in c])
+def test_the_papers_scripts_find_its_rates_and_draw_its_figures(
+    script, monkeypatch, tmp_path, capsys
+):
+    size, column, slope = PAPER[script]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    monkeypatch.setattr("sys.argv", [script, "--max-dofs", str(size)])
+    runpy.run_path(str(ROOT / script), run_name="__main__")
+    uniform, adaptive = map(printed_slopes, capsys.readouterr().out.strip().split("\n\n"))
+    assert len(adaptive) == 4 and all(variant[column] < slope for variant in adaptive)
+    if column == "estimator":
+        assert [variant[column] for variant in uniform] == pytest.approx([-0.27] * 4, abs=0.05)
+    assert len(list(tmp_path.glob("paper-results/*.png"))) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command", [c for c in commands() if not is_run_elsewhere(c) and "python demos/" not in c]
+)
 def test_a_command_runs_at_a_small_size(command, cli, tmp_path):
     words, where = shlex.split(command), {"cwd": tmp_path, "input": ""}
     words += sets("adapt.max_levels=1") * ("run" in words)
+    for file in set(words) & set(CASE_FILES):
+        (tmp_path / file).write_text(CASE_FILES[file])
     match words:
-        case ["nsctrl", *arguments] if "--help" not in arguments:
+        case ["nsctrl", *arguments] if not {"--help", "--version"} & set(arguments):
             assert cli(*arguments)[0] == 0
-            return
-        case ["python", script] if script.startswith("demos/"):
-            assert f"def test_{Path(script).stem}(" in (ROOT / "tests/test_demos.py").read_text()
+            assert "run" not in arguments or len(list(tmp_path.glob("*/report.html"))) == 1
             return
         case ["python", "benchmarks/run.py"]:
             words, where = [*words, "quadrature"], {"cwd": ROOT}
@@ -120,22 +157,34 @@ def test_a_command_runs_at_a_small_size(command, cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_first_command_says_what_changed_within_bars_that_hold(tmp_path):
-    wrapper, *words = shlex.split(lines_of(code_in("README.rst", "sh")[0])[0])
+def test_drag_says_what_changed_within_bars_that_hold_as_in_the_gallery(tmp_path):
+    wrapper, *words = shlex.split(lines_of(code_in("README.rst", "sh")[0])[1])
     done = launch([ROOT / wrapper, *words], cwd=tmp_path)
     assert done.returncode == 0 and "warning" not in done.stderr
     numbers = r"([\d.]+)%? ± ([\d.]+\d)%?"
     answer = f"The control lowers drag by {numbers}, from {numbers} to {numbers}"
     # FeatFlow's drag, and NGSolve's cost less its amplitudes' penalty.
     exact = 5.57953523, 5.12268 - 50 * (0.05904**2 + 0.00734**2)
-    for text in (done.stdout, (ROOT / "README.rst").read_text()):
+    section = runpy.run_path(str(DOCS / "gallery.py"))["section"]
+    drawn = section("drag", tmp_path / "drag-results", tmp_path)
+    assert re.sub(r"[\d.]", "", drawn) in re.sub(r"[\d.]", "", page("gallery.md"))
+    assert (tmp_path / "images/gallery/drag.png").stat().st_size > 10_000
+    for text in (done.stdout, drawn, page("gallery.md")):
         share, before, after = np.array(re.search(answer, text).groups(), float).reshape(3, 2)
         assert abs(before[0] - exact[0]) < before[1] and abs(after[0] - exact[1]) < after[1]
         assert abs(share[0] - 100 * (1 - exact[1] / exact[0])) < share[1] < 0.1
     assert "The accuracy of 1e-4 was reached" in done.stdout
-    page = (tmp_path / "drag-results/report.html").read_text()
+    report = (tmp_path / "drag-results/report.html").read_text()
     order = ["lowers drag", "streamlines without control", "Stability", "Convergence", "Problem<"]
-    assert sorted(order, key=page.index) == order
+    assert sorted(order, key=report.index) == order
+
+
+def test_the_gallery_has_every_bundled_case_and_the_readmes_answer():
+    shown = re.findall(
+        r"gallery/(\S+).png\)\n\n> .*?\d.*?nsctrl run (\S+)", page("gallery.md"), re.S
+    )
+    assert sorted(shown) == sorted((name, name) for name in bundled_cases())
+    assert code_in("README.rst", "text")[0].strip() in page("gallery.md")
 
 
 def test_the_readme_example_runs(cli):
@@ -149,11 +198,19 @@ def test_the_example_of_quantities_prints_what_it_says():
     assert (solution.amplitudes["pump"], solution.quantities["energy"]) == pytest.approx((0.5, 1.2))
 
 
-def test_the_example_of_a_new_term_is_a_whole_term():
-    energy = python_in("architecture.md")["KineticEnergy"](weight=1)
+@pytest.mark.slow
+def test_a_quantity_that_the_package_does_not_know_gets_all_that_its_own_get(tmp_path):
+    energy = python_in("CONTRIBUTING.md")["KineticEnergy"](weight=1)
     problem = channel(2, target=None, observation_region=None, quantities={"energy": energy})
     as_tracking = channel(2, target=0, observation_region=None)
-    assert nsctrl.solve(problem).cost == pytest.approx(nsctrl.solve(as_tracking).cost, rel=1e-9)
+    ours, theirs = (
+        nsctrl.solve_adaptive(one, goal="cost", max_levels=1) for one in (problem, as_tracking)
+    )
+    assert ours.solution.cost == pytest.approx(theirs.solution.cost, rel=1e-9)
+    assert ours.estimate.cost_error == pytest.approx(theirs.estimate.cost_error, rel=1e-2)
+    assert 0 < ours.estimate.quantity_bars["energy"] < ours.solution.quantities["energy"]
+    assert nsctrl.check_gradient(problem).passed
+    assert nsctrl.load(nsctrl.save(ours, tmp_path / "run")).quantities == ours.solution.quantities
 
 
 @pytest.mark.slow
@@ -164,7 +221,9 @@ def test_the_references_tables_make_a_case(tmp_path):
         mesh.holes = [{ name = "cylinder", center = [0.2, 0.2], radius = 0.05 }]
         mesh.size = 0.1
     """
-    tables = code_in("case-file.md", "toml") + code_in("performance.md", "toml")
+    tables = [
+        code for name in [*case_file_pages(), "performance.md"] for code in code_in(name, "toml")
+    ]
     (tmp_path / "case.toml").write_text("\n".join([rest, *tables]))
     problem, options = nsctrl.load_case(tmp_path / "case.toml")
     flow = nsctrl.solve_flow(

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import NSCTRL, ROOT, launch, same_history, sets
-from test_manual import python_in
+from manual import python_in
 
 import nsctrl
 from nsctrl import Actuator, InputError, Scalar, ScalarBoundary

@@ -194,11 +194,11 @@ def with_first_values(problem: ControlProblem, settings: Settings) -> ControlPro
         return held_at(problem, {}, {})
     parallel.log(problem.mesh.comm, logging.DEBUG, "finding the values of the fixed quantities")
     accuracy = FIRST_VALUE_SHARE * (settings.accuracy or DEFAULT_TOLERANCE)
-    found = aside(first, replace(settings, accuracy=accuracy, tolerance=DEFAULT_TOLERANCE))
+    found = auxiliary_run(first, replace(settings, accuracy=accuracy, tolerance=DEFAULT_TOLERANCE))
     return held_at(problem, found.solution.quantities, found.estimate.quantity_bars)
 
 
-def aside(problem: ControlProblem, settings: Settings) -> AdaptiveResult:
+def auxiliary_run(problem: ControlProblem, settings: Settings) -> AdaptiveResult:
     """Return the result of an auxiliary adaptive run, such as that of the flow without control.
 
     The problem derives from one that has been checked, and is not checked again.

@@ -17,7 +17,8 @@ def remarks(solution: Solution) -> list[str]:
     for prefix, (_, own) in zip(prefixes, members_of(solution), strict=True):
         discrete = discrete_of(own)
         found += [prefix + inflow.sentence for inflow in open_inflows(discrete.flow, own.velocity)]
-        doubts += [prefix + doubt for doubt in (_unresolved(own) if discrete.is_judged else [])]
+        if discrete.checks_resolution:
+            doubts += [prefix + doubt for doubt in _unresolved(own)]
     found += [
         f"the search for {key} did not settle, so {solution.chosen[key]:.3g} is only its last "
         f"value. Give {'objective.alpha' if key == 'alpha' else key} a number."

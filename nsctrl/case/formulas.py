@@ -11,7 +11,7 @@ from ufl.domain import extract_domains
 from ..fem import expressions
 from ..fem.coordinates import Coordinates
 from ..fem.expressions import GivenGroups, GivenRegion
-from ..model.laws import GivenViscosity, checked_terms, checked_viscosity
+from ..model.laws import CheckedViscosity, checked_terms, checked_viscosity
 from ..physics.resistance import Resistance
 from ..physics.state import VELOCITY, State, shear_rate
 from ..physics.term import Term
@@ -95,7 +95,7 @@ class Formulas:
 
         return integrand
 
-    def viscosity(self, value: str | float | Table) -> GivenViscosity:
+    def viscosity(self, value: str | float | Table) -> CheckedViscosity:
         """Return a viscosity as a number, as a guess to be fitted, or as a law if it varies."""
         if isinstance(value, dict):
             return self.constant(value)

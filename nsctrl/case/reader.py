@@ -45,7 +45,7 @@ def bundled_cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"), key=lambda path: path.stem)}
 
 
-def tables_of(bundled_case: str) -> dict[str, Path]:
+def data_files_of(bundled_case: str) -> dict[str, Path]:
     """Return the path of each CSV file of measurements that comes with a bundled case, by name."""
     return {path.name: path for path in BUNDLED.glob(f"{bundled_case}-*.csv")}
 
@@ -84,7 +84,7 @@ class Case:
         A bundled case falls back on its own file of measurements, if the working folder has none.
         """
         path = self.directory / Path(name).expanduser()
-        is_bundled = self.source in bundled_cases() and name in tables_of(self.source)
+        is_bundled = self.source in bundled_cases() and name in data_files_of(self.source)
         return BUNDLED / name if is_bundled and not path.exists() else path
 
     @contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from ..case.reader import bundled_cases, read_case, tables_of
+from ..case.reader import bundled_cases, data_files_of, read_case
 from ..errors import ConvergenceError, InputError, OutputError, unknown_name
 from ..storage import files
 from . import process
@@ -96,7 +96,7 @@ def _init(name: str | None, file: Path | None) -> None:
     if file.exists():
         raise InputError(f"{file} exists already. Give another FILE.")
     files.write_atomically(file, cases[name].read_bytes())
-    for table, path in tables_of(name).items():
+    for table, path in data_files_of(name).items():
         if not (file.parent / table).exists():
             files.write_atomically(file.parent / table, path.read_bytes())
             print(f"Wrote {file.parent / table}, as an example of a table.")

@@ -205,7 +205,7 @@ class DiscreteActuator(ParametrisedControl):
             if profile == "developed" and (rate := section.inflow_of(boundary.velocity)):
                 # If the viscosity varies, the profile changes with the rate.
                 metered = self.actuator.flow_rate * section.developed(rate, None)[1]
-            self._shape = boundary.before_the_rim(section, metered, profile)
+            self._shape = boundary.nominal_inflow(section, metered, profile)
         values = dirichlet.values_on(
             self.description, self._shape, flow.V, boundary.nodes_on(self.tags)
         )

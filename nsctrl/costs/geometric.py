@@ -56,7 +56,7 @@ class MovedQuantity:
 
     def after(self, wall: Wall, move: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value after the wall's nodes are displaced by `move`, and its gradient."""
-        moments = self._moments + [wall.swept(f, move) for f in self._integrands]
+        moments = self._moments + [wall.integral_change(f, move) for f in self._integrands]
         slopes = np.array([wall.slope_of_integral(f, move) for f in self._integrands])
         # A complex step takes the derivative through a ratio of moments.
         result = self._quantity.scale * self._quantity._of_moments((moments + 1e-30j * slopes.T).T)

@@ -200,7 +200,7 @@ class DiscreteBoundary:
         function.dat.data_wo[:] = values.reshape(-1, self.space.block_size)
         return function
 
-    def before_the_rim(
+    def nominal_inflow(
         self, section: CrossSection, values: np.ndarray, profile: str
     ) -> fd.Function:
         """Return the inflow that a profile's nodal `values` approximate, as a Function.
@@ -227,7 +227,7 @@ class DiscreteBoundary:
         for key, section in sections.items():
             if isinstance(condition := self.conditions[key], FlowRate):
                 metered[key] = section.carrying(condition.value, condition.profile, walls)
-                given = self.before_the_rim(section, metered[key], condition.profile)
+                given = self.nominal_inflow(section, metered[key], condition.profile)
                 self.inflows.append((key, section.tags, given))
             elif self.mesh.comm.allreduce(walls[section.rim].any()):
                 # The flow that a sliding wall drags along, less the multiple held by the master.

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import ConvergenceError
 from ..isolation import PETSC_PREFIX, petsc_options
-from ..matrices.blocks import Unitless
+from ..matrices.blocks import ScaledMatrix
 from .krylov import Action
 from .memory import available_bytes
 from .presets import configured
@@ -49,7 +49,7 @@ def _factored_with_room(part: str, matrix: PETSc.Mat) -> PETSc.PC:
     )
 
 
-def _check_memory(part: str, system: Unitless) -> None:
+def _check_memory(part: str, system: ScaledMatrix) -> None:
     """Raise ConvergenceError if MUMPS's analysis shows that the factors cannot fit in memory.
 
     The operating system would end the process without a word, and only after most of the work.
@@ -87,7 +87,7 @@ def _ordering(part: str, rows: int, dimension: int) -> dict[str, int]:
 class Factorable(Protocol):
     """A system that can give its matrix in the form that `Factorisation` takes."""
 
-    def regular(self) -> Unitless:
+    def for_factoring(self) -> ScaledMatrix:
         """Return the matrix in nonsingular form, with the scales that free it of units."""
 
 
@@ -97,7 +97,7 @@ class Factorisation:
     `has_failed` says whether the factorisation broke down on any rank.
     """
 
-    def __init__(self, part: str, system: Unitless, dimension: int) -> None:
+    def __init__(self, part: str, system: ScaledMatrix, dimension: int) -> None:
         """Factor a matrix with the PETSc options of this `part`, "direct" or "coupled".
 
         Its blocks are first freed of their units, since MUMPS's own scaling gives out where those

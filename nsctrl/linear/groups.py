@@ -56,7 +56,7 @@ class GroupFactors:
         for one in [group] if group else self._A.groups:
             if one not in self._factors:
                 self._factors[one] = Factorisation(
-                    "direct", self._A.regular(one), self._A.flow.dimension
+                    "direct", self._A.for_factoring(one), self._A.flow.dimension
                 )
         return self
 
@@ -140,7 +140,7 @@ class CycleAndScalars:
             name for one in A.groups for name in one if name in (group or one) and name not in FLOW
         ]
         self._factors = {
-            n: Factorisation("direct", A.regular((n,)), A.flow.dimension) for n in names
+            n: Factorisation("direct", A.for_factoring((n,)), A.flow.dimension) for n in names
         }
         self._is_flow, self._sweep = np.tile(A.rows_of(FLOW), len(adjoints)), []
         for i, is_adjoint in enumerate(adjoints):

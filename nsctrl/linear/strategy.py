@@ -203,7 +203,7 @@ class LinearSolver:
         """Return the factors of a coupled matrix, reused unless stale or of another `variant`."""
         return self._reused_or_built(
             f"coupled{variant.hex()}",
-            lambda: Factorisation("coupled", factored.regular(), self.flow.dimension),
+            lambda: Factorisation("coupled", factored.for_factoring(), self.flow.dimension),
         )
 
     def solve_optimality(

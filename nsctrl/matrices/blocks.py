@@ -109,7 +109,7 @@ def nest(blocks: Blocks, comm: parallel.Comm) -> PETSc.Mat:
     return matrix
 
 
-class Unitless(NamedTuple):
+class ScaledMatrix(NamedTuple):
     """A block matrix to be factored, with the row and column scaling that frees it of units.
 
     Multiplying each block in `factors` by its number turns `matrix` into diag(`rows`) `matrix`

@@ -16,7 +16,7 @@ from .blocks import (
     Block,
     BlockLessMatrix,
     Blocks,
-    Unitless,
+    ScaledMatrix,
     nest,
     power_of_two,
     transposed,
@@ -121,19 +121,19 @@ class OptimalityMatrix:
         H, F = (block.matrix.norm(PETSc.NormType.FROBENIUS) for block in (self.H, self.A.F))
         return H / F or 1.0
 
-    def regular(self, time: float | None = None) -> Unitless:
+    def for_factoring(self, time: float | None = None) -> ScaledMatrix:
         """Return the Jacobian ready to be factored: with the pressure pinned, and with its scaling.
 
         `time` is the adjoint's unit over the state's, and must be a power of two.
         """
         time = time or power_of_two(self.time())
-        A, (rows, columns) = self.A.regular(), self.A.scales
+        A, (rows, columns) = self.A.for_factoring(), self.A.scales
         factors = [*A.factors]
         factors += [
             (H.matrix, columns[a] * columns[b] / time) for (a, b), H in self.curvatures.items()
         ]
         factors += [] if self.coupling is None else [(self.coupling, rows[VELOCITY] ** 2 * time)]
-        return Unitless(
+        return ScaledMatrix(
             nest(self.blocks(self.A.pin), self.flow.comm),
             factors,
             np.concatenate([A.rows, A.columns / time]),

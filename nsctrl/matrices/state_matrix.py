@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..flow.discrete_flow import DiscreteFlow
 from ..flow.unknowns import Unknowns
 from ..physics.state import PRESSURE, VELOCITY, Form, State
-from .blocks import Block, Blocks, Unitless, drop_fixed, nest, power_of_two, transposed
+from .blocks import Block, Blocks, ScaledMatrix, drop_fixed, nest, power_of_two, transposed
 
 FLOW = VELOCITY, PRESSURE
 # The names of some fields, in the order of the unknowns.
@@ -149,7 +149,7 @@ class StateMatrix:
             rows[field.name] = power_of_two(1 / (self._diagonals[field.name] * columns[field.name]))
         return rows, columns
 
-    def regular(self, group: Group | None = None) -> Unitless:
+    def for_factoring(self, group: Group | None = None) -> ScaledMatrix:
         """Return A ready to be factored: with the pressure pinned, and with its scaling.
 
         With a `group`, it has only the blocks within that group of fields.
@@ -166,6 +166,6 @@ class StateMatrix:
             ]
             for side in (rows, columns)
         )
-        return Unitless(
+        return ScaledMatrix(
             nest(self.blocks(self.pin, group=names), self.flow.comm), factors, left, right
         )

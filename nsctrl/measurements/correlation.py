@@ -21,16 +21,16 @@ class Correlation:
 
     Two vectors a distance Δ apart have the correlation Π(1 − |Δᵢ|/lengthᵢ)₊: the fraction that two
     boxes of these lengths around them have in common. Lengths that are all zero mean independent
-    noise, and set `is_none`.
+    noise, and set `is_independent`.
 
     That is also the chance that both lie in one box of a randomly shifted grid. So a product or a
     sample takes a time in proportion to the vectors, however many neighbours each has.
     """
 
     def __init__(self, points: np.ndarray, lengths: np.ndarray) -> None:
-        self._points, self.is_none = points, not lengths.any()
+        self._points, self.is_independent = points, not lengths.any()
         self._counted: tuple[np.ndarray, np.ndarray] | None = None
-        if not self.is_none:
+        if not self.is_independent:
             widths = lengths.clip(_SAME_PLACE * np.ptp(points, axis=0).max())
             self._in_widths = (points - points.min(axis=0)).T / widths.clip(1e-300)[:, None]
             sobol = scipy.stats.qmc.Sobol(len(lengths), scramble=False)
@@ -47,7 +47,7 @@ class Correlation:
 
     def products(self, values: np.ndarray) -> np.ndarray:
         """Return the correlation matrix times each column of values."""
-        if self.is_none:
+        if self.is_independent:
             return values
         columns, total = np.ascontiguousarray(values.T), np.zeros(values.shape[::-1])
         for boxes in map(self._boxes, self._shifts):
@@ -61,7 +61,7 @@ class Correlation:
         That is the row sum of the correlation matrix over the mask `is_seen`, with the component
         itself always counted. It is the number 1 for independent noise.
         """
-        if self.is_none:
+        if self.is_independent:
             return 1.0
         if self._counted is None or not np.array_equal(self._counted[0], is_seen):
             self._counted = is_seen, self.products(1.0 * is_seen) + ~is_seen
@@ -69,7 +69,7 @@ class Correlation:
 
     def sample(self, random: np.random.Generator) -> np.ndarray:
         """Draw a random ±1 for each component of each vector, correlated as the noise is."""
-        if self.is_none:
+        if self.is_independent:
             return random.choice([-1.0, 1.0], self._points.shape)
         boxes = self._boxes(random.choice(self._shifts))
         return random.choice([-1.0, 1.0], (boxes.max() + 1, self._points.shape[1]))[boxes]

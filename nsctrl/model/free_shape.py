@@ -56,7 +56,9 @@ class FreeShape:
         ... )
         >>> round(nsctrl.solve_flow(problem).quantities["loss"], 6)  # With the first shape.
         2.4
-        >>> best_mesh = nsctrl.solve(problem).mesh  # doctest: +SKIP
+        >>> best = nsctrl.solve(problem)  # Its `mesh` has the best shape.
+        >>> round(best.quantities["loss"], 1), round(best.quantities["area"], 6)
+        (1.9, 2.2)
     """
 
     boundary: GivenGroups

@@ -14,12 +14,12 @@ from ..physics.term import Term
 from ..physics.written import Law, WrittenTerm, written
 
 # A viscosity once it is checked: a number, {"guess": ...} for one that is fitted, or a `Law`.
-GivenViscosity = float | dict[str, float] | Law
+CheckedViscosity = float | dict[str, float] | Law
 
 
 def checked_viscosity(
     name: str, given: object, coordinates: Coordinates, scalars: Collection[str]
-) -> GivenViscosity:
+) -> CheckedViscosity:
     """Return a user's viscosity as a positive number, a guess to be fitted, or a `Law`.
 
     UFL of the position and functions of the state become a `Law`. `name` is the argument's, for
@@ -43,7 +43,7 @@ def checked_viscosity(
     return given
 
 
-def divided(viscosity: GivenViscosity, density: float) -> GivenViscosity:
+def divided(viscosity: CheckedViscosity, density: float) -> CheckedViscosity:
     """Return the kinematic viscosity μ/ρ of a dynamic one, be it a number, a guess or a `Law`."""
     if isinstance(viscosity, Law):
         return viscosity.moved(lambda expression: expression / fd.Constant(density))

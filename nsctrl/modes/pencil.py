@@ -142,7 +142,7 @@ class Pencil:
             F.axpy(shift - self._shift, M, pattern)
         self._shift = shift
         with petsc_options({**PRESETS, **self.flow.settings.petsc_options}):
-            self._factors = Factorisation("direct", self.A.regular(), self.flow.dimension)
+            self._factors = Factorisation("direct", self.A.for_factoring(), self.flow.dimension)
         if self._factors.has_failed:
             raise ConvergenceError("the matrix of the flow's perturbations could not be factored")
 

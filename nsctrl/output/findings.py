@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from .. import parallel
-from ..adapt.loop import AdaptiveResult, aside
+from ..adapt.loop import AdaptiveResult, auxiliary_run
 from ..analysis import baseline
 from ..analysis.diagnostics import diagnose
 from ..analysis.uncertainty import uncertainty_record, why_no_uncertainty
@@ -56,7 +56,7 @@ def _first_shape(last: Solution) -> tuple[Solution, dict[str, object]]:
     settings = discrete_of(last).settings
     first = on_first_shape(last.problem, settings.degree)
     problem = first_design(first, last.viscosity)
-    result = aside(problem, settings)
+    result = auxiliary_run(problem, settings)
     solution, errors = result.solution, result.estimate
     speeds = [np.linalg.norm(s.velocity.dat.data_ro, axis=1) for s in (solution, last)]
     record = {

@@ -176,7 +176,7 @@ class DiscreteProblem:
         return 2 * self.flow.ndof + sum(control.unknowns for control in self.controls)
 
     @property
-    def is_judged(self) -> bool:
+    def checks_resolution(self) -> bool:
         """Whether the flow must be checked for wiggles that show that the mesh is too coarse.
 
         A fit to noisy vectors need not be, since the data hold it. Nor need a manufactured

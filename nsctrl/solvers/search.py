@@ -83,7 +83,7 @@ class Search:
             * flow.settings.max_dofs
             * (self.goal / flow.viscosity) ** (flow.dimension / 4)
         )
-        if discrete.ndof > allowed or not discrete.is_judged:
+        if discrete.ndof > allowed or not discrete.checks_resolution:
             return Resolution.GOOD
         return max(resolution_of(state.flow, state.velocity) for state in self.system.states)
 

@@ -13,7 +13,7 @@ from ..formats.stl import as_stl
 from ..geometry.curves import SAME, Curves
 from ..geometry.free_form.edges import curves_of
 from ..geometry.free_form.splines import Splines
-from ..geometry.free_form.surface import section, telling_plane, triangles
+from ..geometry.free_form.surface import section, section_plane, triangles
 from ..geometry.parametric import ParametricGeometry
 from ..problem.control_problem import ControlProblem
 from ..transfer.free_reshaping import free_form_of, wall_of
@@ -56,7 +56,7 @@ def outlines_of(problem: ControlProblem) -> Outlines:
     """Return the polylines of a problem's first and present shape, in 3D on a plane. Collective."""
     if problem.mesh.geometric_dimension == 3:
         walls = [wall_of(problem, is_first) for is_first in (True, False)]
-        axis, height = telling_plane(*walls)
+        axis, height = section_plane(*walls)
         first, best = (section(w.whole, w.is_moving, axis, height) for w in walls)
         rest = section(walls[1].whole, ~walls[1].is_moving, axis, height)
         return Outlines(

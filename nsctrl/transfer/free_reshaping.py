@@ -111,7 +111,7 @@ class WallMover:
     @cached_property
     def _gentlest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `modes`, `of_vertices` and `energy`, with the sliding that strains the mesh least."""
-        return self.deformation.gentlest(self.basis.modes())
+        return self.deformation.least_strained(self.basis.modes())
 
     @property
     def modes(self) -> np.ndarray:
@@ -197,7 +197,7 @@ def _with_room(
     basis = basis_of(problem)
     for _ in range(MAX_SPLITS):
         wall = basis.wall
-        if not (is_crowded := basis.crowded()).any():
+        if not (is_crowded := basis.facets_to_split()).any():
             break
         marked = np.isin(np.arange(len(wall.whole.cells)), wall.facets.cells[is_crowded])
         problem, fields = refined(problem, degree, fields, marked[wall.whole.mine])

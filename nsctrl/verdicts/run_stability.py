@@ -24,6 +24,7 @@ JUMPS = "flow continuation", "optimum continuation", "restart", STABLE_BRANCH
 
 class _Level(NamedTuple):
     """A level of an adaptive run: its number in the history, and its solution."""
+
     number: int
     solution: Solution
 

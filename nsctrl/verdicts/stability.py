@@ -74,7 +74,7 @@ class Stability:
 
     @property
     def verdict(self) -> str:
-        """The verdict: `"stable"`, `"unstable"`, or `"undecided"` if the error bar holds zero."""
+        """One of `"stable"`, `"unstable"`, or `"undecided"` if the error bar holds zero."""
         return verdict_for(self.eigenvalue.real, self.growth_rate_bar)
 
 

@@ -39,7 +39,7 @@ class Basis(ABC):
     wall: Wall
 
     @abstractmethod
-    def crowded(self) -> np.ndarray:
+    def facets_to_split(self) -> np.ndarray:
         """Return a mask of the wall's facets that must be split before it can hold `richer()`."""
 
     @abstractmethod

@@ -66,7 +66,7 @@ class Deformation:
         on_wall = move[self.wall.nodes].swapaxes(1, 2)[:, None] @ self._along_wall
         return max(float(np.linalg.norm(g, axis=(-2, -1)).max()) for g in (in_cells, on_wall))
 
-    def gentlest(self, modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def least_strained(self, modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the normal modes, each with the tangential sliding that strains the mesh least.
 
         Each is scaled to unit strain. The result has the wall's displacements, the vertices'

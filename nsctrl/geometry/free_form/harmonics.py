@@ -26,7 +26,7 @@ class Harmonics(Basis):
     def __init__(self, wall: Wall, count: int) -> None:
         self.wall, self._count = wall, count or FIRST_COUNT
 
-    def crowded(self) -> np.ndarray:
+    def facets_to_split(self) -> np.ndarray:
         areas = self.wall.areas
         return areas > 2 * areas.sum() / (FACETS_OF_A_HARMONIC * 2 * self._count)
 

@@ -235,7 +235,7 @@ class Splines(Basis):
             return cls(wall, [_with_first_knots(chain) for chain in _chains(wall)])
         return cls(wall, [_with_detail(chain, detail) for chain in _chains(wall)])
 
-    def crowded(self) -> np.ndarray:
+    def facets_to_split(self) -> np.ndarray:
         is_crowded = np.zeros(len(self.wall.areas), dtype=bool)
         for chain in self.chains:
             is_crowded[chain.facets] = chain.knots[:-1] & chain.knots[1:]

@@ -29,7 +29,7 @@ def triangles(whole: WholeMesh) -> np.ndarray:
     return whole.lattice_on(whole.boundary, count)[:, small_triangles(count)]
 
 
-def telling_plane(first: Wall, best: Wall) -> tuple[int, float]:
+def section_plane(first: Wall, best: Wall) -> tuple[int, float]:
     """Return the axis and the height of a plane whose section shows the first and the best wall.
 
     It lies just inside a mirror plane that is normal to an axis. With no such plane, it goes

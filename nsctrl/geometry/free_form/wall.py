@@ -132,7 +132,7 @@ class Wall:
         densities = (integrand(places + basis @ local) * weights)[..., None] * normals
         return self.summed(basis.T @ densities)
 
-    def swept(self, integrand: Integrand, move: np.ndarray) -> float:
+    def integral_change(self, integrand: Integrand, move: np.ndarray) -> float:
         """Return what a move of the wall adds to the integral of a quadratic over the domain."""
         rule = gauss_rule(1, 5)
         slopes = [self.slope_of_integral(integrand, share * move) for (share,) in rule.points]

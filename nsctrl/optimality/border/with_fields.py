@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...fem.trace_space import on_every_rank
 from ...linear.rows import from_rows, own_rows
-from ...matrices.blocks import Unitless, nest, power_of_two
+from ...matrices.blocks import ScaledMatrix, nest, power_of_two
 from .matrix import BorderedMatrix
 
 
@@ -31,10 +31,10 @@ class WithFields:
         """Return this rank's rows as a PETSc matrix whose columns all belong to the first rank."""
         return from_rows(rows, len(self.chosen) * (self.comm.rank == 0), self.comm)
 
-    def regular(self) -> Unitless:
+    def for_factoring(self) -> ScaledMatrix:
         """Assemble the matrix in nonsingular form, with the scales that free it of units."""
         border, state, time = self.matrix.border, self.matrix.state, self._time
-        core = self.matrix.core.regular(time)
+        core = self.matrix.core.for_factoring(time)
         unknowns, count = state.unknowns, len(state.unknowns.fields)
         lifting, load = (part[: state.split, self.chosen] for part in (border.lifting, border.load))
         whole_lifting = sparse.vstack(self.comm.allgather(lifting), format="csr")
@@ -66,7 +66,7 @@ class WithFields:
             row.scale(-1)
         own = self.matrix.core.blocks(self.matrix.core.A.pin)
         last = [*rows[count:], *rows[:count], self._petsc(corner[: len(border.local(scales))])]
-        return Unitless(
+        return ScaledMatrix(
             nest([*([*row, c] for row, c in zip(own, columns, strict=True)), last], self.comm),
             core.factors,
             np.concatenate([core.rows, border.local(scales / time)]),

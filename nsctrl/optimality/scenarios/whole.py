@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...matrices.blocks import Blocks, Unitless, nest, power_of_two
+from ...matrices.blocks import Blocks, ScaledMatrix, nest, power_of_two
 from ...physics.state import VELOCITY
 from .matrix import ScenarioMatrix
 
@@ -17,7 +17,7 @@ class WholeMatrix:
     def __init__(self, matrix: ScenarioMatrix) -> None:
         self.matrix = matrix
 
-    def regular(self) -> Unitless:
+    def for_factoring(self) -> ScaledMatrix:
         """Assemble the matrix in nonsingular form, with the scales that free it of units."""
         lead, weights = self.matrix.core, self.matrix.layout.weights
         cores, count = [own.core for own in self.matrix.matrices], len(lead.flow.unknowns.fields)
@@ -26,7 +26,7 @@ class WholeMatrix:
         blocks: Blocks = [[None] * places.size for _ in range(places.size)]
         factors: list[tuple[PETSc.Mat, float]] = []
         times = [power_of_two(lead.time() * weights[self.matrix.lead] / w) for w in weights]
-        parts = [core.regular(time) for core, time in zip(cores, times, strict=True)]
+        parts = [core.for_factoring(time) for core, time in zip(cores, times, strict=True)]
         for core, part, own in zip(cores, parts, places.reshape(len(cores), -1), strict=True):
             factors += [pair for pair in part.factors if pair[0] is not lead.coupling]
             for i, row in zip(own, core.blocks(core.A.pin), strict=True):
@@ -40,7 +40,7 @@ class WholeMatrix:
             factors.append((coupling, times[j] * scales[i] * scales[j]))
         rows = _stacked([part.rows for part in parts], 1 / weights)
         columns = _stacked([part.columns for part in parts], weights)
-        return Unitless(nest(blocks, self.matrix.comm), factors, rows, columns)
+        return ScaledMatrix(nest(blocks, self.matrix.comm), factors, rows, columns)
 
 
 def _stacked(scales: list[np.ndarray], of_adjoints: np.ndarray) -> np.ndarray:

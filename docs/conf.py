@@ -25,6 +25,9 @@ nitpicky = True
 # Other libraries' types have no page here.
 nitpick_ignore_regex = [("py:class", r"(collections|firedrake|numpy|ufl)\..*")]
 
+# Quoted messages must be found as the run prints them.
+smartquotes_action = "D"
+
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
@@ -34,10 +37,9 @@ add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autosummary_generate = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 python_maximum_signature_line_length = 110
-python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -45,6 +45,7 @@ from ..model.boundaries import (
 from ..model.flow import ExactSolution, Setting
 from ..model.free_shape import FreeShape, checked_free_shape
 from ..model.scalars import Scalar, ScalarBoundary, checked_scalar
+from ..physics.term import Term
 from ..problem.control_problem import ControlProblem, checked_actuators, checked_quantities
 from ..problem.scenario import BY_NAME, Scenario, without_controls
 from ..settings import SCALAR_SHAPES
@@ -52,7 +53,7 @@ from ..transfer.curving import following_geometry
 from .formulas import Formulas
 from .meshes import first_mesh, name_by_condition, window_of
 from .reader import Case, read_case
-from .schema import Table
+from .schema import TERM_KEYS, Table
 
 _QUANTITIES: dict[str, type] = {
     "force": Force,
@@ -250,7 +251,7 @@ class _Builder:
             arguments["density"] = get(self.formulas.constant, "flow", "density")
         arguments |= {
             "scalars": {name: self._scalar(name) for name in tables.get("scalar", {})},
-            "terms": get(self.formulas.resistance, "flow", "resistance") or (),
+            "terms": self._terms(),
             "force": get(self.formulas.vector, "flow", "force"),
             "boundaries": {name: self._boundary(name) for name in tables.get("boundary", {})},
             "target": get(self._target, "objective", "target"),
@@ -258,6 +259,10 @@ class _Builder:
         setting = Setting(self.coordinates, arguments["boundaries"], arguments["scalars"])
         quantities = {name: self._quantity(name, setting) for name in tables.get("quantity", {})}
         return arguments | {"quantities": quantities}
+
+    def _terms(self) -> tuple[Term, ...]:
+        """Return the physical terms that the `TERM_KEYS` of [flow] give."""
+        return self._get(self.formulas.resistance, "flow", "resistance") or ()
 
     def _scenario(self, name: str) -> Scenario:
         """Return the `Scenario` of a [scenario.NAME] table."""
@@ -270,7 +275,9 @@ class _Builder:
         if "definitions" not in changes:
             # Pass only what changes, so that the rest follows the problem, also after `replace`.
             keys = {*changes.get("flow", {}), *changes.get("objective", {})}
-            keys = {"terms" if key == "resistance" else key for key in keys}
+            given = [key for key in TERM_KEYS if key in self.case.scenarios[name].tables["flow"]]
+            if any(keys & {key, *TERM_KEYS[key]} for key in given):
+                keys = keys - set(TERM_KEYS) | {"terms"}
             named = {
                 key: {n: part for n, part in parts[key].items() if n in changes.get(table, {})}
                 for key, table in zip(BY_NAME, ("boundary", "scalar", "quantity"), strict=True)

@@ -5,12 +5,12 @@ from copy import deepcopy
 
 from ..errors import InputError
 from .definitions import Definitions
-from .schema import Table
+from .schema import TERM_KEYS, Table
 
 # The keys of each table that a scenario may change. None stands for all.
 CHANGEABLE: dict[str, tuple[str, ...] | None] = {
     "definitions": None,
-    "flow": ("viscosity", "dynamic_viscosity", "density", "force", "resistance"),
+    "flow": ("viscosity", "dynamic_viscosity", "density", "force", *TERM_KEYS),
     "boundary": None,
     "scalar": None,
     "quantity": None,

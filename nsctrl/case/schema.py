@@ -56,6 +56,8 @@ QUANTITY_KINDS = {
     "volume": (),
     "centroid": ("direction",),
 }
+# Each key of [flow] that gives physical terms, and the other keys there that its terms depend on.
+TERM_KEYS: dict[str, tuple[str, ...]] = {"resistance": ()}
 SCALAR_BOUNDARY_KEYS = ("value", "flux", "transfer", "ambient")
 # The tables that hold a sub-table for each name, as in [boundary.NAME].
 NAMED_TABLES = ("boundary", "scalar", "quantity", "actuator", "parameter", "scenario")

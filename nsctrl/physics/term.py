@@ -19,6 +19,10 @@ class Term:
     Functions, but not the pressure or a second derivative. A flux counts in the traction of an open
     boundary, and in a :class:`Force`.
 
+    A source of momentum is a force on a unit of volume, so if the problem has a `density`, multiply
+    an acceleration by it. A :class:`Scenario` with another density then needs `terms` of its own.
+    About an axis without `swirl`, the azimuthal component has no equation, and is ignored.
+
     Attributes:
         field: The equation that the term enters. It is `"velocity"` for the momentum, which is the
             default, or a scalar's name.

@@ -30,7 +30,10 @@ JUMP_MISS = 1e-2
 
 
 def _data_means(solution: Solution, discrete: DiscreteProblem, chosen: np.ndarray) -> np.ndarray:
-    """Return the `chosen` cells' means of the cost's data terms and f·z, by `discrete`'s rule."""
+    """Return each `chosen` cell's mean of force·adjoint velocity plus the cost's terms with data.
+
+    The means are taken with the quadrature of `discrete`.
+    """
     flow, z = discrete.flow, solution.adjoint_velocity
     rule = data_rule(flow.dimension)
     basis = basis_at(cells.scalar_element(z.function_space()), rule)
@@ -91,7 +94,7 @@ class BoundaryErrors:
 
     @cached_property
     def _tractions(self) -> dict[str, Expr]:
-        """The boundary fluxes, in UFL, of whichever adjoint was taken last."""
+        """The boundary fluxes, in UFL and by field, of the adjoint that `_take` stored last."""
         return _adjoint_tractions(self.richer.flow, self.richer.state.symbolic, self._dual)
 
     def _take(self, duals: Sequence[fd.Function]) -> None:
@@ -99,7 +102,7 @@ class BoundaryErrors:
         self.richer.flow.unknowns.assign(self._adjoint, flatten(*duals))
 
     def _move(self, mesh: cells.Mesh) -> fd.Function:
-        """Return the displacement from this level's curved cells to the richer ones, on `mesh`."""
+        """Return the displacement on `mesh` from the solution's curved cells to the richer ones."""
         both = self.richer.flow.maps, discrete_of(self.solution).flow.maps
         move = fd.Function(fd.VectorFunctionSpace(mesh, "CG", both[0].degree))
         nodes = cells.reference_nodes(cells.scalar_element(move.function_space()))
@@ -120,8 +123,9 @@ class BoundaryErrors:
     def _shape_derivative(
         self, flow: DiscreteFlow, state: State, tractions: dict[str, Expr], gain: Expr | int
     ) -> Callable[[], np.ndarray]:
-        """Return a function that assembles, by cell, a shape derivative for the richer walls' move.
+        """Return a function that assembles, by cell, a shape derivative due to the walls' curving.
 
+        Its direction is the displacement from the solution's walls to the richer problem's.
         `tractions` has the adjoint's boundary fluxes, and `gain` is the cost's density at the wall.
         """
         n = FacetNormal(flow.mesh)
@@ -133,7 +137,7 @@ class BoundaryErrors:
 
     @cached_property
     def _wall_integrals(self) -> Callable[[], np.ndarray]:
-        """The assembler, by cell, of the shape derivative with whichever adjoint was taken last."""
+        """A function that assembles the shape derivative by cell, with the adjoint stored last."""
         return self._shape_derivative(
             self.richer.flow, self.richer.state.symbolic, self._tractions, 0
         )
@@ -150,7 +154,7 @@ class BoundaryErrors:
 
     @cached_property
     def _data_integrals(self) -> dict[str, Callable[[], np.ndarray]]:
-        """The assembler of the boundary values' interpolation error, for each field with any."""
+        """For each field with Dirichlet data, the assembler of the data's interpolation error."""
         flow, state = self.richer.flow, self.richer.state
         given = {name: list(scalar.given) for name, scalar in flow.scalars.items()}
         given[VELOCITY] = [OnFacets(tags, velocity) for _, tags, velocity in flow.boundary.inflows]
@@ -184,10 +188,10 @@ class BoundaryErrors:
         return cells.cell_integrals(flow.mesh, forms)
 
     def data_parts(self, duals: Sequence[fd.Function]) -> np.ndarray:
-        """Return the size of each cell's part in a number's error from the richer boundary values.
+        """Return the size, by cell, of an output's error from interpolating Dirichlet data.
 
-        It is their own interpolation error, weighted by the flux of the adjoint `duals`. It matters
-        where the data jump.
+        It is the interpolation error that the richer problem still has, weighted by the flux of the
+        adjoint `duals`. It matters where the data jump.
         """
         state, parts = self.richer.state, self._nothing
         self._take(duals)

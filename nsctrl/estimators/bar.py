@@ -36,10 +36,10 @@ def decay(field: fd.Function) -> np.ndarray:
 
 
 def decay_of(element: FiniteElement, coefficients: np.ndarray) -> np.ndarray:
-    """Return, on each cell, the norm of a polynomial's top degree over that of its top two degrees.
+    """Return how slowly a polynomial's expansion by degree decays on each cell, from 0 to 1.
 
-    The `coefficients` in this element have the shape (cells, components, nodes), and may be
-    complex.
+    It is the L² norm of the part of the top degree, over that of the top two degrees. The
+    `coefficients` in this element have the shape (cells, components, nodes), and may be complex.
     """
     degree, dimension = element.degree(), element.get_reference_element().get_spatial_dimension()
     rule = gauss_rule(dimension, 2 * degree)

@@ -123,7 +123,10 @@ def _only_term(solution: Solution) -> CostTerm | None:
 
 
 def _decays(fields: Sequence[fd.Function]) -> np.ndarray:
-    """Return each cell's `decay` of the velocity and each scalar, among the fields (y, p, ...)."""
+    """Return how slowly the expansions by degree of the velocity and each scalar decay, by cell.
+
+    `fields` has the velocity, the pressure and then the scalars.
+    """
     return np.array([decay(field) for field in (fields[0], *fields[2:])])
 
 
@@ -155,9 +158,10 @@ class _Goal(NamedTuple):
 
 
 class _OperatingPoint:
-    """One scenario's residuals and boundary errors, with its `system` on the richer problem.
+    """One scenario's weighted residuals and boundary errors, for the goal-oriented error estimate.
 
-    `weight` is the factor of its cost. A problem with no scenarios has one, of weight 1.
+    `system` is its optimality system on the richer problem, and `weight` the factor of its cost. A
+    problem with no scenarios has one of these, of weight 1.
     """
 
     def __init__(self, weight: float, solution: Solution, system: OptimalitySystem) -> None:
@@ -179,15 +183,15 @@ class _OperatingPoint:
         return np.array([scale, rounding])
 
     def cost_approximation(self) -> np.ndarray:
-        """Return the size of each cell's part in this scenario's cost error from walls and data."""
+        """Return this scenario's unsigned cost error by cell, from curving and data quadrature."""
         of_data = data_parts(self.solution, self.system.discrete)
         return np.abs(self.boundary.cost_wall_parts()) + np.abs(of_data)
 
     def weights_of(self, change: np.ndarray, term: CostTerm | None) -> list[fd.Function]:
-        """Return the state's and the adjoint's fields that weight the residuals, for one number.
+        """Return the state-like and adjoint-like fields that weight the residuals for an output q.
 
-        `change` is this scenario's part of the optimum's response to the number. `term` is the
-        number's cost term, if it is a quantity.
+        `change` is this scenario's part of the optimum's derivative in ε if the cost gained εq.
+        `term` is q's cost term, if q is a quantity.
         """
         dx, dz, _ = self.system.bordered.matrix.expanded(change)
         unknowns = self.system.flow.unknowns
@@ -197,9 +201,10 @@ class _OperatingPoint:
 
 
 class _Goals:
-    """The calculation of each number's error and bar from one `RicherStep`, over all scenarios.
+    """The dual-weighted residual estimate of each output's error and bar, over all scenarios.
 
-    `of_controls` has each cell's part in the cost's error from discretising the body force.
+    All come from one `RicherStep`. `of_controls` has each cell's part in the cost's error from
+    discretising the body force.
     """
 
     def __init__(self, step: RicherStep, of_controls: np.ndarray) -> None:
@@ -212,7 +217,7 @@ class _Goals:
         self.comm, self._control_parts = step.system.comm, self._weights.sum() * of_controls
 
     def _summed(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the weighted sum of arrays, one for each scenario."""
+        """Return the sum of arrays, one for each scenario, weighted as the scenarios' costs are."""
         return np.tensordot(self._weights, parts, 1)
 
     def cost(self) -> _Goal:
@@ -258,7 +263,7 @@ class _Goals:
         )
 
     def error_in(self, goal: _Goal) -> GoalError:
-        """Weight the residuals for one number, and return its error, bar and parts by cell."""
+        """Return one output's estimated error, its bar and its dual-weighted residuals by cell."""
         parameters, flow = self.system.border.parameters, discrete_of(self.solution).flow
         beyond = parameters.beyond_lower_degree(goal.parameter_weights)
         of_controls = parameters.by_cell(self.system.on_parameters(self.step.before) * beyond)
@@ -279,7 +284,7 @@ class _Goals:
         return GoalError(float(goal.estimate), float(bar + goal.rounding), parts, float(goal.scale))
 
     def _steepness_parts(self, goal: _Goal) -> np.ndarray:
-        """Return each cell's error from a control that reaches its bound within one facet.
+        """Return an output's error by cell from a control that hits its bound within one facet.
 
         There degree k misses 1/(k + 1) of the facet. So one degree more gains only 1/(k + 1) of
         what it leaves.
@@ -291,5 +296,5 @@ class _Goals:
 
 
 def _duals(weights: list[fd.Function]) -> list[fd.Function]:
-    """Return the adjoint's fields, which are the second half of a list of weights."""
+    """Return the adjoint's fields, the second half of the fields that weight the residuals."""
     return weights[len(weights) // 2 :]

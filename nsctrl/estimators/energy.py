@@ -31,7 +31,7 @@ class FlowSquares(NamedTuple):
 
     @property
     def total(self) -> np.ndarray:
-        """Each cell's squared indicator, with the terms added as they are, as in the paper."""
+        """Each cell's squared error indicator: the unscaled sum of its terms, as in the paper."""
         return self.momentum + self.divergence + self.scalars[:, :2].sum(axis=(0, 1))
 
 

@@ -192,10 +192,10 @@ def estimate_checked(solution: Solution, goal: str, not_estimated: tuple[str, ..
 
 
 def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndarray:
-    """Return the values that cells are marked by, combining their parts in every number's error.
+    """Return each cell's refinement indicator: a weighted sum of its shares in the outputs' errors.
 
-    Each number counts by its relative bar. Together they count at most as much as the cost, unless
-    that may be zero.
+    Each output is weighted by its relative error bar. Together the others count at most as much as
+    the cost, unless that may be zero.
     """
     values = {c: v for c, v in named_values(solution).items() if np.isfinite(errors[c].bar)}
     if not values:
@@ -215,7 +215,7 @@ def _marking_shares(solution: Solution, errors: dict[str, GoalError]) -> np.ndar
 
 
 def next_detail(estimate: Estimate) -> Detail | None:
-    """Return the resolution that a free wall needs on the next level, or None if it has enough."""
+    """Return the knots or harmonics that a free wall needs next, or None if it has enough."""
     return estimate._detail
 
 
@@ -227,7 +227,7 @@ def marking_field(settings: Settings) -> str:
 
 
 def marking_shares(estimate: Estimate) -> np.ndarray | None:
-    """Return the values that cells are marked by, or None unless the goal is the cost."""
+    """Return each cell's goal-oriented marking indicator, or None unless the goal is the cost."""
     return estimate._shares
 
 

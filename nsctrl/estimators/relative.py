@@ -28,9 +28,10 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(solution: Solution, state: FlowSquares, adjoint: FlowSquares) -> Sizes:
-    """Return the squared norms of the state and the adjoint that their indicators are divided by.
+    """Return the squared norms of state, adjoint and force that make the indicators relative.
 
-    Each has a floor, so that a field which vanishes can converge too. Collective.
+    The first two have a floor, so that a field which vanishes can converge too. The third is that
+    of a force too small to matter. Collective.
     """
     flow = discrete_of(solution).flow
     length, speed = flow.length, flow.mean_square(solution.velocity) ** 0.5

@@ -131,9 +131,10 @@ class RicherStep:
         )
 
     def _corrected(self, values: np.ndarray) -> OptimalitySystem:
-        """Give the system these `values`, take the step in the shape if any, and return the system.
+        """Return the richer system after the Newton step, which takes its unknowns to `values`.
 
-        If the shape moves, the result is another system, on a mesh of its own.
+        A shape that is optimised takes its step too. The result is then another system, on a mesh
+        of its own.
         """
         system, shape = self.system, self._shape
         if shape is None:
@@ -159,11 +160,14 @@ class RicherStep:
         return moved
 
     def finer_detail(self) -> Detail | None:
-        """Return the resolution that gains most of `of_detail`, or None with no free wall."""
+        """Return a free wall's next knots or harmonics, or None if there is no free wall.
+
+        They gain most of `of_detail`, by which the richer basis of displacements lowers the cost.
+        """
         return None if self._shape is None else self._shape.finer_detail(self._beyond)
 
     def of_cost(self) -> tuple[float, float]:
-        """Return the cost's estimated error, and its part from the residual after the step."""
+        """Return the cost's estimated error, and its part from the residual after Newton's step."""
         before, after = (self.system.pairing(r, self.change) / 2 for r in (self.before, self.after))
         if self._shape is not None:
             before += self._shape.partial @ self._reshaping.change / 2
@@ -212,9 +216,10 @@ class RicherStep:
         return system.bordered.matrix.on_border(unit), slopes, scale
 
     def response(self, column: str) -> Response:
-        """Return the estimated error of this column's number, and the optimum's response to it.
+        """Return an output q's estimated error, and the optimum's derivative if the cost gained εq.
 
-        That takes one linear solve. Raise ConvergenceError if it fails.
+        q is in this `column` of the history, and the derivative is in ε. That takes one linear
+        solve. Raise ConvergenceError if it fails.
         """
         system, (derivative, slopes, scale) = self.system, self._linearised(column)
         if (change := system.bordered.solve(-derivative, CORRECTION_RTOL)) is None:

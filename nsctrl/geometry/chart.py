@@ -36,7 +36,7 @@ class Chart:
 
     @cached_property
     def roots(self) -> np.ndarray:
-        """The curved cell of the first mesh that holds each of this rank's cells, or −1."""
+        """For each of this rank's cells, the first mesh's curved cell that contains it, or −1."""
         return self.shape.roots_of(self.corners)
 
     def points(self, reference: np.ndarray) -> np.ndarray:
@@ -44,9 +44,9 @@ class Chart:
         return self.shape.image(self.roots, cells.physical_points(self.corners, reference))
 
     def mesh(self, degree: int) -> Mesh:
-        """Return the curved mesh whose cells interpolate the shape, and which keeps this chart.
+        """Return the curved mesh that interpolates the exact geometry, with this `Chart` attached.
 
-        Its cells have this degree, or the shape's own if that is less.
+        Its cells have this degree, or the exact geometry's own if that is less.
         """
         space = fd.VectorFunctionSpace(self.flat, "CG", min(degree, self.shape.degree))
         points = self.points(cells.reference_nodes(cells.scalar_element(space)))
@@ -105,11 +105,11 @@ def set_chart(mesh: Mesh, chart: Chart | None) -> None:
 
 
 def chart_of(mesh: Mesh) -> Chart | None:
-    """Return a mesh's `Chart`, or None if its straight cells are the domain.
+    """Return a mesh's exact curved geometry as a `Chart`, or None if its straight cells are exact.
 
     The first call makes it, from the Netgen geometry or from the mesh's own curved cells. A mesh
-    that was scaled, turned or shifted takes its shape along. One that was deformed in any other way
-    has left it, and its cells are then the domain. Collective.
+    that was scaled, turned or shifted takes its geometry along. One that was deformed in any other
+    way has left it, and its cells are then the domain. Collective.
     """
     now = mesh.coordinates.dat.data_ro
     if hasattr(mesh, "_nsctrl_chart"):
@@ -141,7 +141,7 @@ def _affine_map(mesh: Mesh, before: np.ndarray, now: np.ndarray) -> Motion | Non
 
 
 def _moved(chart: Chart, mesh: Mesh, motion: Motion | None) -> Chart | None:
-    """Return a mesh's chart after an affine map of the mesh, or None if `motion` is None."""
+    """Return a mesh's exact geometry after the affine map `motion`, or None if that is None."""
     if motion is None:
         return None
     corners = chart.corners @ motion.matrix + motion.offset
@@ -149,7 +149,7 @@ def _moved(chart: Chart, mesh: Mesh, motion: Motion | None) -> Chart | None:
 
 
 def _netgen_chart(mesh: Mesh) -> Chart | None:
-    """Return the chart that a mesh's Netgen geometry gives.
+    """Return a mesh's exact curved geometry as a `Chart`, taken from its Netgen geometry.
 
     It is None if the geometry gives no curved cells, or if the mesh was deformed by a map that is
     not affine.
@@ -169,7 +169,7 @@ def _netgen_chart(mesh: Mesh) -> Chart | None:
 
 
 def _own_chart(mesh: Mesh) -> Chart | None:
-    """Return a chart that takes the mesh's own curved cells as the domain, or None if straight."""
+    """Return a `Chart` whose exact geometry is the mesh's own curved cells, or None if straight."""
     corners, (degree, coefficients) = cells.vertices(mesh), bernstein_coefficients(mesh.coordinates)
     straight = cells.physical_points(corners, bernstein.lattice(corners.shape[2], degree))
     moves = coefficients - straight.swapaxes(1, 2)
@@ -178,9 +178,10 @@ def _own_chart(mesh: Mesh) -> Chart | None:
 
 
 def repaired_again(chart: Chart) -> Chart:
-    """Return the chart with its shape repaired once more, on its present cells, and marked final.
+    """Return a mesh's exact geometry with its folds untangled once more, and marked as final.
 
-    These cells are finer than the first mesh's, so the repair has more nodes to move.
+    The repair uses the present cells. They are finer than the first mesh's, so it has more nodes to
+    move.
     """
     degree, dimension, is_curved = chart.shape.degree, chart.corners.shape[2], chart.roots >= 0
     nodes = cells.physical_points(chart.corners[is_curved], bernstein.lattice(dimension, degree))

@@ -101,9 +101,10 @@ def _curved_part(netgen_mesh: "NetgenMesh") -> tuple[np.ndarray, ...] | None:
 
 
 def _joined(parts: list[tuple[np.ndarray, ...]], motion: Motion) -> Shape | None:
-    """Join the ranks' results of `_curved_part` into one repaired `Shape`, moved by `motion`.
+    """Join the ranks' curved Netgen cells into one `Shape`, mapped by `motion` and untangled.
 
-    It is None if no cell is curved, or, with a warning, if the mesh does not lie on its geometry.
+    `parts` has the results of `_curved_part`. The result is None if no cell is curved, or, with a
+    warning, if the mesh does not lie on its geometry.
     """
     corners, groups, is_curved, displacements, misfits = map(
         np.concatenate, zip(*parts, strict=True)

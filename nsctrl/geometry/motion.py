@@ -81,7 +81,10 @@ class MeshMotion:
         return edges, t
 
     def corners_on(self, curves: Curves) -> np.ndarray:
-        """Return each cell's vertices once the boundary lies on these curves. Collective."""
+        """Return each cell's vertices, moved elastically as the boundary moves onto these curves.
+
+        Collective.
+        """
         moves = curves.points(self._edges, self._t) - self._places
         # A wall at y = 0.41 stays exactly there.
         moves[np.abs(moves) < 1e-11 * curves.size] = 0
@@ -91,11 +94,11 @@ class MeshMotion:
         return self.corners + cells.cell_coefficients(self._move).swapaxes(1, 2)
 
     def _gradients(self, corners: np.ndarray) -> np.ndarray:
-        """Return each cell's deformation gradient, transposed, for the move to these vertices."""
+        """Return each cell's transposed deformation gradient if its vertices move to `corners`."""
         return np.linalg.solve(*(c[:, 1:] - c[:, :1] for c in (self.corners, corners)))
 
     def strain(self, corners: np.ndarray) -> float:
-        """Return the largest norm of the displacement's gradient, in a move to these vertices."""
+        """Return the displacement gradient's largest norm if the vertices move to `corners`."""
         strains = np.linalg.norm(self._gradients(corners) - np.eye(2), axis=(1, 2))
         return parallel.largest(self.mesh.comm, strains)
 
@@ -111,7 +114,7 @@ class MeshMotion:
         return parallel.largest(self.mesh.comm, np.where(is_upright, factors, np.inf))
 
     def moved(self, curves: Curves, corners: np.ndarray, degree: int) -> Mesh:
-        """Return the mesh with these vertices, whose cells of this degree follow the curves."""
+        """Return the mesh with its vertices at `corners`, curved to the boundary at this degree."""
         flat = flat_mesh(self.mesh, corners)
         if hasattr(flat, "netgen_mesh"):
             del flat.netgen_mesh

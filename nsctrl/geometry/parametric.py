@@ -48,7 +48,7 @@ class Gap(NamedTuple):
     place: np.ndarray
 
     def share_in(self, curves: Curves) -> float:
-        """Return the gap's width in these curves, over its first width."""
+        """Return the distance between the gap's two edges in these curves, over its first value."""
         return float(curves.gaps(self.edge, np.array([self.other]))[0][0]) / self.first
 
 
@@ -74,12 +74,12 @@ class ParametricGeometry:
         return self.named(self.values)
 
     def table(self) -> dict[str, dict[str, float]]:
-        """Return each parameter's first value and its bounds, as a case has them."""
+        """Return each parameter's initial value and bounds by its name, as in a case file."""
         rows = zip(self.names, self.first, self.lower, self.upper, strict=True)
         return {name: {"value": v, "lower": low, "upper": high} for name, v, low, high in rows}
 
     def named(self, values: np.ndarray) -> dict[str, float]:
-        """Return these values of the parameters by their names."""
+        """Return an array of the geometry's parameter values as a dict by name."""
         return dict(zip(self.names, values.tolist(), strict=True))
 
     @cached_property
@@ -116,14 +116,14 @@ class ParametricGeometry:
         return np.maximum(typical, np.abs(self.values)).clip(max=self.upper - self.lower)
 
     def nudged(self, i: int) -> tuple[float, Curves]:
-        """Return the size of a small feasible change of parameter `i`, and the edges after it."""
+        """Return the size of a small feasible step in parameter `i`, and the boundary after it."""
         nudge = NUDGE * self.sizes[i]
         nudge *= 1 if self.values[i] + nudge <= self.upper[i] else -1
         return abs(nudge), self.curves_at(self.values + nudge * np.eye(len(self.names))[i])
 
     @cached_property
     def moving_edges(self) -> np.ndarray:
-        """A mask of the edges that some parameter moves.
+        """A mask of the domain's boundary edges that some parameter moves.
 
         Edges that only slide along themselves count if that parameter moves no others.
         """
@@ -139,7 +139,10 @@ class ParametricGeometry:
 
     @cached_property
     def narrow_gaps(self) -> list[Gap]:
-        """The gaps between edges that have shrunk so far that the next step must keep them open."""
+        """The gaps between boundary edges that have shrunk below `NARROW` of their first width.
+
+        The optimiser's next step must keep them open.
+        """
         first, found = self.first_curves, []
         has_moved = first.differ(self.curves)
         for edge in np.flatnonzero(has_moved).tolist():

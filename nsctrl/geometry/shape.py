@@ -42,7 +42,7 @@ class Shape:
     is_final: bool = False  # Whether no further repair of folded cells is tried.
 
     def moved(self, motion: Motion) -> "Shape":
-        """Return the shape's image under an affine map."""
+        """Return this curved geometry's image under an affine map."""
         return replace(
             self,
             corners=self.corners @ motion.matrix + motion.offset,
@@ -55,7 +55,7 @@ class Shape:
         return least_stretch(self.corners, self.degree, self.displacements)
 
     def roots_of(self, flat_corners: np.ndarray) -> np.ndarray:
-        """Return the first mesh's curved cell that holds each flat cell, or −1 if none does."""
+        """Return the first mesh's curved cell that contains each straight cell, or −1 for none."""
         centres, roots = flat_corners.mean(axis=1), np.full(len(flat_corners), -1)
         middles = self.corners.mean(axis=1)
         radii = np.linalg.norm(self.corners - middles[:, None], axis=2).max(axis=1)
@@ -69,9 +69,10 @@ class Shape:
         return roots
 
     def image(self, roots: np.ndarray, flat_points: np.ndarray) -> np.ndarray:
-        """Map points of the flat mesh, with shape (cells, points, d), into the curved domain.
+        """Map points of the straight mesh, with shape (cells, points, d), into the curved domain.
 
-        `roots` has the curved first cell that holds each row of points, or −1 for a row that stays.
+        `roots` has the first mesh's curved cell that contains each row of points, or −1 for a row
+        that stays.
         """
         points = flat_points.copy()
         size = self.displacements.shape[2] * points.shape[1]

@@ -70,10 +70,10 @@ class CurvedCells(NamedTuple):
 
 
 def repaired_shape(mesh: CurvedCells, caveat: str | None = None) -> Shape | None:
-    """Return the `Shape` of these cells with their folds mended, or None if all are straight.
+    """Untangle folded curved cells and return their geometry as a `Shape`, or None if straight.
 
     A fold that cannot be mended stays. `caveat` says how the shape may differ from the true domain.
-    None means that the cells come with no geometry, and the caveat then says so.
+    A `caveat` of None means that the cells come with no geometry, and the result's then says so.
     """
     if caveat is None:
         caveat = f"the gap between the true wall and the first mesh's cells of degree {mesh.degree}"
@@ -177,17 +177,17 @@ class _Distortion:
         self.slopes = slopes.swapaxes(1, 2).reshape(*nodes.shape, -1)
 
     def _motion(self, x: np.ndarray) -> np.ndarray:
-        """Return each cell's Bernstein coefficients of the motion with the unknowns `x`."""
+        """Return each cell's Bernstein coefficients of the displacement with the unknowns `x`."""
         padded = np.append(x, np.zeros(self.dimension)).reshape(-1, self.dimension)
         return padded[self.nodes].swapaxes(1, 2) * self.units
 
     def _gradients(self, x: np.ndarray) -> np.ndarray:
-        """Return the deformation gradient at each cell's probe points, after the motion `x`."""
+        """Return the deformation gradient at each cell's sample points, with nodes moved by `x`."""
         change = self._motion(x) @ self.slopes
         return self.start + change.reshape(*change.shape[:2], -1, self.dimension).swapaxes(1, 2)
 
     def _energy(self, x: np.ndarray, softness: float) -> tuple[float, np.ndarray]:
-        """Return the distortion energy after the motion `x`, and its gradient.
+        """Return the cells' distortion energy with their free nodes moved by `x`, and its gradient.
 
         The barrier against folds steepens as `softness` falls to zero.
         """
@@ -204,7 +204,7 @@ class _Distortion:
         return (angles + volume).sum() / det.shape[1], slope[:-1].ravel() / det.shape[1]
 
     def best_motion(self) -> np.ndarray:
-        """Return each cell's Bernstein coefficients of the motion with the least distortion."""
+        """Return each cell's Bernstein coefficients of the displacement of least distortion."""
         x = np.zeros((self.nodes.max() + 1) * self.dimension)
         for tightening in range(MAX_TIGHTENINGS if len(x) else 0):
             least = determinants(self._gradients(x)).min()

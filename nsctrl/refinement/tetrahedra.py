@@ -185,9 +185,9 @@ def _inherit_labels(
 
 
 def _layers(plex: PETSc.DMPlex, label: str) -> list[np.ndarray]:
-    """Return a label's tags as arrays with one tag, or `_NO_TAG`, for every DMPlex point.
+    """Return a DMPlex label's tags as arrays with one tag, or `_NO_TAG`, for every point.
 
-    Only groups that overlap need more than one array.
+    More than one array is needed only if some point has several tags.
     """
     layers: list[np.ndarray] = []
     for tag in plex.getLabelIdIS(label).indices:

@@ -68,10 +68,10 @@ def with_richer_cells(problem: ControlProblem, degree: int) -> ControlProblem:
 def following_geometry(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """Return a problem on a mesh that is mended, curved for this degree and free of folds.
+    """Return a problem on a mesh that is curved for elements of this degree and free of folds.
 
-    The `fields` come with it, on a mesh of the same topology. Raise InputError if a fold cannot be
-    repaired. Collective.
+    Cells on which Taylor–Hood elements are singular are split first. The `fields` come with it, on
+    a mesh of the same topology. Raise InputError if a fold cannot be repaired. Collective.
     """
     problem, fields = mended(problem, degree, fields, needs_halo=True)
     chart, curvature = chart_of(problem.mesh), cell_degree(problem, degree) if problem.curved else 1

@@ -66,7 +66,7 @@ def basis_of(problem: ControlProblem) -> Basis:
 
 
 def region_margins(problem: ControlProblem) -> list[Formula]:
-    """Return functions that are all positive where the wall may be. Collective."""
+    """Return functions that are all positive in the region allowed to a free wall. Collective."""
     region, maps = problem.shape and problem.shape.region, CellMaps(problem.mesh)
     return [] if region is None else [Formula(margin, maps) for margin in margins(region)]
 
@@ -96,10 +96,10 @@ def check_in_region(problem: ControlProblem) -> None:
 
 
 class WallMover:
-    """The moves of a free shape's wall and mesh, their limits, and the problems that they give.
+    """The displacements of a free wall and its mesh, their constraints, and the displaced problems.
 
-    A `change` is a vector with a coefficient for each of the `modes`, which are moves of unit
-    strain. If the mover `is_lenient`, a wall that has passed a limit need not go back.
+    A `change` is a vector with a coefficient for each of the `modes`, which are basis displacements
+    of unit strain. If the mover `is_lenient`, a wall that violates a constraint need not go back.
     """
 
     is_lenient = False
@@ -110,44 +110,50 @@ class WallMover:
 
     @cached_property
     def _gentlest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `modes`, `of_vertices` and `energy`, with the sliding that strains the mesh least."""
+        """The basis displacements of the wall and of the mesh, and their strain energy matrix.
+
+        Each is a normal displacement plus the tangential one that strains the mesh least.
+        """
         return self.deformation.least_strained(self.basis.modes())
 
     @property
     def modes(self) -> np.ndarray:
-        """The displacement of the wall's nodes in each mode, with shape (nodes, d, modes)."""
+        """The basis displacements of the free wall's nodes, with shape (nodes, d, modes)."""
         return self._gentlest[0]
 
     @property
     def of_vertices(self) -> np.ndarray:
-        """The displacement of the mesh's vertices in each mode, with shape (vertices, d, modes)."""
+        """The mesh vertices' displacement for each of the wall's basis: (vertices, d, modes)."""
         return self._gentlest[1]
 
     @property
     def energy(self) -> np.ndarray:
-        """The positive definite matrix of a change's strain energy, its sum of squared strains."""
+        """The positive definite matrix of the mesh's strain energy, in the wall's basis."""
         return self._gentlest[2]
 
     def length(self, change: np.ndarray) -> float:
-        """Return the largest strain that a change of the wall's modes gives the mesh."""
+        """Return the mesh's largest strain under the wall displacement with these coefficients."""
         return self.deformation.strain(self.modes @ change, self.of_vertices @ change)
 
     @cached_property
     def _geometric(self) -> dict[str, MovedQuantity]:
-        """The problem's volumes and centroids by name, as functions of the wall's move."""
+        """The problem's volumes and centroids by name, as functions of the wall's displacement."""
         coordinates, pairs = coordinates_of(self.problem), self.problem.quantities.items()
         return {
             n: MovedQuantity(q, coordinates) for n, q in pairs if isinstance(q, GeometricQuantity)
         }
 
     def geometric(self, name: str, change: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the named volume or centroid after a change, and its derivative in each mode."""
+        """Return the named volume or centroid of the displaced domain, and its gradient.
+
+        `change` has the coefficients of the free wall's displacement, and the gradient is in those.
+        """
         value, slopes = self._geometric[name].after(self.wall, self.modes @ change)
         return value, np.tensordot(slopes, self.modes, 2)
 
     @cached_property
     def gaps(self) -> Limits:
-        """The linear inequalities on a change that keep the wall off other boundaries."""
+        """The linear constraints on a wall's displacement that keep its gaps to boundaries open."""
         return Clearance(self.wall).limits(self.modes, free_form_of(self.problem).least_gap)
 
     @cached_property
@@ -155,9 +161,10 @@ class WallMover:
         return region_margins(self.problem)
 
     def limits(self, change: np.ndarray) -> Limits:
-        """Return the linear inequalities on a further change of the wall, after this `change`.
+        """Return the linear constraints on a further displacement of the wall, after `change`.
 
-        Those that keep the gaps open come first, and then those that keep the wall in its region.
+        Both are coefficients in the wall's basis. The constraints that keep the gaps to boundaries
+        open come first, and then those that keep the wall in its allowed region.
         """
         wall, (rows, least, places) = self.wall, self.gaps
         # A gap's limit is linear, so what a change has left of its miss is for the next one.
@@ -171,7 +178,7 @@ class WallMover:
         return Limits(rows, least.clip(max=0) if self.is_lenient else least, places)
 
     def at(self, change: np.ndarray) -> ControlProblem | None:
-        """Return the problem after a change of the wall's modes, or None if that folds a cell."""
+        """Return the problem with its wall moved by these coefficients, or None if a cell folds."""
         return self.after(self.modes @ change, self.of_vertices @ change)
 
     def after(self, move: np.ndarray, of_vertices: np.ndarray) -> ControlProblem | None:
@@ -190,9 +197,9 @@ class WallMover:
 def _with_room(
     problem: ControlProblem, degree: int, fields: Fields
 ) -> tuple[ControlProblem, Fields, Basis]:
-    """Refine along a free wall until its facets can hold the next richer basis of moves.
+    """Refine the mesh along a free wall until it resolves a basis of twice as many displacements.
 
-    Return the problem, the fields and the basis on that mesh.
+    Return the problem, the fields and the wall's present basis on that mesh.
     """
     basis = basis_of(problem)
     for _ in range(MAX_SPLITS):
@@ -208,10 +215,11 @@ def _with_room(
 def ready_to_move(
     problem: ControlProblem, degree: int, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """Prepare a problem with a free shape for its wall's moves, and return it with the `fields`.
+    """Prepare a free shape's mesh for displacing its wall, and return the problem and `fields`.
 
-    The wall is refined to hold its basis, and smoothed on the first call. The mesh is then of the
-    kind that `WallMover` gives. If that folds a cell, the domain is meshed anew.
+    The wall is refined to resolve its basis of displacements, and smoothed on the first call. The
+    mesh is then of the kind that `WallMover` gives. If that folds a cell, the domain is meshed
+    anew.
     """
     problem, fields, basis = _with_room(problem, degree, fields)
     wall, geometry = basis.wall, free_form_of(problem)

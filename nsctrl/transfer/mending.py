@@ -24,11 +24,11 @@ MAX_REPAIRS = 3
 def mended(
     problem: ControlProblem, degree: int, data: Sequence[Datum] = (), needs_halo: bool = False
 ) -> tuple[ControlProblem, list[Datum]]:
-    """Return a problem and further `data` after splitting the cells that have no free velocity.
+    """Return a problem and further `data` after splitting cells on which Taylor–Hood is singular.
 
-    Mesh generators leave such cells in corners, and Taylor–Hood elements are singular there. A mesh
-    with no overlap between ranks gains one if the problem has scalars, or with `needs_halo`. If
-    nothing needs mending, the mesh stays the same. Collective.
+    Those lie round a vertex whose pressure meets only Dirichlet velocity nodes, and mesh generators
+    leave them in corners. A mesh with no overlap between ranks gains one if the problem has
+    scalars, or with `needs_halo`. If nothing needs mending, the mesh stays the same. Collective.
     """
     # A scalar's stabilisation integrates between cells.
     data, needs_halo = list(data), needs_halo or bool(problem.scalars)

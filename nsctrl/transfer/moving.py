@@ -92,7 +92,7 @@ Carry = Callable[[fd.Function], fd.Function]
 
 
 def _carried_function(function: fd.Function, carry: Carry) -> Expr:
-    """Apply `carry` to a Function. A mixed one becomes the vector of its parts' components."""
+    """Transfer a Function to another mesh by `carry`. A mixed one becomes a flat UFL vector."""
     if type(function.ufl_element()) is not finat.ufl.MixedElement:
         return carry(function)
     parts = map(carry, function.subfunctions)
@@ -156,7 +156,10 @@ def problem_on(
 
 
 def _moved_flow(parts: ControlProblem | Scenario, move: Move) -> dict[str, Any]:
-    """Return the arguments that a scenario can change, by name, moved to another mesh."""
+    """Return a problem's or a scenario's flow data by argument name, moved to another mesh.
+
+    They are the force, target, viscosity, boundaries, quantities, scalars and user-written terms.
+    """
     viscosity = "viscosity" if parts.dynamic_viscosity is None else "dynamic_viscosity"
     terms = parts.terms and [t.with_laws(move) for t in parts.terms if isinstance(t, WrittenTerm)]
     return {name: move(getattr(parts, name)) for name in ("force", "target", viscosity)} | {

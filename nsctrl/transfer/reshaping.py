@@ -49,7 +49,7 @@ class Reshaper:
 
     @cached_property
     def units(self) -> np.ndarray:
-        """The unit of each parameter: the change that would strain some cell by 100%."""
+        """Each parameter's unit: the change that would strain some cell by 100%, up to a cap."""
         units = []
         for i, size in enumerate(self.geometry.sizes):
             nudge, curves = self.geometry.nudged(i)
@@ -89,7 +89,7 @@ class Reshaper:
 def remeshed(
     problem: ControlProblem, degree: int, values: np.ndarray, fields: Fields = ()
 ) -> tuple[ControlProblem, Fields]:
-    """Return the problem and the `fields` on a new mesh, made for these parameter `values`."""
+    """Return the problem and the `fields` on a new mesh, for these `values` of its parameters."""
     geometry = replace(geometry_of(problem), values=values, distortion=1.0)
     mesh = geometry.drawing.mesh(geometry.by_name, problem.mesh.comm)
     return on_other_mesh(problem, mesh, geometry, degree, fields)
@@ -107,7 +107,7 @@ def on_other_mesh(
 ) -> tuple[ControlProblem, Fields]:
     """Return a problem and `fields` interpolated to an unrelated mesh of about the same domain.
 
-    That mesh is mended and curved for elements of this degree.
+    That mesh is curved for elements of this degree, and split where Taylor–Hood is singular.
     """
     carry = partial(_interpolated, CellMaps(problem.mesh))
     problem = problem_on(problem, mesh, lambda f: carry(mesh, f), geometry)

@@ -40,26 +40,26 @@ class Basis(ABC):
 
     @abstractmethod
     def facets_to_split(self) -> np.ndarray:
-        """Return a mask of the wall's facets that must be split before it can hold `richer()`."""
+        """Return a mask of the wall's facets that are too coarse for a basis twice as large."""
 
     @abstractmethod
     def modes(self) -> Modes:
-        """Return the normal and the tangential displacements that span the basis."""
+        """Return the basis's displacements of the free wall, the normal and the tangential ones."""
 
     @abstractmethod
     def detail_after(self, move: np.ndarray) -> Detail:
-        """Return the `Detail` that describes this basis once the wall is displaced by `move`."""
+        """Return this basis's knots or number of harmonics once the wall is displaced by `move`."""
 
     @abstractmethod
     def richer(self) -> "Basis":
-        """Return the basis on the same wall with about twice as many modes."""
+        """Return a basis with about twice as many displacements of the same free wall."""
 
     @abstractmethod
     def enriched(self, gains: np.ndarray | None) -> Detail:
-        """Return the wall's `Detail` for the next level, refined where that pays.
+        """Return the free wall's knots or harmonics for the next level, with more where that pays.
 
-        `gains` has, for each facet, how far the richer basis would lower the cost there. If it is
-        None, the detail keeps pace with the mesh instead.
+        `gains` has, for each facet, how far a basis twice as large would lower the cost there. If
+        it is None, their number keeps pace with the mesh instead.
         """
 
     def is_worn(self) -> bool:
@@ -67,5 +67,5 @@ class Basis(ABC):
         return False
 
     def smoothed(self) -> np.ndarray | None:
-        """Return the nodes of the nearest wall that the basis spans, or None if any will do."""
+        """Return the wall's nodes fitted to this basis, or None if the basis needs no such fit."""
         return None

@@ -43,7 +43,7 @@ class Blend:
     """
 
     def __init__(self, cells: np.ndarray, facets: np.ndarray, degree: int) -> None:
-        """Match the facets' nodes with the cells'. Both are given by their vertices."""
+        """Find each cell node that lies on the `facets`. Both arrays hold vertex numbers."""
         self._dimension, self._degree = facets.shape[1], degree
         self.touched = np.flatnonzero(np.isin(cells, facets).sum(axis=1) > 1)
         keys, first = np.unique(lattice_keys(facets, degree), return_index=True)

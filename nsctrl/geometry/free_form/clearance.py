@@ -21,7 +21,7 @@ SLACK = 0.02
 
 
 class Limits(NamedTuple):
-    """Linear constraints `rows @ c ≥ least` on the coefficients c of a wall's modes.
+    """Linear constraints `rows @ c ≥ least` on a free wall's displacement, with coefficients c.
 
     `places` has the point that each row concerns.
     """
@@ -94,7 +94,11 @@ class Clearance:
         return ways
 
     def least_gap(self) -> float:
-        """Return the width below which no gap may shrink, taking this wall as the run's first."""
+        """Return the least width allowed for any gap: 5% of this wall's size or narrowest gap.
+
+        The narrowest gap is the least of the median gap on either side of the wall, and of the gaps
+        whose ends are far apart along the boundary.
+        """
         gaps = np.abs(self._reaches)
         sides = [side for side in (self._reaches > 0, self._reaches < 0) if side.any()]
         widths = [self.wall.size, *(np.median(gaps[side]) for side in sides)]
@@ -102,9 +106,10 @@ class Clearance:
         return LEAST_GAP * float(min(*widths, gaps[is_apart].min(initial=np.inf)))
 
     def limits(self, modes: np.ndarray, least_gap: float) -> Limits:
-        """Return the linearised constraints on these modes that keep every gap `least_gap` wide.
+        """Return linearised constraints on a wall's displacement that keep gaps `least_gap` wide.
 
-        A gap may be narrower near a tip or a junction, and half as wide to a mirror plane.
+        They act on its coefficients in the basis `modes`. A gap may be narrower near a tip or a
+        junction, and half as wide to a mirror plane.
         """
         wall, nodes = self.wall, self._nodes[self._starts]
         theirs = self._nodes[self._pieces]

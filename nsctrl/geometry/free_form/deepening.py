@@ -58,11 +58,11 @@ class _Cells:
         return np.asarray(np.minimum(straight, curved) / regular - (straight < FLATTEST * regular))
 
     def poor(self) -> np.ndarray:
-        """Return the vertices of each cell whose quality is below `POOR`."""
+        """Return the vertices of each tetrahedron whose scaled Jacobian is below `POOR`."""
         return self.cells[self.qualities(slice(None), self.points) < POOR]
 
     def improve(self, random: np.random.Generator) -> None:
-        """Move inner vertices of poor cells to the best of some places nearby."""
+        """Move inner vertices of badly shaped tetrahedra to the best of some nearby points."""
         count = len(self.cells)
         stars = csr_array((np.ones(4 * count), (self.cells.ravel(), np.arange(4 * count) // 4)))
         for _ in range(SWEEPS):
@@ -115,7 +115,10 @@ def _with_chords_split(straight: CurvedCells, facets: np.ndarray, poor: np.ndarr
 def _deepened(
     straight: CurvedCells, facets: np.ndarray, places: np.ndarray
 ) -> tuple[CurvedCells, np.ndarray]:
-    """Return better straight cells on the same facets, and the vertices of any that still fold."""
+    """Improve straight tetrahedra for curving to the fixed `facets`, by moves and bisections.
+
+    Return the new cells, and the vertices of those that would still fold, or nearly.
+    """
     random, cells = np.random.default_rng(0), _Cells(straight, facets, places)
     for _ in range(ROUNDS):
         cells.improve(random)
@@ -157,7 +160,7 @@ def unfolded(
     bulges, shares = places - weights @ corners, np.ones(len(is_loose))
 
     def loose(vertices: np.ndarray) -> np.ndarray:
-        """Return those of the vertices around which the wall can still be flattened."""
+        """Return those of the vertices around which the curved facets may still be made flatter."""
         vertices = vertices[vertices < len(shares)]
         return vertices[is_loose[vertices] & (shares[vertices] > 0)]
 

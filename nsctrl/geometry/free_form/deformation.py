@@ -49,7 +49,7 @@ class Deformation:
         self._blend = Blend(whole.cells, wall.facets.vertices, CUBIC)
 
     def of_vertices(self, moves: np.ndarray) -> np.ndarray:
-        """Return the displacement of every vertex of the mesh, for one or several of the wall's."""
+        """Extend one or several displacements of the free wall elastically to all mesh vertices."""
         given = np.zeros((len(self.whole.points), *moves.shape[1:]))
         given[self.wall.facets.vertices] = moves[self.wall.vertex_nodes]
         load = self._free.T @ (self._stiffness @ given.reshape(self._free.shape[0], -1))
@@ -67,10 +67,10 @@ class Deformation:
         return max(float(np.linalg.norm(g, axis=(-2, -1)).max()) for g in (in_cells, on_wall))
 
     def least_strained(self, modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the normal modes, each with the tangential sliding that strains the mesh least.
+        """Return each normal wall displacement plus the sliding that strains the mesh least.
 
-        Each is scaled to unit strain. The result has the wall's displacements, the vertices'
-        displacements, and the matrix of the sum of the strain's squares in those modes.
+        Each sum is scaled to unit strain. The result has the wall's displacements, the vertices'
+        displacements, and the matrix of the sum of the strain's squares in that basis.
         """
         moves, count = np.concatenate(modes, axis=2), modes.normal.shape[2]
         vertices = self.of_vertices(moves)
@@ -86,7 +86,11 @@ class Deformation:
     def in_my_cells(
         self, move: np.ndarray, of_vertices: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
-        """Return a displacement at reference points of this rank's cells: (cells, d, points)."""
+        """Return the mesh's displacement at reference points of this rank's cells.
+
+        `move` displaces the wall's nodes, and `of_vertices` the mesh's vertices. The shape is
+        (cells, d, points).
+        """
         mine, touched = self.whole.mine, self._blend.touched
         values = cells.physical_points(of_vertices[self.whole.cells[mine]], points).swapaxes(1, 2)
         is_mine = (mine.start <= touched) & (touched < mine.stop)

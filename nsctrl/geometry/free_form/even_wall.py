@@ -39,10 +39,10 @@ class Boundary(NamedTuple):
 
 
 def evened(wall: Wall) -> Boundary | None:
-    """Return the boundary with new, even facets on the free wall and on the mirror planes.
+    """Return a 3D boundary with the free wall and the mirror planes remeshed into even triangles.
 
-    The other facets stay exactly. It is None if the wall's facets are good, if new ones would
-    cross, or if cell groups meet.
+    The other facets stay exactly. It is None if the present triangles are good, if new ones would
+    cross, or if the mesh has interfaces between cell groups.
     """
     whole, may_change = wall.whole, wall.is_moving | wall.is_mirror
     corners = whole.points[whole.boundary.vertices]

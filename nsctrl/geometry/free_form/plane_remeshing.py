@@ -90,7 +90,7 @@ class _Respaced:
         self._ends = points[[0, -1]]
 
     def _values(self, t: np.ndarray) -> np.ndarray:
-        """Return each B-spline at the arc lengths `t`, in a column."""
+        """Return the B-splines' values at the arc lengths `t`, with a column for each B-spline."""
         return basis_values(self.breaks, self.is_corner, self.closed, t)
 
     def at(self, t: np.ndarray) -> np.ndarray:

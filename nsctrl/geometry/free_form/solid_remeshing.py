@@ -12,7 +12,7 @@ from .whole_mesh import Facets
 
 
 def remeshed_solid(basis: Basis) -> NewMesh:
-    """Return a new tetrahedral mesh of the domain that the basis's wall bounds.
+    """Return a new tetrahedral mesh of a free shape's present domain, that of `basis.wall`.
 
     The domain stays exactly the same, unless the wall needs new facets.
     """

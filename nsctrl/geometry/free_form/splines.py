@@ -91,7 +91,7 @@ class Chain:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """The numbers of the wall's nodes, in order along the chain. Every third is a vertex."""
+        """The wall's node numbers, in order along this run of facets. Every third is a vertex."""
         nodes = self.wall.nodes[self.facets]
         return np.append(nodes[:, :-1], nodes[-1, -1])
 
@@ -102,14 +102,17 @@ class Chain:
 
     @cached_property
     def kinks(self) -> np.ndarray:
-        """The angle by which the tangent jumps at each vertex."""
+        """The angle by which the wall's tangent jumps at each vertex."""
         inner = turns(self._tangents[:, 2], np.roll(self._tangents[:, 0], -1, axis=0))
         inner[-1] *= self.closed
         return np.append(inner[-1], inner)
 
     @cached_property
     def bends(self) -> np.ndarray:
-        """The angle that the tangent turns along each facet, with half of each kink but corners."""
+        """The angle through which the wall's tangent turns along each facet.
+
+        It includes half of the tangent's jump at either end, unless that end is a corner.
+        """
         gentle = self.kinks * ~self.corners / 2
         along = turns(self._tangents[:, :2], self._tangents[:, 1:]).sum(axis=1)
         return along + gentle[:-1] + gentle[1:]
@@ -121,15 +124,18 @@ class Chain:
 
     @property
     def loads(self) -> np.ndarray:
-        """The share of a knot span that each facet takes in a first spline, by length and bend."""
+        """The fraction of a knot span that each facet fills when a wall's first knots are placed.
+
+        It grows with the facet's length and with the angle that its tangent turns through.
+        """
         return FIRST_SPANS * self.lengths / self.lengths.sum() + np.abs(self.bends) / TURN_OF_A_SPAN
 
     @cached_property
     def t(self) -> np.ndarray:
-        """The spline's parameter at each vertex.
+        """The parameter of the wall's spline at each vertex.
 
-        It is the arc length at first. Once the chain is a spline, it follows from the speed's being
-        continuous.
+        It is the arc length until the facets lie on the spline. After that it is spaced so that the
+        curve's speed is continuous between corners.
         """
         widths = self.lengths.copy()
         if self.is_spline:
@@ -140,19 +146,19 @@ class Chain:
 
     @property
     def spans(self) -> list[slice]:
-        """The facets between each knot and the next."""
+        """The slice of the facets in each knot span of the wall's spline."""
         return [slice(*ends) for ends in pairwise(np.flatnonzero(self.knots))]
 
     @cached_property
     def values(self) -> np.ndarray:
-        """Each B-spline at the chain's nodes, in a column."""
+        """The B-splines' values at the nodes of this run of facets, in a column for each."""
         t = np.interp(np.arange(len(self.nodes)) / CUBIC, np.arange(len(self.t)), self.t)
         return basis_values(self.t[self.knots], self.corners[self.knots], self.closed, t)
 
     def with_knots(self, knots: np.ndarray, corners: np.ndarray) -> "Chain":
-        """Return the chain with knots at these masks of vertices, and at its ends.
+        """Return this run of facets with spline knots and corners at these masks of its vertices.
 
-        A closed chain is turned to start at a corner, or else at a knot.
+        Its ends are knots too. A closed run is renumbered to start at a corner, or else at a knot.
         """
         knots, corners, facets = knots | corners, corners.copy(), self.facets
         if self.closed:
@@ -184,7 +190,10 @@ def _chains(wall: Wall) -> Iterator[Chain]:
 
 
 def _with_first_knots(chain: Chain) -> Chain:
-    """Return the chain with corners at its sharp kinks, and knots spread by length and bend."""
+    """Return a run of wall facets with a first choice of spline knots, spread by length and bend.
+
+    Its sharp kinks become corners.
+    """
     corners = np.abs(chain.kinks) > FIRST_CORNER
     chain = chain.with_knots(corners, corners)
     knots, loads = chain.knots.copy(), np.cumsum([0, *chain.loads])
@@ -196,7 +205,7 @@ def _with_first_knots(chain: Chain) -> Chain:
 
 
 def _with_detail(chain: Chain, detail: Detail) -> Chain:
-    """Return the chain as a spline, with knots and corners at the vertices that `detail` names."""
+    """Return a run of wall facets marked as a spline, with the knots and corners of `detail`."""
     wall = chain.wall
     distances, nearest = kd_tree(detail.knots).query(wall.places[chain.nodes[::CUBIC]])
     knots = distances < 1e-9 * wall.whole.size
@@ -204,7 +213,7 @@ def _with_detail(chain: Chain, detail: Detail) -> Chain:
 
 
 def _noses(chain: Chain) -> np.ndarray:
-    """Return a mask of the knots at which the wall is about to grow a tip into the fluid."""
+    """Return a mask of the knots at which the wall's convex curvature peaks as a tip forms."""
     noses, spans = np.zeros_like(chain.corners), chain.spans
     turn, length = (np.array([v[s].sum() for s in spans]) for v in (-chain.bends, chain.lengths))
     turn, length = turn + np.roll(turn, 1), length + np.roll(length, 1)
@@ -219,10 +228,10 @@ def _noses(chain: Chain) -> np.ndarray:
 
 
 class Splines(Basis):
-    """A basis of a plane wall's displacements, from the cubic B-splines on its chains of facets.
+    """A basis of a plane wall's displacements, from cubic B-splines on its runs of facets.
 
-    A mode shifts one control point along the wall's normal there, or along its tangent. A sharp
-    corner or an end moves in every direction that is free.
+    Each displacement shifts one control point along the wall's normal there, or along its tangent.
+    A sharp corner or an end moves in every direction that is free.
     """
 
     def __init__(self, wall: Wall, chains: list[Chain]) -> None:
@@ -230,7 +239,7 @@ class Splines(Basis):
 
     @classmethod
     def on(cls, wall: Wall, detail: Detail | None) -> "Splines":
-        """Return a wall's splines with this detail's knots, or with first knots if it is None."""
+        """Return a wall's B-spline basis with the knots of `detail`, or coarse new ones if None."""
         if detail is None:
             return cls(wall, [_with_first_knots(chain) for chain in _chains(wall)])
         return cls(wall, [_with_detail(chain, detail) for chain in _chains(wall)])
@@ -280,7 +289,7 @@ class Splines(Basis):
         return Detail(np.concatenate(knots), np.concatenate(is_corner))
 
     def _split(self, is_chosen: np.ndarray) -> "Splines":
-        """Return the splines with one more knot in each span that has a facet of the mask.
+        """Return the B-spline basis with a new knot in each span that has a facet of this mask.
 
         A knot of such a span becomes a corner if the wall is about to grow a tip there.
         """

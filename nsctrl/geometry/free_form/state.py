@@ -38,7 +38,7 @@ class FreeForm:
         return numbers | {"detail": [np.asarray(part).tolist() for part in self.detail]}
 
     def restored(self, record: Mapping[str, Any]) -> "FreeForm":
-        """Return the state that a stored `record` describes, with this one's first mesh."""
+        """Return a free shape's optimisation state from a saved `record`, with this first mesh."""
         knots, is_corner, count = record["detail"]
         detail = Detail(np.array(knots), np.array(is_corner, dtype=bool), count)
         return FreeForm(self.first, **{**record, "detail": detail})

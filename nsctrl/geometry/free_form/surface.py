@@ -30,10 +30,11 @@ def triangles(whole: WholeMesh) -> np.ndarray:
 
 
 def section_plane(first: Wall, best: Wall) -> tuple[int, float]:
-    """Return the axis and the height of a plane whose section shows the first and the best wall.
+    """Return the normal axis and the coordinate of a plane that cuts a 3D wall, for a plot.
 
-    It lies just inside a mirror plane that is normal to an axis. With no such plane, it goes
-    through the middle, across the axis along which the walls are thinnest.
+    The section shows the first and the optimised wall. It lies just inside a mirror plane that is
+    normal to an axis. With no such plane, it goes through the middle, across the axis along which
+    the walls are thinnest.
     """
     points = np.concatenate([first.places, best.places])
     for plane in best.planes:

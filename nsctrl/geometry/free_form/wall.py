@@ -73,12 +73,12 @@ class Wall:
 
     @cached_property
     def directions(self) -> np.ndarray:
-        """The number of independent directions that each node can move in."""
+        """The number of independent directions that each node of the free wall can move in."""
         return np.asarray(self.freedoms.any(axis=1)).sum(axis=1)
 
     @cached_property
     def lattice(self) -> np.ndarray:
-        """The exact places of each facet's equispaced nodes, at the wall's geometric degree."""
+        """The exact coordinates of each wall facet's equispaced nodes, at the geometry's degree."""
         return self.whole.lattice_on(self.facets, self.degree)
 
     def tables(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +102,10 @@ class Wall:
 
     @cached_property
     def _quadrature(self) -> tuple[np.ndarray, ...]:
-        """The quadrature weights, and the basis, slopes, places and tangents at those points."""
+        """The weights of the Gauss rule on the wall's facets, and four arrays at its points.
+
+        They are the cubic basis, its derivatives, the points' coordinates and the tangents.
+        """
         rule = gauss_rule(self.dimension - 1, RULE_DEGREE)
         weights = rule.weights / factorial(self.dimension - 1)
         return weights, *self.tables(rule.points), *self.geometry_at(rule.points)
@@ -125,7 +128,7 @@ class Wall:
         return np.linalg.norm(area_normals(tangents), axis=2) @ weights
 
     def slope_of_integral(self, integrand: Integrand, move: np.ndarray) -> np.ndarray:
-        """Return a volume integral's derivative in each wall node's place, after a move."""
+        """Return a domain integral's gradient in the wall's nodes, displaced by `move`."""
         weights, basis, slopes, places, tangents = self._quadrature
         local = move[self.nodes]
         normals = area_normals(tangents + np.tensordot(local, slopes, (1, 1)).swapaxes(1, 2))
@@ -133,7 +136,7 @@ class Wall:
         return self.summed(basis.T @ densities)
 
     def integral_change(self, integrand: Integrand, move: np.ndarray) -> float:
-        """Return what a move of the wall adds to the integral of a quadratic over the domain."""
+        """Return the change in a quadratic's domain integral as `move` displaces the wall."""
         rule = gauss_rule(1, 5)
         slopes = [self.slope_of_integral(integrand, share * move) for (share,) in rule.points]
         return float(np.vdot(np.tensordot(rule.weights, slopes, 1), move))

@@ -112,7 +112,7 @@ class WholeMesh:
 
     @cached_property
     def _roots(self) -> np.ndarray:
-        """The curved cell of the first mesh that holds each cell, or −1."""
+        """For each cell, the first mesh's curved cell that contains it, or −1."""
         assert self.shape is not None
         return self.shape.roots_of(self._flat)
 

@@ -144,18 +144,18 @@ class _End(NamedTuple):
     normal: np.ndarray
 
     def _turns(self, points: np.ndarray, around: np.ndarray) -> np.ndarray:
-        """Return the signed angle that each edge of the rim subtends at the point `around`."""
+        """Return the signed angle that each edge of an opening's rim subtends at `around`."""
         a, b = (points[self.rim] - around).swapaxes(0, 1)
         return np.arctan2(np.cross(a, b) @ self.normal, (a * b).sum(axis=1))
 
     def holds(self, points: np.ndarray, other: "_End") -> bool:
-        """Return whether another end's rim lies in this end's plane, and inside its rim."""
+        """Return whether another opening of the surface lies in this one's plane and inside it."""
         places, width = points[other.rim[:, 0]], np.ptp(points[self.rim], axis=(0, 1)).max()
         is_level = np.abs((places - self.centre) @ self.normal).max() < FLAT_END * width
         return bool(is_level and abs(self._turns(points, places[0]).sum()) > np.pi)
 
     def turning(self, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        """Return the rim's edges, directed anticlockwise about this normal."""
+        """Return the edges round an opening of the surface, anticlockwise about this normal."""
         area = np.cross(*(points[self.rim] - self.centre).swapaxes(0, 1)).sum(axis=0) @ normal
         return self.rim if area > 0 else self.rim[:, ::-1]
 

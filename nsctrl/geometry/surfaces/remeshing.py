@@ -51,7 +51,7 @@ class Remesher:
         self._sizes, self._random = sizes(surface.points), np.random.default_rng(0)
 
     def run(self) -> Surface:
-        """Split, collapse, flip and smooth in rounds, and return the remeshed surface."""
+        """Return the surface remeshed by rounds of edge splits, collapses, flips and smoothing."""
         for round_ in range(ROUNDS):
             for change in (self._split, self._collapse, self._flip):
                 for _ in range(MAX_PASSES if round_ < 2 else 4):
@@ -69,12 +69,12 @@ class Remesher:
         return np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) / self._sizes[pairs].mean(axis=1)
 
     def _is_free(self) -> np.ndarray:
-        """Return a mask of the edges that touch no frozen patch."""
+        """Return a mask of the edges that may change, as neither triangle of theirs is fixed."""
         surface = self.surface
         return np.isin(surface.patches[surface.edges.triangles], self._frozen).sum(axis=1) == 0
 
     def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return, for each vertex, a patch of it, its crease or −1, and whether it must stay."""
+        """Return for each vertex one of its patches, its crease or −1, and whether it is fixed."""
         surface = self.surface
         patches, curves = np.full((2, len(surface.points)), -1)
         patches[surface.triangles] = surface.patches[:, None]
@@ -116,7 +116,7 @@ class Remesher:
         return len(chosen)
 
     def _to_collapse(self) -> np.ndarray:
-        """Return candidates for a collapse: pairs of a vertex and a near neighbour to move to."""
+        """Return short edges to collapse, as pairs of a vertex and the neighbour that it joins."""
         edges, (_, curves, stays) = self.surface.edges, self._places()
         is_short = self._lengths(edges.ends) < SHORT
         pairs = np.vstack([edges.ends[is_short], edges.ends[is_short, ::-1]])

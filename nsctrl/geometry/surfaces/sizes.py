@@ -34,7 +34,7 @@ class Sizes:
             self._places[level] = np.vstack([self._places.get(level, own[:0]), own])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Return the size at each point."""
+        """Return the mesh size that is wanted at each point."""
         sizes = np.full(len(points), self.largest)
         for level, places in self._places.items():
             reach = self.largest / GRADING

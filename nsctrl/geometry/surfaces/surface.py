@@ -76,7 +76,7 @@ class Surface:
 
     @cached_property
     def edges(self) -> Edges:
-        """Every edge once, sorted by `keys_of`."""
+        """The surface's edges, each once with its two triangles, sorted by `keys_of`."""
         sides = sides_of(self.triangles)
         pairs = np.argsort(keys := keys_of(sides), kind="stable").reshape(-1, 2)
         curves = np.full(len(pairs), -1)

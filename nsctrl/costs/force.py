@@ -66,7 +66,7 @@ class Force(BoundaryQuantity):
         tags, direction = tags_of_boundaries(flow.mesh, self.boundary), fd.Constant(unit)
 
         def transposed_part(state: State) -> list[OnFacets]:
-            """Return the integrands −μ(∇y)ᵀn·e, where the equations' own traction lacks them."""
+            """Return −μ(∇y)ᵀn·e, the force along e that the weak form's traction leaves out."""
             return [
                 OnFacets(on, -dot(t, direction)) for on, t in flow.hidden_tractions(state, tags)
             ]

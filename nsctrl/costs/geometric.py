@@ -25,11 +25,11 @@ class GeometricQuantity(Quantity):
 
     @abstractmethod
     def _integrands(self, coordinates: Coordinates) -> list[Integrand]:
-        """Return the functions of position whose integrals over the domain are the moments."""
+        """Return the polynomials whose integrals over the domain determine the quantity."""
 
     @abstractmethod
     def _of_moments(self, moments: np.ndarray) -> np.ndarray:
-        """Return the unscaled value from the moments, which lie along the first axis."""
+        """Return the unscaled volume or centroid from the domain's moments, on the first axis."""
 
     def _term(self, name: str, flow: DiscreteFlow) -> "GeometricTerm":
         term = GeometricTerm(name, self, flow)
@@ -55,7 +55,10 @@ class MovedQuantity:
         self.value = float(quantity.scale * quantity._of_moments(self._moments))
 
     def after(self, wall: Wall, move: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the value after the wall's nodes are displaced by `move`, and its gradient."""
+        """Return the volume or centroid after displacing a free wall, and its shape gradient.
+
+        `move` has the displacements of the wall's nodes. Both results include the quantity's scale.
+        """
         moments = self._moments + [wall.integral_change(f, move) for f in self._integrands]
         slopes = np.array([wall.slope_of_integral(f, move) for f in self._integrands])
         # A complex step takes the derivative through a ratio of moments.

@@ -124,7 +124,7 @@ class Integral(Quantity):
         return replace(super()._carried(move), integrand=formula)
 
     def _at(self, state: State) -> Expr:
-        """Return the integrand as UFL of a state's fields."""
+        """Return the user's integrand in UFL, at a state's velocity, pressure and scalars."""
         y, p, *_ = state.fields.values()
         return self.integrand(y, p, **state.scalars)
 

@@ -52,9 +52,9 @@ class MeanPressure(BoundaryQuantity):
         share = fd.Constant(1 / area)
 
         def viscous_part(state: State) -> list[OnFacets]:
-            """Return the viscous integrands that turn the mean of −n·σn into that of p.
+            """Return the viscous integrands that turn the boundary mean of −n·σn into that of p.
 
-            With the true stress σ, p = −n·σn − 2μ div_Γ y, since div y = 0.
+            With the true stress σ, the pressure is p = −n·σn − 2μ div_Γ y, since div y = 0.
             """
             normal = flow.coordinates.normal
             stretching = flow.viscous(state) * surface_divergence(state, normal)

@@ -63,9 +63,9 @@ class Measurements(CostTerm):
         self.leave_out(evident_outliers(target))
 
     def leave_out(self, outliers: np.ndarray) -> None:
-        """Make the vectors of this mask the outliers, and update the weights.
+        """Leave the measured vectors of this mask out of the misfit, by zeroing their weights.
 
-        None is left out if the target does not reject outliers.
+        They replace the earlier outliers. None is left out if the target does not reject outliers.
         """
         outliers = outliers & self._is_seen.any(axis=1) & self.data.reject_outliers
         if np.array_equal(outliers, self.outliers):
@@ -77,7 +77,10 @@ class Measurements(CostTerm):
         self._curvature = None
 
     def weights_of(self, is_used: np.ndarray) -> np.ndarray:
-        """Return the misfit's weights: 1/(nσ²) for the components in the mask, and else 0."""
+        """Return the misfit's weights: 1/(nσ²) for the measured components in the mask, else 0.
+
+        σ is the noise's standard deviation, and n the number of vectors that share that noise.
+        """
         return np.where(is_used, self._deviations, np.inf) ** -2.0 / self._sharing
 
     def noise(self, random: np.random.Generator) -> np.ndarray:
@@ -114,7 +117,7 @@ class Measurements(CostTerm):
         return np.where(self._is_seen, self.at(y), np.nan)
 
     def misses(self, y: fd.Function) -> np.ndarray:
-        """Return the residuals y(xᵢ) − dᵢ, with 0 for each component that has no weight."""
+        """Return the velocity less the measured vectors, y(xᵢ) − dᵢ, or 0 where the weight is 0."""
         return np.where(self.weights > 0, self.at(y) - self.measured, 0)
 
     def form(self, state: State) -> int:

@@ -49,7 +49,7 @@ class BoundaryTerm(QuantityTerm):
         self._given, self._ds = integrands, flow.boundary.ds
 
     def _integrands(self, state: State) -> list[OnFacets]:
-        """Return the unscaled integrands at a state, each with the tags of its facets."""
+        """Return a boundary quantity's unscaled integrands at a state, each with its tags."""
         return self._given(state)
 
     def form(self, state: State) -> Form:
@@ -130,10 +130,11 @@ class TractionTerm(BoundaryTerm):
         return form - self.scale * dot(traction, self._direction) * self._ds(self._fixed)
 
     def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
-        """Return the vertices at which a jump in the boundary velocity makes this term infinite.
+        """Return the vertices where a jump in the boundary velocity makes ∫σn·direction infinite.
 
-        Near a jump J the stress is about GJ/r, with G diagonal in the frame of the corner. So the
-        integral diverges where the term's own weight jumps along an axis that J has too.
+        At a distance r from a jump J the stress σ is about GJ/r, with G diagonal in the frame of
+        the corner. So the integral diverges where the term's own weight jumps along an axis that J
+        has too.
         """
         if self.lifting is None:
             return super().diverges_at(jumps)

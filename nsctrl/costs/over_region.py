@@ -33,7 +33,7 @@ class RegionQuantity(Quantity):
 
     @abstractmethod
     def _integrand(self, flow: DiscreteFlow, state: State) -> Expr:
-        """Return the integrand at a state, without the quantity's `scale`."""
+        """Return what the quantity integrates over its region, at a state and without `scale`."""
 
     def _checked_keys(self, setting: Setting) -> dict[str, object]:
         return {"region": expressions.region("region", self.region, setting.mesh)}

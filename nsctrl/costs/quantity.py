@@ -55,7 +55,10 @@ class Quantity(ABC):
         """Return the cost term that evaluates this quantity on a flow's mesh, under `name`."""
 
     def _checked_keys(self, setting: Setting) -> dict[str, object]:
-        """Check the arguments that a subclass adds, and return new values for some, by name."""
+        """Check the arguments specific to this kind of quantity, and return any replacements.
+
+        The result maps an argument's name to its checked value.
+        """
         return {}
 
     def _checked(self, setting: Setting) -> Self:
@@ -74,9 +77,10 @@ class Quantity(ABC):
         return replace(self, **keys)
 
     def _checked_bounds(self) -> dict[str, float | None]:
-        """Check `lower`, `upper` and `fixed`, and return the bounds by name, None where infinite.
+        """Check a quantity's `lower`, `upper` and `fixed`, and return its bounds by name.
 
-        The result is empty for bounds that are a `FirstValue`, so that they keep their error bar.
+        An infinite bound becomes None. The result is empty for bounds that are a `FirstValue`, so
+        that they keep their error bar.
         """
         lower, upper = (
             number(key, bound, infinite=True)

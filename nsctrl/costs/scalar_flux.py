@@ -93,7 +93,10 @@ class ScalarFluxTerm(BoundaryTerm):
             self._has_rim = flow.comm.allreduce(bool(scalar.rim(self._fixed).any()))
 
     def _transfers(self, state: State) -> list[OnFacets]:
-        """Return the integrands −transfer·T, on this term's facets that have a Robin condition."""
+        """Return −coefficient·T, the part of a Robin flux that depends on the scalar T.
+
+        There is one integrand for each Robin condition on the quantity's facets.
+        """
         return [
             OnFacets(shared, -coefficient * state[self.field])
             for tags, coefficient in self._scalar.transfers

@@ -55,22 +55,29 @@ class CostTerm(ABC):
 
     @abstractmethod
     def form(self, state: State) -> Form:
-        """Return the part of q that is an integral of the state, as a UFL form or 0."""
+        """Return the part of a cost term's value that is an integral, as a UFL form or 0."""
 
     @abstractmethod
     def sources(self, state: State) -> list[Balance]:
-        """Return the derivative of q in strong form, as sources in the adjoint's residuals."""
+        """Return a cost term's derivative in strong form, as sources in the adjoint's residuals.
+
+        It is the derivative of q, before the weight and the target.
+        """
 
     @property
     def lifted(self) -> np.ndarray:
-        """The term's `lifting` as a vector of the state's unknowns, or zeros if it has none."""
+        """The test function by which a force or flux is read off the residual, as a state vector.
+
+        It is zero for a cost term that has no such `lifting`.
+        """
         values = 0.0 if self.lifting is None else self.lifting.dat.data_ro
         return self.flow.unknowns.placed(self.field, values)
 
     def holding(self, hold: Hold) -> Self:
-        """Return a copy that enforces an active constraint, as in the augmented Lagrangian.
+        """Return a copy of the cost term as the augmented Lagrangian of the constraint q = bound.
 
-        Its cost is μ(q − bound) + (stiffness/2)(q − bound)², with the multiplier μ of `hold`.
+        Its cost is μ(q − bound) + (stiffness/2)(q − bound)². `hold` has the bound, the stiffness
+        and the multiplier μ.
         """
         term = copy(self)
         term.weight, term.shift = hold.stiffness, hold.multiplier
@@ -79,7 +86,10 @@ class CostTerm(ABC):
 
     @property
     def least_cost(self) -> float:
-        """The term's cost at q = target, which is zero unless it enforces a constraint."""
+        """The minimum of a term's quadratic cost: 0, or −μ²/(2·weight) with a multiplier μ.
+
+        It is taken at q = target. Only a term that enforces a constraint has a multiplier.
+        """
         return 0.0 if self.shift is None else -(self.shift**2) / (2 * self.weight)
 
     def cost(self, q: float) -> float:
@@ -89,29 +99,35 @@ class CostTerm(ABC):
         return self.weight / 2 * (q - self.target) ** 2 + self.least_cost
 
     def multiplier(self, q: float) -> float:
-        """Return the derivative of the term's cost in q, at this value of q."""
+        """Return dJ/dq, the derivative of the cost in this term's value q, at the given q."""
         return self.weight if self.target is None else self.weight * (q - self.target)
 
     def nodal_value(self, y: fd.Function) -> float:
-        """Return the part of q that is no integral, but a quadratic in the nodal values of y."""
+        """Return the part of a cost term's value that is no integral, such as a misfit at points.
+
+        It is a quadratic in the nodal values of the velocity y.
+        """
         return 0.0
 
     def nodal_curvature(self) -> PETSc.Mat | None:
-        """Return the Hessian of `nodal_value` as a PETSc matrix, or None if there is no such part.
+        """Return the Hessian of a cost term's pointwise misfit as a PETSc matrix, or None if none.
 
-        That part's gradient at y = 0 is `fixed_derivative`.
+        That misfit is `nodal_value`, whose gradient at y = 0 is `fixed_derivative`.
         """
         return None
 
     def first_derivative(self, state: State, name: str, test: Expr) -> Form:
-        """Return the derivative of `form` in the field called `name`, in the direction `test`.
+        """Return the derivative of a cost term's integral in field `name`, along `test`.
 
-        It leaves out the part that `fixed_derivative` gives.
+        It leaves out the part that is the same for every flow, which `fixed_derivative` gives.
         """
         return _derivative(self.form(state), state.fields[name], test)
 
     def fixed_derivative(self) -> np.ndarray | float:
-        """Return the part of q's gradient that no flow changes, as a vector of the state, or 0."""
+        """Return the part of a cost term's gradient that is the same for every flow, or 0.
+
+        It is a load vector on the state's unknowns, and is that of q, before the weight.
+        """
         return 0.0
 
     def second_derivative(self, state: State, row: str, column: str) -> Form:
@@ -124,11 +140,11 @@ class CostTerm(ABC):
         return _derivative(first, state.fields[column], fd.TrialFunction(unknowns[column].space))
 
     def density(self, state: State) -> Expr | int:
-        """Return what q gains for each unit of volume that a moving wall adds to the domain."""
+        """Return what a cost term's value gains per unit of volume that a moving wall adds."""
         return 0
 
     def data_means(self, y: fd.Function, chosen: np.ndarray) -> np.ndarray | float:
-        """Return the integrand's mean on each chosen cell, to estimate the data's quadrature error.
+        """Return a cost integrand's mean on each chosen cell, to estimate its quadrature error.
 
         It is 0 for a term that does not depend on how finely data are integrated. y is the
         velocity.
@@ -143,14 +159,15 @@ class CostTerm(ABC):
         return 0.0
 
     def mass_share(self) -> fd.Function | int:
-        """Return the factor of the velocity's mass matrix in q's Hessian, as a DG0 Function or 0.
+        """Return the factor of the velocity's mass matrix in a cost term's Hessian, in DG0 or 0.
 
-        It may be approximate, since it serves the preconditioners.
+        It is that of q, before the weight. It may be approximate, since it serves the
+        preconditioners.
         """
         return 0
 
     def diverges_at(self, jumps: np.ndarray) -> np.ndarray:
-        """Return the vertices at which a jump in the boundary velocity makes q infinite.
+        """Return the vertices where a jump in the boundary velocity makes a cost term infinite.
 
         `jumps` has that jump at each of this rank's nodes. The result has shape (vertices,
         dimension).
@@ -158,11 +175,14 @@ class CostTerm(ABC):
         return np.zeros((0, self.flow.dimension))
 
     def adjoint_jumps(self) -> np.ndarray:
-        """Return the vertices at which the term makes the adjoint's boundary values jump."""
+        """Return the vertices at which this cost term makes the adjoint's Dirichlet values jump."""
         return np.zeros((0, self.flow.dimension))
 
     def fields(self, space: Space) -> dict[str, fd.Function]:
-        """Return the Functions that the term adds to the stored fields, with vectors in `space`."""
+        """Return the Functions, such as a target, that a cost term saves with the solution.
+
+        They are keyed by name, and those that are vector fields lie in `space`.
+        """
         return {}
 
 

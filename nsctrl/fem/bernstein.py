@@ -63,9 +63,9 @@ def basis(degree: int, points: np.ndarray) -> np.ndarray:
 
 @cache
 def from_values(dimension: int, degree: int) -> np.ndarray:
-    """Return the matrix from a polynomial's values on the `lattice` to its Bernstein coefficients.
+    """Return the matrix from a polynomial's equispaced values to its Bernstein coefficients.
 
-    It multiplies from the right.
+    The values are those on the `lattice`. The matrix multiplies from the right.
     """
     return np.linalg.inv(basis(degree, lattice(dimension, degree)))
 

@@ -76,7 +76,10 @@ class Coordinates:
         return ufl.grad(value)
 
     def turn(self, value: Expr) -> Expr | None:
-        """Return ∂/∂θ of a field whose components do not depend on θ, or None with no axis."""
+        """Return the azimuthal derivative ∂/∂θ of an axisymmetric field, or None if Cartesian.
+
+        The components do not depend on θ, so only the turning of a vector's basis contributes.
+        """
         return None
 
     def div(self, flux: Expr) -> Expr:
@@ -84,7 +87,10 @@ class Coordinates:
         return ufl.div(flux)
 
     def in_plane(self, flux: Expr) -> Expr:
-        """Return the part of a flux that can cross the mesh's facets, for the stored components."""
+        """Return a flux without its azimuthal part, which crosses no facet of the mesh.
+
+        A tensor keeps a row for each stored velocity component. A Cartesian flux stays as it is.
+        """
         return flux
 
     def dx(self, degree: int) -> Measure:

@@ -25,7 +25,7 @@ _RIDGE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The pieces of some cut cells, sorted by cell, with a quadrature rule on each piece.
+    """The sub-simplices (pieces) of some cut cells, sorted by cell, with a quadrature rule.
 
     `weights` are the physical quadrature weights, with shape (pieces, points).
     """
@@ -39,23 +39,26 @@ class Batch:
 
     @property
     def points(self) -> np.ndarray:
-        """The quadrature points in their cells' reference coordinates: (pieces, points, d)."""
+        """The quadrature points of each sub-simplex, in its cell's reference coordinates.
+
+        Shape (pieces, points, d).
+        """
         return self.pieces.points(self.rule.points)
 
     @property
     def cells(self) -> np.ndarray:
-        """The numbers of the cells that the pieces lie in, each once and in ascending order."""
+        """The numbers of the cut cells in this batch, each once and in ascending order."""
         return np.unique(self.pieces.cells)
 
     def by_cell(self, by_piece: np.ndarray) -> np.ndarray:
-        """Sum an array with a row for each piece into one with a row for each of the `cells`."""
+        """Sum an array with a row for each sub-simplex into one with a row for each cut cell."""
         return np.add.reduceat(by_piece, np.unique(self.pieces.cells, return_index=True)[1])
 
 
 class CutCells:
-    """Quadrature on the cells that are cut into pieces, whose numbers are `cells`.
+    """Composite quadrature on the `cells` that are cut into sub-simplices where data jump.
 
-    Each of the `groups` of pieces has its own rule, and no cell is in two groups.
+    Each of the `groups` is a set of such pieces with its own rule, and no cell is in two groups.
     """
 
     def __init__(self, maps: CellMaps, groups: Sequence[tuple[Pieces, Rule]]) -> None:
@@ -64,7 +67,7 @@ class CutCells:
         self.cells = np.unique(np.concatenate([maps.everywhere[:0], *(p.cells for p, _ in groups)]))
 
     def batches(self) -> Iterator[Batch]:
-        """Yield the pieces with their quadrature weights, in batches of whole cells."""
+        """Yield the cut cells' sub-simplices with quadrature weights, in batches of whole cells."""
         for pieces, rule in self._groups:
             stride = 1 + _BATCH_POINTS // len(rule.weights)
             starts = np.unique(np.searchsorted(pieces.cells, pieces.cells[::stride]))
@@ -90,11 +93,18 @@ class CutCells:
         return moments
 
     def data_weights(self) -> np.ndarray:
-        """Return the data rule's physical weights on the cut cells: (cut cells, 1, points)."""
+        """Return the physical weights of the data's quadrature rule on the cut cells.
+
+        Shape (cut cells, 1, points).
+        """
         return self.maps.weights(self.cells, data_rule(self.maps.dimension))
 
     def fitted(self, moments: np.ndarray, degree: int) -> np.ndarray:
-        """Return values at the data rule's points that have these Bernstein moments."""
+        """Return values at the data's quadrature points whose sums reproduce these moments.
+
+        The moments are a field's integrals against the Bernstein basis of this degree on each cut
+        cell.
+        """
         return moments @ _least_weights(self.maps.dimension, degree) / self.data_weights()
 
     def best_polynomial(

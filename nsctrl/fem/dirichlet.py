@@ -29,7 +29,7 @@ def nodes_on(space: Space, facets: np.ndarray) -> np.ndarray:
 
 
 class EverywhereBut(fd.DirichletBC):
-    """A Dirichlet condition on every boundary facet, tagged or not, but those of `sub_domain`."""
+    """A Dirichlet condition on all boundary facets, tagged or not, except those of `sub_domain`."""
 
     @cached_property
     def nodes(self) -> np.ndarray:

@@ -31,7 +31,10 @@ def common(first: Tags, second: Tags) -> Tags:
 
 
 def summed_on(tags: Tags, parts: Sequence[OnFacets], start: Expr) -> list[OnFacets]:
-    """Split `tags` into groups that the same `parts` cover, each with `start` plus their sum."""
+    """Sum expressions on overlapping sets of boundary tags into expressions on disjoint sets.
+
+    The sets partition `tags`. Each has `start` plus those of the `parts` that cover it.
+    """
     groups: dict[tuple[int, ...], list[int]] = {}
     covered = [set(part.tags) for part in parts]
     for tag in tags:

@@ -35,10 +35,10 @@ _CELLS_AT_ONCE = 2000
 
 
 class Region(NamedTuple):
-    """A region as `Fitter` prepares it for integration.
+    """A region's indicator, moment-fitted so that quadrature follows a border inside cells.
 
-    `weights` is its fitted indicator, `cut` has the numbers of the cells that were cut for it, and
-    `inside` the pieces of those that lie in it.
+    `weights` is that indicator, `cut` has the numbers of the cells that were cut for it, and
+    `inside` their sub-simplices that lie in the region.
     """
 
     weights: fd.Function
@@ -73,7 +73,7 @@ class Fitter:
         self.is_fitted = np.zeros(len(maps.corners), dtype=bool)
 
     def force(self, expression: Expr, sampled: Expr) -> Expr:
-        """Return `sampled`, the samples of a vector `expression`, corrected where that jumps."""
+        """Return a vector expression's quadrature samples, moment-fitted where it jumps."""
         formula, cut = self._cut(expression, [sampled])
         if formula is None:
             return sampled
@@ -82,9 +82,10 @@ class Fitter:
         return with_values(sampled, cut.cells, cut.fitted(moments, self.degree))
 
     def region(self, region: CheckedRegion, sampled: fd.Function, definite: bool) -> Region:
-        """Correct `sampled`, a region's sampled indicator, in the cells that its border crosses.
+        """Moment-fit a region's indicator at quadrature points, in the cells its border crosses.
 
-        If `definite`, no cell's mass matrix becomes indefinite, even where the fit cannot be exact.
+        `sampled` has its true values. If `definite`, no cell's mass matrix becomes indefinite, even
+        where the fit cannot be exact.
         """
         formula, cut = self._cut(indicator(region, self.mesh), [sampled])
         if formula is None:
@@ -128,7 +129,10 @@ class Fitter:
         means = cells.cell_coefficients(samples).mean(axis=2, keepdims=True)
 
         def integrand(batch: Batch) -> np.ndarray:
-            """Return the indicator χ, χ|t|² and χt, where t is the target less its cell's mean."""
+            """Return χ, χ|t|² and χt at the quadrature points of a batch of cut cells.
+
+            χ is the observation region's indicator, and t the target less its cell's mean.
+            """
             inside, values = np.split(_values(formula, batch), [1], axis=1)
             if measured:
                 places = self.maps.points(batch.pieces.cells, batch.points)
@@ -152,7 +156,7 @@ class Fitter:
         )
 
     def _indicator(self, cut: CutCells, moments: np.ndarray) -> np.ndarray:
-        """Return an indicator's fitted values from its moments, with exactly 1 in a full cell.
+        """Return an indicator's moment-fitted values at quadrature points, exactly 1 in full cells.
 
         A cell that lies wholly inside can still be cut, as in a union of regions.
         """
@@ -165,9 +169,10 @@ class Fitter:
         samples: Sequence[Expr | None],
         measured: MeasuredTarget | None = None,
     ) -> tuple[Formula | None, CutCells]:
-        """Cut the cells where an expression or a measured target jumps, or the `samples` are rough.
+        """Cut into simplices the cells where an expression jumps, or a measured target has kinks.
 
-        Return the expression's `Formula` and those cells. The formula is None if no rank has any.
+        If `thorough`, also subdivide those where no polynomial fits the `samples`. Return the
+        expression's `Formula` and the cut cells. The formula is None if no rank has a cut cell.
         """
         maps, comm, dimension = self.maps, self.mesh.comm, self.maps.dimension
         is_rough = self._rough(samples)
@@ -195,7 +200,7 @@ class Fitter:
         return formula if parallel.total(comm, len(cut.cells)) else None, cut
 
     def _along_data(self, pieces: Pieces, measured: MeasuredTarget) -> tuple[Pieces, Pieces]:
-        """Cut pieces further, until the measured target is a polynomial on each.
+        """Cut cells' sub-simplices further, until the interpolated target is a polynomial on each.
 
         Return those, and the given pieces of the cells for which that would take too many.
         """
@@ -209,7 +214,10 @@ class Fitter:
         return resolved, pieces[~np.isin(pieces.cells, resolved.cells)]
 
     def _rough(self, samples: Sequence[Expr | None]) -> np.ndarray:
-        """Return a mask of the cells where no polynomial fits the samples, if `thorough`."""
+        """Return a mask of the cells where no polynomial fits the data's quadrature samples.
+
+        It is all false unless the fitter is `thorough`.
+        """
         is_rough = np.zeros_like(self.is_fitted)
         for function in samples:
             if self.thorough and isinstance(function, fd.Function):
@@ -232,5 +240,8 @@ def _beyond(dimension: int) -> np.ndarray:
 
 
 def _values(formula: Formula, batch: Batch) -> np.ndarray:
-    """Return a formula's values at a batch's quadrature points: (pieces, components, points)."""
+    """Return an expression's values at the quadrature points of some cut cells' sub-simplices.
+
+    Shape (pieces, components, points).
+    """
     return formula.values(batch.pieces.cells, batch.points, batch.pieces.sides)

@@ -152,14 +152,18 @@ class Formula:
     def level(
         self, switch: int, chosen: np.ndarray, reference: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
-        """Return the level-set function of the switch with this number: shape (rows, points)."""
+        """Evaluate the level-set function of an expression's inequality or kink, at given points.
+
+        `switch` is its number, and the function is a − b for a < b or max(a, b), and a for |a|.
+        Shape (rows, points).
+        """
         first, *second = self.switches[switch].ufl_operands
         return self._evaluate(first - second[0] if second else first, chosen, reference, sides)
 
     def _evaluate(
         self, root: Expr, chosen: np.ndarray | None, reference: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
-        """Evaluate a subexpression at reference points, or at physical ones if `chosen` is None.
+        """Evaluate UFL in NumPy at reference points, or at physical ones if `chosen` is None.
 
         Each node's array has the axes of its shape, of its free indices, of rows and of points.
         """
@@ -202,7 +206,10 @@ class Formula:
 
 
 def _on_side(switch: Expr, operands: list[np.ndarray], side: np.ndarray) -> np.ndarray:
-    """Return a switch's value on the branch where its level-set function has the sign `side`."""
+    """Return the value of an inequality, abs, min or max on a prescribed branch.
+
+    That is the branch on which its level-set function has the sign `side`.
+    """
     if isinstance(switch, _COMPARISONS):
         return _POINTWISE[type(switch)](side, 0)
     if isinstance(switch, classes.Abs):

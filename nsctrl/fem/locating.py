@@ -18,10 +18,10 @@ NUDGE = 1e-10
 
 
 class Located(NamedTuple):
-    """The points that lie in this rank's cells.
+    """Those of a list of points that lie in this rank's cells, and where they lie in the mesh.
 
-    For each, `numbers` has its place in the list of all points, `cells` its cell, and `reference`
-    its coordinates in that cell.
+    For each, `numbers` has its index in the list, `cells` its cell, and `reference` its reference
+    coordinates in that cell.
     """
 
     numbers: np.ndarray
@@ -63,7 +63,10 @@ def located(maps: CellMaps, points: np.ndarray) -> Located:
 
 
 def _claimed(comm: parallel.Comm, distances: np.ndarray) -> np.ndarray:
-    """Return the numbers of the points to which this rank is nearest. Lower ranks win ties."""
+    """Return the indices of the points whose `distances` are least on this MPI rank, and finite.
+
+    Lower ranks win ties.
+    """
     least = distances.copy()
     comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
     ranks = np.where((distances == least) & np.isfinite(least), comm.rank, comm.size)

@@ -44,9 +44,10 @@ class Pieces:
 
     @classmethod
     def whole(cls, maps: CellMaps, chosen: np.ndarray, switches: int) -> "Pieces":
-        """Return each of the `chosen` cells as one piece, with unknown sides of so many `switches`.
+        """Return the `chosen` cells uncut, each as a single sub-simplex of itself.
 
-        The corners go by position, so that the cuts do not depend on the mesh's numbering.
+        Its sign is unknown for each of the `switches` level-set functions. The corners are ordered
+        by position, so that the cuts do not depend on the mesh's numbering.
         """
         slant = np.array([1, 0.1 * np.pi, 0.01 * np.e])[: maps.dimension]
         corners = cells.reference_corners(maps.dimension)[np.argsort(maps.corners[chosen] @ slant)]
@@ -54,7 +55,7 @@ class Pieces:
 
     @classmethod
     def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
-        """Concatenate several sets of pieces into one."""
+        """Concatenate several sets of cells' sub-simplices into one."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def __len__(self) -> int:
@@ -64,19 +65,22 @@ class Pieces:
         return Pieces(self.cells[chosen], self.corners[chosen], self.sides[chosen])
 
     def points(self, reference: np.ndarray) -> np.ndarray:
-        """Map reference points into each piece, in its cell's reference coordinates."""
+        """Map points of the reference simplex into each sub-simplex of a cut cell.
+
+        The result is in that cell's reference coordinates.
+        """
         return cells.physical_points(self.corners, reference)
 
     def shares(self) -> np.ndarray:
-        """Return each piece's share of the reference cell's volume."""
+        """Return each sub-simplex's volume as a fraction of its reference cell's."""
         return np.abs(determinants(self.corners[:, 1:] - self.corners[:, :1]))
 
     def siblings(self) -> np.ndarray:
-        """Return for each piece the number of pieces in its cell, itself included."""
+        """Return, for each sub-simplex, the number of sub-simplices that its cell is cut into."""
         return np.bincount(self.cells)[self.cells]
 
     def edge_lengths(self) -> np.ndarray:
-        """Return the lengths of each piece's edges, as if its cell were regular with unit edges."""
+        """Return each sub-simplex's edge lengths, as if its cell were regular with unit edges."""
         ends = bernstein.barycentric(self.corners)[:, _edges(self.corners.shape[2])]
         return np.sqrt(((ends[:, :, 0] - ends[:, :, 1]) ** 2).sum(axis=2) / 2)
 
@@ -88,7 +92,7 @@ def _edges(dimension: int) -> np.ndarray:
 
 
 def bisected(pieces: Pieces) -> Pieces:
-    """Return the halves of each piece, split at the middle of its longest edge."""
+    """Return the two halves of each simplex, split at the middle of its longest edge."""
     edges, rows = _edges(pieces.corners.shape[2]), np.arange(len(pieces))
     longest = edges[np.argmax(pieces.edge_lengths() * (1 + 1e-6 * np.arange(len(edges))), axis=1)]
     middles = pieces.corners[rows[:, None], longest].mean(axis=1)
@@ -99,9 +103,10 @@ def bisected(pieces: Pieces) -> Pieces:
 
 
 def clipped(pieces: Pieces, levels: np.ndarray) -> tuple[Pieces, np.ndarray]:
-    """Split each piece into simplices along the zero of a linear function with the corner `levels`.
+    """Split each simplex into smaller ones along the zero set of a linear function.
 
-    Return the parts, and the function's sign on each.
+    `levels` has the function's values at the corners. Return the new simplices, and its sign on
+    each.
     """
     pieces, levels = pieces[np.arange(len(pieces))], levels.copy()
     for i, j in _edges(pieces.corners.shape[2]):
@@ -120,14 +125,14 @@ def _changes_sign(levels: np.ndarray) -> np.ndarray:
 
 
 def _without_rounding(levels: np.ndarray, share: float = ROUNDING) -> np.ndarray:
-    """Set to zero the `levels` that are below this share of their row's range."""
+    """Zero the level-set values whose magnitude is at most `share` times their row's range."""
     return np.where(np.abs(levels) > share * np.ptp(levels, axis=1, keepdims=True), levels, 0)
 
 
 def cut_at_switches(pieces: Pieces, formula: Formula, fineness: Fineness) -> Pieces:
-    """Cut pieces along every jump of a formula, so that each lies on one side of all its switches.
+    """Cut simplices into smaller ones, each on one side of every inequality in a formula.
 
-    Straight borders are cut exactly.
+    They are also cut at the kinks (abs, min, max) inside those. Straight borders are cut exactly.
     """
     for switch in range(len(formula.switches)):
         pieces = _cut_at(pieces, formula, switch, fineness)
@@ -135,10 +140,10 @@ def cut_at_switches(pieces: Pieces, formula: Formula, fineness: Fineness) -> Pie
 
 
 def _cut_at(pieces: Pieces, formula: Formula, switch: int, fineness: Fineness) -> Pieces:
-    """Cut pieces along the zero of one switch's level-set function, and record their sides.
+    """Cut simplices along the zero set of one level-set function, and record its sign on each.
 
-    A piece that the zero crosses is bisected until that is nearly flat in it, and then cut by a
-    plane.
+    The function is that of the formula's inequality or kink number `switch`. A simplex that the
+    zero set crosses is bisected until that set is nearly flat in it, and then cut by a plane.
     """
     dimension = pieces.corners.shape[2]
     probes, counts = bernstein.lattice(dimension, PROBE_DEGREE), np.bincount(pieces.cells)
@@ -171,11 +176,11 @@ def _cut_at(pieces: Pieces, formula: Formula, switch: int, fineness: Fineness) -
 
 
 def _balanced(linear: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Shift each flat cut until the level-set function's mean on it is zero.
+    """Shift each plane that approximates a level set until the function's mean on it is zero.
 
-    `linear` and the result are the corner values of the linear function that vanishes on the cut,
-    and `coefficients` the level-set function's Bernstein coefficients. The cut then gains as much
-    as it loses, and its error is of fourth order.
+    `linear` and the result are the values at a simplex's corners of the linear function that
+    vanishes on the plane, and `coefficients` the level-set function's Bernstein coefficients. The
+    cut then gains as much volume as it loses, and its error is of fourth order.
     """
     dimension = linear.shape[1] - 1
     edges = _edges(dimension)
@@ -196,7 +201,7 @@ def _balanced(linear: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 def cut_at_planes(
     pieces: Pieces, maps: CellMaps, next_plane: Callable[[np.ndarray], np.ndarray], most: int
 ) -> Pieces:
-    """Cut pieces along one plane after another, until `next_plane` finds none that crosses them.
+    """Cut simplices along one plane after another, until `next_plane` finds none crossing them.
 
     `next_plane` takes simplices to the corner values of a linear function that cuts each. A cell
     that would need more than `most` pieces, or too many rounds of cuts, is left out of the result.

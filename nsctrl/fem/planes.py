@@ -45,5 +45,8 @@ def planes_among(coordinates: Coordinates, tags: Tags) -> Iterator[Tags]:
 
 
 def could_mirror(coordinates: Coordinates, key: str | int) -> bool:
-    """Return whether each part of a boundary is flat, with the domain on one side. Collective."""
+    """Return whether a boundary consists of planes that each have the whole domain on one side.
+
+    Those could be planes of symmetry. Collective.
+    """
     return all(planes_among(coordinates, tuple(boundary_tags(coordinates.mesh, key))))

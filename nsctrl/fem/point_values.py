@@ -68,7 +68,7 @@ class PointValues:
         self._shares = self.is_inside / np.where(self.is_inside, covered, 1)
 
     def _summed(self, numbers: np.ndarray, count: int) -> np.ndarray:
-        """Return how often each of `count` points is among all the ranks' `numbers`. Collective."""
+        """Return how often each index below `count` occurs in all ranks' `numbers`. Collective."""
         return self._over_ranks(np.bincount(numbers, minlength=count))
 
     def _over_ranks(self, values: np.ndarray) -> np.ndarray:
@@ -87,7 +87,10 @@ class PointValues:
         return numbers[formula.values(chosen, reference[:, None], sides).ravel() > 0.5]
 
     def _batches(self) -> Iterator[tuple[Located, np.ndarray]]:
-        """Yield this rank's Gauss points in batches, with the weight of each in its box's mean."""
+        """Yield in batches this rank's Gauss points for means over boxes, with their weights.
+
+        Each box is the averaging window round one evaluation point.
+        """
         for part, weight in self._parts:
             for start in range(0, len(part.numbers), _POINTS_AT_ONCE):
                 batch = Located(*(array[start : start + _POINTS_AT_ONCE] for array in part))
@@ -95,9 +98,10 @@ class PointValues:
 
     @cached_property
     def _matrix(self) -> sparse.csr_array:
-        """This rank's part of the evaluation matrix: a row for each point, a column for each node.
+        """This rank's part of the matrix from a field's nodal values to its values at points.
 
-        The nodes include the halo's.
+        With boxes round the points, it gives the means over those. It has a row for each point, and
+        a column for each node, the halo's included.
         """
         element, nodes = cells.scalar_element(self.space), self.space.cell_node_map().values
         shape = len(self._shares), self.space.node_set.total_size

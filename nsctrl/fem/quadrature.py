@@ -88,7 +88,7 @@ def basis_at(element: FIAT.FiniteElement, rule: Rule) -> np.ndarray:
 
 
 class _NamedRule(finat.quadrature.QuadratureRule):
-    """The data rule on the tetrahedron, as a FInAT rule with a short `repr`.
+    """The tetrahedron's symmetric quadrature rule of degree 14, for FInAT, with a short `repr`.
 
     UFL keys a custom rule by its text, so the text must identify it, and should be short.
     """

@@ -79,9 +79,11 @@ def with_values(sampled: fd.Function, chosen: np.ndarray, values: np.ndarray) ->
 
 
 def fixed_in_space(function: fd.Function) -> Expr | None:
-    """Return a sampled Function as UFL of its formula, which stays in place while the mesh moves.
+    """Return the UFL formula that a Function was sampled from, for use in shape derivatives.
 
-    Return None for a Function that does not come from `sample`, such as a region's indicator.
+    Unlike the samples, it stays in place while the mesh moves. Any correction by moment fitting is
+    added to it. Return None for a Function that does not come from `sample`, such as a region's
+    indicator.
     """
     if hasattr(function, "_nsctrl_samples"):
         return function - function._nsctrl_samples + function._nsctrl_samples._nsctrl_formula

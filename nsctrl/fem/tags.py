@@ -106,7 +106,7 @@ class _TagTable(NamedTuple):
     size: int
 
     def counts(self, tags: Sequence[int]) -> np.ndarray:
-        """Return how many of these tags each entity carries."""
+        """Return how many of these tags each facet or cell carries."""
         return np.bincount(self.places[np.isin(self.tags, tags)], minlength=self.size)
 
 
@@ -226,7 +226,10 @@ def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
 
 
 def _resolve(kind: str, key: object, names: dict[str, list[int]], used: list[int]) -> list[int]:
-    """Return the tags that a group's name or tag stands for, or raise InputError if unknown."""
+    """Return the mesh tags that a boundary's or region's name or tag stands for.
+
+    Raise InputError if it is unknown.
+    """
     if isinstance(key, str) and key in names:
         return names[key]
     if (isinstance(key, Integral) or (isinstance(key, str) and key.isdecimal())) and int(

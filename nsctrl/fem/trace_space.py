@@ -43,13 +43,17 @@ class TraceSpace:
         self.to_nodes = self._evaluation(np.where(is_kept, self._places(numbers), -1))
 
     def _places(self, numbers: np.ndarray) -> np.ndarray:
-        """Return where the Bernstein nodes with these global numbers stand in a trace's vector."""
+        """Return the indices, among a boundary field's coefficients, of these global nodes.
+
+        The nodes are those of the Bernstein space on the whole mesh.
+        """
         return np.searchsorted(self._numbers, numbers)
 
     def _evaluation(self, places: np.ndarray) -> sparse.csr_array:
-        """Return the matrix from coefficients to the values at this rank's Lagrange nodes.
+        """Return the matrix from a boundary field's Bernstein coefficients to its nodal values.
 
-        `places` has each local Bernstein node's place among the coefficients, or −1.
+        Those are at this rank's Lagrange nodes. `places` has each local Bernstein node's place
+        among the coefficients, or −1.
         """
         ours, theirs = (FacetNodes(space, self.tags) for space in (self.lagrange, self.bernstein))
         nodes = cells.reference_nodes(cells.scalar_element(self.lagrange))
@@ -71,35 +75,39 @@ class TraceSpace:
 
     @cached_property
     def _normal_equations(self) -> sparse.linalg.SuperLU:
-        """The LU factors of the normal equations for fitting coefficients to nodal values."""
+        """The LU factors of the normal equations that fit a boundary field to nodal values."""
         return splu(on_every_rank(self.comm, self.to_nodes.T @ self.to_nodes).tocsc())
 
     def from_nodes(self, values: np.ndarray) -> np.ndarray:
-        """Return the coefficients that fit values at the owned Lagrange nodes by least squares.
+        """Fit a boundary field's Bernstein coefficients to nodal values, by least squares.
 
-        Shape (size, components). Collective.
+        The values are at the owned Lagrange nodes. Return shape (size, components). Collective.
         """
         moments = self.to_nodes.T @ values.reshape(self.to_nodes.shape[0], *values.shape[1:] or [1])
         return self._normal_equations.solve(self.comm.allreduce(moments))
 
     def gathered(self, owned: np.ndarray) -> np.ndarray:
-        """Return the trace's entries of a vector in the Bernstein space, whole on every rank.
+        """Restrict a Bernstein vector on the mesh to the boundary's nodes, whole on every rank.
 
         `owned` is this rank's part of that vector. Collective.
         """
         return parallel.gather_all(self.comm, owned[self._mine])
 
     def scattered(self, coefficients: np.ndarray, space: Space) -> fd.Function:
-        """Return coefficients as a Function in a Bernstein `space` that has as many components."""
+        """Extend a boundary field's Bernstein coefficients by zeros to a Function on the mesh.
+
+        `space` is a Bernstein space with as many components.
+        """
         function = fd.Function(space)
         mine = coefficients[self._first : self._first + len(self._mine)]
         function.dat.data[self._mine] = mine.reshape(len(mine), *function.ufl_shape)
         return function
 
     def matrix(self, form: fd.Form) -> sparse.csr_array:
-        """Assemble a bilinear form on the Bernstein space, and return its block for the trace.
+        """Assemble a bilinear form in the Bernstein basis, and return its boundary block.
 
-        Every rank gets the whole block. Collective.
+        That has the rows and columns of this trace space. Every rank gets the whole block.
+        Collective.
         """
         whole: PETSc.Mat = fd.assemble(form, mat_type="aij").petscmat
         starts, columns, values = whole.getValuesCSR()

@@ -48,28 +48,36 @@ class DevelopedBoundaries:
         return sparse.csr_array(np.reshape(rows, (self.count, self._size)))
 
     def set_profiles(self, profiles: Sequence[np.ndarray]) -> None:
-        """Set each boundary's profile from nodal velocities, scaled to 1 at its master."""
+        """Set each developed boundary's velocity profile from nodal values, and normalise it.
+
+        Its inward velocity becomes 1 at the master node, which stores the boundary's unknown.
+        """
         pairs = zip(profiles, self._masters, strict=True)
         self.profiles = self._rows([p / parallel.total(self.comm, p * m) for p, m in pairs])
 
     def amounts(self, velocity: np.ndarray) -> np.ndarray:
-        """Return each boundary's unknown, read from a velocity at its master node. Collective."""
+        """Return the multiple of its profile that a velocity has on each developed boundary.
+
+        It is read at the master node, which stores that unknown. Collective.
+        """
         return self.comm.allreduce(self.masters @ velocity)
 
     def spread(self, velocity: np.ndarray, is_adjoint: bool) -> np.ndarray | float:
-        """Return the nodal velocities on the developed boundaries, from the values at the masters.
+        """Expand each developed boundary's one unknown in `velocity` to all of its nodes.
 
-        The state follows the profiles, and the adjoint the plugs. It is 0.0 with no such boundary.
+        The state is a multiple of the developed profile there, and the adjoint of the plug, a
+        nearly uniform normal velocity. The result is 0.0 with no such boundary.
         """
         if not self.count:
             return 0.0
         return (self.plugs if is_adjoint else self.profiles).T @ self.amounts(velocity)
 
     def collected(self, momentum: np.ndarray, is_adjoint: bool) -> np.ndarray | float:
-        """Return a vector with each developed boundary's residual at its master node.
+        """Reduce the `momentum` residual to one equation for each developed boundary.
 
-        That is the `momentum` residual tested with the plug, or for the adjoint with the profile.
-        It is 0.0 with no such boundary.
+        It is tested with the plug, a nearly uniform normal velocity, or for the adjoint with the
+        profile. The vector returned has the result at the master node, which stores the boundary's
+        unknown. It is 0.0 with no such boundary.
         """
         if not self.count:
             return 0.0

@@ -139,9 +139,9 @@ class DiscreteBoundary:
             self.develop([speed * s.inflow_of(s.plug) for s in self.developed.sections])
 
     def _dirichlet_values(self, unset: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the given velocities at the nodes, and their jumps where boundaries meet.
+        """Return the velocity's nodal Dirichlet values, and their jumps where boundaries meet.
 
-        The free facets and those with the `unset` tags are left out.
+        The facets with no Dirichlet condition and those with the `unset` tags are left out.
         """
         parts = [(f"the velocity on boundary {key!r}", tags, y) for key, tags, y in self.inflows]
         is_fixed = ~tagged_facets(self.mesh, [*self.free, *unset])
@@ -161,9 +161,10 @@ class DiscreteBoundary:
             self.velocity[section.on_it] = self._without_developed_part(profile)[section.on_it]
 
     def other_rates(self, velocity: fd.Function) -> tuple[float, ...] | None:
-        """Return a flow's rates through the developed boundaries, if they need new profiles.
+        """Return the flow rates through the developed boundaries, if their profiles are stale.
 
-        It is None if the present profiles suit this velocity, or do not depend on the rate.
+        With a viscosity that varies, a profile's form depends on the rate. The result is None if
+        the present profiles suit this velocity, or do not depend on the rate.
         """
         if self.rates is None:
             return None
@@ -172,7 +173,10 @@ class DiscreteBoundary:
         return rates if change > SAME_RATE * np.abs(rates).max() > 0 else None
 
     def _without_developed_part(self, values: np.ndarray) -> np.ndarray:
-        """Return nodal velocities less the multiple of each developed profile at its master."""
+        """Return nodal velocities less their multiple of each developed boundary's profile.
+
+        That multiple is the boundary's unknown, which is read at one node.
+        """
         return values - np.reshape(self.developed.spread(values.ravel(), False), values.shape)
 
     @property
@@ -215,7 +219,7 @@ class DiscreteBoundary:
     def _section_values(
         self, sections: dict[str | int, CrossSection]
     ) -> dict[str | int, np.ndarray]:
-        """Return the Dirichlet values of the cross-sections, by their boundaries' names or tags.
+        """Return the nodal Dirichlet velocities of flow-rate and developed boundaries, by key.
 
         A boundary with a flow rate gets its profile, and is added to `inflows`. A developed
         pressure boundary gets values only if a wall at its rim moves.
@@ -237,7 +241,7 @@ class DiscreteBoundary:
         return metered
 
     def fixing(self, space: Space, value: Expr | int = 0) -> fd.DirichletBC:
-        """Return the velocity's Dirichlet condition on `space`, which holds on all fixed facets."""
+        """Return the DirichletBC on `space` for all the facets whose velocity is prescribed."""
         return dirichlet.EverywhereBut(space, value, self.free)
 
     def ds(self, tags: Tags | None = None) -> Measure:
@@ -272,11 +276,11 @@ class DiscreteBoundary:
         return dirichlet.nodes_on(space or self.space, others)
 
     def rim(self, tags: Tags) -> np.ndarray:
-        """Return a mask of the owned nodes at which these tags meet other Dirichlet facets."""
+        """Return a mask of owned velocity nodes where these tags meet other Dirichlet facets."""
         return (self.nodes_on(tags) & self.fixed_elsewhere(tags))[: self.space.node_set.size]
 
     def check_finite(self, name: str, tags: Tags, value: Expr) -> np.ndarray:
-        """Return a scalar's values at the owned nodes on these tags.
+        """Return a scalar expression's values at the owned nodes on these boundary tags.
 
         Raise InputError, with `name` in its message, if one is not finite.
         """

@@ -105,7 +105,7 @@ class DiscreteFlow(FlowSpaces):
         return scales_of(self.problem, self, self.boundary, self.scalars)
 
     def _physics(self, viscosity: Viscosity, least_shear: Expr | None, odd: Tags = ()) -> Physics:
-        """Return all the terms of the weak form, with this viscosity."""
+        """Return the weak form of the flow, the scalars and a user's terms, with this viscosity."""
         return Physics(
             [
                 *terms.flow_terms(self, viscosity, self.boundary, odd),
@@ -142,9 +142,10 @@ class DiscreteFlow(FlowSpaces):
         return Manufactured(self.exact, self._physics(viscosity, least), viscosity, self.boundary)
 
     def _section_viscosity(self, tags: Tags, velocity: Expr, gradient: Expr) -> Expr:
-        """Return the viscosity of a developed flow with this velocity and gradient on `tags`.
+        """Return the viscosity in a developed inlet or outlet, for this velocity and gradient.
 
-        A scalar takes its Dirichlet values if it has them there, and else a typical value.
+        A scalar takes its Dirichlet values if it has them on all of `tags`, and else a typical
+        value.
         """
         fields = {VELOCITY: velocity}
         for name, scalar in self.scalars.items():
@@ -182,9 +183,10 @@ class DiscreteFlow(FlowSpaces):
 
     @contextmanager
     def rounding_shear(self, share: float) -> Iterator[None]:
-        """Regularise the laws more strongly inside this context, to ease Newton's method.
+        """Regularise shear-dependent terms more strongly in this context, to ease Newton's method.
 
-        They round off every shear rate below `share` times the typical one.
+        They, and a shear-dependent viscosity, round off every shear rate below `share` times the
+        typical one.
         """
         assert self._least_shear is not None
         least = self._least_shear.dat.data_ro.copy()
@@ -196,7 +198,7 @@ class DiscreteFlow(FlowSpaces):
 
     @property
     def uses_shear(self) -> bool:
-        """Whether its viscosity or any of its terms depends on the shear rate."""
+        """Whether the flow's viscosity or any user's term depends on the shear rate."""
         laws = [self.problem.viscosity, *(law for term in self._own_terms for law in term.laws)]
         return any(isinstance(law, Law) and law.uses_shear for law in laws)
 
@@ -239,7 +241,7 @@ class DiscreteFlow(FlowSpaces):
         return np.concatenate([part.ravel() for part in parts])
 
     def slip_tractions(self, state: State) -> list[OnFacets]:
-        """Return the parts of the traction σn on the slip walls, as Nitsche's terms have it."""
+        """Return each Nitsche term's contribution to the traction σn on the slip walls."""
         return [
             OnFacets(self.boundary.slip, self.coordinates.lowered(term.traction(state)))
             for term in self.physics.terms
@@ -247,7 +249,7 @@ class DiscreteFlow(FlowSpaces):
         ]
 
     def users_stresses(self, state: State) -> list[Expr]:
-        """Return the fluxes that a user's terms add to the stress."""
+        """Return the stresses that a user's terms add to the momentum equation, at a state."""
         terms = [t.term for t in self.physics.terms if isinstance(t, DerivedTerm)]
         own = [t for t in terms if isinstance(t, WrittenTerm) and t.field == VELOCITY]
         return [stress for term in own if (stress := term.flux(state)) is not None]

@@ -83,7 +83,7 @@ class DiscreteScalar:
         return dirichlet.values_on(name, field, self._spaces.S, self.nodes_on(self.is_fixed))
 
     def rim(self, tags: Tags) -> np.ndarray:
-        """Return a mask of the owned nodes at which these tags meet other Dirichlet facets."""
+        """Return a mask of a scalar's owned nodes where these tags meet other Dirichlet facets."""
         ours = tagged_facets(self._spaces.mesh, tags)
         return self.nodes_on(ours) & self.nodes_on(self.is_fixed & ~ours)
 

@@ -40,7 +40,7 @@ class FlowFields:
 
     @property
     def values(self) -> np.ndarray:
-        """A copy of the entries of all the fields that this rank owns."""
+        """This rank's entries of the velocity, pressure and scalars, copied into one vector."""
         return flatten(*self.fields)
 
     @values.setter
@@ -74,8 +74,8 @@ class FlowFields:
     def constrain(self, residual: np.ndarray) -> np.ndarray:
         """Return a residual with its Dirichlet rows set to zero.
 
-        Each developed boundary's equation goes to its master node. In a closed domain, any net flux
-        is spread evenly over the continuity equation.
+        Each developed boundary's one equation goes to the node that stores its unknown. In a closed
+        domain, any net flux is spread evenly over the continuity equation.
         """
         flow, result = self.flow, np.where(self.is_fixed, 0.0, residual)
         momentum = residual[: self.split]
@@ -140,6 +140,9 @@ class EnergyNorm:
         return parallel.norm(self.flow.comm, np.sqrt(np.concatenate(parts)) * values)
 
     def viscous_size(self) -> float:
-        """Return the energy norm of a flow with Reynolds number 1, as `size` measures it."""
+        """Estimate the energy norm that a flow in this domain has at a Reynolds number of 1.
+
+        It is comparable with what `size` returns.
+        """
         flow = self.flow
         return 10 * (flow.density * flow.viscosity**3 * flow.volume) ** 0.5 / flow.extent**2

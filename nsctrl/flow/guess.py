@@ -27,7 +27,10 @@ class SolvedFields(Protocol):
 
 
 class GuessSource(SolvedFields, Protocol):
-    """What `Guess.of` reads from a `Solution` or a `StoredSolution`, which lie in later layers."""
+    """The protocol of a `Solution` or a `StoredSolution` from which an initial guess is made.
+
+    It stands for those classes, which lie in later layers and cannot be imported here.
+    """
 
     @property
     def boundary_controls(self) -> Mapping[str, fd.Function] | Mapping[str | int, fd.Function]: ...
@@ -49,10 +52,10 @@ def fields_of(solution: SolvedFields) -> list[fd.Function]:
 
 
 class Waypoint(NamedTuple):
-    """The larger viscosity at which continuation stopped, short of the one that was asked.
+    """The viscosity at which continuation stopped, which is larger than the one that was asked.
 
-    `is_optimum` says whether the solution there is the optimum, or only the flow with held
-    controls.
+    `is_optimum` says whether the solution there is the optimum, or only the flow with the controls
+    held fixed.
     """
 
     viscosity: float
@@ -61,12 +64,13 @@ class Waypoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Guess:
-    """The fields, controls and outer choices from which a solve starts.
+    """The initial guess of a solve: its fields, its controls, and the outer loops' values.
 
-    Its Functions lie on the problem's cells, of any degree and however curved. `fields` has the
-    state's and then the adjoint's, for one scenario after another. `flux_multiplier` is that of a
-    closed domain's zero net flux. With a `waypoint`, the guess is a solution at that larger
-    viscosity.
+    Those values, the `choices`, are such as an automatic α and the active constraints. The
+    Functions lie on the problem's cells, of any degree and however curved. `fields` has the state's
+    and then the adjoint's, for one scenario after another. `flux_multiplier` is that of a closed
+    domain's zero net flux. With a `waypoint`, the guess is a solution at the larger viscosity where
+    continuation stopped.
     """
 
     fields: Sequence[fd.Function]
@@ -93,7 +97,7 @@ class Guess:
 
     @property
     def functions(self) -> list[fd.Function]:
-        """All the guess's Functions: the fields, and then the boundary controls."""
+        """All the initial guess's Functions: the state and adjoint, then the boundary controls."""
         return [*self.fields, *self.boundary_controls.values()]
 
     def with_functions(self, functions: Sequence[fd.Function]) -> "Guess":

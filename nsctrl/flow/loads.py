@@ -21,7 +21,7 @@ def flatten(*functions: fd.Function) -> np.ndarray:
 
 
 class LinearForms:
-    """Linear forms that are assembled many times. Calling it returns them as one vector.
+    """A cached assembler of several linear forms. A call assembles them into one joined vector.
 
     Each is given with the space of its test function. A form can be 0.
     """

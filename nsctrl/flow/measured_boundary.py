@@ -94,7 +94,10 @@ class MeasuredVelocity:
         return (np.linalg.solve(weighted @ basis + ridge, here[..., None]) * weighted).sum(axis=1)
 
     def _basis(self, x: np.ndarray) -> np.ndarray:
-        """Return the fit's monomials at `x`: up to degree 1 for a first guess, and else up to 2."""
+        """Return the monomials at `x` of the moving least-squares fit to the measured vectors.
+
+        They go up to degree 1 for a boundary control's first guess, and else up to 2.
+        """
         i, j = np.triu_indices(0 if self._is_first_guess else x.shape[-1])
         return np.concatenate([np.ones_like(x[..., :1]), x, x[..., i] * x[..., j]], axis=-1)
 
@@ -135,9 +138,10 @@ class MeasuredBoundary:
         self._flux, self._source = np.zeros(places.size), np.zeros(places.shape)
 
     def _blended_at_rim(self, values: np.ndarray, given: np.ndarray) -> np.ndarray:
-        """Return the measured nodes' `values`, blended into the `given` velocity at the rim.
+        """Blend the measured boundaries' nodal `values` into the `given` velocity next to them.
 
-        The result has a row for every owned node, and is zero off the measured boundaries.
+        They match it at the rim, where the boundaries meet. The result has a row for every owned
+        node, and is zero off the measured boundaries.
         """
         gaps = parallel.gather_all(self._comm, (given[self._nodes] - values)[self._rim])
         whole = np.zeros(self._shape)
@@ -157,23 +161,29 @@ class MeasuredBoundary:
         self._flux, self._source = flux, source / (unit or np.inf)
 
     def _corrected(self, fitted: np.ndarray, given: np.ndarray) -> np.ndarray:
-        """Return the `fitted` values blended at the rim and, after `close`, with no net flux."""
+        """Return boundary velocities `fitted` to data, blended into the adjoining `given` ones.
+
+        In a closed domain, once `close` has been called, their net flux is removed too.
+        """
         values = self._blended_at_rim(fitted, given)
         whole = np.where(self._nodes[:, None], values, given)
         return values - parallel.total(self._comm, self._flux @ whole.ravel()) * self._source
 
     def values(self, given: np.ndarray) -> np.ndarray:
-        """Return the measured boundaries' nodal velocity, if the others have the `given` one."""
+        """Return the nodal Dirichlet velocity of the boundaries that take it from measurements.
+
+        It joins up with `given`, the velocity on the other boundaries.
+        """
         return self._corrected(self.fit.values, given)
 
     def change(self, noise: np.ndarray) -> np.ndarray:
-        """Return the change in the nodal velocity that adding `noise` to the vectors causes."""
+        """Return how the fitted Dirichlet velocity changes if `noise` is added to the vectors."""
         noise = np.vstack([noise, noise * MIRROR]) if self._is_mirrored else noise
         fitted = (self.fit.matrix @ noise.ravel()).reshape(self.fit.values.shape)
         return self._corrected(fitted, np.zeros(self._shape))
 
     def slopes(self, at_nodes: np.ndarray) -> np.ndarray:
-        """Turn a gradient in the nodal velocity into the gradient in the measured values.
+        """Pull a gradient in the nodal Dirichlet velocity back to one in the measured vectors.
 
         This is the transpose of `change`. The result has a row for each vector. Collective.
         """

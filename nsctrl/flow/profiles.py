@@ -78,14 +78,15 @@ class CrossSection:
 
     @property
     def plug(self) -> np.ndarray:
-        """The uniform profile: the inward normal at the section's nodes, and zero at its rim."""
+        """The uniform inflow profile: the inward normal at a boundary's nodes, zero at its rim."""
         return self.inward * self._inside[:, None]
 
     def averaging(self) -> np.ndarray:
         """Return the test velocity with which the momentum equation gives the mean normal stress.
 
-        It is the normal velocity nearest to the plug that weighs every discrete pressure as the
-        constant 1 does. The nodes near the rim make up for what the rim's own would weigh.
+        It is the normal velocity on an inlet or outlet, zero at the rim and nearest to uniform,
+        that integrates every discrete pressure as the constant 1 does. The nodes near the rim make
+        up for what the rim's own would weigh.
         """
         pressure = fd.FunctionSpace(self.space.mesh(), "CG", self.space.ufl_element().degree() - 1)
         moments = fd.TrialFunction(pressure) * fd.TestFunction(self._scalar)
@@ -110,7 +111,7 @@ class CrossSection:
         return self._with_flow_rate(self._rim_velocity(at_rim), self.plug, rate)
 
     def _rim_velocity(self, at_rim: np.ndarray | None) -> np.ndarray:
-        """Return the nodal velocities that equal `at_rim` on the rim, and are zero elsewhere."""
+        """Return nodal velocities that are `at_rim` on an inlet's or outlet's rim, else zero."""
         return np.zeros_like(self.inward) if at_rim is None else at_rim * self.rim[:, None]
 
     def _with_flow_rate(self, velocity: np.ndarray, shape: np.ndarray, rate: float) -> np.ndarray:
@@ -143,7 +144,10 @@ class CrossSection:
 
     @property
     def _area(self) -> np.ndarray:
-        """The load vector of a unit pressure gradient: about each node's share of the area."""
+        """Each node's approximate share of an inlet's or outlet's area.
+
+        It is the load vector of a unit pressure gradient in the equation of the developed profile.
+        """
         return (self._inflow * self.inward).sum(axis=1)
 
     def developed(self, rate: float, at_rim: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -182,10 +186,10 @@ class CrossSection:
         )
 
     def _solver(self, form: fd.Form) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
-        """Factor a scalar bilinear form on the section's inner nodes, and return its solver.
+        """Factor a scalar bilinear form on an inlet or outlet, and return its Dirichlet solver.
 
-        The solver takes a load and the Dirichlet values at the rim, or None for zeros. It returns a
-        column for the owned nodes, which is zero off the inner ones.
+        The solver takes a load and the values at the rim, or None for zeros. It returns a column
+        for the owned nodes, which is zero except at the boundary's inner nodes.
         """
         comm, numbers = self.comm, global_nodes(self._scalar)[: len(self.rim)]
         (rows,) = self._rows(form, self._inside)
@@ -211,7 +215,10 @@ class CrossSection:
         return [sparse.vstack(self.comm.allgather(mine[mask]), format="csc") for mask in masks]
 
     def _owned_column(self, inside: np.ndarray) -> np.ndarray:
-        """Scatter values at all ranks' inner nodes into a column for this rank's nodes."""
+        """Scatter values at an inlet's or outlet's inner nodes into a column for the owned nodes.
+
+        `inside` has the values of all ranks. The column is zero at the other nodes.
+        """
         count, column = int(self._inside.sum()), np.zeros((len(self._inside), 1))
         column[self._inside, 0] = inside[self.comm.exscan(count) or 0 :][:count]
         return column

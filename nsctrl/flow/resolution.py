@@ -26,7 +26,7 @@ WEAK_INFLOW = 0.05
 
 
 class Resolution(IntEnum):
-    """The verdict on how well a mesh resolves a flow.
+    """A grade of how well a mesh resolves a flow, by its oscillations: GOOD, ROUGH or FALSE.
 
     A ROUGH flow can be believed, but the mesh would not follow it to a lower viscosity. A FALSE one
     is an artefact of the mesh.
@@ -48,7 +48,10 @@ def roughness(flow: DiscreteFlow, velocity: fd.Function) -> np.ndarray:
 
 
 def resolution_of(flow: DiscreteFlow, velocity: fd.Function) -> Resolution:
-    """Return how well the mesh resolves a velocity, by its largest `roughness`. Collective."""
+    """Grade a velocity as well resolved, rough or spurious, by its largest scaled h|div y|.
+
+    Collective.
+    """
     largest = parallel.largest(flow.comm, roughness(flow, velocity))
     return Resolution((largest > 1) + (largest > FALSE_ROUGHNESS))
 

@@ -64,7 +64,7 @@ class _InCells:
         self._reference = np.broadcast_to(points, (len(spaces.maps.corners), *points.shape))
 
     def __call__(self) -> np.ndarray:
-        """Return the expression's values, with shape (cells, components, points).
+        """Return an expression at each cell's centre and corners: (cells, components, points).
 
         A value that is not finite becomes 0.
         """
@@ -99,9 +99,10 @@ class _Viscosity:
         self._in_cells = _InCells(law_at, spaces)
 
     def at(self, shear_rate: float, spans: Mapping[str, Span], share: float = 0.5) -> np.ndarray:
-        """Return the viscosity at each cell's centre and corners, with shape (cells, points).
+        """Return the viscosity at this shear rate, at each cell's centre and corners.
 
-        Each scalar lies `share` of the way from the low end of its span to the high one.
+        Each scalar lies `share` of the way from the low end of its range in `spans` to the high
+        one. Shape (cells, points).
         """
         self._shear.assign(shear_rate)
         for name, value in self._scalars.items():

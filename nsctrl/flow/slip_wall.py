@@ -33,7 +33,11 @@ def slip_wall(maps: CellMaps, tags: Tags, degree: int) -> tuple[Wall, bool]:
     is_straight, coordinates = maps.degree == 1, maps.coordinates
 
     def wall(normal: Expr, curvature: Expr | None) -> Wall:
-        """Return the `Wall` with this normal and this curvature, which is None if it is flat."""
+        """Return a slip wall's geometry for Nitsche's terms, from its normal and its curvature.
+
+        `curvature` is None if the wall is flat in the mesh. About an axis, the curvature round that
+        axis is added.
+        """
         if coordinates.is_axisymmetric:
             # A wall of revolution also curves round the axis.
             along = zero((2, 2)) + (0 if curvature is None else curvature)

@@ -92,7 +92,7 @@ class FlowSpaces:
 
     @cached_property
     def area(self) -> float:
-        """The typical area of a cross-section of the domain, which sets the matrices' units."""
+        """The domain's typical cross-sectional area, which gives the system's matrices a scale."""
         return self.extent ** (self.dimension - 1) * self.volume / self.length**self.dimension
 
     def mean_square(self, function: fd.Function) -> float:

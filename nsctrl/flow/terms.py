@@ -38,10 +38,10 @@ LEAST_SHEAR = 1e-9
 
 
 def least_shear(spaces: FlowSpaces, scales: Scales) -> fd.Function:
-    """Return each cell's shear rate below which laws are regularised, so a power law stays finite.
+    """Return each cell's shear rate below which a viscosity law or a user's term is regularised.
 
-    It falls with the cell's size as the error of ∇y does. So it costs no order, and the error bars
-    count it.
+    That keeps a power law finite. It falls with the cell's size as the error of ∇y does. So it
+    costs no order, and the error bars count it.
     """
     sizes = (spaces.diameters.dat.data_ro / scales.depth).clip(max=0.5) ** spaces.settings.degree
     return cells.cellwise(spaces.mesh, scales.shear_rate * (ROUNDED_SHEAR * sizes + LEAST_SHEAR))
@@ -116,9 +116,10 @@ def users_terms(
 
 
 def _with_fitted_data(name: str, law: Law, spaces: FlowSpaces) -> Law:
-    """Return a source with its spatial data replaced by samples that integrate jumps exactly.
+    """Return a state-dependent source with its functions of position moment-fitted at jumps.
 
-    A source that is not linear in those data is returned as it is.
+    They become samples that the quadrature rule integrates exactly across a jump. A source that is
+    not linear in them is returned as it is.
     """
     data = list(dict.fromkeys(_data_in(law.expression, {id(part) for part in law.stand_ins})))
     factor = ufl.variable(fd.Constant(1.0))

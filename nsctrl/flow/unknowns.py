@@ -77,11 +77,11 @@ class Unknowns:
 
     @property
     def scalars(self) -> Sequence[Field]:
-        """The transported scalars, which follow the velocity and the pressure."""
+        """The `Field`s of the transported scalars: all but the velocity and the pressure."""
         return self.fields[2:]
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
-        """Return a view of each field's part of a vector."""
+        """Split a vector of all the unknowns into views: the velocity, pressure and each scalar."""
         return np.split(values, self.ends[1:-1])
 
     def placed(self, name: str, values: np.ndarray | float) -> np.ndarray:
@@ -118,7 +118,7 @@ class Unknowns:
             function.dat.data_wo[:] = part.reshape(function.dat.data_wo.shape)
 
     def harmonics(self, fields: dict[str, Expr]) -> list[State]:
-        """Return the `State`s that these fields stand for, over which a form is summed.
+        """Return UFL fields as a list of `State`s, one for each azimuthal part to sum a form over.
 
         There is one, unless a subclass has fields that vary round an axis. Those have two: the
         parts in cos mθ and in sin mθ.
@@ -126,9 +126,9 @@ class Unknowns:
         return [State.of(self.coordinates, fields)]
 
     def tests(self, name: str) -> list[State]:
-        """Return the test function of field `name`, as a `State` for each of its `harmonics`."""
+        """Return field `name`'s test function as a `State`, or two for cos mθ and sin mθ parts."""
         return self.harmonics({name: fd.TestFunction(self[name].space)})
 
     def trials(self, name: str) -> list[State]:
-        """Return the trial function of field `name`, as a `State` for each of its `harmonics`."""
+        """Return field `name`'s trial function as a `State`, or two for cos mθ and sin mθ parts."""
         return self.harmonics({name: fd.TrialFunction(self[name].space)})

@@ -37,7 +37,10 @@ class Correlation:
             self._shifts = sobol.random(SHIFTS) + 0.5 / SHIFTS
 
     def _boxes(self, shift: np.ndarray) -> np.ndarray:
-        """Return the number of the box that each vector lies in, in the grid with this shift."""
+        """Return the number of the box that each measured point lies in, in a shifted grid.
+
+        The boxes' sides are the noise's correlation lengths, and `shift` is in units of those.
+        """
         boxes = np.zeros(len(self._points), np.int64)
         for column in (self._in_widths + shift[:, None]).astype(np.int64):
             boxes = boxes * (column.max() + 1) + column
@@ -46,7 +49,10 @@ class Correlation:
         return boxes
 
     def products(self, values: np.ndarray) -> np.ndarray:
-        """Return the correlation matrix times each column of values."""
+        """Return the noise's correlation matrix times each column of `values`.
+
+        The matrix is approximated by a mean over `SHIFTS` shifted grids.
+        """
         if self.is_independent:
             return values
         columns, total = np.ascontiguousarray(values.T), np.zeros(values.shape[::-1])

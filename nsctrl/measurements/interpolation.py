@@ -30,10 +30,10 @@ def interpolant(points: np.ndarray, velocities: np.ndarray) -> Interpolant:
 
 
 def next_plane_of(interpolant: Interpolant, corners: np.ndarray) -> np.ndarray:
-    """Return, for each simplex, a facet of the interpolant's own cells that cuts it, if one does.
+    """Return, for each simplex, a plane that cuts it along a facet of the data's own mesh.
 
-    Its plane is given by a linear function's values at the `corners`, which have one sign if there
-    is no cut.
+    That mesh is the interpolant's grid or triangulation. The plane is given by a linear function's
+    values at the `corners`, which have one sign if there is no cut.
     """
     if isinstance(interpolant, _Scattered):
         return interpolant.next_plane(corners)
@@ -45,9 +45,10 @@ def next_plane_of(interpolant: Interpolant, corners: np.ndarray) -> np.ndarray:
 
 
 def _deepest_cut(candidates: np.ndarray) -> np.ndarray:
-    """Return, for each simplex, the corner values of the plane that cuts it most deeply.
+    """Return, for each simplex, the candidate plane with the corners farthest to both sides of it.
 
-    `candidates` has those of several planes, with shape (simplices, planes, corners).
+    A plane is given by a linear function's values at the corners. `candidates` has shape
+    (simplices, planes, corners).
     """
     depths = np.minimum(candidates.max(axis=2), -candidates.min(axis=2))
     depths *= 1 + 1e-6 * np.arange(depths.shape[1])  # Rounding must not settle a tie.
@@ -123,7 +124,7 @@ class _Scattered:
 
     @cached_property
     def _hull(self) -> np.ndarray:
-        """The normal and the offset of each facet of the points' convex hull."""
+        """The normal and the offset of each facet of the measured points' convex hull."""
         return scipy.spatial.ConvexHull(self.triangulation.points).equations
 
     def next_plane(self, corners: np.ndarray) -> np.ndarray:

@@ -106,7 +106,10 @@ class MeasuredTarget:
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, ...]:
-        """The points and the velocities as contiguous arrays, sorted if there is no noise."""
+        """The measured points and velocities as contiguous arrays.
+
+        If there is no noise, they are sorted and repeated points are averaged.
+        """
         rows = self._rows.points, self._rows.velocities
         return tuple(map(np.ascontiguousarray, averaged(*rows) if self.noise is None else rows))
 
@@ -197,9 +200,9 @@ def is_pointwise(target: object) -> bool:
 
 
 def mirrored(target: MeasuredTarget) -> MeasuredTarget:
-    """Return a target with the vectors and their reflections in the axis y = 0.
+    """Return a measured target with its vectors and their reflections in the axis y = 0.
 
-    It has no window and no correlation, and an unknown noise becomes 1.
+    It has no averaging window and no correlation in its noise, and an unknown noise becomes 1.
     """
     points, velocities = (np.vstack([a, a * MIRROR]) for a in (target.points, target.velocities))
     noise = np.vstack([deviations(target)] * 2) if is_pointwise(target) else None

@@ -36,7 +36,7 @@ class Suspects(NamedTuple):
 
 
 class _Component(NamedTuple):
-    """One component of the velocity: the vectors that have it, and their nearest neighbours."""
+    """The measured vectors that have one velocity component, and their nearest neighbours."""
 
     axis: int
     rows: np.ndarray  # The vectors that have this component.

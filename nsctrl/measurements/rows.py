@@ -11,7 +11,7 @@ _SAMPLE = 1000
 
 
 class Unshared(np.ndarray):
-    """A view that marks an array as held by no one else, so that `Rows.of` need not copy it."""
+    """An ndarray view that marks measured data as held by no one else, so they need no copy."""
 
 
 class Rows:
@@ -59,12 +59,12 @@ class Rows:
 
     @cached_property
     def _is_nan(self) -> np.ndarray:
-        """A mask of the missing components, with shape (d, n), or (d, 0) if none is missing."""
+        """A mask of the measured vectors' NaN components: shape (d, n), or (d, 0) if none is."""
         return np.isnan(self.velocities[: 0 if self._are_whole else None].T, order="C")
 
     @property
     def missing(self) -> int:
-        """The number of vectors that have no component."""
+        """The number of measured vectors whose components are all NaN."""
         return int(np.count_nonzero(self._is_nan.all(axis=0)))
 
     def lacking(self, axes: list[int]) -> int:

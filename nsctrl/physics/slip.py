@@ -82,11 +82,11 @@ class SlipWall(WeakTerm):
 
 
 class NewtonianSlipWall(SymmetricTerm, SlipWall):
-    """A slip wall in a fluid of constant viscosity, for which the terms are linear."""
+    """Nitsche's terms for a slip wall at a constant viscosity, where they are linear."""
 
 
 class ThroughWall(WeakTerm):
-    """The normal traction (n·Fn)n of another term's flux F on a slip wall, which bears it too."""
+    """Nitsche's term on a slip wall for a stress F that a user adds: the traction (n·Fn)n."""
 
     tests = frozenset([VELOCITY])
 
@@ -94,7 +94,7 @@ class ThroughWall(WeakTerm):
         self._term, self._wall, self.reads = term, wall, frozenset(reads)
 
     def traction(self, state: State) -> Expr:
-        """Return what the flux F adds to the traction σn on the wall, (n·Fn)n."""
+        """Return (n·Fn)n, which a user's added stress F adds to the traction on a slip wall."""
         return dot(self._wall.normal, dot(self._term.flux(state), self._wall.n)) * self._wall.normal
 
     def form(self, state: State, test: State) -> Form:

@@ -80,7 +80,7 @@ class UndisturbedOutflow(WeakTerm):
         return self.strong_adjoint(state, state)
 
     def strong_adjoint(self, state: State, dual: State) -> list[Balance]:
-        """Return the traction μ(∇z)ᵀn of the adjoint z, as a part of its strong residual.
+        """Return the traction μ(∇z)ᵀn on open boundaries, for the adjoint z's strong residual.
 
         The viscosity is frozen at `state`, which is near enough to say where errors lie.
         """

@@ -36,7 +36,7 @@ class Balance(NamedTuple):
     tractions: Sequence[OnFacets] = ()
 
     def times(self, factor: Expr | int) -> "Balance":
-        """Return this contribution to the residual, with every part multiplied by a factor."""
+        """Return this share of a strong residual with its source, fluxes and tractions scaled."""
         cell, flux, smooth, rough = (None if part is None else factor * part for part in self[1:5])
         tractions = [OnFacets(tags, factor * value) for tags, value in self.tractions]
         return Balance(self.field, cell, flux, smooth, rough, tractions)
@@ -100,7 +100,7 @@ class WeakTerm(ABC):
         return self.linearised(state, test, dual)
 
     def curvature(self, state: State, dual: State, change: State, test: State) -> Form:
-        """Return the term's Hessian form: the derivative of `adjoint` along a state's change."""
+        """Return the term's Hessian form: its adjoint form's derivative along a state's change."""
         return derivative(lambda moved: self.adjoint(moved, dual, test), state, change)
 
     def strong(self, state: State) -> list[Balance]:
@@ -135,7 +135,10 @@ class Physics:
         self.terms = terms
 
     def _among(self, tested: State, *read: State) -> list[WeakTerm]:
-        """Return the terms that test a field of `tested`, and read a field of each of `read`."""
+        """Return the weak form's terms that can contribute for these test and trial fields.
+
+        Each enters the equation of a field of `tested`, and depends on a field of each of `read`.
+        """
         return [
             term
             for term in self.terms
@@ -160,11 +163,11 @@ class Physics:
         return sum(term.curvature(state, dual, change, test) for term in terms)
 
     def strong(self, state: State) -> list[Balance]:
-        """Return the parts of the state's strong residuals, without the data."""
+        """Return all terms' contributions to the state's strong residuals, without given loads."""
         return [part for term in self.terms for part in term.strong(state)]
 
     def strong_adjoint(self, state: State, dual: State) -> list[Balance]:
-        """Return the parts of the adjoint's strong residuals, without the cost."""
+        """Return all terms' contributions to the adjoint's strong residuals, without the cost's."""
         return [part for term in self.terms for part in term.strong_adjoint(state, dual)]
 
     def sources_of(self, name: str) -> set[str]:

@@ -67,12 +67,12 @@ class Law:
 
     @property
     def uses_shear(self) -> bool:
-        """Whether the law depends on the shear rate."""
+        """Whether a user's function of the state, such as a viscosity, uses the shear rate."""
         return self._has(self.shear)
 
     @property
     def reads(self) -> set[str]:
-        """The names of the fields that the law depends on."""
+        """The names of the fields that a user's function, such as a viscosity law, depends on."""
         names = {
             n for n in self.values if self._has(self.values[n]) or self._has(self.gradients[n])
         }
@@ -80,18 +80,18 @@ class Law:
 
     @property
     def stand_ins(self) -> list[fd.Constant]:
-        """Every Constant that stands for a part of the state."""
+        """The Constants that stand for the fields, their gradients and the shear rate in UFL."""
         return [*self.values.values(), *self.gradients.values(), self.shear]
 
     def __call__(self, state: State) -> Expr:
-        """Return the law's expression at a state, with its fields in place of the placeholders."""
+        """Return a user's function as UFL at a state, whose fields replace the placeholders."""
         parts = {self.shear: state.shear_rate} if self.uses_shear else {}
         for name in self.reads:
             parts |= {self.values[name]: state[name], self.gradients[name]: state.grad(name)}
         return ufl.replace(self.expression, parts)
 
     def moved(self, move: Move) -> "Law":
-        """Return a copy of the law with `move` applied to its expression."""
+        """Return a copy of a user's function with its UFL mapped by `move`, as to another mesh."""
         return replace(self, expression=move(self.expression))
 
     def rounded(self, least_shear: Expr | None) -> "Law":
@@ -202,7 +202,7 @@ class WrittenTerm(Term):
 
     @property
     def laws(self) -> list[Law]:
-        """The term's flux law and source law, without any that is None."""
+        """A user's term's flux and source, as functions of the state, without any that is None."""
         return [law for law in (self.flux_law, self.source_law) if law is not None]
 
     def flux(self, state: State) -> Expr | None:
@@ -212,6 +212,6 @@ class WrittenTerm(Term):
         return None if self.source_law is None else state.coordinates.lifted(self.source_law(state))
 
     def with_laws(self, change: Callable[[Law], Law]) -> "WrittenTerm":
-        """Return a copy of the term with `change` applied to each of its laws."""
+        """Return a copy of a user's term with `change` applied to its flux and its source."""
         flux, source = (law and change(law) for law in (self.flux_law, self.source_law))
         return replace(self, flux_law=flux, source_law=source)

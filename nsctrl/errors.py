@@ -158,7 +158,7 @@ def format_point(point: Iterable[float]) -> str:
 
 
 def checked_frame(name: str, value: object) -> int | str:
-    """Return a choice among a file's frames: a number from 1, or "mean". Else raise InputError."""
+    """Return which snapshot of measurements to use, from 1 or "mean". Else raise InputError."""
     if isinstance(value, str) and value != "mean":
         raise InputError(f"{name} must be a number from 1, or 'mean', not {value!r}")
     return value if isinstance(value, str) else whole(name, value)

@@ -82,16 +82,19 @@ def _petsc_options(name: str, value: object) -> dict[str, PetscValue]:
 
 
 class NotGiven(float):
-    """A default number, whose type shows that it was not given, so other input may change it."""
+    """A float that marks an option's default, so that it can be told from a value the user gave.
+
+    Other input may change such a default.
+    """
 
 
 def non_negative_or_default(name: str, value: object) -> float:
-    """Return a `NotGiven` default as it is, and check any other value with `non_negative`."""
+    """Return an option's `NotGiven` default as it is, or check that its value is at least 0."""
     return value if isinstance(value, NotGiven) else non_negative(name, value)
 
 
 class DefaultTolerance(float):
-    """The tolerance when the user gave none. It is relative, whereas a given one is absolute."""
+    """The default tolerance at which refinement stops. It is relative, and a given one absolute."""
 
 
 DEFAULT_TOLERANCE = DefaultTolerance(1e-3)

@@ -14,7 +14,7 @@ DIFF_GROWTH = 3
 
 
 class _Extent(NamedTuple):
-    """The size, depth and nested derivatives of an expression, with its definitions expanded."""
+    """An expression's number of terms, depth and nesting of derivatives, definitions included."""
 
     size: int
     depth: int
@@ -44,7 +44,7 @@ class Definitions:
         self._extents: dict[str, _Extent] = {}
 
     def add(self, name: str, value: object) -> None:
-        """Parse a definition and store it. Raise InputError if its name is reserved or invalid."""
+        """Parse and store a named expression. A reserved or invalid name raises InputError."""
         if name in RESERVED or not name.isidentifier():
             raise InputError(f"{name!r} cannot be defined: it is built in, or not a plain name")
         self.trees[name] = tree_of(value)
@@ -67,7 +67,7 @@ class Definitions:
             )
 
     def uses(self, value: object) -> frozenset[str]:
-        """Return the names of the state, and the free parameters, that an expression depends on."""
+        """Return the names of the flow variables and free parameters that an expression uses."""
         return self._measure(tree_of(value), (), 0).uses
 
     def needs(self, text: str, name: str) -> bool:
@@ -85,7 +85,7 @@ class Definitions:
         return name in seen
 
     def _measure(self, node: Node, within: tuple[str, ...], level: int) -> _Extent:
-        """Return a tree's `_Extent`, or raise InputError if that is over a limit.
+        """Return a syntax tree's size and depth as an `_Extent`. Raise InputError if over a limit.
 
         `within` has the definitions that are being expanded, and `level` is the depth so far. It
         also adds each name that is differentiated by to `variables`.
@@ -117,7 +117,10 @@ class Definitions:
         return extent
 
     def _measure_name(self, name: str, within: tuple[str, ...], level: int) -> _Extent:
-        """Return the `_Extent` of a name, or raise InputError if it is unknown or circular."""
+        """Return the size and depth, as an `_Extent`, of the expression that a name stands for.
+
+        Raise InputError if the name is unknown, or its definition is circular.
+        """
         if name in (*COORDINATES, "pi"):
             return _Extent(1, 1, 0)
         if name in within:

@@ -54,7 +54,7 @@ class OutlineDrawing:
         return cad.outline(corners, sides, holes, spline, is_movable=bool(values))
 
     def curves(self, values: Mapping[str, float]) -> Curves:
-        """Return the domain's edges, for these values of the free parameters."""
+        """Return the domain's edges as polynomial curves, at these values of the parameters."""
         return Curves.through(*cad.edge_points(self._part(values), NODES))
 
     def mesh(self, values: Mapping[str, float], comm: parallel.Comm) -> Mesh:
@@ -69,7 +69,7 @@ class OutlineDrawing:
 def parametric_geometry(
     drawing: OutlineDrawing, parameters: Mapping[str, Table]
 ) -> ParametricGeometry | None:
-    """Return the geometry at the first values of a case's parameters. None if none is free."""
+    """Return a case's outline at its parameters' first values, or None if none is free."""
     if not (names := tuple(drawing.definitions.parameters)):
         return None
     first, lower, upper = (

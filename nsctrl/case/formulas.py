@@ -64,7 +64,7 @@ class Formulas:
         )
 
     def exact(self, key: str, value: Any) -> Value | dict[str, Value]:
-        """Return the field, or the table of fields, that a key of [exact] gives."""
+        """Evaluate a key of [exact] to a field of the exact solution, or a table of such fields."""
         if isinstance(value, dict):
             return {name: self.evaluate.value(part) for name, part in value.items()}
         return self.vector(value) if key.endswith("velocity") else self.evaluate.value(value)
@@ -82,13 +82,13 @@ class Formulas:
         return Evaluator(self._definitions, state.position, names).value(text)
 
     def law(self, text: str | float) -> Expr | float | Callable[[State], Expr]:
-        """Return an expression's value, or a function of a `State` if it depends on one."""
+        """Return an expression as a float or UFL, or as a function of any flow that it uses."""
         return (
             partial(self._at, text) if self._definitions.uses(text) else self.evaluate.value(text)
         )
 
     def integrand(self, text: str | float) -> Callable[..., Expr]:
-        """Return an expression as the function that an `Integral` takes."""
+        """Return an expression as an integrand: a function of velocity, pressure and scalars."""
 
         def integrand(y: Expr, p: Expr, **scalars: Expr) -> Expr:
             return self._at(text, State.of(self.coordinates, {VELOCITY: y, **scalars}), p)
@@ -96,7 +96,10 @@ class Formulas:
         return integrand
 
     def viscosity(self, value: str | float | Table) -> CheckedViscosity:
-        """Return a viscosity as a number, as a guess to be fitted, or as a law if it varies."""
+        """Evaluate a case's viscosity to a number, a guess to be fitted, or a checked formula.
+
+        The formula is for one that varies with the position or the flow.
+        """
         if isinstance(value, dict):
             return self.constant(value)
         law = self.law(value)
@@ -107,7 +110,7 @@ class Formulas:
         return checked_viscosity("it", law, self.coordinates, self.scalar_names)
 
     def resistance(self, text: str | float) -> tuple[Term, ...]:
-        """Return the checked `Resistance` term with this coefficient, in a tuple."""
+        """Return the momentum equation's checked `Resistance` with this coefficient, in a tuple."""
         law = self.law(text)
         term = Resistance(fd.Constant(law) if isinstance(law, float) else law)
         return checked_terms([term], self.coordinates, self.scalar_names)

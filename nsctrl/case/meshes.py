@@ -105,7 +105,7 @@ def _where_names_hold(
 
 
 def mesh_of_part(part: "cad.Part", size: float, comm: parallel.Comm) -> Mesh:
-    """Mesh a CAD part with Netgen, with cells no wider than `size`."""
+    """Return a Firedrake mesh of a CAD face or solid, made by Netgen with the cell width `size`."""
     from ..formats import cad
 
     netgen_mesh = cad.generate(part, size)
@@ -120,7 +120,10 @@ def mesh_of_part(part: "cad.Part", size: float, comm: parallel.Comm) -> Mesh:
 
 
 def window_of(target: MeasuredTarget, axisymmetric: bool) -> Table:
-    """Return the [mesh] keys of the rectangle that the valid vectors and their windows cover."""
+    """Return the [mesh] keys of the rectangle that the valid measured vectors cover.
+
+    It includes their interrogation windows.
+    """
     points = target.points[~np.isnan(target.velocities).all(axis=1)]
     low, high = points.min(axis=0) - target.window / 2, points.max(axis=0) + target.window / 2
     if axisymmetric and low[1] < 0:
@@ -136,10 +139,10 @@ def window_of(target: MeasuredTarget, axisymmetric: bool) -> Table:
 
 
 def _repaired(mesh: Mesh) -> Mesh:
-    """Return the mesh with each cell split that has no free velocity node.
+    """Return the mesh refined round each vertex whose cells have no interior velocity node.
 
-    Mesh generators can leave such a cell in a corner, and it is too coarse for Taylor–Hood
-    elements.
+    Mesh generators can leave such a vertex in a corner, and Taylor–Hood elements are singular
+    there. An interior node is one off the domain's boundary.
     """
     for _ in range(MAX_REPAIRS):
         space, boundary = fd.FunctionSpace(mesh, "CG", 2), ~tagged_facets(mesh, [])
@@ -154,7 +157,7 @@ def _repaired(mesh: Mesh) -> Mesh:
 
 
 def name_by_condition(mesh: Mesh, name: str, condition: Condition) -> None:
-    """Give a name to the faces of the geometry on which the condition holds throughout."""
+    """Give a boundary name to a mesh's facet tags on which a condition holds at every vertex."""
     space = fd.FunctionSpace(mesh, "CG", 1)
     fails = fd.Function(space).interpolate(indicator(condition, mesh)).dat.data_ro_with_halos == 0
     everywhere = ~tagged_facets(mesh, [])

@@ -419,7 +419,7 @@ def _check_parameters_are_used(case: Case) -> None:
 def _check_table(
     case: Case, keys: tuple[str, ...], table: Table, checks: dict[str, dict[str, Check]]
 ) -> None:
-    """Check each key of the table under `keys`, and replace its value with the checked one."""
+    """Replace each value of the case's table at the path `keys` with its checked form."""
     name, known = ".".join(keys), checks[keys[0]]
     for key, value in table.items():
         with case.at(*keys, key):

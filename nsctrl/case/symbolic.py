@@ -87,7 +87,7 @@ class Evaluator:
         return _as_condition(self._evaluate(tree_of(source)))
 
     def _name(self, name: str) -> Value:
-        """Return the value of a name. A definition is evaluated on first use, and then cached."""
+        """Return the value of a name in an expression. A definition is evaluated only once."""
         if name not in self._known:
             if name in COORDINATES and "x" not in self._known:
                 raise InputError("it must be a constant, and cannot depend on x, y or z")
@@ -136,7 +136,7 @@ def _operate(kind: str, parts: list[Value]) -> Value:
 
 
 def _derivative(function: Expr, variable: Expr, name: str) -> Value:
-    """Differentiate a function by the coordinate `name`, or else by a definition's UFL variable."""
+    """Differentiate UFL by the coordinate `name`, or by `variable` if `name` is no coordinate."""
     if name not in COORDINATES:
         return ufl.diff(function, variable)
     return function.dx(COORDINATES.index(name)) if extract_domains(function) else 0.0

@@ -63,7 +63,7 @@ class _Parser:
         self.tokens.append(("end", "", len(text)))
 
     def whole(self) -> Node:
-        """Parse the whole text, and raise InputError if any of it is left over."""
+        """Return the syntax tree of the whole expression. Raise InputError if text is left over."""
         node = self._logic()
         if self.tokens[self.position][0] != "end":
             raise self._unexpected()
@@ -94,7 +94,7 @@ class _Parser:
         )
 
     def _deeper(self, change: int) -> None:
-        """Add `change` to the depth of nesting, and raise InputError if that is over the limit."""
+        """Add `change` to the parser's depth of nesting. Raise InputError if over the limit."""
         self.depth += change
         if self.depth > MAX_DEPTH:
             raise InputError(f"the expression is nested more deeply than the limit of {MAX_DEPTH}")

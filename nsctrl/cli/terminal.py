@@ -113,9 +113,10 @@ class Terminal(logging.Handler):
         self.say("".join(cells))
 
     def _progress(self, text: str, is_passing: bool = False) -> None:
-        """Show what the run is doing: in place on a terminal, or else as a line after a silence.
+        """Show what the run is doing: on a line that a terminal rewrites, or else on a new line.
 
-        A step that `is_passing` is too short to get such a line.
+        A new line is printed only after a long silence, and never for a brief step that
+        `is_passing`.
         """
         waited = time.monotonic() - self._last_line
         if self._rewrites:

@@ -37,7 +37,7 @@ def read_apart(reader: str, path: Path) -> object:
 
 
 def _answer(reader: str, path: Path) -> tuple[object, str]:
-    """Call a reader in this process, and return its result and "", or None and an error message."""
+    """Run a file reader in this process. Return its result and "", or None and an error message."""
     module, _, function = reader.partition(".")
     try:
         return getattr(import_module(f".{module}", __package__), function)(path), ""

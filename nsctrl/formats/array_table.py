@@ -37,7 +37,7 @@ class _Entry(NamedTuple):
 
     @property
     def axes(self) -> list[int]:
-        """The axes of the array along which the entry varies, without the component axis."""
+        """The array's axes that are longer than 1, other than the one that counts components."""
         sizes = enumerate(self.array.data.shape)
         return [i for i, size in sizes if size > 1 and (self.component or [None])[0] != i]
 
@@ -47,14 +47,14 @@ class _Entry(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """The names of the entry's axes, or an empty list if the file does not name them."""
+        """The names of the axes along which this column's array varies, or [] if it has none."""
         is_named = len(self.array.axes) == self.array.data.ndim
         return [self.array.axes[i] for i in self.axes] if is_named else []
 
     def values(self, frame: tuple[int, int] | None = None) -> np.ndarray:
-        """Read the entry's values, in all frames or in one.
+        """Read this array, or its one component, as floats: all snapshots or only one.
 
-        `frame` is an axis of the entry's `shape`, and an index along that axis.
+        `frame` is the axis of `shape` that counts the snapshots, and an index along that axis.
         """
         index: list[int | slice] = [
             slice(None) if i in self.axes else 0 for i in range(self.array.data.ndim)
@@ -81,7 +81,7 @@ def _component_axes(array: Array) -> list[int]:
 
 
 def _entries(label: str, array: Array) -> list[_Entry]:
-    """Return an entry for the whole array, and one for each component if it may be a vector."""
+    """Return an array's candidate columns: itself, and each component if it may be a vector."""
     own = column(label)
     own = own._replace(unit=array.unit or own.unit)
     return [_Entry(own, array)] + [
@@ -92,10 +92,11 @@ def _entries(label: str, array: Array) -> list[_Entry]:
 
 
 def _roles(entries: list[_Entry], roles: str, given: Given) -> dict[str, _Entry]:
-    """Return the entry for each of `roles`, "xyz" or "uvw", or {} if too few are recognised.
+    """Return the array or component that holds each coordinate or each velocity component.
 
-    Whole arrays are tried before components, so that a `u` of two columns is not taken for a
-    vector. `given` has the user's choices.
+    `roles` is "xyz" or "uvw", and `given` has the user's choices. The result is {} if too few are
+    recognised. Whole arrays are tried before components, so that a `u` of two columns is not taken
+    for a vector.
     """
     own = {role: key for role, key in given.items() if role in roles}
     for is_partial in (False, True):
@@ -116,10 +117,10 @@ def _roles(entries: list[_Entry], roles: str, given: Given) -> dict[str, _Entry]
 
 
 class ArrayTable:
-    """The arrays of a binary file, seen as a table of points, velocities and flags for each frame.
+    """A binary file's arrays, seen as a table of points, velocities and flags for each snapshot.
 
     `field` names the velocity's array or group, and `given` has the user's choice of columns.
-    `frames` is the number of frames, and `doubts` has a warning for each guess about the axes.
+    `frames` is the number of snapshots, and `doubts` has a warning for each guess about the axes.
     """
 
     def __init__(self, arrays: Mapping[str, Array], field: str | None, given: Given) -> None:
@@ -165,7 +166,7 @@ class ArrayTable:
         return InputError(f"{complaint}. Its arrays are {self._listing}.")
 
     def _velocities(self, field: str | None, given: Given) -> tuple[str, dict[str, _Entry]]:
-        """Return the group that holds the velocity, and the entry for each of its components.
+        """Return the file's group of arrays that holds the velocity, and each component's data.
 
         Raise `SeveralFields` if the user must choose, and InputError if there is no candidate.
         """
@@ -211,7 +212,7 @@ class ArrayTable:
         )
 
     def _places(self, group: str, given: Given) -> tuple[str, dict[str, _Entry]]:
-        """Return the group that holds the coordinates, and the entry for each coordinate.
+        """Return the file's group of arrays that holds the coordinates, and each one's data.
 
         The velocity's own `group` is tried first, then those that contain it, then the others.
         """
@@ -225,10 +226,11 @@ class ArrayTable:
         )
 
     def _fitted(self, places: dict[str, _Entry]) -> tuple[dict[int, int], int | None]:
-        """Match the axes of the velocity's array to the coordinates and to the frames.
+        """Work out which axes of the velocity's array run over space, and which over snapshots.
 
         Return the velocity's axis for each coordinate that is a grid's 1D axis, by the `id` of its
-        entry, and the axis that counts the frames, or None. A guess adds to `doubts`.
+        `_Entry`, and the axis that counts the snapshots, or None. A guess adds a warning to
+        `doubts`.
         """
         velocity, varying = self._velocity, [entry for entry in places.values() if entry.shape]
         shape, shapes = velocity.shape, {entry.shape for entry in varying}
@@ -291,7 +293,7 @@ class ArrayTable:
         return named or ways
 
     def values(self, frame: int) -> list[np.ndarray]:
-        """Return the values of each column, as flat arrays, in the frame with this index from 0."""
+        """Return a flat array for each column of measurements, in the snapshot `frame` from 0."""
         whole, axis, found = self._velocity.shape, self._frame_axis, []
         kept = [i for i in range(len(whole)) if i != axis]
         shape = tuple(whole[i] for i in kept)

@@ -19,11 +19,10 @@ _OTHER_ARRAYS = ("gmsh:", "vtk", "partition", "rank")
 
 
 class Block(NamedTuple):
-    """Cells of one kind and order, all in the same groups.
+    """A mesh file's cells of one kind and order, which all have the same tags.
 
-    `nodes` has a row of node numbers for each cell, with the corners first, and `tags` has the
-    groups. `reference` has where each node lies in the reference cell, if the format's ordering is
-    known.
+    `nodes` has a row of node numbers for each cell, with the corners first. `reference` has where
+    each node lies in the reference cell, if the format's ordering is known.
     """
 
     kind: Kind
@@ -72,7 +71,7 @@ class RawMesh:
         self.blocks += [Block(kind, nodes[values == v], tags_of(int(v))) for v in np.unique(values)]
 
     def name(self, dimension: int, name: str, tag: int) -> None:
-        """Give a name to the group of this dimension and tag."""
+        """Give a name to the mesh's cells or facets of this dimension and tag."""
         if tag not in (tags := self.names.setdefault(dimension, {}).setdefault(name, [])):
             tags.append(tag)
 

@@ -45,19 +45,22 @@ class Frame(NamedTuple):
 
     @classmethod
     def around(cls, low: np.ndarray, high: np.ndarray) -> "Frame":
-        """Return the frame of the box from `low` to `high`. Only a box far from 0 is shifted."""
+        """Return the scaling that gives the box from `low` to `high` a width of 1.
+
+        It includes a shift only if the box is far from the origin.
+        """
         width = float(np.max(high - low)) or 1.0
         return cls(low * (np.abs(low).max() > 100 * width), width)
 
     def length(self, length: float) -> float:
-        """Convert a true length to the frame.
+        """Convert a true length to the scaled coordinates, in which the geometry's width is 1.
 
-        The result is rounded, so that the same part gets the same mesh in any units.
+        The result is rounded, so that the same geometry gets the same mesh in any units.
         """
         return float(f"{length / self.width:.12e}")
 
     def point(self, point: Sequence[float] | np.ndarray) -> list[float]:
-        """Convert a point from true coordinates to the frame."""
+        """Convert a true point to the scaled coordinates, in which the geometry's width is 1."""
         return [self.length(x) for x in point - self.origin]
 
 
@@ -72,7 +75,7 @@ class Part(NamedTuple):
     landmarks: np.ndarray
 
     def true_places(self, points: np.ndarray) -> np.ndarray:
-        """Convert points from the part's frame to true coordinates.
+        """Convert points from the CAD geometry's coordinates of unit width to true coordinates.
 
         A coordinate within rounding error of a corner's is snapped to it, so a wall that was given
         at y = 0.41 is exactly there.
@@ -87,12 +90,12 @@ class Part(NamedTuple):
 
     @property
     def true_shape(self) -> occ.TopoDS_Shape:
-        """The shape at its true size and place."""
+        """The OpenCASCADE face or solid, scaled back to its true size and position."""
         origin = [*self.frame.origin, 0][:3]
         return self.shape.Scale(occ.Pnt(0, 0, 0), self.frame.width).Move(occ.Vec(*origin))
 
     def at_true_size(self, netgen_mesh: meshing.Mesh) -> meshing.Mesh:
-        """Return a copy of the part's Netgen mesh in true coordinates, with its geometry attached.
+        """Return a copy of a Netgen mesh scaled back to true size, with the CAD geometry attached.
 
         Firedrake's own refinement can follow that geometry.
         """
@@ -180,7 +183,10 @@ def outline(
 def _hole(
     name: str, hole: Hole, frame: Frame, domain: occ.TopoDS_Shape, is_movable: bool
 ) -> occ.TopoDS_Shape:
-    """Return a hole's face, in the frame, to be cut out of `domain`. `name` is for messages."""
+    """Return a hole's CAD face, scaled by `frame`, to be cut out of `domain`.
+
+    `name` is for messages.
+    """
     if "outline" in hole:
         return faces.polygon(name, hole["outline"], None, frame.point, hole.get("spline", False))
     key: Literal["radius", "semi_axes"] = "radius" if "radius" in hole else "semi_axes"
@@ -194,7 +200,7 @@ def _hole(
 
 
 def edge_points(part: Part, nodes: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """Return the names of a plane part's edges, and their points at these nodes of [−1, 1]."""
+    """Return the names of a CAD face's edges, and their points at these parameters in [−1, 1]."""
     edges = list(part.shape.edges)
     points = [
         edge.Value(s) for edge in edges for s in np.interp(nodes, [-1, 1], edge.parameter_interval)
@@ -204,7 +210,7 @@ def edge_points(part: Part, nodes: np.ndarray) -> tuple[list[str], np.ndarray]:
 
 
 def part_within(curves: Curves) -> Part:
-    """Return the plane part to the left of some closed loops of polynomial curves."""
+    """Return the plane CAD domain to the left of some closed loops of polynomial curves."""
     frame = Frame.around(curves.samples.min(axis=(0, 1)), curves.samples.max(axis=(0, 1)))
     is_there, controls = np.abs(curves.series).max(axis=2) > 1e-11 * curves.size, []
     for edge, terms in enumerate(is_there.T):
@@ -215,7 +221,7 @@ def part_within(curves: Curves) -> Part:
 
 
 def write_step(part: Part, path: Path) -> None:
-    """Write a part at its true size, with the names of its boundaries."""
+    """Write a CAD domain as a STEP file, at its true size and with the names of its boundaries."""
     with silenced():
         part.true_shape.WriteStep(str(path))
 
@@ -226,7 +232,7 @@ def _measure(parts: occ.ListOfShapes) -> float:
 
 
 def generate(part: Part, size: float) -> meshing.Mesh:
-    """Mesh a part with Netgen, in the part's frame, for the true cell width `size`.
+    """Return a Netgen mesh of a CAD domain scaled to unit width, for the true cell width `size`.
 
     Raise InputError if Netgen fails, or if the mesh would be too large or is not connected.
     """

@@ -113,9 +113,10 @@ def split(
 
 
 def _best_halves(corners: np.ndarray) -> np.ndarray:
-    """Split plane quadrilaterals along the better diagonal, as local corners: shape (cells, 2, 3).
+    """Split plane quadrilaterals into two triangles each, as local corners of shape (cells, 2, 3).
 
-    That diagonal has the larger ratio of the smaller triangle's area to its own squared length.
+    The diagonal taken has the larger ratio of the smaller triangle's area to its own squared
+    length.
     """
     sides = np.diff(corners[:, _HALVES, :2], axis=3)
     areas = np.linalg.det(sides)

@@ -26,7 +26,7 @@ _KINDS = {
 
 
 def _sets(file: Variables, prefix: str) -> list[tuple[int, int, str]]:
-    """Return the number in the file, the tag and the name of each element block or side set.
+    """Return the index from 1, tag and name of each element block or side set of an Exodus file.
 
     `prefix` is "eb" for the blocks, and "ss" for the side sets.
     """

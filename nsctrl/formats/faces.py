@@ -116,7 +116,10 @@ class Ellipse(NamedTuple):
     angle: float
 
     def furthest_from(self, face: occ.TopoDS_Shape) -> float | None:
-        """Return roughly the anomaly that lies furthest outside a face, or None if none does."""
+        """Return roughly the eccentric anomaly of the ellipse's point furthest outside a CAD face.
+
+        It is None if the whole ellipse lies in the face.
+        """
         places = np.linspace(0, 2 * np.pi, SEAM_PLACES, endpoint=False)
         a, b = self.semi_axes
         turned = np.exp(1j * self.angle) * (a * np.cos(places) + 1j * b * np.sin(places))
@@ -125,7 +128,7 @@ class Ellipse(NamedTuple):
         return float(places[np.argmax(distances)]) if max(distances) > 1e-6 else None
 
     def face(self, seam: float | None) -> occ.TopoDS_Shape:
-        """Return the face inside the ellipse, with one edge that starts at the anomaly `seam`.
+        """Return the ellipse's CAD face, with one edge that starts at the eccentric anomaly `seam`.
 
         Without a seam, it has an edge for each quarter.
         """

@@ -60,7 +60,7 @@ class _Section:
         self._numbers = None if is_binary else np.array(self.content.split(), dtype=float)
 
     def take(self, kind: str, count: int) -> np.ndarray:
-        """Read the next `count` numbers, or raise EOFError if the section has too few."""
+        """Read the next `count` numbers of a Gmsh file's section, or raise EOFError if too few."""
         if self._numbers is None:
             values = np.frombuffer(self.content, self._types[kind], count, self.at)
             self.at += values.nbytes
@@ -71,11 +71,11 @@ class _Section:
         return values.astype(float if kind == "d" else np.int64)
 
     def one(self, kind: str) -> int:
-        """Read the next number as an integer."""
+        """Read the next number of a Gmsh file's section, as an integer."""
         return int(self.take(kind, 1)[0])
 
     def counted(self) -> np.ndarray:
-        """Read a count, and return that many following integers."""
+        """Read a count from a Gmsh file's section, and return that many following integers."""
         return self.take("i", self.one("Q"))
 
 
@@ -187,7 +187,7 @@ def _nested_nodes(vertices: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _read_4(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
-    """Read the nodes and elements of format 4.1 into `mesh`, and return the file's node numbers."""
+    """Read a Gmsh 4.1 file's nodes and elements into `mesh`, and return its node numbers."""
     groups = _entities(section("Entities"), False) | _entities(section("PartitionedEntities"), True)
     nodes, elements, numbers, points = section("Nodes"), section("Elements"), [], []
     for _ in range(nodes.take("Q", 4)[0]):
@@ -205,7 +205,7 @@ def _read_4(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
 
 
 def _entities(section: _Section, is_partitioned: bool) -> dict[tuple[int, int], np.ndarray]:
-    """Read the physical tags of each geometric entity, by the entity's dimension and tag."""
+    """Read the physical tags of each geometric entity in a Gmsh file, by its dimension and tag."""
     groups: dict[tuple[int, int], np.ndarray] = {}
     if not section.content.strip():
         return groups
@@ -226,7 +226,7 @@ def _entities(section: _Section, is_partitioned: bool) -> dict[tuple[int, int], 
 
 
 def _read_2(section: Sections, is_binary: bool, mesh: RawMesh) -> np.ndarray:
-    """Read the nodes and elements of format 2.2 into `mesh`, and return the file's node numbers."""
+    """Read a Gmsh 2.2 file's nodes and elements into `mesh`, and return its node numbers."""
     nodes, elements = section("Nodes"), section("Elements")
     if not nodes.content:
         raise InputError(

@@ -104,10 +104,10 @@ def _element(kind: Kind, count: int) -> tuple[int, np.ndarray, Table]:
 
 
 def _columns(block: Block, places: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Return, for each of the reference `nodes`, the column of `block.nodes` that lies there.
+    """Return the position, in a mesh file's list of a cell's nodes, of each reference node.
 
-    `places` has the coordinates of each cell's nodes, which decide if the format's ordering is
-    unknown.
+    The positions are columns of `block.nodes`. If the format's ordering is unknown, they are
+    inferred from `places`, the coordinates of each cell's nodes.
     """
     if block.reference is not None:
         distances = np.linalg.norm(nodes[:, None] - block.reference, axis=2)

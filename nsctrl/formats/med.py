@@ -31,7 +31,7 @@ def _rows(dataset: h5py.Dataset) -> np.ndarray:
 
 
 def _groups(families: h5py.Group | dict[str, h5py.Group]) -> dict[int, list[str]]:
-    """Return the names of the groups that each family of cells is in, by the family's number."""
+    """Return the names of the groups that each MED family of cells is in, by its number."""
     return {
         int(family.attrs["NUM"]): [text_of(name.tobytes()) for name in family["GRO/NOM"][()]]
         for family in families.get("ELEME", {}).values()

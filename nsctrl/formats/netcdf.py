@@ -21,11 +21,11 @@ class Variable(NamedTuple):
 
     @property
     def values(self) -> np.ndarray:
-        """The variable's array as it is stored, with no scaling or masking."""
+        """The NetCDF variable's array as it is stored, with no scaling or masking."""
         return self.read()
 
     def text(self, attribute: str) -> str:
-        """Return one of the variable's attributes as text, or "" if it has no such attribute."""
+        """Return an attribute of the NetCDF variable as text, or "" if it has no such attribute."""
         value = self.attributes.get(attribute, "")
         return text_of(value) if isinstance(value, bytes) else str(value)
 

@@ -26,7 +26,7 @@ def cell_dimension(raw: RawMesh, source: str) -> int:
 
 
 def _simplices(raw: RawMesh, dimension: int, is_facet: bool) -> list[Block]:
-    """Return a mesh's blocks of this dimension, split into simplices."""
+    """Return a mesh file's blocks of cells or facets of this dimension, split into simplices."""
     found = []
     for block in (b for b in raw.blocks if b.dimension == dimension and len(b.nodes)):
         parents, local = split(block.kind, block.nodes, raw.points, is_facet)
@@ -48,7 +48,10 @@ def numbered(rows: np.ndarray) -> np.ndarray:
 
 
 def _by_tag(blocks: list[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
-    """Return the distinct `numbers` in each tag's group, given one for each row of the blocks."""
+    """Return, by tag, the distinct `numbers` of the cells or facets that have that tag.
+
+    `numbers` has one for each row of the `blocks`, in order.
+    """
     groups: dict[int, list[np.ndarray]] = {}
     parts = np.split(numbers, np.cumsum([len(block.nodes) for block in blocks]))
     for block, part in zip(blocks, parts, strict=False):

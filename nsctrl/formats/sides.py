@@ -46,7 +46,10 @@ def groups_of(names: dict[str, list[int]], tags: Iterable[int]) -> list[tuple[st
 
 
 def sides_of(domain: Domain) -> list[Side]:
-    """List a domain's named groups of facets, its other tags, and each untagged smooth part."""
+    """List a domain's boundaries: those named, those only tagged, and each smooth untagged piece.
+
+    Tagged facets inside the domain are listed too.
+    """
     points, dimension = domain.points, domain.points.shape[1]
     facets = domain.cells[:, sides_of_cell(dimension)].reshape(-1, dimension)
     numbers = numbered(np.concatenate([facets, *domain.facets.values()]))
@@ -104,10 +107,10 @@ def _middle(corners: np.ndarray) -> np.ndarray:
 
 
 def _condition(corners: np.ndarray, outer: np.ndarray) -> str:
-    """Return a formula in x, y and z that picks the facets `corners` out of all those in `outer`.
+    """Return a condition on x, y and z that picks the facets `corners` out of those in `outer`.
 
-    It is made of a plane and a bounding box, with no needless term. It is "" if they hold on other
-    facets too.
+    It tests for a plane and a bounding box, with no needless term. It is "" if those tests cannot
+    tell the facets from the others.
     """
     shortest = np.linalg.norm(outer[:, 1] - outer[:, 0], axis=1).min()
     digits = 2 - int(np.floor(np.log10(shortest)))

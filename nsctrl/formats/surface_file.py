@@ -19,7 +19,7 @@ from .stl import read_stl
 
 
 def closed_surface(path: Path, scale: float) -> tuple[Closed, list[str]]:
-    """Return an STL file's surface with its ends capped, and the name of each of its parts."""
+    """Return an STL file's surface with its openings capped, and a name for each solid and cap."""
     corners, solids, labels = read_stl(path)
     try:
         given = closed(scale * corners, solids)
@@ -49,10 +49,10 @@ def meshed_surface(path: Path, scale: float, size: float) -> tuple[Domain, Shape
 def cells_within(
     path: Path, given: Closed, labels: list[str], size: float
 ) -> tuple[Domain, Shape | None]:
-    """Mesh the inside of a closed surface, and return the tetrahedra and their curved shape.
+    """Mesh the inside of a closed surface, and return the tetrahedra and their curved geometry.
 
-    Each smooth face gets a tag, and the name that its part has in `labels`: that of a solid, or
-    `opening1` and so on. `size` is the cells' width, and `path` names the file in messages.
+    Each smooth face gets a tag, and the name in `labels` of the STL solid or the cap, such as
+    `opening1`, that it lies in. `size` is the cells' width, and `path` names the file in messages.
     """
     volume, area = volume_and_area(given)
     check_cell_count((8.5 * volume / size + 2.3 * area) / size / size, "Raise mesh.size")

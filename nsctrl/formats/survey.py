@@ -57,7 +57,7 @@ def survey(path: Path, facets: Path | None = None) -> list[DomainSurvey | Vector
 
 
 def _of_mesh(path: Path, facets: Path | None = None) -> DomainSurvey:
-    """Return the survey of a mesh file."""
+    """Read a mesh file, and return its cells, its boundaries and whether it is curved."""
     raw, dimension = raw_with_facets(path, facets)
     domain = as_domain(raw, str(path), ())
     return DomainSurvey(

@@ -156,10 +156,10 @@ def _naming(path: Path, error: Exception) -> InputError:
 
 
 class VectorSurvey(NamedTuple):
-    """What was found in a file of vectors: its first frame with data, in the file's own units.
+    """What was found in a file of vectors: its first snapshot with data, in the file's own units.
 
-    `frames` is the number of frames. If several arrays could be the velocity, `fields` lists them,
-    and the vectors are the first one's.
+    `frames` is the number of snapshots. If several arrays could be the velocity, `fields` lists
+    them, and the vectors are the first one's.
     """
 
     table: Table
@@ -199,7 +199,7 @@ def is_si(unit: str) -> bool:
 
 
 def _checked_columns(columns: object) -> Given:
-    """Return the user's `columns` as a label or a number for each role, or raise InputError."""
+    """Return the user's label or number of the column for x, u and so on, or raise InputError."""
     if not isinstance(columns, Mapping | None):
         raise InputError(f"columns must map x, y, u and v to names or numbers, not {columns!r}")
     for role in columns or {}:
@@ -212,7 +212,10 @@ def _checked_columns(columns: object) -> Given:
 
 
 def _noise_columns(noise: object) -> Given:
-    """Return the column for each role of the noise, or {} if `noise` does not name columns."""
+    """Return the labels of the columns that hold the noise, or {} if `noise` names no columns.
+
+    There is one for all the velocity's components, or one for each.
+    """
     names = noise if isinstance(noise, list | tuple) else [noise]
     if not all(isinstance(name, str) and name != UNKNOWN for name in names):
         return {}
@@ -223,7 +226,10 @@ def _noise_columns(noise: object) -> Given:
 def _per_axis(
     name: str, value: float | Sequence[float] | None, default: float, dimension: int
 ) -> np.ndarray:
-    """Return an option as a number for each axis, given one number, one for each, or None."""
+    """Return an option as a number for each axis, given one for all or one for each.
+
+    None gives the `default`.
+    """
     value = default if value is None else value
     parts = list(cast(Sequence[float], value)) if np.ndim(value) else [value] * dimension
     if len(parts) != dimension:
@@ -234,10 +240,10 @@ def _per_axis(
 def _check_units(
     units: dict[str, str], roles: str, what: str, key: str, scale: float | Sequence[float] | None
 ) -> None:
-    """Raise InputError if the columns of `roles` are not in SI units, and there is no `scale`.
+    """Raise InputError if measured positions or velocities have no `scale` and are not in SI units.
 
-    Mixed units need a scale for each axis. `what` and `key` name the columns and the option in the
-    message.
+    `roles` is "xyz" or "uvw". Mixed units need a scale for each axis. `what` and `key` name the
+    columns and the option in the message.
     """
     found = {units.get(role, "") for role in roles}
     odd = sorted(unit for unit in found if not is_si(unit))
@@ -258,9 +264,9 @@ def _frames_of(
     is_pointwise: bool,
     stack: ExitStack,
 ) -> list[Callable[[], Table]]:
-    """Open a file, and return for each of its frames a function that reads it as a `Table`.
+    """Open a file of measured vectors, and return a function to read each snapshot's `Table`.
 
-    A text table has one frame. A binary file stays open until `stack` closes.
+    A text table has one snapshot. A binary file stays open until `stack` closes.
     """
     if not is_binary(path):
 
@@ -292,9 +298,10 @@ def _chosen_tables(
     frame: int | str | None,
     frames_of: Callable[[Path, ExitStack], list[Callable[[], Table]]],
 ) -> Iterator[Table]:
-    """Yield the frame with the number `frame`, or every frame for "mean", of the matching files.
+    """Yield the table of measured vectors of snapshot `frame`, or of every snapshot for "mean".
 
-    The frames are numbered from 1 through all the files. With None, there must be only one.
+    The snapshots are numbered from 1 through all the files that match `path`. With None, there must
+    be only one.
     """
     files, count = matching(path), 0
     for file in files:
@@ -318,10 +325,10 @@ def _chosen_tables(
 def _mean_of(
     tables: Iterator[Table], vectors: Callable[[Table], tuple[np.ndarray, np.ndarray]]
 ) -> tuple[Table, np.ndarray, np.ndarray, int]:
-    """Average the frames. Return the first table, the points, the mean and the frames' count.
+    """Average snapshots of measured vectors. Return the first table, points, mean and count.
 
-    Each vector's mean is over the frames in which it is valid. The first table's `noise` becomes
-    that of the mean, for independent frames. `vectors` reads a table's points and velocities.
+    Each vector's mean is over the snapshots in which it is valid. The first table's `noise` becomes
+    that of the mean, for independent snapshots. `vectors` reads a table's points and velocities.
     """
     points, velocities = vectors(first := next(tables))
     frames, counts, squares = 1, np.zeros(0), np.zeros(0)

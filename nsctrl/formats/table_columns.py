@@ -20,7 +20,7 @@ Given = Mapping[str, str | int]
 
 
 def _usual_names() -> dict[str, str]:
-    """Return the role of each common name of a coordinate or a velocity component."""
+    """Map each common name of a column of positions or velocities to x, y, z, u, v or w."""
     names: dict[str, str] = {}
     for i, (x, u) in enumerate(zip(COORDINATES, VELOCITIES, strict=True)):
         for word in ("", "pos", "position", "coord", "coordinate"):
@@ -33,7 +33,7 @@ def _usual_names() -> dict[str, str]:
 
 
 def _rarer_names(vectors: Sequence[str], places: Sequence[str] = ()) -> dict[str, str]:
-    """Return the roles of names such as "vel0" or "points:x", made from these stems.
+    """Map column names such as "vel0" or "points:x", made from these stems, to x, y, z, u, v or w.
 
     `vectors` has the stems for the velocity, and `places` those for the coordinates.
     """
@@ -77,7 +77,7 @@ def column(given: str) -> Column:
 
 
 def _called(columns: Sequence[Column], wanted: str) -> list[int]:
-    """Return the indices of the columns labelled `wanted`, or else of those with its name."""
+    """Return the indices of the columns labelled `wanted`, or else so named apart from the unit."""
     for same in (lambda c: c.label == wanted, lambda c: c.name == column(wanted).name):
         if found := [i for i, c in enumerate(columns) if same(c)]:
             return found
@@ -87,11 +87,11 @@ def _called(columns: Sequence[Column], wanted: str) -> list[int]:
 def candidates(
     columns: Sequence[Column], given: Given, partial: bool = False
 ) -> dict[str, list[int]]:
-    """Return, for each role that has any, the indices of the columns that could fill it.
+    """Return the indices of the table's columns that could hold each of x, y, u, v and so on.
 
-    The user's choices in `given` come first. Other coordinates and components are recognised only
-    if there are enough: x and y, or u and v. For a `partial` table, any two coordinates or any one
-    component will do.
+    What no column could hold is left out. The user's choices in `given` come first. Other
+    coordinates and components are recognised only if there are enough: x and y, or u and v. For a
+    `partial` table, any two coordinates or any one component will do.
     """
     found = {
         role: _called(columns, key) if isinstance(key, str) else [key - 1]
@@ -116,14 +116,17 @@ def candidates(
 
 
 def _suffices(found: Collection[str], roles: str, partial: bool) -> bool:
-    """Return whether the roles `found` include enough of `roles`, which is "xyz" or "uvw"."""
+    """Return whether the columns `found` include the first two of `roles`, "xyz" or "uvw".
+
+    For a `partial` table, any two coordinates or any one velocity component will do.
+    """
     if not partial:
         return set(roles[:2]) <= set(found)
     return len(set(roles) & set(found)) >= (2 if roles == COORDINATES else 1)
 
 
 def is_complete(found: Collection[str], partial: bool = False) -> bool:
-    """Return whether the roles `found` include x, y, u and v.
+    """Return whether the columns `found` in a table of measurements include x, y, u and v.
 
     For a `partial` table, any two coordinates and any one component will do.
     """

@@ -67,7 +67,7 @@ def is_comment(line: str) -> bool:
 
 
 def _labellings(line: str) -> Iterator[list[Column]]:
-    """Yield the columns that a line would give as a header, for each way to split it."""
+    """Yield a list of column labels for each way to split a line that may be a table's header."""
     line = _PARAMETERS.sub("", re.sub(r"^ *[#%!/]+ *", "", line))
     ways = [split(line, delimiter) for delimiter in _DELIMITERS]
     # Labels of several words, between spaces.
@@ -76,7 +76,7 @@ def _labellings(line: str) -> Iterator[list[Column]]:
 
 
 def _delimiter_of_row(line: str, x: int, y: int) -> str | None:
-    """Return the delimiter that makes numbers of a line's fields with indices x and y, or None."""
+    """Return a delimiter that splits a line so that fields `x` and `y` are numbers, or None."""
     for delimiter in _DELIMITERS if not is_comment(line) else ():
         fields = split(line, delimiter)
         if max(x, y) < len(fields) and is_number(fields[x]) and is_number(fields[y]):
@@ -108,7 +108,7 @@ def _two_coordinates(columns: list[Column], given: Given, partial: bool) -> tupl
 def _known_header(
     lines: list[Line], given: Given, partial: bool
 ) -> tuple[int, list[list[Column]]] | None:
-    """Find the header by its recognised labels, and return its index and the ways to read it.
+    """Find a table's header by its known labels. Return its index and each way to split it.
 
     It is the last such line above the rows, since a title may happen to mention x, y, u and v.
     Return None if there is none.
@@ -166,9 +166,10 @@ def find_layout(text: str, given: Given, partial: bool = False) -> Layout:
 
 
 def _first(delimiters: Iterator[str | None], start: int, where: str) -> tuple[int, str]:
-    """Return the index, counted from `start`, and the delimiter of the first line that has one.
+    """Return the index, counted from `start`, and the delimiter of a table's first row of numbers.
 
-    Raise InputError if none has. `where` ends its message.
+    `delimiters` has None for each other line. Raise InputError, ending in `where`, if there is no
+    row.
     """
     for position, delimiter in enumerate(delimiters, start):
         if delimiter:
@@ -196,7 +197,7 @@ def _any_header(lines: list[Line], first: int, delimiter: str) -> tuple[int, lis
 
 
 def _with_row_of_units(columns: list[Column], fields: list[str]) -> list[Column]:
-    """Return the columns with their units from a row under the header, where a field is a unit."""
+    """Return a table's columns with the units that the row `fields` under its header gives."""
     units = [field.strip("[]() ") for field in fields] + [""] * len(columns)
     return [
         c._replace(unit=unit) if re.fullmatch(UNIT, unit, re.IGNORECASE) else c

@@ -54,7 +54,7 @@ def _fields(rows: list[tuple[int, list[str]]], i: int) -> list[Field]:
 
 
 def _regular(layout: Layout, numeric: Collection[int], decimal: str | None) -> list[np.ndarray]:
-    """Parse all the columns quickly with `np.loadtxt`. An irregular row raises ValueError."""
+    """Parse a text table's columns fast with `np.loadtxt`. An irregular row raises ValueError."""
     body, delimiter, width = layout.body, layout.delimiter, len(layout.columns)
     sample = _rows(layout, body.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS])
     mark = decimal or _decimal_mark([f for i in numeric for f in _fields(sample, i)], delimiter)
@@ -89,7 +89,7 @@ def _regular(layout: Layout, numeric: Collection[int], decimal: str | None) -> l
 def _field_by_field(
     layout: Layout, numeric: dict[int, str], places: Collection[int], decimal: str | None
 ) -> list[np.ndarray]:
-    """Parse all the columns slowly, a field at a time. An InputError names the line at fault."""
+    """Parse a text table's columns slowly, a field at a time. An InputError names the bad line."""
     rows, width, delimiter = (
         _rows(layout, layout.body.split("\n")),
         len(layout.columns),

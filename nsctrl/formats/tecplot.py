@@ -49,7 +49,7 @@ def read_zones(text: str) -> Zones | None:
 
 
 def _rows(zone: str, numbers: str, width: int) -> str:
-    """Return a zone's numbers as text with a row of `width` values for each point.
+    """Return a Tecplot zone's numbers as text with a row of `width` values for each point.
 
     `zone` is the zone's header, which says whether the numbers are in point or block format.
     """

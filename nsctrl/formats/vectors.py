@@ -94,7 +94,10 @@ class Table:
         self._flags: list[str] = []
 
     def _labelled(self) -> list[Column]:
-        """Return the header's columns, or else those that the exporter or the width implies."""
+        """Return a table's column labels: its header's, or else guessed from its origin or width.
+
+        The origin is the program that wrote it, and the width its number of columns.
+        """
         columns, names = self.layout.columns, COORDINATES[: self.dimension or 2]
         if self.layout.has_header:
             return columns
@@ -107,7 +110,7 @@ class Table:
         return [column(name) for name in names]
 
     def _preferred(self, indices: list[int]) -> list[int]:
-        """Narrow the candidates for a role to the calibrated columns, if there are any.
+        """Of the columns that could hold one variable, keep those in physical units, if any are.
 
         The others are in pixels, or are Dantec's indices.
         """
@@ -157,7 +160,10 @@ class Table:
         return points, velocities
 
     def _dimension(self, named: dict[str, np.ndarray]) -> int:
-        """Return the dimension asked for, or else the data's. Raise InputError on a mismatch."""
+        """Return the space dimension asked for, or else that of the measured points.
+
+        Raise InputError if the measurements do not suit it.
+        """
         widths = (np.ptp(named[role]) for role in COORDINATES if role in named)
         is_planar = (
             "z" not in named or not (depth := np.ptp(named["z"])) or depth <= 1e-9 * max(widths)
@@ -173,7 +179,10 @@ class Table:
         return dimension
 
     def lacking(self, roles: str) -> list[str]:
-        """Return those of `roles`, "xyz" or "uvw", that the dimension needs and no column fills."""
+        """Return the coordinates or components in `roles`, "xyz" or "uvw", that have no column.
+
+        Only those of the table's dimension count.
+        """
         return [role for role in roles[: self.dimension] if role not in self.roles]
 
     def _missing(

@@ -36,9 +36,9 @@ DIAGNOSE_UP_TO, DIAGNOSE_AT_MOST = 15_000, 40_000
 class Findings:
     """The results of the further solves that follow a run, for its summary and its report.
 
-    `records` go into the summary, and `fields` into the checkpoint. `mode` is the stability of the
-    flow with control, unless only the one without is unstable. `first_shape` is the flow before a
-    boundary moved.
+    `records` go into the summary, and `fields` into the checkpoint. `mode` has the leading
+    eigenmode of the flow with control, or of that without if only it is unstable. `first_shape` is
+    the flow before a boundary moved.
     """
 
     records: Record
@@ -83,7 +83,7 @@ class _Levels:
         self._baselines: dict[Solution, ControlledFlow] = {}
 
     def consider(self, number: int, solution: Solution) -> None:
-        """Take note of a finished level, and drop the earlier ones that will not be examined."""
+        """Keep a finished level, and drop the earlier ones that no analysis after the run needs."""
         is_modest = solution.ndof <= DIAGNOSE_UP_TO or not self.kept
         self.kept = [solution if is_modest else self.kept[0], solution]
         self.for_stability.consider(number, solution)
@@ -91,8 +91,8 @@ class _Levels:
     def baseline(self, level: Solution) -> ControlledFlow:
         """Return the flow without control on a level's mesh, which is solved once and cached.
 
-        The solve starts from the level's own flow if the two flows are close on the small kept
-        level, or if the solve from rest fails there.
+        The solve starts from the level's flow with control if the two flows are close on the coarse
+        level that is kept for diagnostics, or if the solve from rest fails there.
         """
         if level not in self._baselines:
             modest, is_near = self.kept[0], False
@@ -106,13 +106,13 @@ class _Levels:
 
 
 class Examiner:
-    """The collector of a run's levels, which computes the run's `Findings` once it has ended."""
+    """The keeper of a run's levels for the analyses that follow it, such as that of stability."""
 
     def __init__(self) -> None:
         self._whole, self._scenarios = _Levels(), dict[str, _Levels]()
 
     def consider(self, result: AdaptiveResult) -> None:
-        """Take note of a finished level, and keep it if the findings may need it."""
+        """Keep a finished level, and each scenario's flow on it, for the analyses after the run."""
         number, solution = result.history[-1].level, result.solution
         self._whole.consider(number, solution)
         for name, (_, own) in zip(solution.problem.scenarios, members_of(solution), strict=False):
@@ -168,11 +168,11 @@ class Examiner:
 
     @property
     def _flows(self) -> list[_Levels]:
-        """The kept levels of each scenario, or of the one flow if there are no scenarios."""
+        """The levels kept for analysis after the run: of each scenario, or else of the one flow."""
         return list(self._scenarios.values()) or [self._whole]
 
     def _add_baseline(self, found: Findings, last: Solution) -> None:
-        """Add the record and the fields of the flow without control to the findings."""
+        """Add the cost, quantities and fields of the flow without control to `found`."""
         weights = [scenario.weight for scenario in last.problem.scenarios.values()] or [1.0]
         pairs = [(own.kept[-1], own.baseline(own.kept[-1])) for own in self._flows]
         record = baseline.weighted_sum(weights, [baseline.comparison(*pair) for pair in pairs])
@@ -183,9 +183,9 @@ class Examiner:
             record |= baseline.weighted_sum(weights, [baseline.error_bars(*pair) for pair in pairs])
 
     def _add_stability(self, found: Findings, has_baseline: bool) -> None:
-        """Add the stability to the findings, also that without control if `has_baseline`.
+        """Add the flow's linear stability to `found`, also that without control if `has_baseline`.
 
-        With scenarios, the record and the mode are those of the least stable one.
+        With scenarios, the summary's record and the eigenmode are those of the least stable one.
         """
         levels, verdicts = self._whole, dict[str, Verdict]()
         for name, own in self._scenarios.items():

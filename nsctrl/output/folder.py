@@ -136,7 +136,10 @@ class RunFolder:
         parallel.on_root(self.comm, lambda: files.remove_results(self.path))
 
     def _record(self, history: list[HistoryRow], levels: int) -> dict[str, object]:
-        """Return a checkpoint's entries for the problem, the history and the route of `levels`."""
+        """Return a checkpoint's JSON entries for the problem, history and solver's attempts.
+
+        The attempts are those on the first `levels` levels.
+        """
         return {
             "problem": self.description.identity,
             "history": [row.as_dict() for row in history],
@@ -216,7 +219,7 @@ class RunFolder:
         parallel.on_root(self.comm, write)
 
     def finish(self, result: AdaptiveResult, examiner: Examiner) -> None:
-        """End a run: compute its findings, and write its final records, ParaView files and report.
+        """End a run: analyse its result, and write its final summary, ParaView files and report.
 
         `result` must be the level that was saved last. It logs a warning if a flow is unstable.
         """

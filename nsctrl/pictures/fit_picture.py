@@ -88,9 +88,9 @@ def fit_figure(stored: StoredSolution, vectors: Vectors | None) -> Figure | None
 
 
 def _panels(section: Section, count: int) -> tuple[Figure, list[Axes]]:
-    """Return a figure for a fit, and `count` panels of it.
+    """Return a figure for a fit to measured vectors, and its `count` empty panels.
 
-    The first three stand side by side, or one above another if the section is long.
+    The first three stand side by side, or one above another if the pictured region is long.
     """
     aspect = section.aspect
     rows, columns = (3, 2) if aspect > 2.5 else (2, 3)

@@ -49,7 +49,7 @@ def _view(field: fd.Function, share: float, margin: float) -> Box | None:
 
 
 def _panel(section: Section) -> tuple[Figure, Axes]:
-    """Return a figure with one panel, sized for a section."""
+    """Return a figure with one panel, sized for a picture of a 2D domain or a slice."""
     height = min((WIDTH - 1.5) / section.aspect, 5.5) + 1.1
     figure = Figure(figsize=(WIDTH, height), layout="compressed")
     axes = figure.subplots()
@@ -94,8 +94,9 @@ def _draw_streamlines(
 def velocity_figures(velocities: Mapping[str, fd.Function], both_halves: bool) -> list[Figure]:
     """Return a figure of speed and streamlines for each velocity, with its key as the title.
 
-    They share one colour scale, and show where the first two differ. `both_halves` mirrors an
-    axisymmetric flow in its axis. Collective: ranks other than 0 get an empty list.
+    They share one colour scale, and zoom in on the region in which the first two differ.
+    `both_halves` mirrors an axisymmetric flow in its axis. Collective: ranks other than 0 get an
+    empty list.
     """
     first, *others = velocities.values()
     change, box = first.copy(deepcopy=True), None
@@ -169,7 +170,7 @@ def _in_first_scenario(title: str, stored: StoredSolution) -> str:
 
 
 def mode_figure(found: Stability, flow: str = "") -> Figure | None:
-    """Return the figure of a flow's leading mode: its vorticity if it is plane, else its velocity.
+    """Return the figure of a flow's leading eigenmode: its vorticity if plane, else its velocity.
 
     `flow` is a phrase for the title, such as "without control". Collective: ranks other than 0 get
     None.

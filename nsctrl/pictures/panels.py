@@ -14,7 +14,7 @@ from .section import Section
 
 
 def panels_for(section: Section, count: int) -> tuple[Figure, Iterator[Axes]]:
-    """Return a figure with a grid of at least `count` panels for a section, and its panels."""
+    """Return a figure and its grid of at least `count` panels, sized for a 2D domain or a slice."""
     aspect = section.aspect
     columns = 1 if aspect > 8 else 2 if aspect > 1.8 else 4
     width = 16 / columns - 1.7
@@ -25,7 +25,7 @@ def panels_for(section: Section, count: int) -> tuple[Figure, Iterator[Axes]]:
 
 
 def frame(axes: Axes, section: Section, title: str) -> None:
-    """Give a panel its title, and the axis labels, limits and aspect ratio of a section."""
+    """Give a panel its title, and the axis labels, limits and aspect of a 2D domain or a slice."""
     across, up = ("xyz"[i] for i in section.axes)
     axes.set(
         title=title,
@@ -38,7 +38,7 @@ def frame(axes: Axes, section: Section, title: str) -> None:
 
 
 def draw_mesh(axes: Axes, section: Section, title: str) -> None:
-    """Draw the outlines of a section's cells, with thinner lines the more there are."""
+    """Draw the cells of a 2D mesh or of a slice, with thinner lines the more there are."""
     width = float(np.clip(12 / len(section.polygons) ** 0.45, 0.08, 0.6))
     axes.add_collection(
         PolyCollection(section.polygons, facecolors="none", edgecolors="0.15", linewidths=width)
@@ -73,7 +73,7 @@ def draw_image(
 
 
 def bar_aspect(section: Section) -> float:
-    """Return the ratio of a colour bar's length to its width, to suit a section's height."""
+    """Return a colour bar's ratio of length to width, to suit the height of its picture."""
     return float(np.clip(30 / section.aspect, 8, 20))
 
 
@@ -127,7 +127,7 @@ def draw_vectors(
 
 
 def draw_pressure(axes: Axes, section: Section) -> None:
-    """Draw a section's pressure, on a colour scale that leaves out its extremes."""
+    """Draw the pressure on a 2D domain or a slice, on a colour scale that omits its extremes."""
     pressure = section.images["pressure"][..., 0]
     # Percentiles, since the pressure is unbounded at a re-entrant corner.
     scale = Normalize(*np.nanpercentile(pressure, [0.1, 99.9]))

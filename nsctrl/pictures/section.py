@@ -38,14 +38,14 @@ class Section:
 
     @property
     def stretch(self) -> int:
-        """The magnification of the vertical axis, so that a long passage can be seen."""
+        """The factor by which a picture's vertical axis is stretched, so that a long duct shows."""
         left, right, bottom, top = self.extent
         slenderness = (right - left) / (top - bottom)
         return round(slenderness / STRETCHED_TO) if slenderness > 2 * STRETCHED_TO else 1
 
     @property
     def aspect(self) -> float:
-        """The section's width over its height, as it is drawn."""
+        """The pictured region's width over its height, as it is drawn."""
         left, right, bottom, top = self.extent
         return (right - left) / (top - bottom) / self.stretch
 
@@ -68,8 +68,9 @@ class Section:
 def choose_cut(flow: fd.Function, focus: fd.Function) -> Cut | None:
     """Return the plane on which to slice a 3D flow, or None in 2D. Collective.
 
-    Its normal is the axis along which `flow` and `focus` have the least share of their energy. It
-    passes through the centre of the energy of `focus`, rounded to a tenth of the domain.
+    Its normal is the axis whose component has the least share of the squared L² norms of the vector
+    fields `flow` and `focus`. It passes through the centroid of |focus|², rounded to a tenth of the
+    domain.
     """
     mesh = flow.function_space().mesh()
     if mesh.geometric_dimension == 2:
@@ -155,7 +156,7 @@ def take_section(
 
 
 def _mirrored(half: Section) -> Section:
-    """Return an axisymmetric section joined to its mirror image beyond the axis.
+    """Return the sampled images of an axisymmetric flow, joined to their mirror images in the axis.
 
     Of the scalar fields, only the vorticity changes sign.
     """
@@ -221,7 +222,7 @@ def _curved_reference_points(
 def _rasterise(
     polygons: list[np.ndarray], extent: tuple[float, float, float, float], pixels: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return images of the index of the polygon at each pixel, or −1, and of its two coordinates.
+    """Rasterise polygons, and return images of each pixel's polygon index, or −1, and its x and y.
 
     Matplotlib paints each polygon in a colour that encodes its index.
     """

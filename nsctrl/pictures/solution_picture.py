@@ -136,7 +136,7 @@ def _draw_force(panels: Iterator[Axes], section: Section, law: ControlLaw) -> No
 def _states(law: ControlLaw, z: np.ndarray) -> np.ndarray:
     """Return whether each component of the body force is at a bound, free or zero, at each pixel.
 
-    `z` is the image of the adjoint velocity, and the result holds indices into `_STATES`.
+    `z` is the adjoint velocity at the pixels, and the result holds indices into `_STATES`.
     """
     u = law.project(z.swapaxes(1, 2) / -law.alpha, 1 / law.alpha).swapaxes(1, 2)
     return np.select([(u == 0) & (law.sparsity > 0), u <= law.lower, u >= law.upper], [3, 0, 2], 1)

@@ -150,7 +150,7 @@ class StoredSolution:
 
     @property
     def _members(self) -> list[StoredFlow]:
-        """The flow of each scenario, under the name by which `Guess.of` reads a `Solution`'s."""
+        """Each scenario's stored flow. `Guess.of` reads a `Solution`'s under the same name."""
         return list(self.scenarios.values())
 
     @property
@@ -179,7 +179,10 @@ class StoredSolution:
         return self._named("parameter_")
 
     def _named(self, kind: str) -> dict[str, float]:
-        """Return the numbers whose columns have the prefix `kind`, by the rest of their names."""
+        """Return the stored values whose history columns start with `kind`, such as "quantity_".
+
+        The keys are the rest of the columns' names.
+        """
         return {c.removeprefix(kind): v for c, v in self._numbers.items() if c.startswith(kind)}
 
 
@@ -229,9 +232,9 @@ def _stored(
 ) -> StoredSolution:
     """Assemble a `StoredSolution` from a checkpoint's fields and its JSON record, in any format.
 
-    Formats 1 and 2 always have a body force's law, and no boundary controls, profiles or choices.
-    Formats 1 to 5 are Cartesian, and have no scalars, constraints or parameters. Formats 1 to 6
-    have no scenarios.
+    Formats 1 and 2 always have a body force's alpha and bounds, and no boundary controls, boundary
+    profiles to plot or values chosen from the data. Formats 1 to 5 are Cartesian, and have no
+    scalars, constraints or parameters. Formats 1 to 6 have no scenarios.
     """
     fields = dict(fields)
     scenarios = {
@@ -277,7 +280,7 @@ def _stored(
 
 
 def as_stored(result: AdaptiveResult, fields: dict[str, fd.Function]) -> StoredSolution:
-    """Return a result with these fields as a `StoredSolution`, without writing a file."""
+    """Return a run's result and these fields as if loaded from a checkpoint, with no file."""
     return _stored(result.solution.mesh, result.history, fields, _controls_record(result.solution))
 
 
@@ -287,9 +290,10 @@ def route_record(route: Sequence[Sequence[Attempt]]) -> list[list[dict[str, obje
 
 
 def waypoint_record(solution: Solution, waypoint: Waypoint) -> dict[str, object]:
-    """Return the JSON entries of continuation.h5: the viscosity reached, the cost and the values.
+    """Return the JSON entries of continuation.h5: the viscosity reached, the cost and named values.
 
-    A solution at a larger viscosity has no row of the history to hold them.
+    Those are such as quantities and amplitudes. A solution at a larger viscosity has no row of the
+    history to hold them.
     """
     numbers = {"cost": solution.cost} | named_values(solution)
     return {"waypoint": waypoint._asdict(), "numbers": numbers}

@@ -22,7 +22,7 @@ class Vectors(NamedTuple):
 
 
 def vectors_of(fit: Fit) -> Vectors:
-    """Return the arrays of a fit that go into fit.csv."""
+    """Return a fit's points, measured and fitted vectors and mask of outliers, for fit.csv."""
     return Vectors(fit.points, fit.measured, fit.fitted, fit.is_outlier)
 
 

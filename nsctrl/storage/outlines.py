@@ -42,7 +42,7 @@ class Outlines(NamedTuple):
 
 
 def _moved_curves(problem: ControlProblem, is_first: bool = False) -> tuple[Curves, np.ndarray]:
-    """Return the edges of a plane domain, and a mask of those that move.
+    """Return the edges of a 2D domain as curves, and a mask of those that the optimiser moves.
 
     They are the present edges, or those of the first shape if `is_first`.
     """
@@ -53,7 +53,10 @@ def _moved_curves(problem: ControlProblem, is_first: bool = False) -> tuple[Curv
 
 
 def outlines_of(problem: ControlProblem) -> Outlines:
-    """Return the polylines of a problem's first and present shape, in 3D on a plane. Collective."""
+    """Return polylines along the boundary of a problem's first and present shape. Collective.
+
+    In 3D they are the boundary's section by a plane.
+    """
     if problem.mesh.geometric_dimension == 3:
         walls = [wall_of(problem, is_first) for is_first in (True, False)]
         axis, height = section_plane(*walls)

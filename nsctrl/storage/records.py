@@ -63,7 +63,7 @@ def _for_json(value: object) -> object:
 
 
 def write_summary(folder: Path, status: str, history: list[HistoryRow], **entries: object) -> None:
-    """Write a folder's summary.json: the status, the last row, these entries and the versions."""
+    """Write summary.json: a run's status, last row of history, `entries` and software versions."""
     summary = {
         "format": SUMMARY_FORMAT,
         "status": status,

@@ -30,7 +30,7 @@ class Number(NamedTuple):
     bar: float | None = None
 
     def text(self, digits: int = 7) -> str:
-        """Return the value with its error bar, or to `digits` significant digits if it has none."""
+        """Return the number as text, with its error bar or else to `digits` significant digits."""
         if self.bar is None:
             return rounded(self.value, digits)
         if math.isinf(self.bar):
@@ -53,14 +53,14 @@ class Entry(NamedTuple):
 
     @property
     def column(self) -> str:
-        """The name of the entry's column in the history."""
+        """The name of this result's column in the history, such as "cost" or "quantity_drag"."""
         return "cost" if self.kind == "cost" else f"{self.kind}_{self.name}"
 
     @property
     def change(self) -> Number | None:
-        """`after` minus `before`, with the sum of their error bars.
+        """The optimised value minus that without control on the first shape, with summed bars.
 
-        It is None without a `before`, and for an amplitude or a parameter.
+        It is None if the latter is unknown, and for an amplitude or a parameter.
         """
         if self.before is None or self.kind in OF_DESIGN:
             return None
@@ -69,16 +69,16 @@ class Entry(NamedTuple):
 
     @property
     def has_changed(self) -> bool:
-        """Whether `after` differs from `before` by more than the error bars and rounding error."""
+        """Whether optimising has changed this value by more than its error bars and rounding."""
         change = self.change
         least = NO_CHANGE * abs(self.after.value)
         return change is not None and abs(change.value) > max(change.bar or 0, least)
 
     def size_of_change(self) -> str:
-        """Return the size of the change as text, in percent of the old value where that is apt.
+        """Return by how much optimising has changed this value, as text, in percent where apt.
 
-        It is absolute if the change exceeds the old value, or its bar exceeds `PERCENT_BARS` of
-        that.
+        It is absolute if the change exceeds the old value, or its error bar exceeds `PERCENT_BARS`
+        times the old value.
         """
         change = self.change
         assert self.before is not None and change is not None
@@ -91,7 +91,7 @@ class Entry(NamedTuple):
         return with_bar(100 * size / old, 100 * bar).replace(" ±", "% ±") + "%"
 
     def cells(self) -> list[str]:
-        """Return the entry's table cells: the value before, the value after, and the change."""
+        """Return a result's table cells: its values before and after optimising, and the change."""
         change = "" if self.change is None else "none" + " within the bars" * bool(self.change.bar)
         if self.change is not None and self.has_changed:
             change = f"{'down' if self.change.value < 0 else 'up'} {self.size_of_change()}"
@@ -160,10 +160,10 @@ def cost_remark(history: Sequence[HistoryRow]) -> str:
 
 
 def baseline_of(summary: Summary, row: HistoryRow) -> Summary:
-    """Return the summary's record of the flow without control, if it compares with this row.
+    """Return the summary's record of the flow without control, if comparable with the level `row`.
 
-    It does if it is of the same level, or of the first shape's own run. Otherwise the result is
-    empty: in formats 1 to 3 the record can be of a coarser level.
+    It is if it comes from the same level, or from a separate run on the first shape. Otherwise the
+    result is empty: in the summary's formats 1 to 3 the record can be of a coarser level.
     """
     baseline = summary.get("uncontrolled") or {}
     return baseline if baseline.get("ndof") == row.ndof or "first_shape" in baseline else {}
@@ -206,12 +206,12 @@ def listed(parts: Sequence[str]) -> str:
 
 
 def _subject(entry: Entry) -> str:
-    """Return an entry's name as the subject of a sentence, such as "the cost" or "drag"."""
+    """Return a result's name as the subject of a sentence, such as "the cost" or "drag"."""
     return f"the {entry.name}" if entry.kind == "cost" else entry.name
 
 
 def _what_changed(entry: Entry, case: Summary, agent: str) -> str:
-    """Return a sentence on how the `agent`, such as "control" or "best shape", changes an entry."""
+    """Return a sentence on how the `agent`, such as "control", changes the cost or a quantity."""
     assert entry.before is not None and entry.change is not None
     if (
         entry.kind == "quantity"

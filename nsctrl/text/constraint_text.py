@@ -13,7 +13,10 @@ Records = Mapping[str, Mapping[str, str | float]]
 
 
 def constraint_records(solution: Solution) -> Records:
-    """Return, for the summary, each constraint's state and the bound that it is at or misses."""
+    """Return, for the summary, whether each constraint is inactive, active or unmet.
+
+    An active or unmet one also has the bound that it is at or misses.
+    """
     discrete, records = discrete_of(solution), dict[str, dict[str, str | float]]()
     for name, quantity in discrete.constraints.items():
         (low, high), value = bounds_of(quantity), solution.quantities[name]
@@ -27,7 +30,10 @@ def constraint_records(solution: Solution) -> Records:
 
 
 def unmet_sentence(records: Records, row: HistoryRow) -> str:
-    """Return a sentence on the constraints that the nearest design misses, or '' if all are met."""
+    """Return a sentence on the constraints still violated by the design nearest to meeting them.
+
+    It is '' if all are met.
+    """
     relations = {"lower": "at least ", "upper": "at most "}
     parts = [
         f"{name} is {rounded(getattr(row, f'quantity_{name}') or 0.0)} and must be "

@@ -22,7 +22,10 @@ PRESSURE_NOTE = (
 
 
 def fit_record(fit: Fit) -> answer.Summary:
-    """Return the summary's `fit`: a fit's figures, with counts of outliers and outside vectors."""
+    """Return the summary's statistics of a fit to measured vectors, such as its misfit.
+
+    They include the counts of outliers and of vectors outside the domain.
+    """
     figures = {name: v for name, v in vars(fit).items() if isinstance(v, int | float)}
     is_valid = ~np.isnan(fit.measured).all(axis=1)
     return figures | {
@@ -48,7 +51,10 @@ def _noise_verdict(fit: answer.Summary) -> str:
 
 
 def fit_lines(summary: answer.Summary) -> Iterator[tuple[str, str]]:
-    """Yield a label and a text for each value that the data chose, and each figure of the fit."""
+    """Yield a label and a text for each alpha or viscosity found from data, and each fit statistic.
+
+    The statistics are the counts of vectors, the misfit, the held-out error and the wall forces.
+    """
     fit = summary.get("fit", {})
     for key, value in summary.get("chosen", {}).items():
         if key == "viscosity":

@@ -30,7 +30,7 @@ def number_of(record: Summary, key: str) -> str:
 
 
 def _motion(record: Summary) -> str:
-    """Return the leading mode's growth rate in words, with any period and wavenumber."""
+    """Return the leading eigenmode's growth rate as text, with any period and wavenumber."""
     text, frequency = f"growth rate {number_of(record, 'growth_rate')}", record["frequency"]
     text += ", with no error bar" * math.isinf(float(record.get("growth_rate_bar", math.inf)))
     if frequency:
@@ -44,7 +44,7 @@ def _motion(record: Summary) -> str:
 
 
 def _state(record: Summary) -> str:
-    """Return the verdict on a flow as a phrase, such as "stable (growth rate -0.5 ± 0.1)"."""
+    """Return a flow's stability as a phrase, such as "stable (growth rate -0.5 ± 0.1)"."""
     words = {"undecided": "of undecided stability"}.get(verdict := verdict_of(record), verdict)
     return f"{words} ({_motion(record)})"
 
@@ -84,7 +84,7 @@ def _named(keys: Sequence[str | int]) -> str:
 
 
 def _about_growth(records: Sequence[Summary], case: Summary) -> Iterator[str]:
-    """Yield sentences on a growing mode: its source and symmetry, and how to find a stable flow."""
+    """Yield sentences on a growing eigenmode: its cause, its symmetry and a way to stable flow."""
     if blamed := next((r["open_boundary"] for r in records if "open_boundary" in r), None):
         yield (
             f"But the growing mode comes from the open boundary {blamed!r}, by which fluid "
@@ -118,9 +118,10 @@ def _about_what_was_left_out(ours: Summary, may_be_stable: bool) -> Iterator[str
 
 
 def _at_scenarios(ours: Summary, verdict: str) -> str:
-    """Extend the sentence `verdict` on the least stable scenario with its name and the others'.
+    """Extend a sentence on the least stable scenario's stability with that scenario's name.
 
-    The others' verdicts follow it. With fewer than two scenarios it is returned as it is.
+    Whether each other scenario is stable follows. With fewer than two scenarios, the sentence
+    `verdict` is returned as it is.
     """
     if len(records := ours.get("scenarios", {})) < 2:
         return verdict

@@ -52,7 +52,7 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
 
 
 def _tags(tags: Sequence[int]) -> str:
-    """Return the first four tags as text, or "none"."""
+    """Return the first four of some mesh tags as text, or "none"."""
     return ", ".join(map(str, tags[:4])) + ", ..." * (len(tags) > 4) or "none"
 
 

@@ -102,9 +102,9 @@ class DiscreteBoundaryControl(ParametrisedControl):
         return fd.Constant(self.control.smoothing**2) * inner(dot(grad(g), along), grad(h))
 
     def _vectors_at_nodes(self) -> sparse.csr_array:
-        """Return the matrix from the parameters to the control's vectors at the velocity's nodes.
+        """Return the matrix from the control's coefficients to its vectors at velocity nodes.
 
-        It also sets `_factor`, with which `_vector` does the same on the tape.
+        It also sets `_factor`, with which `_vector` does the same on pyadjoint's tape.
         """
         flow, to_nodes = self.flow, self.trace.to_nodes
         is_reached = np.diff(to_nodes.indptr) > 0
@@ -118,7 +118,7 @@ class DiscreteBoundaryControl(ParametrisedControl):
         return sparse.csr_array(sparse.diags_array(self._factor.dat.data_ro.ravel()) @ repeated)
 
     def _traction_load(self) -> sparse.csr_array:
-        """Return the matrix from the parameters to their traction's load on the velocity."""
+        """Return the matrix from a traction control's coefficients to its momentum load."""
         flow, space = self.flow, self.trace.lagrange
         form = fd.TrialFunction(space) * fd.TestFunction(space) * self._ds
         starts, columns, values = fd.assemble(form, mat_type="aij").petscmat.getValuesCSR()

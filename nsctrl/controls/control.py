@@ -37,7 +37,7 @@ class Adjoint(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """A stored field that is worth drawing along a boundary."""
+    """Which of a control's output fields to plot along a boundary, with its title and bounds."""
 
     title: str
     field: str
@@ -143,7 +143,7 @@ class ParametrisedControl(Control):
 
     @abstractmethod
     def taped(self, parameters: np.ndarray) -> fd.Function:
-        """Return the control that has these parameters, as a Function in the tape's space."""
+        """Return the control that has these parameters, as a Function for pyadjoint's tape."""
 
     @abstractmethod
     def from_dual(self, dual: fd.Cofunction) -> np.ndarray:
@@ -159,7 +159,7 @@ class ParametrisedControl(Control):
 
     @abstractmethod
     def traction_gradient(self, weight: OnFacets) -> np.ndarray:
-        """Return the gradient in the parameters of the integral of traction times `weight`."""
+        """Return the gradient of ∫ traction·`weight` ds in the control's parameters."""
 
     @abstractmethod
     def sample(self, phase: float) -> np.ndarray:
@@ -177,12 +177,13 @@ class ParametrisedControl(Control):
         return np.zeros((0, self.flow.dimension))
 
     def beyond_lower_degree(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the parameters of the control less its interpolant of one degree less."""
+        """Return the parameters of g − Ig, where I interpolates the control g one degree lower."""
         return np.zeros_like(parameters)
 
     def by_cell(self, parts: np.ndarray) -> np.ndarray:
-        """Share out a number for each parameter among the cells that refinement could help.
+        """Distribute one number per control parameter over the cells that support it.
 
-        The result has a sum for each of this rank's cells.
+        The result has a sum for each of this rank's cells. It is zero for a control that refinement
+        cannot improve.
         """
         return np.zeros_like(self.flow.maps.volumes)

@@ -10,7 +10,7 @@ from .actuator import DiscreteActuator
 
 
 class ScalarActuator(DiscreteActuator):
-    """An actuator on a scalar, on one mesh. It carries no fluid, and has no picture of its own."""
+    """An actuator on a scalar, on one mesh. It moves no fluid, and has no boundary plot."""
 
     def _on_boundary(self) -> None:
         flow, actuator, scalar = self.flow, self.actuator, self.flow.scalars[self.field]

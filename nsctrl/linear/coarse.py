@@ -56,9 +56,9 @@ def _stabilisation_rows(layout: Layout, space: Space, is_free: np.ndarray) -> sp
 def _galerkin_rows(
     layout: Layout, velocities: list[PETSc.Mat], pressures: list[PETSc.Mat]
 ) -> sparse.csr_array:
-    """Return this rank's rows of the Galerkin product of the layout's matrix on the coarse level.
+    """Return this rank's rows of the coarse matrix PᵀKP, where K is the `layout`'s matrix.
 
-    `velocities` and `pressures` are the prolongations, one for each velocity–pressure pair.
+    `velocities` and `pressures` are the prolongations P, one for each velocity–pressure pair.
     """
     A, block = layout.A, layout.A.flow.dimension + 1
     # Each pair of fields has the first one's blocks, moved along the diagonal.
@@ -93,7 +93,10 @@ class CoarseLevel:
         is_free = is_free[:vertices].ravel()
 
         def prolongations(degree: int, components: slice) -> list[PETSc.Mat]:
-            """Return the prolongation of these components from P1 to this degree, for each pair."""
+            """Return the prolongation of these components from P1 to this degree.
+
+            There is one matrix for each velocity–pressure pair: the state's, the adjoint's or both.
+            """
             scalar, matrices = _interpolation(p1, degree), []
             for places in np.eye(block).reshape(*shape, -1)[:, components]:
                 rows = sparse.kron(scalar, sparse.csr_array(places), "csr")

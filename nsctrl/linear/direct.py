@@ -85,10 +85,10 @@ def _ordering(part: str, rows: int, dimension: int) -> dict[str, int]:
 
 
 class Factorable(Protocol):
-    """A system that can give its matrix in the form that `Factorisation` takes."""
+    """A linear system that can give its matrix scaled and nonsingular, for LU factorisation."""
 
     def for_factoring(self) -> ScaledMatrix:
-        """Return the matrix in nonsingular form, with the scales that free it of units."""
+        """Return the matrix to factor, with its scaling and any free pressure constant pinned."""
 
 
 class Factorisation:
@@ -98,10 +98,10 @@ class Factorisation:
     """
 
     def __init__(self, part: str, system: ScaledMatrix, dimension: int) -> None:
-        """Factor a matrix with the PETSc options of this `part`, "direct" or "coupled".
+        """Compute a matrix's LU factors, with the PETSc options `part`: "direct" or "coupled".
 
-        Its blocks are first freed of their units, since MUMPS's own scaling gives out where those
-        lie many decades apart.
+        Its blocks are first made dimensionless, since MUMPS's own scaling gives out where their
+        sizes lie many decades apart.
         """
         self._system, matrix = system, system.matrix
         ordering = _ordering(part, matrix.size[0], dimension)

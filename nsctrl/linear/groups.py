@@ -36,9 +36,10 @@ class SymmetricProduct:
 
 
 class GroupFactors:
-    """The inverse of the state's Jacobian A, by block substitution over its groups of fields.
+    """The inverse of the state's Jacobian A, by block triangular substitution with LU factors.
 
-    Each group's diagonal block is factored when `factor` first asks for it.
+    Each diagonal block belongs to a group of fields that must be solved together. It is factored
+    when `factor` first asks for it.
     """
 
     def __init__(self, A: StateMatrix) -> None:
@@ -52,7 +53,10 @@ class GroupFactors:
         ]
 
     def factor(self, group: Group | None = None) -> "GroupFactors":
-        """Factor the block of one group, or of all, unless that is done, and return this object."""
+        """Factor the Jacobian's diagonal block for one `group` of fields, or all; return self.
+
+        A block that is already factored is left as it is.
+        """
         for one in [group] if group else self._A.groups:
             if one not in self._factors:
                 self._factors[one] = Factorisation(
@@ -62,17 +66,17 @@ class GroupFactors:
 
     @property
     def has_failed(self) -> bool:
-        """Whether a group's block is singular."""
+        """Whether the LU factorisation of any diagonal block of the Jacobian broke down."""
         return any(factors.has_failed for factors in self._factors.values())
 
     def within(self, group: Group, residual: np.ndarray) -> np.ndarray:
-        """Solve with one group's diagonal block, and return a change that is zero in the others."""
+        """Solve with the Jacobian's diagonal block for a `group` of fields; the others get zero."""
         change, rows = np.zeros_like(residual), self._A.rows_of(group)
         change[rows] = self._factors[group].apply(residual[rows])
         return change
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
-        """Return A⁻¹ times a residual."""
+        """Solve with the state's Jacobian for a residual, by block forward substitution."""
         if len(self._rows) == 1:
             return self._factors[self._A.groups[0]].apply(residual)
         change, slices = residual.copy(), self._A.unknowns.slices
@@ -84,7 +88,7 @@ class GroupFactors:
         return change
 
     def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
-        """Return A⁻ᵀ times a residual."""
+        """Solve with the state's transposed Jacobian for a residual, by block back substitution."""
         change, slices = residual.copy(), self._A.unknowns.slices
         for group, rows in reversed(self._rows.items()):
             for row, column, _, action in self._links:
@@ -152,7 +156,7 @@ class CycleAndScalars:
                 )
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
-        """Apply one sweep to a residual, and return the approximate solution."""
+        """Apply one block Gauss–Seidel sweep to a residual; return the approximate solution."""
         change, is_flow = np.zeros_like(residual), self._is_flow
         if self.cycle is not None:
             change[is_flow] = self.cycle.apply(residual[is_flow])
@@ -164,7 +168,7 @@ class CycleAndScalars:
         return change
 
     def destroy(self) -> None:
-        """Free the cycle and the factors."""
+        """Free the flow's multigrid cycle and the scalars' LU factors."""
         for factors in self._factors.values():
             factors.destroy()
         if self.cycle is not None:
@@ -172,7 +176,7 @@ class CycleAndScalars:
 
 
 class Restricted:
-    """A matrix with only the rows and columns of a mask, for a Krylov solve."""
+    """A matrix restricted to the rows and columns in a Boolean mask, for a Krylov solve."""
 
     def __init__(self, matrix: Operator, rows: np.ndarray) -> None:
         self._matrix, self._rows, self.comm, self.getSizes = (
@@ -183,6 +187,6 @@ class Restricted:
         )
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set `y` to the masked product with `x`, which must be zero outside the mask."""
+        """Set `y` to the matrix times `x`, zeroed outside the mask. `x` must be zero there too."""
         self._matrix.mult(x, y)
         y.array_w[:] *= self._rows

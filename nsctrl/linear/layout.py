@@ -38,13 +38,16 @@ class Layout(NamedTuple):
 
 
 def flow_layout(A: StateMatrix, transposed: bool) -> Layout:
-    """Return the layout of the velocity and pressure blocks of A, or of its transpose."""
+    """Describe the velocity–pressure part of the Jacobian A, or of Aᵀ, for the multigrid cycle."""
     matrix = nest(A.blocks(None, transposed, FLOW), A.flow.comm)
     return Layout(A, matrix, (transposed,), [], np.ones(1))
 
 
 def optimality_layout(system: OptimalityMatrix) -> Layout:
-    """Return the layout of an optimality matrix's velocity and pressure blocks, with couplings."""
+    """Describe the state–adjoint Jacobian's velocity–pressure part for the multigrid cycle.
+
+    That includes the blocks that couple the state's velocity and the adjoint's.
+    """
     observed = sum(term.mass_share() for term in system.terms)
     couplings = [Coupling(1, system.H.matrix, -observed)]
     if system.scheme is not None:

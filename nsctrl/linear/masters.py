@@ -28,16 +28,19 @@ class WithMasters:
         self._whole = Action(whole.mult, whole)
 
     def spread(self, change: np.ndarray) -> np.ndarray:
-        """Return a change with each master's value spread over all the nodes of its boundary.
+        """Return a change with each developed boundary's one unknown expanded into its profile.
 
-        The other Dirichlet entries become zero.
+        That unknown is stored at one node, the master. The other Dirichlet entries become zero.
         """
         result = change * self._is_free
         result[: self._split] += self._developed.spread(change[: self._split], self._is_adjoint)
         return result
 
     def collected(self, residual: np.ndarray) -> np.ndarray:
-        """Return a residual with the developed boundaries' rows summed at their masters."""
+        """Return a residual with each developed boundary's rows reduced to its one equation.
+
+        That equation is a weighted sum of them, and is stored at one node, the master.
+        """
         result = residual * self._is_free
         result[: self._split] += self._developed.collected(
             residual[: self._split], self._is_adjoint

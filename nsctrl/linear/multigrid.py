@@ -20,7 +20,7 @@ class Cycle:
         self._matrix = Action(layout.matrix.mult, layout.matrix)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
-        """Apply one cycle to a residual, and return the approximate solution."""
+        """Apply one multigrid cycle to a residual, and return the approximate solution."""
         change = self._coarse(residual)
         return change + self._smoother(residual - self._matrix(change))
 

@@ -82,7 +82,10 @@ def _stabilised_momentum(layout: Layout, part: _Part, share: float) -> PETSc.Mat
 
 
 def _strong_part(coupling: PETSc.Mat, part: _Part, least: np.ndarray) -> PETSc.Mat:
-    """Return a coupling block on a subdomain, without the entries below each row's `least`."""
+    """Return a state–adjoint coupling block on a subdomain, without its small entries.
+
+    `least` has the smallest magnitude that is kept in each row.
+    """
     rows = own_rows(coupling)
     rows.data[np.abs(rows.data) < np.repeat(least, np.diff(rows.indptr))] = 0
     rows.eliminate_zeros()
@@ -148,9 +151,10 @@ class Smoother:
     """
 
     def __init__(self, layout: Layout, stalls: int) -> None:
-        """Factor this rank's subdomain, with more diffusion for each of the earlier `stalls`.
+        """Compute the incomplete LU factors of this rank's subdomain, with streamline diffusion.
 
-        Incomplete factors can be unstable without it.
+        They can be unstable without it. It doubles, up to a limit, for each of the `stalls`: the
+        earlier Krylov solves that stalled.
         """
         part = _part(layout)
         by_field = _to_factor(layout, part, min(DIFFUSION * 2**stalls, MOST_DIFFUSION))
@@ -195,10 +199,10 @@ class SharedSmoother:
 
 
 def smoother_for(layout: Layout, stalls: int) -> Smoother | SharedSmoother:
-    """Return the smoother for a layout's matrix.
+    """Return the multigrid smoother for a flow's Jacobian, or for the state–adjoint Jacobian.
 
-    An optimality matrix gets the cheaper `SharedSmoother`, unless the state and the adjoint drive
-    each other within a cell.
+    The latter gets the cheaper `SharedSmoother`, unless the state and the adjoint drive each other
+    strongly within a cell.
     """
     if not layout.couplings:
         return Smoother(layout, stalls)

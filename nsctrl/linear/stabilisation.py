@@ -43,7 +43,7 @@ def _velocities_and_pressures(argument: fd.Argument) -> list[tuple[Expr, Expr]]:
 
 
 def of_residuals(layout: Layout, space: cells.Space) -> fd.Form:
-    """Return the SUPG and PSPG form on the coarse level's P1 `space`.
+    """Return the SUPG and PSPG form on the multigrid cycle's coarse P1 `space`.
 
     Its residuals include the couplings between the state and the adjoint, so that it leaves smooth
     solutions as they are. A small α would magnify every error in those.

@@ -66,16 +66,19 @@ class BorderedSystem(ShellMatrix, Protocol):
     response_steps: int
 
     def around(self, core: Preconditioner) -> Preconditioner:
-        """Extend a preconditioner of one flow's state and adjoint to the whole system."""
+        """Extend a preconditioner of one flow's state and adjoint to the bordered system."""
 
     def around_flows(self, core: Preconditioner) -> Preconditioner:
-        """Extend a preconditioner of all the states and adjoints to the whole system."""
+        """Extend a preconditioner of all scenarios' states and adjoints to the bordered system."""
 
     def with_fields(self, weights: np.ndarray) -> Factorable:
-        """Return the optimality matrix with the rows and columns of the free `fields`."""
+        """Return the state–adjoint Jacobian, bordered by boundary controls' free coefficients."""
 
     def around_fields(self, core: Preconditioner) -> Preconditioner:
-        """Extend a preconditioner of the matrix of `with_fields` to the whole system."""
+        """Extend a preconditioner of the state, adjoint and boundary controls to all unknowns.
+
+        `core` is for the matrix that `with_fields` returns.
+        """
 
 
 def iterative_from(flow: DiscreteFlow) -> float:
@@ -118,9 +121,9 @@ class LinearSolver:
         self._preconditioner, self._preconditioner_kind = None, ""
 
     def forget_stalls(self) -> None:
-        """Reset the counts of stalled solves, and so the diffusion that they add to the smoother.
+        """Reset the counts of stalled Krylov solves, which add diffusion to the smoother.
 
-        An easier problem needs none of it.
+        An easier problem needs none of that diffusion.
         """
         self._stalls = self._stalls_in_a_row = 0
 
@@ -129,7 +132,10 @@ class LinearSolver:
         self.is_iterative = self.is_iterative and not self._has_cheap_factors()
 
     def _has_cheap_factors(self) -> bool:
-        """Return whether the solver is "auto", and A is small and its factors fit in memory."""
+        """Return whether the solver is "auto" and the Jacobian is small enough for LU factors.
+
+        Both its number of unknowns and the free memory count.
+        """
         flow = self.flow
         is_small = flow.settings.linear == "auto" and flow.ndof <= DIRECT_UP_TO
         return is_small and FACTOR_BYTES * flow.ndof <= available_bytes(flow.comm)
@@ -147,7 +153,7 @@ class LinearSolver:
         return isinstance(self._preconditioner, Factorisation | GroupFactors)
 
     def _suits_cycle(self) -> bool:
-        """Return whether to try the multigrid cycle next. Factors that are not stale come first."""
+        """Return whether to try the multigrid cycle next. Up-to-date LU factors come first."""
         return self.is_iterative and (not self._holds_factors() or self._is_stale())
 
     def solve_flow(
@@ -196,11 +202,17 @@ class LinearSolver:
         return self._factored(partial(self._of_state, group), factored, FLOW_FACTOR_STEPS, *system)
 
     def _of_state(self, group: Group | None = None) -> GroupFactors:
-        """Return the factors of A or of one group's block, reused unless they are stale."""
+        """Return the LU factors of the state's Jacobian, or of its block for a `group` of fields.
+
+        Earlier factors are reused unless they are out of date.
+        """
         return self._reused_or_built("direct", lambda: GroupFactors(self.A)).factor(group)
 
     def _coupled(self, factored: Factorable, variant: bytes = b"") -> Factorisation:
-        """Return the factors of a coupled matrix, reused unless stale or of another `variant`."""
+        """Return the LU factors of a state–adjoint matrix, reusing earlier ones if up to date.
+
+        `variant` tells different matrices apart, so that one's factors do not serve another.
+        """
         return self._reused_or_built(
             f"coupled{variant.hex()}",
             lambda: Factorisation("coupled", factored.for_factoring(), self.flow.dimension),
@@ -279,9 +291,9 @@ class LinearSolver:
         )
 
     def uncoupled(self, jacobian: OptimalityMatrix, lead: "LinearSolver") -> Preconditioner:
-        """Return a preconditioner for a Jacobian that has no body force block.
+        """Return a preconditioner for a state–adjoint Jacobian that has no body force block.
 
-        It serves within a Krylov solve that `lead`, the solver of another flow, runs.
+        It serves within a Krylov solve that `lead`, the solver of another scenario, runs.
         """
         if self.is_iterative and isinstance(lead._preconditioner, CycleAndScalars):
             return self._reused_or_built(_OPTIMALITY_CYCLE, lambda: self._cycle_for(jacobian)).apply
@@ -364,7 +376,7 @@ class LinearSolver:
                 return None
 
     def _reused_or_built(self, kind: str, build: Callable[[], Held]) -> Held:
-        """Return the held preconditioner if it is of this kind and not stale, or else build one."""
+        """Return the stored preconditioner if it is of this kind and up to date, or build one."""
         if kind != self._preconditioner_kind or self._is_stale():
             self.release()
             parallel.log(self.flow.comm, logging.DEBUG, "setting up the linear solver")
@@ -389,14 +401,17 @@ class LinearSolver:
         )
 
     def _cycle_for(self, jacobian: OptimalityMatrix) -> CycleAndScalars:
-        """Build the cycle for an optimality matrix, and note its α and its inactive set."""
+        """Build the multigrid preconditioner of the state–adjoint Jacobian.
+
+        It records the body force's α and inactive set, to tell later whether it is out of date.
+        """
         if jacobian.scheme is not None:
             self._control_then = jacobian.scheme.law.alpha, jacobian.inactive
         cycle = Cycle(optimality_layout(jacobian), self._stalls)
         return CycleAndScalars(cycle, self.A, jacobian.matrix, (False, True))
 
     def _control_has_moved(self, jacobian: OptimalityMatrix) -> bool:
-        """Return whether the body force's α or inactive set has changed enough for a new cycle."""
+        """Return whether the body force's α or inactive set has outdated the multigrid cycle."""
         scheme, (alpha, inactive) = jacobian.scheme, self._control_then
         if scheme is None or self._preconditioner_kind != _OPTIMALITY_CYCLE:
             return False

@@ -38,7 +38,10 @@ class Block:
         self._tensor = self._assembler.allocate()
 
     def keep_boundary(self) -> PETSc.Mat:
-        """Return the matrix with its Dirichlet rows and columns, which later assemblies fill."""
+        """Return this Jacobian block with its Dirichlet rows and columns not zeroed.
+
+        Its values are filled from the next assembly on.
+        """
         if self.whole is None:
             self._allocate()
             self.whole = self._tensor.petscmat
@@ -66,7 +69,7 @@ class BlockLessMatrix:
         self.matrix = self.whole.duplicate()
 
     def keep_boundary(self) -> PETSc.Mat:
-        """Return the matrix with its Dirichlet rows and columns, which every assembly fills."""
+        """Return this Jacobian block with its Dirichlet rows and columns not zeroed."""
         return self.whole
 
     def assemble(self) -> None:

@@ -81,7 +81,7 @@ class OptimalityMatrix:
         self.inactive = np.zeros(0)  # Each cell's share in the body force's inactive set.
 
     def _form(self, row: str, column: str) -> Form:
-        """Return the form of H's block between the fields named `row` and `column`."""
+        """Return the form of minus the Lagrangian's Hessian in the fields `row` and `column`."""
         state, unknowns = self.A.state, self.flow.unknowns
         (change,), (test,) = unknowns.trials(column), unknowns.tests(row)
         form = self.flow.physics.curvature(state, self._dual, change, test)
@@ -89,7 +89,11 @@ class OptimalityMatrix:
         return form + sum(-(c * f) for c, f in zip(self._factors, of_terms, strict=True) if f)
 
     def assemble(self) -> None:
-        """Assemble H and the coupling M_I/α at the present state and adjoint, but not A."""
+        """Assemble the state–adjoint Jacobian's off-diagonal blocks at the present values.
+
+        They are H, minus the Lagrangian's Hessian in the state, and the body force's M_I/α. The
+        state's Jacobian A is not assembled.
+        """
         for block in (*self.curvatures.values(), *self.extras.values()):
             block.assemble()
         if self.scheme is None:
@@ -103,7 +107,10 @@ class OptimalityMatrix:
             without_boundary(self.whole_coupling, self.coupling, velocity, velocity)
 
     def with_boundary(self) -> PETSc.Mat:
-        """Return the Jacobian with its Dirichlet rows and columns, which later assemblies fill."""
+        """Return the state–adjoint Jacobian with its Dirichlet rows and columns not zeroed.
+
+        Its values are filled from the next assembly on.
+        """
         if self.coupling is not None:
             self.whole_coupling = self.coupling.duplicate()
         wholes = {pair: block.keep_boundary() for pair, block in self.curvatures.items()}
@@ -122,9 +129,9 @@ class OptimalityMatrix:
         return H / F or 1.0
 
     def for_factoring(self, time: float | None = None) -> ScaledMatrix:
-        """Return the Jacobian ready to be factored: with the pressure pinned, and with its scaling.
+        """Return the state–adjoint Jacobian to factor, with its scaling and the pressure pinned.
 
-        `time` is the adjoint's unit over the state's, and must be a power of two.
+        `time` is the ratio of the adjoint's scale to the state's, and must be a power of two.
         """
         time = time or power_of_two(self.time())
         A, (rows, columns) = self.A.for_factoring(), self.A.scales
@@ -141,9 +148,9 @@ class OptimalityMatrix:
         )
 
     def blocks(self, corner: PETSc.Mat | None, group: Group | None = None) -> Blocks:
-        """Return the Jacobian's blocks, for all the fields or for one `group` of them.
+        """Return the state–adjoint Jacobian's blocks, for all the fields or a `group` of them.
 
-        `corner` is the pressure–pressure block of A and of Aᵀ, or None for zero.
+        `corner` is the pressure–pressure block of both equations, or None for zero.
         """
         state, adjoint = (self.A.blocks(corner, is_adjoint, group) for is_adjoint in (False, True))
         matrices = {pair: block.matrix for pair, block in self.curvatures.items()}

@@ -74,7 +74,7 @@ class StateMatrix:
         return self.unknowns.repeated([name in names for name in self.unknowns.names])
 
     def assemble(self, group: Group | None = None) -> None:
-        """Assemble the Jacobian at the present state, or only its blocks within one `group`."""
+        """Assemble the Jacobian at the present state, or only its blocks in a `group` of fields."""
         for pair, block in self.varying.items():
             if group is None or set(pair) <= set(group):
                 block.assemble()
@@ -82,7 +82,7 @@ class StateMatrix:
     def _laid_out(
         self, parts: dict[tuple[str, str], PETSc.Mat], names: Sequence[str], is_transposed: bool
     ) -> Blocks:
-        """Arrange `parts`, which are by row and column name, as the blocks of A or of Aᵀ.
+        """Arrange matrices, keyed by row and column field, as the Jacobian or its transpose.
 
         The pressure's blocks are symmetric, so they serve both.
         """
@@ -95,7 +95,7 @@ class StateMatrix:
         return [[block(a, b) for b in names] for a in names]
 
     def with_boundary(self) -> tuple[Blocks, Blocks]:
-        """Return the blocks of A and of Aᵀ, with their Dirichlet rows and columns intact.
+        """Return the blocks of the Jacobian and of its transpose, with no Dirichlet zeroing.
 
         Those that depend on the state are filled from the next assembly on.
         """
@@ -106,7 +106,10 @@ class StateMatrix:
         return self._laid_out(parts, names, False), self._laid_out(parts, names, True)
 
     def _parts(self, corner: PETSc.Mat | None) -> dict[tuple[str, str], PETSc.Mat]:
-        """Return A's blocks by row and column name, with `corner` as the pressure–pressure one."""
+        """Return the Jacobian's blocks, keyed by the names of their row's and column's fields.
+
+        `corner` is the pressure–pressure block, or None for zero.
+        """
         parts = {pair: block.matrix for pair, block in self.varying.items()}
         parts |= {(PRESSURE, VELOCITY): self.B, (VELOCITY, PRESSURE): self.Bt}
         return parts if corner is None else parts | {(PRESSURE, PRESSURE): corner}
@@ -114,7 +117,7 @@ class StateMatrix:
     def blocks(
         self, corner: PETSc.Mat | None, is_transposed: bool = False, group: Group | None = None
     ) -> Blocks:
-        """Return the blocks of A or of Aᵀ, for all the fields or for one `group` of them.
+        """Return the blocks of the Jacobian or its transpose, for all fields or a `group` of them.
 
         `corner` is the pressure–pressure block, or None for zero.
         """
@@ -140,7 +143,7 @@ class StateMatrix:
 
     @cached_property
     def scales(self) -> tuple[dict[str, float], dict[str, float]]:
-        """The powers of two that free A of units: each field's row and column factor."""
+        """Each field's row and column factor: powers of two that nondimensionalise the Jacobian."""
         velocity = power_of_two(self.diagonal**-0.5)
         rows = {VELOCITY: velocity, PRESSURE: power_of_two(1 / (self.flow.area * velocity))}
         columns = dict(rows)
@@ -150,7 +153,7 @@ class StateMatrix:
         return rows, columns
 
     def for_factoring(self, group: Group | None = None) -> ScaledMatrix:
-        """Return A ready to be factored: with the pressure pinned, and with its scaling.
+        """Return the state's Jacobian to factor, with its scaling and the pressure pinned.
 
         With a `group`, it has only the blocks within that group of fields.
         """

@@ -29,9 +29,9 @@ EASING = 0.02
 def within_limits(
     matrix: np.ndarray, gradient: np.ndarray, limits: Limits
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Minimise a convex quadratic in a wall's modes, within its limits.
+    """Minimise a convex quadratic in a free shape's coefficients, under linear inequalities.
 
-    Returns the minimiser, and a mask of the limits that are active.
+    Returns the minimiser, and a mask of the `limits` that are active.
     """
     reaches, is_active = np.abs(limits.rows).sum(axis=1), np.zeros(len(limits.least), dtype=bool)
     is_near = (reaches > 1e-9 * reaches.max(initial=0)) & (limits.least > -OUT_OF_REACH * reaches)
@@ -41,7 +41,10 @@ def within_limits(
 
 
 def attainable(mover: WallMover, change: np.ndarray) -> Limits:
-    """Return the limits on a wall's move after `change`, eased so that a short one meets them."""
+    """Return the linear inequalities on a free shape's next change, after this `change`.
+
+    Those that are violated are relaxed until a change of small strain can meet them.
+    """
     limits, size = mover.limits(change), len(change)
     if not (is_missed := limits.least > 0).any():
         return limits
@@ -53,7 +56,7 @@ def attainable(mover: WallMover, change: np.ndarray) -> Limits:
 
 
 def free_directions(limits: Limits, is_active: np.ndarray) -> np.ndarray:
-    """Return a basis, in columns, of the wall's changes that keep the active limits active."""
+    """Return a basis, in columns, of the shape changes that keep the active inequalities active."""
     rows = limits.rows[is_active]
     return null_space(rows, 1e-6) if len(rows) else np.eye(rows.shape[1])
 
@@ -61,10 +64,10 @@ def free_directions(limits: Limits, is_active: np.ndarray) -> np.ndarray:
 def _stiffly_held(
     mover: WallMover, bounds: Mapping[str, float], change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the geometric constraints' violations after a change, their gradients and weights.
+    """Return the volume and centroid constraints' violations, gradients and penalty weights.
 
-    Each gradient is a row. A weight turns a violation's square into that of the strain which would
-    mend it.
+    They are taken after a `change` of the shape. Each gradient is a row. A weight turns a
+    violation's square into that of the mesh strain which would mend it.
     """
     found = [mover.geometric(name, change) for name in bounds]
     misses = np.array([value for value, _ in found]) - list(bounds.values())

@@ -22,7 +22,7 @@ FLAT = 1e-9
 
 
 def _moved(system: OptimalitySystem, reshaper: Reshaper, change: np.ndarray) -> OptimalitySystem:
-    """Return a system with the same values, on the mesh for this change of the parameters."""
+    """Return a copy of an optimality system, on the mesh for a change in the shape's parameters."""
     geometry = reshaper.geometry
     values = (geometry.values + change).clip(geometry.lower, geometry.upper)
     return system_like(system, reshaper.at(values))
@@ -43,9 +43,9 @@ def _everything(system: OptimalitySystem) -> list[np.ndarray]:
 class _Differences:
     """Finite differences in the geometry's parameters, of the arrays that `measure` returns.
 
-    They come from the parabola through the `centre` and two probes of each parameter, of which
-    `near` has the first. Each array's derivatives in `first` have a row for each parameter.
-    `curvatures` has the first array's second derivative in each parameter.
+    They come from the parabola through the present values, `centre`, and those at two steps in each
+    parameter, of which `near` has the first. Each array's derivatives in `first` have a row for
+    each parameter. `curvatures` has the first array's second derivative in each parameter.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class _Differences:
 class ParameterModel(ShapeModel):
     """The optimal cost as a quadratic in the geometry's parameters, from finite differences.
 
-    Its changes are in the `units` of the reshaper.
+    Each parameter's change is measured in its entry of `units`.
     """
 
     def __init__(self, system: OptimalitySystem, rtol: float) -> None:
@@ -101,7 +101,10 @@ class ParameterModel(ShapeModel):
         return _Differences(moved, reshaper, _lagrangian).first[0] * self.units / reshaper.units
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return G and h of the constraints G·change ≥ h, for the bounds and the narrow gaps."""
+        """Return G and h of G·change ≥ h, which bounds the shape's parameters and narrow gaps.
+
+        A narrow gap between walls is kept from closing, to first order.
+        """
         geometry, axes = self.geometry, np.eye(len(self.units))
         rooms = [geometry.lower - geometry.values, geometry.values - geometry.upper] / self.units
         rows, least = [*axes, *-axes], [*rooms.ravel()]

@@ -80,14 +80,17 @@ class Posterior:
 
     @cached_property
     def _alpha_changes(self) -> list[np.ndarray]:
-        """The change in the residual if each chosen α is off by its own standard deviation."""
+        """The optimality residual's change for one standard deviation of each "auto" log α."""
         if not self.system.discrete.auto_controls:
             return []
         variances = self._influence.log_alpha_variances()
         return [self.sensitivity.in_log_alpha(key) * v**0.5 for key, v in variances.items()]
 
     def _numbers(self, terms: Sequence[CostTerm]) -> Iterator[_Number]:
-        """Yield the derivatives of these terms, of each amplitude, and of a fitted log ν."""
+        """Yield the derivatives in the unknowns and in log ν of each result of the fit.
+
+        Those are these `terms`, each amplitude, and log ν if it is fitted.
+        """
         system, matrix, slopes = self.system, self._matrix, np.zeros(len(terms))
         if self._viscosity is not None:
             viscosity = system.flow.viscosity
@@ -102,7 +105,7 @@ class Posterior:
             yield _Number(np.zeros_like(system.values), 1.0)
 
     def _response(self, number: _Number, rtol: float) -> tuple[np.ndarray, float]:
-        """Return how the optimum and log ν would move if `number` were added to the cost."""
+        """Return how the optimum and log ν would move if a scalar result were added to the cost."""
         change = self.sensitivity.response(number.derivative, rtol)
         if (viscosity := self._viscosity) is None:
             return change, 0.0
@@ -152,9 +155,10 @@ class Posterior:
         return covariance
 
     def _through_reactions(self, terms: Sequence[CostTerm]) -> np.ndarray | float:
-        """Return the terms' covariance from the body force directly, not through the flow.
+        """Return the part of the quantities' covariance that the body force causes directly.
 
-        A force on a wall is a reaction, so it also feels the body force in the cells there.
+        A force on a wall is computed as a reaction, so it feels the body force in the cells there
+        as well as the flow.
         """
         if (coupling := self.system.jacobian.whole_coupling) is None or not terms:
             return 0.0
@@ -189,9 +193,9 @@ class Posterior:
     def _sample(
         self, shared: np.random.Generator, mine: np.random.Generator, scale: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw one random change of the fit: that of the state, and of the amplitudes and log ν.
+        """Draw a posterior sample of the change in the state, and in the amplitudes and log ν.
 
-        It is the response to another noise in the vectors, and another centre and α in the
+        It is the fit's response to random noise in the vectors, and to a random centre and α in the
         penalties. All ranks draw alike from `shared`, and each its own from `mine`. `scale` is the
         noise's size.
         """
@@ -220,7 +224,7 @@ class Posterior:
 
     @cached_property
     def _root_of_border(self) -> sparse.csr_array:
-        """The matrix that turns white noise into the noise of the border's equations.
+        """A square root of the noise's covariance in the parameters' and multipliers' equations.
 
         A quantity's target counts as a measurement, whose variance is the inverse of its weight.
         """
@@ -232,11 +236,11 @@ class Posterior:
 
 
 def _loosen(system: OptimalitySystem, price: float) -> np.ndarray:
-    """Free amplitudes and quantities of their bounds, which would hide what the data leave open.
+    """Remove the bounds on amplitudes and quantities, which would hide their uncertainty.
 
-    An amplitude that no vector sees would make the Hessian singular. So each that has no penalty
-    gets a weak one, which costs `price` for a change as large as the flow. The result is that added
-    stiffness, for each parameter.
+    An amplitude that affects no measured vector would make the Hessian singular. So each that has
+    no penalty gets a weak one, which costs `price` for a change as large as the flow. The result is
+    that penalty's second derivative, for each parameter.
     """
     border = system.border
     is_loose = border.padded(border.parameters.is_amplitude).astype(bool)

@@ -36,7 +36,10 @@ class ReducedHessian:
         return change
 
     def _rows(self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the bordered Jacobian times a change, as state, adjoint and border rows."""
+        """Return the optimality Jacobian times a change, split by equation.
+
+        The parts are the state's rows, the adjoint's, and those of the parameters and multipliers.
+        """
         return self.matrix.split(self.matrix @ self.matrix.joined(dx, dz, db))
 
     def state_change(self, load: np.ndarray, ds: np.ndarray) -> np.ndarray:
@@ -108,20 +111,20 @@ class _FreeControls:
         return gradient if self._factors is None else self._factors.solve(gradient)
 
     def balanced(self, x: np.ndarray) -> np.ndarray:
-        """Project a vector in place onto the changes that keep the net flux, and return it."""
+        """Project a control change in place so that it leaves the net flux unchanged; return it."""
         if self._fluxes.any():
             direction, s = self._from_dual(self._fluxes), x[self.split :]
             s -= direction * (self._fluxes @ s) / (self._fluxes @ direction)
         return x
 
     def random(self) -> np.ndarray:
-        """Return a reproducible random vector, whose parameters are the same on every rank."""
+        """Return a reproducible random control change, with the same parameters on every rank."""
         u = np.random.default_rng(self.system.comm.rank).standard_normal(self.in_basis.shape)
         s = np.random.default_rng(0).standard_normal(len(self.free)) / self.norm.diagonal() ** 0.5
         return np.concatenate([(u * self.in_basis).ravel(), s])
 
     def parameters(self, x: np.ndarray) -> np.ndarray:
-        """Return a vector's change in all the parameters, with zeros for those that are held."""
+        """Return the parameters' part of a control change, with zeros at the active bounds."""
         ds = np.zeros(self.system.border.s.stop)
         ds[self.free] = x[self.split :]
         return ds

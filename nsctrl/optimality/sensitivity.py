@@ -81,9 +81,10 @@ class Sensitivity:
         return response
 
     def _to_data(self, data: Measurements, forces: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the changes of the state, the adjoint and the border, for a change in the data.
+        """Return the optimum's first-order change for a change in the measured vectors.
 
-        `forces` are the changes of the measured values, times their weights.
+        `forces` are the changes of the measured values, times their weights. The result is split
+        into state, adjoint, and parameters with multipliers.
         """
         load = self.system.state.padded(data.at.load(forces))
         return self.solver.matrix.expanded(self.response(self.solver.matrix.of_source(-load)))
@@ -101,7 +102,10 @@ class Sensitivity:
         return Action(coupling.mult, coupling)(adjoint[: self.system.state.split])
 
     def _penalty_gradient(self, control: Control, border: np.ndarray) -> np.ndarray:
-        """Return the gradient of one control's penalty in the border, at these values."""
+        """Return the gradient of one control's penalty in all the parameters and multipliers.
+
+        `border` has their values.
+        """
         parameters = self.system.border.parameters
         parts = parameters.split(border[self.system.border.s])
         gradient = parameters.joined([(c is control) * (c.penalty_matrix @ s) for c, s in parts])
@@ -112,7 +116,8 @@ class Sensitivity:
     ) -> dict[str, float]:
         """Return the penalty's inner product α(u, u′) for each control whose α the data choose.
 
-        `first` and `second` give u and u′, each as an adjoint vector and a border vector.
+        `first` and `second` give u and u′, each as an adjoint vector, which determines the body
+        force, and a vector of parameters and multipliers.
         """
         system, products = self.system, {}
         for key, control in system.discrete.auto_controls.items():
@@ -131,7 +136,10 @@ class Sensitivity:
         return matrix.on_border(self._penalty_gradient(control, system.border.values))
 
     def influence(self, data: Measurements) -> Influence:
-        """Estimate the fit's degrees of freedom and its slopes in each log α, by sampling."""
+        """Estimate the fit's effective degrees of freedom, by sampling.
+
+        The result also has their derivative, and the misfit's, in each log α.
+        """
         system, state, keys = self.system, self.system.state, self.system.discrete.auto_controls
         response = self._to_data(data, -data.weights * data.misses(state.velocity))[1:]
         misfit_slopes = self._penalty_products(

@@ -42,12 +42,12 @@ def with_data_in_space(form: fd.Form) -> fd.Form:
 
 
 class Values(NamedTuple):
-    """What a `ShapeLagrangian` assembles on one position of the mesh.
+    """The Lagrangian's shape gradient, the residuals and some integrals, at one mesh position.
 
     `gradient` is this rank's part of its derivative in the coordinates, and `state` and `adjoint`
-    are its parts of those equations' residuals, with their Dirichlet rows. `integrals` has the
-    values of some terms, and `works` each actuator's load for a unit amplitude, tested with the
-    adjoint.
+    are this rank's parts of those equations' residuals, with their Dirichlet rows. `integrals` has
+    the values of some cost terms, and `works` each actuator's load for a unit amplitude, tested
+    with the adjoint.
     """
 
     gradient: np.ndarray
@@ -102,7 +102,10 @@ class ShapeLagrangian:
             ) from None
 
     def _integral(self, term: CostTerm) -> Form:
-        """Return a cost term's form, with the parts that only a move of the wall changes."""
+        """Return a cost term's form, with its integrals of given boundary data and tractions.
+
+        Those do not depend on the state, but change when the wall moves.
+        """
         form, ds = term.form(self.system.state.symbolic) + term.given, self.flow.boundary.ds
         for control, value in self._controls:
             for weight in term.traction_weights if control.field == term.field else ():
@@ -129,7 +132,10 @@ class ShapeLagrangian:
 
     @cached_property
     def _numbers(self) -> list[list[Callable[[], float]]]:
-        """The assemblers of the terms' integrals, and of the actuators' work on the adjoint."""
+        """Functions that assemble each cost term's integral, and each actuator's work.
+
+        That work is its load for a unit amplitude, tested with the adjoint.
+        """
         z, one = self.system.adjoint.symbolic, fd.Constant(1.0)
         integrals: list[Form] = [self._integral(term) for term in self._terms]
         works = [c.work(one, z.fields[c.field]) for c in self.system.discrete.actuators.values()]
@@ -146,7 +152,7 @@ class ShapeLagrangian:
 
     @cached_property
     def _given(self) -> list[tuple[str, np.ndarray, Expr]]:
-        """The wall's Dirichlet data that vary in space, each as (field's name, nodes, value)."""
+        """The moving wall's Dirichlet data that vary in space, as (field's name, nodes, value)."""
         flow, found = self.flow, []
         parts = [(VELOCITY, OnFacets(tags, value)) for _, tags, value in flow.boundary.inflows]
         parts += [(name, part) for name, scalar in flow.scalars.items() for part in scalar.given]
@@ -160,13 +166,13 @@ class ShapeLagrangian:
 
     @property
     def has_varying_values(self) -> bool:
-        """Whether the wall's prescribed values vary in space, which `gradient` leaves out."""
+        """Whether the moving wall's Dirichlet data vary in space, which `gradient` ignores."""
         return bool(self._given)
 
     def wall_values(self) -> np.ndarray | float:
-        """Return the wall's Dirichlet values that vary in space, as a vector of the state, or 0.
+        """Return the moving wall's Dirichlet data that vary in space, as a state vector, or 0.
 
-        They are evaluated on the mesh as it stands.
+        They are evaluated at the mesh's present coordinates.
         """
         unknowns = self.flow.unknowns
         return sum(
@@ -178,7 +184,7 @@ class ShapeLagrangian:
     def nudged(self, move: np.ndarray) -> Iterator[np.ndarray | float]:
         """Move the mesh's coordinates by `move` within a `with` block, and then restore them.
 
-        The wall's Dirichlet values follow, and the block gets their change.
+        The moving wall's Dirichlet values are evaluated anew, and their change is yielded.
         """
         coordinates, state = self.flow.mesh.coordinates.dat, self.system.state
         places, values, before = coordinates.data_ro.copy(), state.values, self._wall_values

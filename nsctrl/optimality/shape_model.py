@@ -14,9 +14,9 @@ from .system import OptimalitySystem
 
 
 class Step(NamedTuple):
-    """A change of the shape, with the decrease in the cost, `gain`, that the model predicts.
+    """A change of the shape, with the decrease in the cost, `gain`, that its quadratic predicts.
 
-    `free` is a basis of the directions in which no bound and no gap stops it.
+    `free` is a basis of the directions in which no bound and no gap between walls stops it.
     """
 
     change: np.ndarray
@@ -25,7 +25,11 @@ class Step(NamedTuple):
 
 
 def system_like(system: OptimalitySystem, problem: ControlProblem) -> OptimalitySystem:
-    """Return a system with the same values and choices, for a problem whose mesh has moved."""
+    """Return a copy of an optimality system, for a `problem` whose mesh has moved.
+
+    It keeps the unknowns' values, and what the outer loops chose, such as α and the active
+    constraints.
+    """
     discrete = discretised(problem, system.discrete.settings)
     discrete.choose(system.discrete.choices)
     moved = system_of(discrete)
@@ -53,7 +57,7 @@ class ShapeModel(ABC):
     def _reduce(
         self, curvature: np.ndarray, couplings: np.ndarray, residual: np.ndarray, rtol: float
     ) -> None:
-        """Set the reduced gradient and Hessian, by a linear solve for each design variable.
+        """Set the optimal cost's shape gradient and Hessian, by a solve for each design variable.
 
         `curvature` is the Lagrangian's Hessian, and `couplings` has the residual's derivatives,
         both with the unknowns held.
@@ -69,39 +73,45 @@ class ShapeModel(ABC):
 
     @abstractmethod
     def moved(self, change: np.ndarray) -> OptimalitySystem:
-        """Return a system with this one's present values, on a shape that differs by `change`."""
+        """Return a copy of the optimality system and its values, on the shape after `change`."""
 
     @abstractmethod
     def partial_at(self, moved: OptimalitySystem) -> np.ndarray:
-        """Return the Lagrangian's shape gradient, unknowns held, for the system last `moved`."""
+        """Return the Lagrangian's partial shape gradient, for the latest result of `moved`.
+
+        The state, the adjoint and the controls are held fixed.
+        """
 
     @abstractmethod
     def step(self, radius: float) -> Step:
-        """Return the model's best step in the shape whose strain is at most about `radius`."""
+        """Return the trust-region step of the shape, with a mesh strain up to about `radius`."""
 
     def _gain(self, change: np.ndarray) -> float:
         """Return the decrease in the cost that the quadratic model predicts for a change."""
         return -float(change @ (self.gradient + self.hessian @ change / 2))
 
     def beyond(self, change: np.ndarray) -> np.ndarray:
-        """Return the part of a change that the shape's present basis cannot represent."""
+        """Return the part of a shape change that the shape's present basis cannot represent."""
         return 0 * change
 
     def worth_of(self, beyond: np.ndarray) -> float:
-        """Return how much of the best step's decrease in the cost is due to its part `beyond`.
+        """Return how much of a shape step's predicted decrease in the cost is due to `beyond`.
 
-        That is the part which the shape's present basis cannot represent.
+        That is the part of the best step which the shape's present basis cannot represent.
         """
         return float(beyond @ self._convex @ beyond) / 2
 
     def further_gain(self, step: Step) -> float:
-        """Return how much more a far longer step would lower the cost, for the error bars."""
+        """Return the cost's further predicted decrease if the shape's trust region were far wider.
+
+        It is the gain beyond that of `step`, and goes into the error bars.
+        """
         return 0.0
 
     def finer_detail(self, beyond: np.ndarray) -> Detail | None:
-        """Return the detail of a richer basis that can represent most of the change `beyond`.
+        """Return the knots or harmonics with which a free shape can represent most of `beyond`.
 
-        It is None if the shape has no basis to enrich.
+        That is a change outside its present basis. The result is None if it has no basis to enrich.
         """
         return None
 

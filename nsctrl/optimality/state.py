@@ -43,7 +43,7 @@ class FlowEquation(FlowFields):
         return weighted_residual
 
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
-        """Return 0, since this equation gives the line search no slope to go by."""
+        """Return 0 as the slope along a Newton step, since the line search has none to use here."""
         return 0.0
 
 
@@ -77,13 +77,13 @@ class StateEquation(FlowEquation):
     def step(
         self, residual: np.ndarray, rtol: float, group: Group | None = None
     ) -> np.ndarray | None:
-        """Return the Newton step in all fields or one `group`, or None if the solve fails."""
+        """Return the state's Newton step in all fields or a `group` of them, or None on failure."""
         self.steps += 1
         self.jacobian.assemble(group)
         return self.linear.solve_flow(residual, self.weights(), rtol, group=group)
 
     def halves(self) -> list["Part"]:
-        """Return the flow's equations and those of the scalars that act on it, as two parts.
+        """Return the flow's equations and those of the scalars that act on it, to solve in turn.
 
         The list is empty if no scalar acts on the flow.
         """

@@ -58,12 +58,12 @@ class OptimalitySystem:
 
     @property
     def members(self) -> Sequence[Member]:
-        """The system at each operating point."""
+        """Each operating point's weight in the cost, and its optimality system."""
         return [Member(1.0, self)]
 
     @property
     def states(self) -> list[ControlledFlow]:
-        """The state at each operating point."""
+        """The state equation of each operating point, with its present flow."""
         return [system.state for _, system in self.members]
 
     def parts(self, values: np.ndarray) -> list[np.ndarray]:
@@ -114,11 +114,11 @@ class OptimalitySystem:
 
     @cached_property
     def bordered(self) -> BorderedSolver:
-        """The linear solver of the whole system, with its border."""
+        """The solver of the Newton system in the state, adjoint, parameters and multipliers."""
         return BorderedSolver(BorderedMatrix(self.jacobian, self.border))
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Split a vector into its state, its adjoint and this rank's part of its border."""
+        """Split a vector into state, adjoint, and this rank's parameters and multipliers."""
         return np.split(vector, [self._length, 2 * self._length], -1)
 
     @property
@@ -174,7 +174,10 @@ class OptimalitySystem:
             self.state.set_force_load(load)
 
     def match_multipliers(self) -> None:
-        """Set each target's multiplier to weight·(q − target), at the current state."""
+        """Set the multiplier of each quantity q with a target to weight·(q − target).
+
+        q is taken at the current state.
+        """
         if targeted := self.border.targeted:
             b, pairs = (
                 self.border.values,
@@ -196,7 +199,10 @@ class OptimalitySystem:
         return self.state.size() or self.state.norm.viscous_size()
 
     def least_adjoint(self) -> float:
-        """Return the norm below which the adjoint is negligible: 0 with no border or quantity."""
+        """Return the norm below which the adjoint is negligible.
+
+        It is 0 if there are no parameters, no multipliers, and no quantity in the cost.
+        """
         has_quantity = any(term.name is not None for term in self.discrete.terms)
         if not (self.border.size or has_quantity):
             return 0.0
@@ -227,12 +233,12 @@ class OptimalitySystem:
         return np.concatenate(parts)
 
     def size(self) -> float:
-        """Return the norm of the current unknowns, which compares with the weighted residual's."""
+        """Return the state's norm plus the adjoint's, weighted as in the residual's norm."""
         state, adjoint, adjoint_weight = self._sizes()
         return state + adjoint * adjoint_weight
 
     def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
-        """Return a weighted residual without what only presses parameters against their bounds."""
+        """Return a weighted residual, with the parameters' gradient projected onto their bounds."""
         if not self.border.size:
             return weighted_residual
         *flow, tail = self.split(weighted_residual)
@@ -256,8 +262,8 @@ class OptimalitySystem:
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
         """Return the slope along a Newton step that the line search drives to zero.
 
-        It is the Lagrangian's descent in the state and the parameters, plus its ascent in the rest.
-        Without a body force it is 0.
+        It is the Lagrangian's descent in the state and the parameters, plus its ascent in the
+        adjoint and the multipliers. Without a body force it is 0.
         """
         if self.scheme is None:
             return 0.0

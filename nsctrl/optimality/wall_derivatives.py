@@ -19,10 +19,11 @@ NUDGE = 1e-7
 
 
 class Derivatives(NamedTuple):
-    """Derivatives in a free wall's modes, with the unknowns held.
+    """Partial derivatives in a free shape's coefficients, with the flow's unknowns held fixed.
 
     `partial` and `curvature` are the Lagrangian's gradient and Hessian. `couplings` has the
-    residual's derivative in each mode as a row, and `slopes` has each term's gradient by name.
+    residual's derivative in each coefficient as a row, and `slopes` has each term's gradient by
+    name.
     """
 
     partial: np.ndarray
@@ -39,7 +40,7 @@ def _lagrangian_of(system: OptimalitySystem, terms: list[CostTerm]) -> ShapeLagr
 
 
 class WallDerivatives:
-    """The derivatives of one operating point's system in the modes of a free wall.
+    """The derivatives of one operating point's optimality system in a free shape's coefficients.
 
     It finds the gradients of the terms with a target, and those of every quantity if it `has_all`.
     """
@@ -53,9 +54,10 @@ class WallDerivatives:
         self.lagrangian = _lagrangian_of(system, self._terms)
 
     def _partial(self, gradient: np.ndarray, adjoint_reaction: np.ndarray) -> np.ndarray:
-        """Return the Lagrangian's gradient in the modes, from its `gradient` in the coordinates.
+        """Return the Lagrangian's gradient in a free shape's coefficients, by the chain rule.
 
-        The adjoint's reaction adds the part of Dirichlet values that change as the wall moves.
+        `gradient` is the one in the mesh's coordinates. The adjoint's reaction adds the part of
+        Dirichlet values that change as the wall moves.
         """
         mine = self._directions @ gradient
         if np.ndim(self._wall_changes) == 2:
@@ -63,7 +65,7 @@ class WallDerivatives:
         return self.system.comm.allreduce(mine)
 
     def _geometric_pull(self, system: OptimalitySystem, change: np.ndarray) -> np.ndarray:
-        """Return the volumes' and centroids' part in the Lagrangian's gradient, after a change."""
+        """Return the Lagrangian's shape gradient from volumes and centroids, after a `change`."""
         pairs = zip(system.adjoint.terms, system.adjoint.multipliers, strict=True)
         pulls = [
             m * self.mover.geometric(str(t.name), change)[1] for t, m in pairs if t.is_geometric
@@ -71,9 +73,10 @@ class WallDerivatives:
         return sum(pulls, 0 * change)
 
     def along(self, directions: np.ndarray) -> Derivatives:
-        """Return the Lagrangian's, the residual's and the terms' derivatives in the wall's modes.
+        """Return the shape derivatives of the Lagrangian, the residual and the cost terms.
 
-        `directions` has a row for each mode, with its move of the mesh's coordinates.
+        `directions` has a row for each of the free shape's basis functions, with its displacement
+        of the mesh's coordinates.
         """
         system, border, lagrangian = self.system, self.system.border, self.lagrangian
         here, changes, found = lagrangian.values(), [], list[Values]()
@@ -106,9 +109,9 @@ class WallDerivatives:
         return Derivatives(partial, curvature, np.array(couplings), of_terms)
 
     def partial_at(self, moved: OptimalitySystem, change: np.ndarray) -> np.ndarray:
-        """Return the Lagrangian's gradient in the modes, for a system moved by `change`.
+        """Return the Lagrangian's partial shape gradient, for a system reshaped by `change`.
 
-        The directions are those that `along` was given last.
+        It is taken in the directions that `along` was given last.
         """
         partial = self._partial(_lagrangian_of(moved, []).gradient(), moved.adjoint.reaction())
         return partial + self._geometric_pull(moved, change)

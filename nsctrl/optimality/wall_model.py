@@ -32,21 +32,21 @@ FAR = 4.0
 
 
 def negligible_gain(discrete: DiscreteProblem, cost: float) -> float:
-    """Return the decrease in this cost that is far below the accuracy which the run needs."""
+    """Return the decrease in the cost that is not worth a shape step: 2% of the allowed error."""
     return NEGLIGIBLE * (discrete.settings.accuracy or DEFAULT_TOLERANCE) * abs(cost)
 
 
 def geometric_bounds(discrete: DiscreteProblem) -> dict[str, float]:
-    """Return the value at which each active volume or centroid is held."""
+    """Return the bound of each active constraint on a volume or a centroid, by name."""
     holds = (discrete.holds or {}).items()
     return {name: hold.bound for name, hold in holds if discrete.quantities[name].is_geometric}
 
 
 class HeldStep(NamedTuple):
-    """A step of a free wall that keeps some active constraints.
+    """A step of a free shape that keeps some active constraints satisfied.
 
     `multipliers` are theirs after the step, and `shift` is what the present cost rises by with
-    those. `contacts` are the places where a gap stops the wall.
+    those. `contacts` are the points at which the least allowed gap between walls stops it.
     """
 
     step: Step
@@ -56,9 +56,9 @@ class HeldStep(NamedTuple):
 
 
 class WallModel(ShapeModel):
-    """The optimal cost as a quadratic in the modes of a free wall.
+    """The optimal cost as a quadratic in the coefficients of a free shape's basis functions.
 
-    If it `is_richer`, its modes are those of the wall's next richer basis.
+    If it `is_richer`, those are the functions of the next finer basis.
     """
 
     def __init__(self, system: OptimalitySystem, rtol: float, is_richer: bool = False) -> None:
@@ -84,14 +84,14 @@ class WallModel(ShapeModel):
         self._reduce(curvature, couplings, system.residual(), rtol)
 
     def _summed(self, parts: list[np.ndarray]) -> np.ndarray:
-        """Return the weighted sum of one array for each operating point."""
+        """Return the sum of the operating points' arrays, each times its weight in the cost."""
         return np.tensordot([weight for weight, _ in self.system.members], parts, 1)
 
     def _can_follow(self) -> np.ndarray:
-        """Return a mask of the mesh's vertices that may move with the wall.
+        """Return a mask of the mesh's vertices that may move with the free shape.
 
-        Every move of the inner vertices gives the same derivative, up to the mesh's error. So those
-        around which the data jump stay where they are.
+        Any motion of the inner vertices gives the same shape derivative, up to the mesh's error. So
+        those around which the problem's data are discontinuous stay where they are.
         """
         wall, whole = self.mover.wall, self.mover.wall.whole
         spans = np.hstack([own.lagrangian.spans_of_jumps() for own in self._walls])
@@ -103,7 +103,7 @@ class WallModel(ShapeModel):
         return can_follow
 
     def _direction(self, mode: int) -> np.ndarray:
-        """Return one mode's displacement of this rank's coordinate nodes, as a flat array."""
+        """Return the displacement of this rank's mesh nodes by one shape basis function, flat."""
         space, mover = self._walls[0].lagrangian.space, self.mover
         nodes = cells.reference_nodes(cells.scalar_element(space))
         move = mover.modes[..., mode], self._of_vertices[..., mode]
@@ -131,11 +131,11 @@ class WallModel(ShapeModel):
     def _damped(
         self, hessian: np.ndarray, gradient: np.ndarray, radius: float
     ) -> tuple[Step, np.ndarray]:
-        """Return the Levenberg–Marquardt step within `radius`, and the active limits' mask.
+        """Return the shape's Levenberg–Marquardt step, and a mask of its active inequalities.
 
-        It is damped at least so much that a unit of strain must bring the least gain. Otherwise a
-        wall in dead water would follow the mesh's error. At most half of it may go to bringing the
-        wall back inside its limits.
+        Its mesh strain is at most `radius`. The damping makes a unit of strain bring at least
+        `least_gain`, or else a wall in dead water would follow the mesh's error. At most half the
+        radius may go to mending inequalities that are violated.
         """
         mover, limits = self.mover, self._limits
         back = mover.length(within_limits(mover.energy, 0 * gradient, limits)[0])
@@ -167,10 +167,10 @@ class WallModel(ShapeModel):
         return max(gain - step.gain, 0.0)
 
     def held_step(self, radius: float) -> HeldStep:
-        """Return the best step of strain at most `radius` that meets the active constraints.
+        """Return the best shape step that meets the active constraints, within a trust region.
 
-        A constraint on the flow is left to its penalty while it is far off, or if a control can
-        help.
+        Its mesh strain is at most `radius`. A constraint on the flow is left to its penalty while
+        it is far from met, or if there is a control.
         """
         system, energy = self.system, self.mover.energy
         holds, now = system.discrete.holds or {}, system.on_holds(system.values)
@@ -205,7 +205,7 @@ class WallModel(ShapeModel):
 
     @cached_property
     def _across(self) -> np.ndarray:
-        """The normal displacement at each of the wall's nodes, with a column for each mode."""
+        """The normal displacement of each node of the free shape: a column per basis function."""
         return np.einsum("nd,ndm->nm", self.mover.wall.normals, self.mover.modes)
 
     def beyond(self, change: np.ndarray) -> np.ndarray:

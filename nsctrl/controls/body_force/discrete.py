@@ -40,7 +40,7 @@ class BernsteinPatch(Patch):
         return self.volumes * (apply(u, self.mass) if self.mass.ndim == 2 else u @ self.mass)
 
     def _mass_on(self, cell: np.ndarray) -> np.ndarray:
-        """Return the padded mass matrix of each cell at these positions in the patch."""
+        """Return the mass matrices of the batch's cells `cell`, padded to be definite."""
         return (
             np.broadcast_to(self.mass, (len(self.cells), *self.mass.shape[-2:]))[cell]
             + self.padding

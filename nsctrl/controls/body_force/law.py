@@ -43,7 +43,7 @@ class ControlLaw:
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and the upper bounds, each of shape (components, 1)."""
+        """The body force's lower and upper bounds, each of shape (components, 1)."""
         return np.array(self.lower)[:, None], np.array(self.upper)[:, None]
 
     def project(self, g: np.ndarray, step: float) -> np.ndarray:
@@ -64,7 +64,10 @@ class ControlLaw:
         return ~self.at_bound(u) & (u != 0) if self.sparsity else ~self.at_bound(u)
 
     def kinks(self) -> np.ndarray:
-        """Return the values of −z/α where the law's slope can jump. Shape (components, kinks)."""
+        """Return the values of −z/α at which the body force's slope in z can jump.
+
+        z is the adjoint velocity. Shape (components, kinks).
+        """
         threshold = self.sparsity / self.alpha
         kinks = [bound + np.sign(bound) * threshold for bound in self.box]
         if self.sparsity:

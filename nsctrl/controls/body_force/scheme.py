@@ -45,7 +45,7 @@ class Patch(ABC):
         return self.project(law, self.sample(z) / -law.alpha, 1 / law.alpha)
 
     def by_cell(self, by_row: np.ndarray) -> np.ndarray:
-        """Sum the rows of values that belong to each cell. Only a cell in pieces has several."""
+        """Sum an array's rows cell by cell, where a cell integrated in pieces has a row each."""
         return by_row
 
     def moments(self, u: np.ndarray) -> np.ndarray:
@@ -54,11 +54,11 @@ class Patch(ABC):
 
     @abstractmethod
     def weigh(self, u: np.ndarray) -> np.ndarray:
-        """Return the patch's mass matrix, or its quadrature weights, times the values `u`."""
+        """Return a force's values `u` times these cells' mass matrices or quadrature weights."""
 
     @abstractmethod
     def project(self, law: ControlLaw, g: np.ndarray, step: float) -> np.ndarray:
-        """Return the values `g`, shrunk and projected onto the bounds in this scheme's space.
+        """Return `g` soft-thresholded and projected onto the bounds, in the body force's space.
 
         The arguments are those of `ControlLaw.project`.
         """
@@ -103,9 +103,9 @@ class Scheme(ABC):
         self.is_cut = np.asarray(shares.any(axis=(1, 2))) & ~self.is_inside
 
     def shares(self, chosen: np.ndarray) -> np.ndarray | float:
-        """Return the control region's fitted indicator at some cells' data quadrature points.
+        """Return the control region's indicator at the data's quadrature points in some cells.
 
-        It is 1 if the region is everywhere.
+        It is the region's fitted `weights`, or 1 if the region is everywhere.
         """
         if self.region is None:
             return 1.0
@@ -114,7 +114,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def patches(self, z: np.ndarray | None = None) -> Iterator[Patch]:
-        """Yield patches that cover the control region.
+        """Yield batches of cells that cover the control region, to integrate the body force on.
 
         They suit the force for the adjoint velocity `z`, or any force if that is None.
         """
@@ -169,7 +169,7 @@ class Scheme(ABC):
     def load_following(self, z: fd.Function) -> np.ndarray:
         """Assemble the load vector of the body force for the adjoint velocity `z`.
 
-        The last one's cell vectors are kept, since it is often asked for again.
+        The last call's element vectors are kept, since the same load is often asked for again.
         """
         coefficients, last = self._driving(z), self._last_load
         if last is None or last[0] != self.law or not np.array_equal(last[1], coefficients):
@@ -244,7 +244,10 @@ class Scheme(ABC):
         return directions * np.sqrt(weights)[..., None, :]
 
     def load_in_basis(self, roots: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Assemble a body force's load from its coordinates `u` in the basis of the `roots`."""
+        """Assemble a body force's load vector from its coordinates `u` in an orthonormal basis.
+
+        `roots` gives that basis, as square roots of the cells' mass matrices on the inactive set.
+        """
         moments = np.einsum("cdij,cdj->cdi", roots, u.reshape(roots.shape[:3]))
         return cells.sum_over_cells(self.space, moments)
 

@@ -72,7 +72,10 @@ class PiecePatch(PointPatch):
 
 
 class VariationalScheme(Scheme):
-    """The variational discretisation: the control law at quadrature points, with no unknowns."""
+    """The body force's variational discretisation, which has no unknowns of its own.
+
+    The force is computed from the adjoint velocity at each quadrature point.
+    """
 
     unknowns = 0
 
@@ -96,7 +99,7 @@ class VariationalScheme(Scheme):
                     yield PiecePatch(batch[chosen], self.element)
 
     def _curved_rule(self, smooth_rule: Rule) -> Rule:
-        """Return the quadrature rule for cells with a varying Jacobian and no kink."""
+        """Return the quadrature rule for cells that are not affine, where the force is smooth."""
         if self.settings.quadrature not in ("auto", THOROUGH):
             return smooth_rule
         exact_degree = 2 * self.element.degree() + self.maps.density_degree
@@ -113,7 +116,10 @@ class VariationalScheme(Scheme):
         return gauss_rule(d, choice), gauss_rule(d, choice)
 
     def _patches(self, chosen: np.ndarray, rule: Rule, are_cut: bool = False) -> Iterator[Patch]:
-        """Yield patches with this rule over a mask of cells. Cut cells get the region's weights."""
+        """Yield the `chosen` cells in batches, with the points and weights of a quadrature rule.
+
+        If they `are_cut` by the control region's border, the weights include its indicator.
+        """
         if not chosen.any():
             return
         table = basis_at(self.element, rule)

@@ -61,7 +61,7 @@ def minimum_on_plane(
 ) -> Minimum:
     """Minimise ½dᵀMd + gradient·d over lower ≤ d ≤ upper, subject to normal·d + offset = 0.
 
-    That sum falls as the constraint's multiplier rises, so a root search finds the multiplier.
+    normal·d falls as the constraint's multiplier rises, so a root search finds the multiplier.
     `sides` is the active set to start from.
     """
     found = Minimum(gradient, sides)

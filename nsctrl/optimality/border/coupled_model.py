@@ -12,10 +12,10 @@ from .unknowns import Border
 
 
 class CoupledModel:
-    """A dense, convex quadratic model of the cost in all the parameters, to predict active sets.
+    """A dense, convex quadratic model of the cost in the controls' parameters.
 
-    `field_curvature` is the block of the boundary controls. `columns` has the reduced Hessian's row
-    for each other entry of the border.
+    It predicts which bounds are active. `field_curvature` is the Hessian's block of the boundary
+    controls. `columns` has the reduced Hessian's row for each amplitude and multiplier.
     """
 
     def __init__(self, border: Border, field_curvature: np.ndarray, columns: np.ndarray) -> None:
@@ -32,9 +32,10 @@ class CoupledModel:
         self._hessian = (vectors * np.abs(values).clip(1e-12)) @ vectors.T
 
     def sides(self, rows: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Return the active set at the model's minimum, from the border's residual `rows` at `b`.
+        """Return which bounds are active at the minimum of the cost's quadratic model.
 
-        It is −1 at a lower bound, +1 at an upper one, and 0 where free.
+        `b` has the parameters and multipliers, and `rows` their residual. The result is −1 at a
+        lower bound, +1 at an upper one, and 0 where free.
         """
         border, s, axes = self._border, self._border.s, np.diag(self._units)
         limits, least = [*axes, *-axes], [*(border.lower - b)[s], *(b - border.upper)[s]]

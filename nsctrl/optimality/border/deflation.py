@@ -27,7 +27,7 @@ def pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 class FreeSystem:
-    """The bordered Jacobian without the border's entries that are held, and its preconditioners.
+    """The bordered Jacobian without the parameters at active bounds, and its preconditioners.
 
     Each row of `responses` changes one amplitude or multiplier, and the other unknowns as their
     equations then ask. The preconditioner solves exactly in their span, so a few actuators or
@@ -61,11 +61,14 @@ class FreeSystem:
         y.array_w[:] = self.keep * (self.matrix @ (self.keep * x.array_r))
 
     def reduced(self, residual: np.ndarray) -> np.ndarray:
-        """Return each free amplitude's and multiplier's residual, once other equations hold."""
+        """Return the free amplitudes' and multipliers' residual, the other unknowns eliminated."""
         return self.matrix.pairing(residual, self._responses)
 
     def _deflated(self, rest: Preconditioner) -> Preconditioner:
-        """Return a preconditioner that is exact in the responses' span, then applies `rest`."""
+        """Return the preconditioner `rest` with deflation: an exact solve in a subspace first.
+
+        That subspace is spanned by the solution's responses to each free amplitude and multiplier.
+        """
 
         def apply(residual: np.ndarray) -> np.ndarray:
             amounts = self._inverse @ self.reduced(residual)
@@ -93,7 +96,7 @@ class FreeSystem:
         return self.around_flows(self._with_masters(core, is_of_flow))
 
     def around_flows(self, core: Preconditioner) -> Preconditioner:
-        """Extend a preconditioner of all the unknowns but the border to the whole system."""
+        """Extend a preconditioner of the states and adjoints to the parameters and multipliers."""
         matrix = self.matrix
 
         def apply(residual: np.ndarray) -> np.ndarray:
@@ -110,16 +113,16 @@ class FreeSystem:
         return self._deflated(apply)
 
     def with_fields(self, weights: np.ndarray) -> WithFields:
-        """Return the optimality matrix, bordered by the free boundary controls, to factor.
+        """Return the state–adjoint Jacobian, bordered by the free boundary controls, to factor.
 
-        The residual's `weights` give the adjoint's unit.
+        The residual's `weights` give the ratio of the adjoint's scale to the state's.
         """
         length, split = len(self.matrix.state.values), self.matrix.state.split
         state, adjoint = (parallel.norm(self.comm, weights[i : i + split]) for i in (0, length))
         return WithFields(self.matrix, np.flatnonzero(self.fields), state / adjoint)
 
     def around_fields(self, core: Preconditioner) -> Preconditioner:
-        """Extend a preconditioner of the state, adjoint and free boundary controls to the whole."""
+        """Extend a preconditioner of the state, adjoint and boundary controls to all unknowns."""
         chosen = self.matrix.on_border(1.0 - self.fields) == 0
         core = self._with_masters(core, chosen)
 

@@ -55,15 +55,19 @@ class BorderedMatrix:
         return state, adjoint, self.border.shared(tail)
 
     def joined(self, state: np.ndarray, adjoint: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Join a state, an adjoint and the whole border `b` into this rank's part of one vector."""
+        """Join a state, an adjoint and all parameters and multipliers `b` into a local vector."""
         return np.concatenate([state, adjoint, self.border.local(b)])
 
     def on_border(self, b: np.ndarray) -> np.ndarray:
-        """Return the vector that has the border `b`, and a zero state and adjoint."""
+        """Return the vector with the parameters and multipliers `b`, and zero state and adjoint."""
         return self.joined(np.zeros(self._length), np.zeros(self._length), b)
 
     def expanded(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Split a change into state, adjoint and border, and fill in its Dirichlet values."""
+        """Split a change of the unknowns into state, adjoint, and parameters with multipliers.
+
+        The state and the adjoint get the Dirichlet values that the parameters and multipliers
+        imply.
+        """
         (dx, dz, db), border = self.split(change), self.border
         return (
             self.state.admissible(dx, border.lifting @ db),
@@ -77,7 +81,7 @@ class BorderedMatrix:
     def _reactions(
         self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the changes in the state's and adjoint's residuals, with Dirichlet rows."""
+        """Return the state's and adjoint's linearised residuals, with their Dirichlet rows kept."""
         border = self.border
         state, adjoint = np.split(self._whole(np.concatenate([dx, dz])), 2)
         state -= border.load @ db
@@ -88,9 +92,10 @@ class BorderedMatrix:
     def _response(
         self, dx: np.ndarray, dz: np.ndarray, db: np.ndarray, source: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """Return the whole residual's change, for a change that includes its Dirichlet values.
+        """Return the optimality residual's linear change, for a change of the unknowns.
 
-        `source` is added to the cost's derivative in the state.
+        `dx` and `dz` include their Dirichlet values. `source` is added to the cost's derivative in
+        the state.
         """
         border, (state, adjoint) = self.border, self._reactions(dx, dz, db, source)
         mine = border.through_flow(state, adjoint, dz)
@@ -110,7 +115,7 @@ class BorderedMatrix:
         return self.joined(self.state.constrain(-load), nothing, rows)
 
     def of_boundary_values(self, values: np.ndarray) -> np.ndarray:
-        """Return how the residual changes if the state's prescribed values gain these."""
+        """Return the optimality residual's change if the state's Dirichlet data gain `values`."""
         return self._response(values, np.zeros(self._length), np.zeros(self.border.size))
 
     def boundary_slopes(self, response: np.ndarray, term: CostTerm | None) -> np.ndarray:
@@ -141,8 +146,8 @@ class BorderedMatrix:
     def field_curvature(self) -> sparse.csr_array:
         """Return a sparse, definite approximation to the reduced Hessian in the boundary controls.
 
-        It has the penalty, and what the terms add for a boundary value that varies at the mesh's
-        scale. The rest is compact.
+        It has the penalty, and what the cost's terms add for a boundary value that varies at the
+        mesh's scale. What it leaves out is a compact operator.
         """
         border = self.border
         chosen = np.flatnonzero(border.is_field)
@@ -152,6 +157,6 @@ class BorderedMatrix:
         return border.curvature[chosen][:, chosen] + on_every_rank(self.comm, local)
 
     def norm(self, weighted_residual: np.ndarray, b: np.ndarray) -> float:
-        """Return a weighted residual's norm, without what only presses `b` against its bounds."""
+        """Return a weighted residual's norm, with its gradient projected onto the bounds at `b`."""
         state, adjoint, rows = self.split(weighted_residual)
         return parallel.norm(self.comm, self.joined(state, adjoint, self.border.violation(rows, b)))

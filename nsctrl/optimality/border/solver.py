@@ -91,7 +91,10 @@ class BorderedSolver:
         return sides if self._find_responses(sides) else None
 
     def linearise(self, weights: np.ndarray) -> bool:
-        """Prepare `solve` at the current values and active set. Return whether that worked."""
+        """Linearise the optimality system for `solve`, at the current values and active set.
+
+        Returns whether the linear solves that this needs all worked.
+        """
         if (sides := self._linearised(weights)) is not None:
             self._system = self._free_system(sides == 0)
         return sides is not None
@@ -102,18 +105,24 @@ class BorderedSolver:
         return self.matrix.joined(dx, dz, db - sides * np.spacing(np.abs(b) + np.abs(db)))
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
-        """Solve with the Jacobian and the active set of the last linearisation, or return None."""
+        """Solve with the last linearisation's Jacobian and active set; return None on failure."""
         return self._solve(self._system, rhs, rtol)
 
     def _solve(self, system: FreeSystem, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
-        """Solve for the free unknowns of `system`, with zeros in the others, or return None."""
+        """Solve a linear `system` for its free unknowns, with zeros at the active bounds.
+
+        The result is None if the solve fails.
+        """
         solution = self.matrix.state.linear.solve_optimality(
             self.matrix.core, system.keep * rhs, self._weights, rtol, system
         )
         return None if solution is None else system.keep * solution
 
     def _free_system(self, is_free: np.ndarray) -> FreeSystem:
-        """Return the system on this mask of the border's entries, deflated by their responses."""
+        """Return the deflated Newton system in which only the masked parameters may change.
+
+        `is_free` covers the multipliers too.
+        """
         assert self._responses is not None
         return self.free_system(self.matrix, is_free, self._responses[is_free[self._numbers]])
 
@@ -141,10 +150,10 @@ class BorderedSolver:
         return True
 
     def _coupled_model(self) -> CoupledModel | None:
-        """Build the dense model of the cost in all the parameters, for when active sets cycle.
+        """Build a dense quadratic model of the cost in all parameters, for when active sets cycle.
 
-        The result is None if it would add nothing to the cheap model, if it would be too large, or
-        if a linear solve fails.
+        It needs a boundary control, and an amplitude or a multiplier. The result is None without
+        those, if it would be too large, or if a linear solve fails.
         """
         matrix, border = self.matrix, self.border
         if not (border.is_field.any() and len(self._numbers) and border.size <= DENSE_UP_TO):
@@ -163,7 +172,10 @@ class BorderedSolver:
     def _predict(
         self, residual: np.ndarray, b: np.ndarray, sides: np.ndarray, is_first: bool
     ) -> tuple[np.ndarray, float]:
-        """Predict the active set, and the flux multiplier's change, by a cheap convex model."""
+        """Predict the active bounds by a cheap convex model of the cost in the parameters.
+
+        It also returns the change in the multiplier of the constraint on the net flux.
+        """
         border, s = self.border, self.border.s
         if not np.isfinite([border.lower, border.upper]).any():
             return sides, 0.0

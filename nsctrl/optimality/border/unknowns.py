@@ -56,15 +56,21 @@ class Border:
         self.anchor(0.0)
 
     def padded(self, on_parameters: np.ndarray, fill: float = 0.0) -> np.ndarray:
-        """Extend a vector over the parameters to the border, with `fill` for the multipliers."""
+        """Extend a vector over the controls' parameters with `fill` for each multiplier."""
         return np.concatenate([on_parameters, np.full(self.size - self.s.stop, fill)])
 
     def _wide(self, columns: sparse.csc_array, first: int) -> sparse.csc_array:
-        """Pad a matrix with zero columns to the border's width. Its own start at `first`."""
+        """Pad a matrix with zero columns, to have one for each parameter and multiplier.
+
+        Its own columns start at `first`.
+        """
         return sparse.csc_array(columns @ sparse.eye_array(columns.shape[1], self.size, k=first))
 
     def _quadratic(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """Return W and l of ½bᵀWb + l·b, the Lagrangian's part that does not depend on the flow."""
+        """Return W and l of ½bᵀWb + l·b, the Lagrangian's part that does not depend on the flow.
+
+        b has the controls' parameters and the multipliers.
+        """
         parameters, count = self.parameters, self.size - self.s.stop
         constraints = [parameters.traction_gradient(term) for term in self.targeted]
         diagonal = [-1 / term.weight for term in self.targeted]
@@ -107,15 +113,15 @@ class Border:
         self.adjoint.set_multipliers(multipliers)
 
     def local(self, b: np.ndarray) -> np.ndarray:
-        """Return this rank's part of `b` in a distributed vector, where rank 0 has it all."""
+        """Return this rank's part of the parameters and multipliers `b`: all on rank 0, or none."""
         return b if self.comm.rank == 0 else b[:0]
 
     def shared(self, tail: np.ndarray) -> np.ndarray:
-        """Return the whole border on every rank, from each rank's part of it. Collective."""
+        """Broadcast a vector's parameter and multiplier entries from rank 0. Collective."""
         return self.comm.bcast(tail) if self.size else tail
 
     def through_flow(self, state: np.ndarray, adjoint: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Return this rank's part of the border's residual that comes through the flow.
+        """Return this rank's part of the flow's terms in the parameters' and multipliers' residual.
 
         `state` and `adjoint` are those equations' residuals with their Dirichlet rows, and `z` is
         the adjoint's vector.
@@ -123,7 +129,7 @@ class Border:
         return self.load.T @ z - self.lifting.T @ adjoint - self.adjoint_lifting.T @ state
 
     def residual(self, state_reaction: np.ndarray, adjoint_reaction: np.ndarray) -> np.ndarray:
-        """Return the Lagrangian's gradient in the border, on every rank.
+        """Return the Lagrangian's gradient in the parameters and multipliers, on every rank.
 
         The arguments are the state's and the adjoint's residuals with their Dirichlet rows.
         """
@@ -181,7 +187,7 @@ class Border:
         return size
 
     def weights(self, adjoint_weight: float, state_size: float) -> np.ndarray:
-        """Return the weights that make the border's residuals compare with the state's norm."""
+        """Return weights that scale the parameters' and multipliers' residual like the state."""
         scales = [
             self.sensitivity(term) + abs(term.target or 0.0) / state_size or 1.0
             for term in self.targeted
@@ -191,9 +197,10 @@ class Border:
         return np.concatenate([adjoint_weight / self.reach, 1 / np.array(scales, float)])
 
     def violation(self, weighted_residual: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Return the border's weighted residual, clipped to what the bounds allow at `b`.
+        """Return the parameters' and multipliers' weighted residual, as a projected gradient.
 
-        A parameter's entry is zero if its gradient presses it against a bound.
+        It is clipped to what the bounds allow at `b`, so a parameter's entry is zero if its
+        gradient presses it against a bound.
         """
         reach = self.padded(self.reach, 1.0)
         return weighted_residual.clip(reach * (b - self.upper), reach * (b - self.lower))

@@ -32,7 +32,10 @@ class WithFields:
         return from_rows(rows, len(self.chosen) * (self.comm.rank == 0), self.comm)
 
     def for_factoring(self) -> ScaledMatrix:
-        """Assemble the matrix in nonsingular form, with the scales that free it of units."""
+        """Assemble the Jacobian in the state, adjoint and boundary controls, to be factored.
+
+        It comes with its scaling, and any free pressure constant is pinned.
+        """
         border, state, time = self.matrix.border, self.matrix.state, self._time
         core = self.matrix.core.for_factoring(time)
         unknowns, count = state.unknowns, len(state.unknowns.fields)

@@ -14,7 +14,11 @@ from ..system import Member
 
 
 class ScenarioBorder(Border):
-    """The border of several scenarios: shared parameters, their multipliers, and the flux's."""
+    """The unknowns of several scenarios besides their states and adjoints.
+
+    They are the shared controls' parameters, each scenario's multipliers, and the multiplier of the
+    constraint on the net flux.
+    """
 
     def __init__(self, members: Sequence[Member]) -> None:
         self._borders = [system.border for _, system in members]
@@ -40,7 +44,7 @@ class ScenarioBorder(Border):
             self.factors[-1][border.flux] = self._total
 
     def of_values(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Combine the scenarios' own border values into those of the whole system."""
+        """Combine each scenario's parameters and multipliers into those of the joint system."""
         b = np.zeros(self.size)
         for places, factors, part in zip(self.places, self.factors, parts, strict=True):
             b[places] = factors * part
@@ -68,7 +72,7 @@ class ScenarioBorder(Border):
 class Layout:
     """The maps between the scenarios' own vectors and those of the system that stacks them.
 
-    Where several rows are given, it maps each.
+    Given a matrix with a vector in each row, it maps each.
     """
 
     def __init__(self, members: Sequence[Member]) -> None:
@@ -79,12 +83,15 @@ class Layout:
         self._has_border = self.border.comm.rank == 0
 
     def _split(self, vector: np.ndarray, i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return scenario `i`'s state, adjoint and border entries in a whole vector, unscaled."""
+        """Return scenario `i`'s state, adjoint, and parameters with multipliers, still weighted.
+
+        They are taken from a vector of the joint system as they stand in it.
+        """
         parts, places = np.split(vector, self._ends, -1), self.border.local(self.border.places[i])
         return parts[i], parts[len(self.members) + i], parts[-1][..., places]
 
     def _joined(self, parts: list[list[np.ndarray]], tail: np.ndarray) -> np.ndarray:
-        """Stack the scenarios' states, their weighted adjoints, and the border `tail`."""
+        """Stack the scenarios' states, weighted adjoints, and parameters and multipliers `tail`."""
         adjoints = [weight * part[1] for weight, part in zip(self.weights, parts, strict=True)]
         return np.concatenate([*(part[0] for part in parts), *adjoints, tail], -1)
 
@@ -116,7 +123,10 @@ class Layout:
         return self._joined(parts, tail)
 
     def residual_of(self, i: int, residual: np.ndarray) -> np.ndarray:
-        """Return scenario `i`'s part of a residual. The shared rows become a weighted mean."""
+        """Return scenario `i`'s part of the joint residual, with the scenarios' weights removed.
+
+        The rows of the shared parameters become the scenarios' weighted mean.
+        """
         (state, adjoint, tail), weight = self._split(residual, i), self.weights[i]
         border = self.members[i].system.border
         sums = border.local(border.padded(np.full(border.s.stop, self.weights.sum()), 1.0))

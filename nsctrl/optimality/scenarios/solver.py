@@ -45,7 +45,10 @@ class FreeScenarios(FreeSystem):
         return self._followed(self._members[self.matrix.lead].around_fields(core))
 
     def _followed(self, of_lead: Preconditioner) -> Preconditioner:
-        """Extend the lead scenario's preconditioner to the others, which follow its controls."""
+        """Extend one scenario's preconditioner `of_lead` to the joint system of all of them.
+
+        It gives the change in the shared controls, for which each other scenario is then solved.
+        """
         matrix, layout, lead = self.matrix, self.matrix.layout, self.matrix.lead
         others = {
             i: free.around(
@@ -75,10 +78,10 @@ class FreeScenarios(FreeSystem):
         return self._deflated(apply)
 
     def _with_mean_adjoint(self, changes: list[np.ndarray]) -> np.ndarray:
-        """Return the lead scenario's change, with its adjoint velocity corrected for the others'.
+        """Return the change of the scenario that sets the controls, with its adjoint corrected.
 
-        The weighted mean of all then equals the adjoint velocity that the body force followed.
-        Otherwise 1/α would magnify the difference.
+        The scenarios' weighted mean adjoint velocity then equals the one from which the body force
+        was computed. Otherwise 1/α would magnify the difference.
         """
         matrix, weights, lead = self.matrix, self.matrix.layout.weights, self.matrix.lead
         pairs, split = zip(matrix.matrices, changes, strict=True), matrix.state.split

@@ -96,7 +96,7 @@ class ScenarioSystem(OptimalitySystem):
         return self._sum([system.adjoint_size() for _, system in self.members])
 
     def _factors(self) -> np.ndarray:
-        """Return a scale for each scenario, so a slow flow is solved as well as a fast one."""
+        """Return each scenario's residual scale, so a slow flow is solved as well as a fast one."""
         sizes = np.array([system.reference_size() for _, system in self.members])
         return self.reference_size() / sizes
 

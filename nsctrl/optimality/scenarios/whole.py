@@ -18,7 +18,10 @@ class WholeMatrix:
         self.matrix = matrix
 
     def for_factoring(self) -> ScaledMatrix:
-        """Assemble the matrix in nonsingular form, with the scales that free it of units."""
+        """Assemble the Jacobian of all the scenarios' states and adjoints, to be factored.
+
+        It comes with its scaling, and any free pressure constant is pinned.
+        """
         lead, weights = self.matrix.core, self.matrix.layout.weights
         cores, count = [own.core for own in self.matrix.matrices], len(lead.flow.unknowns.fields)
         # The places of each member's state and adjoint among the blocks.
@@ -44,6 +47,9 @@ class WholeMatrix:
 
 
 def _stacked(scales: list[np.ndarray], of_adjoints: np.ndarray) -> np.ndarray:
-    """Stack the scenarios' scales as [every state, every adjoint times its factor]."""
+    """Stack the scenarios' row or column scalings: all the states', then all the adjoints'.
+
+    Each adjoint's is multiplied by its entry of `of_adjoints`.
+    """
     states, adjoints = zip(*(np.split(own, 2) for own in scales), strict=True)
     return np.concatenate([*states, *(a * z for a, z in zip(of_adjoints, adjoints, strict=True))])

@@ -286,7 +286,7 @@ def free_earlier_levels(discrete: DiscreteProblem) -> None:
 
 
 def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, Guess | None]:
-    """Mark and refine, and return the next level's problem and the solution as a guess for it."""
+    """Refine the mesh, and return the new discrete problem and the solution as a guess on it."""
     discrete, settings = discrete_of(solution), discrete_of(solution).settings
     parallel.log(discrete.comm, logging.DEBUG, "refining")
     free_earlier_levels(discrete)
@@ -306,7 +306,7 @@ def _next_level(solution: Solution, errors: Estimate) -> tuple[DiscreteProblem, 
 
 
 def _next_wall(solution: Solution, errors: Estimate) -> ControlProblem:
-    """Return a solution's problem, with the richer basis that its free shape needs next."""
+    """Return a solution's problem, with the free shape's basis enriched for the next level."""
     problem, geometry = solution.problem, free_form_of(solution.problem)
     detail = basis_of(problem).enriched(None) if errors.cost_bar is None else next_detail(errors)
     geometry = replace(geometry, detail=detail or geometry.detail, cost_bar=errors.cost_bar)
@@ -314,7 +314,7 @@ def _next_wall(solution: Solution, errors: Estimate) -> ControlProblem:
 
 
 def _resumed_row(stored: HistoryRow, again: HistoryRow) -> HistoryRow:
-    """Return the `stored` row, with the columns that it lacks from its level solved `again`.
+    """Return the `stored` history row, with missing columns filled from its level solved `again`.
 
     The stored cost can be that of straight cells, and the new one that of curved cells. So the
     cost's error and bar, if the row gains them, count the difference.

@@ -24,7 +24,7 @@ class Demand(NamedTuple):
 
 
 def _relative_accuracy(settings: Settings) -> float | None:
-    """Return the relative error at which to stop, or None if only a tolerance was given."""
+    """Return the relative error at which a run stops, or None if only an absolute one was given."""
     is_default = isinstance(settings.tolerance, DefaultTolerance)
     return settings.accuracy or (float(settings.tolerance) if is_default else None)
 
@@ -48,7 +48,11 @@ def _stand_ins(row: HistoryRow) -> list[str]:
 
 
 def has_nothing_finite(row: HistoryRow) -> bool:
-    """Return whether every number that a run could be accurate about has no finite value."""
+    """Return whether a history row has no cost or other result with a usable error bar.
+
+    The cost is zero or has an infinite bar. The row has quantities, amplitudes or parameters, but
+    none with a finite bar that can stand in for it.
+    """
     has_no_cost = row.cost_bar is not None and (math.isinf(row.cost_bar) or not row.cost)
     return has_no_cost and bool(named_columns(row)) and not _stand_ins(row)
 

@@ -58,7 +58,10 @@ def without_control(solution: Solution, is_near: bool = False) -> ControlledFlow
 
 
 def is_near(solution: Solution, baseline: ControlledFlow) -> bool:
-    """Return whether the controls change the velocity so little that it stays on one branch."""
+    """Return whether the controls change the velocity by less than the share `SMALL_CHANGE`.
+
+    The flows with and without control are then taken to lie on one branch of steady flows.
+    """
     ours, theirs = solution.velocity.dat.data_ro, baseline.velocity.dat.data_ro
     change, size = (parallel.norm(baseline.comm, values) for values in (ours - theirs, theirs))
     return change < SMALL_CHANGE * size

@@ -57,7 +57,7 @@ class Misfit(pyadjoint.Block):
         self.add_output(self.value.create_block_variable())
 
     def _dual(self, misses: np.ndarray) -> fd.Cofunction:
-        """Return the weighted `misses` at the vectors as a load on the velocity's nodes."""
+        """Return the load vector of point forces: the weighted `misses` at the measured points."""
         dual = fd.Cofunction(self._data.flow.V.dual())
         dual.dat.data_wo.ravel()[:] = self._data.at.load(self._data.weights * misses)
         return dual

@@ -60,11 +60,11 @@ class Diagnostics:
 
     @property
     def passed(self) -> bool:
-        """Whether the first-order residual is at most 1e-5, and the eigenvalue is not negative."""
+        """Whether the first-order residual is ≤ 1e-5, and the least Hessian eigenvalue ≥ 0."""
         return self.first_order_residual <= STATIONARY and self.hessian_eigenvalue >= 0
 
     def sentences(self) -> list[str]:
-        """Return the diagnostics in words: on the residual, the eigenvalue and the smallness."""
+        """Return sentences on stationarity, the Hessian's sign and the small-data bounds."""
         is_stationary = self.first_order_residual <= STATIONARY
         if math.isinf(self.hessian_eigenvalue):
             curvature = "No control is free to move, so the bounds alone hold it in place."
@@ -98,7 +98,10 @@ class Diagnostics:
 
 
 def _smallness(solution: Solution) -> tuple[float, float]:
-    """Return the `control_smallness` and the `flow_smallness` of `Diagnostics` for one flow."""
+    """Return one flow's small-data numbers, which the paper's proofs assume to be below 1.
+
+    They are the `control_smallness` and the `flow_smallness` of `Diagnostics`.
+    """
     flow, problem, y = discrete_of(solution).flow, solution.problem, states_of(solution)[0]
     n, volume = flow.coordinates.space_dimension, flow.volume
     c_b = volume**0.5 / 2 if n == 2 else 2 * math.sqrt(2) / 3 * volume ** (1 / 6)

@@ -65,7 +65,7 @@ class GradientCheck:
     shape_difference: float | None = None
 
     def _lines(self) -> list[tuple[str, str, bool]]:
-        """Return each figure's name, its value as text, and whether it passes."""
+        """Return the name, the value as text and the pass or fail of each derivative test."""
         rates = [("gradient", self.gradient_rate, 2), ("Hessian", self.hessian_rate, 3)]
         differences = [
             ("adjoint state", self.adjoint_difference),
@@ -92,7 +92,7 @@ class GradientCheck:
 
     @property
     def passed(self) -> bool:
-        """Whether the rates are at least 1.85 and 2.85, and every difference is at most 1e-8."""
+        """Whether the Taylor rates reach 1.85 and 2.85, and all agree with pyadjoint to 1e-8."""
         return all(is_ok for _, _, is_ok in self._lines())
 
     def __str__(self) -> str:

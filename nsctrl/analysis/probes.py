@@ -21,9 +21,9 @@ VANISHING = 1e-3
 
 
 class _CellForces:
-    """Test values of the body force, as arrays of nodal values of shape (cells, components, nodes).
+    """Body forces for derivative checks, as nodal values of shape (cells, components, nodes).
 
-    They are polynomials on each cell, and the scheme's own quadrature integrates them.
+    They are polynomials on each cell, integrated by the quadrature of the control's discretisation.
     """
 
     def __init__(self, force: BodyForce) -> None:
@@ -45,13 +45,13 @@ class _CellForces:
         return (1.3 + np.sin(angles)).transpose(0, 2, 1)
 
     def taped(self, u: np.ndarray) -> fd.Function:
-        """Return the force with the nodal values `u` as a Function in the tape's space."""
+        """Return the body force with the nodal values `u` as a Function for pyadjoint's tape."""
         return cells.set_cell_coefficients(
             fd.Function(self.space), u @ np.linalg.inv(self._to_nodal)
         )
 
     def from_dual(self, dual: fd.Cofunction) -> np.ndarray:
-        """Return a derivative from the tape as the derivative in the force's nodal values."""
+        """Convert pyadjoint's derivative in the body force to one in the force's nodal values."""
         return cells.cell_coefficients(dual) @ np.linalg.inv(self._to_nodal).T
 
     def load(self, u: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class Probes:
     """Smooth test values of all a system's controls, and the cost's derivatives at them."""
 
     def __init__(self, system: OptimalitySystem, speed: float) -> None:
-        """Scale the test values so that together they change the flow by about `speed`."""
+        """Scale the controls' test values, so that jointly they move the flow by about `speed`."""
         self.system, self.comm, self.parameters = system, system.comm, system.border.parameters
         force = system.discrete.body_force
         self._forces = None if force is None else _CellForces(force)
@@ -88,7 +88,7 @@ class Probes:
             self._sizes[i] = speed / len(units) / top
 
     def sample(self, phase: float) -> Arrays:
-        """Return a smooth test value of each control, which differs with `phase`."""
+        """Return a smooth value of each control for derivative checks, varying with `phase`."""
         pairs = enumerate(zip(self._controls, self._sizes, strict=True))
         return [size * control.sample(phase * (1 + i)) for i, (control, size) in pairs]
 
@@ -99,7 +99,7 @@ class Probes:
         return self._forces.load(values[0]), self.parameters.joined(values[1:])
 
     def apply(self, values: Arrays) -> None:
-        """Give the system's controls these values, and lift the bounds on its parameters."""
+        """Set the optimality system's controls to `values`, and unbound all but the body force."""
         load, s = self._entering(values)
         border = self.system.border
         border.lower, border.upper = np.full((2, border.size), [[-np.inf], [np.inf]])
@@ -107,13 +107,13 @@ class Probes:
         self.system.state.set_force_load(load)
 
     def taped(self, values: Arrays) -> list[fd.Function]:
-        """Return the value of each control as a Function for the tape."""
+        """Return the value of each control as a Function for pyadjoint's tape."""
         return [control.taped(u) for control, u in zip(self._controls, values, strict=True)]
 
     def _derivative(self, z: np.ndarray, u: np.ndarray, on_s: np.ndarray) -> Arrays:
-        """Return a derivative for each control, from the adjoint velocity `z` and the force `u`.
+        """Assemble the cost's derivative in each control, from the adjoint velocity `z`.
 
-        The body force's is (z + αu, φ). The others' are their parts of `on_s`.
+        That in the body force `u` is (z + αu, φ). Those in the other controls are slices of `on_s`.
         """
         parts = [part for _, part in self.parameters.split(on_s)]
         if self._forces is None:
@@ -121,7 +121,10 @@ class Probes:
         return [self._forces.dual(z + self._forces.scheme.law.alpha * u), *parts]
 
     def gradient(self, values: Arrays) -> Arrays:
-        """Return the cost's hand-written gradient at `values`, for which the system is solved."""
+        """Return the cost's hand-written gradient in each control, at the controls' `values`.
+
+        The state and the adjoint must be solved for those values.
+        """
         system, z = self.system, cells.cell_coefficients(self.system.adjoint.velocity)
         if self._forces is not None:
             z += self._forces.scheme.law.sparsity * np.sign(values[0])
@@ -134,7 +137,7 @@ class Probes:
         return self._derivative(dz, direction[0], on_s)
 
     def _sums(self, parts: Arrays) -> np.ndarray:
-        """Return the sum of each control's entries, the body force's over all ranks."""
+        """Sum each control's array in `parts` to one number, the body force's over all ranks."""
         return np.array(
             [
                 parallel.total(self.comm, part) if control is self._forces else part.sum()
@@ -143,16 +146,17 @@ class Probes:
         )
 
     def pairing(self, dual: Arrays, values: Arrays) -> float:
-        """Return the derivative `dual` applied to the direction `values`."""
+        """Return the duality pairing of a derivative in the controls with a direction in them."""
         return float(self._sums([a * b for a, b in zip(dual, values, strict=True)]).sum())
 
     def difference(
         self, ours: Arrays, taped: fd.Cofunction | Sequence[fd.Cofunction], direction: Arrays
     ) -> float:
-        """Return the largest relative difference, over the controls, of `ours` from `taped`.
+        """Return the largest relative difference of the hand-written derivatives from pyadjoint's.
 
-        Each is relative to the tape's derivative in that control. One that nearly vanishes is
-        measured against the largest, with `direction` to make their units alike.
+        Each control's difference, of `ours` from `taped`, is relative to pyadjoint's derivative in
+        that control. One that nearly vanishes is measured against the largest, with `direction` to
+        make their units alike.
         """
         duals = taped if isinstance(taped, list | tuple) else [taped]
         theirs = [c.from_dual(dual) for c, dual in zip(self._controls, duals, strict=False)]

@@ -59,7 +59,7 @@ def _flux_and_pin(
 
 
 def _at_one_vertex(flow: DiscreteFlow, value: Expr) -> fd.Form:
-    """Return the form that gives `value` at one vertex, times about the volume of a cell."""
+    """Return a form for `value` at one vertex, times about a cell's volume, to pin a field."""
     pin = fd.Function(fd.FunctionSpace(flow.mesh, "CG", 1))
     has_vertices = flow.comm.allgather(len(pin.dat.data_ro) > 0)
     pin.dat.data[:1] = float(flow.comm.rank == np.argmax(has_vertices))
@@ -95,7 +95,7 @@ def _with_viscosity(discrete: DiscreteProblem, values: Values, form: fd.Form) ->
 
 
 def taped_viscosity(discrete: DiscreteProblem, value: float | None = None) -> Values:
-    """Return a list with a fitted viscosity as a real-space Function, or [] if it is not fitted.
+    """Return a list with the fitted viscosity as a Function in the space "R", or [] if not fitted.
 
     Its `value` is by default the flow's present viscosity.
     """

@@ -181,7 +181,7 @@ def _left_out(solution: Solution, data: Measurements) -> Iterator[str]:
 
 
 def uncertainty_record(solution: Solution) -> tuple[dict[str, object], dict[str, fd.Function]]:
-    """Return the summary's entries on a solution's deviations, and the fields that map them."""
+    """Return a fit's standard deviations as entries of the run's summary, and as fields by name."""
     found = uncertainty_of(solution, True, force_terms(solution))
     columns = as_columns(found.quantity_deviations, found.amplitude_deviations, suffix="_deviation")
     # A quantity that is itself called NAME_deviation keeps its key.

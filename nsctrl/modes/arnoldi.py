@@ -32,7 +32,7 @@ class Filter(NamedTuple):
     log_divisor: float
 
     def log_gain(self, points: np.ndarray) -> np.ndarray:
-        """Return log |q|, the logarithm of the filter's amplification, at these complex points."""
+        """Return log |q| at these complex points, for Arnoldi's filter polynomial q."""
         distances = np.abs(points[:, None] - self.roots).clip(min=np.finfo(float).tiny)
         return np.log(distances).sum(axis=1) - self.log_divisor
 
@@ -83,7 +83,7 @@ class Arnoldi:
         )
 
     def vectors(self, weights: np.ndarray) -> np.ndarray:
-        """Return this rank's part of the Ritz vectors for rows of the latest pairs' `weights`."""
+        """Return this rank's part of Ritz vectors, from rows of their Krylov basis coordinates."""
         basis = self._basis[: self._size]
         return weights.real @ basis + 1j * (weights.imag @ basis)
 
@@ -118,9 +118,9 @@ class Arnoldi:
         self._H[:kept, :kept], self._H[kept, :kept], self._size = T[:kept, :kept], last, kept
 
     def _sorted_schur_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        """Return the real Schur form T, Z of the projected matrix, with the best Ritz values first.
+        """Return the real Schur form T, Z of Arnoldi's matrix, with the wanted Ritz values first.
 
-        With them come those values, and the number of them to keep.
+        With them come the Ritz values in that order, and the number of them that a restart keeps.
         """
         T, _, real, imaginary, Z, *_ = lapack.dgees(lambda *_: False, self._H[:BASIS])
         places = np.argsort(np.argsort(-self._rank(real + 1j * imaginary)))

@@ -35,7 +35,7 @@ class Azimuthal(Unknowns):
         )
 
     def _parts(self, name: str, field: Expr) -> tuple[Expr, Expr]:
-        """Split a field into its coefficients a of cos mθ and b of sin mθ."""
+        """Split a perturbation's field into its coefficients of cos mθ and sin mθ in azimuth."""
         if name != VELOCITY:
             return (field[0], field[1]) if self._has_swirl else (field, ufl.zero())
         parts = [field[i] for i in range(len(field))]

@@ -22,7 +22,7 @@ ROUGH_SHARE = 0.1
 
 @cache
 def _masses(element: FiniteElement, dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mass matrices of a field and of its top-degree part, on a cell of unit volume."""
+    """Return a unit-volume cell's mass matrices, of an element and of its highest-degree part."""
     rule = gauss_rule(dimension, 2 * element.degree())
     root = np.sqrt(rule.weights / rule.weights.sum())
     values = basis_at(element, rule) * root
@@ -44,7 +44,7 @@ class Damping:
         self._mass, self._top_mass = _masses(cells.scalar_element(flow.V), flow.dimension)
 
     def add_to(self, matrix: PETSc.Mat, is_left_out: np.ndarray) -> None:
-        """Add the damping to a velocity matrix, but not at the nodes in the mask `is_left_out`."""
+        """Add the artificial damping to a velocity matrix, but not at the nodes `is_left_out`."""
         flow, nodes = self._flow, self._flow.V.cell_node_map().values
         block = np.kron(self._top_mass, np.eye(matrix.getBlockSize())).ravel()
         factors = flow.density * self._rates * flow.maps.volumes
@@ -54,14 +54,19 @@ class Damping:
         matrix.assemble()
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return the damping's bilinear form on each cell, from two fields' cell coefficients."""
+        """Return the artificial damping's bilinear form on each cell, for two velocities.
+
+        `left` and `right` are their coefficients cell by cell.
+        """
         factors = self._flow.density * self._rates * self._flow.maps.volumes
         return factors * (left @ self._top_mass * right).sum(axis=(1, 2))
 
     def is_spurious(self, value: complex, velocity: np.ndarray) -> bool:
-        """Return whether a mode is an artefact of the mesh: rough, and decaying by the damping.
+        """Return whether an eigenmode is an artefact of the mesh.
 
-        `value` is its eigenvalue, and `velocity` its coefficients on the cells. Collective.
+        Such a mode varies on the scale of the cells, and decays at half or more of the rate that
+        the artificial damping gives it. `value` is its eigenvalue, and `velocity` its coefficients
+        on the cells. Collective.
         """
         whole, top = (
             (velocity.conj() @ mass * velocity).sum(axis=(1, 2)).real * self._flow.maps.volumes

@@ -40,7 +40,7 @@ def _mirrors_among(flow: DiscreteFlow, tags: Tags) -> list[Mirror]:
 
 
 def parities(flow: DiscreteFlow) -> list[Parity]:
-    """Return every subset of a flow's mirror planes, as those about which a mode can be odd."""
+    """Return every subset of a flow's mirror planes: those about which an eigenmode can be odd."""
     mirrors = _mirrors_among(flow, tags_of(flow.mesh, flow.boundary.conditions, Symmetry))
     return [odd for count in range(len(mirrors) + 1) for odd in combinations(mirrors, count)]
 

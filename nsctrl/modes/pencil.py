@@ -100,7 +100,7 @@ class Pencil:
         )
 
     def rates(self) -> tuple[float, float]:
-        """Return a first shift σ, and the highest frequency at which a mode could grow."""
+        """Return a first shift σ for shift-and-invert, and a bound on unstable frequencies."""
         flow, comm, volumes = self.flow, self.comm, self.flow.maps.volumes
         spins, speeds = (
             cells.nodal_squares(f).mean(axis=1) ** 0.5
@@ -178,11 +178,17 @@ class Pencil:
         return real + 1j * imaginary
 
     def pairing(self, left: np.ndarray, right: np.ndarray) -> complex:
-        """Return wᵀMv for a `left` and a `right` eigenvector, unconjugated. Collective."""
+        """Return wᵀMv, unconjugated, for eigenvectors w, v and the mass matrix M. Collective.
+
+        `left` is the left eigenvector w, and `right` the right one v.
+        """
         return self.comm.allreduce(left @ (self.mass(right.real) + 1j * self.mass(right.imag)))
 
     def response(self, weighted: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return (A + σM)⁻¹Mv as a vector of all the unknowns, given the real v times `weights`."""
+        """Return (A + σM)⁻¹Mv in all the unknowns, for the Jacobian A, mass matrix M and shift σ.
+
+        The argument is the real vector v times `weights`.
+        """
         return self.solve(self.mass(self._inverse_weights * weighted), transposed)
 
     def resolvent(self, weighted: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -195,7 +201,10 @@ class Pencil:
 
 @contextmanager
 def pencil_of(flow: DiscreteFlow, state: State) -> Iterator[Pencil]:
-    """Yield the `Pencil` of a state's even, axisymmetric perturbations, then free its factors."""
+    """Yield the eigenproblem of a steady flow's symmetric perturbations, then free its LU factors.
+
+    The perturbations are even about every mirror plane, and do not vary round an axis.
+    """
     pencil = Pencil(flow, state)
     try:
         yield pencil

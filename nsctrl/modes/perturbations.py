@@ -52,9 +52,9 @@ def interpolation(source: cells.Space, target: cells.Space) -> np.ndarray:
 
 
 def motion_of(unknowns: Unknowns, whole: np.ndarray) -> np.ndarray:
-    """Return the velocity in a vector of unknowns as cell coefficients. Collective.
+    """Return the velocity in a vector of all the unknowns, as coefficients cell by cell.
 
-    Each scalar follows as one more component, scaled to a speed.
+    Each scalar follows as one more component, scaled to a speed. Collective.
     """
     parts = zip(unknowns.fields, unknowns.split(unknowns.as_speeds(whole)), strict=True)
     return np.hstack([on_cells(f.space, part) for f, part in parts if f.name != PRESSURE])
@@ -69,12 +69,12 @@ class Mode:
 
     @property
     def value(self) -> complex:
-        """The eigenvalue."""
+        """The eigenmode's eigenvalue λ: its growth rate plus i times its angular frequency."""
         return self.pair.value
 
     @cached_property
     def motion(self) -> np.ndarray:
-        """The mode's velocity and scalars as cell coefficients, from `motion_of`. Collective."""
+        """The eigenmode's velocity and scaled scalars, as coefficients cell by cell. Collective."""
         return motion_of(self.pencil.unknowns, self.pair.vector)
 
     def likeness(self, other: "Mode") -> float:
@@ -93,12 +93,13 @@ class Mode:
 
 
 class Perturbations:
-    """The `count` rightmost `modes` of a steady state and a few runners-up, the rightmost first.
+    """The `count` rightmost eigenmodes of a steady flow and a few runners-up, the rightmost first.
 
-    Making it runs the search, over every parity. The modes `are_complete` if the search has ruled
-    out others within its `scope`. Only the last pencil keeps its factors, until `release`. About an
-    axis, it takes these azimuthal `wavenumbers`. By default they are the first few, and more while
-    the last one leads.
+    Making it runs the eigenvalue search, for perturbations even and odd about each mirror plane.
+    The `modes` `are_complete` if the search has ruled out others within its `scope`. Only the last
+    eigenproblem keeps its LU factors, until `release`. About an axis, it takes these azimuthal
+    `wavenumbers`. By default they are the first few, and more while the last has the rightmost
+    mode.
     """
 
     def __init__(
@@ -132,7 +133,10 @@ class Perturbations:
             raise
 
     def _search(self, pencil: Pencil, count: int) -> list[Mode]:
-        """Return a pencil's rightmost modes but for spurious ones, searching again if need be."""
+        """Return one eigenproblem's rightmost eigenmodes, without those that are mesh artefacts.
+
+        If artefacts take the places of wanted modes, the search is repeated for more.
+        """
         rivals, wanted = [mode.value.real for mode in self.modes], count
         for _ in range(MAX_SEARCHES):
             spectrum = rightmost(pencil, wanted, rivals, self._scope)
@@ -147,6 +151,6 @@ class Perturbations:
         return true
 
     def release(self) -> None:
-        """Free the LU factors of every pencil."""
+        """Free the LU factors of the shifted matrix of each symmetry class's eigenproblem."""
         for pencil in self._pencils:
             pencil.release()

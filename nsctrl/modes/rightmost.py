@@ -32,9 +32,10 @@ _LINE_POINTS, _FILTERS_KEPT = 200, 4
 
 
 class Resolvent(Protocol):
-    """An operator L as the search needs it, by its shifted inverse. `Pencil` documents the methods.
+    """An operator L whose rightmost eigenvalues are sought, given by its shifted inverse.
 
-    `weights` is zero where a vector must be.
+    `Pencil` documents the methods. `weights` is zero at the entries where Krylov vectors must
+    vanish.
     """
 
     comm: parallel.Comm
@@ -64,7 +65,7 @@ THOROUGH = Scope()
 
 
 def quick(reach: float = np.inf) -> Scope:
-    """Return the scope of a search that shows no more than the growth rate's sign."""
+    """Return the region for a short eigenvalue search, which shows only the growth rate's sign."""
     return Scope(reach or np.inf, 1.0)
 
 
@@ -77,9 +78,9 @@ class Eigenpair(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The eigenpairs that a search found, the rightmost first, and its number of Arnoldi steps.
+    """The eigenpairs of an eigenvalue search, the rightmost first, and its Arnoldi step count.
 
-    It `is_complete` if none can have been missed to the right of them.
+    It `is_complete` if no eigenvalue can have been missed to the right of them.
     """
 
     pairs: list[Eigenpair]
@@ -118,7 +119,7 @@ class Run:
         self.filters.append(pairs.filter)
 
     def is_within(self, share: float) -> np.ndarray:
-        """Return a mask of the Ritz values whose errors are below this share of their moduli."""
+        """Return a mask of the Ritz values whose estimated relative errors are at most `share`."""
         return self.errors <= share * np.abs(self.values) + 1e-12 * self.shift
 
     @property
@@ -128,7 +129,7 @@ class Run:
         return self.errors <= CONVERGED * sizes + 1e-12 * self.shift
 
     def pairs(self, chosen: np.ndarray) -> list[Eigenpair]:
-        """Return the eigenpairs of the Ritz values at these indices, in all the unknowns."""
+        """Return the Ritz pairs at these indices as eigenpairs, with vectors of all unknowns."""
         found, vectors = [], self.arnoldi.vectors(self._weights[chosen])
         for value, vector in zip(self.values[chosen], vectors, strict=True):
             whole = self._whole(vector.real) + (1j * self._whole(vector.imag) if value.imag else 0j)
@@ -137,9 +138,9 @@ class Run:
 
 
 class _Evidence(NamedTuple):
-    """The filter polynomials that a run at this shift has applied to white noise.
+    """The filter polynomials that Arnoldi's method at this shift has applied to a random vector.
 
-    Where their gain is high, the run cannot have missed an eigenvalue.
+    Where their modulus is large, it cannot have missed an eigenvalue.
     """
 
     shift: float
@@ -182,9 +183,9 @@ class _Search:
         self._suspects = self._new_suspects = np.zeros(0, dtype=complex)
 
     def doubts(self, run: Run) -> np.ndarray:
-        """Return the moduli of the complex points at which a wanted eigenvalue may yet be.
+        """Return the moduli of the complex points at which a rightmost eigenvalue may yet be found.
 
-        The search is over when there are none.
+        The eigenvalue search is over when there are none.
         """
         found = np.array([pair.value for pair in self.found], dtype=complex)
         is_new = ~_is_among(run.values, found, run.errors)
@@ -205,10 +206,10 @@ class _Search:
         return np.abs(points)
 
     def _uncleared(self, run: Run, rate: float, known: np.ndarray) -> np.ndarray:
-        """Return the points with a real part of at least `rate` at which an eigenvalue could hide.
+        """Return the points with Re λ ≥ `rate` where Arnoldi's method could miss an eigenvalue.
 
-        The filters' gain is least on the line Re λ = `rate`, or else at an unconverged Ritz value,
-        so only those are tried.
+        The modulus of its filter polynomials is least on the line Re λ = `rate`, or else at an
+        unconverged Ritz value, so only those are tried.
         """
         reach = self._scope.reach
         frequencies = np.geomspace(max(abs(rate) / 10, 1e-6 * reach), reach, _LINE_POINTS)
@@ -220,7 +221,10 @@ class _Search:
         return points
 
     def keep(self, run: Run) -> None:
-        """Keep a finished run's converged pairs and its filters. Call `doubts` on it first."""
+        """Store the converged eigenpairs and the filter polynomials of a finished Arnoldi run.
+
+        Call `doubts` on the run first.
+        """
         most = self._count + RUNNERS_UP
         found = self.found + run.pairs(np.flatnonzero(self._is_good)[:most])
         self.found = sorted(found, key=lambda pair: -pair.value.real)[:most]
@@ -264,9 +268,10 @@ def rightmost(
 def left_modes(
     operator: Resolvent, pairs: Sequence[Eigenpair], needed: int = 1
 ) -> list[np.ndarray | None]:
-    """Return a rough left eigenvector w, with wᵀL = λwᵀ, for each pair, or None if none is found.
+    """Return a rough left eigenvector w, with wᵀL = λwᵀ, for each eigenpair, or None if not found.
 
-    Only the first `needed` are waited for until the last step.
+    Arnoldi's method runs to its step limit only for the first `needed` pairs, and gives up sooner
+    on the rest.
     """
     lefts, size = dict[int, np.ndarray](), len(operator.weights)
     for shift in dict.fromkeys(pair.shift for pair in pairs):

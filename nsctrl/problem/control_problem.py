@@ -310,9 +310,9 @@ class ControlProblem:
         return {"viscosity": kinematic, "dynamic_viscosity": given, "density": density}
 
     def _checked_shape(self, setting: Setting, checked: Mapping[str, Any]) -> dict[str, object]:
-        """Return the checked `shape` and its `geometry` by name, or nothing if no wall is free.
+        """Validate a free shape, and return the arguments `shape` and `geometry`, or {} if none.
 
-        `checked` has the arguments that have been checked so far.
+        `checked` has the problem's arguments that have been validated so far.
         """
         if self.shape is None:
             return {}
@@ -417,7 +417,11 @@ class ControlProblem:
         return checked
 
     def _checked_exact(self, setting: Setting) -> dict[str, object]:
-        """Return the checked `exact` by name. Raise InputError if data come with it."""
+        """Validate a manufactured solution, and return it under the key "exact".
+
+        Raise InputError if the problem also gives data that it determines, such as a force or a
+        target.
+        """
         if not isinstance(self.exact, ExactSolution):
             raise InputError(f"exact must be an nsctrl.ExactSolution, not {self.exact!r}")
         for name in ("force", "target", "observation_region"):

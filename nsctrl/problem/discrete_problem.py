@@ -157,7 +157,10 @@ class DiscreteProblem:
 
     @property
     def choices(self) -> Choices:
-        """The present values of what the outer loops decide, as `choose` takes them."""
+        """The present automatic α, fitted viscosity, outliers, inlet rates and active constraints.
+
+        The loops outside Newton's method decide these, and `choose` sets them.
+        """
         data = self.measurements
         outliers = None if data is None else data.outliers
         return Choices(self.chosen, outliers, self.flow.boundary.rates, self.holds)
@@ -192,7 +195,10 @@ class DiscreteProblem:
 
     @cached_property
     def infinite(self) -> dict[str, np.ndarray]:
-        """The history's columns that have no finite value, and the vertices that make them so."""
+        """The cost and quantities that are infinite, and the vertices of the jumps that cause it.
+
+        The jumps are in the boundary velocity, and the keys are the history's column names.
+        """
         given, found = self.flow.boundary.jump, {}
         # An actuator that made the cost infinite would stay shut.
         moving = [a.jump for a in self.actuators.values() if a.lower.any() or a.upper.any()]

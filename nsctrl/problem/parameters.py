@@ -51,28 +51,34 @@ class Parameters:
 
     @staticmethod
     def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Return one vector from a part for each control. It is empty if there are none."""
+        """Concatenate the unknowns of each actuator and boundary control. Empty with none."""
         return np.concatenate([np.zeros(0), *parts])
 
     def split(self, s: np.ndarray) -> Iterator[tuple[ParametrisedControl, np.ndarray]]:
-        """Return pairs of each control and its part of `s`."""
+        """Return pairs of each actuator or boundary control and its slice of their unknowns `s`."""
         return zip(self.controls, np.split(s, self._ends[1:]), strict=False)
 
     def unit(self, column: str) -> np.ndarray:
-        """Return the unit vector of the amplitude that has this `column` in the history."""
+        """Return the unit vector in the controls' unknowns that picks one actuator's amplitude.
+
+        `column` is that amplitude's name in the history.
+        """
         return self.joined([np.full(c.unknowns, float(c.column == column)) for c in self.controls])
 
     def beyond_lower_degree(self, s: np.ndarray) -> np.ndarray:
-        """Return the part of `s` that elements of one degree less cannot represent."""
+        """Return the part of the controls' unknowns `s` beyond elements of one degree less."""
         return self.joined([control.beyond_lower_degree(part) for control, part in self.split(s)])
 
     def by_cell(self, parts: np.ndarray) -> np.ndarray:
-        """Return a number for each cell, by sharing out `parts`: one for each parameter."""
+        """Share out a number for each of the controls' unknowns among cells, and sum it by cell."""
         nothing = np.zeros_like(self.flow.maps.volumes)
         return sum((control.by_cell(part) for control, part in self.split(parts)), nothing)
 
     def guessed(self, guess: Guess) -> np.ndarray:
-        """Return the s of an initial guess. An entry within rounding of a bound is put on it."""
+        """Return the vector of an initial guess's amplitudes and boundary control values.
+
+        An entry within rounding of a bound is put on it.
+        """
         parts = []
         for control in self.controls:
             s = control.guessed(guess)
@@ -86,7 +92,7 @@ class Parameters:
         return float(s @ (self.penalty @ s)) / 2
 
     def is_held(self, s: np.ndarray) -> np.ndarray:
-        """Return the active set: whether each entry of `s` is at one of its bounds."""
+        """Return the active set: whether each of the controls' unknowns `s` is at a bound."""
         return (s <= self.lower) | (s >= self.upper)
 
     def active_fraction(self, s: np.ndarray) -> float:
@@ -98,7 +104,10 @@ class Parameters:
         return float(np.mean(shares)) if shares else 0.0
 
     def traction_gradient(self, term: CostTerm) -> np.ndarray:
-        """Return a cost term's derivative in s through the controls' tractions on its boundary."""
+        """Return a cost term's direct derivative in the controls' unknowns, by their tractions.
+
+        Only tractions that the controls apply on the term's own boundary count.
+        """
         if term not in self._traction_gradients:
             self._traction_gradients[term] = np.zeros(self.size)
             for weight in term.traction_weights:
@@ -111,7 +120,7 @@ class Parameters:
 
     @cached_property
     def fluxes(self) -> np.ndarray | None:
-        """The net outflow that a unit of each parameter adds.
+        """The net outflow added by a unit of each unknown of the actuators and boundary controls.
 
         It is None unless the domain is closed and a control can change the net flux, which must
         then be kept at zero.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Outcome(StrEnum):
-    """How a strategy ended."""
+    """How a strategy's solve ended: solved, failed, unresolved by the mesh, or at a saddle."""
 
     SOLVED = "solved"
     FAILED = "failed"

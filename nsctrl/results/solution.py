@@ -168,7 +168,7 @@ class Solution:
 
 
 class DualValues(NamedTuple):
-    """A solution's multipliers and derivatives of the cost, which the estimators need."""
+    """A solution's Lagrange multipliers and cost derivatives, which the error estimators need."""
 
     multipliers: np.ndarray  # The cost's derivative in the value of each of its terms.
     flux_multiplier: float  # That of the zero net flux in a closed domain.
@@ -206,9 +206,10 @@ def solution_of(system: OptimalitySystem, statistics: Statistics, route: Route) 
 def _of_one_flow(
     system: OptimalitySystem, gradient: np.ndarray, statistics: Statistics, route: Route
 ) -> Solution:
-    """Return the `Solution` of the system of one operating point.
+    """Return the `Solution` that holds the values of one operating point's optimality system.
 
-    `gradient` is the cost's derivative in the controls' parameters that are at a bound.
+    `gradient` is the cost's derivative in those unknowns of the actuators and the boundary controls
+    that are at a bound.
     """
     discrete, state, adjoint, border = system.discrete, system.state, system.adjoint, system.border
     parameters, force, data = discrete.parameters, discrete.body_force, discrete.measurements
@@ -310,7 +311,7 @@ def unsettled_of(solution: Solution) -> tuple[str, ...]:
 
 
 def unmet_of(solution: Solution) -> tuple[str, ...]:
-    """Return the names of the constraints that cannot be met. The solution comes nearest."""
+    """Return the names of the constraints that cannot be met, which a solution only nears."""
     return solution._unmet
 
 
@@ -324,7 +325,7 @@ def misfit_scale(solution: Solution) -> float:
 
 
 def dual_of(solution: Solution) -> DualValues:
-    """Return a solution's multipliers and its cost's derivatives in the active parameters."""
+    """Return a solution's Lagrange multipliers, and its cost's gradient in controls at a bound."""
     return solution._dual
 
 

@@ -29,16 +29,17 @@ PUSH, LONGEST_STEP, ANOTHER_FLOW = 0.05, 0.2, 1e-4
 
 
 def solve_on_branch(search: Search) -> None:
-    """Solve by the strategies, and then move to a stable steady flow if `branch` is "stable"."""
+    """Solve a problem on one mesh, and move to a stable steady flow if `branch` is "stable"."""
     solve_by_strategies(search)
     for state in search.system.states:
         _switch(search, state)
 
 
 def _switch(search: Search, state: StateEquation) -> None:
-    """Move one scenario's flow along its real growing modes, and solve the problem again there.
+    """Switch one scenario to the steady flow that a real growing eigenmode leads to, and re-solve.
 
-    A switch that fails, or that leads back to the same flow, is undone. Each is added to the route.
+    This repeats up to `MAX_SWITCHES` times. A switch that fails, or that leads back to the same
+    flow, is undone. Each is added to the route.
     """
     system = search.system
     for _ in range(MAX_SWITCHES):
@@ -68,21 +69,25 @@ def _switch(search: Search, state: StateEquation) -> None:
 
 
 def has_switched(route: Sequence[Attempt]) -> bool:
-    """Return whether these attempts have followed a growing mode to another flow."""
+    """Return whether a route has a switch, along a growing eigenmode, to another steady flow."""
     return any(a.strategy == STABLE_BRANCH and a.outcome == Outcome.SOLVED for a in route)
 
 
 def settle_on_branch(state: StateEquation) -> None:
-    """Move a solved flow with held controls to a stable steady one if `branch` is "stable"."""
+    """Follow real growing eigenmodes to a stable steady flow, if the setting `branch` is "stable".
+
+    The flow must be solved already, and its controls stay fixed.
+    """
     for _ in range(MAX_SWITCHES):
         if (mode := _mode_to_follow(state)) is None or not _follow(state, mode):
             return
 
 
 def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
-    """Return a growing mode of the flow that does not oscillate, or None if none is found.
+    """Return an eigenpair of the linearised flow with a real λ > 0, or None if none is found.
 
-    None is sought unless `branch` is "stable" and the mesh is small enough for the search.
+    None is sought unless the setting `branch` is "stable" and the mesh is small enough for an
+    eigenvalue search.
     """
     flow = state.flow
     if flow.settings.branch != "stable" or 2 * flow.ndof > SEARCH_UP_TO[flow.dimension]:
@@ -98,12 +103,12 @@ def _mode_to_follow(state: StateEquation) -> Eigenpair | None:
 
 
 def _mode_rows(state: StateEquation) -> np.ndarray:
-    """Return a mask of a mode's entries: those of the flow, and of scalars that act on it."""
+    """Return a mask of the unknowns that an eigenmode has: the flow's, and the active scalars'."""
     return state.jacobian.rows_of(state.jacobian.groups[0])
 
 
 def _top_speed(state: StateEquation, values: np.ndarray) -> float:
-    """Return the largest entry in a vector's velocity and its active scalars, scaled as speeds."""
+    """Return the max norm of a state vector's velocity and active scalars, scaled as speeds."""
     speeds = state.unknowns.as_speeds(values[: state.unknowns.size])
     return parallel.largest(state.comm, np.abs(speeds[_mode_rows(state)]))
 
@@ -114,9 +119,10 @@ def _distance(state: StateEquation, values: np.ndarray, other: np.ndarray) -> fl
 
 
 def _follow(state: StateEquation, mode: Eigenpair) -> bool:
-    """Push the flow along a growing mode, and return whether it reaches another steady flow.
+    """Push the flow along a growing eigenmode, and return whether it reaches another steady flow.
 
-    Both signs of the mode are tried. On failure the state is left as it was.
+    It is advanced by time steps, and both signs of the mode are tried. On failure the state is left
+    as it was.
     """
     start, rate, push = state.values, mode.value.real, np.zeros(state.unknowns.size)
     push[_mode_rows(state)] = mode.vector.real

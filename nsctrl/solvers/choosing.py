@@ -60,7 +60,7 @@ class _RootFinder:
         self.longest, self._last = math.log(longest), (math.nan, math.nan)
 
     def step(self, at: float, value: float, slope: float | None = None) -> float:
-        """Return the step towards the root from the point `at`, where the function has `value`.
+        """Return a safeguarded Newton step towards a root, from the function's `value` at `at`.
 
         With no `slope`, the secant through the last point is used.
         """
@@ -76,7 +76,7 @@ class _RootFinder:
 
 
 class _Chooser:
-    """The judge of each round's solution, which proposes the next α, viscosity and outliers."""
+    """The outer iteration's update of each automatic α, a fitted viscosity and the outliers."""
 
     def __init__(self, discrete: DiscreteProblem) -> None:
         self.discrete, self.data = discrete, discrete.measurements
@@ -87,7 +87,10 @@ class _Chooser:
         self._outlier_changes, self.statistics = 0, Statistics()
 
     def review(self, system: OptimalitySystem) -> tuple[Choices, np.ndarray] | None:
-        """Return better choices for a solved system and starting values, or None if settled."""
+        """Return the next α, viscosity, outliers or inlet rates, and a start for the next solve.
+
+        They come from the solved optimality `system`. Return None if all have settled.
+        """
         data, chosen, start = self.data, self.discrete.chosen, system.values
         others = [(s.flow.boundary.other_rates(s.velocity), s.flow) for s in system.states]
         if any(rates for rates, _ in others):
@@ -253,7 +256,8 @@ def _with_the_same_force(
 ) -> np.ndarray:
     """Return `values` with the adjoint rescaled, so that a new α gives the same body force −z/α.
 
-    `before` has the choices that the values were solved with.
+    `values` has all the optimality system's unknowns, and `before` each α that they were solved
+    with.
     """
     force = system.discrete.body_force
     if force is None or force.alpha_key is None:

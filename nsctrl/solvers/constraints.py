@@ -131,7 +131,7 @@ def _cost_scale(system: OptimalitySystem) -> float:
 
 
 class _ActiveSet:
-    """The update of the active set, the multipliers and the stiffness from round to round.
+    """The augmented Lagrangian's outer update of the active set, multipliers and penalty weights.
 
     If it gives up, `unmet` has the names of the constraints that could not be met.
     """
@@ -144,7 +144,10 @@ class _ActiveSet:
         self.unmet: tuple[str, ...] = ()
 
     def activated(self, name: str, value: float) -> Hold:
-        """Return the first `Hold` of a newly active constraint, at the bound nearest `value`."""
+        """Return a newly active constraint's bound, a zero multiplier and a first penalty weight.
+
+        The bound is the one nearest the quantity's `value`.
+        """
         bound = min(self._bounds[name], key=lambda bound: abs(bound - value))
         # A bound that is far off is neared in stages.
         scale = max(self._scales[name], min(abs(bound - value), abs(bound)))

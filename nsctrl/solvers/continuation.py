@@ -71,7 +71,7 @@ class Family:
 
 
 def by_newton_stage(equations: Equations, tolerance: float) -> bool:
-    """Run Newton's method from a near start, and return whether it converged in a few steps."""
+    """Run Newton's method from a good guess, and return whether it converged in a few steps."""
     return in_turn(equations, tolerance, STAGE_STEPS, STAGE_SETBACKS)
 
 
@@ -88,7 +88,7 @@ def in_turn(
 
 
 def easier_values(first: float, ratio: float) -> list[float]:
-    """Return the parameters at which to seek an easy problem: `first` times powers of `ratio`."""
+    """Return the parameters at which continuation may start: `first` times powers of `ratio`."""
     return [first * ratio**i for i in range(MAX_EASINGS)]
 
 
@@ -105,7 +105,10 @@ def follow(
     equations, goal, start = family.equations, family.goal, family.equations.values
 
     def stage(solve: Callable[[float], bool], value: float, guess: np.ndarray) -> Resolution | None:
-        """Solve at one parameter from `guess`, and return the resolution, or None on failure."""
+        """Solve from `guess` at one value of the continuation parameter.
+
+        Return how well the mesh resolves the solution, or None on failure.
+        """
         family.set_parameter(value)
         equations.values = guess
         if not solve(tolerance if value == goal else STAGE_TOLERANCE):
@@ -204,7 +207,7 @@ def flow_family(
     states: Sequence[StateEquation],
     judge: Callable[[], Resolution] | None = None,
 ) -> Family:
-    """Return the `Family` for continuation of the flows alone in the viscosity, with controls held.
+    """Return the callbacks for continuation of the flows in the viscosity, with the controls fixed.
 
     `equations` holds the values of all the `states`.
     """

@@ -85,7 +85,7 @@ def solve_adjoint_of_flow(system: OptimalitySystem, tolerance: float = TOLERANCE
 
 
 def make_feasible(system: OptimalitySystem) -> None:
-    """Move the controls' parameters into their bounds, and to zero net flux in a closed domain."""
+    """Project amplitudes and boundary controls onto their bounds and any zero-net-flux plane."""
     border, parameters = system.border, system.border.parameters
     s = system.state.parameters.clip(parameters.lower, parameters.upper)
     if (fluxes := parameters.fluxes) is not None:
@@ -99,7 +99,7 @@ def make_feasible(system: OptimalitySystem) -> None:
 
 @contextmanager
 def pinned(system: OptimalitySystem) -> Iterator[None]:
-    """Hold the controls' parameters at their present values inside this context."""
+    """Fix the amplitudes and the boundary controls at their present values inside this context."""
     border = system.border
     bounds, s = (border.lower, border.upper), system.state.parameters
     border.lower, border.upper = border.padded(s, -np.inf), border.padded(s, np.inf)
@@ -153,7 +153,7 @@ def _cost_scale(system: OptimalitySystem) -> float:
 
 
 def _projected_gradient_norm(system: OptimalitySystem) -> float:
-    """Return the scaled norm of the cost's gradient in the parameters that no bound blocks."""
+    """Return the scaled norm of the cost's projected gradient in all controls but a body force."""
     border, s = system.border, system.state.parameters
     gradient = system.on_parameters(system.residual())
     is_held = np.where(gradient > 0, s <= border.lower[border.s], s >= border.upper[border.s])
@@ -161,10 +161,11 @@ def _projected_gradient_norm(system: OptimalitySystem) -> float:
 
 
 def saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
-    """Return the parameters' part of a direction of negative curvature at a stationary point.
+    """Return a direction in which the cost curves down from a stationary point, or None.
 
-    It is None if a few Lanczos steps on the reduced Hessian find none, or if the problem has only a
-    body force and a cost that is bounded below.
+    Only its entries for the amplitudes and the boundary controls are returned. It is None if a few
+    Lanczos steps on the reduced Hessian find none, or if the problem has only a body force and a
+    cost that is bounded below.
     """
     if not (system.border.size or system.discrete.may_be_unbounded):
         # A body force with a tracking cost is spared the time. `diagnose` makes this check.
@@ -180,9 +181,10 @@ def saddle_direction(system: OptimalitySystem) -> np.ndarray | None:
 
 
 def _leave_saddle(system: OptimalitySystem, direction: np.ndarray, radius: float) -> bool:
-    """Step off a saddle along ±`direction`, and return whether that lowered the cost.
+    """Step the controls off a saddle along ±`direction`, and return whether the cost fell.
 
-    The step changes the state by at most about `radius`. On failure the values are as they were.
+    The step changes the state by at most about `radius`. On failure the optimality system's values
+    are as they were.
     """
     border, start, b, cost = system.border, system.values, system.border.values, system.cost()
     length = np.linalg.norm(border.reach * direction) or 1.0

@@ -63,7 +63,10 @@ class DesignSolver:
         self._last: ControlProblem | None = None
 
     def __call__(self, discrete: DiscreteProblem, guess: Guess | None) -> Solved:
-        """Return the optimum, or a design on the way that violates a constraint not yet active."""
+        """Optimise the controls and any shape on one level, and return the solved system.
+
+        It stops early at a shape that violates a constraint that is not yet active.
+        """
         if discrete.problem.geometry is None:
             return solve_choosing(discrete, guess, self.route, self._may_refine)
         solved = self._on_moving_mesh(discrete, discrete.problem, guess)
@@ -75,9 +78,10 @@ class DesignSolver:
     def _on_moving_mesh(
         self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
     ) -> Solved:
-        """Solve for the controls at the first shape, on a mesh that is made like the moved ones.
+        """Optimise the controls at the starting shape, on a mesh curved like those of later ones.
 
-        A moved mesh curves its boundary cells alone, so the first must do so too.
+        A mesh that is moved to another shape curves its boundary cells alone, so the first must
+        too.
         """
         if problem is not self._last:
             problem = Reshaper(problem, like.settings.degree).at(geometry_of(problem).values)
@@ -86,7 +90,10 @@ class DesignSolver:
     def _solved(
         self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
     ) -> Solved:
-        """Solve `problem` for its controls at a fixed shape, with `like`'s settings and choices."""
+        """Optimise `problem`'s controls at a fixed shape, and return the solved system.
+
+        The settings, and the first α, viscosity, outliers and active constraints, come from `like`.
+        """
         discrete = like
         if problem is not like.problem:
             discrete = discretised(problem, like.settings)
@@ -94,7 +101,7 @@ class DesignSolver:
         return solve_choosing(discrete, guess, self.route, self._may_refine)
 
     def _optimum(self, solved: Solved) -> Solved:
-        """Take shape steps from a solved design, until it settles or violates a new constraint."""
+        """Take trust-region shape steps until they converge or violate a new constraint."""
         for _ in range(MAX_STEPS):
             if newly_violated(solved[0]):
                 return solved
@@ -112,7 +119,7 @@ class DesignSolver:
         )
 
     def _build_model(self, system: OptimalitySystem, build: Callable[[OptimalitySystem], M]) -> M:
-        """Linearise the system, and return the quadratic model in the shape that `build` makes."""
+        """Linearise the system, and return `build`'s quadratic model of the cost in the shape."""
         before = int(system.step_counts()[1])
         with solving(*system.states):
             if not system.bordered.linearise(system.weights()):
@@ -123,15 +130,15 @@ class DesignSolver:
         return model
 
     def _record(self, strategy: str, discrete: DiscreteProblem, krylov_steps: int = 0) -> None:
-        """Add a successful attempt with no Newton steps to the route."""
+        """Record in the route a step with no Newton iterations, such as remeshing, as a success."""
         counts = discrete.ndof, discrete.flow.viscosity, 0, krylov_steps
         self.route.append(Attempt(strategy, Outcome.SOLVED.value, *counts))
 
     def _take_step(self, solved: Solved, model: ParameterModel) -> tuple[Solved, float]:
-        """Take one trust-region step in the parameters, and return the new design and step length.
+        """Take a trust-region step in the shape's parameters. Return the solution and step length.
 
-        The radius shrinks until a step gains enough. If none does, a distorted mesh is made anew,
-        and on any other ConvergenceError is raised.
+        The radius shrinks until a step lowers the cost enough. If none does, a distorted mesh is
+        made anew, and on any other mesh ConvergenceError is raised.
         """
         system, geometry = solved[0], model.geometry
         cost, guess = system.cost(), guess_of(solution_of(*solved, self.route))
@@ -165,7 +172,10 @@ class DesignSolver:
     def _solve_trial(
         self, like: DiscreteProblem, reshaper: Reshaper, values: np.ndarray, guess: Guess
     ) -> Solved | None:
-        """Solve at the geometry parameters `values`. Return None if a cell folds or that fails."""
+        """Optimise the controls at the shape parameters `values`. Return None on a fold or failure.
+
+        A fold is a cell that the change of shape turns inside out.
+        """
 
         def solved() -> Solved | None:
             problem = reshaper.at(values)
@@ -175,9 +185,10 @@ class DesignSolver:
         return self._solve_or_none(solved)
 
     def _solve_or_none(self, solve: Callable[[], Solved | None]) -> Solved | None:
-        """Return the result of `solve`, or None if its trial shape has no mesh or no flow.
+        """Return the result of `solve` at a trial shape, or None if meshing or solving fails.
 
-        `Unfinished` passes through if the mesh may be refined, so that the shape gets a finer one.
+        `Unfinished`, from a continuation that stopped short, passes through if the mesh may be
+        refined, so that the shape gets a finer one.
         """
         try:
             return solve()
@@ -189,7 +200,7 @@ class DesignSolver:
         return None
 
     def _remeshed(self, solved: Solved) -> Solved:
-        """Mesh the present shape anew, carry the solution over, and solve there."""
+        """Remesh the present shape, transfer the solution as a guess, and optimise the controls."""
         discrete, guess = solved[0].discrete, guess_of(solution_of(*solved, self.route))
         geometry, degree = geometry_of(discrete.problem), discrete.settings.degree
         parallel.log(discrete.comm, logging.DEBUG, "making a new mesh")

@@ -71,7 +71,10 @@ class FreeDesignSolver(DesignSolver):
     def _on_moving_mesh(
         self, like: DiscreteProblem, problem: ControlProblem, guess: Guess | None
     ) -> Solved:
-        """Prepare the mesh to move, meet the geometric constraints, and solve for the controls."""
+        """Move a free shape to meet its geometric constraints, and optimise the controls there.
+
+        A mesh that this solver has not yet seen is first prepared for moving.
+        """
         fields: Fields = guess.functions if guess else ()
         try:
             if problem is not self._last:
@@ -93,9 +96,9 @@ class FreeDesignSolver(DesignSolver):
     def _feasible(
         self, like: DiscreteProblem, problem: ControlProblem, fields: Fields
     ) -> tuple[ControlProblem, Fields]:
-        """Move the wall to meet the geometric constraints, and return the problem and the fields.
+        """Move a free shape to meet the geometric constraints. Return the new problem and `fields`.
 
-        This solves no flow. If the wall cannot get there, it comes as near as it can, and
+        This solves no flow. If the shape cannot meet them, it comes as near as it can, and
         `_is_stuck` is set.
         """
         bounds, degree, last = geometric_bounds(like), like.settings.degree, np.inf
@@ -134,9 +137,9 @@ class FreeDesignSolver(DesignSolver):
         )
 
     def _take_wall_step(self, solved: Solved, model: WallModel) -> tuple[Solved, bool]:
-        """Take one trust-region step of the wall. Return the design, and whether the level is done.
+        """Take a free shape's trust-region step. Return the solution, and whether it has converged.
 
-        If folded cells block every step, the radius is left at zero, which asks for a new mesh.
+        If inverted cells block every step, the radius is left at zero, which asks for a new mesh.
         """
         system, mover = solved[0], model.mover
         cost, bounds = system.cost(), geometric_bounds(system.discrete)
@@ -181,9 +184,9 @@ class FreeDesignSolver(DesignSolver):
         return solved, not has_folded
 
     def _negligible(self, discrete: DiscreteProblem, cost: float) -> float:
-        """Return the gain in the cost below which a step of the wall is not worth taking.
+        """Return the fall in the cost below which a step of a free shape is not worth taking.
 
-        A gain far below a mesh's error may be false, and is left to the finer meshes.
+        A fall far below the discretisation error may be false, and is left to the finer meshes.
         """
         bar = free_form_of(discrete.problem).cost_bar
         if bar is None or not np.isfinite(bar):
@@ -197,7 +200,10 @@ class FreeDesignSolver(DesignSolver):
         multipliers: dict[str, float],
         guess: Guess,
     ) -> Solved | None:
-        """Solve at a trial shape with these constraint multipliers. Return None if that fails."""
+        """Optimise the controls at a trial shape with these constraint multipliers, or return None.
+
+        None means that the solve failed.
+        """
         discrete, choices = discretised(problem, like.settings), like.choices
         holds = choices.holds and {
             name: hold._replace(multiplier=multipliers.get(name, hold.multiplier))
@@ -227,7 +233,7 @@ def _has_degraded(problem: ControlProblem) -> bool:
 
 
 def _predicted(guess: Guess, model: WallModel, change: np.ndarray) -> Guess:
-    """Return the guess with its fields extrapolated to first order for a change of the wall."""
+    """Return `guess` with its state and adjoint extrapolated linearly for a shape's `change`."""
     system, fields = model.system, []
     parts = system.parts(system.values + change @ model.responses)
     for (_, own), part in zip(system.members, parts, strict=True):

@@ -33,16 +33,16 @@ class Equations(Protocol):
     def values(self, values: np.ndarray) -> None: ...
 
     def residual(self) -> np.ndarray:
-        """Return the residual at the present values."""
+        """Return the nonlinear system's residual vector at the present iterate."""
 
     def weights(self) -> np.ndarray:
-        """Return the weight of each of the residual's entries in its norm."""
+        """Return the weight of each equation in the residual norm of Newton's method."""
 
     def violation(self, weighted_residual: np.ndarray) -> np.ndarray:
-        """Return the weighted residual without the part that an active bound accounts for."""
+        """Return the weighted residual, less what only presses unknowns against their bounds."""
 
     def size(self) -> float:
-        """Return the size of the present values, in a norm that compares with the residual's."""
+        """Return the norm of the Newton iterate, scaled to compare with the weighted residual's."""
 
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
         """Return the Jacobian's inverse times `residual`, or None if the linear solve fails.
@@ -51,9 +51,9 @@ class Equations(Protocol):
         """
 
     def slope(self, residual: np.ndarray, step: np.ndarray) -> float:
-        """Return the rate of progress along −`step` towards the Lagrangian's saddle point.
+        """Return the line search's slope along −`step`, towards the Lagrangian's saddle point.
 
-        It is positive while it pays to go on, and zero if the equations have no such measure.
+        It is positive while a longer step pays, and zero if the equations have no such measure.
         """
 
 
@@ -141,7 +141,7 @@ class _LineSearch:
         self._move_to(1.0)
 
     def _move_to(self, length: float) -> None:
-        """Move `length` times the Newton step from the start, and evaluate the residual."""
+        """Move `length` times the Newton step from the last iterate, and evaluate the residual."""
         self.length = length
         self.equations.values = self.start - length * self.step
         self.residual = self.equations.residual()
@@ -166,10 +166,10 @@ class _LineSearch:
         return False
 
     def _find_saddle(self) -> bool:
-        """Bisect for the step length at which the slope nearly vanishes. Return whether to take it.
+        """Bisect along a Newton step for a near zero of the Lagrangian's slope.
 
-        Where the control switches sharply between its bounds, the residual must often rise on the
-        way, and backtracking on its norm crawls.
+        Return whether to accept that step length. Where the control switches sharply between its
+        bounds, the residual must often rise on the way, and backtracking on its norm crawls.
         """
         low, high = 0.0, 1.0
         for _ in range(MAX_SADDLE_TRIALS):

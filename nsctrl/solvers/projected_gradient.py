@@ -48,7 +48,7 @@ class ReducedProblem:
         self.system.state.set_force_load(self.scheme.load(self._control))
 
     def merit(self) -> float:
-        """Return the line search's merit function: the Lagrangian at the last force loaded."""
+        """Return the line search's merit function: the Lagrangian at the latest body force."""
         self.system.match_multipliers()
         return self.system.lagrangian(self._control)
 

@@ -31,10 +31,11 @@ def by_proximal_steps(
     stiffness: float = 1.0,
     may_fail: bool = True,
 ) -> bool:
-    """Find the body force by the proximal point method, and return whether that converged.
+    """Optimise the body force by the proximal point method, and return whether that converged.
 
-    The state must be about solved. `stiffness` is the first stage's. Unless that stage `may_fail`,
-    no stiffer one is tried. On failure the values are as they were.
+    The state must be about solved. `stiffness` is the first subproblem's proximal weight, relative
+    to α. If that subproblem fails, a larger weight is tried only with `may_fail`. On failure the
+    system's values are as they were.
     """
     first, anchor, failures = system.values, cell_coefficients(system.driver), 0
     for _ in range(MAX_STAGES):
@@ -65,9 +66,10 @@ def by_newton(system: OptimalitySystem, tolerance: float = TOLERANCE) -> bool:
 
 
 def _stage(system: OptimalitySystem, anchor: np.ndarray, stiffness: float) -> bool:
-    """Solve one proximal stage roughly, and return whether Newton's method converged.
+    """Solve one proximal point subproblem roughly, and return whether Newton's method converged.
 
-    The force follows (z + s·`anchor`)/(1 + s) in place of the adjoint z, with s the `stiffness`.
+    The body force follows (z + s·`anchor`)/(1 + s) in place of the adjoint velocity z. Here s is
+    the `stiffness`, the proximal weight relative to α.
     """
     parallel.log(system.comm, logging.DEBUG, "proximal stage at stiffness %.2g", stiffness)
     scheme, factor = system.scheme, 1 + stiffness

@@ -71,11 +71,15 @@ class Search:
 
     @property
     def judge(self) -> Callable[[], Resolution] | None:
-        """The test of how well the mesh resolves the flow, or None if it cannot be refined."""
+        """The function that rates how well the mesh resolves the flow, or None on a fixed mesh."""
         return self._resolution if self.may_refine else None
 
     def _resolution(self) -> Resolution:
-        """Return the flows' worst resolution, or GOOD for a fit, an exact flow or a large mesh."""
+        """Return the worst rating of how well the mesh resolves each scenario's flow.
+
+        It is GOOD, untested, for a fit, a manufactured solution or a mesh too large to refine for
+        this.
+        """
         flow, discrete = self.system.flow, self.system.discrete
         # The cells that a thick fluid asks for are not those that the thin one will need.
         allowed = (
@@ -89,13 +93,13 @@ class Search:
 
     @property
     def may_optimise_here(self) -> bool:
-        """Whether the optimum can be sought at the viscosity that was asked."""
+        """Whether Newton's method may optimise the controls directly at the target viscosity."""
         is_on_the_way = self.waypoint is not None and self.progress is Progress.NOTHING
         return self.by_newton and not (self.is_optimum_false or self.is_saddle or is_on_the_way)
 
     @property
     def needs_flow(self) -> bool:
-        """Whether the flow is to be solved first, with the controls held."""
+        """Whether the state equation is to be solved at fixed controls, before any optimisation."""
         follows_optimum = self.by_newton and self.waypoint is not None and self.waypoint.is_optimum
         return self.progress is Progress.NOTHING and not (
             self.keeps_force or follows_optimum or self.is_optimum_false
@@ -104,7 +108,7 @@ class Search:
     def easier_viscosities(self, is_optimum: bool) -> list[float]:
         """Return the viscosities at which continuation may begin, in the order to try them.
 
-        `is_optimum` says whether it follows the optimum, or the flow with held controls.
+        `is_optimum` says whether it follows the optimal solution, or the flow at fixed controls.
         """
         goal, waypoint = self.goal, self.waypoint
         if waypoint is None or (is_optimum and not waypoint.is_optimum):

@@ -55,7 +55,7 @@ def _gauss_newton(search: Search) -> Outcome:
 
 
 def _hold_controls(search: Search) -> float:
-    """Load the flow with admissible controls, and return the tolerance to solve that flow to."""
+    """Apply admissible controls to the state equation, and return the tolerance for solving it."""
     if search.has_parameters:
         descent.make_feasible(search.system)
     search.system.apply_control()
@@ -65,14 +65,14 @@ def _hold_controls(search: Search) -> float:
 
 
 def _flow_newton(search: Search) -> Outcome:
-    """Run Newton's method on each flow alone, with the controls held."""
+    """Solve each scenario's state equation by Newton's method, with the controls fixed."""
     solve = continuation.in_turn if search.is_warm else continuation.by_flow_newton
     tolerance = _hold_controls(search)
     return _outcome(all(solve(state, tolerance) for state in search.system.states))
 
 
 def _flow_continuation(search: Search) -> Outcome:
-    """Follow the flow down from a larger viscosity, with the controls held."""
+    """Solve the state equation by continuation from a larger viscosity, with the controls fixed."""
     system, tolerance, search.is_flow_hard = search.system, _hold_controls(search), True
     family = continuation.flow_family(system, system.states, search.judge)
     reached = follow(family, search.easier_viscosities(False), THINNING, tolerance)
@@ -80,7 +80,7 @@ def _flow_continuation(search: Search) -> Outcome:
 
 
 def _continuation_outcome(search: Search, reached: Reached | None, is_optimum: bool) -> Outcome:
-    """Return a continuation's outcome, and record in `search.stop` where it stopped short."""
+    """Return how a continuation ended. If it fell short, keep its last point in `search.stop`."""
     if reached is None:
         return Outcome.FAILED
     if reached.outcome is not Outcome.SOLVED:
@@ -101,28 +101,35 @@ def _proximal(search: Search) -> Outcome:
 
 
 def _descent(search: Search) -> Outcome:
-    """Find the amplitudes and boundary controls by Newton steps that must lower the cost."""
+    """Optimise the amplitudes and boundary controls by Newton steps that must lower the cost."""
     if not search.has_force:
         descent.solve_adjoint_of_flow(search.system, ROUGH_TOLERANCE**1.5)
     return _outcome(descent.descend(search.system))
 
 
 def _optimum_continuation(search: Search) -> Outcome:
-    """Follow the optimum, with its controls, down from a larger viscosity.
+    """Solve the optimality system, with its controls, by continuation from a larger viscosity.
 
     A flow without control is a poor start where it is nearly unstable. The control tames it.
     """
     system = search.system
 
     def begin(_: float) -> bool:
-        """Solve the first, easy problem by the strategies that need no continuation."""
+        """Optimise at continuation's starting viscosity, and return whether that succeeded.
+
+        Only the strategies that need no continuation in the viscosity are tried.
+        """
         try:
             return _try_in_order(Search(system, search.is_warm), _AT_ONE_VISCOSITY)
         except descent.Unbounded:
             return False
 
     def advance(tolerance: float) -> bool:
-        """Solve one stage by Newton's method, or else by proximal steps for a lone body force."""
+        """Optimise at continuation's next viscosity, and return whether that converged.
+
+        Newton's method is tried, and then the proximal point method if the body force is the only
+        control.
+        """
         guess = system.values
         if continuation.by_newton_stage(system, tolerance):
             return True
@@ -139,7 +146,7 @@ def _optimum_continuation(search: Search) -> Outcome:
 
 
 def _alpha_continuation(search: Search) -> Outcome:
-    """Follow the best body force down from a larger α, and then find any other controls."""
+    """Optimise the body force by continuation from a larger α, and then any other controls."""
     system = search.system
     assert system.scheme is not None
     alpha = system.scheme.law.alpha
@@ -168,7 +175,7 @@ def _restart(search: Search) -> Outcome:
 
 
 def _projected_gradient(search: Search) -> Outcome:
-    """Find the body force by projected gradient, or use that method to leave a saddle."""
+    """Optimise the body force by projected gradient, or use that to leave a saddle of the cost."""
     if search.is_saddle:
         descent.descend_in_the_force(search.system, search.start)
     else:
@@ -190,12 +197,12 @@ class Strategy(NamedTuple):
 
 
 def _lacks_force(search: Search) -> bool:
-    """Return whether the flow is solved, and the body force is to be found next."""
+    """Return whether the state equation is solved, and the body force is to be optimised next."""
     return search.may_optimise_here and search.has_force and search.progress is Progress.FLOW
 
 
 def _lacks_parameters(search: Search) -> bool:
-    """Return whether only the amplitudes and boundary controls remain to be found."""
+    """Return whether only the amplitudes and boundary controls remain to be optimised."""
     ready = Progress.FORCE if search.has_force else Progress.FLOW
     return search.may_optimise_here and search.has_parameters and search.progress is ready
 
@@ -250,7 +257,7 @@ _AT_ONE_VISCOSITY = [
 
 
 def _run_and_check(search: Search, strategy: Strategy) -> Outcome:
-    """Run a strategy and return its outcome, after testing a success for resolution and saddles.
+    """Run a strategy, test its solution for a mesh artefact or a saddle, and return the outcome.
 
     A solution that the mesh plainly does not resolve is UNRESOLVED. A new body force from which the
     cost curves down is a SADDLE.
@@ -330,7 +337,7 @@ def solve_by_strategies(search: Search) -> None:
 
 
 def _nothing_found(search: Search) -> str:
-    """Return the error message for a search that has no solution at any viscosity to show."""
+    """Return the error message for when no strategy has found a solution at any viscosity."""
     if search.progress is Progress.NOTHING and not search.keeps_force:
         return continuation.no_flow_found(search.system.state, None)
     return (

@@ -36,10 +36,10 @@ DUAL_RTOL = 1e-3
 
 @dataclass
 class Eigenvalue:
-    """A `mode` with the error bars of its eigenvalue's real and imaginary part.
+    """An eigenmode with the error bars of its eigenvalue's real and imaginary part.
 
-    `highest` is the largest growth rate that the exact mode may have. `parts` has each cell's error
-    indicator, if the residuals were weighed.
+    `highest` is the largest growth rate that the exact `mode` may have. `parts` has each cell's
+    error indicator, if a dual-weighted residual estimate was made.
     """
 
     mode: Mode
@@ -76,12 +76,12 @@ class _Parts(NamedTuple):
 def with_bars(
     low: SteadyFlow, rich: SteadyFlow, ours: Perturbations, theirs: Perturbations, count: int
 ) -> list[Eigenvalue]:
-    """Return the leading eigenvalues with their error bars, from the modes at two degrees.
+    """Return the rightmost eigenvalues with error bars, from the eigenmodes at two element degrees.
 
     `ours` are the modes of the `low` flow, and `theirs` those of the `rich` one, which has the next
     degree. An eigenvalue that both have is given at the lower degree, one that only the rich flow
-    has is given as it is there, and one that only the low flow has is dropped. The residuals are
-    weighed for the first `count`, and for a few others that could be the rightmost.
+    has is given as it is there, and one that only the low flow has is dropped. The first `count`
+    get a dual-weighted residual estimate, and so do a few others that could be the rightmost.
     """
     partners = _partners(ours.modes, theirs.modes)
     found = {mode: _from_drift(partner, mode) for mode, partner in partners.items()}
@@ -106,22 +106,29 @@ def with_bars(
 
 
 def _is_near(mode: Mode, best: float, share: float) -> bool:
-    """Return whether a mode's growth rate is within a `share` of its frequency of max(best, 0)."""
+    """Return whether an eigenvalue λ has Re λ > max(`best`, 0) − `share`·|Im λ|.
+
+    `best` is the largest growth rate, so such a mode is nearly the rightmost and nearly unstable.
+    """
     return mode.value.real > max(best, 0) - share * abs(mode.value.imag)
 
 
 def _partners(ours: list[Mode], theirs: list[Mode]) -> dict[Mode, Mode]:
-    """Return a map from each mode of `theirs` to the mode of `ours` that is like it, if any."""
+    """Match two lists of eigenmodes one to one by their cosines, as a map from `theirs` to `ours`.
+
+    A mode with no close match is left out.
+    """
     cosines = np.reshape([[a.likeness(b) for b in theirs] for a in ours], (len(ours), len(theirs)))
     rows, columns = linear_sum_assignment(cosines**4, maximize=True)
     return {theirs[j]: ours[i] for i, j in zip(rows, columns, strict=True) if cosines[i, j] > ALIKE}
 
 
 def _from_drift(ours: Mode, theirs: Mode) -> Eigenvalue:
-    """Return the mode `ours` with error bars from its eigenvalue's change at the next degree.
+    """Return the eigenmode `ours` with error bars from its eigenvalue's change at the next degree.
 
-    The error that the higher degree still has can point in any direction, so both bars gain a share
-    of the change's modulus.
+    `theirs` is the same mode at that degree. Its remaining error can point in any direction, so the
+    bars gain a share of the change's modulus. A mode that is real at both degrees has no frequency
+    bar.
     """
     drift = theirs.value - ours.value
     rest = (MARGIN - 1) * abs(drift)
@@ -132,10 +139,10 @@ def _from_drift(ours: Mode, theirs: Mode) -> Eigenvalue:
 
 
 def _with_parts(found: Eigenvalue | None, mode: Mode, parts: _Parts) -> Eigenvalue:
-    """Return the eigenvalue `found`, with its bars widened by the higher degree's own error.
+    """Return the eigenvalue `found`, with bars widened by the error left at the higher degree.
 
-    `found` is None for a `mode` that only the higher degree has. The residual estimate then stands
-    for the change between the degrees.
+    `parts` is the dual-weighted residual estimate. `found` is None for a `mode` that only the
+    higher element degree has. That estimate then stands for the change between the degrees.
     """
     rest = parts.scatter
     if found is None:
@@ -167,12 +174,12 @@ class _Beyond:
         return list(map(on_cells, self._spaces, self._unknowns.split(whole)))
 
     def lowered(self, whole: np.ndarray) -> np.ndarray:
-        """Return `whole` with each field replaced by its interpolant of one degree less."""
+        """Return a vector of all the unknowns, with each field interpolated at one degree less."""
         parts = zip(self._spaces, self.on_cells(whole), self._smoothings, strict=True)
         return np.concatenate([at_nodes(space, part @ matrix) for space, part, matrix in parts])
 
     def weighed(self, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Return each cell's `residual` times the part of `weight` beyond the lower degree."""
+        """Return `residual` tested with `weight` less its lower-degree interpolant, by cell."""
         parts = self.on_cells(residual / self._sharers), self.on_cells(weight), self._smoothings
         shares = zip(*parts, strict=True)
         return np.sum([(r * (w - w @ matrix)).sum(axis=(1, 2)) for r, w, matrix in shares], axis=0)
@@ -207,7 +214,7 @@ class _Weigher:
         )
 
     def __call__(self, mode: Mode, left: np.ndarray) -> _Parts:
-        """Return the estimate of the error in a mode's eigenvalue, given its `left` eigenvector."""
+        """Return an eigenvalue's dual-weighted residual estimate, given its `left` eigenvector."""
         pencil, right, comm = mode.pencil, mode.pair.vector, mode.pencil.comm
         left, size = left / pencil.pairing(left, right), pencil.unknowns[VELOCITY].space.block_size
         v, w = mode.motion, self._dual_motion(pencil.unknowns, left)
@@ -225,12 +232,19 @@ class _Weigher:
         return _Parts(np.abs(of_mode) + np.abs(of_flow), estimate, scatter, self._delay(v, w))
 
     def _dual_motion(self, unknowns: Unknowns, whole: np.ndarray) -> np.ndarray:
-        """Return `motion_of` an adjoint vector, whose scalars have the inverse of their units."""
+        """Return an adjoint vector's velocity and scalars as coefficients cell by cell.
+
+        Adjoint scalars have the inverse of the scalars' units, and are scaled to match the
+        velocity.
+        """
         units = [1, 1, *(field.unit**2 / self._rich.flow.density for field in unknowns.scalars)]
         return motion_of(unknowns, whole * unknowns.repeated(units))
 
     def _delay(self, right: np.ndarray, left: np.ndarray) -> float:
-        """Return the distance between the centres of energy of two modes, over the top speed."""
+        """Return the least time in which the flow can carry a left eigenmode to the right one.
+
+        It is the distance between their centres of energy, over the top speed.
+        """
         flow, centres = self._rich.flow, []
         for mode in (right, left):
             energies = (np.abs(mode) ** 2).sum(axis=(1, 2)) * flow.maps.volumes
@@ -241,7 +255,7 @@ class _Weigher:
 
     @cached_property
     def _flow_motion(self) -> np.ndarray:
-        """The flow's velocity on the cells, with the pencil's scalars as further components."""
+        """The steady velocity's coefficients by cell, with active scalars as further components."""
         state, unknowns = self._rich.state, self._rich.flow.unknowns
         return motion_of(
             unknowns, state.values * state.jacobian.rows_of(self._pencil.unknowns.names)
@@ -252,11 +266,14 @@ class _Weigher:
         return self._decay(self._flow_motion)
 
     def _decay(self, motion: np.ndarray) -> np.ndarray:
-        """Return each cell's norm of a field's top degree over that of its top two degrees."""
+        """Return each cell's norm of a field's highest-degree part over that of the top two."""
         return decay_of(cells.scalar_element(self._rich.flow.V), motion)
 
     def _dual(self, right: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """Solve for the adjoint flow, which says how the eigenvalue answers a force on the flow."""
+        """Solve for the adjoint flow that gives an eigenvalue's sensitivity to a steady body force.
+
+        `right` and `left` are its eigenvectors.
+        """
         state, adjoint = self._rich.state, self._rich.system.adjoint
         load, dual = np.zeros((2, state.unknowns.size), dtype=complex)
         for i, v in _parts(right, state.comm):
@@ -275,6 +292,6 @@ class _Weigher:
 
 
 def _parts(values: np.ndarray, comm: parallel.Comm) -> list[tuple[complex, np.ndarray]]:
-    """Return (1, real part) and (1j, imaginary part) of `values`, without one that is zero."""
+    """Split a complex vector into (1, real part) and (1j, imaginary part), omitting a zero part."""
     parts = (1 + 0j, values.real), (1j, values.imag)
     return [(unit, part) for unit, part in parts if comm.allreduce(bool(part.any()))]

@@ -40,11 +40,11 @@ class StabilityLevels:
         self._kept: list[_Level] = []
 
     def __bool__(self) -> bool:
-        """Whether any level was small enough."""
+        """Whether any level of the run is kept as small enough for a stability analysis."""
         return bool(self._kept)
 
     def consider(self, number: int, solution: Solution) -> None:
-        """Keep the level that has just been finished for each of the sizes that it is within.
+        """Keep a newly solved level for the stability analysis, under each size limit it meets.
 
         The earlier levels are dropped if this one may have another steady flow or another shape.
         """
@@ -85,9 +85,9 @@ class StabilityLevels:
 
 
 def _may_differ(found: Verdict, fine: SteadyFlow) -> bool:
-    """Return whether the `fine` level may have another verdict than that `found` on a coarser one.
+    """Return whether the `fine` level's stability may differ from that `found` on a coarser one.
 
-    Near the onset of a real mode, two meshes can lead to different flows.
+    Near a bifurcation with a real eigenvalue, two meshes can lead to different steady flows.
     """
     if found.obstacle == "flow":
         return True
@@ -98,7 +98,7 @@ def _may_differ(found: Verdict, fine: SteadyFlow) -> bool:
 
 
 def _about(eigenvalue: Eigenvalue) -> dict[str, object]:
-    """Return the summary's entries for one eigenvalue: its parts, their bars and its symmetry."""
+    """Return an eigenvalue's growth rate, frequency, error bars and symmetry, for the summary."""
     value, pencil = eigenvalue.mode.value, eigenvalue.mode.pencil
     odd = keys_of(pencil.odd)
     return {

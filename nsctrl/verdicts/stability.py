@@ -64,7 +64,7 @@ class Stability:
 
     @property
     def eigenvalue(self) -> complex:
-        """The rightmost eigenvalue."""
+        """The linearised flow's rightmost eigenvalue: growth rate plus i times frequency."""
         return self.eigenvalues[0]
 
     @property
@@ -74,7 +74,7 @@ class Stability:
 
     @property
     def verdict(self) -> str:
-        """One of `"stable"`, `"unstable"`, or `"undecided"` if the error bar holds zero."""
+        """`"stable"`, `"unstable"`, or `"undecided"` if the growth rate's error bar holds zero."""
         return verdict_for(self.eigenvalue.real, self.growth_rate_bar)
 
 
@@ -98,9 +98,9 @@ def _as_functions(found: Mode, mesh: Mesh) -> list[fd.Function]:
 
 
 def stability_of(found: Verdict, count: int = 1, mesh: Mesh | None = None) -> Stability:
-    """Return a `Verdict` as the public `Stability`, with its first `count` eigenvalues.
+    """Convert a verdict on stability to the public `Stability`, with its first `count` eigenvalues.
 
-    `mesh` is that of the flow as it was given, on which the mode is put if it can be.
+    `mesh` is that of the flow as it was given, on which the eigenmode is put if it can be.
     """
     first = found.eigenvalues[0]
     return Stability(

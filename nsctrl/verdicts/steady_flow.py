@@ -27,7 +27,7 @@ UNSTEADY = 1e-5
 
 
 class Controls(Enum):
-    """How the controls are treated when a `SteadyFlow` is solved again."""
+    """Whether the controls are re-optimised, kept or given, when a steady flow is solved again."""
 
     OPTIMAL = auto()  # They are optimised again.
     HELD = auto()  # They stay those of the guess.
@@ -60,7 +60,10 @@ class SteadyFlow:
         self.first_residual = self.state.residual()
 
     def solve(self) -> bool:
-        """Solve by Newton's method, and return whether it converged. If not, the guess stays."""
+        """Find the steady flow by a few Newton steps, and return whether they converged.
+
+        If not, the values stay those of the initial guess.
+        """
         is_optimal = self._controls is Controls.OPTIMAL
         # The scalars that do not act on the flow have no say in its stability.
         equations = self.system if is_optimal else self.state.parts()[0]
@@ -84,11 +87,11 @@ class SteadyFlow:
         return values * self.state.jacobian.rows_of(self.state.jacobian.groups[0])
 
     def weighted_residual(self) -> np.ndarray:
-        """Return the residual at the guess, with the solver's weights and no passive scalars."""
+        """Return the state equation's weighted residual at the guess, less passive scalars."""
         return self._acting(self.state.weights() * self.first_residual)
 
     def change(self) -> float:
-        """Return the relative L² distance of the flow from its guess."""
+        """Return the relative L² distance of the solved steady flow from its initial guess."""
         unknowns, values = self.state.unknowns, self.state.values
         change, size = (
             sum(map(self.flow.mean_square, unknowns.functions(self._acting(unknowns.as_speeds(v)))))
@@ -97,7 +100,7 @@ class SteadyFlow:
         return (change / size) ** 0.5 if size else 0.0
 
     def ndof_at(self, degree: int) -> int:
-        """Return the number of unknowns of a level of this `degree` on the flow's mesh."""
+        """Return the number of state, adjoint and control unknowns on this mesh at `degree`."""
         if degree == self.flow.settings.degree:
             return self.discrete.ndof
         mesh, controls = self.flow.mesh, self.discrete.ndof - 2 * self.flow.ndof
@@ -120,7 +123,7 @@ class SteadyFlow:
         )
 
     def raised(self) -> "SteadyFlow":
-        """Return this flow, not yet solved, with elements and cells of the next degree."""
+        """Return this steady flow, unsolved, with elements and curved cells one degree higher."""
         settings, force = self.discrete.settings, self._force
         problem = with_richer_cells(self.discrete.problem, settings.degree)
         settings = replace(settings, degree=settings.degree + 1, scheme="variational")
@@ -144,7 +147,7 @@ class SteadyFlow:
         return self._as(DiscreteProblem(problem, settings), guess, force)
 
     def _as(self, discrete: DiscreteProblem, guess: Guess, force: Expr | None) -> "SteadyFlow":
-        """Return a flow of another discrete problem, with this one's treatment of controls."""
+        """Return an unsolved steady flow of `discrete`, optimising or fixing controls as here."""
         discrete.choose(guess.choices)
         return SteadyFlow(discrete, guess, self._controls, force)
 
@@ -178,5 +181,8 @@ def flow_of_scenario(member: Solution) -> SteadyFlow:
 
 
 def given_flow(state: ControlledFlow, force: Expr | None = None) -> SteadyFlow:
-    """Return the flow of a state that was solved with its parameters and this body force."""
+    """Wrap a flow that was solved under given controls, so that it can be solved on other meshes.
+
+    `force` is the body force that it was solved with.
+    """
     return SteadyFlow(state.discrete, _guess_at(state), Controls.GIVEN, force)

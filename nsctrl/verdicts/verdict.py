@@ -67,14 +67,15 @@ class Verdict:
 
     @property
     def eigenvalue(self) -> complex:
-        """The rightmost eigenvalue."""
+        """The linearised flow's rightmost eigenvalue: growth rate plus i times frequency."""
         return self.eigenvalues[0].mode.value
 
     @property
     def growth_rate_bar(self) -> float:
-        """The growth rate's error bar, widened to hold any other mode that could be the rightmost.
+        """The growth rate's error bar, widened to cover any other eigenvalue that may be rightmost.
 
-        It is infinite if the search was not complete, unless the first mode surely grows.
+        It is infinite if the eigenvalue search may have missed one, unless the first mode surely
+        grows.
         """
         first, *others = self.eigenvalues
         if not self.is_complete and self.eigenvalue.real < first.growth_rate_bar:
@@ -83,7 +84,7 @@ class Verdict:
 
     @property
     def reach(self) -> float:
-        """A frequency that is safely beyond those of the eigenvalues."""
+        """Twice the largest modulus of the eigenvalues, as the top frequency of a later search."""
         return _reach(eigenvalue.mode for eigenvalue in self.eigenvalues)
 
     @property
@@ -93,9 +94,10 @@ class Verdict:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the verdict needs no refinement: it is decided, and any period is accurate.
+        """Whether the growth rate's sign is sure, and any growing oscillation is accurate.
 
-        A growing oscillation's bars must be below `OSCILLATION_ACCURACY` of its eigenvalue.
+        Such an oscillation's error bars must be below `OSCILLATION_ACCURACY` of its eigenvalue. The
+        verdict on stability then needs no finer mesh.
         """
         first, value = self.eigenvalues[0], self.eigenvalue
         is_sharp = max(first.growth_rate_bar, first.frequency_bar) < OSCILLATION_ACCURACY * abs(
@@ -105,7 +107,7 @@ class Verdict:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the verdict is so far from doubt that even a coarse mesh is believed."""
+        """Whether the verdict on stability is so clear that even a coarse mesh is believed."""
         is_narrow = self.growth_rate_bar < PLAIN_BAR * abs(self.eigenvalue.real)
         return self.is_settled and is_narrow and self.flow_error < PLAIN_FLOW and not self.is_lively
 
@@ -126,10 +128,11 @@ def decide(flow: SteadyFlow, count: int, max_dofs: int, refinements: int, scope:
 def verdicts(
     flow: SteadyFlow, count: int, max_dofs: int, refinements: int, scope: Scope = THOROUGH
 ) -> Iterator[Verdict]:
-    """Yield the verdict of each degree and mesh in turn, until one is settled.
+    """Yield a flow's verdict on stability at ever higher degree or finer mesh, until one is sure.
 
-    If an obstacle ends the refinement, the last is yielded again with that `obstacle`, or one
-    without bars if there was none. The arguments are those of `decide`.
+    If a limit or a failed solve ends the refinement, the last is yielded again with that reason as
+    its `obstacle`, or one without error bars if there was none. The arguments are those of
+    `decide`.
     """
     degree, found = flow.flow.settings.degree, None
     modes: Perturbations | None = None
@@ -165,7 +168,7 @@ def verdicts(
 
 
 def _obstacle_to_a_bar(flow: SteadyFlow, degree: int, max_dofs: int) -> str:
-    """Return "size" or "max_dofs" if the flow's mesh is too large for an error bar, or else ''."""
+    """Return "size" or "max_dofs" if a mesh is too large for eigenvalue error bars, or else ''."""
     ndof, dimension = flow.ndof_at(degree), flow.flow.dimension
     if ndof > SEARCH_UP_TO[dimension]:
         return "size"
@@ -174,9 +177,10 @@ def _obstacle_to_a_bar(flow: SteadyFlow, degree: int, max_dofs: int) -> str:
 
 
 def _scope_after(found: Verdict | None) -> Scope:
-    """Return the scope of the eigenvalue search that follows the verdict `found`.
+    """Return the region of the complex plane in which to seek the next verdict's eigenvalues.
 
-    It is thorough, unless a complete search has already found a growing mode of an accurate flow.
+    It is the thorough one, unless the last verdict, `found`, has a growing mode of an accurate
+    flow, from a search that missed none.
     """
     is_known = found is not None and found.is_complete and found.flow_error < PLAIN_FLOW
     return quick(found.reach) if found and is_known and found.eigenvalue.real > 0 else THOROUGH
@@ -185,10 +189,11 @@ def _scope_after(found: Verdict | None) -> Scope:
 def _examined(
     flow: SteadyFlow, ours: Perturbations | None, count: int, degree: int, scope: Scope
 ) -> tuple[Verdict, SteadyFlow, Perturbations | None]:
-    """Return the verdict on one mesh, the flow at the next degree, and that flow's modes or None.
+    """Judge a flow's stability on one mesh, with error bars from the next element degree.
 
-    `ours` are the modes of `flow`, if they are known. `degree` is that of the run, at which the
-    verdict's unknowns are counted.
+    Return the verdict, the flow at that degree, and that flow's eigenmodes or None. `ours` are the
+    eigenmodes of `flow`, if they are known. `degree` is that of the run, at which the verdict's
+    unknowns are counted.
     """
     rich, ndof = flow.raised(), flow.ndof_at(degree)
     with solving(rich.state):
@@ -226,12 +231,12 @@ def _examined(
 
 
 def without_bars(flow: SteadyFlow, count: int, scope: Scope) -> Verdict:
-    """Return an undecided verdict: a flow's `count` rightmost eigenvalues, with no error bars."""
+    """Return an undecided stability verdict: the `count` rightmost eigenvalues, with no bars."""
     return _unbarred(flow, searched(flow, count, scope), flow.discrete.ndof, np.zeros(0))
 
 
 def _unbarred(flow: SteadyFlow, found: Perturbations, ndof: int, parts: np.ndarray) -> Verdict:
-    """Return a verdict with infinite error bars on the modes that were `found`."""
+    """Return an undecided stability verdict: the eigenmodes `found`, with infinite error bars."""
     eigenvalues = [Eigenvalue(mode) for mode in _some(found)]
     return Verdict(flow, eigenvalues, False, ndof, parts, wavenumbers=found.wavenumbers)
 
@@ -251,14 +256,14 @@ def _reach(modes: Iterable[Mode]) -> float:
 
 
 def _some(found: Perturbations) -> list[Mode]:
-    """Return the modes that a search has found, or raise ConvergenceError if there are none."""
+    """Return the eigenmodes that were `found`, or raise ConvergenceError if none converged."""
     if not found.modes:
         raise ConvergenceError("the flow's rightmost eigenvalue did not converge")
     return found.modes
 
 
 def _residual_parts(rich: SteadyFlow) -> np.ndarray:
-    """Return each cell's squared residual of the flow, as the indicator where no mode gives one."""
+    """Return each cell's squared flow residual, to refine by if no eigenvalue has indicators."""
     unknowns = rich.state.unknowns
     parts = zip(unknowns.fields, unknowns.split(rich.weighted_residual() ** 2), strict=True)
     by_field = [
@@ -268,7 +273,7 @@ def _residual_parts(rich: SteadyFlow) -> np.ndarray:
 
 
 def _marked(found: Verdict) -> np.ndarray:
-    """Return a mask of the cells to refine for a verdict's eigenvalues."""
+    """Return a mask of the cells to refine, by the error indicators of a stability verdict."""
     flow = found.flow.flow
     marking = "uniform" if flow.settings.marking == "uniform" else "dorfler"
     marked = mark(flow.mesh, found.parts, marking, FRACTION, flow.boundary.jumps[:0])
@@ -276,7 +281,7 @@ def _marked(found: Verdict) -> np.ndarray:
 
 
 def _report(found: Verdict) -> None:
-    """Log a verdict's growth rate, its error bar and its mesh, at the debug level."""
+    """Log a stability verdict's growth rate, error bar, degree and size, at the debug level."""
     flow = found.flow.flow
     parallel.log(
         flow.comm,

@@ -60,6 +60,34 @@ def test_a_cost_with_no_lower_bound_names_the_control():
 
 
 @pytest.mark.slow
+def test_a_descent_that_stalls_on_a_coarse_mesh_is_no_sign_of_an_unbounded_cost(tmp_path):
+    """A rod spins in a heated pocket. From cells half as wide, descent alone finds 0.030."""
+    (tmp_path / "pocket.toml").write_text("""
+        flow = { density = 998, dynamic_viscosity = 1e-3 }
+        boundary = { inlet.flow_rate = 4e-5, outlet.outflow = true }
+        [mesh]
+        outline = [[0, 0], [0.01, 0], [0.012, -0.0018], [0.014, -0.0024], [0.016, -0.0018],
+                   [0.018, 0], [0.036, 0], [0.036, 0.004], [0, 0.004]]
+        sides = ["wall", "chip", "chip", "chip", "chip", "wall", "outlet", "wall", "inlet"]
+        spline = true
+        holes = [{ name = "rod", center = [0.014, 0.0002], radius = 0.001 }]
+        size = 0.0015
+        [scalar.T]
+        diffusivity = 1.43e-7
+        boundary = { inlet.value = 20, chip.flux = "5000/4.18e6" }
+        [quantity]
+        heat = { kind = "integral", boundary = "chip", integrand = "T", scale = 103, weight = 1 }
+        [actuator.spin]
+        boundary = "rod"
+        velocity = ["(0.0002 - y)/0.001", "(x - 0.014)/0.001"]
+        alpha = 625
+    """)
+    result = nsctrl.solve_adaptive(nsctrl.load_case(tmp_path / "pocket.toml").problem, max_levels=2)
+    assert ("descent", "failed") in [(step.strategy, step.outcome) for step in result.route[0]]
+    assert result.solution.amplitudes["spin"] == pytest.approx(0.030, rel=0.1)
+
+
+@pytest.mark.slow
 def test_the_solver_slides_off_a_maximum_that_it_starts_on():
     loss = nsctrl.Dissipation(weight=-1)
     solution = nsctrl.solve(pumped(loss, valve=VALVE | {"lower": -1, "upper": 1}))

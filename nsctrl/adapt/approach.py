@@ -125,6 +125,8 @@ def _given_up(
         reason = (
             f"Finer meshes get no further, so the {sought} that it followed seems to end there."
         )
+    if waypoint.is_optimum and discrete_of(solution).may_be_unbounded:
+        reason += " If the cost has no lower bound, bound the controls or raise their alpha."
     error = ConvergenceError(
         f"no {sought} was found at the viscosity that was asked. Continuation {news}, at the "
         f"viscosity {waypoint.viscosity:.3g} and with {solution.ndof:,} unknowns. {reason}"

@@ -35,10 +35,12 @@ class Unbounded(ConvergenceError):
     """The error for a cost that kept falling as a control without a bound grew.
 
     If the problem has constraints, `quantities` has the values that the quantities had by then.
+    `has_stalled` says that Newton's steps failed on the way, so that a minimum may lie further on.
     """
 
-    def __init__(self, message: str, system: OptimalitySystem) -> None:
+    def __init__(self, message: str, system: OptimalitySystem, has_stalled: bool = False) -> None:
         super().__init__(message)
+        self.has_stalled = has_stalled
         self.quantities = system.quantities() if system.discrete.constraints else {}
 
 
@@ -143,7 +145,7 @@ def descend(system: OptimalitySystem) -> bool:
             cost, is_anchored = system.cost(), True
         if failures >= MAX_FAILURES or system.state.size() > RUNAWAY * first_size:
             break
-    _check_is_bounded(system, first, first_cost, cost)
+    _check_is_bounded(system, first, first_cost, cost, failures >= MAX_FAILURES)
     return False
 
 
@@ -199,7 +201,7 @@ def _leave_saddle(system: OptimalitySystem, direction: np.ndarray, radius: float
 
 
 def _check_is_bounded(
-    system: OptimalitySystem, first: np.ndarray, first_cost: float, cost: float
+    system: OptimalitySystem, first: np.ndarray, first_cost: float, cost: float, has_stalled: bool
 ) -> None:
     """Raise `Unbounded` if the cost fell while a parameter moved towards an infinite bound.
 
@@ -221,4 +223,5 @@ def _check_is_bounded(
             f"{verdict}: it fell from {first_cost:.4g} to {cost:.4g}, and was still falling, as "
             f"{control.description} grew to {reached:.3g}. Bound that control, or raise its alpha.",
             system,
+            has_stalled,
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from ..errors import ConvergenceError
 from ..flow.guess import Waypoint
 from ..flow.resolution import Resolution, resolution_of
 from ..optimality.system import OptimalitySystem
@@ -39,6 +40,8 @@ class Search:
         is_flow_hard: Whether the flow alone needed continuation.
         is_optimum_false: Whether an optimum was refused because the mesh does not resolve it.
         is_saddle: Whether the body force that was found is a saddle of the cost.
+        unbounded: The error of a descent that stalled while the cost was falling. It is raised if
+            the later strategies get nowhere either.
         start: The system's first values.
         goal: The viscosity that was asked.
         by_newton: Whether there are controls, and the method is Newton's.
@@ -55,6 +58,7 @@ class Search:
     is_flow_hard: bool = False
     is_optimum_false: bool = False
     is_saddle: bool = False
+    unbounded: ConvergenceError | None = None
 
     def __post_init__(self) -> None:
         discrete, border = self.system.discrete, self.system.border

@@ -104,7 +104,14 @@ def _descent(search: Search) -> Outcome:
     """Optimise the amplitudes and boundary controls by Newton steps that must lower the cost."""
     if not search.has_force:
         descent.solve_adjoint_of_flow(search.system, ROUGH_TOLERANCE**1.5)
-    return _outcome(descent.descend(search.system))
+    try:
+        return _outcome(descent.descend(search.system))
+    except descent.Unbounded as error:
+        # The constraints' own loop answers a cost that falls.
+        if not error.has_stalled or search.system.discrete.constraints:
+            raise
+        search.unbounded = error
+    return Outcome.FAILED
 
 
 def _optimum_continuation(search: Search) -> Outcome:
@@ -318,6 +325,8 @@ def solve_by_strategies(search: Search) -> None:
         if search.needed is Progress.FLOW:
             descent.solve_adjoint_of_flow(system)
         return
+    if search.unbounded is not None and not (search.stop and search.may_refine):
+        raise search.unbounded
     law = None if system.scheme is None else system.scheme.law
     is_loose = (
         law is not None and system.discrete.may_be_unbounded and not np.isfinite(law.box).all()

@@ -113,3 +113,12 @@ def test_a_quantity_that_is_not_finite_is_named():
 def test_bad_quantities_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         plain_channel(2, **arguments)
+
+
+@pytest.mark.slow
+def test_the_zero_mean_pressure_of_an_outflow_does_not_keep_a_run_going():
+    problem = plain_channel(quantities={"exit": MeanPressure("right")})
+    x, y = fd.SpatialCoordinate(problem.mesh)
+    result = nsctrl.solve_adaptive(problem.replace(force=(0, x * y)), accuracy=1e-2, max_levels=3)
+    assert result.status == "tolerance" and len(result.history) == 1
+    assert result.solution.quantities["exit"] == pytest.approx(0, abs=1e-9)

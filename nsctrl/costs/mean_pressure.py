@@ -68,4 +68,7 @@ class MeanPressure(BoundaryQuantity):
             return [*parts, OnFacets(tags, share * (own - 2 * stretching))]
 
         at_nodes = nodal_normals(flow.V, tags).dat.data_ro / area
-        return TractionTerm(name, self, flow, tags, viscous_part, share * n, at_nodes)
+        term = TractionTerm(name, self, flow, tags, viscous_part, share * n, at_nodes)
+        # On an outflow the mean is zero by its condition, and has no parts that could give a scale.
+        term.pressure_factor = abs(self.scale) * (set(tags) <= set(flow.boundary.open))
+        return term

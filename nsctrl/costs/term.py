@@ -43,6 +43,8 @@ class CostTerm(ABC):
     given: Form = 0
     # What is added to the scale of q, because parts of `constant` may have cancelled.
     cancelled = 0.0
+    # This times the flow's largest pressure is added too, for a q that a given traction sets.
+    pressure_factor = 0.0
     # Whether q depends on the domain alone, and not on the flow.
     is_geometric = False
     field = VELOCITY

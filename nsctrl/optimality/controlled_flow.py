@@ -124,4 +124,8 @@ class ControlledFlow(StateEquation):
                 for v in (term.lifted, self.reaction())
             ]
             parts += sizes[0] @ sizes[1]
-        return parallel.total(self.comm, parts) + abs(term.constant) + term.cancelled
+        scale = parallel.total(self.comm, parts) + abs(term.constant) + term.cancelled
+        if term.pressure_factor:
+            pressures = np.abs(self.pressure.dat.data_ro)
+            scale += term.pressure_factor * parallel.largest(self.comm, pressures)
+        return scale

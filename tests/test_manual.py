@@ -193,8 +193,11 @@ def test_the_readme_example_runs(cli):
 
 
 @pytest.mark.slow
-def test_the_example_of_quantities_prints_what_it_says():
-    solution = python_in("python.md")["solution"]
+def test_the_python_pages_examples_print_what_they_say():
+    names = python_in("python.md")
+    solution, last = names["solution"], names["result"].history[-1]
+    # FeatFlow's drag.
+    assert abs(last.quantity_drag - 5.57953523) < last.quantity_drag_bar < 0.056
     assert (solution.amplitudes["pump"], solution.quantities["energy"]) == pytest.approx((0.5, 1.2))
 
 

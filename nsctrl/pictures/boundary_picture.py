@@ -21,7 +21,7 @@ from ..storage.checkpoint import StoredSolution
 
 # The number of pieces that each side of a facet is drawn in, by the mesh's dimension.
 SEGMENTS = {2: 8, 3: 3}
-_TANGENTIAL = "along the boundary, as drawn"
+_TANGENTIAL = "tangential, towards this plot's right"
 
 
 class _Samples(NamedTuple):
@@ -120,8 +120,9 @@ def _draw_curves(axes: Axes, profile: Profile, samples: _Samples) -> None:
             )
     positions, labels = [], []
     for lengths, points in ticks[:6]:
-        marks = np.linspace(lengths[0], lengths[-1], max(4 // len(ticks) + 1, 2))
-        marks = marks if len(ticks) < 3 else marks.mean(keepdims=True)
+        share = (lengths[-1] - lengths[0]) / ticks[-1][0][-1]
+        count = 5 if len(ticks) == 1 else 1 + int(10 * share)
+        marks = np.linspace(lengths[0], lengths[-1], count) if count > 1 else lengths.mean()[None]
         positions += list(marks)
         xs, ys = (np.interp(marks, lengths, x) for x in points.T)
         rounding = 1e-4 * np.abs(points).max()
@@ -129,7 +130,7 @@ def _draw_curves(axes: Axes, profile: Profile, samples: _Samples) -> None:
             f"({x * (abs(x) > rounding):.3g}, {y * (abs(y) > rounding):.3g})"
             for x, y in zip(xs, ys, strict=True)
         ]
-    axes.set_xticks(positions, labels, fontsize=9)
+    axes.set_xticks(positions, labels, fontsize=9, rotation=90 * (len(ticks) > 1))
     axes.set_xlabel("(x, y), along the boundary")
     axes.grid(alpha=0.3)
     axes.legend(fontsize=9)

@@ -111,7 +111,9 @@ def _draw_vorticity(axes: Axes, section: Section) -> None:
         vorticity, title = vorticity[..., [normal]], f"Vorticity about {'xyz'[normal]}"
     top = top_speed(vorticity, 98)
     scale = Normalize(-top, top)
-    draw_image(axes, section, vorticity[..., 0], title, "curl y", "both", norm=scale, cmap="RdBu_r")
+    draw_image(
+        axes, section, vorticity[..., 0], title, "vorticity", "both", norm=scale, cmap="RdBu_r"
+    )
 
 
 def _draw_dots(

@@ -35,6 +35,8 @@ def frame(axes: Axes, section: Section, title: str) -> None:
         ylim=section.extent[2:],
         aspect=section.stretch,
     )
+    # Matplotlib leaves room for short labels only, and lengths in metres are long.
+    axes.locator_params(axis="x", nbins=int(np.clip(4 * section.aspect, 3, 8)))
 
 
 def draw_mesh(axes: Axes, section: Section, title: str) -> None:

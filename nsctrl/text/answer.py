@@ -223,8 +223,9 @@ def _what_changed(entry: Entry, case: Summary, agent: str) -> str:
             f"{entry.after.text(4)}, for a target of {target}."
         )
     if not entry.has_changed:
-        within = ", within the error bars" * bool(entry.change.bar)
-        return f"The {agent} leaves {_subject(entry)} at {entry.after.text(4)}{within}."
+        within = ", within the error bars. A smaller adapt.accuracy may show a change"
+        value = entry.after.text(4) + within * bool(entry.change.bar)
+        return f"The {agent} leaves {_subject(entry)} at {value}."
     return (
         f"The {agent} {'lowers' if entry.change.value < 0 else 'raises'} {_subject(entry)} by "
         f"{entry.size_of_change()}, from {entry.before.text(4)} to {entry.after.text(4)}."

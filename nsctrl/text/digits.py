@@ -22,7 +22,8 @@ def with_bar(value: float, bar: float) -> str:
     if last <= 0 and -3 <= last + decimals <= 5:
         decimals = -last
     power = f"e{last + decimals}" if last + decimals else ""
-    return " ± ".join(f"{n / 10**decimals:.{decimals}f}{power}" for n in (digits, width))
+    texts = [f"{n / 10**decimals:.{decimals}f}{power}" for n in (digits, width)]
+    return f"{texts[0] if digits or not power else 0} ± {texts[1]}"
 
 
 def with_any_bar(value: float, bar: float) -> str:

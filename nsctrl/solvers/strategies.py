@@ -24,6 +24,8 @@ from .search import Progress, Search
 
 # The ratios of two values of α, in the search for an easy one and in the first step back.
 ALPHA_EASING, ALPHA_THINNING = 100.0, 10.0
+# A cost that seems unbounded is tried in so many thicker fluids, by a descent each.
+UNBOUNDED_EASINGS = 3
 
 
 class Unfinished(ConvergenceError):
@@ -147,9 +149,8 @@ def _optimum_continuation(search: Search) -> Outcome:
     for state in system.states:
         state.linear.forget_stalls()
     family = continuation.in_viscosity(system, system.states, begin, advance, search.judge)
-    return _continuation_outcome(
-        search, follow(family, search.easier_viscosities(True), THINNING**0.5), True
-    )
+    easier = search.easier_viscosities(True)[: UNBOUNDED_EASINGS if search.unbounded else None]
+    return _continuation_outcome(search, follow(family, easier, THINNING**0.5), True)
 
 
 def _alpha_continuation(search: Search) -> Outcome:

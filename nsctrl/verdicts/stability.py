@@ -64,7 +64,7 @@ class Stability:
 
     @property
     def eigenvalue(self) -> complex:
-        """The linearised flow's rightmost eigenvalue: growth rate plus i times frequency."""
+        """The rightmost eigenvalue, which is the growth rate plus i times the frequency."""
         return self.eigenvalues[0]
 
     @property

@@ -49,9 +49,10 @@ html_css_files = ["manual.css"]
 
 
 def public_signature(app, what, name, thing, options, signature, returned):
-    """Drop private arguments, and write an empty mapping as one."""
+    """Drop private arguments, and write each default as a user would."""
     if signature is not None:
-        return re.sub(r", _\w+=\w+", "", signature).replace("<factory>", "{}"), returned
+        signature = re.sub(r", _\w+=\w+", "", signature).replace("<factory>", "{}")
+        return re.sub(r"<mpi4py[^>]*>", "COMM_WORLD", signature), returned
 
 
 def only_properties(app, what, name, member, is_skipped, options):

@@ -228,7 +228,8 @@ class LinearSolver:
     ) -> np.ndarray | None:
         """Solve with the Jacobian of the state and the adjoint, or return None if that fails.
 
-        `bordered` is a larger system around the Jacobian, to solve in its place.
+        The residual, times `weights`, falls by the factor `rtol`. `bordered` is a larger system
+        around the Jacobian, to solve in its place.
         """
         system = (jacobian.matrix if bordered is None else bordered), rhs, weights, rtol
         around = (lambda core: core) if bordered is None else bordered.around

@@ -82,6 +82,6 @@ class AdjointEquation(FlowEquation):
         return super().size() + 1e-3 * parallel.norm(self.comm, self.weights() * self.load)
 
     def step(self, residual: np.ndarray, rtol: float) -> np.ndarray | None:
-        """Return the adjoint's Newton step, by a transposed solve, or None if that fails."""
+        """Return the Newton step to subtract from the adjoint, or None if its solve fails."""
         self.state.linearise()
         return self.state.linear.solve_flow(residual, self.weights(), rtol, transposed=True)

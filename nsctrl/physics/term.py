@@ -21,7 +21,9 @@ class Term:
 
     A source of momentum is a force on a unit of volume, so if the problem has a `density`, multiply
     an acceleration by it. A :class:`Scenario` with another density then needs `terms` of its own.
-    About an axis without `swirl`, the azimuthal component has no equation, and is ignored.
+    Newton's method starts from rest, so a term's derivatives must be finite there: write a speed as
+    `sqrt(dot(y, y) + 1e-60)`. About an axis without `swirl`, the azimuthal component has no
+    equation, and is ignored.
 
     Attributes:
         field: The equation that the term enters. It is `"velocity"` for the momentum, which is the

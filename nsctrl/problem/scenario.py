@@ -37,7 +37,7 @@ class Scenario:
             With 0, only its constraints count.
         viscosity: The kinematic viscosity.
         dynamic_viscosity: The dynamic viscosity, in place of `viscosity`.
-        density: The fluid's density.
+        density: The fluid's density. A term of your own that holds it needs new `terms` too.
         force: The given body force.
         target: The velocity to come near to.
         terms: The further terms of the equations. They replace all of the problem's.

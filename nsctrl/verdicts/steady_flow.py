@@ -87,7 +87,10 @@ class SteadyFlow:
         return values * self.state.jacobian.rows_of(self.state.jacobian.groups[0])
 
     def weighted_residual(self) -> np.ndarray:
-        """Return the state equation's weighted residual at the guess, less passive scalars."""
+        """Return the state equation's residual vector at the guess, scaled by its norm's weights.
+
+        The rows of scalars that do not act on the flow are zero.
+        """
         return self._acting(self.state.weights() * self.first_residual)
 
     def change(self) -> float:

@@ -1,13 +1,17 @@
 """Bounds on quantities, against Poiseuille's flow and against differences of the best cost."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
 import pytest
-from helpers import channel, sets
+from helpers import channel, plain_channel, sets
 
 import nsctrl
+from nsctrl.problem.discrete_problem import DiscreteProblem
+from nsctrl.results.solution import discrete_of, guess_of
+from nsctrl.solvers.solve import solve_discrete
 
 # A unit of pressure drives this flow through the channel, and the pump costs c²/2.
 CONDUCTANCE = 1 / (12 * 0.1 * 2)
@@ -123,3 +127,27 @@ def test_a_run_says_what_a_bound_costs_or_that_it_cannot_be_met(cli):
 def test_constraints_that_make_no_sense_are_refused(changes, message):
     with pytest.raises(nsctrl.InputError, match=message):
         pumped(lower=0.1).replace(**changes)
+
+
+@pytest.mark.parametrize("share", [1e-4, 1e-6])
+def test_a_miss_below_newtons_tolerance_is_mended_and_not_stiffened(share):
+    """A slot may take so small a share of the flow, and then its bound moves in the sixth digit."""
+    problem = plain_channel(
+        2,
+        actuators={"slot": nsctrl.Actuator(boundary="top", flow_rate=-1, alpha=1 / share)},
+        quantities={
+            "drop": nsctrl.MeanPressure("left", weight=1),
+            "bleed": nsctrl.Flux("top", upper=share / 10),
+        },
+    )
+    first = nsctrl.solve(problem)
+    hold, bound = discrete_of(first).holds["bleed"], share / 10 * (1 - 1e-6)
+    quantities = problem.quantities | {"bleed": nsctrl.Flux("top", upper=bound)}
+    guess = guess_of(first)
+    guess = replace(
+        guess, choices=replace(guess.choices, holds={"bleed": hold._replace(bound=bound)})
+    )
+    moved = DiscreteProblem(problem.replace(quantities=quantities), discrete_of(first).settings)
+    second = solve_discrete(moved, guess)
+    assert second.quantities["bleed"] == pytest.approx(bound, rel=1e-7)
+    assert discrete_of(second).holds["bleed"].stiffness <= 30 * hold.stiffness

@@ -37,6 +37,7 @@ from ..transfer.free_reshaping import WallMover, basis_of
 from ..transfer.reshaping import PROBE, Reshaper
 from .continuation import solve_state
 from .descent import Unbounded
+from .newton import newton
 from .scope import solving
 from .strategies import Unfinished
 
@@ -49,6 +50,8 @@ FIRST_STIFFNESS = 30.0
 STIFFENING, GOOD_RATE = 30.0, 1e-2
 # Violations that stay although they cost this many times the cost's scale cannot be mended.
 HOPELESS = 1e7
+# A miss that Newton's tolerance does not see is mended by lowering the residual to this share.
+FURTHER_REDUCTION = 1e-3
 
 # A function that finds the optimum with the active constraints as they are held.
 Solver = Callable[[DiscreteProblem, Guess | None], tuple[OptimalitySystem, Statistics]]
@@ -227,6 +230,21 @@ def _first_round(
         discrete.choose(Choices(holds=holds | {n: chooser.activated(n, far[n]) for n in names}))
 
 
+def _mend_unseen_misses(system: OptimalitySystem) -> None:
+    """Solve more finely if a solve took no step, although it misses an active constraint.
+
+    A quantity that is small beside the flow can miss its bound by less than Newton's tolerance. The
+    miss would then stay from round to round, and the stiffness grow until the matrix is singular.
+    """
+    if system.state.steps or are_met(system, system.discrete.holds or {}, 1.0):
+        return
+    start = system.values
+    with solving(*system.states):
+        if not newton(system, 0.0, max_steps=4, reduction=FURTHER_REDUCTION):
+            system.values = start
+        system.apply_control()
+
+
 def solve_constrained(
     solve: Solver, discrete: DiscreteProblem, guess: Guess | None, route: Route
 ) -> Solution:
@@ -252,6 +270,7 @@ def solve_constrained(
             discrete.choose(Choices(holds=holds))
             try:
                 system, statistics = solve(discrete, guess_of(solution))
+                _mend_unseen_misses(system)
                 break
             except ConvergenceError as error:
                 if isinstance(error, Unfinished) and solution.ndof < discrete.settings.max_dofs:

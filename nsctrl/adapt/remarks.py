@@ -47,7 +47,8 @@ def _contacts(solution: Solution) -> list[str]:
     if isinstance(geometry, FreeForm):
         return [
             f"a boundary would touch another near {format_point(place)}. The shape stops short of "
-            f"it, with a gap of at most {geometry.least_gap:.2g}, so that limit decides the answer."
+            f"it, with a gap of at most {geometry.least_gap:.2g}, so that limit may decide the "
+            "answer."
             for place in geometry.contacts[:1]
         ]
     for gap in geometry.contacts if geometry else ():

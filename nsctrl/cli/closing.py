@@ -78,7 +78,7 @@ def _details(folder: RunFolder) -> Iterator[tuple[str, str]]:
     if sources := left_out_of_deviations(summary):
         yield "deviations", f"They leave out {'; '.join(sources)}."
     for source in summary["not_estimated"]:
-        yield "left out", source
+        yield "not in bars", source
     if summary["stop_rule"]:
         yield "tolerance", summary["stop_rule"]
     yield "report", str(folder.path / files.REPORT)

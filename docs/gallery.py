@@ -101,7 +101,7 @@ EXHIBITS = {
     "lshape": Exhibit(
         "The paper's corner singularity",
         "Does the estimator follow the true error at a re-entrant corner? "
-        "This is Example 1, [corrected](paper.md#misprints).",
+        "This is Example 1, [corrected](paper.md#misprints), to about 30,000 unknowns.",
         ("solution.png",),
         "The mesh refined at the corner, the flow, the force and its active sets",
     ),

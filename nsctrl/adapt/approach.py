@@ -55,7 +55,7 @@ def solve_level(
     stored level that is solved again, which keeps its mesh. Raise ConvergenceError if the limits
     allow no finer mesh, or finer meshes get no further.
     """
-    settings, stalls = discrete.settings, list[float]()
+    settings, stalls, stalled_descent = discrete.settings, list[float](), ""
     while True:
         may_refine = is_new and settings.max_levels > 1 and discrete.ndof < settings.max_dofs
         try:
@@ -69,6 +69,7 @@ def solve_level(
             waypoint, system, discrete = stop.waypoint, stop.system, stop.system.discrete
             goal = system.flow.viscosity
             has_failed = stop.outcome is Outcome.FAILED
+            stalled_descent = str(stop.__cause__ or stalled_descent)
         news = progress(system.state, waypoint.viscosity, goal)
         for state in system.states:
             state.flow.set_viscosity(max(state.flow.viscosity, waypoint.viscosity))
@@ -78,7 +79,7 @@ def solve_level(
         stalls = [v for v in stalls if v < STALL_RATIO * waypoint.viscosity]
         stalls += [waypoint.viscosity] * has_failed
         if not may_refine or len(stalls) >= MAX_STALLS:
-            raise _given_up(solution, waypoint, news, may_refine)
+            raise _given_up(solution, waypoint, news, may_refine, stalled_descent)
         message = "continuation %s, so the mesh of %s unknowns is refined"
         parallel.log(discrete.comm, parallel.NEWS, message, news, f"{discrete.ndof:,}")
         guess = replace(guess_of(solution), waypoint=waypoint)
@@ -112,11 +113,12 @@ def _marked(solution: Solution, waypoint: Waypoint) -> np.ndarray:
 
 
 def _given_up(
-    solution: Solution, waypoint: Waypoint, news: str, is_stalled: bool
+    solution: Solution, waypoint: Waypoint, news: str, is_stalled: bool, stalled_descent: str
 ) -> ConvergenceError:
     """Return the error that says how far continuation came, and why it goes no further.
 
-    `news` is its progress in words. The error holds the last `solution`.
+    `news` is its progress in words, and `stalled_descent` the message of a descent that stopped
+    with the cost still falling, or empty. The error holds the last `solution`.
     """
     flow, sought = discrete_of(solution).flow, "optimum" if waypoint.is_optimum else "steady flow"
     limit = "max_dofs" if flow.settings.max_levels > 1 else "max_levels"
@@ -125,8 +127,8 @@ def _given_up(
         reason = (
             f"Finer meshes get no further, so the {sought} that it followed seems to end there."
         )
-    if waypoint.is_optimum and discrete_of(solution).may_be_unbounded:
-        reason += " If the cost has no lower bound, bound the controls or raise their alpha."
+    if stalled_descent:
+        reason += f" Before that, {stalled_descent}"
     error = ConvergenceError(
         f"no {sought} was found at the viscosity that was asked. Continuation {news}, at the "
         f"viscosity {waypoint.viscosity:.3g} and with {solution.ndof:,} unknowns. {reason}"

@@ -24,7 +24,7 @@ from ..optimality.system import OptimalitySystem, flow_cost
 from ..problem.control_problem import coordinates_of
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics
-from ..results.route import Route
+from ..results.route import Attempt, Outcome, Route
 from ..results.solution import (
     Solution,
     discrete_of,
@@ -51,7 +51,7 @@ STIFFENING, GOOD_RATE = 30.0, 1e-2
 # Violations that stay although they cost this many times the cost's scale cannot be mended.
 HOPELESS = 1e7
 # A miss that Newton's tolerance does not see is mended by lowering the residual to this share.
-FURTHER_REDUCTION = 1e-3
+FURTHER_REDUCTION, FURTHER_STEPS = 1e-3, 5
 
 # A function that finds the optimum with the active constraints as they are held.
 Solver = Callable[[DiscreteProblem, Guess | None], tuple[OptimalitySystem, Statistics]]
@@ -230,7 +230,7 @@ def _first_round(
         discrete.choose(Choices(holds=holds | {n: chooser.activated(n, far[n]) for n in names}))
 
 
-def _mend_unseen_misses(system: OptimalitySystem) -> None:
+def _mend_unseen_misses(system: OptimalitySystem, route: Route) -> None:
     """Solve more finely if a solve took no step, although it misses an active constraint.
 
     A quantity that is small beside the flow can miss its bound by less than Newton's tolerance. The
@@ -238,11 +238,15 @@ def _mend_unseen_misses(system: OptimalitySystem) -> None:
     """
     if system.state.steps or are_met(system, system.discrete.holds or {}, 1.0):
         return
-    start = system.values
+    start, steps = system.values, system.step_counts()
     with solving(*system.states):
-        if not newton(system, 0.0, max_steps=4, reduction=FURTHER_REDUCTION):
+        if not (is_solved := newton(system, 0.0, FURTHER_STEPS, FURTHER_REDUCTION)):
             system.values = start
         system.apply_control()
+    outcome = Outcome.SOLVED if is_solved else Outcome.FAILED
+    counts = (system.step_counts() - steps).tolist()
+    viscosity = system.flow.viscosity if is_solved else None
+    route.append(Attempt("newton", outcome.value, system.discrete.ndof, viscosity, *counts))
 
 
 def solve_constrained(
@@ -270,7 +274,7 @@ def solve_constrained(
             discrete.choose(Choices(holds=holds))
             try:
                 system, statistics = solve(discrete, guess_of(solution))
-                _mend_unseen_misses(system)
+                _mend_unseen_misses(system, route)
                 break
             except ConvergenceError as error:
                 if isinstance(error, Unfinished) and solution.ndof < discrete.settings.max_dofs:

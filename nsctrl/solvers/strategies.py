@@ -32,7 +32,8 @@ class Unfinished(ConvergenceError):
     """The error for a continuation that stopped short of the viscosity that was asked.
 
     `system` holds its last solution, which is at the `waypoint`. `outcome` says whether it failed
-    there, or the mesh ceased to resolve the flow.
+    there, or the mesh ceased to resolve the flow. Its cause is the `Unbounded` error of a descent
+    that stalled before, if there is one.
     """
 
     def __init__(
@@ -179,7 +180,10 @@ def _restart(search: Search) -> Outcome:
     system = search.system
     rest = np.concatenate([state.at_rest() for state in system.states])
     system.values = np.pad(rest, (0, len(search.start) - len(rest)))
-    return _outcome(_try_in_order(Search(system, may_refine=search.may_refine), STRATEGIES))
+    anew = Search(system, may_refine=search.may_refine)
+    is_solved = _try_in_order(anew, STRATEGIES)
+    search.unbounded = search.unbounded or anew.unbounded
+    return _outcome(is_solved)
 
 
 def _projected_gradient(search: Search) -> Outcome:
@@ -343,7 +347,8 @@ def solve_by_strategies(search: Search) -> None:
     reached, is_optimum = search.stop
     system.values = reached.values
     message = continuation.no_flow_found(system.state, reached, "optimum" * is_optimum)
-    raise Unfinished(message, system, Waypoint(reached.parameter, is_optimum), reached.outcome)
+    waypoint = Waypoint(reached.parameter, is_optimum)
+    raise Unfinished(message, system, waypoint, reached.outcome) from search.unbounded
 
 
 def _nothing_found(search: Search) -> str:

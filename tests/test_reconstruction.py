@@ -162,6 +162,7 @@ def test_init_piv_writes_a_case_that_runs_reports_and_resumes_on_two_ranks(cli):
         json.loads(Path("piv-results/summary.json").read_text()),
         nsctrl.load("piv-results"),
     )
+    assert "the change of the chosen alpha" in summary["not_estimated"][1]
     assert stored.chosen == summary["chosen"] and set(stored.chosen) == {
         "alpha",
         "boundary.edge.control.alpha",

@@ -11,8 +11,9 @@ from .over_region import GradientQuantity
 class PowerLoss(GradientQuantity):
     """The power that viscosity turns into heat in a region, `2μ∫|sym ∇y|²`.
 
-    Here μ is the dynamic viscosity. This is the power that a device loses. It is divided by the
-    density, unless the problem has a `density`. A jump in the boundary velocity makes it infinite.
+    Here μ is the dynamic viscosity. This is the power that a device loses, apart from what a
+    :class:`Resistance` or a term of your own takes. It is divided by the density, unless the
+    problem has a `density`. A jump in the boundary velocity makes it infinite.
 
     Args:
         region: Where it is integrated: a UFL condition, a scalar that is positive inside, or cell

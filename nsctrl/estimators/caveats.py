@@ -10,7 +10,7 @@ from ..fem.cells import Mesh
 from ..fem.tags import facet_nodes, tagged_facets
 from ..geometry.chart import chart_of
 from ..measurements.measured import is_pointwise
-from ..problem.control_problem import ControlProblem, fits_viscosity
+from ..problem.control_problem import ControlProblem, chooses_alpha, fits_viscosity
 
 # A boundary may stand for a curve if it turns by angles between these, in degrees, and takes
 # this many directions in doing so.
@@ -27,6 +27,8 @@ def unestimated_sources(problem: ControlProblem) -> tuple[str, ...]:
         )
     if problem.shape is not None:
         sources += ("a better shape that is far from this one, as with a fin or a fold",)
+    if chooses_alpha(problem):
+        sources += ("the change of the chosen alpha on finer meshes, which can move the cost far",)
     if fits_viscosity(problem):
         sources += ("the change of the fitted viscosity on finer meshes",)
     return sources

@@ -381,8 +381,7 @@ class ControlProblem:
 
     def _check_what_data_decide(self) -> None:
         """Raise InputError if α, the viscosity or a boundary velocity is left to absent data."""
-        controls = [control for c in self.boundaries.values() if (control := control_on(c))]
-        if AUTO in (self.alpha, *(c.alpha for c in controls)) and not is_pointwise(self.target):
+        if chooses_alpha(self) and not is_pointwise(self.target):
             raise InputError(
                 "alpha = 'auto' is chosen from measured vectors, so the target must be a table "
                 "with a noise: a number, or 'unknown'"
@@ -491,6 +490,12 @@ def coordinates_of(problem: ControlProblem) -> Coordinates:
 def parameters_of(problem: ControlProblem) -> dict[str, float]:
     """Return the values of the free parameters of a problem's geometry."""
     return problem.geometry.by_name if isinstance(problem.geometry, ParametricGeometry) else {}
+
+
+def chooses_alpha(problem: ControlProblem) -> bool:
+    """Return whether the α of a problem's body force or of a boundary control is "auto"."""
+    controls = [control for c in problem.boundaries.values() if (control := control_on(c))]
+    return AUTO in (problem.alpha, *(control.alpha for control in controls))
 
 
 def fits_viscosity(problem: ControlProblem) -> bool:

@@ -22,8 +22,6 @@ extensions = [
 ]
 exclude_patterns = ["_build"]
 nitpicky = True
-# Other libraries' types have no page here.
-nitpick_ignore_regex = [("py:class", r"(collections|firedrake|numpy|ufl)\..*")]
 
 # Quoted messages must be found as the run prints them.
 smartquotes_action = "D"

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ..optimality.controlled_flow import ControlledFlow
 from ..problem.discrete_problem import DiscreteProblem
 from ..problem.first_design import first_design
 from ..problem.net_flux import is_balanced_without_control
+from ..results.history import Record
 from ..results.solution import Solution, discrete_of, states_of
 from ..solvers.branch import settle_on_branch
 from ..solvers.continuation import solve_state
@@ -23,9 +23,6 @@ from ..solvers.solve import solve_discrete, solved_state
 
 # A control that changes the velocity by less than this share leaves it on the same branch.
 SMALL_CHANGE = 0.25
-
-# A part of the summary's JSON: numbers, and numbers by name.
-Record = dict[str, Any]
 
 
 def has_baseline(solution: Solution) -> bool:

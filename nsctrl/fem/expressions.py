@@ -32,7 +32,7 @@ GivenRegion: TypeAlias = Expr | GivenGroups | None
 CheckedRegion: TypeAlias = Expr | list[int] | None
 # A function that carries the UFL in a value of any kind to another mesh, and leaves the rest.
 Move: TypeAlias = Callable[[Any], Any]
-Record = TypeVar("Record", bound="DataclassInstance")
+Data = TypeVar("Data", bound="DataclassInstance")
 
 
 def checked(
@@ -103,7 +103,7 @@ def is_zero(expression: Expr) -> bool:
     return isinstance(expression, fd.Constant) and not expression.values().any()
 
 
-def carried(record: Record, move: Move) -> Record:
+def carried(record: Data, move: Move) -> Data:
     """Return a copy of a dataclass with `move` applied to each field, to put it on another mesh."""
     return replace(record, **{name: move(value) for name, value in vars(record).items()})
 

@@ -19,8 +19,8 @@ from ..errors import ConvergenceError, InputError
 from ..optimality.controlled_flow import ControlledFlow
 from ..problem.control_problem import parameters_of
 from ..problem.first_design import first_design
+from ..results.history import Record
 from ..results.solution import Solution, discrete_of, members_of
-from ..storage.records import Record
 from ..transfer.reshaping import on_first_shape
 from ..verdicts.run_stability import StabilityLevels, record_of
 from ..verdicts.stability import Stability, stability_of

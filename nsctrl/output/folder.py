@@ -15,7 +15,7 @@ from ..flow.guess import Waypoint
 from ..pictures.flow_picture import mode_figure, shape_flow_figure
 from ..pictures.png import as_png
 from ..problem.jumps import about_jumps, corners_in_words
-from ..results.history import HistoryRow
+from ..results.history import HistoryRow, Record
 from ..results.route import Route
 from ..results.solution import Solution, discrete_of
 from ..storage import files, records
@@ -32,7 +32,6 @@ from ..storage.checkpoint import (
 from ..storage.fields import fields_to_resume_from, named_fields, write_paraview
 from ..storage.fit_table import vectors_of, write_fit
 from ..storage.outlines import write_shape
-from ..storage.records import Record
 from ..text.accuracy_text import accuracy_sentence
 from ..text.constraint_text import constraint_records
 from ..text.description import FROM_PYTHON, Description

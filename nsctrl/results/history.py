@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+# A JSON object: the summary, a checkpoint's record, or a part of either, such as a row.
+Record = dict[str, Any]
 NAMED_KINDS = ("quantity", "amplitude", "parameter", "multiplier")
 
 
@@ -108,7 +110,7 @@ class HistoryRow:
             return self._named.get(column)
         raise AttributeError(f"the history has no column {column!r}")
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> Record:
         """Return the row's values by the columns' names, without those that are None."""
         columns = {name: value for name, value in vars(self).items() if name != "_named"}
         return {name: v for name, v in (columns | dict(self._named)).items() if v is not None}

@@ -24,7 +24,7 @@ from ..optimality.system import OptimalitySystem, flow_cost
 from ..problem.control_problem import coordinates_of
 from ..problem.discrete_problem import DiscreteProblem
 from ..results.fit import Statistics
-from ..results.route import Attempt, Outcome, Route
+from ..results.route import Outcome, Route
 from ..results.solution import (
     Solution,
     discrete_of,
@@ -39,6 +39,7 @@ from .continuation import solve_state
 from .descent import Unbounded
 from .newton import newton
 from .scope import solving
+from .search import attempt_on
 from .strategies import Unfinished
 
 MAX_ROUNDS, MAX_FAILURES = 50, 4
@@ -244,9 +245,7 @@ def _mend_unseen_misses(system: OptimalitySystem, route: Route) -> None:
             system.values = start
         system.apply_control()
     outcome = Outcome.SOLVED if is_solved else Outcome.FAILED
-    counts = (system.step_counts() - steps).tolist()
-    viscosity = system.flow.viscosity if is_solved else None
-    route.append(Attempt("newton", outcome.value, system.discrete.ndof, viscosity, *counts))
+    route.append(attempt_on(system, "newton", outcome, steps))
 
 
 def solve_constrained(

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+import numpy as np
+
 from ..errors import ConvergenceError
 from ..flow.guess import Waypoint
 from ..flow.resolution import Resolution, resolution_of
 from ..optimality.system import OptimalitySystem
-from ..results.route import Route
+from ..results.route import Attempt, Outcome, Route
 from .continuation import EASING, THINNING, Reached, easier_values
 
 # From a solution of a coarser mesh, an easy viscosity is nearer than from rest.
@@ -22,6 +24,18 @@ class Progress(IntEnum):
     """How much is solved: nothing, the flow for given controls, the body force too, or all."""
 
     NOTHING, FLOW, FORCE, ALL = range(4)
+
+
+def attempt_on(
+    system: OptimalitySystem, strategy: str, outcome: Outcome, first_counts: np.ndarray
+) -> Attempt:
+    """Return the route's record of a strategy that has just ended on an optimality system.
+
+    `first_counts` are the system's Newton and Krylov steps from before the strategy began.
+    """
+    viscosity = None if outcome is Outcome.FAILED else system.flow.viscosity
+    counts = (system.step_counts() - first_counts).tolist()
+    return Attempt(strategy, outcome.value, system.discrete.ndof, viscosity, *counts)
 
 
 @dataclass

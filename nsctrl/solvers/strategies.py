@@ -13,14 +13,14 @@ from ..errors import ConvergenceError
 from ..flow.guess import Waypoint
 from ..flow.resolution import Resolution
 from ..optimality.system import OptimalitySystem
-from ..results.route import Attempt, Outcome
+from ..results.route import Outcome
 from . import continuation, descent
 from .continuation import ROUGH_TOLERANCE, THINNING, Reached, easier_values, follow
 from .gauss_newton import by_gauss_newton
 from .newton import TOLERANCE, newton
 from .projected_gradient import projected_gradient
 from .proximal import by_newton, by_proximal_steps
-from .search import Progress, Search
+from .search import Progress, Search, attempt_on
 
 # The ratios of two values of α, in the search for an easy one and in the first step back.
 ALPHA_EASING, ALPHA_THINNING = 100.0, 10.0
@@ -302,13 +302,10 @@ def _try_in_order(search: Search, strategies: Sequence[Strategy]) -> bool:
         try:
             outcome = _run_and_check(search, strategy)
         finally:
-            viscosity = None if outcome is Outcome.FAILED else system.flow.viscosity
+            attempt = attempt_on(system, strategy.name, outcome, steps)
             if search.stop is not None and search.stop is not stop:
-                viscosity = search.stop[0].parameter
-            counts = (system.step_counts() - steps).tolist()
-            search.route.append(
-                Attempt(strategy.name, outcome.value, system.discrete.ndof, viscosity, *counts)
-            )
+                attempt = attempt._replace(viscosity=search.stop[0].parameter)
+            search.route.append(attempt)
         if outcome is Outcome.SOLVED:
             search.progress = strategy.gives
             if search.progress >= search.needed:

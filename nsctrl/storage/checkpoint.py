@@ -32,7 +32,7 @@ from ..geometry.shape import Shape
 from ..isolation import isolated
 from ..matrices.state_matrix import FLOW
 from ..problem.control_problem import ControlProblem
-from ..results.history import HistoryRow, named_columns
+from ..results.history import HistoryRow, Record, named_columns
 from ..results.route import Attempt, Route
 from ..results.solution import Solution, discrete_of, named_values
 from ..transfer.moving import problem_on
@@ -40,7 +40,7 @@ from . import files
 from .facet_labels import without_facet_tags, write_facet_tags
 from .fields import name_in
 from .outlines import Outlines, outlines_of
-from .records import Record, check_format
+from .records import check_format
 
 CHECKPOINT_FORMAT = 8
 _RECORD, _SHAPE, _FLAT = "nsctrl", "nsctrl_shape", "flat_coordinates"

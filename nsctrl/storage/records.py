@@ -7,16 +7,13 @@ import math
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from .. import __version__
 from ..errors import InputError
 from ..formats.text import read_text
-from ..results.history import HistoryRow
+from ..results.history import HistoryRow, Record
 from . import files
 
-# A JSON object: the summary, a checkpoint's record, or a part of either.
-Record = dict[str, Any]
 SUMMARY_FORMAT = 8
 _LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "netgen-mesher", "numpy", "scipy")
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from ..results.history import HistoryRow, named_columns
-from ..storage.records import Record
+from ..results.history import HistoryRow, Record, named_columns
 from .accuracy_text import STATUS_TEXT
 from .constraint_text import constraint_sentences, unmet_sentence
 from .digits import rounded, with_bar, with_deviation

@@ -11,8 +11,8 @@ from ..measurements.measured import MeasuredTarget, is_pointwise
 from ..physics.written import Law, WrittenTerm
 from ..problem.control_problem import ControlProblem
 from ..problem.scenario import Boundaries
+from ..results.history import Record
 from ..settings import CHECKS, NotGiven, Settings
-from ..storage.records import Record
 
 FROM_PYTHON = "given in Python"
 

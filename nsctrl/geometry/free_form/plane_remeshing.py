@@ -1,6 +1,6 @@
 """A new mesh of a plane domain, by Netgen, with about as many cells and with new knots."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import InputError
 from ...fem import bernstein, cells
 from ...nearest import kd_tree
+from ..surfaces.remeshing import SizeField
 from ..untangle import CurvedCells
 from .basis import Detail
 from .blending import blended_shape
@@ -24,8 +25,6 @@ SHORTEST_SPANS = 6, 0
 LARGEST_TURN, TIP = np.radians([15, 70])
 # The new mesh may have so many times the cells, which Netgen gets so many tries to meet.
 GROWTH, TRIES = 1.25, 4
-
-SizeField = Callable[[np.ndarray], np.ndarray]
 
 
 def _with_tips(
